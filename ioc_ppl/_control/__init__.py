@@ -1,0 +1,1 @@
+"""Optimal control problems and the forward solver. Nothing here knows of data."""

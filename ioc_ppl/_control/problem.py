@@ -1,0 +1,198 @@
+"""The statement of an optimal control problem whose weights are unknown."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._display import Described
+from .._errors import InputError, check_names, check_type, positive_number, quoted, real_array
+from .functions import UserFunction
+
+if TYPE_CHECKING:
+    from numpyro.distributions import Distribution
+
+Function = Callable[..., Any]
+
+# A parameter appears under its own name among the model's sites and the posterior's variables and axes.
+_RESERVED = frozenset(
+    {"theta", "shares", "inputs", "states", "multipliers", "terminal_multipliers", "start", "slack"}
+    | {"noise_cov", "noise_variance", "noise_correlation", "recordings", "stationarity", "volume"}
+    | {"chain", "draw", "weight", "task", "step", "time", "input", "state", "constraint", "channel"}
+)
+
+
+class Problem(Described):
+    """Minimise Σ_{k<N} θ·features(x_k, u_k), plus the terminal terms at x_N, over u_0 … u_{N-1}.
+
+    The states follow x_{k+1} = dynamics(x_k, u_k), and constraints(x_k, u_k) ≤ 0 for k < N. Any function
+    may name further arguments: `k`, `dt`, or a key of `context` or `parameters`. A problem can't be
+    changed. Keep it and reuse it: compiled code is kept with it.
+
+    Args:
+        states, inputs: names, in order.
+        dynamics: the next state. `discretize` makes one from a differential equation.
+        features: a dict of scalars, or a vector.
+        dt: the length of a step. A task's context may override it.
+        constraints: values that must not be positive.
+        terminal_features: of x alone. One with a running feature's name shares its weight.
+        terminal_constraints, terminal_equalities: of x alone; ≤ 0 and = 0 at the last state.
+        outputs: of x alone; what a sensor sees, as a dict of scalars.
+        context: {name: default} of known values that differ between tasks.
+        parameters: {name: NumPyro prior} of unknown constants.
+        signed: the weights that may be negative.
+        angles: the states and outputs whose recordings may wrap at ±π.
+
+    Attributes:
+        states, inputs, outputs, weights, signed, angles: tuples of names.
+        dt, context, parameters: as given.
+
+    Raises:
+        InputError: a name is repeated or unknown, or a function can't be traced or has the wrong size.
+    """
+
+    def __init__(
+        self,
+        *,
+        states: Sequence[str],
+        inputs: Sequence[str],
+        dynamics: Function,
+        features: Function,
+        dt: float = 1.0,
+        constraints: Function | None = None,
+        terminal_features: Function | None = None,
+        terminal_constraints: Function | None = None,
+        terminal_equalities: Function | None = None,
+        outputs: Function | None = None,
+        context: Mapping[str, Any] | None = None,
+        parameters: "Mapping[str, Distribution] | None" = None,
+        signed: Sequence[str] = (),
+        angles: Sequence[str] = (),
+    ) -> None:
+        self.states = _names("states", states)
+        self.inputs = _names("inputs", inputs)
+        if not self.states or not self.inputs:
+            raise InputError("states and inputs must each hold at least one name.")
+        self.dt = positive_number("dt", dt)
+        self._context = _context_defaults({} if context is None else context)
+        self._priors = _parameter_priors({} if parameters is None else parameters, self._context)
+
+        known = {
+            "k": jax.ShapeDtypeStruct((), int),
+            "dt": _abstract(()),
+            **{name: _abstract(value.shape) for name, value in self._context.items()},
+            **{name: _abstract(prior.shape()) for name, prior in self._priors.items()},
+        }
+        x, u = _abstract((len(self.states),)), _abstract((len(self.inputs),))
+        self._dynamics = UserFunction("dynamics", dynamics, (x, u), known)
+        self._features = UserFunction("features", features, (x, u), known)
+        self._constraints = UserFunction("constraints", constraints, (x, u), known)
+        self._terminal_features = UserFunction("terminal_features", terminal_features, (x,), known)
+        self._terminal_constraints = UserFunction("terminal_constraints", terminal_constraints, (x,), known)
+        self._terminal_equalities = UserFunction("terminal_equalities", terminal_equalities, (x,), known)
+        self._outputs = UserFunction("outputs", outputs, (x,), known)
+        if self._dynamics.size != len(self.states):
+            raise InputError(
+                f"dynamics must return one value for each of the {len(self.states)} states "
+                f"({quoted(self.states)}), but returns {self._dynamics.size}."
+            )
+
+        running = _entry_names(self._features, "feature")
+        terminal = _entry_names(self._terminal_features, "terminal_feature")
+        self.weights = tuple(dict.fromkeys(running + terminal))
+        if not self.weights:
+            raise InputError("features must return at least one value, but returns none.")
+        self._terminal_weights = np.array([self.weights.index(name) for name in terminal], dtype=int)
+        self.outputs = _entry_names(self._outputs, "output")
+        self._signals = _names("inputs, states and outputs", self.inputs + self.states + self.outputs)
+        _names("features and parameters", self.weights + tuple(self._priors))
+        self.signed = _names("signed", signed)
+        self.angles = _names("angles", angles)
+        check_names("signed", self.signed, self.weights, "weights")
+        check_names("angles", self.angles, self.states + self.outputs, "states and outputs")
+        self._compiled: dict[Any, Any] = {}
+
+    @property
+    def context(self) -> Mapping[str, np.ndarray]:
+        """The default of each context key."""
+        return MappingProxyType(self._context)
+
+    @property
+    def parameters(self) -> "Mapping[str, Distribution]":
+        """The prior of each unknown constant."""
+        return MappingProxyType(self._priors)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if hasattr(self, "_compiled"):
+            raise AttributeError(f"A Problem can't be changed: make a new one with another {name}.")
+        super().__setattr__(name, value)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_compiled": {}}
+
+    def _describe(self) -> tuple[str, dict[str, str]]:
+        limits = {
+            "at each step": self._constraints.size,
+            "terminal": self._terminal_constraints.size,
+            "terminal equalities": self._terminal_equalities.size,
+        }
+        lines = {
+            "states": self.states,
+            "inputs": self.inputs,
+            "outputs": self.outputs,
+            "weights": self.weights,
+            "signed": self.signed,
+            "angles": self.angles,
+            "constraints": tuple(f"{size} {kind}" for kind, size in limits.items() if size),
+            "context": tuple(self._context),
+            "parameters": tuple(f"{name} ~ {type(prior).__name__}" for name, prior in self._priors.items()),
+        }
+        return f"Problem (dt = {self.dt:g})", {label: ", ".join(v) for label, v in lines.items() if v}
+
+
+def _abstract(shape: tuple[int, ...]) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(shape, jnp.float64)
+
+
+def _names(argument: str, names: Any) -> tuple[str, ...]:
+    if isinstance(names, str) or not isinstance(names, Iterable):
+        raise InputError(f"{argument} must be a list of names, such as ['a', 'b'], but is {names!r}.")
+    listed = tuple(names)
+    for position, name in enumerate(listed):
+        if not isinstance(name, str) or not name:
+            raise InputError(f"The names of {argument} must be text and not empty, but one is {name!r}.")
+        if name in listed[:position]:
+            raise InputError(f"The name {name!r} appears twice among {argument}. Rename one.")
+    return tuple(map(str, listed))
+
+
+def _entry_names(function: UserFunction, stem: str) -> tuple[str, ...]:
+    return _names(function.role, function.names or [f"{stem}_{i}" for i in range(function.size)])
+
+
+def _context_defaults(context: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    check_type("context", context, Mapping, "a dict of default values")
+    defaults = {name: real_array(f"context[{name!r}]", context[name]) for name in _names("context", context)}
+    if "k" in defaults:
+        raise InputError("context can't have the key 'k': that is the step's number. Rename it.")
+    for value in defaults.values():
+        value.flags.writeable = False
+    return defaults
+
+
+def _parameter_priors(parameters: Mapping[str, Any], context: Mapping[str, Any]) -> dict[str, Any]:
+    check_type("parameters", parameters, Mapping, "a dict of NumPyro priors")
+    for name in _names("parameters", parameters):
+        from numpyro.distributions import Distribution  # Slow to import, and loaded already if there is one.
+
+        prior = parameters[name]
+        check_type(f"parameters[{name!r}]", prior, Distribution, "a NumPyro prior (known values are context)")
+        if prior.is_discrete:
+            raise InputError(f"parameters[{name!r}] must have a continuous prior, but has a discrete one.")
+        if name in context or name in _RESERVED or name in ("k", "dt"):
+            owner = "context" if name in context else "the model itself"
+            raise InputError(f"The parameter name {name!r} is taken by {owner}. Rename it.")
+    return dict(parameters)

@@ -1,0 +1,1 @@
+"""Recordings: holding, simulating and reading them."""

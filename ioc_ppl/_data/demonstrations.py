@@ -1,0 +1,89 @@
+"""Repeated recordings of one task."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .._display import Described, counted
+from .._errors import InputError, check_type, real_array
+
+
+class Demonstrations(Described):
+    """D repeats of one task of N steps. NaN marks a value that wasn't recorded.
+
+    Args:
+        inputs: (D, N, m). Without the first axis, any of the three is one repeat.
+        states: (D, N+1, n).
+        outputs: (D, N+1, p).
+        x0: (n,), the start. What is None or NaN is estimated.
+        context: this task's values for the problem's context keys, and for `dt`.
+
+    Attributes:
+        inputs, states, outputs, x0, context: copies of the arguments; recordings have all three axes.
+
+    Raises:
+        InputError: nothing is recorded, a value is infinite, or the shapes disagree.
+    """
+
+    def __init__(
+        self,
+        *,
+        inputs: Any = None,
+        states: Any = None,
+        outputs: Any = None,
+        x0: Any = None,
+        context: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.inputs = _recording("inputs", inputs, "N, m")
+        self.states = _recording("states", states, "N+1, n")
+        self.outputs = _recording("outputs", outputs, "N+1, p")
+        self.x0 = None if x0 is None else np.atleast_1d(real_array("x0", x0, missing=True))
+        if self.x0 is not None and self.x0.ndim != 1:
+            raise InputError(
+                f"x0 must be one vector, but has shape {self.x0.shape}. "
+                "Repeats share their start: make each other start its own Demonstrations."
+            )
+        context = {} if context is None else context
+        check_type("context", context, Mapping, "a dict")
+        self.context = {name: real_array(f"context[{name!r}]", value) for name, value in context.items()}
+
+        recordings = self._recordings()
+        if all(np.isnan(values).all() for values in recordings.values()):
+            raise InputError("Nothing is observed: give inputs, states or outputs that aren't all NaN.")
+        sizes = {(len(v), v.shape[1] - (kind != "inputs")) for kind, v in recordings.items()}
+        if len(sizes) > 1:
+            shapes = ", ".join(f"{kind} {values.shape}" for kind, values in recordings.items())
+            raise InputError(
+                f"The shapes disagree: {shapes}. All need the same number of repeats, "
+                "and states and outputs need one row more than inputs."
+            )
+        self._count, self._horizon = sizes.pop()
+        if self._horizon < 1:
+            raise InputError("A recording needs at least one step: two rows of states or outputs.")
+
+    def _recordings(self) -> dict[str, np.ndarray]:
+        kinds = {"inputs": self.inputs, "states": self.states, "outputs": self.outputs}
+        return {kind: values for kind, values in kinds.items() if values is not None}
+
+    def _describe(self) -> tuple[str, dict[str, str]]:
+        lines = {}
+        for kind, values in self._recordings().items():
+            missing = np.isnan(values).mean()
+            lines[kind] = f"shape {values.shape}" + (f", {missing:.1%} missing" if missing else "")
+        start = [np.nan] if self.x0 is None else self.x0
+        lines["x0"] = ", ".join("estimated" if np.isnan(value) else f"{value:g}" for value in start)
+        if self.context:
+            lines["context"] = ", ".join(map(str, self.context))
+        return f"Demonstrations: {counted(self._count, 'repeat')} of {counted(self._horizon, 'step')}", lines
+
+
+def _recording(kind: str, values: Any, axes: str) -> np.ndarray | None:
+    if values is None:
+        return None
+    array = real_array(kind, values, missing=True)
+    if array.ndim not in (2, 3):
+        raise InputError(
+            f"{kind} must have shape (D, {axes}), or ({axes}) for one repeat, but has shape {array.shape}."
+        )
+    return array if array.ndim == 3 else array[None]

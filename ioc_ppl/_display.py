@@ -1,0 +1,29 @@
+"""One layout for how the public objects print, in a terminal and in a notebook."""
+
+from html import escape
+
+
+class Described:
+    """Prints as a title above labelled lines. Users' names stay text in the HTML."""
+
+    def _describe(self) -> tuple[str, dict[str, str]]:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        title, lines = self._describe()
+        width = max(map(len, lines), default=0)
+        return "\n".join([title, *(f"  {label:<{width}}  {text}" for label, text in lines.items())])
+
+    def _repr_html_(self) -> str:
+        title, lines = self._describe()
+        cell = 'style="text-align:left"'
+        rows = "".join(
+            f"<tr><th {cell}>{escape(label)}</th><td {cell}>{escape(text)}</td></tr>"
+            for label, text in lines.items()
+        )
+        return f'<div class="tex2jax_ignore mathjax_ignore"><b>{escape(title)}</b><table>{rows}</table></div>'
+
+
+def counted(count: int, noun: str) -> str:
+    """'1 task', '2 tasks'."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

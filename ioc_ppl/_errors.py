@@ -1,0 +1,89 @@
+"""The errors and warnings of the package, and the checks of plain values that raise them."""
+
+import difflib
+from collections.abc import Iterable
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+
+class InputError(ValueError):
+    """An argument can't be used. The message names it and the cause."""
+
+
+class FitWarning(UserWarning):
+    """A result should not be taken at face value."""
+
+
+class IdentifiabilityWarning(FitWarning):
+    """The data don't determine some weights or parameters."""
+
+
+class MisfitWarning(FitWarning):
+    """The cost or the noise model doesn't explain the data."""
+
+
+class ConvergenceWarning(FitWarning):
+    """A chain, a search or a forward solve didn't finish its job."""
+
+
+def quoted(names: Iterable[Any]) -> str:
+    """Names as a list to be read in a message."""
+    return ", ".join(repr(name) for name in names) or "none"
+
+
+def check_names(argument: str, given: Iterable[Any], known: Iterable[str], what: str) -> None:
+    """Refuse a name in `given` that isn't among `known`, which are the problem's `what`."""
+    known = list(known)
+    for name in given:
+        if name not in known:
+            close = difflib.get_close_matches(str(name), known, n=1)
+            hint = f" Did you mean {close[0]!r}?" if close else ""
+            raise InputError(f"{argument} names {name!r}, but the {what} are: {quoted(known)}.{hint}")
+
+
+def check_type(argument: str, value: Any, kind: type, expected: str) -> None:
+    """Refuse a value that is no instance of `kind`."""
+    if not isinstance(value, kind):
+        raise InputError(f"{argument} must be {expected}, but is of type {type(value).__name__}.")
+
+
+def whole_number(argument: str, value: Any, least: int) -> int:
+    """`value` as an int of at least `least`."""
+    if getattr(value, "shape", None) == () and np.issubdtype(value.dtype, np.integer):
+        try:
+            value = int(value)
+        except TypeError:
+            raise InputError(f"{argument} sets a shape, so it must be a plain int, not traced.") from None
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{argument} must be a whole number of at least {least}, but is {value!r}.")
+    return int(value)
+
+
+def positive_number(argument: str, value: Any) -> float:
+    """`value` as a finite float above zero."""
+    if getattr(value, "shape", None) == ():
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < np.inf:
+        raise InputError(f"{argument} must be a finite number above zero, but is {value!r}.")
+    return float(value)
+
+
+def real_array(argument: str, value: Any, *, missing: bool = False) -> np.ndarray:
+    """A float copy of `value`, finite but for NaN (or None, or a masked entry) where `missing` allows."""
+    try:
+        if np.iscomplexobj(value):
+            raise TypeError("it is complex")
+        array = np.array(value, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{argument} must be a rectangular array of real numbers ({error}).") from None
+    if np.ma.isMaskedArray(value):
+        array[np.ma.getmaskarray(value)] = np.nan
+    bad = np.isinf(array) if missing else ~np.isfinite(array)
+    if bad.any():
+        index = tuple(int(i) for i in np.argwhere(bad)[0])
+        what = "an infinite value" if np.isinf(array[index]) else "NaN or None"
+        advice = "Use NaN for what wasn't recorded." if missing else "It must be finite."
+        raise InputError(f"{argument} holds {what}{f' at index {index}' if index else ''}. {advice}")
+    return array

@@ -1,0 +1,1 @@
+"""The sampler: its moves, their tuning, and the export to ArviZ."""

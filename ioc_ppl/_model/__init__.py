@@ -1,0 +1,1 @@
+"""The statistical model: observations, noise, priors and the NumPyro network."""

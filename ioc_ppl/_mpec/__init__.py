@@ -1,0 +1,1 @@
+"""Point estimates: the relaxed MPEC of MAP and TLS, inverse KKT, and their uncertainty."""
