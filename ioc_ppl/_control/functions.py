@@ -123,15 +123,18 @@ class UserFunction:
 
     def _refuse_overruns(self, program: Any, leading: int) -> None:
         """JAX reads x[5] of a shorter x as its last entry, without a word."""
+        labels = dict(zip(program.invars[:leading], ("states", "inputs"), strict=False))
+        written = {}
         for equation in program.eqns:
-            if equation.primitive.name not in ("dynamic_slice", "gather"):
-                continue
-            array, index = equation.invars[0], getattr(equation.invars[1], "val", None)
-            for variable, label in zip(program.invars[:leading], ("states", "inputs"), strict=False):
-                size = variable.aval.shape[0]
-                if array is variable and index is not None and not 0 <= jnp.max(index) < size:
+            # A constant index appears as select_n(index < 0, index, index + size), then a dynamic_slice.
+            if equation.primitive.name == "select_n" and hasattr(equation.invars[1], "val"):
+                written[id(equation.outvars[0])] = equation.invars[1].val
+            elif equation.primitive.name == "dynamic_slice" and id(equation.invars[-1]) in written:
+                array, index = equation.invars[0], written[id(equation.invars[-1])]
+                size = array.aval.shape[0]
+                if not hasattr(array, "val") and array in labels and not -size <= index < size:
                     raise InputError(
-                        f"{self.role} reads index {index} of the {label}, but there are only {size}."
+                        f"{self.role} reads index {index} of the {labels[array]}, but there are only {size}."
                     )
 
     def _explain(self, error: Exception) -> str:

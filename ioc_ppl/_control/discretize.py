@@ -1,0 +1,103 @@
+"""From a differential equation to a step of a discrete-time system."""
+
+import inspect
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._errors import InputError, check_names, whole_number
+from .functions import further_arguments, requested
+from .linalg import inverse, matvec
+
+Rate = Callable[[Array, Any], Array]
+"""dx/dt, given x and all else that is held during the step."""
+
+_NEWTON_LIMIT = 50
+_NEWTON_TOLERANCE = 1e-9  # The step that meets it is still taken, which squares the error.
+
+
+def _euler(rate: Rate, x: Array, held: Any, dt: Array) -> Array:
+    return x + dt * rate(x, held)
+
+
+def _rk4(rate: Rate, x: Array, held: Any, dt: Array) -> Array:
+    first = rate(x, held)
+    second = rate(x + dt / 2 * first, held)
+    third = rate(x + dt / 2 * second, held)
+    fourth = rate(x + dt * third, held)
+    return x + dt / 6 * (first + 2 * second + 2 * third + fourth)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _backward_euler(rate: Rate, x: Array, held: Any, dt: Array) -> Array:
+    """The root y of y = x + dt·rate(y), or NaN if Newton's method finds none."""
+
+    def newton(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        y, _, count = carry
+        change, slope = dt * rate(y, held), dt * jax.jacfwd(rate)(y, held)
+        solver = inverse(jnp.eye(len(x)) - slope)
+        step = matvec(solver, x + change - y)
+        size = matvec(jnp.abs(solver), jnp.abs(x) + jnp.abs(change) + matvec(jnp.abs(slope), jnp.abs(y)))
+        return y + step, jnp.any(jnp.abs(step) > _NEWTON_TOLERANCE * size), count + 1
+
+    y, moving, _ = lax.while_loop(
+        lambda carry: carry[1] & (carry[2] < _NEWTON_LIMIT), newton, (x, jnp.array(True), jnp.array(0))
+    )
+    return jnp.where(moving, jnp.nan, y)
+
+
+@_backward_euler.defjvp
+def _backward_euler_jvp(rate: Rate, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    y = _backward_euler(rate, *primals)
+    _, held, dt = primals
+    _, push = jax.jvp(lambda x, held, dt: x + dt * rate(y, held), primals, tangents)
+    return y, matvec(inverse(jnp.eye(len(y)) - dt * jax.jacfwd(rate)(y, held)), push)
+
+
+_METHODS: dict[str, Callable[..., Array]] = {"euler": _euler, "rk4": _rk4, "backward_euler": _backward_euler}
+
+
+def discretize(ode: Callable[..., Any], *, method: str = "rk4", substeps: int = 1) -> Callable[..., Array]:
+    """Turn dx/dt = ode(x, u, ...) into `dynamics` for a `Problem`, with u held during each step.
+
+    Args:
+        ode: may name further arguments, as any of a problem's functions may.
+        method: "euler", "rk4" or "backward_euler".
+        substeps: how many steps of the method make up one dt.
+
+    Returns:
+        A function of (x, u, dt), and of the further arguments of `ode`.
+
+    >>> step = discretize(lambda x, u: u, method="euler")
+    >>> float(step([1.0], [2.0], dt=0.25)[0])
+    1.5
+    """
+    check_names("method", [method], _METHODS, "methods")
+    substeps = whole_number("substeps", substeps, 1)
+    arguments = further_arguments("ode", ode, 2)
+
+    def rate(x: Array, held: Any) -> Array:
+        value = jnp.hstack(jax.tree.leaves(ode(x, held[0], **held[1])), dtype=float)
+        if value.shape != x.shape:
+            raise InputError(f"The ode must return one rate for each of {len(x)} states, not {value.shape}.")
+        return value
+
+    def step(x: Any, u: Any, dt: Any, **known: Any) -> Array:
+        x, held = jnp.asarray(x, float), (jnp.asarray(u, float), requested(arguments, {**known, "dt": dt}))
+        advance = partial(_METHODS[method], rate, held=held, dt=jnp.asarray(dt, float) / substeps)
+        if substeps == 1:
+            return advance(x=x)
+        return lax.fori_loop(0, substeps, lambda _, x: advance(x=x), x)
+
+    leading = list(inspect.signature(step).parameters.values())[:3]
+    further = [
+        argument if argument.kind is argument.VAR_KEYWORD else argument.replace(kind=argument.KEYWORD_ONLY)
+        for argument in arguments
+        if argument.name != "dt"
+    ]
+    step.__signature__ = inspect.Signature(leading + further)  # type: ignore[attr-defined]
+    return step

@@ -1,0 +1,53 @@
+"""The natural sizes of a problem's cost, variables and limits.
+
+Newton's method is blind to units, but tolerances, damping and barriers are not. Each is stated in these
+scales, which change with the units as the quantities themselves do.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .linalg import diagonal
+from .riccati import factorize, variances
+from .stages import Expansion
+
+
+class Scales(NamedTuple):
+    cost: Any  # the part of one step's cost that is at stake
+    variables: Any  # (n + m,): the change in each that would put that much at stake
+
+
+def _or(value: Array, fallback: Any) -> Array:
+    return jnp.where((value > 0) & jnp.isfinite(value), value, fallback)
+
+
+def survey(expansion: Expansion, variables: Array, equality: Array, horizon: Any) -> Scales:
+    """Read the scales off a convex, diagonal stand-in for the problem at `variables`."""
+    values, normals = expansion.values, expansion.normals**2
+    n = values.defects.shape[1]
+    curvature = jnp.abs(diagonal(expansion.hessian))
+    # Where the cost is linear, the distance to a limit is all that gives a variable a size.
+    stake = _or(jnp.abs(values.cost).sum() / horizon, 1.0)
+    nearness = (normals.max(0) / _or((values.limits**2).max(0), jnp.inf)[:, None]).sum(0)
+    curvature += jnp.where(curvature.max(0) > 0, 0.0, stake * nearness)
+    factor = factorize(curvature[:, :, None] * jnp.eye(variables.shape[1]), expansion.transition, horizon)
+    by_row = _or(variances(factor, horizon), 0.0)
+    # A geometric mean, because a last input that hardly matters has an enormous variance.
+    counted = (by_row > 0).sum(0)
+    variance = jnp.where(counted > 0, jnp.exp(jnp.log(_or(by_row, 1.0)).sum(0) / counted), 0.0)
+
+    broken = jnp.where(equality, values.limits, jnp.maximum(values.limits, 0.0))
+    energy = (expansion.gradient**2 * variance).sum()
+    energy += (values.defects**2 / _or(variance[:n], jnp.inf)).sum()
+    energy += (broken**2 / _or((normals * variance).sum(-1), jnp.inf)).sum()
+    # The floor keeps a start that is already optimal from setting a scale of rounding errors.
+    cost = _or(jnp.maximum(energy, 1e-10 * (curvature * variables**2).sum()) / horizon, 1.0)
+    return Scales(cost, _or(jnp.sqrt(cost * variance), _or(jnp.abs(variables).max(0), 1.0)))
+
+
+def limit_scales(expansion: Expansion, scales: Scales) -> Array:
+    """How far each limit, (R, limits), moves when the variables move by their scales."""
+    reach = jnp.sqrt(((expansion.normals * scales.variables) ** 2).sum(-1))
+    return _or(reach + 1e-3 * jnp.abs(expansion.values.limits), 1.0)

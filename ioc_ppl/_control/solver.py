@@ -1,0 +1,216 @@
+"""The forward solver: a primal–dual interior-point method that ends by settling the active set.
+
+One loop alternates between two phases, which share the derivatives and the Riccati recursion.
+
+- Settling takes full Newton steps with the active limits as equalities, and revises the active set from
+  the signs that it finds. Only settling can succeed, so a solution meets the exact KKT conditions and
+  is a strict local minimum. From a good start it needs no help.
+- When it stops contracting, the interior phase (`barrier`) takes over from where it last stood, and
+  hands back at a smaller μ than before.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from . import barrier as interior
+from .linalg import choose, matvec
+from .newton import System, assemble, blank_system, newton_step
+from .problem import Problem
+from .scales import Scales, limit_scales, survey
+from .stages import Expansion, Point, Task, evaluate, expand, limit_count, limit_kinds, stationarity
+
+_ITERATIONS = 400
+_SETTLING_STEPS = 15
+_STALLS = 12  # tiny steps in a row
+_STEP_TOLERANCE = 1e-7  # The step that meets it is still taken, which squares the error.
+_SIGN_TOLERANCE = 1e-9
+# Active limits are springs this much stiffer than the cost. Repeated steps remove their sag, and being
+# springs they may be redundant.
+_ACTIVE_STIFFNESS = 1e9
+_LEAST_LEVEL = 1e-13
+
+
+class Start(NamedTuple):
+    """Where the solver begins."""
+
+    point: Point
+    scales: Scales  # with a cost of zero if they are to be surveyed
+    settle: Any  # whether to try settling at once; the limits with a multiplier are then active
+    level: Any  # the first μ of the interior phase. A small one keeps to the start's side of an obstacle.
+
+
+class Solution(NamedTuple):
+    point: Point
+    scales: Scales
+    system: System  # the last factorisation; an active limit has a stiffness
+    values: Any  # `Values` before the last, negligible step
+    converged: Any
+    iterations: Any
+    saddle: Any  # whether the start's own Hessian had the wrong inertia
+
+
+def cold_start(problem: Problem, variables: Any, *, guessed: bool) -> Start:
+    """A start with no multipliers, at `variables` (R, n + m): a guess worth keeping near, or any filler."""
+    leading = variables.shape[:-1]
+    point = Point(variables, np.zeros((*leading, len(problem.states))), np.zeros((*leading, limit_count(problem))))
+    one = np.ones(leading[:-1])
+    scales = Scales(0 * one, np.ones((*leading[:-1], variables.shape[-1])))
+    return Start(point, scales, (one > 0) & (not guessed), one * (1e-3 if guessed else 1e-1))
+
+
+def warm_start(solution: Solution) -> Start:
+    """A start at the solution of a nearby problem."""
+    converged = solution.converged
+    return Start(solution.point, solution.scales, converged | ~converged, 1e-3 + 0.0 * converged)
+
+
+class _State(NamedTuple):
+    solution: Solution
+    active: Array
+    settling: Array
+    steps: Array  # of settling; or tiny steps in a row, in the interior phase
+    last_size: Array
+    resume: Point  # where the interior phase stands
+    barrier: interior.Barrier
+    begun: Array
+    handover: Array  # the level at which to try settling
+    damping: Array
+    stale: Array  # whether to survey the scales
+    done: Array
+
+
+def minimize(problem: Problem, task: Task, start: Start) -> Solution:
+    """Find a local minimum of one task. It can't be differentiated: see `sensitivity`."""
+    point = jax.tree.map(jnp.asarray, start.point)
+    inequality, equality = limit_kinds(problem, jnp.asarray(task.horizon), len(point.variables))
+    ones, no = jnp.ones(inequality.shape), jnp.array(False)
+    shapes = _shapes(point)
+    values = jax.tree.map(jnp.zeros_like, shapes.values)
+    state = _State(
+        solution=Solution(point, start.scales, blank_system(shapes), values, no, jnp.array(0), no),
+        active=equality | inequality & (point.multipliers > 0),
+        settling=jnp.asarray(start.settle),
+        steps=jnp.array(0),
+        last_size=jnp.array(jnp.inf),
+        resume=point,
+        barrier=interior.Barrier(start.level, ones, ones, ones, inequality, equality, interior.blank_history()),
+        begun=no,
+        handover=jnp.array(1e-3),
+        damping=jnp.array(0.0),
+        stale=start.scales.cost == 0,
+        done=no,
+    )
+    return lax.while_loop(lambda state: ~state.done, lambda state: _iterate(problem, task, state), state).solution
+
+
+def _shapes(point: Point) -> Expansion:
+    from .stages import Values
+    z, p, lam = point
+    return Expansion(Values(z[:, 0], p, lam), z, p[:, :, None] * z[:, None], lam[:, :, None] * z[:, None], z)
+
+
+def _iterate(problem: Problem, task: Task, state: _State) -> _State:
+    point, settling = state.solution.point, state.settling
+    expansion = expand(problem, task, point)
+    limits = expansion.values.limits
+    scales = lax.cond(
+        state.stale,
+        lambda: survey(expansion, point.variables, state.barrier.equality, task.horizon),
+        lambda: state.solution.scales,
+    )
+    size = limit_scales(expansion, scales)
+    barrier, multipliers = choose(
+        settling | state.begun,
+        (state.barrier, point.multipliers),
+        interior.begin(state.barrier, limits, size, scales),
+    )
+    point = point._replace(multipliers=multipliers)
+    stiffness, offset = choose(
+        settling,
+        (jnp.where(state.active, _ACTIVE_STIFFNESS * scales.cost / size**2, 0.0), limits),
+        interior.spring(barrier, limits, multipliers, scales),
+    )
+    gradient = stationarity(expansion, point) + jnp.where(settling, 0.0, _nudge(point, barrier, scales, task))
+    system, damping = assemble(expansion, stiffness, scales, task.horizon, state.damping, ~settling)
+    step = newton_step(system, Point(gradient, expansion.values.defects, offset), task.horizon)
+
+    count = state.solution.iterations + 1
+    saddle = state.solution.saddle | (count == 1) & ~system.factor.definite
+    state = state._replace(
+        solution=Solution(point, scales, system, expansion.values, jnp.array(False), count, saddle),
+        barrier=barrier,
+        damping=jnp.where(damping > 0, damping, state.damping),
+    )
+    relative = step.variables / (scales.variables + 1e-6 * jnp.abs(point.variables))
+    return lax.cond(
+        settling,
+        lambda: _settle(state, step, expansion, size, jnp.abs(relative).max()),
+        lambda: _descend(problem, task, state, step, expansion, (relative**2).sum() / task.horizon),
+    )
+
+
+def _nudge(point: Point, barrier: interior.Barrier, scales: Scales, task: Task) -> Array:
+    """An irregular gradient that vanishes with μ. Without it a symmetric start would stay on its ridge."""
+    rows, width = point.variables.shape
+    pattern = 1 + np.sin(np.arange(rows * width).reshape(rows, width) ** 2.0)
+    live = (jnp.arange(rows) < task.horizon)[:, None] & (np.arange(width) >= point.costates.shape[1])
+    return jnp.where(live, -1e-5 * barrier.level * pattern * scales.cost / scales.variables, 0.0)
+
+
+def _settle(state: _State, step: Point, expansion: Expansion, size: Array, step_size: Array) -> _State:
+    solution, barrier = state.solution, state.barrier
+    point = jax.tree.map(jnp.add, solution.point, step)
+    reached = (expansion.values.limits + matvec(expansion.normals, step.variables)) / size
+    pushing = point.multipliers * size / solution.scales.cost > -_SIGN_TOLERANCE
+    active = barrier.equality | barrier.inequality & jnp.where(state.active, pushing, reached > _SIGN_TOLERANCE)
+    unchanged = jnp.all(active == state.active)
+    held = jnp.all(~active | (jnp.abs(reached) < _SIGN_TOLERANCE))
+    sound = solution.system.factor.definite & jnp.isfinite(step_size + expansion.values.cost.sum())
+    converged = sound & unchanged & held & (step_size < _STEP_TOLERANCE)
+    failed = ~converged & (~sound | (state.steps >= _SETTLING_STEPS) | (step_size > 0.9 * state.last_size))
+
+    multipliers = jnp.where(barrier.equality, point.multipliers, active * jnp.maximum(point.multipliers, 0.0))
+    point = choose(failed, state.resume, point._replace(multipliers=multipliers))
+    exhausted = failed & ((barrier.level <= _LEAST_LEVEL) | (solution.iterations >= _ITERATIONS))
+    return state._replace(
+        solution=solution._replace(point=point, converged=converged),
+        active=active,
+        settling=~failed,
+        steps=jnp.where(failed, 0, state.steps + 1),
+        last_size=jnp.where(unchanged & (state.steps > 0), step_size, jnp.inf),
+        stale=failed,
+        done=converged | exhausted,
+    )
+
+
+def _descend(problem: Problem, task: Task, state: _State, step: Point, expansion: Expansion, distance: Array) -> _State:
+    solution = state.solution
+    scales = solution.scales
+    barrier, point, share = interior.advance(
+        state.barrier, solution.point, step, expansion, scales, lambda z: evaluate(problem, task, z)
+    )
+    solved = (share > 0.3) & (distance < 10 * barrier.level)
+    level = jnp.where(solved, barrier.level * jnp.clip(jnp.sqrt(barrier.level), 0.02, 0.2), barrier.level)
+    settling = solved & (barrier.level <= state.handover)
+    active = barrier.equality | barrier.inequality & (
+        point.multipliers * barrier.size**2 > barrier.slacks * scales.cost
+    )
+    stalls = jnp.where(share < 1e-4, state.steps + 1, 0)
+    broken = ~jnp.isfinite(point.variables.sum() + point.costates.sum())
+    handed = point._replace(multipliers=jnp.where(settling & ~active, 0.0, point.multipliers))
+    return state._replace(
+        solution=solution._replace(point=choose(broken, solution.point, handed)),
+        active=active,
+        settling=settling,
+        steps=stalls,
+        last_size=jnp.array(jnp.inf),
+        resume=point,
+        barrier=barrier._replace(level=level, history=jnp.where(solved, jnp.inf, barrier.history)),
+        begun=jnp.array(True),
+        stale=settling,
+        done=broken | (stalls >= _STALLS) | (solution.iterations >= _ITERATIONS),
+    )

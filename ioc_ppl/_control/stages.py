@@ -1,0 +1,215 @@
+"""A problem's terms and their derivatives, a row for each step.
+
+Every array has R rows. Row k < N is step k, row N holds the terminal terms, and later rows are padding,
+so that tasks of different lengths share compiled code. A row's variables are z = (x, u); the last
+row's u and all the padding stay zero. The Lagrangian is
+
+    Σ_k cost_k + costate_k·defect_k + multipliers_k·limits_k,
+
+where defect_0 = x0 − x_0 and defect_k = dynamics(z_{k-1}) − x_k.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .functions import Known
+from .linalg import choose, vecmat
+from .problem import Problem
+
+
+class Tracking(NamedTuple):
+    """An added cost ½ Σ stiffness·(signal − target)², over the signals (inputs, states, outputs)."""
+
+    target: Any  # (R, signals)
+    stiffness: Any  # (R, signals)
+
+
+class Task(NamedTuple):
+    """The numbers that make one instance of a problem."""
+
+    theta: Any  # (q,)
+    x0: Any  # (n,)
+    horizon: Any  # N
+    context: dict[str, Any]  # each (R, ...), `dt` among them
+    parameters: dict[str, Any]
+    tilt: Any  # (R, m): the cost loses Σ tilt·u
+    tracking: Tracking | None = None
+
+
+class Point(NamedTuple):
+    """Primal and dual variables; also a step in them, or the Lagrangian's gradient."""
+
+    variables: Any  # (R, n + m)
+    costates: Any  # (R, n)
+    multipliers: Any  # (R, limits)
+
+
+class Values(NamedTuple):
+    cost: Array  # (R,)
+    defects: Array  # (R, n)
+    limits: Array  # (R, limits): constraints, or terminal constraints and then equalities
+
+
+class Expansion(NamedTuple):
+    """The values, their first derivatives in z, and the Lagrangian's second."""
+
+    values: Values
+    gradient: Array  # (R, n + m), of the cost
+    transition: Array  # (R, n, n + m)
+    normals: Array  # (R, limits, n + m)
+    hessian: Array  # (R, n + m, n + m)
+
+
+def limit_count(problem: Problem) -> int:
+    """The width of a row of limits."""
+    terminal = problem._terminal_constraints.size + problem._terminal_equalities.size
+    return max(problem._constraints.size, terminal)
+
+
+def limit_kinds(problem: Problem, horizon: Any, rows: int) -> tuple[Any, Any]:
+    """Which limits, (R, limits), are inequalities and which are equalities. The rest are padding."""
+    step, slot = np.arange(rows)[:, None], np.arange(limit_count(problem))
+    running, last = horizon > step, horizon == step
+    first_equality = problem._terminal_constraints.size
+    inequality = running & (slot < problem._constraints.size) | last & (slot < first_equality)
+    return inequality, last & (slot >= first_equality) & (slot < first_equality + problem._terminal_equalities.size)
+
+
+def wrap(problem: Problem, difference: Any) -> Any:
+    """A difference of signals (..., signals), with each angle's taken the short way round."""
+    if not problem.angles:
+        return difference
+    angle = np.array([name in problem.angles for name in problem._signals])
+    return difference - angle * 2 * np.pi * (difference / (2 * np.pi)).round()
+
+
+def known_at(task: Task, k: Any) -> Known:
+    """What a user's function may ask for at step k."""
+    return {"k": k, **{name: jnp.asarray(rows)[k] for name, rows in task.context.items()}, **task.parameters}
+
+
+def signals_at(problem: Problem, known: Known, z: Array) -> Array:
+    """What could be recorded at one step: inputs, states and outputs."""
+    x, u = jnp.split(z, [len(problem.states)])
+    return jnp.concatenate([u, x, problem._outputs(known, x)])
+
+
+def running_features(problem: Problem, known: Known, z: Array) -> Array:
+    """φ(x, u), a value for every weight."""
+    values = problem._features(known, *jnp.split(z, [len(problem.states)]))
+    return jnp.pad(values, (0, len(problem.weights) - len(values)))
+
+
+def terminal_features(problem: Problem, known: Known, z: Array) -> Array:
+    """The terminal features, a value for every weight."""
+    values = problem._terminal_features(known, z[: len(problem.states)])
+    owner = np.arange(len(problem.weights)) == problem._terminal_weights[:, None]
+    return jnp.where(owner, values[:, None], 0.0).sum(0)
+
+
+def _terms(problem: Problem, task: Task, terminal: bool, k: Any, z: Array) -> tuple[Array, Array, Array]:
+    """One row's cost, next state and limits."""
+    known = known_at(task, k)
+    x, u = jnp.split(z, [len(problem.states)])
+    if terminal:
+        cost, following = (task.theta * terminal_features(problem, known, z)).sum(), jnp.zeros_like(x)
+        limits = jnp.hstack([problem._terminal_constraints(known, x), problem._terminal_equalities(known, x)])
+    else:
+        cost = (task.theta * running_features(problem, known, z)).sum() - (jnp.asarray(task.tilt)[k] * u).sum()
+        following, limits = problem._dynamics(known, x, u), problem._constraints(known, x, u)
+    if task.tracking is not None:
+        target, stiffness = (jnp.asarray(rows)[k] for rows in task.tracking)
+        cost += (stiffness * wrap(problem, signals_at(problem, known, z) - target) ** 2).sum() / 2
+    return cost, following, jnp.pad(limits, (0, limit_count(problem) - len(limits)))
+
+
+def over_rows(function: Callable[..., Any], horizon: Any, *arrays: Array) -> Any:
+    """Stack function(terminal, k, *rows) over the steps and the last row, with zeros for the padding."""
+    steps = jnp.arange(len(arrays[0]))
+    # Padding repeats the last real step: a NaN there, though masked, would spoil a reverse derivative.
+    real = jnp.minimum(steps, horizon - 1)
+    filled = [choose(steps < horizon, array, array[horizon - 1]) for array in arrays]
+    running = jax.vmap(lambda *row: function(False, *row))(real, *filled)
+    last = function(True, horizon, *(array[horizon] for array in arrays))
+    return jax.tree.map(
+        lambda rows, row: choose(steps < horizon, rows, choose(steps == horizon, row[None], 0.0)), running, last
+    )
+
+
+def _values(task: Task, variables: Array, cost: Array, following: Array, limits: Array) -> Values:
+    arrivals = jnp.concatenate([task.x0[None], following[:-1]])
+    defects = arrivals - variables[:, : len(task.x0)]
+    return Values(cost, choose(jnp.arange(len(cost)) <= task.horizon, defects, 0.0), limits)
+
+
+def _next_costates(point: Point) -> Array:
+    return jnp.pad(point.costates[1:], ((0, 1), (0, 0)))
+
+
+def evaluate(problem: Problem, task: Task, variables: Array) -> Values:
+    """The cost, the defects and the limits."""
+    terms = over_rows(lambda *row: _terms(problem, task, *row), task.horizon, variables)
+    return _values(task, variables, *terms)
+
+
+def expand(problem: Problem, task: Task, point: Point) -> Expansion:
+    """The values with their exact derivatives, from one forward-over-reverse pass."""
+
+    def row(terminal: bool, k: Any, z: Array, costate: Array, multipliers: Array) -> tuple[Any, ...]:
+        def first_order(z: Array) -> tuple[Any, Any]:
+            terms, pull_back = jax.vjp(lambda z: _terms(problem, task, terminal, k, z), z)
+            return (*terms, *pull_back((1.0, costate, multipliers))), terms
+
+        return jax.jacfwd(first_order, has_aux=True)(z)
+
+    derivatives, terms = over_rows(row, task.horizon, point.variables, _next_costates(point), point.multipliers)
+    return Expansion(_values(task, point.variables, *terms), *derivatives)
+
+
+def stationarity(expansion: Expansion, point: Point) -> Array:
+    """The Lagrangian's gradient in z, (R, n + m)."""
+    inputs = point.variables.shape[1] - point.costates.shape[1]
+    return (
+        expansion.gradient
+        + vecmat(_next_costates(point), expansion.transition)
+        + vecmat(point.multipliers, expansion.normals)
+        - jnp.pad(point.costates, ((0, 0), (0, inputs)))
+    )
+
+
+def kkt_residual(problem: Problem, task: Task, point: Point) -> Point:
+    """The Lagrangian's gradient in all its variables: stationarity, the defects and the limits."""
+
+    def row(terminal: bool, k: Any, z: Array, costate: Array, multipliers: Array) -> tuple[Any, ...]:
+        terms, pull_back = jax.vjp(lambda z: _terms(problem, task, terminal, k, z), z)
+        return terms, pull_back((1.0, costate, multipliers))[0]
+
+    terms, gradient = over_rows(row, task.horizon, point.variables, _next_costates(point), point.multipliers)
+    values = _values(task, point.variables, *terms)
+    own = jnp.pad(point.costates, ((0, 0), (0, len(problem.inputs))))
+    return Point(gradient - own, values.defects, values.limits)
+
+
+def signals(problem: Problem, task: Task, variables: Array) -> Array:
+    """Everything that could be recorded, (R, signals)."""
+    return over_rows(lambda _, k, z: signals_at(problem, known_at(task, k), z), task.horizon, variables)
+
+
+def rollout(problem: Problem, task: Task, inputs: Array) -> Array:
+    """The variables (R, n + m) that follow from x0 and the inputs (R, m), with no feedback."""
+
+    def step(x: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        k, u = row
+        following = problem._dynamics(known_at(task, jnp.minimum(k, task.horizon - 1)), x, u)
+        return jnp.where(k < task.horizon - 1, following, x), following
+
+    steps = jnp.arange(len(inputs))
+    held = choose(steps < task.horizon, inputs, inputs[task.horizon - 1])
+    _, following = jax.lax.scan(step, jnp.asarray(task.x0), (steps, held))
+    states = choose(steps <= task.horizon, jnp.concatenate([task.x0[None], following[:-1]]), 0.0)
+    return jnp.hstack([states, choose(steps < task.horizon, inputs, 0.0)])
