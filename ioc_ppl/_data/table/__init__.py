@@ -1,0 +1,5 @@
+"""Long tables as `Demonstrations`: sources become `Sheet`s, those one `Table`, and its rows the tasks."""
+
+from .read import read_groups, read_table
+
+__all__ = ["read_groups", "read_table"]

@@ -1,0 +1,87 @@
+"""A task's context, from its columns."""
+
+import numpy as np
+
+from .grid import Grid
+from .request import Key, Request
+from .trials import Trials
+
+_OWN_TASKS = "Repeats share their context: tell such trials apart with task."
+
+
+def task_steps(trials: Trials, request: Request) -> np.ndarray:
+    """The dt of each task."""
+    key = ("context", "dt", 0)
+    if key not in trials.table.numbers:
+        return np.full(len(trials.labels), request.dt)
+    low, high = _range(trials, key, request)
+    for task in np.flatnonzero((low != high) | (low <= 0))[:1]:
+        cause = f"dt must be one number above zero within a task, but is {low[task]:g} to {high[task]:g}."
+        raise trials.table.error(trials.head(task), cause)
+    return low
+
+
+def task_contexts(grid: Grid, request: Request) -> list[dict[str, np.ndarray]]:
+    """For each task, the values that columns give: of the default's shape, or N+1 rows of it."""
+    contexts: list[dict[str, np.ndarray]] = [{} for _ in grid.horizon]
+    for name, shape in request.shapes.items():
+        keys = [key for key in grid.trials.table.numbers if key[:2] == ("context", name)]
+        entries = [_entry(grid, key, request) for key in keys]
+        for context, values in zip(contexts, zip(*entries, strict=True), strict=False):
+            stacked = np.stack(np.broadcast_arrays(*values), axis=-1)
+            context[name] = stacked.reshape(stacked.shape[:-1] + shape)
+    return contexts
+
+
+def _range(trials: Trials, key: Key, request: Request) -> tuple[np.ndarray, np.ndarray]:
+    """The least and the greatest value of a column in each task."""
+    values, starts = trials.table.numbers[key][trials.rows], trials.first[trials.bounds[:-1]]
+    low, high = np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts)
+    for task in np.flatnonzero(np.isnan(low))[:1]:
+        cause = f"this task has no value in column {request.numbers[key][0]!r}. Context must be known."
+        raise trials.table.error(trials.head(task), cause)
+    return low, high
+
+
+def _entry(grid: Grid, key: Key, request: Request) -> list[np.ndarray]:
+    """One column's value in each task: a number, or one for each step."""
+    trials, header = grid.trials, request.numbers[key][0]
+    low, high = _range(trials, key, request)
+    entries = list(low)
+    varying = np.flatnonzero(high - low > 1e-12 * np.abs(high)).tolist()
+    if varying:
+        values = trials.table.numbers[key][trials.rows]
+        resampled = grid.resample(values)
+        for task in varying:
+            entries[task] = _path(grid, task, header, values, grid.of_task(resampled, task))
+    return entries
+
+
+def _path(grid: Grid, task: int, header: str, values: np.ndarray, paths: np.ndarray) -> np.ndarray:
+    """The one course in time on which a task's trials, `paths` (D, N+1), agree."""
+    trials, samples = grid.trials, grid.trials.samples(task)
+    position = grid.position[samples]
+
+    def row(repeat: int, k: int) -> int:
+        inside = trials.trial[samples] == trials.bounds[task] + repeat
+        return trials.rows[samples][np.argmin(np.where(inside, np.abs(position - k), np.inf))]
+
+    path = paths[np.argmax(~np.isnan(paths), axis=0), np.arange(paths.shape[1])]
+    tolerance = np.full(len(path), 1e-6 * np.nanmax(np.abs(values[samples])))
+    if np.abs(position - np.round(position)).max() > 1e-6:
+        # Trials that sample one path at different times differ by a part of its change in a step.
+        change = np.nan_to_num(np.abs(np.diff(path, prepend=np.nan, append=np.nan)))
+        tolerance += np.maximum(change[:-1], change[1:])
+    for repeat, k in np.argwhere(np.abs(paths - path) > tolerance)[:1]:
+        raise trials.table.error(
+            row(repeat, k),
+            f"column {header!r} is {paths[repeat, k]:g} here, but {path[k]:g} at the same step of "
+            f"another trial of the task. {_OWN_TASKS}",
+        )
+    for k in np.flatnonzero(np.isnan(path))[:1]:
+        raise trials.table.error(
+            row(0, k),
+            f"column {header!r} varies within the task, so it is needed at every step, but no trial has it "
+            f"at step {k}. Fill it in, or shorten the window. {_OWN_TASKS}",
+        )
+    return path[0] if np.ptp(path) == 0 else path

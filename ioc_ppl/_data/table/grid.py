@@ -1,0 +1,155 @@
+"""Samples put onto the steps start + k·dt, for all trials at once. Times are in steps here."""
+
+import numpy as np
+import pandas as pd
+
+from ..._errors import InputError
+from .limits import check_size
+from .request import Request
+from .trials import Trials
+
+_ROUNDING = 1e-6
+_GAP = 1.75  # usual intervals: more than jitter makes of one, and less than a missing row does
+_NO_GAP = 0.25  # steps: a hole this short isn't one at the problem's resolution
+_JITTER = 0.45  # usual intervals (steps, if shorter): how far a recording reaches beyond its ends
+_WAYPOINT_JITTER = 0.25
+_HANDFUL = 8
+
+
+class Grid:
+    """The steps 0 … N of each trial, laid end to end, and the samples around each.
+
+    Attributes:
+        horizon: N, for each task.
+        offsets: trial d has the points offsets[d]:offsets[d + 1].
+        waypoints: whether each trial is too sparse to be interpolated.
+        position: each sample's time, in steps from its trial's start.
+
+    Raises:
+        InputError: a time stamp is repeated, time seems to be in milliseconds, or the grid is too large.
+    """
+
+    def __init__(self, trials: Trials, dt: np.ndarray, request: Request) -> None:
+        self.trials, trial, first, last = trials, trials.trial, trials.first, trials.last
+        step = dt[trials.task]
+        start = trials.time[first] if request.window is None else np.full(len(first), request.window[0])
+        with np.errstate(over="ignore", invalid="ignore"):
+            self.position = position = (trials.time - start[trial]) / step[trial]
+            interval = np.diff(position, append=np.nan)
+        interval[last] = np.nan
+        _refuse_repeats(trials, interval)
+        usual = pd.Series(interval).groupby(trial).quantile(0.5, interpolation="lower").fillna(1).to_numpy()
+        _refuse_milliseconds(trials, usual, position[last] - position[first], step)
+
+        self.waypoints = usual > np.where(last - first < _HANDFUL, 1.5, 5 - _ROUNDING)
+        usual = np.where(self.waypoints, 1, usual)
+        reach = np.where(self.waypoints, _WAYPOINT_JITTER, _JITTER * np.minimum(usual, 1))
+        self._joined = interval <= np.maximum(_GAP * usual, _NO_GAP)[trial]  # to the next sample
+        if request.window is None:
+            _refuse_single_rows(trials)
+            horizon = np.maximum.reduceat(np.floor(position[last] + reach), trials.bounds[:-1])
+        else:
+            horizon = np.floor((request.window[1] - request.window[0]) / dt + _ROUNDING)
+            outside = (position[last] < -reach) | (position[first] > horizon[trials.task] + reach)
+            _refuse_outside(trials, outside, request.window)
+        sizes = horizon[trials.task] + 1
+        longest = trials.table.place(trials.rows[last[np.argmax(position[last])]])
+        advice = f"The longest trial ends at {longest}. Check its time and dt, or give a shorter window."
+        for unit, width in ("grid points", 1), ("grid values", len(request.signals)):
+            check_size("The resampled table", sizes.sum() * width, unit, advice)
+        self.horizon, sizes = horizon.astype(int), sizes.astype(int)
+        self.offsets = np.concatenate([[0], np.cumsum(sizes)])
+        self._find_neighbours(sizes, reach)
+
+    def _find_neighbours(self, sizes: np.ndarray, reach: np.ndarray) -> None:
+        trials, position = self.trials, self.position
+        owner = np.repeat(np.arange(len(sizes)), sizes)
+        k = np.arange(len(owner)) - self.offsets[owner]
+        # Counting the samples up to each point takes the place of a search.
+        slot = self.offsets[trials.trial] + np.clip(np.ceil(position), 0, sizes[trials.trial]).astype(int)
+        after = np.cumsum(np.bincount(slot, minlength=len(owner) + 1))[:-1]
+        before, after = np.maximum(after - 1, trials.first[owner]), np.minimum(after, trials.last[owner])
+        self._nearest = np.where(k - position[before] <= position[after] - k, before, after)
+        self._offset = k - position[self._nearest]
+        self._offset[np.abs(self._offset) < _ROUNDING] = 0
+        self._near = np.abs(self._offset) <= reach[owner]
+
+    def resample(self, values: np.ndarray, *, angle: bool = False) -> np.ndarray:
+        """The samples' `values` at all points, with NaN in gaps."""
+        change = np.diff(values, append=np.nan)
+        if angle:
+            change = (change + np.pi) % (2 * np.pi) - np.pi
+        length = np.diff(self.position, append=np.nan)
+        slope = np.divide(change, length, out=np.full(len(values), np.nan), where=self._joined)
+        # Index -1 is the last sample's, which has no slope.
+        ahead = self._offset > 0
+        rise = self._offset * slope[self._nearest - ~ahead]
+        # A point just outside a stretch of samples is there but for jitter: continue the stretch's last line.
+        edge = np.flatnonzero(np.isnan(rise) & self._near)
+        inner, offset = self._nearest[edge] - ahead[edge], self._offset[edge]
+        rise[edge] = np.nan_to_num(np.where(np.abs(offset) <= length[inner], offset * slope[inner], 0))
+        return values[self._nearest] + rise
+
+    def lost(self, values: np.ndarray, resampled: np.ndarray) -> np.ndarray:
+        """The samples in their task's span that have a value, while the steps on both sides have none."""
+        empty = np.isnan(resampled)
+        if not empty.any():
+            return np.empty(0, int)
+        trial = self.trials.trial
+        end = np.diff(self.offsets)[trial] - 1
+        lost = ~np.isnan(values) & (self.position >= 0) & (self.position < end + 1)
+        for side in np.floor, np.ceil:
+            lost &= empty[self.offsets[trial] + np.clip(side(self.position), 0, end).astype(int)]
+        return np.flatnonzero(lost)
+
+    def of_task(self, values: np.ndarray, task: int) -> np.ndarray:
+        """A task's part of values at all points, with the axes (D, N+1, ...)."""
+        start, stop = self.offsets[self.trials.bounds[task : task + 2]]
+        return values[start:stop].reshape(-1, self.horizon[task] + 1, *values.shape[1:])
+
+
+def _error(trials: Trials, sample: int, cause: str) -> InputError:
+    return trials.table.error(trials.rows[sample], cause)
+
+
+def _refuse_repeats(trials: Trials, interval: np.ndarray) -> None:
+    for i in np.flatnonzero(interval < 1e-9)[:1]:
+        raise _error(
+            trials,
+            i + 1,
+            f"the time stamp {trials.time[i]:.12g} is repeated within one trial "
+            f"(also at {trials.table.place(trials.rows[i])}). Delete one of the rows or, if they belong to "
+            "different trials, name the columns that tell those apart: trial=['subject', 'trial'], say.",
+        )
+
+
+def _refuse_milliseconds(trials: Trials, usual: np.ndarray, span: np.ndarray, step: np.ndarray) -> None:
+    """Refuse a long and nearly empty grid, which would still have steps if time were divided by 1000."""
+    for d in np.flatnonzero((usual > 5 - _ROUNDING) & (span > 1500))[:1]:
+        raise _error(
+            trials,
+            trials.first[d] + 1,
+            f"time looks like milliseconds: rows are {usual[d] * step[d]:g} apart while dt is {step[d]:g}, "
+            f"so this trial would have {span[d]:,.0f} steps, mostly empty. Give time in the unit of dt.",
+        )
+
+
+def _refuse_single_rows(trials: Trials) -> None:
+    for d in np.flatnonzero(trials.first == trials.last)[:1]:
+        raise _error(
+            trials,
+            trials.first[d],
+            "this is the only row of its trial. If it is a row of totals or has a mistyped label, "
+            "correct that. If it is a lone waypoint, give a window to say when its trial starts.",
+        )
+
+
+def _refuse_outside(trials: Trials, outside: np.ndarray, window: tuple[float, float]) -> None:
+    for d in np.flatnonzero(outside)[:1]:
+        begin, end = trials.time[[trials.first[d], trials.last[d]]]
+        raise _error(
+            trials,
+            trials.first[d],
+            f"this trial runs from {begin:.12g} to {end:.12g}, wholly outside the window {window}. "
+            "The window is in the table's time: change it, or remove the trial.",
+        )
