@@ -18,8 +18,7 @@ class Described:
         title, lines = self._describe()
         cell = 'style="text-align:left"'
         rows = "".join(
-            f"<tr><th {cell}>{escape(label)}</th><td {cell}>{escape(text)}</td></tr>"
-            for label, text in lines.items()
+            f"<tr><th {cell}>{escape(label)}</th><td {cell}>{escape(text)}</td></tr>" for label, text in lines.items()
         )
         return f'<div class="tex2jax_ignore mathjax_ignore"><b>{escape(title)}</b><table>{rows}</table></div>'
 

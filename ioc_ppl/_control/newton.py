@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .linalg import matmul, matvec, vecmat
-from .riccati import Factor, back_substitute, factorize
+from .riccati import Factor, back_substitute, blank_factor, factorize
 from .scales import Scales
 from .stages import Expansion, Point
 
@@ -45,16 +45,14 @@ def assemble(
         factor, damping = carry
         return (damping < 0) | correct & ~factor.definite & (damping < _MOST_DAMPING)
 
-    factor, damping = lax.while_loop(unfinished, attempt, (blank_system(expansion).factor, jnp.array(-1.0)))
+    factor, damping = lax.while_loop(unfinished, attempt, (blank_factor(expansion.transition), jnp.array(-1.0)))
     return System(factor, normals, stiffness), damping
 
 
-def blank_system(expansion: Expansion) -> System:
+def blank_system(rows: int, width: int, n: int, limits: int) -> System:
     """Zeros in the shape of a `System`, to start a loop."""
-    rows, n, width = expansion.transition.shape
-    shapes = (n, width), (n, n), (width - n, n), (width - n, width - n)
-    factor = Factor(*(jnp.zeros((rows, *shape)) for shape in shapes), jnp.array(False))  # type: ignore[call-arg]
-    return System(factor, jnp.zeros(expansion.normals.shape), jnp.zeros(expansion.normals.shape[:2]))
+    factor = blank_factor(jnp.zeros((rows, n, width)))
+    return System(factor, jnp.zeros((rows, limits, width)), jnp.zeros((rows, limits)))
 
 
 def newton_step(system: System, residual: Point, horizon: Any) -> Point:

@@ -30,9 +30,16 @@ def _at(rows: Array, k: Array) -> Array:
     return lax.dynamic_index_in_dim(rows, k, keepdims=False, allow_negative_indices=False)
 
 
+def blank_factor(transition: Array) -> Factor:
+    """The factor of a problem with no steps."""
+    rows, n, width = transition.shape
+    value, gain = jnp.zeros((rows, n, n)), jnp.zeros((rows, width - n, n))
+    return Factor(transition, value, gain, jnp.zeros((rows, width - n, width - n)), jnp.array(True))
+
+
 def factorize(hessian: Array, transition: Array, horizon: Any) -> Factor:
     """The backward pass over the matrices."""
-    rows, n, width = transition.shape
+    n = transition.shape[1]
 
     def step(back: Array, carry: tuple[Array, Factor]) -> tuple[Array, Factor]:
         later, factor = carry
@@ -50,10 +57,8 @@ def factorize(hessian: Array, transition: Array, horizon: Any) -> Factor:
             definite=factor.definite & definite,
         )
 
-    last, m = _at(hessian, horizon)[:n, :n], width - n
-    values = _put(jnp.zeros((rows, n, n)), horizon, last)
-    empty = Factor(transition, values, jnp.zeros((rows, m, n)), jnp.zeros((rows, m, m)), jnp.array(True))
-    return lax.fori_loop(0, horizon, step, (last, empty))[1]
+    last, blank = _at(hessian, horizon)[:n, :n], blank_factor(transition)
+    return lax.fori_loop(0, horizon, step, (last, blank._replace(value=_put(blank.value, horizon, last))))[1]
 
 
 def back_substitute(factor: Factor, gradient: Array, defects: Array, horizon: Any) -> tuple[Array, Array]:

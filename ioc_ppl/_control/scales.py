@@ -11,7 +11,7 @@ from jax import Array
 
 from .linalg import diagonal
 from .riccati import factorize, variances
-from .stages import Expansion
+from .stages import Expansion, Point
 
 
 class Scales(NamedTuple):
@@ -51,3 +51,9 @@ def limit_scales(expansion: Expansion, scales: Scales) -> Array:
     """How far each limit, (R, limits), moves when the variables move by their scales."""
     reach = jnp.sqrt(((expansion.normals * scales.variables) ** 2).sum(-1))
     return _or(reach + 1e-3 * jnp.abs(expansion.values.limits), 1.0)
+
+
+def shrinkage(expansion: Expansion, point: Point, scales: Scales) -> Array:
+    """The factor, at most one, by which the problem is smaller here than where it was surveyed."""
+    slope = jnp.abs(expansion.gradient) * scales.variables / scales.cost
+    return jnp.clip(jnp.maximum(jnp.abs(point.variables) / scales.variables, slope).max(), 1e-24, 1.0)

@@ -20,7 +20,7 @@ from . import barrier as interior
 from .linalg import choose, matvec
 from .newton import System, assemble, blank_system, newton_step
 from .problem import Problem
-from .scales import Scales, limit_scales, survey
+from .scales import Scales, limit_scales, shrinkage, survey
 from .stages import Expansion, Point, Task, evaluate, expand, limit_count, limit_kinds, stationarity
 
 _ITERATIONS = 400
@@ -47,7 +47,8 @@ class Solution(NamedTuple):
     point: Point
     scales: Scales
     system: System  # the last factorisation; an active limit has a stiffness
-    values: Any  # `Values` before the last, negligible step
+    cost: Any
+    limits: Any  # (R, limits), before the last, negligible step
     converged: Any
     iterations: Any
     saddle: Any  # whether the start's own Hessian had the wrong inertia
@@ -88,10 +89,9 @@ def minimize(problem: Problem, task: Task, start: Start) -> Solution:
     point = jax.tree.map(jnp.asarray, start.point)
     inequality, equality = limit_kinds(problem, jnp.asarray(task.horizon), len(point.variables))
     ones, no = jnp.ones(inequality.shape), jnp.array(False)
-    shapes = _shapes(point)
-    values = jax.tree.map(jnp.zeros_like, shapes.values)
+    system = blank_system(*point.variables.shape, len(problem.states), limit_count(problem))
     state = _State(
-        solution=Solution(point, start.scales, blank_system(shapes), values, no, jnp.array(0), no),
+        solution=Solution(point, start.scales, system, jnp.array(0.0), ones, no, jnp.array(0), no),
         active=equality | inequality & (point.multipliers > 0),
         settling=jnp.asarray(start.settle),
         steps=jnp.array(0),
@@ -105,12 +105,6 @@ def minimize(problem: Problem, task: Task, start: Start) -> Solution:
         done=no,
     )
     return lax.while_loop(lambda state: ~state.done, lambda state: _iterate(problem, task, state), state).solution
-
-
-def _shapes(point: Point) -> Expansion:
-    from .stages import Values
-    z, p, lam = point
-    return Expansion(Values(z[:, 0], p, lam), z, p[:, :, None] * z[:, None], lam[:, :, None] * z[:, None], z)
 
 
 def _iterate(problem: Problem, task: Task, state: _State) -> _State:
@@ -139,9 +133,10 @@ def _iterate(problem: Problem, task: Task, state: _State) -> _State:
     step = newton_step(system, Point(gradient, expansion.values.defects, offset), task.horizon)
 
     count = state.solution.iterations + 1
+    cost = expansion.values.cost.sum() + (expansion.gradient * step.variables).sum()
     saddle = state.solution.saddle | (count == 1) & ~system.factor.definite
     state = state._replace(
-        solution=Solution(point, scales, system, expansion.values, jnp.array(False), count, saddle),
+        solution=Solution(point, scales, system, cost, limits, jnp.array(False), count, saddle),
         barrier=barrier,
         damping=jnp.where(damping > 0, damping, state.damping),
     )
@@ -169,8 +164,8 @@ def _settle(state: _State, step: Point, expansion: Expansion, size: Array, step_
     active = barrier.equality | barrier.inequality & jnp.where(state.active, pushing, reached > _SIGN_TOLERANCE)
     unchanged = jnp.all(active == state.active)
     held = jnp.all(~active | (jnp.abs(reached) < _SIGN_TOLERANCE))
-    sound = solution.system.factor.definite & jnp.isfinite(step_size + expansion.values.cost.sum())
-    converged = sound & unchanged & held & (step_size < _STEP_TOLERANCE)
+    sound = solution.system.factor.definite & jnp.isfinite(step_size + solution.cost)
+    converged = sound & unchanged & held & (step_size < _STEP_TOLERANCE * shrinkage(expansion, point, solution.scales))
     failed = ~converged & (~sound | (state.steps >= _SETTLING_STEPS) | (step_size > 0.9 * state.last_size))
 
     multipliers = jnp.where(barrier.equality, point.multipliers, active * jnp.maximum(point.multipliers, 0.0))

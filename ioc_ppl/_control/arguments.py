@@ -1,0 +1,120 @@
+"""From the arguments of a public call to a `Task`. Values are checked unless JAX is tracing them."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._errors import InputError, check_names, check_type, quoted, real_array, whole_number
+from .problem import Problem
+from .stages import Task
+
+
+def check_problem(problem: Any) -> None:
+    check_type("problem", problem, Problem, "a Problem (a System keeps its own as .problem)")
+
+
+def is_traced(value: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+
+
+def as_array(argument: str, value: Any) -> Any:
+    """A finite NumPy array, or a JAX one if any part is traced."""
+    return jnp.asarray(value, dtype=float) if is_traced(value) else real_array(argument, value)
+
+
+def row_count(horizon: int) -> int:
+    """The padded number of rows. Horizons share a few sizes, and so share compiled code."""
+    steps = 10
+    while steps < horizon:
+        # Padding costs little next to a compilation, until the horizon is long.
+        steps = steps * 2 if steps < 80 else steps * 5 // 4
+    return steps + 1
+
+
+def pad_rows(array: Any, rows: int) -> Any:
+    """`array` with zeros appended along its first axis, up to `rows`."""
+    xp = np if isinstance(array, np.ndarray) else jnp
+    return xp.concatenate([array, xp.zeros((rows - len(array), *array.shape[1:]))])
+
+
+def named_vector(argument: str, value: Any, names: tuple[str, ...], what: str) -> Any:
+    """A vector with an entry for each of `names`, from a sequence or a dict."""
+    if hasattr(value, "to_dict") and set(getattr(value, "index", ())) == set(names):
+        value = value.to_dict()
+    if isinstance(value, Mapping):
+        check_names(argument, value, names, what)
+        if missing := [name for name in names if name not in value]:
+            raise InputError(f"{argument} has no value for {quoted(missing)}.")
+        value = [value[name] for name in names]
+    vector = as_array(argument, value)
+    if vector.shape != (len(names),) and (vector.shape, len(names)) != ((), 1):
+        raise InputError(
+            f"{argument} must hold one value for each of the {len(names)} {what} ({quoted(names)}), "
+            f"but has shape {vector.shape}."
+        )
+    return vector.reshape(-1)
+
+
+def context_rows(problem: Problem, context: Any, horizon: int, rows: int) -> dict[str, Any]:
+    """Each context value, and `dt`, with a row for every step."""
+    defaults = {"dt": np.asarray(problem.dt), **problem._context}
+    if context is not None:
+        check_type("context", context, Mapping, "a dict")
+        check_names("context", context, defaults, "context keys")
+    table = {}
+    for name, default in defaults.items():
+        value = as_array(f"context[{name!r}]", context[name]) if context and name in context else default
+        if value.shape == default.shape:
+            table[name] = value[None].repeat(rows, axis=0)
+        elif value.shape == (horizon + 1, *default.shape):
+            table[name] = pad_rows(value, rows)
+        else:
+            raise InputError(
+                f"context[{name!r}] must have the default's shape {default.shape}, or a row for each of "
+                f"the N+1 steps, {(horizon + 1, *default.shape)}, but has shape {value.shape}."
+            )
+    if context and "dt" in context and not is_traced(table["dt"]) and (table["dt"][:horizon] <= 0).any():
+        raise InputError("context['dt'] must be above zero.")
+    return table
+
+
+def parameter_values(problem: Problem, parameters: Any) -> dict[str, Any]:
+    """A value of the right shape for each of the problem's parameters."""
+    parameters = {} if parameters is None else parameters
+    check_type("parameters", parameters, Mapping, "a dict of values")
+    check_names("parameters", parameters, problem._priors, "problem's parameters")
+    values = {}
+    for name, prior in problem._priors.items():
+        if name not in parameters:
+            raise InputError(f"The parameter {name!r} needs a value: pass parameters={{{name!r}: ...}}.")
+        values[name] = as_array(f"parameters[{name!r}]", parameters[name])
+        if values[name].shape != prior.shape():
+            raise InputError(
+                f"parameters[{name!r}] must have its prior's shape {prior.shape()}, not {values[name].shape}."
+            )
+    return values
+
+
+def make_task(problem: Problem, theta: Any, x0: Any, horizon: Any, context: Any, parameters: Any) -> Task:
+    """The task that `solve` is asked for."""
+    check_problem(problem)
+    horizon = whole_number("horizon", horizon, 1)
+    theta = named_vector("theta", theta, problem.weights, "weights")
+    if isinstance(theta, np.ndarray) and theta.min() <= 0:
+        if not theta.any():
+            raise InputError("theta is all zeros, so every input is optimal.")
+        negative = [n for n, v in zip(problem.weights, theta, strict=True) if v < 0 and n not in problem.signed]
+        if negative:
+            raise InputError(f"theta is negative for {quoted(negative)}. To allow that, list it in `signed`.")
+    rows = row_count(horizon)
+    return Task(
+        theta=theta,
+        x0=named_vector("x0", x0, problem.states, "states"),
+        horizon=np.asarray(horizon),
+        context=context_rows(problem, context, horizon, rows),
+        parameters=parameter_values(problem, parameters),
+        tilt=np.zeros((rows, len(problem.inputs))),
+    )

@@ -1,0 +1,116 @@
+"""`solve`: the forward problem as users call it."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._errors import InputError
+from .._runtime import compiled, tracing
+from .arguments import as_array, make_task, pad_rows
+from .diagnose import blame_input
+from .linalg import choose
+from .problem import Problem
+from .sensitivity import differentiable
+from .solver import Start, cold_start, minimize
+from .stages import Point, Task, evaluate, limit_count, rollout
+from .trajectory import Trajectory, trim
+
+Guess = tuple[Any, Any, Any] | None
+"""Padded inputs, with states and multipliers if the guess was a whole trajectory."""
+
+
+def solve(
+    problem: Problem,
+    theta: Any,
+    x0: Any,
+    horizon: int,
+    *,
+    context: Mapping[str, Any] | None = None,
+    parameters: Mapping[str, Any] | None = None,
+    guess: Any = None,
+) -> Trajectory:
+    """Find a local minimum of the cost. It works under `jit`, `vmap` and `grad`.
+
+    Args:
+        theta: the weights, as a sequence or a dict by name.
+        x0: (n,), the start.
+        horizon: N, the number of steps.
+        context: this task's values; each of the default's shape, or N+1 rows of it.
+        parameters: a value for each of the problem's parameters.
+        guess: a `Trajectory`, or inputs (N, m), to start from. It picks among local minima.
+
+    Returns:
+        The trajectory. If the problem is infeasible or the solver fails, `converged` is false.
+
+    Raises:
+        InputError: an argument is malformed, a function returns NaN at the start, or x0 breaks a
+            constraint. Under a JAX transformation values can't be checked, and `converged` is false.
+    """
+    task = make_task(problem, theta, x0, horizon, context, parameters)
+    horizon = int(task.horizon)
+    padded = pad_guess(problem, guess, horizon, len(task.tilt))
+    if tracing():
+        point, cost, converged = _solve_differentiably(problem, task, padded)
+        return trim(problem, point, horizon, cost, converged)
+    # One array comes back, since each costs more to fetch than a step of the solver.
+    packed = np.array(_solve_packed(problem, task, padded))
+    width = len(problem.states) + len(problem.inputs)
+    cost, converged = packed[0, -1], packed[1, -1] > 0
+    if not converged:
+        blame_input(problem, task, np.asarray(start_from(problem, task, padded).point.variables))
+    return trim(problem, Point(packed[:, :width], None, packed[:, width:-1]), horizon, cost, converged)
+
+
+def pad_guess(problem: Problem, guess: Any, horizon: int, rows: int) -> Guess:
+    """Check a guess, and bring it to the solver's rows."""
+    if guess is None:
+        return None
+
+    def padded(name: str, value: Any, *shape: int) -> Any:
+        array = as_array(name, value)
+        if array.shape != shape and (*array.shape, 1) != shape:
+            raise InputError(f"{name} must have shape {shape} for this horizon, but has shape {array.shape}.")
+        return pad_rows(array.reshape(shape), rows)
+
+    if not isinstance(guess, Trajectory):
+        return padded("guess", guess, horizon, len(problem.inputs)), None, None
+    return (
+        padded("guess.inputs", guess.inputs, horizon, len(problem.inputs)),
+        padded("guess.states", guess.states, horizon + 1, len(problem.states)),
+        padded("guess.multipliers", guess.multipliers, horizon, problem._constraints.size),
+    )
+
+
+def start_from(problem: Problem, task: Task, guess: Guess) -> Start:
+    """The solver's start: at the guess, or else at rest in x0."""
+    still = jnp.concatenate([task.x0, jnp.zeros(len(problem.inputs))])
+    resting = choose(jnp.arange(len(task.tilt)) <= task.horizon, still[None], 0.0)
+    if guess is None:
+        return cold_start(problem, resting, guessed=False)
+    inputs, states, multipliers = guess
+    if states is None:
+        rolled = rollout(problem, task, jnp.asarray(inputs))
+        # An unstable system may overflow without feedback; the solver needs no consistent states.
+        fallback = jnp.hstack([resting[:, : len(task.x0)], inputs])
+        return cold_start(problem, jnp.where((jnp.abs(rolled) < 1e15).all(), rolled, fallback), guessed=True)
+    start = cold_start(problem, jnp.hstack([states, inputs]), guessed=True)
+    multipliers = jnp.pad(multipliers, ((0, 0), (0, limit_count(problem) - multipliers.shape[1])))
+    return start._replace(point=start.point._replace(multipliers=multipliers), settle=(multipliers > 0).any())
+
+
+@compiled
+def _solve_packed(problem: Problem, task: Task, guess: Guess) -> Array:
+    solution = minimize(problem, task, start_from(problem, task, guess))
+    verdict = jnp.where(jnp.arange(len(task.tilt)) == 0, solution.cost, solution.converged)
+    return jnp.hstack([solution.point.variables, solution.point.multipliers, verdict[:, None]])
+
+
+@compiled
+def _solve_differentiably(problem: Problem, task: Task, guess: Guess) -> tuple[Point, Array, Array]:
+    frozen, guess = lax.stop_gradient((task, guess))
+    solution = minimize(problem, frozen, start_from(problem, frozen, guess))
+    point = differentiable(problem, task, solution)
+    return point, evaluate(problem, task, point.variables).cost.sum(), solution.converged

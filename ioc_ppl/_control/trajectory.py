@@ -1,0 +1,36 @@
+"""What the forward solver returns."""
+
+from typing import Any, NamedTuple
+
+from .problem import Problem
+from .stages import Point
+
+
+class Trajectory(NamedTuple):
+    """A solution of the forward problem. From `predict`, each field has a leading axis of draws.
+
+    Attributes:
+        states: (N+1, n).
+        inputs: (N, m).
+        multipliers: (N, constraints), of the running constraints; zero where one isn't active.
+        cost: θ·φ, summed.
+        converged: whether it meets the KKT conditions and is a local minimum.
+    """
+
+    states: Any
+    inputs: Any
+    multipliers: Any
+    cost: Any
+    converged: Any
+
+
+def trim(problem: Problem, point: Point, horizon: int, cost: Any, converged: Any) -> Trajectory:
+    """The solver's padded rows, as a trajectory."""
+    n = len(problem.states)
+    return Trajectory(
+        point.variables[..., : horizon + 1, :n],
+        point.variables[..., :horizon, n:],
+        point.multipliers[..., :horizon, : problem._constraints.size],
+        cost,
+        converged,
+    )

@@ -1,0 +1,68 @@
+"""Noisy recordings of an optimal trajectory."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .._control.arguments import make_task, pad_rows
+from .._control.forward import solve
+from .._control.problem import Problem
+from .._control.stages import signals, wrap
+from .._errors import InputError, check_names, check_type, real_array, whole_number
+from .._runtime import compiled
+from .demonstrations import Demonstrations
+
+_signals = compiled(signals)
+
+
+def simulate(
+    problem: Problem,
+    theta: Any,
+    x0: Any,
+    horizon: int,
+    *,
+    count: int = 10,
+    noise_sd: Mapping[str, float],
+    context: Mapping[str, Any] | None = None,
+    parameters: Mapping[str, Any] | None = None,
+    seed: int = 0,
+) -> Demonstrations:
+    """Record the optimum `count` times, with independent Gaussian noise.
+
+    Args:
+        theta, x0, horizon, context, parameters: as for `solve`.
+        noise_sd: {name: standard deviation} of the inputs, states and outputs to record; zero is
+            allowed. All others are left out. Recordings of the problem's `angles` wrap at ±π.
+
+    Raises:
+        InputError: an argument is malformed, or the problem has no solution to record.
+    """
+    task = make_task(problem, theta, x0, horizon, context, parameters)
+    count, horizon = whole_number("count", count, 1), int(task.horizon)
+    rng = np.random.default_rng(whole_number("seed", seed, 0))
+    check_type("noise_sd", noise_sd, Mapping, "a dict such as {name: 0.1}")
+    check_names("noise_sd", noise_sd, problem._signals, "inputs, states and outputs")
+    if not noise_sd:
+        raise InputError("noise_sd is empty, so nothing would be observed. Name what is recorded.")
+    for name, value in noise_sd.items():
+        if real_array(f"noise_sd[{name!r}]", value).ndim or value < 0:
+            raise InputError(f"noise_sd[{name!r}] must be one number of at least zero, but is {value!r}.")
+
+    optimum = solve(problem, theta, x0, horizon, context=context, parameters=parameters)
+    if not optimum.converged:
+        raise InputError("There is no optimum to record: the problem is infeasible or unbounded, or too hard.")
+    rows = len(task.tilt)
+    variables = np.hstack([pad_rows(optimum.states, rows), pad_rows(optimum.inputs, rows)])
+    clean = np.asarray(_signals(problem, task, variables))[: horizon + 1]
+    sd = np.array([noise_sd.get(name, np.nan) for name in problem._signals], dtype=float)
+    noisy = wrap(problem, clean + sd * rng.standard_normal((count, *clean.shape)))
+    parts = np.split(noisy, np.cumsum([len(problem.inputs), len(problem.states)]), axis=2)
+    inputs, states, outputs = (None if np.isnan(part).all() else part for part in parts)
+    return Demonstrations(
+        inputs=None if inputs is None else inputs[:, :-1],
+        states=states,
+        outputs=outputs,
+        x0=task.x0,
+        context=context,
+    )

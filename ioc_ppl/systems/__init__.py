@@ -1,0 +1,8 @@
+"""Ready-made examples. Each function returns a `System`."""
+
+from ._paper import bicycle, glucose, spring_damper
+from ._reach import reach
+from ._swing_up import cart_pole, pendulum
+from ._system import System
+
+__all__ = ["System", "bicycle", "cart_pole", "glucose", "pendulum", "reach", "spring_damper"]

@@ -1,0 +1,47 @@
+"""A problem together with one task and the weights to simulate it with."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from .._control.forward import solve
+from .._control.problem import Problem
+from .._data.demonstrations import Demonstrations
+from .._data.simulate import simulate
+from .._errors import positive_number
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """A ready-made example.
+
+    Attributes:
+        problem: the problem. Every call of a system's function returns the same one.
+        theta: weights to simulate with. No fit looks at them.
+        x0, horizon: the task.
+    """
+
+    problem: Problem
+    theta: np.ndarray
+    x0: np.ndarray
+    horizon: int
+    _noisy: tuple[str, ...] = field(repr=False)
+    _exact: tuple[str, ...] = field(default=(), repr=False)
+    _clipped: bool = field(default=False, repr=False)
+
+    def demonstrations(self, count: int = 10, level: float = 0.1, seed: int = 0) -> Demonstrations:
+        """Simulate recordings.
+
+        Args:
+            level: the noise's sd, as a share of |the mean| of an optimal input, or of the standard
+                deviation of an optimal state over time.
+        """
+        level = 0.0 if level == 0 else positive_number("level", level)
+        optimum = solve(self.problem, self.theta, self.x0, self.horizon)
+        sizes = dict(zip(self.problem.inputs, np.abs(optimum.inputs.mean(0)), strict=True))
+        sizes |= dict(zip(self.problem.states, optimum.states.std(0), strict=True))
+        noise_sd = {name: level * sizes[name] for name in self._noisy} | dict.fromkeys(self._exact, 0.0)
+        data = simulate(self.problem, self.theta, self.x0, self.horizon, count=count, noise_sd=noise_sd, seed=seed)
+        if self._clipped and data.inputs is not None:
+            data.inputs = np.maximum(data.inputs, 0.0)
+        return data
