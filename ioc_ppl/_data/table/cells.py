@@ -15,9 +15,7 @@ _NO_LABEL = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "null"})
 _NO_NUMBER = _NO_LABEL | {"none", "nil", "missing", "n.a.", "#na", "-nan", "-", "--", "–", "—", ".", "?"}
 MISSING = sorted({case(word) for word in _NO_NUMBER for case in (str, str.upper, str.title)} | {"NaN"})
 
-_TIME_UNIT = re.compile(
-    r"[\[(]?([mµu]?s|m?secs?|(milli)?seconds?|min(ute)?s?|h(ours?)?|d(ays?)?)[\])]?", re.I
-)
+_TIME_UNIT = re.compile(r"[\[(]?([mµu]?s|m?secs?|(milli)?seconds?|min(ute)?s?|h(ours?)?|d(ays?)?)[\])]?", re.I)
 _EITHER_MARK = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
 
@@ -64,7 +62,7 @@ def as_numbers(cells: pd.Series, header: str, mark: str) -> tuple[np.ndarray, li
         values = cells.to_numpy(float, na_value=np.nan, copy=True)
     else:
         objects = cells.astype(object)
-        plain = objects.map(type).isin([float, int, np.float64]).to_numpy()
+        plain = objects.map(type).isin([float, np.float64]).to_numpy()
         values = np.empty(len(cells))
         values[plain] = objects[plain]
         codes, distinct = pd.factorize(objects[~plain].fillna("").astype(str))
@@ -72,9 +70,7 @@ def as_numbers(cells: pd.Series, header: str, mark: str) -> tuple[np.ndarray, li
         values[~plain], trouble[~plain] = parsed[codes].T
     trouble[np.isinf(values)] = _INFINITE
     values[trouble > 0] = np.nan
-    causes = {
-        kind: f"column {header!r} holds {{}}, {_CAUSES[kind]}" for kind in np.unique(trouble[trouble > 0])
-    }
+    causes = {kind: f"column {header!r} holds {{}}, {_CAUSES[kind]}" for kind in np.unique(trouble[trouble > 0])}
     return values, [Fault(cells[trouble == kind], cause) for kind, cause in causes.items()]
 
 

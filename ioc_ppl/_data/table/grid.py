@@ -11,9 +11,10 @@ from .trials import Trials
 _ROUNDING = 1e-6
 _GAP = 1.75  # usual intervals: more than jitter makes of one, and less than a missing row does
 _NO_GAP = 0.25  # steps: a hole this short isn't one at the problem's resolution
-_JITTER = 0.45  # usual intervals (steps, if shorter): how far a recording reaches beyond its ends
-_WAYPOINT_JITTER = 0.25
-_HANDFUL = 8
+_JITTER = 0.6  # usual intervals: how far a stretch of samples reaches beyond its ends
+_MOST_JITTER = 0.45  # steps: so that no sample reaches two
+_WAYPOINT_JITTER = 0.25  # steps
+_HANDFUL = 8  # rows
 
 
 class Grid:
@@ -43,7 +44,7 @@ class Grid:
 
         self.waypoints = usual > np.where(last - first < _HANDFUL, 1.5, 5 - _ROUNDING)
         usual = np.where(self.waypoints, 1, usual)
-        reach = np.where(self.waypoints, _WAYPOINT_JITTER, _JITTER * np.minimum(usual, 1))
+        reach = np.where(self.waypoints, _WAYPOINT_JITTER, np.minimum(_JITTER * usual, _MOST_JITTER))
         self._joined = interval <= np.maximum(_GAP * usual, _NO_GAP)[trial]  # to the next sample
         if request.window is None:
             _refuse_single_rows(trials)

@@ -23,9 +23,15 @@ class Columns(NamedTuple):
         return sorted({*self.labels.values(), *self.numbers.values()})
 
 
+def possible_headers(lines: Sequence[str], request: Request) -> list[int]:
+    """The lines worth splitting: those with a wanted name in them, or else the first few."""
+    pattern = re.compile("|".join(map(re.escape, _wanted(request))))
+    return [i for i, line in enumerate(lines) if pattern.search(_fold(line))] or list(range(len(lines))[:20])
+
+
 def best_header(rows: Sequence[Sequence[Any]], request: Request) -> tuple[int, int]:
     """The index of the first row with the most wanted names (else of the widest), and how many it has."""
-    wanted = {_fold(name) for names in (request.labels, *request.numbers.values()) for name in names}
+    wanted = _wanted(request)
     found = [len(wanted.intersection(map(_fold, row))) for row in rows]
     scores = found if any(found) else [sum(cell not in (None, "") for cell in row) for row in rows]
     index = scores.index(max(scores))
@@ -80,6 +86,10 @@ def match_columns(place: str, header: Iterable[Any], request: Request) -> Column
                 f"fill it. Give each entry a column: {name}_0, {name}_1, ..., or columns={{{name!r}: [...]}}."
             )
     return Columns(names, labels, numbers)
+
+
+def _wanted(request: Request) -> set[str]:
+    return {_fold(name) for names in (request.labels, *request.numbers.values()) for name in names}
 
 
 def _fold(name: Any) -> str:

@@ -149,14 +149,10 @@ def _demonstrations(
     for name, value in request.context.items():
         shapes = request.shapes[name], (steps + 1, *request.shapes[name])
         if value.shape not in shapes:
-            raise InputError(
-                f"context[{name!r}] must have shape {shapes[0]} or {shapes[1]}, not {value.shape}."
-            )
+            raise InputError(f"context[{name!r}] must have shape {shapes[0]} or {shapes[1]}, not {value.shape}.")
     x0 = request.x0
     if isinstance(x0, Mapping):
         if label not in x0:
-            raise InputError(
-                f"x0 has no entry for it, only {quoted(islice(x0, 20))}. Give None to estimate it."
-            )
+            raise InputError(f"x0 has no entry for it, only {quoted(islice(x0, 20))}. Give None to estimate it.")
         x0 = x0[label]
     return Demonstrations(**arrays, x0=x0, context=request.context | context)

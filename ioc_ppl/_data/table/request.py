@@ -107,7 +107,6 @@ def _start(argument: str, x0: Any, problem: Problem) -> np.ndarray | None:
     start = np.atleast_1d(real_array(argument, x0, missing=True))
     if start.shape != (len(problem.states),):
         raise InputError(
-            f"{argument} must have one value for each state ({quoted(problem.states)}), "
-            f"but has shape {start.shape}."
+            f"{argument} must have one value for each state ({quoted(problem.states)}), but has shape {start.shape}."
         )
     return start

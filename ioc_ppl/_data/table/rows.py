@@ -57,9 +57,7 @@ class Table:
             distinct.pop(None, None)
             self.labels[name] = [*sorted(distinct, key=natural_order), None]
             rank = {label: i for i, label in enumerate(self.labels[name])}
-            recoded = [
-                np.array([rank[label] for label in labels], np.int32)[codes] for codes, labels in columns
-            ]
+            recoded = [np.array([rank[label] for label in labels], np.int32)[codes] for codes, labels in columns]
             self.codes[name] = np.concatenate(recoded)
 
     def place(self, row: int) -> str:
@@ -76,9 +74,7 @@ class Table:
             line = self._lines[row]
             cells, cause = next(f for f in self._parts[self.source[row]].faults if line in f.cells.index)
             cell = cells.loc[line]
-            raise self.error(
-                row, cause.replace("{}", repr(cell[:60]) if isinstance(cell, str) else str(cell))
-            )
+            raise self.error(row, cause.replace("{}", repr(cell[:60]) if isinstance(cell, str) else str(cell)))
 
     def label(self, names: Sequence[str], row: int) -> Any:
         """A row's label in one column, or the tuple of its labels in several."""
@@ -115,9 +111,7 @@ def _interpret(stem: str, sheet: Sheet, request: Request) -> _Part:
     for name, (codes, distinct) in labels.items():
         absent[columns.labels[name]] = np.array([label is None for label in distinct])[codes]
     for i, empty in absent.items():
-        cause = (
-            f"the row has values, but nothing in column {columns.names[i]!r}. Fill it in, or delete the row."
-        )
+        cause = f"the row has values, but nothing in column {columns.names[i]!r}. Fill it in, or delete the row."
         faults.append(Fault(cells[i][empty & has_values], cause))
     bad = cells.index.isin(np.concatenate([fault.cells.index.to_numpy(int) for fault in faults]))
     keep = bad | ~np.any(list(absent.values()), axis=0)

@@ -44,9 +44,7 @@ def _check_files(paths: list[Path]) -> None:
     seen = set()
     for path in paths:
         if not path.is_file():
-            cause = (
-                "is not a file. For a folder, pass a list of its files" if path.exists() else "doesn't exist"
-            )
+            cause = "is not a file. For a folder, pass a list of its files" if path.exists() else "doesn't exist"
             raise InputError(f"{path} {cause}.")
         if path.resolve() in seen:
             raise InputError(f"source lists {path} twice, which would count its trials twice.")

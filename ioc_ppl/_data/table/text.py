@@ -14,7 +14,7 @@ import pandas as pd
 
 from ..._errors import InputError
 from .cells import MISSING, decimal_mark
-from .headers import TOP_ROWS, best_header, match_columns
+from .headers import TOP_ROWS, best_header, match_columns, possible_headers
 from .limits import check_size
 from .request import Request
 from .sheet import Fault, Sheet
@@ -40,9 +40,7 @@ def read_text(name: str, data: bytes, request: Request) -> Sheet:
 
     widths, ends = body.measure(_widths_and_ends)
     check_size(name, len(widths) * widths.max(), "cells")
-    missing: dict[Any, list[str]] = {
-        i: MISSING for i in columns.positions if i not in columns.labels.values()
-    }
+    missing: dict[Any, list[str]] = {i: MISSING for i in columns.positions if i not in columns.labels.values()}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", pd.errors.DtypeWarning)  # as_numbers deals with mixed columns.
         cells = pd.read_csv(
@@ -80,9 +78,7 @@ class _Body:
     def measure(self, function: Callable[[Any], Any]) -> Any:
         """The result of `function` on a `csv` reader of the rows."""
         lines = io.TextIOWrapper(io.BytesIO(self.data), "utf-8", newline="\n")
-        reader = csv.reader(
-            lines, delimiter=self.separator, skipinitialspace=self.separator != " ", strict=True
-        )
+        reader = csv.reader(lines, delimiter=self.separator, skipinitialspace=self.separator != " ", strict=True)
         try:
             return function(reader)
         except csv.Error as error:
@@ -153,9 +149,10 @@ def _from_header(data: bytes, request: Request) -> tuple[str, int, bytes]:
     """The separator, the number of lines above the header, and the text from the header on."""
     lines = list(islice(io.BytesIO(data), TOP_ROWS))
     texts = [line[:100_000].decode(errors="ignore").lstrip("# ") for line in lines]
+    candidates = possible_headers(texts, request)
     # A title may use the columns' names as words, so spaces separate only where nothing else does.
     for separators in (_SEPARATORS[:-1], _SEPARATORS):
-        options = [(separator, i) for i in range(len(texts)) for separator in separators]
+        options = [(separator, i) for i in candidates for separator in separators]
         rows = [next(csv.reader([texts[i]], delimiter=sep, skipinitialspace=True), []) for sep, i in options]
         best, found = best_header(rows, request)
         if found > 1:

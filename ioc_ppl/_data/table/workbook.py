@@ -39,9 +39,7 @@ def _read(name: str, data: bytes, request: Request) -> Sheet:
     for title in candidates or [max(headers, key=lambda title: headers[title][1])]:
         above = headers[title][0]
         try:
-            tables[title] = match_columns(
-                f"{name}, sheet {title!r}, row {above + 1}", tops[title][above], request
-            )
+            tables[title] = match_columns(f"{name}, sheet {title!r}, row {above + 1}", tops[title][above], request)
         except InputError as error:
             errors.append(error)
     if not tables:
@@ -59,9 +57,7 @@ def _read(name: str, data: bytes, request: Request) -> Sheet:
         return ([row[i] for i in positions] for row in sheet.iter_rows(first, max_col=positions[-1] + 1))
 
     # A formula whose saved result is empty text has a type; one that was never calculated has none.
-    values = [
-        ["" if c.value is None and c.data_type != "n" else c.value for c in r] for r in rows(sheets[title])
-    ]
+    values = [["" if c.value is None and c.data_type != "n" else c.value for c in r] for r in rows(sheets[title])]
     cells = pd.DataFrame(values, range(first, first + len(values)), positions, dtype=object)
     formulas = {}
     if cells.isna().any(axis=None):
@@ -70,12 +66,8 @@ def _read(name: str, data: bytes, request: Request) -> Sheet:
             for cell, value in zip(row, saved, strict=True):
                 if value is None and cell.data_type == "f":
                     formulas[number] = cell.coordinate
-    cause = (
-        "cell {} is a formula with no saved value. Open the workbook in a spreadsheet program and save it."
-    )
-    return Sheet(
-        f"{name}, sheet {title!r}", columns, cells, [Fault(pd.Series(formulas, dtype=object), cause)]
-    )
+    cause = "cell {} is a formula with no saved value. Open the workbook in a spreadsheet program and save it."
+    return Sheet(f"{name}, sheet {title!r}", columns, cells, [Fault(pd.Series(formulas, dtype=object), cause)])
 
 
 def _worksheets(data: bytes, *, formulas: bool) -> dict[str, Any]:
