@@ -1,0 +1,108 @@
+"""What users say about the noise and the priors."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._errors import InputError, check_names, check_type, real_array
+
+_KINDS = ("diagonal", "step", "trajectory")
+
+
+@dataclass(frozen=True, eq=False)
+class Noise:
+    """The model of the recordings' errors. Channels are the recorded inputs, states and outputs, in order.
+
+    Attributes:
+        cov: "diagonal" (independent channels), "step" (one covariance between the channels, the same at
+            each step), "trajectory" (one covariance between all values of a demonstration, step by
+            step, for tasks of one length), or a known matrix of either size.
+        autocorrelated: whether the errors are AR(1) in time, with a coefficient to be estimated.
+        heavy_tails: whether they are Student-t with four degrees of freedom, rather than Gaussian.
+
+    Raises:
+        InputError: `cov` is an unknown word, or no symmetric positive definite matrix.
+    """
+
+    cov: Any = "step"
+    autocorrelated: bool = False
+    heavy_tails: bool = False
+
+    def __post_init__(self) -> None:
+        for flag in ("autocorrelated", "heavy_tails"):
+            if not isinstance(getattr(self, flag), bool | np.bool_):
+                raise InputError(f"{flag} must be True or False, but is {getattr(self, flag)!r}.")
+            object.__setattr__(self, flag, bool(getattr(self, flag)))
+        if isinstance(self.cov, str):
+            check_names("cov", [self.cov], _KINDS, "kinds of covariance, besides a matrix,")
+        else:
+            object.__setattr__(self, "cov", _covariance(self.cov))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Noise) and self._plain() == other._plain()
+
+    def __hash__(self) -> int:
+        return hash(repr(self._plain()))
+
+    def _plain(self) -> dict[str, Any]:
+        """The arguments, as JSON can hold them."""
+        cov = self.cov if isinstance(self.cov, str) else self.cov.tolist()
+        return {"cov": cov, "autocorrelated": self.autocorrelated, "heavy_tails": self.heavy_tails}
+
+
+def _covariance(value: Any) -> np.ndarray:
+    matrix = real_array("cov", value)
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
+        raise InputError(f"A known cov must be a square matrix, such as np.diag(sd**2), but has shape {matrix.shape}.")
+    variances = np.diag(matrix)
+    if (variances > 0).all():
+        correlation = matrix / np.sqrt(variances)[:, None] / np.sqrt(variances)
+        if np.allclose(correlation, correlation.T) and np.linalg.eigvalsh(correlation)[0] > 1e-13:
+            return (matrix + matrix.T) / 2
+    raise InputError("A known cov must be symmetric and positive definite. Give an exact channel a small variance.")
+
+
+@dataclass(frozen=True, eq=False)
+class Priors:
+    """NumPyro distributions that replace the weak defaults.
+
+    Attributes:
+        weights: {name: prior of that weight divided by the weight `relative_to`}.
+        relative_to: the name of a weight that is above zero.
+        inputs: a prior for the inputs U of a single task, of a shape that broadcasts to (N, m).
+        noise: an `InverseWishart` for the noise covariance.
+
+    Raises:
+        InputError: a prior is no NumPyro distribution of the right kind, or `relative_to` is missing.
+    """
+
+    weights: Mapping[str, Any] | None = None
+    relative_to: str | None = None
+    inputs: Any = None
+    noise: Any = None
+
+    def __post_init__(self) -> None:
+        if self.weights is not None:
+            check_type("weights", self.weights, Mapping, "a dict of NumPyro distributions")
+            object.__setattr__(self, "weights", dict(self.weights))
+        if not self._given():
+            return
+        from numpyro import distributions  # Slow to import, and loaded already if there is a prior.
+
+        for name, prior in (self.weights or {}).items():
+            check_type(f"weights[{name!r}]", prior, distributions.Distribution, "a NumPyro distribution")
+            if prior.shape() != () or prior.is_discrete:
+                raise InputError(f"weights[{name!r}] must be a prior for one real number.")
+        if self.weights and self.relative_to is None:
+            raise InputError("Only ratios of weights can be known: name their denominator in relative_to.")
+        if self.relative_to in (self.weights or {}):
+            raise InputError(f"{self.relative_to!r} is relative_to, so its ratio is one: give it no prior.")
+        if self.inputs is not None:
+            check_type("inputs", self.inputs, distributions.Distribution, "a NumPyro distribution")
+        if self.noise is not None:
+            check_type("noise", self.noise, distributions.InverseWishart, "a NumPyro InverseWishart")
+
+    def _given(self) -> bool:
+        return bool(self.weights) or self.inputs is not None or self.noise is not None

@@ -1,0 +1,176 @@
+"""All tasks' demonstrations, checked against the problem and stacked into padded arrays."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._control.arguments import check_problem, context_rows, row_count
+from .._control.problem import Problem
+from .._data.demonstrations import Demonstrations
+from .._errors import InputError, check_type, quoted
+
+
+@dataclass(frozen=True, eq=False)
+class Recordings:
+    """T tasks with D demonstrations in all, on R rows, of C channels.
+
+    The channels are the signals (inputs, states, outputs) that have at least one recorded value.
+    """
+
+    problem: Problem
+    labels: list[Any]  # (T,)
+    horizons: np.ndarray  # (T,)
+    context: dict[str, np.ndarray]  # each (T, R, ...)
+    x0: np.ndarray  # (T, n), NaN where it is to be estimated
+    channels: np.ndarray  # (C,), positions among the signals
+    offered: np.ndarray  # the positions of all signals of a recorded kind, observed or not
+    values: np.ndarray  # (D, R, C), NaN where nothing was recorded
+    owner: np.ndarray  # (D,), each demonstration's task, ascending
+
+    @cached_property
+    def names(self) -> list[str]:
+        return [self.problem._signals[channel] for channel in self.channels]
+
+    @cached_property
+    def seen(self) -> np.ndarray:
+        return ~np.isnan(self.values)
+
+    @cached_property
+    def firsts(self) -> np.ndarray:
+        """(T,): each task's first demonstration."""
+        return np.searchsorted(self.owner, np.arange(len(self.labels)))
+
+    @cached_property
+    def repeats(self) -> np.ndarray:
+        """(T, R, C): how often each value was recorded."""
+        return self.by_task(self.seen.astype(float))
+
+    @cached_property
+    def live(self) -> np.ndarray:
+        """(T, R): the rows that have an input."""
+        return np.arange(self.values.shape[1]) < self.horizons[:, None]
+
+    @cached_property
+    def angular(self) -> np.ndarray:
+        return np.array([name in self.problem.angles for name in self.names])
+
+    @cached_property
+    def mean(self) -> np.ndarray:
+        """(T, R, C): the mean over repeats, taken on the circle for angles; zero where there are none."""
+        filled, centre = np.where(self.seen, self.values, 0.0), 0.0
+        if self.angular.any():
+            centre = self.angular * np.angle(self.by_task(self.seen * np.exp(1j * filled)))
+            filled = self.seen * wrap_channels(self.angular, filled - centre[self.owner])
+        return centre + self.by_task(filled) / np.maximum(self.repeats, 1)
+
+    @cached_property
+    def deviations(self) -> np.ndarray:
+        """(D, R, C): each value less its mean over repeats; zero where it is missing."""
+        return np.where(self.seen, wrap_channels(self.angular, self.values - self.mean[self.owner]), 0.0)
+
+    @cached_property
+    def spread(self) -> np.ndarray:
+        """(C,): each channel's standard deviation over everything; its size, if it is constant."""
+        count = self.seen.sum((0, 1))
+        centre = (self.mean * self.repeats).sum((0, 1)) / count
+        spread = np.sqrt(np.where(self.seen, (self.values - centre) ** 2, 0.0).sum((0, 1)) / count)
+        return np.where(spread > 1e-9 * np.abs(centre), spread, np.where(centre != 0, np.abs(centre), 1.0))
+
+    def by_task(self, array: np.ndarray) -> np.ndarray:
+        """Sum the first axis, from demonstrations to tasks."""
+        return np.add.reduceat(array, self.firsts, axis=0)
+
+    def residuals(self, signals: np.ndarray) -> np.ndarray:
+        """(D, R, C): the values less the predicted `signals` (T, R, signals); zero where one is missing."""
+        difference = self.values - signals[:, :, self.channels][self.owner]
+        return np.where(self.seen, wrap_channels(self.angular, difference), 0.0)
+
+
+def wrap_channels(angular: Any, difference: Any) -> Any:
+    """A difference of channels (..., C), with each angle's taken the short way round."""
+    return difference - angular * 2 * np.pi * (difference / (2 * np.pi)).round()
+
+
+def labelled_tasks(data: Any) -> dict[Any, Demonstrations]:
+    """`data` in any of its forms, as a dict by task label."""
+    if isinstance(data, Demonstrations):
+        return {0: data}
+    if isinstance(data, str) or not isinstance(data, Mapping | Sequence):
+        check_type("data", data, Demonstrations, "Demonstrations, or a list or dict of them (see read_table)")
+    tasks = dict(data) if isinstance(data, Mapping) else dict(enumerate(data))
+    if not tasks:
+        raise InputError("data holds no tasks, so nothing is observed.")
+    for label, task in tasks.items():
+        check_type(f"data[{label!r}]", task, Demonstrations, "Demonstrations")
+    return tasks
+
+
+def stack(problem: Problem, data: Any) -> Recordings:
+    """Check `data` against the problem, and stack it.
+
+    Raises:
+        InputError: a shape or a context key doesn't fit the problem. With several tasks it names the task.
+    """
+    check_problem(problem)
+    tasks = labelled_tasks(data)
+    blocks, starts, horizons, contexts = [], [], [], []
+    offered = np.zeros(len(problem._signals), dtype=bool)
+    rows = row_count(max(task._horizon for task in tasks.values()))
+    for label, task in tasks.items():
+        try:
+            # Its attributes can be assigned to, so they are checked afresh.
+            task = Demonstrations(
+                inputs=task.inputs, states=task.states, outputs=task.outputs, x0=task.x0, context=task.context
+            )
+            rows = max(rows, row_count(task._horizon))
+            blocks.append(_signals(problem, task, rows, offered))
+            starts.append(_start(problem, task))
+            horizons.append(task._horizon)
+            contexts.append(context_rows(problem, task.context, task._horizon, rows))
+        except InputError as error:
+            raise InputError(f"Task {label!r}: {error}" if len(tasks) > 1 else str(error)) from None
+    values = np.concatenate(blocks)
+    channels = np.flatnonzero(~np.isnan(values).all((0, 1)))
+    return Recordings(
+        problem=problem,
+        labels=list(tasks),
+        horizons=np.array(horizons),
+        context={name: np.array([context[name] for context in contexts]) for name in contexts[0]},
+        x0=np.array(starts),
+        channels=channels,
+        offered=np.flatnonzero(offered),
+        values=values[:, :, channels],
+        owner=np.repeat(np.arange(len(blocks)), [len(block) for block in blocks]),
+    )
+
+
+def _signals(problem: Problem, task: Demonstrations, rows: int, offered: np.ndarray) -> np.ndarray:
+    """One task's values of all signals. Marks those of the kinds that it records in `offered`."""
+    block = np.full((task._count, rows, len(problem._signals)), np.nan)
+    first = 0
+    for kind in ("inputs", "states", "outputs"):
+        names, values = getattr(problem, kind), getattr(task, kind)
+        if values is not None:
+            if values.shape[2] != len(names):
+                raise InputError(
+                    f"The recorded {kind} have shape {values.shape}, but their last axis must run over the "
+                    f"problem's {len(names)} {kind} ({quoted(names)}). Fill what wasn't recorded with NaN."
+                )
+            block[:, : values.shape[1], first : first + len(names)] = values
+            offered[first : first + len(names)] = True
+        first += len(names)
+    return block
+
+
+def _start(problem: Problem, task: Demonstrations) -> np.ndarray:
+    if task.x0 is None:
+        return np.full(len(problem.states), np.nan)
+    if len(task.x0) != len(problem.states):
+        raise InputError(
+            f"x0 must hold one value for each of the {len(problem.states)} states "
+            f"({quoted(problem.states)}), but holds {len(task.x0)}. Use NaN for an unknown one."
+        )
+    return task.x0

@@ -1,0 +1,121 @@
+"""Statistical tests of a fit's residuals. Each returns the channels that fail it, with the size of the effect.
+
+The levels are strict, and are shared out among the channels: a warning that is often false is ignored.
+"""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from .likelihood import NoiseState, innovations
+from .noise import NoiseModel
+
+_MISFIT_LEVEL = 0.005
+_PATTERN_LEVEL = 0.003
+# Residuals below this share of a channel's spread are rounding, in the data or in the solver.
+_NEGLIGIBLE = 1e-4
+
+
+class ResidualTests:
+    """The residuals of the predicted `signals` (T, R, signals), with any modelled AR(1) part taken out."""
+
+    def __init__(self, model: NoiseModel, signals: np.ndarray, noise: NoiseState) -> None:
+        self._model, self._noise = model, noise
+        recordings = self._recordings = model.recordings
+        self._raw = recordings.residuals(signals)
+        errors = innovations(replace(model.each, entries=None), noise.correlation, self._raw[..., None])[..., 0]
+        self._variances = model.by_channel(np.diag(noise.cov))
+        if model.each.heavy_tails:
+            errors = np.clip(errors, *np.sqrt(self._variances) * [[-3.0], [3.0]])
+        self._errors = errors * recordings.seen
+        self._means = recordings.by_task(self._errors) / np.maximum(recordings.repeats, 1)
+        self._deviations = (self._errors - self._means[recordings.owner]) * recordings.seen
+        self._cells = np.count_nonzero(recordings.repeats, axis=(0, 1))
+        self._total = recordings.repeats.sum((0, 1))
+        self._matters = (self._raw**2).sum((0, 1)) / self._total > (_NEGLIGIBLE * recordings.spread) ** 2
+        self.repeated = self._total - self._cells >= np.maximum(5, self._total / 4)
+
+    def _failing(self, p_values: np.ndarray, level: float, effect: np.ndarray) -> dict[str, float]:
+        failing = self._matters & (p_values < level / len(effect))
+        return {self._recordings.names[c]: float(effect[c]) for c in np.flatnonzero(failing)}
+
+    @cached_property
+    def lack_of_fit(self) -> dict[str, float]:
+        """The F test of the mean residual against the noise. The effect is its RMS in standard errors."""
+        between = (self._recordings.repeats * self._means**2).sum((0, 1)) / self._cells
+        dof = np.maximum(self._total - self._cells, 1)
+        within = (self._deviations**2).sum((0, 1)) / dof
+        if self._model.known is None:
+            ratio = np.where(self.repeated, between / np.maximum(within, self._model.floor(within)), 0.0)
+        else:
+            ratio, dof = between / self._variances, np.full(len(dof), 1e9)
+        independent = self._independent_share() if self._model.whole else 1.0
+        p_values = special.fdtrc(self._cells * independent, dof * independent, ratio)
+        return self._failing(p_values, _MISFIT_LEVEL, np.sqrt(ratio))
+
+    def _independent_share(self) -> np.ndarray:
+        """(C,): Satterthwaite's share of a demonstration's values that count as independent."""
+        shares = []
+        for channel in range(len(self._cells)):
+            if self._model.known is None:
+                cov = self._deviations[:, :, channel].T @ self._deviations[:, :, channel]
+            else:
+                cov = self._model.known[np.ix_(*[self._model.channel_of == channel] * 2)]
+            shares.append(np.trace(cov) ** 2 / max((cov**2).sum() * np.count_nonzero(np.diag(cov)), 1e-300))
+        return np.maximum(shares, 1e-3)
+
+    @cached_property
+    def _pure(self) -> tuple[np.ndarray, np.ndarray]:
+        """The errors free of misfit where repeats allow it, and the share of them that is independent."""
+        repeats = self._recordings.repeats[self._recordings.owner]
+        deviations = self._deviations * np.sqrt(repeats / np.maximum(repeats - 1, 1))
+        errors = np.where(self.repeated, deviations, self._errors)
+        scattered = (errors**2).sum((0, 1)) / self._total > (_NEGLIGIBLE * self._recordings.spread) ** 2
+        return errors * scattered, np.where(self.repeated, 1 - self._cells / self._total, 1.0)
+
+    @cached_property
+    def autocorrelation(self) -> dict[str, float]:
+        """The correlation of each error with its channel's next."""
+        errors, independent = self._pure
+        rows = np.arange(errors.shape[1])[:, None]
+        latest = np.maximum.accumulate(np.where(self._recordings.seen, rows, 0), axis=1)
+        products = errors[:, 1:] * np.take_along_axis(errors, latest[:, :-1], axis=1)
+        pairs = np.maximum(np.count_nonzero(products, axis=(0, 1)), 1)
+        count = np.count_nonzero(errors, axis=(0, 1))
+        correlation = products.sum((0, 1)) / pairs * count / np.maximum((errors**2).sum((0, 1)), 1e-300)
+        correlation = np.clip(correlation, -1.0, 1.0)
+        p_values = 2 * special.ndtr(-np.abs(correlation) * np.sqrt(pairs * independent))
+        # A fit makes its own residuals anticorrelated, so without repeats only a positive one counts.
+        notable = np.where(self.repeated, np.abs(correlation), correlation) > 0.1
+        return self._failing(np.where(notable, p_values, 1.0), _PATTERN_LEVEL, correlation)
+
+    @cached_property
+    def heavy_tails(self) -> dict[str, float]:
+        """The kurtosis, which is 3 for Gaussian errors."""
+        errors, independent = self._pure
+        count = np.count_nonzero(errors, axis=(0, 1))
+        squares = errors**2 / np.maximum((errors**2).sum((0, 1)), 1e-300)
+        kurtosis = count * (squares**2).sum((0, 1))
+        p_values = _kurtosis_tail(kurtosis, np.maximum(count * independent, 20))
+        return self._failing(np.where((count >= 20) & (kurtosis > 4), p_values, 1.0), _PATTERN_LEVEL, kurtosis)
+
+    @property
+    def suspicious(self) -> bool:
+        """Whether a better fit may exist."""
+        unrepeated = {name for name, flag in zip(self._recordings.names, self.repeated, strict=True) if not flag}
+        few = self._total < 30  # too few for any test to tell
+        drifting = abs(self._noise.correlation) > 0.5
+        untested = (~self.repeated & self._matters & (few | drifting)).any()
+        return bool(self.lack_of_fit or untested or (unrepeated and unrepeated & set(self.autocorrelation)))
+
+
+def _kurtosis_tail(kurtosis: np.ndarray, n: np.ndarray) -> np.ndarray:
+    """The chance of so large a kurtosis in n Gaussian values (Anscombe and Glynn's approximation)."""
+    mean = 3 * (n - 1) / (n + 1)
+    sd = np.sqrt(24 * n * (n - 2) * (n - 3) / ((n + 1) ** 2 * (n + 3) * (n + 5)))
+    skew = 6 * (n**2 - 5 * n + 2) / ((n + 7) * (n + 9)) * np.sqrt(6 * (n + 3) * (n + 5) / (n * (n - 2) * (n - 3)))
+    shape = 6 + 8 / skew * (2 / skew + np.sqrt(1 + 4 / skew**2))
+    ratio = (1 - 2 / shape) / (1 + np.maximum(kurtosis - mean, 0) / sd * np.sqrt(2 / (shape - 4)))
+    return special.ndtr((np.cbrt(ratio) - 1 + 2 / (9 * shape)) / np.sqrt(2 / (9 * shape)))
