@@ -21,6 +21,14 @@ _PUBLIC = {
     "_data.demonstrations": ["Demonstrations"],
     "_data.simulate": ["simulate"],
     "_data.table": ["read_table"],
+    "_model.options": ["Noise", "Priors"],
+    "_mcmc.kernel": ["NetworkGibbs"],
+    "_findings.report": ["Report"],
+    "_api.sampling": ["sample", "network", "to_arviz"],
+    "_api.fits": ["fit_map", "fit_tls", "fit_kkt"],
+    "_api.estimate": ["Estimate"],
+    "_api.checking": ["check"],
+    "_api.predict": ["predict"],
 }
 _MODULES = ["systems"]
 _HOME = {name: module for module, names in _PUBLIC.items() for name in names}

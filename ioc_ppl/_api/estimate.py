@@ -1,0 +1,140 @@
+"""A point estimate with its uncertainty."""
+
+from dataclasses import dataclass
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._control.trajectory import Trajectory
+from .._display import counted
+from .._errors import InputError, positive_number
+from .._findings.report import Finding, Report
+from .._model.options import Noise
+from .._model.reporting import Settings, denominator
+from .._mpec import intervals
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Estimate:
+    """What `fit_map`, `fit_tls` and `fit_kkt` return.
+
+    Attributes:
+        method: "map", "tls" or "kkt".
+        weights: the weights' names.
+        parameters: {name: value}.
+        trajectories: the fitted `Trajectory` of each task; for MAP, with its tilt.
+        noise_cov: Σ_U, between the channels or, for a whole trajectory, between all recorded values.
+        converged: whether the search ended at an optimum that meets the KKT conditions.
+    """
+
+    method: str
+    weights: tuple[str, ...]
+    parameters: dict[str, Any]
+    trajectories: list[Trajectory]
+    noise_cov: np.ndarray
+    converged: bool
+    _direction: np.ndarray  # (q,): θ with absolute values that sum to one
+    _signed: np.ndarray  # (q,)
+    _free: np.ndarray  # the parameters, unconstrained
+    _root: np.ndarray  # (q + free, any): root·rootᵀ is the covariance of `_direction` and `_free`
+    _dof: float
+    _interval_method: str
+    _parameter_rows: np.ndarray  # (entries, 3): the sd, and the least and greatest possible value
+    _noise_correlation: float
+    _fitted_slack: float  # zero for TLS, and the value that was used if it was learned
+    _settings: Settings
+    _findings: list[Finding]
+
+    @property
+    def fix(self) -> dict[str, float] | None:
+        return self._settings.fix
+
+    @property
+    def noise(self) -> Noise:
+        return self._settings.noise
+
+    @property
+    def slack(self) -> float | str:
+        return self._settings.slack
+
+    @property
+    def theta(self) -> np.ndarray:
+        """(q,): the weights, in the scale that `fix` sets. If the fixed one came out as zero, others are infinite."""
+        return self._pinned(reported(self._direction, self._denominator @ self._direction), self.fix or {})
+
+    @property
+    def _denominator(self) -> np.ndarray:
+        return denominator(self.weights, self.fix, self._direction)
+
+    def _pinned(self, values: np.ndarray, fixed: dict[str, float]) -> np.ndarray:
+        for name, value in fixed.items():
+            values[self.weights.index(name)] = value
+        return values
+
+    def interval(self, level: float = 0.9) -> np.ndarray:
+        """(q, 2): the lower and upper end of each weight's interval, infinite where the data set no bound."""
+        q = len(self.weights)
+        ends = intervals.fieller(self._direction, self._root[:q], self._denominator, self._width(level))
+        if self._denominator @ self._direction >= 0:
+            ends = np.where(self._signed[:, None], ends, np.maximum(ends, 0.0))
+        return self._pinned(ends, self.fix) if self.fix else np.clip(ends, -1.0, 1.0)
+
+    def _width(self, level: float) -> float:
+        if positive_number("level", level) >= 1:
+            raise InputError(f"level must be between 0 and 1, such as 0.9, but is {level!r}.")
+        return intervals.quantile(level, self._dof)
+
+    def summary(self, level: float = 0.9) -> "pd.DataFrame":
+        """A row for each weight and parameter, with the columns `estimate`, `sd`, `lower` and `upper`.
+
+        Its `attrs["intervals"]` says where the intervals come from.
+        """
+        import pandas as pd
+
+        sd = intervals.ratio_sd(self._direction, self._root[: len(self.weights)], self._denominator)
+        weights = np.column_stack(
+            [self.theta, self._pinned(sd, dict.fromkeys(self.fix or {}, 0.0)), self.interval(level)]
+        )
+        values = np.concatenate([np.zeros(0), *map(np.ravel, self.parameters.values())])
+        sd, lower, upper = self._parameter_rows.T
+        constants = np.column_stack([values, sd, intervals.bounded(values, self._width(level) * sd, lower, upper)])
+        names = [*self.weights, *(n for name, v in self.parameters.items() for n in entry_names(name, np.shape(v)))]
+        table = pd.DataFrame(np.vstack([weights, constants]), index=names, columns=["estimate", "sd", "lower", "upper"])
+        table.attrs["intervals"] = self._interval_method
+        return table
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write a netCDF file that `load` reads back. An older file is replaced only once the new one is whole."""
+        from .storage import save
+
+        save(self, path)
+
+    def _title(self) -> str:
+        state = "" if self.converged else ", NOT CONVERGED"
+        tasks = counted(len(self.trajectories), "task")
+        return f"{self.method.upper()} estimate from {tasks}{state}; 90% intervals from {self._interval_method}"
+
+    def __repr__(self) -> str:
+        table = self.summary().to_string(float_format="{:.4g}".format)
+        return "\n".join([self._title(), table, *([repr(Report(self._findings))] if self._findings else [])])
+
+    def _repr_html_(self) -> str:
+        table = self.summary().to_html(float_format="{:.4g}".format, classes="tex2jax_ignore mathjax_ignore")
+        return (
+            f"<div><b>{self._title()}</b>{table}{Report(self._findings)._repr_html_() if self._findings else ''}</div>"
+        )
+
+
+def reported(values: Any, divisor: Any) -> np.ndarray:
+    """values / divisor, where zero stays zero even if the divisor is."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(values == 0, 0.0, np.divide(values, divisor))
+
+
+def entry_names(name: str, shape: tuple[int, ...]) -> list[str]:
+    """A name for each entry of a parameter."""
+    return [f"{name}[{', '.join(map(str, index))}]" if shape else name for index in np.ndindex(shape)]

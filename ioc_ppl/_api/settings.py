@@ -1,0 +1,48 @@
+"""The keywords that the inference calls share, and how a call inherits them from a result."""
+
+from typing import Any
+
+from .._control.arguments import check_problem
+from .._control.problem import Problem
+from .._errors import check_type
+from .._findings.report import warn
+from .._model.options import Noise, Priors
+from .._model.reporting import Settings, check_fix, check_slack
+
+
+class _Inherited:
+    def __repr__(self) -> str:
+        return "<as the result has it, or the default>"
+
+    def __reduce__(self) -> str:
+        return "INHERITED"
+
+
+INHERITED: Any = _Inherited()
+
+
+def settle(
+    problem: Problem, fix: Any, noise: Any, slack: Any = None, priors: Any = None, earlier: Settings | None = None
+) -> Settings:
+    """Check the keywords. Those left out come from the `earlier` result, or else are the defaults."""
+    check_problem(problem)
+    base = earlier or Settings()
+    noise = base.noise if noise is None or noise is INHERITED else noise
+    check_type("noise", noise, Noise, "a Noise, such as Noise(cov='diagonal')")
+    if priors is not None:
+        check_type("priors", priors, Priors, "a Priors")
+    return Settings(
+        fix=check_fix(problem, base.fix if fix is INHERITED else fix),
+        noise=noise,
+        slack=check_slack(base.slack if slack is None or slack is INHERITED else slack),
+        had_priors=priors is not None and priors._given(),
+    )
+
+
+def warn_of_lost_priors(earlier: Settings, priors: Priors | None) -> None:
+    if earlier.had_priors and priors is None:
+        warn(
+            "The posterior was sampled with priors, which a result doesn't keep, so this fit goes without them. "
+            "Pass the same priors= again, or priors=Priors() if that is what you want.",
+            UserWarning,
+        )

@@ -1,0 +1,69 @@
+"""Searches, solves and chains that didn't finish their job."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._errors import quoted
+from .._mcmc.arviz_compat import mixing
+from .._mpec.search import Fit
+from .report import Finding
+
+_MOST_R_HAT = 1.02  # 1.01 is the aim, but chance alone passes it too often to warn of.
+_LEAST_EFFECTIVE = 200
+_MOST_FAILURES = 0.05
+
+
+def unfinished_search(fit: Fit) -> Iterator[Finding]:
+    """A failed forward solve, a search that stopped short, and a stationary point that is no minimum."""
+    candidate = fit.candidate
+    weights, labels = candidate.goal.study.problem.weights, candidate.goal.study.recordings.labels
+    if not candidate.solved:
+        failed = [labels[index] for index in np.flatnonzero(~candidate.response.converged)]
+        where = f" in the tasks {quoted(failed[:5])}{' and more' if len(failed) > 5 else ''}" if len(labels) > 1 else ""
+        yield Finding(
+            "convergence",
+            weights,
+            f"The forward solve failed{where} for all weights that were tried, so {quoted(weights)} mean nothing.",
+            "Check with solve that the constraints can be met from x0, and that the cost has a minimum.",
+        )
+    elif not fit.converged:
+        yield Finding(
+            "convergence",
+            weights,
+            f"The search stopped short of an optimum, so {quoted(weights)} may be off.",
+            "Check that the features and the dynamics are smooth, and compare with sample.",
+        )
+    if fit.saddle and (not candidate.solved or not fit.converged or fit.tests.suspicious):
+        yield Finding(
+            "convergence",
+            weights,
+            f"For the values of {quoted(weights)} that bring the recordings nearest to a stationary point, that point is "
+            "no minimum but a saddle or a maximum.",
+            "A feature that would make it a minimum may be missing, or one may have the wrong sign.",
+        )
+
+
+def unmixed_chains(names: list[str], draws: np.ndarray, failed_solves: float) -> Iterator[Finding]:
+    """R-hat and the effective sample size of `draws` (chain, draw, names), and the share of failed solves."""
+    if names:
+        r_hat, effective = mixing(draws) if draws.shape[1] >= 8 else np.full((2, len(names)), np.nan)
+        bad = ~((r_hat <= _MOST_R_HAT) & (effective >= _LEAST_EFFECTIVE))
+        if bad.any():
+            concerned = tuple(dict.fromkeys(name for name, flag in zip(names, bad, strict=True) if flag))
+            yield Finding(
+                "convergence",
+                concerned,
+                f"The chains haven't mixed for {quoted(concerned)}: R-hat is up to {r_hat[bad].max():.3f} and the "
+                f"effective sample size down to {effective[bad].min():.0f}.",
+                "Run more draws and a longer warmup, and deal with any other finding first.",
+            )
+    if failed_solves > _MOST_FAILURES:
+        concerned = tuple(dict.fromkeys(names))
+        yield Finding(
+            "convergence",
+            concerned,
+            f"The forward solve failed for {failed_solves:.0%} of the proposals, which were rejected, so the "
+            f"posterior of {quoted(concerned)} may lack a part.",
+            "Narrow the priors to values at which the problem is feasible and has a minimum.",
+        )

@@ -1,0 +1,76 @@
+"""Weights and parameters that the data leave open."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._errors import quoted
+from .._model.parameters import free_names
+from .._mpec.intervals import quantile
+from .._mpec.quadratic import Quadratic
+from .._mpec.uncertainty import Uncertainty, spare_values
+from .report import Finding
+
+_SMALL_SHARE = 0.02
+
+
+def _loose_weights(shares: np.ndarray, weak: np.ndarray) -> np.ndarray:
+    """Which weights move, along the `weak` directions, against the largest set whose ratios hold still."""
+    size = np.maximum(np.abs(shares), _SMALL_SHARE)
+    cross = weak[:, None] * shares[None, :, None] - weak[None] * shares[:, None, None]
+    tied = np.linalg.norm(cross, axis=2) < 0.25 * np.outer(size, size)
+    # A weight at zero has a steady ratio to anything, so it can't anchor a set.
+    steady = tied[np.argmax(tied.sum(1) * (np.abs(shares) >= min(_SMALL_SHARE, np.abs(shares).max())) + np.abs(shares))]
+    return ~steady if steady.sum() > 1 or len(shares) == 1 else np.ones_like(steady)
+
+
+def _cause(model: Quadratic) -> str:
+    study, response = model.candidate.goal.study, model.candidate.response
+    inputs = study.recordings.horizons.sum() * len(study.problem.inputs)
+    if np.count_nonzero(np.asarray(response.system.stiffness)) > inputs - 2 * model.size > 0:
+        return "The inputs are at their limits nearly throughout, so record a task in which they aren't."
+    if min(inputs, np.count_nonzero(study.recordings.repeats)) <= 2 * model.size:
+        return "There are too few steps for so many unknowns, so record a longer horizon or more tasks."
+    return (
+        "Drop a feature that repeats another or that no input moves, give a known constant as context, "
+        "or add tasks (other starts or goals) that tell them apart."
+    )
+
+
+def undetermined(model: Quadratic, uncertainty: Uncertainty) -> Iterator[Finding]:
+    """Directions in which the data say less than the prior."""
+    study, shares = model.candidate.goal.study, model.candidate.unknowns.shares
+    problem, weak = study.problem, uncertainty.weak
+    everything = problem.weights + tuple(problem._priors)
+    if spare_values(model) <= 0:
+        yield Finding(
+            "identifiability",
+            everything,
+            f"There are no more recorded values than unknowns, so nothing shows how well {quoted(everything)} are known.",
+            "Record more, or give the noise as Noise(cov=matrix).",
+        )
+    if not weak.size:
+        return
+    loose = np.array(problem.weights, dtype=object)[_loose_weights(shares, weak[: len(shares)])]
+    open_parameters = np.linalg.norm(weak[len(shares) :], axis=1) > 0.3 * study.parameter_prior.spread
+    names = tuple(dict.fromkeys([*loose, *np.array(free_names(problem), dtype=object)[open_parameters]])) or everything
+    message = f"The data don't determine {quoted(names)}: very different values fit about equally well."
+    yield Finding("identifiability", names, message, _cause(model))
+
+
+def unsafe_fix(model: Quadratic, uncertainty: Uncertainty, fix: dict[str, float] | None) -> Iterator[Finding]:
+    """A fixed weight that may be zero, or have the other sign."""
+    weights, shares = model.candidate.goal.study.problem.weights, model.candidate.unknowns.shares
+    sureness = shares / (np.linalg.norm(uncertainty.root[: len(shares)], axis=1) + 1e-300)
+    for name, value in (fix or {}).items():
+        if np.sign(value) * sureness[weights.index(name)] < min(quantile(0.95, uncertainty.dof), 3.0):
+            best = weights[np.argmax(np.abs(sureness))]
+            instead = f"Fix {best!r} instead, or leave" if best != name and np.abs(sureness).max() > 3 else "Leave"
+            yield Finding(
+                "identifiability",
+                (name,),
+                f"fix holds {name!r} at {value:g}, but that weight may be zero"
+                f"{' or of the other sign' if name in model.candidate.goal.study.problem.signed else ''}, "
+                "so the other weights' ratios to it are unbounded.",
+                f"{instead} fix out.",
+            )

@@ -1,0 +1,72 @@
+"""Findings, and the report that lists them."""
+
+import sys
+import textwrap
+import warnings
+from dataclasses import dataclass
+from html import escape
+from pathlib import Path
+
+from .._display import counted
+from .._errors import ConvergenceWarning, FitWarning, IdentifiabilityWarning, MisfitWarning
+
+_CATEGORIES = {"identifiability": IdentifiabilityWarning, "misfit": MisfitWarning, "convergence": ConvergenceWarning}
+_PACKAGE = str(Path(__file__).parent.parent)
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One reason to distrust a result.
+
+    Attributes:
+        kind: "identifiability", "misfit" or "convergence".
+        weights: the names of the weights and parameters concerned.
+        message: what is wrong.
+        advice: what to do.
+    """
+
+    kind: str
+    weights: tuple[str, ...]
+    message: str
+    advice: str
+
+    @property
+    def category(self) -> type[FitWarning]:
+        """The class of the warning that a fit raises for it."""
+        return _CATEGORIES[self.kind]
+
+    def __str__(self) -> str:
+        return f"{self.message} {self.advice}"
+
+
+@dataclass(frozen=True, repr=False)
+class Report:
+    """What `check` found. `findings` is empty if the result passed every check."""
+
+    findings: list[Finding]
+
+    def _title(self) -> str:
+        return counted(len(self.findings), "finding") if self.findings else "No findings: every check passed."
+
+    def __repr__(self) -> str:
+        wrap = textwrap.TextWrapper(100, "- ", "  ", break_long_words=False, break_on_hyphens=False)
+        return "\n".join([self._title(), *(wrap.fill(f"{finding.kind}: {finding}") for finding in self.findings)])
+
+    def _repr_html_(self) -> str:
+        items = "".join(
+            f"<li><b>{f.kind}</b>: {escape(f.message)} <i>{escape(f.advice)}</i></li>" for f in self.findings
+        )
+        return f'<div class="tex2jax_ignore mathjax_ignore"><b>{self._title()}</b><ul>{items}</ul></div>'
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the user's own line. Every fit warns, though Python would show a line's repeats only once."""
+    frame = sys._getframe()
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame = frame.f_back
+    warnings.warn_explicit(message, category, frame.f_code.co_filename, frame.f_lineno, frame.f_globals.get("__name__"))
+
+
+def raise_warnings(findings: list[Finding]) -> None:
+    for finding in findings:
+        warn(str(finding), finding.category)
