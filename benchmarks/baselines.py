@@ -5,7 +5,7 @@ value. They look at no other entry of its `theta`.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import casadi
 import numpy as np
@@ -60,7 +60,7 @@ class ScholtesTls:
         precision = casadi.SX.sym("precision", model.inputs, model.inputs)
         residuals = casadi.reshape(parts.inputs, mean.shape) - mean
         known = casadi.vertcat(parts.x0, parts.constants)
-        program = {
+        program: dict[str, Any] = {
             "x": casadi.vertcat(variables, unknowns),
             "p": casadi.vertcat(known, casadi.vec(mean), casadi.vec(precision)),
             "f": casadi.dot(residuals, precision @ residuals),

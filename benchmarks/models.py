@@ -72,7 +72,7 @@ class Model:
         )
 
 
-def _regulator(goal: list[float]) -> dict[str, Function]:
+def _regulator(goal: list[float]) -> dict[str, Any]:
     """Features: each state's squared distance from `goal`, also at the end, then the squared input."""
 
     def distances(math: Any, x: Any, c: Any) -> list[Any]:
@@ -156,7 +156,7 @@ PENDULUM = Model(
     theta=[10, 1, 0.001],
     x0=[0.0, 0],
     horizon=20,
-    **_regulator([np.pi, 0]),  # type: ignore[arg-type]
+    **_regulator([np.pi, 0]),
 )
 CART_POLE = Model(
     inputs=1,
@@ -166,7 +166,7 @@ CART_POLE = Model(
     theta=[1, 6, 1, 1, 0.1],
     x0=[0.0, 0, 0, 0],
     horizon=30,
-    **_regulator([0, np.pi, 0, 0]),  # type: ignore[arg-type]
+    **_regulator([0, np.pi, 0, 0]),
 )
 CONSTRAINED_CART_POLE = replace(
     CART_POLE,

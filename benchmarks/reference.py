@@ -17,8 +17,13 @@ WARM = {"warm_start_init_point": "yes", "mu_init": 1e-8} | {
 def ipopt(program: dict[str, Any], tolerance: float, **options: Any) -> casadi.Function:
     """A silent IPOPT for `program`, which treats bounds on single variables as such."""
     settings = {"print_level": 0, "sb": "yes", "tol": tolerance, "bound_relax_factor": 0.0} | options
-    outer = {"print_time": False, "detect_simple_bounds": True, "show_eval_warnings": False, "calc_lam_p": False}
-    return casadi.nlpsol("solver", "ipopt", program, outer | {"ipopt": settings})
+    outer: dict[str, Any] = {
+        "print_time": False,
+        "detect_simple_bounds": True,
+        "show_eval_warnings": False,
+        "calc_lam_p": False,
+    }
+    return casadi.nlpsol("solver", "ipopt", program, {**outer, "ipopt": settings})
 
 
 def _elementwise(function: Function) -> Function:
@@ -29,7 +34,7 @@ _NAMES = "sin", "cos", "tan", "tanh", "exp", "log", "sqrt"
 _MATH = SimpleNamespace(**{name: _elementwise(getattr(casadi, name)) for name in _NAMES})
 
 
-def _call(function: Function | None, *vectors: casadi.SX) -> casadi.SX:
+def _call(function: Function | None, *vectors: casadi.SX) -> Any:
     """A model's function, on NumPy arrays of scalar expressions."""
     if function is None:
         return casadi.SX(0, 1)
@@ -94,7 +99,7 @@ class Reference:
 
     def __init__(self, model: Model, *, tolerance: float = 1e-11, **options: Any) -> None:
         self.model, parts = model, Transcription(model)
-        program = {
+        program: dict[str, Any] = {
             "x": casadi.vertcat(parts.inputs, parts.states),
             "p": casadi.vertcat(parts.theta, parts.x0, parts.constants),
             "f": parts.cost,

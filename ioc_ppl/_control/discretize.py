@@ -11,13 +11,13 @@ from jax import Array, lax
 
 from .._errors import InputError, check_names, whole_number
 from .functions import further_arguments, requested
-from .linalg import inverse, matvec
+from .linalg import inverse, matmul, matvec
 
 Rate = Callable[[Array, Any], Array]
 """dx/dt, given x and all else that is held during the step."""
 
 _NEWTON_LIMIT = 50
-_NEWTON_TOLERANCE = 1e-9  # The step that meets it is still taken, which squares the error.
+_NEWTON_TOLERANCE = 1e-12
 
 
 def _euler(rate: Rate, x: Array, held: Any, dt: Array) -> Array:
@@ -32,30 +32,35 @@ def _rk4(rate: Rate, x: Array, held: Any, dt: Array) -> Array:
     return x + dt / 6 * (first + 2 * second + 2 * third + fourth)
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _backward_euler(rate: Rate, x: Array, held: Any, dt: Array) -> Array:
-    """The root y of y = x + dt·rate(y), or NaN if Newton's method finds none."""
+    return _implicit_step(rate, x, held, dt)[0]
 
-    def newton(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        y, _, count = carry
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _implicit_step(rate: Rate, x: Array, held: Any, dt: Array) -> tuple[Array, Array]:
+    """The root y of y = x + dt·rate(y), or NaN if Newton's method finds none; and its derivative in x."""
+
+    def newton(carry: Any) -> Any:
+        y, _, _, count = carry
         change, slope = dt * rate(y, held), dt * jax.jacfwd(rate)(y, held)
         solver = inverse(jnp.eye(len(x)) - slope)
         step = matvec(solver, x + change - y)
         size = matvec(jnp.abs(solver), jnp.abs(x) + jnp.abs(change) + matvec(jnp.abs(slope), jnp.abs(y)))
-        return y + step, jnp.any(jnp.abs(step) > _NEWTON_TOLERANCE * size), count + 1
+        return y + step, solver, jnp.any(jnp.abs(step) > _NEWTON_TOLERANCE * size), count + 1
 
-    y, moving, _ = lax.while_loop(
-        lambda carry: carry[1] & (carry[2] < _NEWTON_LIMIT), newton, (x, jnp.array(True), jnp.array(0))
-    )
-    return jnp.where(moving, jnp.nan, y)
+    # The last step is so small that the inverse before it serves for the root.
+    start = x, jnp.eye(len(x)), jnp.array(True), jnp.array(0)
+    y, solver, moving, _ = lax.while_loop(lambda carry: carry[2] & (carry[3] < _NEWTON_LIMIT), newton, start)
+    return jnp.where(moving, jnp.nan, y), solver
 
 
-@_backward_euler.defjvp
-def _backward_euler_jvp(rate: Rate, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
-    y = _backward_euler(rate, *primals)
-    _, held, dt = primals
+@_implicit_step.defjvp
+def _implicit_step_jvp(rate: Rate, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+    y, solver = _implicit_step(rate, *primals)
     _, push = jax.jvp(lambda x, held, dt: x + dt * rate(y, held), primals, tangents)
-    return y, matvec(inverse(jnp.eye(len(y)) - dt * jax.jacfwd(rate)(y, held)), push)
+    moved = matvec(solver, push)
+    _, bend = jax.jvp(lambda y, held, dt: dt * jax.jacfwd(rate)(y, held), (y, *primals[1:]), (moved, *tangents[1:]))
+    return (y, solver), (moved, matmul(solver, matmul(bend, solver)))
 
 
 _METHODS: dict[str, Callable[..., Array]] = {"euler": _euler, "rk4": _rk4, "backward_euler": _backward_euler}
@@ -100,4 +105,5 @@ def discretize(ode: Callable[..., Any], *, method: str = "rk4", substeps: int = 
         if argument.name != "dt"
     ]
     step.__signature__ = inspect.Signature(leading + further)  # type: ignore[attr-defined]
+    step._ode = ode  # type: ignore[attr-defined]
     return step

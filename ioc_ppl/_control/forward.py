@@ -10,8 +10,9 @@ from jax import Array, lax
 from .._errors import InputError
 from .._runtime import compiled, tracing
 from .arguments import as_array, make_task, pad_rows
-from .diagnose import blame_input
+from .diagnose import blame_domain, blame_input
 from .linalg import choose
+from .packing import Layout, pack, unpack
 from .problem import Problem
 from .sensitivity import differentiable
 from .solver import Start, cold_start, minimize
@@ -46,7 +47,7 @@ def solve(
         The trajectory. If the problem is infeasible or the solver fails, `converged` is false.
 
     Raises:
-        InputError: an argument is malformed, a function returns NaN at the start, or x0 breaks a
+        InputError: an argument is malformed, the solver failed on a function's NaN, or x0 breaks a
             constraint. Under a JAX transformation values can't be checked, and `converged` is false.
     """
     task = make_task(problem, theta, x0, horizon, context, parameters)
@@ -55,12 +56,15 @@ def solve(
     if tracing():
         point, cost, converged = _solve_differentiably(problem, task, padded)
         return trim(problem, point, horizon, cost, converged)
-    # One array comes back, since each costs more to fetch than a step of the solver.
-    packed = np.array(_solve_packed(problem, task, padded))
+    # One array goes in and one comes back, since each costs more to pass than a step of the solver.
+    vector, layout = pack((task, padded), np)
+    packed = np.array(_solve_packed(problem, vector, layout=layout))
     width = len(problem.states) + len(problem.inputs)
     cost, converged = packed[0, -1], packed[1, -1] > 0
     if not converged:
-        blame_input(problem, task, np.asarray(start_from(problem, task, padded).point.variables))
+        start = np.asarray(_start_variables(problem, task, padded))
+        blame_input(problem, task, start)
+        blame_domain(problem, task, start, packed[:, :width])
     return trim(problem, Point(packed[:, :width], None, packed[:, width:-1]), horizon, cost, converged)
 
 
@@ -102,7 +106,13 @@ def start_from(problem: Problem, task: Task, guess: Guess) -> Start:
 
 
 @compiled
-def _solve_packed(problem: Problem, task: Task, guess: Guess) -> Array:
+def _start_variables(problem: Problem, task: Task, guess: Guess) -> Array:
+    return start_from(problem, task, guess).point.variables
+
+
+@compiled
+def _solve_packed(problem: Problem, vector: Array, *, layout: Layout) -> Array:
+    task, guess = unpack(vector, layout)
     solution = minimize(problem, task, start_from(problem, task, guess))
     verdict = jnp.where(jnp.arange(len(task.tilt)) == 0, solution.cost, solution.converged)
     return jnp.hstack([solution.point.variables, solution.point.multipliers, verdict[:, None]])
@@ -111,6 +121,6 @@ def _solve_packed(problem: Problem, task: Task, guess: Guess) -> Array:
 @compiled
 def _solve_differentiably(problem: Problem, task: Task, guess: Guess) -> tuple[Point, Array, Array]:
     frozen, guess = lax.stop_gradient((task, guess))
-    solution = minimize(problem, frozen, start_from(problem, frozen, guess))
+    solution = minimize(problem, frozen, start_from(problem, frozen, guess), strict=True)
     point = differentiable(problem, task, solution)
     return point, evaluate(problem, task, point.variables).cost.sum(), solution.converged

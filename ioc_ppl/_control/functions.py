@@ -82,6 +82,8 @@ class UserFunction:
                     f"{quoted(known)}.{no_input} Declare it in context or in parameters."
                 )
         self._inspect(function, point, known)
+        if hasattr(function, "_ode"):  # `discretize` may hide it in a loop, where its indices can't be read.
+            UserFunction(role, function._ode, point, known)
 
     def __call__(self, known: Known, *point: Array) -> Array:
         if self.function is None:
@@ -130,7 +132,7 @@ class UserFunction:
             if equation.primitive.name == "select_n" and hasattr(equation.invars[1], "val"):
                 written[id(equation.outvars[0])] = equation.invars[1].val
             elif equation.primitive.name == "dynamic_slice" and id(equation.invars[-1]) in written:
-                array, index = equation.invars[0], written[id(equation.invars[-1])]
+                array, index = equation.invars[0], int(written[id(equation.invars[-1])])
                 size = array.aval.shape[0]
                 if not hasattr(array, "val") and array in labels and not -size <= index < size:
                     raise InputError(

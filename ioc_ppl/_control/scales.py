@@ -23,15 +23,19 @@ def _or(value: Array, fallback: Any) -> Array:
     return jnp.where((value > 0) & jnp.isfinite(value), value, fallback)
 
 
-def survey(expansion: Expansion, variables: Array, equality: Array, horizon: Any) -> Scales:
-    """Read the scales off a convex, diagonal stand-in for the problem at `variables`."""
+def survey(expansion: Expansion, variables: Array, touching: Array, equality: Array, horizon: Any) -> Scales:
+    """Read the scales off a convex, diagonal stand-in for the problem at `variables`.
+
+    `touching` marks the limits known to be active, whose distance is only a rounding error.
+    """
     values, normals = expansion.values, expansion.normals**2
     n = values.defects.shape[1]
     curvature = jnp.abs(diagonal(expansion.hessian))
-    # Where the cost is linear, the distance to a limit is all that gives a variable a size.
-    stake = _or(jnp.abs(values.cost).sum() / horizon, 1.0)
-    nearness = (normals.max(0) / _or((values.limits**2).max(0), jnp.inf)[:, None]).sum(0)
-    curvature += jnp.where(curvature.max(0) > 0, 0.0, stake * nearness)
+    # Where the cost is linear, the distance to the farthest limit is all that gives a variable a size.
+    stake, flat = _or(jnp.abs(values.cost).sum() / horizon, 1.0), curvature.max(0) == 0
+    distance = jnp.where(touching, 0.0, values.limits**2).max(0)
+    room = _or(distance[:, None] / normals.max(0), 0.0).max(0, initial=0.0)
+    curvature += jnp.where(flat, _or(stake / room, 0.0), 0.0)
     factor = factorize(curvature[:, :, None] * jnp.eye(variables.shape[1]), expansion.transition, horizon)
     by_row = _or(variances(factor, horizon), 0.0)
     # A geometric mean, because a last input that hardly matters has an enormous variance.
@@ -44,13 +48,25 @@ def survey(expansion: Expansion, variables: Array, equality: Array, horizon: Any
     energy += (broken**2 / _or((normals * variance).sum(-1), jnp.inf)).sum()
     # The floor keeps a start that is already optimal from setting a scale of rounding errors.
     cost = _or(jnp.maximum(energy, 1e-10 * (curvature * variables**2).sum()) / horizon, 1.0)
-    return Scales(cost, _or(jnp.sqrt(cost * variance), _or(jnp.abs(variables).max(0), 1.0)))
+    # What no input moves here, such as a car at rest sideways, has only its own curvature to go by.
+    variance = _or(variance, _or(1 / curvature.max(0), 0.0))
+    sizes = _or(jnp.sqrt(jnp.where(flat.all(), stake, cost) * variance), jnp.maximum(jnp.abs(variables).max(0), 1.0))
+    # With no curvature at all, the energy goes as 1/stake: this mean is free of that arbitrary number.
+    return Scales(jnp.where(flat.all(), jnp.sqrt(cost * stake), cost), sizes)
+
+
+def has_flat_input(expansion: Expansion) -> Array:
+    """Whether an input's scale rests on its limits. It would then vanish as the solver nears them."""
+    return (jnp.abs(diagonal(expansion.hessian)).max(0)[expansion.transition.shape[1] :] == 0).any()
 
 
 def limit_scales(expansion: Expansion, scales: Scales) -> Array:
-    """How far each limit, (R, limits), moves when the variables move by their scales."""
+    """How far each limit, (R, limits), moves when the variables move by their scales.
+
+    Its distance from zero counts too, since a curved limit may have no slope where it is slack.
+    """
     reach = jnp.sqrt(((expansion.normals * scales.variables) ** 2).sum(-1))
-    return _or(reach + 1e-3 * jnp.abs(expansion.values.limits), 1.0)
+    return _or(reach + jnp.abs(expansion.values.limits), 1.0)
 
 
 def shrinkage(expansion: Expansion, point: Point, scales: Scales) -> Array:

@@ -7,8 +7,11 @@ One loop alternates between two phases, which share the derivatives and the Ricc
   is a strict local minimum. From a good start it needs no help.
 - When it stops contracting, the interior phase (`barrier`) takes over from where it last stood, and
   hands back at a smaller μ than before.
+
+If that fails, a second attempt begins at the same start, with firmer limits.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -17,16 +20,22 @@ import numpy as np
 from jax import Array, lax
 
 from . import barrier as interior
+from .fusion import one_kernel
 from .linalg import choose, matvec
 from .newton import System, assemble, blank_system, newton_step
 from .problem import Problem
-from .scales import Scales, limit_scales, shrinkage, survey
+from .scales import Scales, has_flat_input, limit_scales, shrinkage, survey
 from .stages import Expansion, Point, Task, evaluate, expand, limit_count, limit_kinds, stationarity
 
-_ITERATIONS = 400
-_SETTLING_STEPS = 15
+_ITERATIONS = 400  # of one attempt
+_FIRST_LEVEL = 1e-1
+_NEAR_LEVEL = 1e-3
+_HANDOVER_LEVEL = 3e-2
+_REVISIONS = 10  # of the active set, in one attempt to settle
+_LEAP = 1e8  # A first settling step this long runs along a direction with no curvature.
 _STALLS = 12  # tiny steps in a row
 _STEP_TOLERANCE = 1e-7  # The step that meets it is still taken, which squares the error.
+_EARLY_TOLERANCE = 1e-5  # for a step that has shrunk so fast that the next would be negligible
 _SIGN_TOLERANCE = 1e-9
 # Active limits are springs this much stiffer than the cost. Repeated steps remove their sag, and being
 # springs they may be redundant.
@@ -60,67 +69,100 @@ def cold_start(problem: Problem, variables: Any, *, guessed: bool) -> Start:
     point = Point(variables, np.zeros((*leading, len(problem.states))), np.zeros((*leading, limit_count(problem))))
     one = np.ones(leading[:-1])
     scales = Scales(0 * one, np.ones((*leading[:-1], variables.shape[-1])))
-    return Start(point, scales, (one > 0) & (not guessed), one * (1e-3 if guessed else 1e-1))
+    return Start(point, scales, (one > 0) & (not guessed), one * (_NEAR_LEVEL if guessed else _FIRST_LEVEL))
 
 
 def warm_start(solution: Solution) -> Start:
     """A start at the solution of a nearby problem."""
     converged = solution.converged
-    return Start(solution.point, solution.scales, converged | ~converged, 1e-3 + 0.0 * converged)
+    return Start(solution.point, solution.scales, converged | ~converged, _NEAR_LEVEL + 0.0 * converged)
 
 
 class _State(NamedTuple):
     solution: Solution
     active: Array
     settling: Array
-    steps: Array  # of settling; or tiny steps in a row, in the interior phase
-    last_size: Array
+    setbacks: Array  # revisions of the active set; or tiny steps in a row, in the interior phase
+    last_size: Array  # of the last settling step, if it kept the active set
+    radius: Array  # the longest step that settling may take
     resume: Point  # where the interior phase stands
     barrier: interior.Barrier
     begun: Array
-    handover: Array  # the level at which to try settling
+    lenient: Array  # see `barrier.begin`
     damping: Array
     stale: Array  # whether to survey the scales
     done: Array
 
 
-def minimize(problem: Problem, task: Task, start: Start) -> Solution:
-    """Find a local minimum of one task. It can't be differentiated: see `sensitivity`."""
+def minimize(problem: Problem, task: Task, start: Start, *, strict: bool = False) -> Solution:
+    """Find a local minimum of one task. It can't be differentiated: see `sensitivity`.
+
+    The last factorisation is from before the last step, and so may be off by 1e-5. `strict` makes that
+    1e-7, often at the price of an iteration.
+    """
+    return one_kernel(partial(_minimize, problem, _STEP_TOLERANCE if strict else _EARLY_TOLERANCE), task, start)
+
+
+def _minimize(problem: Problem, tolerance: float, task: Task, start: Start) -> Solution:
     point = jax.tree.map(jnp.asarray, start.point)
     inequality, equality = limit_kinds(problem, jnp.asarray(task.horizon), len(point.variables))
     ones, no = jnp.ones(inequality.shape), jnp.array(False)
-    system = blank_system(*point.variables.shape, len(problem.states), limit_count(problem))
-    state = _State(
+    system = blank_system(len(ones), point.variables.shape[1], len(problem.states), limit_count(problem))
+    fresh = _State(
         solution=Solution(point, start.scales, system, jnp.array(0.0), ones, no, jnp.array(0), no),
         active=equality | inequality & (point.multipliers > 0),
         settling=jnp.asarray(start.settle),
-        steps=jnp.array(0),
+        setbacks=jnp.array(0),
         last_size=jnp.array(jnp.inf),
+        radius=jnp.array(_LEAP),
         resume=point,
-        barrier=interior.Barrier(start.level, ones, ones, ones, inequality, equality, interior.blank_history()),
+        barrier=interior.Barrier(start.level, ones, ones, ones, ones, inequality, equality, interior.blank_history()),
         begun=no,
-        handover=jnp.array(1e-3),
+        lenient=~no,
         damping=jnp.array(0.0),
         stale=start.scales.cost == 0,
         done=no,
     )
-    return lax.while_loop(lambda state: ~state.done, lambda state: _iterate(problem, task, state), state).solution
+
+    def attempt(carry: tuple[Solution, Array]) -> tuple[Solution, Array]:
+        before, again = carry[0], carry[1] > 0
+        # A function may be undefined with the inputs at zero, as log(u) is.
+        undefined = again & ~jnp.isfinite(before.cost) & (before.iterations <= 2)
+        is_input = np.arange(point.variables.shape[1]) >= len(problem.states)
+        shift = 0.1 * (undefined & is_input & (jnp.arange(len(ones)) < task.horizon)[:, None])
+        origin = point._replace(variables=point.variables + shift)
+        state = fresh._replace(
+            solution=fresh.solution._replace(point=origin),
+            settling=fresh.settling & ~again,
+            resume=origin,
+            barrier=fresh.barrier._replace(level=jnp.where(again, _FIRST_LEVEL, start.level)),
+            lenient=~again,
+            stale=fresh.stale | again,
+        )
+        found = lax.while_loop(lambda state: ~state.done, partial(_iterate, problem, tolerance, task), state).solution
+        saddle = jnp.where(again, before.saddle, found.saddle)
+        return found._replace(iterations=before.iterations + found.iterations, saddle=saddle), carry[1] + 1
+
+    return lax.while_loop(lambda carry: ~carry[0].converged & (carry[1] < 2), attempt, (fresh.solution, jnp.array(0)))[
+        0
+    ]
 
 
-def _iterate(problem: Problem, task: Task, state: _State) -> _State:
+def _iterate(problem: Problem, tolerance: float, task: Task, state: _State) -> _State:
     point, settling = state.solution.point, state.settling
     expansion = expand(problem, task, point)
     limits = expansion.values.limits
+    touching = state.barrier.inequality & (point.multipliers > 0) & ~state.begun
     scales = lax.cond(
         state.stale,
-        lambda: survey(expansion, point.variables, state.barrier.equality, task.horizon),
+        lambda: survey(expansion, point.variables, touching, state.barrier.equality, task.horizon),
         lambda: state.solution.scales,
     )
     size = limit_scales(expansion, scales)
     barrier, multipliers = choose(
         settling | state.begun,
         (state.barrier, point.multipliers),
-        interior.begin(state.barrier, limits, size, scales),
+        interior.begin(state.barrier, limits, size, scales, state.lenient),
     )
     point = point._replace(multipliers=multipliers)
     stiffness, offset = choose(
@@ -143,8 +185,10 @@ def _iterate(problem: Problem, task: Task, state: _State) -> _State:
     relative = step.variables / (scales.variables + 1e-6 * jnp.abs(point.variables))
     return lax.cond(
         settling,
-        lambda: _settle(state, step, expansion, size, jnp.abs(relative).max()),
-        lambda: _descend(problem, task, state, step, expansion, (relative**2).sum() / task.horizon),
+        lambda: _settle(state, step, expansion, size, jnp.abs(relative).max(), tolerance),
+        lambda: _descend(
+            problem, task, state, step, expansion, size, (1 + damping) * (relative**2).sum() / task.horizon
+        ),
     )
 
 
@@ -156,17 +200,31 @@ def _nudge(point: Point, barrier: interior.Barrier, scales: Scales, task: Task) 
     return jnp.where(live, -1e-5 * barrier.level * pattern * scales.cost / scales.variables, 0.0)
 
 
-def _settle(state: _State, step: Point, expansion: Expansion, size: Array, step_size: Array) -> _State:
+def _settle(
+    state: _State, step: Point, expansion: Expansion, size: Array, step_size: Array, tolerance: float
+) -> _State:
     solution, barrier = state.solution, state.barrier
     point = jax.tree.map(jnp.add, solution.point, step)
     reached = (expansion.values.limits + matvec(expansion.normals, step.variables)) / size
     pushing = point.multipliers * size / solution.scales.cost > -_SIGN_TOLERANCE
+    # A limit on x0 alone would hold any multiplier that it was given.
+    steerable = (expansion.normals[0, :, point.costates.shape[1] :] != 0).any(1)
+    pushing &= steerable | (np.arange(len(size)) > 0)[:, None]
     active = barrier.equality | barrier.inequality & jnp.where(state.active, pushing, reached > _SIGN_TOLERANCE)
     unchanged = jnp.all(active == state.active)
     held = jnp.all(~active | (jnp.abs(reached) < _SIGN_TOLERANCE))
     sound = solution.system.factor.definite & jnp.isfinite(step_size + solution.cost)
-    converged = sound & unchanged & held & (step_size < _STEP_TOLERANCE * shrinkage(expansion, point, solution.scales))
-    failed = ~converged & (~sound | (state.steps >= _SETTLING_STEPS) | (step_size > 0.9 * state.last_size))
+    rate = jnp.where(jnp.isinf(state.last_size), 1.0, step_size / state.last_size)
+    error = step_size / shrinkage(expansion, point, solution.scales)
+    negligible = (error < _STEP_TOLERANCE) | (error < tolerance) & (rate * error < 0.1 * _STEP_TOLERANCE)
+    # The Hessian rests on the costates, so a start with the right variables alone hasn't shown its curvature.
+    worth = solution.scales.variables[: point.costates.shape[1]] / solution.scales.cost
+    priced = jnp.abs(step.costates * worth).max() < 10 * tolerance * (1 + jnp.abs(point.costates * worth).max())
+    converged = sound & unchanged & held & negligible & priced
+    tired = (state.setbacks >= _REVISIONS) | (solution.iterations >= _ITERATIONS)
+    failed = ~converged & (~sound | tired | (step_size > jnp.minimum(0.9 * state.last_size, state.radius)))
+    first = state.radius == _LEAP
+    radius = jnp.where(first, jnp.clip(2 * step_size, 1.0, _LEAP / 2), state.radius)
 
     multipliers = jnp.where(barrier.equality, point.multipliers, active * jnp.maximum(point.multipliers, 0.0))
     point = choose(failed, state.resume, point._replace(multipliers=multipliers))
@@ -175,14 +233,17 @@ def _settle(state: _State, step: Point, expansion: Expansion, size: Array, step_
         solution=solution._replace(point=point, converged=converged),
         active=active,
         settling=~failed,
-        steps=jnp.where(failed, 0, state.steps + 1),
-        last_size=jnp.where(unchanged & (state.steps > 0), step_size, jnp.inf),
-        stale=failed,
+        setbacks=jnp.where(failed, 0, state.setbacks + ~unchanged),
+        last_size=jnp.where(unchanged & ~first, step_size, jnp.inf),
+        radius=radius,
+        stale=failed & ~state.begun,
         done=converged | exhausted,
     )
 
 
-def _descend(problem: Problem, task: Task, state: _State, step: Point, expansion: Expansion, distance: Array) -> _State:
+def _descend(
+    problem: Problem, task: Task, state: _State, step: Point, expansion: Expansion, size: Array, distance: Array
+) -> _State:
     solution = state.solution
     scales = solution.scales
     barrier, point, share = interior.advance(
@@ -190,22 +251,21 @@ def _descend(problem: Problem, task: Task, state: _State, step: Point, expansion
     )
     solved = (share > 0.3) & (distance < 10 * barrier.level)
     level = jnp.where(solved, barrier.level * jnp.clip(jnp.sqrt(barrier.level), 0.02, 0.2), barrier.level)
-    settling = solved & (barrier.level <= state.handover)
-    active = barrier.equality | barrier.inequality & (
-        point.multipliers * barrier.size**2 > barrier.slacks * scales.cost
-    )
-    stalls = jnp.where(share < 1e-4, state.steps + 1, 0)
+    settling = solved & (barrier.level <= _HANDOVER_LEVEL)
+    active = barrier.equality | barrier.inequality & (point.multipliers * size**2 > barrier.slacks * scales.cost)
+    stalls = jnp.where(share < 1e-4, state.setbacks + 1, 0)
     broken = ~jnp.isfinite(point.variables.sum() + point.costates.sum())
     handed = point._replace(multipliers=jnp.where(settling & ~active, 0.0, point.multipliers))
     return state._replace(
         solution=solution._replace(point=choose(broken, solution.point, handed)),
         active=active,
         settling=settling,
-        steps=stalls,
+        setbacks=stalls,
         last_size=jnp.array(jnp.inf),
+        radius=jnp.array(_LEAP),
         resume=point,
         barrier=barrier._replace(level=level, history=jnp.where(solved, jnp.inf, barrier.history)),
         begun=jnp.array(True),
-        stale=settling,
+        stale=settling & ~has_flat_input(expansion),
         done=broken | (stalls >= _STALLS) | (solution.iterations >= _ITERATIONS),
     )

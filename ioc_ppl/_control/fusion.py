@@ -1,0 +1,47 @@
+"""Compiling a whole loop into one CPU kernel.
+
+XLA runs each fused operation as a kernel of its own, which on small blocks costs more than the arithmetic.
+A call that is marked as small becomes one kernel instead, but it can't reach LAPACK, sorting or callbacks.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import jaxprs_in_params
+
+from .._runtime import may_fuse
+from .packing import pack, unpack
+
+_PLAIN = frozenset(
+    """
+    abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh broadcast_in_dim cbrt ceil clamp
+    closed_call concatenate cond convert_element_type copy cos cosh cumsum custom_jvp_call div dot_general
+    dynamic_slice dynamic_update_slice eq erf erfc exp exp2 expm1 floor gather ge gt integer_pow iota
+    is_finite jit le le_to log log1p logistic lt lt_to max min mul ne neg not or pad pow reduce_and reduce_max
+    reduce_min reduce_or reduce_prod reduce_sum rem reshape rev round rsqrt scan select_n sign sin sinh slice
+    split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose unstack while xor
+    """.split()  # noqa: SIM905
+)
+
+
+def _is_plain(program: Any) -> bool:
+    return all(
+        equation.primitive.name in _PLAIN and all(map(_is_plain, jaxprs_in_params(equation.params)))
+        for equation in program.eqns
+    )
+
+
+def one_kernel(function: Callable[..., Any], *arguments: Any) -> Any:
+    """function(*arguments), as one kernel if that is safe: under `compiled`, and in plain arithmetic."""
+    if not may_fuse():
+        return function(*arguments)
+    # XLA aborts the process if it finds an operand of the kernel unused. A single one never is.
+    vector, layout = pack(arguments, jnp)
+    staged = jax.jit(lambda vector: function(*unpack(vector, layout)))
+    result, program = staged(vector), staged.trace(vector).jaxpr
+    if len(program.invars) > 1 or not _is_plain(program):
+        return result
+    return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")

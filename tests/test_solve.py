@@ -1,0 +1,80 @@
+"""The forward solver against CasADi and IPOPT."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import ioc_ppl as ioc
+from benchmarks import models
+from benchmarks.families import CURVED, FAMILIES, OBSTACLE, UNSTABLE
+from benchmarks.reference import Optimum, Reference
+
+
+def solve(model, draw, **options):
+    return ioc.solve(model.problem, draw.theta, draw.x0, model.horizon, context={"c": draw.constants}, **options)
+
+
+def assert_same(ours, theirs):
+    assert ours.converged and theirs.converged
+    np.testing.assert_allclose(ours.inputs, theirs.inputs, rtol=1e-6, atol=1e-6)
+    np.testing.assert_allclose(ours.multipliers, theirs.multipliers, rtol=1e-6, atol=1e-6)
+    assert ours.cost == pytest.approx(theirs.cost, rel=1e-8)
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+def test_random_problems(name):
+    model, draw_from = FAMILIES[name]
+    reference, solved = Reference(model, max_iter=300), 0
+    for seed in range(20):
+        draw = draw_from(np.random.default_rng(seed))
+        ours, theirs = solve(model, draw), reference.solve(**draw._asdict())
+        if not (ours.converged or theirs.converged):
+            continue
+        if name in ("curved", "obstacle", "swing", "fuel") and ours.converged:
+            # These have several minima, so IPOPT is asked whether it stays at ours.
+            theirs = reference.solve(**draw._asdict(), guess=Optimum(*ours, duals=0.0))
+        assert_same(ours, theirs)
+        solved += 1
+    assert solved >= 14
+
+
+@pytest.mark.parametrize(("model", "cost"), [(models.CONSTRAINED_CART_POLE, 180.1867), (models.QUADROTOR, None)])
+def test_larger_constrained_problems(model, cost):
+    ours = ioc.solve(model.problem, model.theta, model.x0, model.horizon)
+    assert_same(ours, Reference(model).solve())
+    assert ours.multipliers.max() > 0
+    assert cost is None or ours.cost == pytest.approx(cost, abs=1e-4)
+
+
+@pytest.mark.parametrize("horizon", [1, 1000])
+def test_extreme_horizons(horizon):
+    model = replace(models.SPRING_DAMPER, horizon=horizon)
+    ours = ioc.solve(ioc.systems.spring_damper().problem, model.theta, model.x0, horizon)
+    assert ours.states.shape == (horizon + 1, 2)
+    assert_same(ours, Reference(model).solve())
+
+
+def test_padding_changes_nothing():
+    draw = UNSTABLE.draw(np.random.default_rng(3))
+    shorter = replace(UNSTABLE.model, horizon=47)
+    ours = ioc.solve(UNSTABLE.model.problem, draw.theta, draw.x0, 47, context={"c": draw.constants})
+    assert_same(ours, Reference(shorter).solve(**draw._asdict()))
+
+
+@pytest.mark.parametrize("zero", range(6))
+def test_a_weight_may_be_zero(zero):
+    draw = CURVED.draw(np.random.default_rng(1))
+    draw.theta[zero] = 0.0
+    ours = solve(CURVED.model, draw)
+    theirs = Reference(CURVED.model).solve(**draw._asdict(), guess=ours)
+    assert ours.converged
+    assert ours.cost == pytest.approx(theirs.cost, rel=1e-8)
+
+
+def test_an_unreachable_goal_is_not_converged():
+    draw = OBSTACLE.draw(np.random.default_rng(0))
+    draw.constants[3] = 20.0  # At full speed the unicycle covers 8.
+    found = solve(OBSTACLE.model, draw)
+    assert not found.converged
+    assert np.isfinite(found.states).all()
