@@ -29,8 +29,10 @@ _PUBLIC = {
     "_api.estimate": ["Estimate"],
     "_api.checking": ["check"],
     "_api.predict": ["predict"],
+    "_api.storage": ["load"],
+    "_api.cohort": ["fit_each", "Cohort"],
 }
-_MODULES = ["systems"]
+_MODULES = ["plot", "systems"]
 _HOME = {name: module for module, names in _PUBLIC.items() for name in names}
 
 __all__ = [*_HOME, *_MODULES]

@@ -1,0 +1,1 @@
+"""The parts of `ioc_ppl.plot`."""

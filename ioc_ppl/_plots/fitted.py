@@ -1,0 +1,144 @@
+"""What a result says of every signal in every task, whichever kind of result it is."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._api.estimate import Estimate
+from .._api.results import Draws, read_result
+from .._control.arguments import check_problem, pad_rows
+from .._control.problem import Problem
+from .._control.stages import Point, Task, expand, limit_count, signals, wrap
+from .._model.likelihood import log_likelihood, residuals
+from .._model.options import Priors
+from .._model.recordings import Recordings
+from .._model.study import Study, Tasks
+from .._mpec.objective import Candidate
+from .._mpec.search import revisit
+from .._runtime import compiled
+from .canvas import TAILS
+from .redraw import redraw
+
+_MOST_DRAWS = 1000
+_MOST_VALUES = 2e7
+_ON_LIMIT = 1e-6  # as a share of how far the limit moves with the variables
+
+
+class Fitted(NamedTuple):
+    """Arrays are (T, R, signals), with NaN where a task has ended or there is nothing to show."""
+
+    recordings: Recordings
+    centre: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    limited: np.ndarray  # whether an active constraint depends on the signal
+    converged: bool
+
+    @property
+    def times(self) -> np.ndarray:
+        """(T, R): the time at each row. It stands still once a task has ended."""
+        steps = self.recordings.context["dt"] * self.recordings.live
+        return np.pad(steps.cumsum(1)[:, :-1], ((0, 0), (1, 0)))
+
+    @property
+    def residuals(self) -> np.ndarray:
+        """(D, R, C), NaN where nothing was recorded."""
+        return np.where(self.recordings.seen, self.recordings.residuals(self.centre), np.nan)
+
+
+def read(problem: Problem, data: Any, result: Any, *, band: bool) -> Fitted:
+    """Check the arguments of a plot. Without `band`, the forward problem isn't solved for draws."""
+    check_problem(problem)
+    known = read_result(result, problem)
+    study = Study(problem, data, known.noise if isinstance(known, Estimate) else known.settings.noise, Priors())
+    with warnings.catch_warnings():
+        # A fit that failed leaves NaN, which is drawn as nothing.
+        warnings.simplefilter("ignore", RuntimeWarning)
+        found = _from_estimate(study, known, band) if isinstance(known, Estimate) else _from_posterior(study, known)
+    centre, lower, upper, limited = found
+    steps, is_input = np.arange(centre.shape[1])[:, None], np.arange(centre.shape[2]) < len(problem.inputs)
+    shown = (steps <= study.recordings.horizons[:, None, None] - is_input) & np.isfinite(centre)
+    centre, lower, upper = np.where(shown, [centre, lower, upper], np.nan)
+    return Fitted(study.recordings, centre, lower, upper, shown & limited, getattr(known, "converged", True))
+
+
+def _from_posterior(study: Study, draws: Draws) -> tuple[np.ndarray, ...]:
+    draws.check_data(study)
+    problem = study.problem
+    states, inputs, values = draws["states"], draws["inputs"], {name: draws[name] for name in problem._priors}
+    most = np.clip(_MOST_VALUES // (study.recordings.live.size * len(problem._signals)), 100, _MOST_DRAWS)
+    chosen = np.linspace(0, len(states) - 1, min(len(states), int(most))).round().astype(int)
+    seen = [_observe(study, states[i], inputs[i], {name: v[i] for name, v in values.items()}) for i in chosen]
+    curves, limited = map(np.array, zip(*seen, strict=True))
+    centre, lower, upper = np.quantile(_near(problem, curves, _unbroken(problem, curves[0])), [0.5, *TAILS], axis=0)
+    return centre, lower, upper, limited.mean(0) > 0.5
+
+
+def _from_estimate(study: Study, estimate: Estimate, band: bool) -> tuple[np.ndarray, ...]:
+    problem, m = study.problem, len(study.problem.inputs)
+    exact = revisit(study, estimate._direction, estimate._free, "shared").candidate
+    solved = exact.response.signals[:, :, : m + len(problem.states)]
+    centre, limited = _observe(study, solved[:, :, m:], solved[:, :, :m], estimate.parameters)
+    centre = np.where(exact.response.converged[:, None, None], centre, np.nan)
+
+    shapes = [(*path.inputs.shape, path.states.shape[1]) for path in estimate.trajectories]
+    if shapes == [(horizon, m, len(problem.states)) for horizon in study.recordings.horizons]:
+        states, inputs = zip(*((path.states, path.inputs) for path in estimate.trajectories), strict=True)
+        own = _observe(study, states, inputs, estimate.parameters)
+        # Its own trajectories have MAP's tilt, but those of other tasks with the same lengths fit worse.
+        if not exact.solved or _misfit(exact, own[0]) <= _misfit(exact, centre) + 1:
+            centre, limited = own
+    centre = _unbroken(problem, centre)
+    if not (band and exact.solved and estimate.converged):
+        return centre, centre * np.nan, centre * np.nan, limited
+    curves = _near(problem, redraw(exact, estimate), centre)
+    lower, upper = (np.nanquantile if np.isnan(curves).any() else np.quantile)(curves, TAILS, axis=0)
+    return centre, np.minimum(lower, centre), np.maximum(upper, centre), limited
+
+
+def _misfit(candidate: Candidate, curves: np.ndarray) -> float:
+    """The negative log likelihood of `curves`, under the candidate's noise."""
+    observations = candidate.goal.study.noise.grouped
+    return -log_likelihood(observations, candidate.whitener, residuals(observations, curves)).sum()
+
+
+def _unbroken(problem: Problem, curves: np.ndarray) -> np.ndarray:
+    """(T, R, signals), without the jumps of outputs that wrap."""
+    wraps = [name in problem.angles and name in problem.outputs for name in problem._signals]
+    return np.where(wraps, np.unwrap(curves, axis=1), curves)
+
+
+def _near(problem: Problem, curves: np.ndarray, centre: np.ndarray) -> np.ndarray:
+    """`curves`, with each angle on the turn of `centre`."""
+    return centre + wrap(problem, curves - centre) if problem.angles else curves
+
+
+def _observe(study: Study, states: Any, inputs: Any, parameters: dict[str, Any]) -> tuple[np.ndarray, np.ndarray]:
+    """The signals, and which of them are at a limit, from each task's states and inputs."""
+    rows = study.recordings.live.shape[1]
+    padded = [np.array([pad_rows(np.asarray(task), rows) for task in part]) for part in (states, inputs)]
+    values = {name: np.asarray(value, dtype=float) for name, value in parameters.items()}
+    curves, limited = _signals_and_limits(study.problem, study.tasks, np.concatenate(padded, axis=2), values)
+    return np.asarray(curves), np.asarray(limited)
+
+
+@compiled
+def _signals_and_limits(problem: Problem, tasks: Tasks, variables: Array, parameters: dict[str, Array]) -> Any:
+    n, rows = len(problem.states), variables.shape[1]
+
+    def one(known: Tasks, z: Array) -> tuple[Array, Array]:
+        z = jnp.nan_to_num(z)
+        tilt = jnp.zeros((rows, len(problem.inputs)))
+        task = Task(jnp.zeros(len(problem.weights)), z[0, :n], known.horizon, known.context, parameters, tilt)
+        # Results keep no terminal multipliers, so the limits' values decide.
+        terms = expand(problem, task, Point(z, jnp.zeros((rows, n)), jnp.zeros((rows, limit_count(problem)))))
+        reached = terms.values.limits >= -_ON_LIMIT * jnp.abs(terms.normals) @ jnp.abs(z).max(0) - 1e-13
+        involved = (reached[..., None] & (terms.normals != 0)).any(1)
+        return signals(problem, task, z), jnp.pad(jnp.roll(involved, -n, axis=1), ((0, 0), (0, len(problem.outputs))))
+
+    curves, limited = jax.vmap(one)(tasks, variables)
+    return jnp.where(jnp.isnan(variables[:, :1]).any(2, keepdims=True), jnp.nan, curves), limited

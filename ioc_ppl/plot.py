@@ -1,0 +1,47 @@
+"""Figures of a result: an `Estimate` or a posterior.
+
+Each is a pyplot figure, so `plt.show()` shows it and `plt.close(figure)` frees it. No global setting changes.
+"""
+
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from ._control.problem import Problem
+from ._plots import fitted as _fitted
+from ._plots import residuals as _residuals
+from ._plots import trajectories as _trajectories
+from ._plots import weights as _weights
+
+__all__ = ["residuals", "trajectories", "weights"]
+
+
+def weights(result: Any) -> Figure:
+    """Each weight and parameter with its 90% interval. A posterior is drawn at its medians.
+
+    Raises:
+        InputError: `result` is neither an `Estimate` nor a posterior.
+    """
+    return _weights.draw(result)
+
+
+def trajectories(problem: Problem, data: Any, result: Any) -> Figure:
+    """The recordings, the fitted optimum with its 90% band, and where constraints are active.
+
+    There is a panel for each input, state and recorded output, and a colour for each task.
+
+    Args:
+        data: the recordings that were fitted. For an `Estimate` they may also be others, held out.
+
+    Raises:
+        InputError: the result or the data don't belong to the problem.
+    """
+    return _trajectories.draw(_fitted.read(problem, data, result, band=True))
+
+
+def residuals(problem: Problem, data: Any, result: Any) -> Figure:
+    """The recordings less the fitted optimum: over time, and their autocorrelation and quantiles.
+
+    The arguments and errors are those of `trajectories`.
+    """
+    return _residuals.draw(_fitted.read(problem, data, result, band=False))
