@@ -73,9 +73,7 @@ def test_a_stiff_direction_leaves_the_others_their_digits():
     np.testing.assert_allclose(variables.ravel()[: len(basis)], expected, atol=1e-5)
 
 
-def test_inverse_pivots_and_differentiates():
-    matrix, change = np.random.default_rng(0).standard_normal((2, 4, 4))
-    matrix[0, 0] = 0.0
-    found, slope = jax.jit(lambda *pair: jax.jvp(inverse, pair[:1], pair[1:]))(matrix, change)
-    np.testing.assert_allclose(found, np.linalg.inv(matrix), atol=1e-12)
-    np.testing.assert_allclose(slope, np.linalg.inv(matrix + 1e-20j * change).imag / 1e-20, rtol=1e-9)
+def test_inverse_is_blind_to_units():
+    matrix, units = np.eye(4) + 0.3 * np.random.default_rng(0).standard_normal((4, 4)), 10.0 ** np.array([-9, 9, 0, 5])
+    found = jax.jit(inverse)(units[:, None] * matrix / units)
+    np.testing.assert_allclose(found / units[:, None] * units, np.linalg.inv(matrix), rtol=1e-12)

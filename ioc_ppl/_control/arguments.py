@@ -1,5 +1,6 @@
 """From the arguments of a public call to a `Task`. Values are checked unless JAX is tracing them."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -30,7 +31,7 @@ def row_count(horizon: int) -> int:
     steps = 10
     while steps < horizon:
         # Padding costs little next to a compilation, until the horizon is long.
-        steps = steps * 2 if steps < 80 else steps * 5 // 4
+        steps = 10 * math.ceil(steps * 0.15) if steps < 80 else steps * 5 // 4
     return steps + 1
 
 

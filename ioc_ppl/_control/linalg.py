@@ -30,46 +30,20 @@ def diagonal(matrix: Array) -> Array:
     return jnp.where(jnp.eye(matrix.shape[-1], dtype=bool), matrix, 0.0).sum(-1)
 
 
-def definite_inverse(matrix: Array) -> tuple[Array, Array]:
-    """The inverse of a symmetric matrix, and whether it is positive definite.
-
-    A variable whose pivot isn't positive is held fixed: its row and column of the inverse are zero.
-    """
-    size = len(matrix)
-
-    def sweep(index: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        matrix, definite = carry
-        here, pivot = jnp.arange(size) == index, matrix[index, index]
-        column = jnp.where(here, -1.0, matrix[index])
-        rest = jnp.where(here[:, None] | here, 0.0, matrix)
-        reciprocal = jnp.where(pivot > 0, 1 / pivot, 0.0)
-        return rest - reciprocal * column[:, None] * column, definite & (pivot > 0)
-
-    if size == 1:
-        return jnp.where(matrix > 0, 1 / matrix, 0.0), matrix[0, 0] > 0
-    swept, definite = lax.fori_loop(0, size, sweep, (matrix, jnp.array(True)))
-    return -swept, definite
-
-
-@jax.custom_jvp
 def inverse(matrix: Array) -> Array:
-    """The inverse of a square matrix, by Gauss–Jordan elimination with row pivoting."""
-    size = len(matrix)
-    rows = jnp.arange(size)
+    """The inverse of a matrix whose leading minors aren't zero, by Gauss–Jordan elimination in place.
+
+    It doesn't pivot, which makes it blind to the units of rows and columns, and quick under `vmap`.
+    """
+    slots = jnp.arange(len(matrix))
 
     def eliminate(index: Array, table: Array) -> Array:
-        best = jnp.argmax(jnp.where(rows >= index, jnp.abs(table[:, index]), -1.0))
-        lead = table[best] / table[best, index]
-        table = jnp.where((rows == best)[:, None], table[index], table)
-        return jnp.where((rows == index)[:, None], lead, table - table[:, index, None] * lead)
+        row, column = (lax.dynamic_index_in_dim(table, index, axis, allow_negative_indices=False) for axis in (0, 1))
+        pivot = lax.dynamic_index_in_dim(row, index, 1, allow_negative_indices=False)
+        lead = jnp.where(slots == index, 1.0, row) / pivot
+        return jnp.where(slots[:, None] == index, lead, jnp.where(slots == index, 0.0, table) - column * lead)
 
-    return lax.fori_loop(0, size, eliminate, jnp.hstack([matrix, jnp.eye(size)]))[:, size:]
-
-
-@inverse.defjvp
-def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    result = inverse(*primals)
-    return result, -matmul(result, matmul(tangents[0], result))
+    return lax.fori_loop(0, len(matrix), eliminate, matrix)
 
 
 def choose(condition: Array, if_true: Any, if_false: Any) -> Any:

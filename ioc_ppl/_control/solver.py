@@ -40,6 +40,8 @@ _SIGN_TOLERANCE = 1e-9
 # Active limits are springs this much stiffer than the cost. Repeated steps remove their sag, and being
 # springs they may be redundant.
 _ACTIVE_STIFFNESS = 1e9
+_TORN = 1e-2  # A stiff limit that gives this much contradicts the others.
+_STIFF_LEVEL = 1e-5
 _LEAST_LEVEL = 1e-13
 
 
@@ -213,6 +215,7 @@ def _settle(
     active = barrier.equality | barrier.inequality & jnp.where(state.active, pushing, reached > _SIGN_TOLERANCE)
     unchanged = jnp.all(active == state.active)
     held = jnp.all(~active | (jnp.abs(reached) < _SIGN_TOLERANCE))
+    torn = jnp.any(active & state.active & (jnp.abs(reached) > _TORN))
     sound = solution.system.factor.definite & jnp.isfinite(step_size + solution.cost)
     rate = jnp.where(jnp.isinf(state.last_size), 1.0, step_size / state.last_size)
     error = step_size / shrinkage(expansion, point, solution.scales)
@@ -222,7 +225,7 @@ def _settle(
     priced = jnp.abs(step.costates * worth).max() < 10 * tolerance * (1 + jnp.abs(point.costates * worth).max())
     converged = sound & unchanged & held & negligible & priced
     tired = (state.setbacks >= _REVISIONS) | (solution.iterations >= _ITERATIONS)
-    failed = ~converged & (~sound | tired | (step_size > jnp.minimum(0.9 * state.last_size, state.radius)))
+    failed = ~converged & (~sound | torn | tired | (step_size > jnp.minimum(0.9 * state.last_size, state.radius)))
     first = state.radius == _LEAP
     radius = jnp.where(first, jnp.clip(2 * step_size, 1.0, _LEAP / 2), state.radius)
 
@@ -255,6 +258,7 @@ def _descend(
     active = barrier.equality | barrier.inequality & (point.multipliers * size**2 > barrier.slacks * scales.cost)
     stalls = jnp.where(share < 1e-4, state.setbacks + 1, 0)
     broken = ~jnp.isfinite(point.variables.sum() + point.costates.sum())
+    infeasible = solved & (barrier.level < _STIFF_LEVEL) & jnp.any(jnp.abs(barrier.excess) > _TORN * size)
     handed = point._replace(multipliers=jnp.where(settling & ~active, 0.0, point.multipliers))
     return state._replace(
         solution=solution._replace(point=choose(broken, solution.point, handed)),
@@ -267,5 +271,5 @@ def _descend(
         barrier=barrier._replace(level=level, history=jnp.where(solved, jnp.inf, barrier.history)),
         begun=jnp.array(True),
         stale=settling & ~has_flat_input(expansion),
-        done=broken | (stalls >= _STALLS) | (solution.iterations >= _ITERATIONS),
+        done=broken | infeasible | (stalls >= _STALLS) | (solution.iterations >= _ITERATIONS),
     )
