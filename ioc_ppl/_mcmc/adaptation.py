@@ -9,7 +9,8 @@ from jax import Array
 from .._control.linalg import choose
 
 # The acceptance that each tuned move aims at.
-_TARGETS = {"walk": 0.3, "tilt": 0.5, "slack": 0.44, "correlation": 0.44, "inputs": 0.4}
+_TARGETS = {"walk": 0.3, "tilt": 0.5, "prior_tilt": 0.3, "slack": 0.44, "correlation": 0.44, "inputs": 0.4}
+PER_TASK = ("tilt", "prior_tilt", "inputs")
 _MOST_ROUNDS = 5
 _SKIPPED_SHARE = 0.1  # of warm-up, before the draws say anything about the posterior
 
@@ -28,7 +29,7 @@ class Tuning(NamedTuple):
 
 
 def initial_tuning(size: int, tasks: int) -> Tuning:
-    steps = {name: np.ones(tasks if name in ("tilt", "inputs") else ()) for name in _TARGETS}
+    steps = {name: np.ones(tasks if name in PER_TASK else ()) for name in _TARGETS}
     steps |= {"walk": np.float64(2 / np.sqrt(size)), "correlation": np.float64(0.2)}
     zero = np.float64(0)
     return Tuning(steps, np.zeros(size), np.eye(size), zero, np.zeros(size), np.zeros((size, size)), zero, np.int64(1))
@@ -41,7 +42,7 @@ def adapt(tuning: Tuning, acceptance: dict[str, Array], white: Array, sweep: Arr
         name: step * jnp.exp(rate * (acceptance[name] - _TARGETS[name])) if name in acceptance else step
         for name, step in tuning.steps.items()
     }
-    steps["tilt"] = jnp.minimum(steps["tilt"], 1.0)
+    steps |= {name: jnp.minimum(steps[name], 1.0) for name in ("tilt", "prior_tilt")}
 
     counts = sweep >= _SKIPPED_SHARE * warmup
     count, total = tuning.count + counts, tuning.total + counts * white

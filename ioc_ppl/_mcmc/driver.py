@@ -34,7 +34,7 @@ def _kept(chain: Chain) -> Chain:
 @compiled
 def _advance(problem: Problem, network: Network, guide: Guide, state: State, count: Any, *, moves: Moves) -> Any:
     """Up to `_BATCH` sweeps. Returns the last state, and each sweep's chain and report."""
-    names = moves.reported(network)
+    names = moves.reported(network, guide)
 
     def step(index: Any, carry: tuple[State, Any]) -> tuple[State, Any]:
         state, report = sweep(problem, network, guide, moves, carry[0])
@@ -70,7 +70,7 @@ def run_chains(
         meanwhile: work for the calling thread while the chains compile and run.
     """
     moves, problem = model.moves(resolve=True), model.problem
-    names, fixed = moves.reported(model.network), jax.device_put((model.network, model.guide))
+    names, fixed = moves.reported(model.network, model.guide), jax.device_put((model.network, model.guide))
     shapes = {name: np.shape(value) for name, value in model.sites(model.initial_state(None, 0).chain).items()}
     sites = {name: np.empty((chains, draws, *shape)) for name, shape in shapes.items()}
     reports = np.empty((chains, draws, len(names)))

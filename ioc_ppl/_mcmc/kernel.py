@@ -53,7 +53,7 @@ class NetworkGibbs(MCMCKernel):
 
         def one(key: Any) -> GibbsState:
             state = jax.tree.map(jnp.asarray, self._model.initial_state(jnp.zeros(2, jnp.uint32), num_warmup))
-            report = {name: jnp.zeros(()) for name in self._moves.reported(self._model.network)}
+            report = {name: jnp.zeros(()) for name in self._moves.reported(self._model.network, self._model.guide)}
             return GibbsState(self._model.sites(state.chain), report, state, key)
 
         return one(rng_key) if is_prng_key(rng_key) else jax.vmap(one)(rng_key)

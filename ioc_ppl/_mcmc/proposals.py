@@ -3,6 +3,8 @@
 Each returns a position, its frame, and per task the log of q(old | new) / q(new | old) with any Jacobian.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -73,31 +75,33 @@ def _place(guide: Guide, frame: Frame, position: Position, white: Array, own_whi
     return Position(shared, start, tilt, position.slack)
 
 
-def _along_ridge(setting: Setting, white: Array, log_ratio: Array | float) -> Proposal:
+def _shifted(setting: Setting, white: Array, log_ratio: Array | float, carry_tilt: bool) -> Proposal:
+    """Move the shared unknowns. The starts follow along the ridge, and so may the tilts."""
     _, guide, _, frame, position, _ = setting
     moved = _place(guide, frame, position, white, _whiten_own(guide, frame, position))
+    moved = moved if carry_tilt else moved._replace(tilt=position.tilt)
     return moved, frame, jnp.full(len(position.tilt), log_ratio / len(position.tilt))
 
 
-def independence(setting: Setting, width: Array) -> Proposal:
-    """The shared unknowns from a Student-t around the fit, `width` times as wide, cut to the weights' signs."""
+def independence(setting: Setting, carry_tilt: bool = True) -> Proposal:
+    """The shared unknowns from a Student-t around the fit, cut to the weights' signs."""
     network, _, tuning, frame, position, draws = setting
     size = len(position.shared)
-    standard = width * draws.shared[:, :size] / jnp.sqrt((draws.shared[:, size:] ** 2).mean(1, keepdims=True))
+    standard = draws.shared[:, :size] / jnp.sqrt((draws.shared[:, size:] ** 2).mean(1, keepdims=True))
     whites = tuning.centre + matvec(tuning.root, standard)
     signed = np.array(network.beliefs.signed)
     weights = (frame.centre + matvec(frame.root, whites))[:, : len(signed)]
     first = jnp.argmax(jnp.all(signed | (weights >= 0), axis=1))
     now = jnp.linalg.solve(tuning.root, whiten_shared(frame, position) - tuning.centre)
     tails = jnp.log(_DOF + (standard[first] ** 2).sum()) - jnp.log(_DOF + (now**2).sum())
-    return _along_ridge(setting, whites[first], (_DOF + size) / 2 * tails)
+    return _shifted(setting, whites[first], (_DOF + size) / 2 * tails, carry_tilt)
 
 
 def walk(setting: Setting) -> Proposal:
     """A random walk of the shared unknowns."""
     _, _, tuning, frame, position, draws = setting
     step = tuning.steps["walk"] * matvec(tuning.root, draws.shared[0, : len(position.shared)])
-    return _along_ridge(setting, whiten_shared(frame, position) + step, 0.0)
+    return _shifted(setting, whiten_shared(frame, position) + step, 0.0, carry_tilt=False)
 
 
 def crank_nicolson(setting: Setting) -> Proposal:
@@ -114,6 +118,14 @@ def crank_nicolson(setting: Setting) -> Proposal:
     return moved._replace(shared=position.shared), frame, log_ratio
 
 
+def prior_crank_nicolson(setting: Setting) -> Proposal:
+    """Each task's tilt, by a step that leaves its prior as it is."""
+    _, guide, tuning, frame, position, draws = setting
+    fresh = tuning.steps["prior_tilt"][:, None, None]
+    tilt = jnp.sqrt(1 - fresh**2) * position.tilt + fresh * guide.live * draws.tilt
+    return position._replace(tilt=tilt), frame, (tilt**2 - position.tilt**2).sum((1, 2)) / 2
+
+
 def rescale_slack(setting: Setting) -> Proposal:
     """A random walk of log(slack) that holds the whitened coordinates.
 
@@ -125,3 +137,12 @@ def rescale_slack(setting: Setting) -> Proposal:
     white, own = whiten_shared(frame, position), _whiten_own(guide, frame, position)
     moved = _place(guide, new, position._replace(slack=slack), white, own)
     return moved, new, jnp.full(len(own), (new.log_volume - frame.log_volume) / len(own))
+
+
+def repertoire(network: Network, guide: Guide) -> dict[str, Callable[[Setting], Proposal]]:
+    """The proposals of a sweep, by name. Those of `PER_TASK` leave the shared unknowns alone."""
+    moves = {"independence": independence, "walk": walk, "tilt": crank_nicolson}
+    if guide.basis.size:
+        # The guide's ridge ends where an input saturates. These two don't rely on it.
+        moves |= {"independence_given_tilt": partial(independence, carry_tilt=False), "prior_tilt": prior_crank_nicolson}
+    return moves | ({"slack": rescale_slack} if network.learn_slack else {})  # type: ignore[return-value]

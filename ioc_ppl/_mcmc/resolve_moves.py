@@ -16,7 +16,7 @@ from .._control.solver import minimize
 from .._control.stages import signals
 from .._model.network import Network
 from . import proposals
-from .adaptation import Tuning
+from .adaptation import PER_TASK, Tuning
 from .guide import Frame, Guide
 from .state import Chain, Plans, Position, log_shared_prior, log_task_density, metropolis, normals, split_shared, starts
 
@@ -54,11 +54,9 @@ def resolve_moves(
         turns: 1 for a sweep, 0 for none, and −1 to disperse a new chain instead: it then takes any draw
             of a wide proposal that can be solved.
     """
-    names = ["independence", "walk", "tilt", *(["slack"] if network.learn_slack else [])]
-    tasks, dispersing = len(chain.position.tilt), turns < 0
-    width = jnp.where(dispersing, _DISPERSAL_WIDTH, 1.0)
-    kinds = [partial(proposals.independence, width=width), proposals.walk, proposals.crank_nicolson]
-    kinds += [proposals.rescale_slack] if network.learn_slack else []
+    kinds = proposals.repertoire(network, guide)
+    names, tasks, dispersing = list(kinds), len(chain.position.tilt), turns < 0
+    tuning = tuning._replace(root=tuning.root * jnp.where(dispersing, _DISPERSAL_WIDTH, 1.0))
 
     def density(position: Position, plans: Plans) -> Array:
         return log_task_density(network, chain.whitener, position, plans.signals)
@@ -68,7 +66,7 @@ def resolve_moves(
         kind = jnp.where(dispersing, 0, turn % len(names))
         *draws, deciders = normals(jax.random.fold_in(key, turn), *proposals.draw_shapes(position, frame), (tasks,))
         setting = proposals.Setting(network, guide, tuning, frame, position, proposals.Draws(*draws))
-        new, new_frame, log_ratio = lax.switch(kind, kinds, setting)  # type: ignore[arg-type]
+        new, new_frame, log_ratio = lax.switch(kind, list(kinds.values()), setting)
         priors = jax.vmap(partial(log_shared_prior, problem, network, guide.signs))(
             jax.tree.map(lambda *pair: jnp.stack(pair), position, new)
         )
@@ -81,7 +79,7 @@ def resolve_moves(
         together = log_ratio.sum() + priors[1] - priors[0]
         together = jnp.where(dispersing & jnp.isfinite(together), 0.0, together)
         # Given the shared unknowns the tasks are independent, so each accepts its own tilt.
-        apart = kind == names.index("tilt")
+        apart = jnp.array([name in PER_TASK for name in names])[kind]
         accept, chance = metropolis(jnp.where(apart, deciders, deciders[0]), jnp.where(apart, log_ratio, together))
         start, tilt, plans, own = choose(
             accept, (new.start, new.tilt, new_plans, new_own), (position.start, position.tilt, plans, own)
@@ -95,5 +93,5 @@ def resolve_moves(
     carry = chain.position, chain.plans, frame, density(chain.position, chain.plans), jnp.zeros((len(names), tasks)), 0
     position, plans, frame, _, chances, failures = lax.fori_loop(0, count, move, carry)
     chances = jnp.where(dispersing, 0.5, chances / tuning.rounds)
-    report = {name: chance if name == "tilt" else chance[0] for name, chance in zip(names, chances, strict=True)}
+    report = {name: chance if name in PER_TASK else chance[0] for name, chance in zip(names, chances, strict=True)}
     return chain._replace(position=position, plans=plans), frame, report | {"failed": failures / jnp.maximum(count, 1)}

@@ -12,7 +12,7 @@ from .adaptation import Tuning, adapt
 from .guide import Frame, Guide
 from .noise_moves import draw_covariance, move_correlation
 from .paper_moves import Shape, move_inputs, move_weights
-from .proposals import whiten_shared
+from .proposals import repertoire, whiten_shared
 from .resolve_moves import resolve_moves
 from .state import Chain
 
@@ -23,15 +23,14 @@ class Moves(NamedTuple):
     resolve: bool
     shape: Shape | None  # None if the paper's moves of β and U sit out
 
-    def reported(self, network: Network) -> list[str]:
+    def reported(self, network: Network, guide: Guide) -> list[str]:
         """The entries of a sweep's report."""
         runs = {
             "weights": self.shape is not None,
             "inputs": self.shape is not None,
             "noise": network.noise_prior is not None,
             "correlation": network.observations.gap is not None,
-            **dict.fromkeys(["independence", "walk", "tilt", "failed"], self.resolve),
-            "slack": network.learn_slack,
+            **dict.fromkeys([*repertoire(network, guide), "failed"], self.resolve),
         }
         return [name for name, running in runs.items() if running]
 
