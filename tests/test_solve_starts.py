@@ -22,6 +22,14 @@ PLANE = ioc.Problem(
 )
 """A point that passes a unit disc at (2, 0). From the origin, the two sides are mirror images."""
 
+SUMMIT = ioc.Problem(
+    states=["angle", "speed"],
+    inputs=["torque", "idle"],
+    dynamics=lambda x, u: x + 0.1 * jnp.array([x[1], u[0] - jnp.sin(x[0])]),
+    features=lambda x, u: {"depth": 1 + jnp.cos(x[0]), "effort": u[0] ** 2 + x[1] ** 2},
+)
+"""A pendulum whose cost has no slope while it hangs at rest."""
+
 run = compiled(minimize)
 
 
@@ -81,6 +89,15 @@ def test_a_start_on_a_bound_that_holds_it():
     np.testing.assert_allclose(found.multipliers[1:, 1], 2 * 3 * THETA[0], rtol=1e-7)
 
 
+@pytest.mark.parametrize("money", [1e-6, 1.0, 1e6])
+def test_a_start_on_a_summit_with_an_idle_input(money):
+    found, tipped = (ioc.solve(SUMMIT, money * np.array([1, 0.1]), [angle, 0], 30) for angle in (0.0, 1e-7))
+    assert found.converged and tipped.converged
+    assert abs(found.states[-1, 0]) == pytest.approx(np.pi, abs=0.3)
+    assert found.cost == pytest.approx(tipped.cost, rel=1e-5)
+    assert np.abs(found.inputs[:, 1]).max() < 1
+
+
 def test_a_cost_that_is_undefined_at_zero_input():
     cake = ioc.Problem(
         states=["left"],
@@ -100,7 +117,7 @@ def test_tracking_then_warm_starts_keep_to_the_recorded_side(side):
     recorded = ioc.solve(PLANE, THETA, [0, 0], HORIZON, guess=detour(side)).states
     target = np.hstack([0 * recorded, recorded + 0.02 * np.random.default_rng(0).standard_normal(recorded.shape)])
     tracking = task._replace(theta=0 * THETA, tracking=Tracking(target, np.ones_like(target) * [0, 0, 1, 1]))
-    tracked = minimum(tracking, cold_start(PLANE, np.roll(target, 2, axis=1) * 1.0, guessed=True))
+    tracked = minimum(tracking, cold_start(PLANE, np.roll(target, 2, axis=1), guessed=True))
     assert tracked.converged
     np.testing.assert_allclose(tracked.point.variables[:, :2], recorded, atol=0.1)
 

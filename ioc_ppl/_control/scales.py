@@ -46,8 +46,9 @@ def survey(expansion: Expansion, variables: Array, touching: Array, equality: Ar
     energy = (expansion.gradient**2 * variance).sum()
     energy += (values.defects**2 / _or(variance[:n], jnp.inf)).sum()
     energy += (broken**2 / _or((normals * variance).sum(-1), jnp.inf)).sum()
-    # The floor keeps a start that is already optimal from setting a scale of rounding errors.
-    cost = _or(jnp.maximum(energy, 1e-10 * (curvature * variables**2).sum()) / horizon, 1.0)
+    # The floors keep a start that is already optimal, or on a summit, from setting a scale of rounding errors.
+    summit = jnp.where((diagonal(expansion.hessian) < 0).any(), 1e-4 * stake * horizon, 0.0)
+    cost = _or(jnp.maximum(energy, 1e-10 * (curvature * variables**2).sum() + summit) / horizon, 1.0)
     # What no input moves here, such as a car at rest sideways, has only its own curvature to go by.
     variance = _or(variance, _or(1 / curvature.max(0), 0.0))
     sizes = _or(jnp.sqrt(jnp.where(flat.all(), stake, cost) * variance), jnp.maximum(jnp.abs(variables).max(0), 1.0))
@@ -57,7 +58,13 @@ def survey(expansion: Expansion, variables: Array, touching: Array, equality: Ar
 
 def has_flat_input(expansion: Expansion) -> Array:
     """Whether an input's scale rests on its limits. It would then vanish as the solver nears them."""
-    return (jnp.abs(diagonal(expansion.hessian)).max(0)[expansion.transition.shape[1] :] == 0).any()
+    flat = (diagonal(expansion.hessian) == 0).all(0) & (expansion.normals != 0).any((0, 1))
+    return flat[expansion.transition.shape[1] :].any()
+
+
+def steepness(expansion: Expansion, scales: Scales) -> Array:
+    """The cost's steepest slope, in these scales."""
+    return (jnp.abs(expansion.gradient) * scales.variables).max() / scales.cost
 
 
 def limit_scales(expansion: Expansion, scales: Scales) -> Array:
@@ -71,5 +78,5 @@ def limit_scales(expansion: Expansion, scales: Scales) -> Array:
 
 def shrinkage(expansion: Expansion, point: Point, scales: Scales) -> Array:
     """The factor, at most one, by which the problem is smaller here than where it was surveyed."""
-    slope = jnp.abs(expansion.gradient) * scales.variables / scales.cost
-    return jnp.clip(jnp.maximum(jnp.abs(point.variables) / scales.variables, slope).max(), 1e-24, 1.0)
+    extent = (jnp.abs(point.variables) / scales.variables).max()
+    return jnp.clip(jnp.maximum(extent, steepness(expansion, scales)), 1e-24, 1.0)

@@ -24,7 +24,7 @@ from .fusion import one_kernel
 from .linalg import choose, matvec
 from .newton import System, assemble, blank_system, newton_step
 from .problem import Problem
-from .scales import Scales, has_flat_input, limit_scales, shrinkage, survey
+from .scales import Scales, has_flat_input, limit_scales, shrinkage, steepness, survey
 from .stages import Expansion, Point, Task, evaluate, expand, limit_count, limit_kinds, stationarity
 
 _ITERATIONS = 400  # of one attempt
@@ -93,6 +93,7 @@ class _State(NamedTuple):
     lenient: Array  # see `barrier.begin`
     damping: Array
     stale: Array  # whether to survey the scales
+    steepness: Array  # when they were last surveyed
     done: Array
 
 
@@ -123,6 +124,7 @@ def _minimize(problem: Problem, tolerance: float, task: Task, start: Start) -> S
         lenient=~no,
         damping=jnp.array(0.0),
         stale=start.scales.cost == 0,
+        steepness=jnp.array(jnp.inf),
         done=no,
     )
 
@@ -172,8 +174,8 @@ def _iterate(problem: Problem, tolerance: float, task: Task, state: _State) -> _
         (jnp.where(state.active, _ACTIVE_STIFFNESS * scales.cost / size**2, 0.0), limits),
         interior.spring(barrier, limits, multipliers, scales),
     )
-    gradient = stationarity(expansion, point) + jnp.where(settling, 0.0, _nudge(point, barrier, scales, task))
     system, damping = assemble(expansion, stiffness, scales, task.horizon, state.damping, ~settling)
+    gradient = stationarity(expansion, point) + damping * _nudge(point, barrier, scales, task)
     step = newton_step(system, Point(gradient, expansion.values.defects, offset), task.horizon)
 
     count = state.solution.iterations + 1
@@ -183,23 +185,26 @@ def _iterate(problem: Problem, tolerance: float, task: Task, state: _State) -> _
         solution=Solution(point, scales, system, cost, limits, jnp.array(False), count, saddle),
         barrier=barrier,
         damping=jnp.where(damping > 0, damping, state.damping),
+        steepness=jnp.where(state.stale, steepness(expansion, scales), state.steepness),
     )
     relative = step.variables / (scales.variables + 1e-6 * jnp.abs(point.variables))
+    distance = (1 + damping) * (relative**2).sum() / task.horizon
+    # Under damping a short step may mean a saddle, which is no place to stop. Far heavier damping than the
+    # cost's own curvature comes from broken limits instead, and a smaller μ is what mends those.
+    distance = jnp.where((damping > 1e-6) & (damping < 10), jnp.inf, distance)
     return lax.cond(
         settling,
         lambda: _settle(state, step, expansion, size, jnp.abs(relative).max(), tolerance),
-        lambda: _descend(
-            problem, task, state, step, expansion, size, (1 + damping) * (relative**2).sum() / task.horizon
-        ),
+        lambda: _descend(problem, task, state, step, expansion, size, distance),
     )
 
 
 def _nudge(point: Point, barrier: interior.Barrier, scales: Scales, task: Task) -> Array:
-    """An irregular gradient that vanishes with μ. Without it a symmetric start would stay on its ridge."""
+    """An irregular gradient, for each unit of damping. Without it a symmetric start would stay on its ridge."""
     rows, width = point.variables.shape
     pattern = 1 + np.sin(np.arange(rows * width).reshape(rows, width) ** 2.0)
     live = (jnp.arange(rows) < task.horizon)[:, None] & (np.arange(width) >= point.costates.shape[1])
-    return jnp.where(live, -1e-5 * barrier.level * pattern * scales.cost / scales.variables, 0.0)
+    return jnp.where(live, -1e-2 * barrier.level * pattern * scales.cost / scales.variables, 0.0)
 
 
 def _settle(
@@ -259,7 +264,9 @@ def _descend(
     stalls = jnp.where(share < 1e-4, state.setbacks + 1, 0)
     broken = ~jnp.isfinite(point.variables.sum() + point.costates.sum())
     infeasible = solved & (barrier.level < _STIFF_LEVEL) & jnp.any(jnp.abs(barrier.excess) > _TORN * size)
-    handed = point._replace(multipliers=jnp.where(settling & ~active, 0.0, point.multipliers))
+    # From near a summit the slopes grow, and so does what is at stake: begin afresh, in new scales.
+    outgrown = ~settling & (steepness(expansion, scales) > 10 * jnp.maximum(state.steepness, 1.0))
+    handed = point._replace(multipliers=jnp.where(outgrown | settling & ~active, 0.0, point.multipliers))
     return state._replace(
         solution=solution._replace(point=choose(broken, solution.point, handed)),
         active=active,
@@ -269,7 +276,8 @@ def _descend(
         radius=jnp.array(_LEAP),
         resume=point,
         barrier=barrier._replace(level=level, history=jnp.where(solved, jnp.inf, barrier.history)),
-        begun=jnp.array(True),
-        stale=settling & ~has_flat_input(expansion),
+        begun=~outgrown,
+        lenient=state.lenient & ~outgrown,
+        stale=outgrown | settling & ~has_flat_input(expansion),
         done=broken | infeasible | (stalls >= _STALLS) | (solution.iterations >= _ITERATIONS),
     )
