@@ -24,6 +24,7 @@ PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart. Their vermilion is kept for ALERT.
 _PALETTE = [BLUE, "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#000000"]
+FEW_TASKS = len(_PALETTE)
 _MOST_VECTOR_POINTS = 2000
 
 
@@ -67,7 +68,7 @@ def label_over_time(axes: Axes, name: str, end: float) -> None:
 
 
 def task_colours(count: int) -> list[Any]:
-    return _PALETTE[:count] if count <= len(_PALETTE) else list(mpl.colormaps["viridis"](np.linspace(0, 0.9, count)))
+    return _PALETTE[:count] if count <= FEW_TASKS else list(mpl.colormaps["viridis"](np.linspace(0, 0.9, count)))
 
 
 def scatter(axes: Axes, times: np.ndarray, values: np.ndarray, colour: Any, crowd: int) -> None:
@@ -77,8 +78,8 @@ def scatter(axes: Axes, times: np.ndarray, values: np.ndarray, colour: Any, crow
         axes.plot(
             np.broadcast_to(times, values.shape)[seen],
             values[seen],
-            **dots(colour, float(np.clip(12 / crowd**0.25, 1.6, 4.5))),
-            alpha=float(np.clip(9 / crowd**0.5, 0.08, 0.8)),
+            **dots(colour, float(np.clip(12 / crowd**0.22, 1.8, 4.5))),
+            alpha=float(np.clip(4 / crowd**0.33, 0.15, 0.7)),
             zorder=1.5,
             rasterized=bool(crowd > _MOST_VECTOR_POINTS),
         )
@@ -92,7 +93,7 @@ def explain(figure: Figure, keys: dict[str, Artist], labels: list[Any], converge
     """Add a legend of `keys`, a key to the tasks' colours, and a warning if the fit didn't converge."""
     names, colours = list(map(str, task_names(labels))), task_colours(len(labels))
     entries = list(keys.items())
-    if len(names) > len(_PALETTE):
+    if len(names) > FEW_TASKS:
         _colour_bar(figure, names, colours)
     elif len(names) > 1:
         for label, name, colour in zip(labels, names, colours, strict=True):

@@ -1,5 +1,7 @@
 """The figure of what the fit leaves unexplained."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
@@ -14,7 +16,7 @@ from .fitted import Fitted
 
 _MOST_LAGS = 20
 _MOST_QUANTILES = 400
-_CHANCE = {"color": "0.5", "alpha": 0.25, "linewidth": 0}
+_CHANCE: dict[str, Any] = {"color": "0.5", "alpha": 0.25, "linewidth": 0}
 
 
 def draw(fitted: Fitted) -> Figure:
@@ -32,9 +34,9 @@ def draw(fitted: Fitted) -> Figure:
     figure.align_ylabels()
 
     keys: dict[str, Artist] = {"residual": Line2D([], [], **canvas.dots(canvas.GREY), alpha=0.6)}
-    if recordings.repeats.max() > 1:
-        keys["mean of repeats"] = Line2D([], [], color=canvas.BLUE if len(recordings.labels) == 1 else canvas.GREY)
-    keys[f"{canvas.LEVEL:.0%} range by chance"] = Patch(**_CHANCE)  # type: ignore[arg-type]
+    if (recordings.repeats.sum(0) if _pooled(fitted) else recordings.repeats).max() > 1:
+        keys["mean" if _pooled(fitted) else "mean of a task"] = Line2D([], [], color=_mean_colour(fitted))
+    keys[f"{canvas.LEVEL:.0%} range by chance"] = Patch(**_CHANCE)
     canvas.explain(figure, keys, recordings.labels, fitted.converged)
     return figure
 
@@ -42,20 +44,41 @@ def draw(fitted: Fitted) -> Figure:
 def _over_time(axes: Axes, fitted: Fitted, errors: np.ndarray) -> None:
     """One channel's residuals (D, R)."""
     recordings, crowd = fitted.recordings, np.count_nonzero(~np.isnan(errors))
-    count = len(recordings.labels)
+    count, times = len(recordings.labels), fitted.times
     axes.axhline(0, color="black", linewidth=0.6, zorder=1.9)
-    for task, (times, colour) in enumerate(zip(fitted.times, canvas.task_colours(count), strict=True)):
+    for task, colour in enumerate(canvas.task_colours(count)):
         own = errors[recordings.owner == task]
-        canvas.scatter(axes, times, own, colour if count > 1 else canvas.GREY, crowd)
-        repeats = (~np.isnan(own)).sum(0)
-        if (repeats > 1).any():
-            times, own, repeats = times[repeats > 1], own[:, repeats > 1], repeats[repeats > 1]
-            style = {"linewidth": 1.4 if count < 10 else 0.6, "marker": "_" if len(times) == 1 else ""}
-            axes.plot(times, np.nanmean(own, axis=0), color=colour, **style)
-            if count == 1:
-                widths = np.array([quantile(canvas.LEVEL, number - 1) for number in repeats])
-                reach = widths * np.nanstd(own, axis=0, ddof=1) / np.sqrt(repeats)
-                axes.fill_between(times, -reach, reach, **_CHANCE)
+        canvas.scatter(axes, times[task], own, colour if count > 1 else canvas.GREY, crowd)
+        if not _pooled(fitted):
+            _mean(axes, times[task], own, colour, chance=False)
+    if _pooled(fitted):
+        _mean(axes, times.max(0), errors, _mean_colour(fitted), chance=True)
+
+
+def _pooled(fitted: Fitted) -> bool:
+    """Whether one mean stands for all tasks: a line for each of many would be a thicket."""
+    recordings = fitted.recordings
+    steps = recordings.context["dt"]
+    alike = ((steps == steps[recordings.horizons.argmax()]) | ~recordings.live).all()
+    return len(steps) == 1 or bool(alike and (len(steps) > canvas.FEW_TASKS or recordings.repeats.max() == 1))
+
+
+def _mean_colour(fitted: Fitted) -> str:
+    return canvas.BLUE if len(fitted.recordings.labels) == 1 else "black"
+
+
+def _mean(axes: Axes, times: np.ndarray, errors: np.ndarray, colour: Any, *, chance: bool) -> None:
+    """The mean of `errors` (D, R) where there are several, and how far from zero it would be by chance."""
+    repeats = (~np.isnan(errors)).sum(0)
+    times, errors, repeats = times[repeats > 1], errors[:, repeats > 1], repeats[repeats > 1]
+    if not len(times):
+        return
+    axes.plot(times, np.nanmean(errors, axis=0), color=colour, linewidth=1.3, marker="_" if len(times) == 1 else "")
+    if chance:
+        # With fewer, Student's t makes the range so wide that it would set the axis.
+        widths = np.array([quantile(canvas.LEVEL, number - 1) if number > 2 else np.nan for number in repeats])
+        reach = widths * np.nanstd(errors, axis=0, ddof=1) / np.sqrt(repeats)
+        axes.fill_between(times, -reach, reach, **_CHANCE)
 
 
 def _standardized(fitted: Fitted, errors: np.ndarray) -> np.ndarray:

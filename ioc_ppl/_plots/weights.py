@@ -13,6 +13,7 @@ from .._control.problem import _RESERVED
 from . import canvas
 
 _MOST_LINEAR_SPAN = 50
+_MOST_TICKS = 6
 
 
 class Rows(NamedTuple):
@@ -46,7 +47,7 @@ def draw(result: Any) -> Figure:
     if len(panels) > 1:
         panels[-1].set_xlabel("parameter")
     heading = f"{'estimate' if known is result else 'median'} [{canvas.LEVEL:.0%} interval]"
-    _beside(panels[0], -1 + 0.2, heading, color=canvas.GREY)
+    _beside(panels[0], -0.8, heading, color=canvas.GREY)
     canvas.flag(figure, getattr(known, "converged", True))
     return figure
 
@@ -69,30 +70,38 @@ def _from_posterior(draws: Draws) -> list[Rows]:
 
 
 def _scale_for_weights(axes: Axes, values: np.ndarray) -> None:
-    """Linear if that shows every weight; else logarithmic, with a place for zero if anything reaches it."""
-    finite, sizes = values[np.isfinite(values)], np.abs(values[:, 0])
+    """Linear if that shows every weight; else logarithmic, with a place for zero if anything comes near it."""
+    finite = values[np.isfinite(values)]
+    # A weight of zero has the size of its interval.
+    sizes = np.where(values[:, 0] == 0, np.abs(values).max(1), np.abs(values[:, 0]))
     sizes = sizes[np.isfinite(sizes) & (sizes > 0)]
     least, most = (sizes.min(), np.abs(finite).max()) if sizes.size else (1.0, 1.0)
-    negative = (values < 0).any()
+    endless = np.array([-np.inf in values, np.inf in values])
     if most <= _MOST_LINEAR_SPAN * least:
         low, high = finite.min(initial=0.0), finite.max(initial=0.0)
-        margin = (high - low or 1.0) * np.where([np.isneginf(values).any(), np.isposinf(values).any()], 0.3, 0.05)
+        margin = (high - low or 1.0) * np.where(endless, 0.3, 0.05)
         axes.set_xlim(low - margin[0], high + margin[1])
-    elif not negative and finite.min() > least / 100:
+    elif finite.min() > least / 100 and not endless[0]:
         axes.set_xscale("log")
-        axes.set_xlim(finite.min() / 2, most * (10 if np.isinf(values).any() else 2))
+        axes.set_xlim(finite.min() / 2, most * (10 if endless[1] else 2))
         return
     else:
-        first, last = int(np.floor(np.log10(least / 2))), int(np.ceil(np.log10(most * 1.5)))
-        left = (
-            10.0**last if np.isneginf(values).any() else max(-3 * finite.min(), 10.0**first * (1 if negative else 0.3))
-        )
-        stride = int(np.ceil((last - first + 2 + max(np.log10(left) - first + 1, 0)) / 10))
-        axes.set_xscale("symlog", linthresh=10.0**first, linscale=stride)
-        decades = 10.0 ** np.arange(first, last + 1, stride)
-        axes.set_xticks([*-decades[::-1], 0.0, *decades])
-        axes.set_xlim(-left, 10.0**last)
+        reach = np.where(endless, 5 * most, 2 * np.array([-finite.min(), finite.max()]))
+        _log_both_ways(axes, least, reach)
     axes.axvline(0, color="0.6", linewidth=0.8, zorder=1)
+
+
+def _log_both_ways(axes: Axes, least: float, reach: np.ndarray) -> None:
+    """An axis from −reach[0] to reach[1] that is linear only below the decade of `least`."""
+    unit = 10.0 ** np.floor(np.log10(least))
+    reach = np.maximum(reach, unit / 3)
+    decades = np.log10(reach / unit)
+    stride = max(int(np.ceil(decades.clip(0).sum() / _MOST_TICKS)), 1)
+    axes.set_xscale("symlog", linthresh=unit, linscale=stride)
+    left, right = (unit * 10.0 ** np.arange(0, count, stride) for count in decades)
+    axes.set_xticks([*-left[::-1], 0.0, *right])
+    axes.set_xticks([], minor=True)
+    axes.set_xlim(-reach[0], reach[1])
 
 
 def _scale_for_parameters(axes: Axes, values: np.ndarray) -> None:
