@@ -16,7 +16,7 @@ WARM = {"warm_start_init_point": "yes", "mu_init": 1e-8} | {
 
 def ipopt(program: dict[str, Any], tolerance: float, **options: Any) -> casadi.Function:
     """A silent IPOPT for `program`, which treats bounds on single variables as such."""
-    settings = {"print_level": 0, "sb": "yes", "tol": tolerance, "bound_relax_factor": 0.0} | options
+    settings: Any = {"print_level": 0, "sb": "yes", "tol": tolerance, "bound_relax_factor": 0.0} | options
     outer: dict[str, Any] = {
         "print_time": False,
         "detect_simple_bounds": True,
