@@ -1,0 +1,190 @@
+"""One fit for each of many data sets: `fit_each` and the `Cohort` that it returns."""
+
+import inspect
+import os
+import sys
+from collections.abc import Callable, Hashable, Mapping
+from contextlib import closing
+from dataclasses import dataclass
+from itertools import islice
+from typing import TYPE_CHECKING, Any
+
+from .._control.arguments import check_problem
+from .._control.problem import Problem
+from .._display import Described, counted
+from .._errors import FitWarning, InputError, check_type, quoted
+from .._findings.report import warn
+from .cohort_outcome import Arrivals, Outcome, attempt
+from .cohort_store import Store
+from .cohort_table import stacked
+from .fingerprint import fingerprint
+from .settings import settle
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_NAMED = 5  # data sets in a message
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Cohort(Described):
+    """What `fit_each` returns. Each dict is in the order of the data sets.
+
+    Attributes:
+        results: {name: what the fit returned}.
+        failures: {name: the exception that it raised}.
+        findings: {name: the messages of its warnings}, for the results that have any.
+    """
+
+    results: dict[Hashable, Any]
+    failures: dict[Hashable, Exception]
+    findings: dict[Hashable, list[str]]
+
+    def table(self, level: float = 0.9) -> "pd.DataFrame":
+        """The summaries, stacked by name. A posterior gives its median, its sd and an equal-tailed interval."""
+        return stacked(self.results, level)
+
+    def _describe(self) -> tuple[str, dict[str, str]]:
+        groups: dict[str, Any] = {"results": self.results, "with findings": self.findings, "failures": self.failures}
+        lines = {label: _some(list(group)) for label, group in groups.items() if group}
+        for name, error in islice(self.failures.items(), _NAMED):
+            lines[f"  {name!r:.40}"] = f"{type(error).__name__}: {' '.join(str(error).split()):.200}"
+        return f"Cohort: {counted(len(self.results), 'result')}, {counted(len(self.failures), 'failure')}", lines
+
+
+def fit_each(
+    fit: Callable[..., Any],
+    problem: Problem,
+    datasets: Mapping[Any, Any],
+    *,
+    client: Any = None,
+    store: str | os.PathLike[str] | None = None,
+    **options: Any,
+) -> Cohort:
+    """Call `fit(problem, data, **options)` for each data set. One that fails loses no other.
+
+    Args:
+        fit: `fit_tls`, `fit_map`, `fit_kkt`, `sample`, or a function of your own.
+        datasets: {name: data}.
+        client: a `dask.distributed.Client`. Without it the fits run in this process.
+        store: a folder where each result is saved as it arrives. A later call fits only what is missing or
+            damaged there, or whose data, model, fit or options have changed.
+
+    Raises:
+        InputError: an argument that all the fits share is wrong, or `store` can't be written.
+
+    Warns:
+        FitWarning: once for each kind of finding, with the names of the data sets that have it.
+    """
+    _check_call(fit, problem, options)
+    check_type("datasets", datasets, Mapping, "a dict from names to data, such as dict(enumerate(a_list))")
+    if client is not None and not (hasattr(client, "submit") and hasattr(client, "scheduler_info")):
+        raise InputError(f"client must be a dask.distributed.Client, but is of type {type(client).__name__}.")
+    folder = None if store is None else Store(store)
+    model = "" if folder is None and client is None else _refresh(problem)
+    shared = folder and fingerprint([model, fit, sorted(item for item in options.items() if item[0] != "progress")])
+
+    outcomes: dict[Hashable, Outcome] = {}
+    keys, unsaved = {}, {}
+    with _progress_bar(len(datasets), options.get("progress")) as bar:
+        if folder is not None:
+            for name, data in datasets.items():
+                keys[name] = fingerprint([shared, data])
+                if stored := folder.read(name, keys[name]):
+                    outcomes[name] = stored
+                    bar.update()
+        missing = {name: data for name, data in datasets.items() if name not in outcomes}
+        with closing(_run(client, fit, problem, model, missing, _quiet(fit, options))) as arrivals:
+            for name, outcome in arrivals:
+                outcomes[name] = outcome
+                if folder is not None and outcome.error is None:
+                    try:
+                        folder.write(name, keys[name], outcome)
+                    except Exception as error:  # Whatever the cause, the result itself is still good.
+                        unsaved[name] = error
+                bar.update()
+    if unsaved:
+        reason = next(iter(unsaved.values()))
+        warn(f"The results for {_some(list(unsaved))} are returned, but weren't stored: {reason}", UserWarning)
+    return _conclude({name: outcomes[name] for name in datasets})
+
+
+def _is_ours(fit: Callable[..., Any]) -> bool:
+    return getattr(fit, "__globals__", {}).get("__package__") == __package__
+
+
+def _check_call(fit: Callable[..., Any], problem: Problem, options: dict[str, Any]) -> None:
+    """Refuse at once what would fail for every data set."""
+    if not callable(fit):
+        raise InputError(f"fit must be a function, such as ioc_ppl.fit_tls, but is {fit!r}.")
+    check_problem(problem)
+    try:
+        inspect.signature(fit, follow_wrapped=False).bind(problem, None, **options)
+    except TypeError as error:
+        raise InputError(f"fit can't be called as fit(problem, data, **options): {error}.") from None
+    except ValueError:  # It has no signature to check.
+        pass
+    if _is_ours(fit):
+        settle(problem, *(options.get(name) for name in ("fix", "noise", "slack", "priors")))
+
+
+def _quiet(fit: Callable[..., Any], options: dict[str, Any]) -> dict[str, Any]:
+    """The cohort's one bar stands for those of `sample`."""
+    return options | {"progress": False} if _is_ours(fit) and fit.__name__ == "sample" else options
+
+
+def _refresh(problem: Problem) -> str:
+    """The problem's fingerprint. Code that was compiled before a constant changed must not answer for the new one."""
+    model = fingerprint(problem)
+    if problem._compiled.get(_refresh, model) != model:
+        problem._compiled.clear()
+    problem._compiled[_refresh] = model
+    return model
+
+
+def _run(
+    client: Any,
+    fit: Callable[..., Any],
+    problem: Problem,
+    model: str,
+    datasets: dict[Hashable, Any],
+    options: dict[str, Any],
+) -> Arrivals:
+    if client is None or not datasets:
+        return ((name, attempt(fit, problem, data, options)) for name, data in datasets.items())
+    from .cohort_cluster import run_on_cluster  # Dask is optional.
+
+    return run_on_cluster(client, fit, problem, model, datasets, options)
+
+
+def _progress_bar(total: int, wanted: bool | None) -> Any:
+    from tqdm.auto import tqdm
+
+    if wanted is None:
+        wanted = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    return tqdm(total=total, desc="fit_each", unit="fit", disable=not wanted)
+
+
+def _conclude(outcomes: dict[Hashable, Outcome]) -> Cohort:
+    by_category: dict[str, dict[Hashable, str]] = {}
+    for name, outcome in outcomes.items():
+        for category, message in outcome.notes:
+            by_category.setdefault(category, {}).setdefault(name, message)
+    kinds: list[type[Warning]] = [FitWarning, *FitWarning.__subclasses__()]
+    ours = {kind.__name__: kind for kind in kinds}
+    for category, messages in by_category.items():
+        name, message = next(iter(messages.items()))
+        warn(
+            f"{len(messages):,} of {counted(len(outcomes), 'data set')} raised {category}: {_some(list(messages))}. "
+            f"The cohort's findings hold them all. For {name!r}: {message}",
+            ours.get(category, UserWarning),
+        )
+    return Cohort(
+        results={name: outcome.result for name, outcome in outcomes.items() if outcome.error is None},
+        failures={name: outcome.error for name, outcome in outcomes.items() if outcome.error is not None},
+        findings={name: [text for _, text in outcome.notes] for name, outcome in outcomes.items() if outcome.notes},
+    )
+
+
+def _some(names: list[Hashable]) -> str:
+    return quoted(names[:_NAMED]) + (f" and {len(names) - _NAMED:,} more" if len(names) > _NAMED else "")

@@ -1,0 +1,117 @@
+"""Running a cohort's fits on a Dask cluster.
+
+Everything travels as bytes that are pickled here. So Dask can't mistake a user's tuple or text for a task,
+what can't be pickled fails alone, and a worker imports this package, which turns on double precision,
+before it unpickles any array.
+"""
+
+import pickle
+import threading
+import uuid
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
+
+import cloudpickle
+import distributed
+
+from .._control.problem import Problem
+from .._errors import InputError
+from .cohort_outcome import Arrivals, Outcome, attempt, failure
+from .fingerprint import fingerprint
+
+_KEPT = 8  # problems and fits on a worker
+
+
+class _Job(NamedTuple):
+    """What all fits of a call share."""
+
+    model: str  # the problem's fingerprint
+    problem: bytes
+    call: bytes  # the fit and its options
+
+
+def run_on_cluster(
+    client: Any,
+    fit: Callable[..., Any],
+    problem: Problem,
+    model: str,
+    datasets: dict[Hashable, Any],
+    options: dict[str, Any],
+) -> Arrivals:
+    """Each data set's outcome, as it arrives. Closing the generator cancels the rest."""
+    try:
+        job = _Job(model, cloudpickle.dumps(problem), cloudpickle.dumps((fit, options)))
+    except Exception as error:
+        raise InputError(f"The problem, the fit and its options must be picklable to reach a worker: {error}") from None
+    suspects = {}
+    for name, outcome in _round(client, job, datasets):
+        if isinstance(outcome.error, distributed.KilledWorker):
+            suspects[name] = outcome.error
+        else:
+            yield name, outcome
+    # Dask blames every task that a dying worker held. Running each alone shows which was the cause.
+    for name, killed in suspects.items():
+        if len(suspects) == 1 and killed.allowed_failures > 0:
+            yield name, Outcome(error=killed)
+        else:
+            yield from _round(client, job, {name: datasets[name]})
+
+
+def _round(client: Any, job: _Job, datasets: dict[Hashable, Any]) -> Arrivals:
+    token, names = uuid.uuid4().hex, {}
+    # Unlike scattered data, a task's result is made again if the workers that hold it die.
+    shared = client.submit(bytes, pickle.dumps(job), key=f"problem-{token}")
+    try:
+        for index, (name, data) in enumerate(datasets.items()):
+            try:
+                packed = cloudpickle.dumps(data)
+            except Exception as error:
+                yield name, failure(error)
+            else:
+                names[client.submit(_work, shared, packed, key=(f"fit-{token}", index))] = name
+        for future in distributed.as_completed(list(names), loop=client.loop):
+            try:
+                outcome = pickle.loads(future.result())
+            except Exception as error:
+                outcome = failure(error)
+            future.release()
+            yield names.pop(future), outcome
+    finally:
+        for future in [*names, shared]:
+            future.release()
+
+
+def _unpack_problem(job: _Job) -> Problem:
+    problem = pickle.loads(job.problem)
+    if fingerprint(problem) != job.model:
+        raise InputError(
+            "The worker's copy of the model differs from the caller's. Functions from a module are imported "
+            "there, not sent: restart the workers after editing one, and install the same versions everywhere."
+        )
+    return problem
+
+
+_RECENT: dict[Any, Any] = {}
+_LOCK = threading.Lock()
+
+
+def _kept(key: Any, make: Callable[[], Any]) -> Any:
+    """One object for a worker's threads, from task to task and from call to call, and so one compilation."""
+    with _LOCK:
+        _RECENT[key] = _RECENT.pop(key) if key in _RECENT else make()
+        if len(_RECENT) > _KEPT:
+            del _RECENT[next(iter(_RECENT))]
+        return _RECENT[key]
+
+
+def _work(shared: bytes, data: bytes) -> bytes:
+    job = pickle.loads(shared)
+    problem = _kept(job.model, lambda: _unpack_problem(job))
+    fit, options = _kept(job.call, lambda: pickle.loads(job.call))
+    outcome = attempt(fit, problem, pickle.loads(data), options)
+    if outcome.error is not None:
+        try:
+            pickle.loads(cloudpickle.dumps(outcome.error))
+        except Exception:  # Such as an exception whose class takes other arguments than it keeps.
+            outcome = Outcome(error=RuntimeError(f"{type(outcome.error).__name__}: {outcome.error}"))
+    return cloudpickle.dumps(outcome)

@@ -1,0 +1,65 @@
+"""Results of any kind as tables with the columns of `Estimate.summary`."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._control.problem import _RESERVED
+from .._errors import InputError, positive_number
+from .._mcmc import arviz_compat
+from .estimate import Estimate, entry_names
+from .results import Draws
+
+_COLUMNS = ["estimate", "sd", "lower", "upper"]
+
+
+def check_level(level: Any) -> None:
+    if positive_number("level", level) >= 1:
+        raise InputError(f"level must be between 0 and 1, such as 0.9, but is {level!r}.")
+
+
+def summarize(result: Any, level: float) -> pd.DataFrame:
+    """One result's rows. A user's own fit may return a table, or numbers by name."""
+    if isinstance(result, Estimate):
+        return result.summary(level)
+    if isinstance(result, pd.DataFrame):
+        return result
+    if arviz_compat.group(result, "posterior") is not None:
+        return _posterior_summary(Draws(result, None), level)
+    if callable(getattr(result, "summary", None)):
+        return result.summary()
+    try:
+        return pd.Series(result, dtype=float).to_frame("estimate")
+    except (TypeError, ValueError):
+        raise InputError(f"A result of type {type(result).__name__} has no summary. Read it from results.") from None
+
+
+def _posterior_summary(draws: Draws, level: float) -> pd.DataFrame:
+    """The median, the sd and the equal-tailed interval of each weight and parameter."""
+    parameters = {name: draws[name] for name in draws.table.data_vars if name not in _RESERVED}
+    names = [*draws.weights, *(n for name, v in parameters.items() for n in entry_names(name, v.shape[1:]))]
+    values = np.hstack([draws["theta"], *(v.reshape(len(v), -1) for v in parameters.values())])
+    ends = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0)
+    table = pd.DataFrame(np.column_stack([np.median(values, 0), values.std(0), *ends]), index=names, columns=_COLUMNS)
+    table.attrs["intervals"] = "the posterior"
+    return table
+
+
+def stacked(results: Mapping[Hashable, Any], level: float) -> pd.DataFrame:
+    """The summaries under their data sets' names. Tuples of one length get a level for each entry."""
+    check_level(level)
+    if not results:
+        return pd.DataFrame(
+            index=pd.MultiIndex.from_tuples([], names=["dataset", "name"]), columns=_COLUMNS, dtype=float
+        )
+    parts = [summarize(result, level) for result in results.values()]
+    table, names = pd.concat(parts), list(results)
+    lengths = {len(name) if isinstance(name, tuple) else 0 for name in names}
+    spread = len(lengths) == 1 and lengths != {0}
+    levels = list(zip(*names, strict=True)) if spread else [tuple(names)]
+    repeated = [pd.Index(labels, tupleize_cols=False).repeat([len(part) for part in parts]) for labels in levels]
+    titles = [f"dataset_{i}" for i in range(len(levels))] if spread else ["dataset"]
+    table.index = pd.MultiIndex.from_arrays([*repeated, table.index.to_flat_index()], names=[*titles, "name"])
+    return table

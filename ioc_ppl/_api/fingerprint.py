@@ -1,0 +1,197 @@
+"""Digests of problems, data, options and functions that are the same in every process while these are."""
+
+import hashlib
+import re
+import secrets
+import sys
+from collections.abc import Mapping
+from functools import partial
+from numbers import Integral, Real
+from pathlib import PurePath
+from types import CodeType, FunctionType, MethodType, ModuleType
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._control.functions import UserFunction
+from .._control.problem import Problem
+from .._mcmc import arviz_compat
+from .user_code import is_library, names_used, values_read, written_names
+
+
+def fingerprint(value: Any) -> str:
+    """A digest of what `value` holds. Of an object that can't be looked into, such as a lock, only the type counts."""
+    try:
+        return _Digests().of(value)
+    except RecursionError:  # Too deep to be told from another, so it matches nothing.
+        return secrets.token_hex(32)
+
+
+class _Digests:
+    def __init__(self) -> None:
+        # The values are kept, so that their ids aren't reused.
+        self._seen: dict[int, tuple[Any, str]] = {}
+
+    def of(self, value: Any) -> str:
+        if id(value) not in self._seen:
+            self._seen[id(value)] = value, "cycle"
+            kind, parts = _parts(value)
+            content = parts if isinstance(parts, bytes) else " ".join(map(self.of, parts)).encode()
+            self._seen[id(value)] = value, hashlib.sha256(f"{kind}:".encode() + content).hexdigest()
+        return self._seen[id(value)][1]
+
+
+def _parts(value: Any) -> tuple[str, Any]:
+    """A kind, and either bytes or the values that make up `value`."""
+    if isinstance(value, np.generic):
+        value = value.item()
+    if value is None or isinstance(value, bool | complex | bytes | range):
+        return "plain", repr(value).encode()
+    if isinstance(value, Real):
+        whole = isinstance(value, Integral) or float(value).is_integer()
+        return "number", repr(int(value) if whole else float(value)).encode()  # type: ignore[call-overload]
+    if isinstance(value, str | PurePath):
+        return "text", str(value).encode(errors="surrogatepass")
+    if isinstance(value, np.ndarray | jax.Array):
+        return _array(value)
+    if isinstance(value, list | tuple):
+        return "sequence", value
+    if isinstance(value, set | frozenset):
+        return "set", sorted(map(fingerprint, value))
+    if isinstance(value, Problem):
+        return "problem", _model(value)
+    if type(value).__name__ in ("InferenceData", "DataTree") and (draws := arviz_compat.group(value, "posterior")):
+        return "posterior", [draws.attrs, sorted((name, part.values) for name, part in draws.variables.items())]
+    if isinstance(value, Mapping):
+        return "mapping", list(value.items())
+    return _code(value) or _object(value)
+
+
+def _array(value: Any) -> tuple[str, Any]:
+    if np.ma.isMaskedArray(value):
+        return "masked", [value.data, np.ma.getmaskarray(value)]
+    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        value = jax.random.key_data(value)
+    array = np.asarray(value)
+    return f"array {array.dtype} {array.shape}", array.ravel().tolist() if array.dtype.hasobject else array.tobytes()
+
+
+def _code(value: Any) -> tuple[str, Any] | None:
+    """The user's own functions and classes count by what they do, and a library's by name."""
+    if isinstance(value, CodeType):
+        return "code", [value.co_code, value.co_consts, value.co_names, value.co_varnames]
+    if isinstance(value, partial):
+        return "partial", [value.func, value.args, sorted(value.keywords.items())]
+    if isinstance(value, MethodType):
+        return "method", [value.__func__, value.__self__]
+    if isinstance(value, ModuleType):
+        return "module", [value.__name__]
+    if isinstance(value, FunctionType) and not is_library(value.__code__.co_filename):
+        return "function", [value.__code__, value.__defaults__, value.__kwdefaults__, values_read(value)]
+    if isinstance(value, type) and (methods := _own_methods(value)):
+        used = set().union(*(names_used(method.__code__) for method in methods)) - _state_names(value)
+        return "class", [methods, [getattr(value, name, None) for name in sorted(used) if not name.startswith("__")]]
+    if isinstance(value, type):
+        return "named", [value.__module__, value.__qualname__]
+    if callable(value) and hasattr(value, "__qualname__"):
+        return "named", [getattr(value, name, None) for name in ("__module__", "__qualname__", "__wrapped__")]
+    return None
+
+
+def _own_methods(kind: type) -> list[FunctionType]:
+    owners = [
+        base for base in kind.__mro__ if not is_library(getattr(sys.modules.get(base.__module__), "__file__", ""))
+    ]
+    members = [member for base in owners for _, member in sorted(vars(base).items())]
+    return [member for member in members if isinstance(member, FunctionType)]
+
+
+def _state_names(kind: type) -> set[str]:
+    """The attributes that an object changes as it works."""
+    working = [method for method in _own_methods(kind) if method.__name__ not in ("__init__", "__post_init__")]
+    return set().union(*(written_names(method.__code__) for method in working))
+
+
+def _object(value: Any) -> tuple[str, Any]:
+    kind = type(value)
+    try:
+        recipe = value.__reduce_ex__(4)
+    except Exception:  # Each class refuses pickling in its own way.
+        return "opaque", [kind]
+    if isinstance(recipe, str):
+        return "named", [recipe]
+    _, arguments, state, items, entries = (*recipe, None, None, None)[:5]
+    if isinstance(state, dict):
+        # What is computed on first use, as NumPyro's matrices are, is there only sometimes.
+        lazy = {
+            name
+            for base in kind.__mro__
+            for name, member in vars(base).items()
+            if type(member).__name__ in ("lazy_property", "cached_property")
+        }
+        state = {name: state[name] for name in sorted(state.keys() - lazy - _state_names(kind), key=str)}
+    return "object", [kind, arguments, state, list(items or ()), list(entries or ())]
+
+
+def _model(problem: Problem) -> list[Any]:
+    """The functions count by what they compute, which takes in every constant, wherever it is kept."""
+    known = {
+        "k": np.zeros((), int),
+        "dt": np.zeros(()),
+        **{name: np.zeros(default.shape) for name, default in problem.context.items()},
+        **{name: np.zeros(prior.shape()) for name, prior in problem.parameters.items()},
+    }
+    x, u = np.zeros(len(problem.states)), np.zeros(len(problem.inputs))
+    running = problem._dynamics, problem._features, problem._constraints
+    terminal = problem._terminal_features, problem._terminal_constraints, problem._terminal_equalities, problem._outputs
+    return [
+        [problem.states, problem.inputs, problem.outputs, problem.weights, problem._terminal_weights],
+        [problem.dt, problem.context, problem.parameters, problem.signed, problem.angles],
+        [_traced(function, known, x, u) for function in running],
+        [_traced(function, known, x) for function in terminal],
+    ]
+
+
+def _traced(function: UserFunction, known: dict[str, Any], *point: np.ndarray) -> list[Any]:
+    def with_slope(known: dict[str, Any], point: tuple[Any, ...]) -> Any:
+        return jax.jvp(partial(function, known), point, point)  # A custom derivative is part of the model.
+
+    return _program(jax.make_jaxpr(with_slope)(known, point))
+
+
+def _program(closed: Any) -> list[Any]:
+    """A jaxpr as plain values. Its printed form would round constants and leave out arrays."""
+    program, numbers = getattr(closed, "jaxpr", closed), dict[Any, int]()
+
+    def operands(atoms: Any) -> list[Any]:
+        return [
+            np.asarray(atom.val) if hasattr(atom, "val") else (numbers.setdefault(atom, len(numbers)), atom.aval.shape)
+            for atom in atoms
+        ]
+
+    return [
+        [_setting(constant) for constant in getattr(closed, "consts", ())],
+        operands([*program.constvars, *program.invars]),
+        [
+            (step.primitive.name, operands([*step.invars, *step.outvars]), _setting(sorted(step.params.items())))
+            for step in program.eqns
+        ],
+        operands(program.outvars),
+    ]
+
+
+def _setting(value: Any) -> Any:
+    if hasattr(value, "eqns"):
+        return _program(value)
+    if isinstance(value, list | tuple):
+        return [_setting(part) for part in value]
+    if isinstance(value, jax.Array):
+        return value
+    if hasattr(value, "__array__") and not isinstance(value, type):
+        return np.asarray(value)
+    if hasattr(value, "callback_func"):
+        return value.callback_func
+    if callable(value) or hasattr(value, "call_wrapped"):
+        return None  # A rule that is yet to be traced.
+    return re.sub(r" at 0x\w+", "", repr(value))

@@ -1,0 +1,127 @@
+"""`fit_each` on a real local cluster. Its functions are local ones, which travel to the workers by value."""
+
+import os
+import signal
+import subprocess
+import sys
+import threading
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from distributed import Client, KilledWorker, LocalCluster
+
+import ioc_ppl as ioc
+
+SYSTEM = ioc.systems.spring_damper()
+PROBLEM = SYSTEM.problem
+
+pytestmark = pytest.mark.filterwarnings("ignore::ioc_ppl.FitWarning")
+
+
+@pytest.fixture(scope="module")
+def client():
+    # One worker with two threads keeps the test cheap, and makes a death hit bystanders.
+    options = {"dashboard_address": None, "scheduler_kwargs": {"allowed_failures": 0}, "silence_logs": 50}
+    with LocalCluster(n_workers=1, threads_per_worker=2, **options) as cluster, Client(cluster) as client:
+        yield client
+
+
+def test_a_data_set_that_kills_its_worker_loses_no_other(client, tmp_path):
+    marker = tmp_path / "killed once"
+
+    def fit(problem, data):
+        if data == "always" or (data == "once" and not marker.exists()):
+            marker.touch()
+            os.kill(os.getpid(), signal.SIGKILL)
+        return data
+
+    datasets = {name: name for name in ["a", "once", "always", "b", "c"]}
+    cohort = ioc.fit_each(fit, PROBLEM, datasets, client=client)
+    assert cohort.results == {name: name for name in ["a", "once", "b", "c"]}
+    assert list(cohort.failures) == ["always"] and isinstance(cohort.failures["always"], KilledWorker)
+
+
+def test_results_do_not_depend_on_where_they_ran_and_compiled_code_is_reused(client, tmp_path):
+    def compilations():
+        import jax
+
+        if not hasattr(sys, "lowered"):
+            sys.lowered = []
+            jax.monitoring.register_event_duration_secs_listener(
+                lambda event, _, **more: event.endswith("mlir_module_duration") and sys.lowered.append(more["fun_name"])
+            )
+        return sys.lowered
+
+    datasets = {seed: SYSTEM.demonstrations(seed=seed) for seed in range(4)} | {"bad": None}
+    here = ioc.fit_each(ioc.fit_tls, PROBLEM, datasets)
+    client.run(compilations)
+    there = ioc.fit_each(ioc.fit_tls, PROBLEM, datasets, client=client, store=tmp_path)
+    assert len([ioc.load(file) for file in tmp_path.iterdir()]) == 4
+    pd.testing.assert_frame_equal(there.table(), here.table(), check_exact=True)
+    assert there.findings == here.findings and repr(there.failures) == repr(here.failures)
+
+    first = client.run(compilations)
+    (names,) = first.values()
+    print(names)
+    assert names
+    assert len(ioc.fit_each(ioc.fit_tls, PROBLEM, datasets, client=client, fix={"speed": 1}).results) == 4
+    assert client.run(compilations) == first
+
+
+def test_what_cannot_travel_fails_alone(client):
+    class Odd(Exception):
+        def __init__(self, first, second):
+            super().__init__(f"{first} and {second}")
+
+    def fit(problem, data):
+        if data == "error":
+            raise Odd("this", "that")
+        return threading.Lock() if data == "result" else data
+
+    datasets = {"data": threading.Lock(), "error": "error", "result": "result", "fine": (len, "no task")}
+    cohort = ioc.fit_each(fit, PROBLEM, datasets, client=client)
+    assert (cohort.results, list(cohort.failures)) == ({"fine": (len, "no task")}, ["data", "error", "result"])
+    assert "this and that" in str(cohort.failures["error"])
+
+
+def test_a_killed_caller_resumes_from_its_store(client, tmp_path):
+    script = """
+import os, signal, sys, threading, time
+from pathlib import Path
+from distributed import Client
+import ioc_ppl as ioc
+
+canned = ioc.load(sys.argv[2])
+
+def fit(problem, data):
+    while data >= 2 and not data_may_finish.exists():
+        time.sleep(0.01)
+    return canned
+
+def die_when_two_are_stored():
+    while len(list(Path("store").glob("*.nc"))) < 2:
+        time.sleep(0.01)
+    os.kill(os.getpid(), signal.SIGKILL)
+
+data_may_finish = Path("go").absolute()
+datasets = {i: i for i in range(3)}
+if not data_may_finish.exists():
+    threading.Thread(target=die_when_two_are_stored, daemon=True).start()
+with Client(sys.argv[1]) as client:
+    print(list(ioc.fit_each(fit, ioc.systems.spring_damper().problem, datasets, client=client, store="store").results))
+"""
+    fixture = Path(__file__).parent / "fixtures" / "estimate-v1.nc"
+
+    def call():
+        command = [sys.executable, "-c", script, client.scheduler.address, fixture]
+        return subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=120)
+
+    try:
+        assert call().returncode == -signal.SIGKILL
+    finally:
+        (tmp_path / "go").touch()
+    kept = {file: file.stat().st_ino for file in (tmp_path / "store").glob("*.nc")}
+    assert len(kept) == 2
+    assert call().stdout == "[0, 1, 2]\n"
+    assert {file: file.stat().st_ino for file in kept} == kept
