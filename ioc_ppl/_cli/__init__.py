@@ -1,0 +1,31 @@
+"""The command `ioc-ppl`."""
+
+import os
+import sys
+from collections.abc import Sequence
+
+from .._errors import InputError
+from .arguments import parse
+from .text import complain
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command. The exit status is 0, or 2 for bad input."""
+    try:
+        arguments = parse(sys.argv[1:] if argv is None else argv)
+        # The commands are imported late, so that --help doesn't wait for pandas and the solvers.
+        if arguments.command == "demo":
+            from .demo import run
+        else:
+            from .fit import run
+        run(arguments)
+        sys.stdout.flush()
+    except InputError as error:
+        complain("error", error)
+        return 2
+    except KeyboardInterrupt:
+        return 130
+    except BrokenPipeError:  # The reader, such as `head`, has left. Python would complain again at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    return 0

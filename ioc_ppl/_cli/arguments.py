@@ -1,0 +1,83 @@
+"""The commands' flags."""
+
+import argparse
+import re
+from collections.abc import Sequence
+from importlib.metadata import version
+from itertools import takewhile
+from typing import Any, NoReturn
+
+from .._errors import InputError
+
+_NEGATIVE = re.compile(r"-([\d.]|inf|nan)", re.I)
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See {self.prog} --help.")
+
+
+def parse(argv: Sequence[str]) -> argparse.Namespace:
+    parser = _Parser(prog="ioc-ppl", description="Find the cost that recorded behaviour was minimising.")
+    parser.add_argument("--version", action="version", version=f"%(prog)s {version('ioc-ppl')}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    about = "simulate the spring-damper, sample its posterior, and compare the fits with the truth"
+    demo = commands.add_parser("demo", help=about, description=about)
+    demo.add_argument("--seed", type=int, default=0, help="of the simulated noise and the chains (default: 0)")
+    _add_fit(commands)
+    # argparse takes -1e-3 and -1,2 for flags, unless they start with a space.
+    return parser.parse_args([f" {word}" if _NEGATIVE.match(word) else word for word in _files_first(list(argv))])
+
+
+def _files_first(words: list[str]) -> list[str]:
+    """A flag with a list of values would swallow the files that follow it."""
+    model = next((index for index, word in enumerate(words) if word.endswith(".py") and word[0] != "-"), None)
+    if words[:1] != ["fit"] or model is None or "--" in words:
+        return words
+    files = list(takewhile(lambda word: not word.startswith("-"), words[model:]))
+    return ["fit", *files, *words[1:model], *words[model + len(files) :]]
+
+
+def _add_fit(commands: Any) -> None:
+    fit = commands.add_parser(
+        "fit",
+        help="fit a model to a table of recordings",
+        usage="%(prog)s MODEL.py DATA.csv [DATA.csv ...] [options]",
+        prog="ioc-ppl fit",
+        description="Fit a model to a table with a row for each trial and time. Print the weights and the findings.",
+        epilog="Separate a list's values by spaces or commas. Bad input gives exit status 2.",
+    )
+    fit.add_argument("model", metavar="MODEL.py", help="a Python file that defines `problem`; it is run")
+    fit.add_argument("data", metavar="DATA.csv", nargs="+", help="CSV, TSV or xlsx files")
+
+    def listed(group: Any, *flags: str, metavar: str, help: str) -> None:
+        group.add_argument(*flags, nargs="+", action="extend", metavar=metavar, help=help)
+
+    table = fit.add_argument_group("the table")
+    listed(table, "--trial", metavar="COLUMN", help="tells trials apart (default: trial, or else the file)")
+    table.add_argument("--time", default="time", metavar="COLUMN", help="in the unit of dt (default: time)")
+    listed(table, "--task", metavar="COLUMN", help="tells apart tasks, which share their weights")
+    listed(table, "--columns", "--column", metavar="NAME=COLUMN", help="the table's names for the model's")
+    listed(table, "--window", metavar="TIME", help="the start and the end of what is fitted")
+    listed(table, "--x0", metavar="VALUE", help="the start, with nan where unknown; or STATE=VALUE; or TASK=VALUES")
+    listed(table, "--context", metavar="NAME=VALUE", help="values of the model's context, or of dt")
+    listed(table, "--by", metavar="COLUMN", help="fit each label of this column, such as each person, on its own")
+
+    method = fit.add_argument_group("the fit")
+    method.add_argument(
+        "--method", type=str.lower, choices=["tls", "map", "kkt", "sample"], default="tls", help="(default: tls)"
+    )
+    method.add_argument("--fix", action="append", metavar="NAME=VALUE", help="report with this weight at this value")
+    method.add_argument(
+        "--noise", "--cov", choices=["diagonal", "step", "trajectory"], help="the noise's covariance (default: step)"
+    )
+    method.add_argument("--autocorrelated", action="store_true", default=None, help="the noise is AR(1) in time")
+    method.add_argument("--heavy-tails", action="store_true", default=None, help="the noise is Student-t")
+    method.add_argument("--slack", help="map, sample: standard errors from optimal, or `learn` (default: 0.1)")
+    method.add_argument("--seed", type=int, default=0, metavar="N", help="map, sample (default: 0)")
+    for name, default in ("draws", 1000), ("warmup", 500), ("chains", 4):
+        method.add_argument(f"--{name}", type=int, metavar="N", help=f"sample (default: {default})")
+
+    output = fit.add_argument_group("the output")
+    output.add_argument("--level", type=float, default=0.9, help="of the tables' intervals (default: 0.9)")
+    output.add_argument("--out", metavar="DIR", help="write the summary table, the saved result and the plots here")

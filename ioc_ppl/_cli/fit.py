@@ -1,0 +1,112 @@
+"""`ioc-ppl fit`."""
+
+import textwrap
+import warnings
+from argparse import Namespace
+from collections.abc import Callable, Hashable
+from importlib import import_module
+from typing import Any
+
+import pandas as pd
+
+from .._api.cohort import fit_each
+from .._api.cohort_outcome import attempt
+from .._api.cohort_store import file_stem
+from .._api.cohort_table import check_level, summarize
+from .._control.problem import Problem
+from .._data.table import read_groups, read_table
+from .._display import counted
+from .._errors import FitWarning, InputError
+from .folder import Folder
+from .model_file import read_problem
+from .options import fit_options, names, table_options
+from .text import complain, printable, say
+
+
+def run(arguments: Namespace) -> None:
+    check_level(arguments.level)
+    with warnings.catch_warnings():
+        # Warnings wait, so that bad input gets its one line and no more.
+        held: list[str] = []
+        warnings.showwarning = lambda message, *_, **__: held.append(str(message))
+        warnings.simplefilter("ignore", FitWarning)  # The findings are printed with the weights.
+        problem = read_problem(arguments.model)
+        options, reading = fit_options(arguments, problem), table_options(arguments, problem)
+        fit = getattr(import_module("ioc_ppl"), "sample" if arguments.method == "sample" else f"fit_{arguments.method}")
+        (_fit_cohort if arguments.by else _fit_one)(arguments, fit, problem, reading, options)
+    for message in dict.fromkeys(held):
+        complain("warning", message)
+
+
+def _folder(arguments: Namespace) -> Folder | None:
+    return None if arguments.out is None else Folder(arguments.out, [arguments.model, *arguments.data])
+
+
+def _fit_one(
+    arguments: Namespace, fit: Callable[..., Any], problem: Problem, reading: dict[str, Any], options: dict[str, Any]
+) -> None:
+    data = read_table(arguments.data, problem, **reading)
+    folder = _folder(arguments)
+    result, error, notes = attempt(fit, problem, data, options)
+    if error is not None:
+        raise error
+    table, findings = summarize(result, arguments.level), [message for _, message in notes]
+    if folder:
+        folder.result(result)
+        folder.table("summary.csv", ["name", *table.columns], table.itertuples())
+        folder.table("findings.csv", ["finding"], zip(findings))
+    trials = counted(sum(task._count for task in data.values()), "trial")
+    say(f"{_title(arguments)} from {trials} of {counted(len(data), 'task')}")
+    say(f"{100 * arguments.level:g}% intervals from {table.attrs['intervals']}")
+    _show(table, findings)
+    if folder:
+        folder.plots(problem, data, result)
+
+
+def _fit_cohort(
+    arguments: Namespace, fit: Callable[..., Any], problem: Problem, reading: dict[str, Any], options: dict[str, Any]
+) -> None:
+    by = names(arguments.by)
+    if not by:
+        raise InputError("--by must name a column.")
+    groups = read_groups(arguments.data, problem, by, **reading)
+    folder = _folder(arguments)
+    readable = {name: data for name, data in groups.items() if not isinstance(data, InputError)}
+    cohort = fit_each(fit, problem, readable, store=folder.path / "results" if folder else None, **options)
+    failures = {name: cohort.failures.get(name, data) for name, data in groups.items() if name not in cohort.results}
+    if not cohort.results:
+        name, error = next(iter(failures.items()))
+        raise InputError(f"No data set could be fitted. For {name!r}: {error}")
+
+    def labels(name: Hashable) -> tuple[Any, ...]:
+        return name if isinstance(name, tuple) else (name,)
+
+    table = cohort.table(arguments.level).rename_axis([*by, "name"])
+    findings = [(name, message) for name, messages in cohort.findings.items() for message in messages]
+    if folder:
+        rows = [
+            (*labels(n), *row) for n, r in cohort.results.items() for row in summarize(r, arguments.level).itertuples()
+        ]
+        folder.table("summary.csv", [*by, "name", *table.columns], rows)
+        folder.table("findings.csv", [*by, "finding"], [(*labels(name), text) for name, text in findings])
+        folder.table("failures.csv", [*by, "error"], [(*labels(name), str(e)) for name, e in failures.items()])
+    say(f"{_title(arguments)} for {len(cohort.results):,} of {counted(len(groups), 'data set')}")
+    say(f"{100 * arguments.level:g}% intervals")
+    _show(table, [f"{name!r}: {message}" for name, message in findings])
+    for name, error in failures.items():
+        complain("warning", f"{name!r} failed, and is left out: {error}")
+    if folder:
+        for name, result in cohort.results.items():
+            folder.plots(problem, readable[name], result, f"plots/{file_stem(name)}-")
+
+
+def _title(arguments: Namespace) -> str:
+    return "Posterior medians" if arguments.method == "sample" else f"{arguments.method.upper()} estimates"
+
+
+def _show(table: pd.DataFrame, findings: list[str]) -> None:
+    legible = table.rename(index=lambda label: printable(str(label)))
+    say(f"\n{legible.to_string(float_format='{:.4g}'.format)}\n")
+    say(counted(len(findings), "finding") if findings else "No findings: every check passed.")
+    for finding in findings:
+        say(textwrap.fill(printable(finding), 100, initial_indent="- ", subsequent_indent="  ", break_on_hyphens=False))

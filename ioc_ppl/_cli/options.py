@@ -1,0 +1,124 @@
+"""From the flags' words to the arguments of `read_table` and of the fits."""
+
+import csv
+import math
+import re
+from argparse import Namespace
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._api.settings import settle
+from .._control.problem import Problem
+from .._data.table.cells import as_labels
+from .._errors import InputError, check_names, whole_number
+from .._model.options import Noise
+
+_METHODS_OF = {
+    **dict.fromkeys(["noise", "autocorrelated", "heavy_tails"], ("tls", "map", "sample")),
+    "slack": ("map", "sample"),
+    **dict.fromkeys(["draws", "warmup", "chains"], ("sample",)),
+}
+
+
+def table_options(arguments: Namespace, problem: Problem) -> dict[str, Any]:
+    """The keywords of `read_table`."""
+    columns = _pairs("--columns", arguments.columns or [])
+    context = _pairs("--context", arguments.context or [])
+    return {
+        "trial": _one_or_list(names(arguments.trial)) if arguments.trial else "trial",
+        "time": arguments.time,
+        "task": _one_or_list(names(arguments.task)) if arguments.task else None,
+        "columns": {name: _one_or_list(headers) for name, headers in columns.items()},
+        "window": arguments.window and _numbers("--window", [word.replace(":", " ") for word in arguments.window]),
+        "x0": arguments.x0 and _start(arguments.x0, problem, bool(arguments.task)),
+        "context": {name: _context_value(name, words, problem) for name, words in context.items()},
+    }
+
+
+def fit_options(arguments: Namespace, problem: Problem) -> dict[str, Any]:
+    """The keywords of the chosen fit, checked before any table is read."""
+    given = {name: getattr(arguments, name) for name in _METHODS_OF if getattr(arguments, name) is not None}
+    for name in given:
+        if arguments.method not in _METHODS_OF[name]:
+            methods = " or ".join(_METHODS_OF[name])
+            raise InputError(f"--{name.replace('_', '-')} needs --method {methods}, not {arguments.method}.")
+    options: dict[str, Any] = {"fix": arguments.fix and _fix(arguments.fix)}
+    if arguments.method != "kkt":
+        options["noise"] = Noise(arguments.noise or "step", "autocorrelated" in given, "heavy_tails" in given)
+    if "slack" in given:
+        options["slack"] = "learn" if given["slack"].lower() == "learn" else _number("--slack", given["slack"])
+    if arguments.method in ("map", "sample"):
+        options["seed"] = whole_number("--seed", arguments.seed, 0)
+    for name in given.keys() & {"draws", "warmup", "chains"}:
+        options[name] = whole_number(f"--{name}", given[name], 0 if name == "warmup" else 1)
+    settle(problem, options["fix"], options.get("noise"), options.get("slack"))
+    return options
+
+
+def names(words: list[str]) -> list[str]:
+    """The words, split at commas outside double quotes."""
+    rows = csv.reader([" ".join(word.splitlines()) for word in words], skipinitialspace=True)
+    return [name.strip() for row in rows for name in row if name.strip()]
+
+
+def _one_or_list(headers: list[str]) -> str | list[str]:
+    return headers[0] if len(headers) == 1 else headers
+
+
+def _pairs(flag: str, words: list[str]) -> dict[str, list[str]]:
+    """NAME=A,B OTHER=C as {NAME: [A, B], OTHER: [C]}."""
+    pairs: dict[str, list[str]] = {}
+    for word in names(words):
+        if "=" in word:
+            name, word = (part.strip() for part in word.split("=", 1))
+            if name in pairs:
+                raise InputError(f"{flag} gives {name!r} twice.")
+            pairs[name] = []
+        elif not pairs:
+            raise InputError(f"{flag} takes NAME=VALUE, but got {word!r}.")
+        if word:
+            pairs[next(reversed(pairs))].append(word)
+    if empty := [name for name, values in pairs.items() if not values]:
+        raise InputError(f"{flag} gives no value for {empty[0]!r}.")
+    return pairs
+
+
+def _number(flag: str, word: str) -> float:
+    try:
+        return math.nan if word.lower() in ("none", "na", "?") else float(word.replace("−", "-"))
+    except ValueError:
+        raise InputError(f"{flag} takes a number where it got {word.strip()!r}.") from None
+
+
+def _numbers(flag: str, words: list[str]) -> list[float]:
+    return [_number(flag, word) for word in re.findall(r"[^\s,\[\]()]+", " ".join(words))]
+
+
+def _fix(words: list[str]) -> dict[str, float]:
+    name, _, value = words[0].rpartition("=")
+    if len(words) > 1 or not name or re.search(r"=[\d.]+,", name):
+        raise InputError(f"--fix takes one NAME=VALUE, which sets the weights' scale, but got {' '.join(words)!r}.")
+    return {name.strip(): _number("--fix", value)}
+
+
+def _start(words: list[str], problem: Problem, has_tasks: bool) -> list[float] | dict[Hashable, list[float]]:
+    if not any("=" in word for word in words):
+        return _numbers("--x0", words)
+    given = {name: _numbers("--x0", values) for name, values in _pairs("--x0", words).items()}
+    if has_tasks and not given.keys() & set(problem.states):
+        codes, labels = as_labels(pd.Series(list(given)), ".")
+        return {labels[code]: start for code, start in zip(codes, given.values(), strict=True)}
+    check_names("--x0", given, problem.states, "states")
+    return [value for state in problem.states for value in given.get(state, [math.nan])]
+
+
+def _context_value(name: str, words: list[str], problem: Problem) -> np.ndarray:
+    """Numbers in row-major order: a value of the default's shape, or rows of it."""
+    values, shape = np.array(_numbers("--context", words)), np.shape(problem.context.get(name, 0.0))
+    size = math.prod(shape)
+    if values.size == size:
+        return values.reshape(shape)
+    return values.reshape(-1, *shape) if size and values.size % size == 0 else values
