@@ -42,7 +42,7 @@ def test_a_data_set_that_kills_its_worker_loses_no_other(client, tmp_path):
     assert list(cohort.failures) == ["always"] and isinstance(cohort.failures["always"], KilledWorker)
 
 
-def test_results_do_not_depend_on_where_they_ran_and_compiled_code_is_reused(client, tmp_path):
+def test_results_do_not_depend_on_where_they_ran_and_code_is_compiled_once(client, tmp_path):
     def compilations():
         import jax
 
@@ -63,8 +63,7 @@ def test_results_do_not_depend_on_where_they_ran_and_compiled_code_is_reused(cli
 
     first = client.run(compilations)
     (names,) = first.values()
-    print(names)
-    assert names
+    assert 0 < len(names) == len(set(names))
     assert len(ioc.fit_each(ioc.fit_tls, PROBLEM, datasets, client=client, fix={"speed": 1}).results) == 4
     assert client.run(compilations) == first
 

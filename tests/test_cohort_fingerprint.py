@@ -1,7 +1,9 @@
 """What makes a stored fit stale, and what doesn't."""
 
 import functools
+import pickle
 
+import cloudpickle
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -88,6 +90,18 @@ def test_using_a_prior_does_not_change_it():
     before = fingerprint(prior)
     np.testing.assert_allclose(prior.precision_matrix, np.eye(2))
     assert fingerprint(prior) == before
+
+
+def test_a_workers_copy_of_a_model_matches():
+    priors = {
+        "mass": dist.TruncatedNormal(jnp.array(1.0), 1, low=0),
+        "shift": dist.Uniform(0, 1).expand([2]).to_event(),
+    }
+    problem = model(parameters=priors | {"size": dist.LogNormal(0, 1)})
+    before = fingerprint(problem)
+    for prior in problem.parameters.values():
+        prior.log_prob(dist.biject_to(prior.support)(np.zeros(prior.shape())))
+    assert fingerprint(pickle.loads(cloudpickle.dumps(problem))) == fingerprint(problem) == before
 
 
 def as_closure(settings):

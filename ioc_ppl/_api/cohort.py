@@ -14,7 +14,7 @@ from .._control.problem import Problem
 from .._display import Described, counted
 from .._errors import FitWarning, InputError, check_type, quoted
 from .._findings.report import warn
-from .cohort_outcome import Arrivals, Outcome, attempt
+from .cohort_outcome import Outcome, attempt, is_built_in
 from .cohort_store import Store
 from .cohort_table import stacked
 from .fingerprint import fingerprint
@@ -94,7 +94,14 @@ def fit_each(
                     outcomes[name] = stored
                     bar.update()
         missing = {name: data for name, data in datasets.items() if name not in outcomes}
-        with closing(_run(client, fit, problem, model, missing, _quiet(fit, options))) as arrivals:
+        options = _quiet(fit, options)
+        if client is not None and missing:
+            from .cohort_cluster import run_on_cluster  # Dask is optional.
+
+            arrivals = run_on_cluster(client, fit, problem, model, missing, options)
+        else:
+            arrivals = ((name, attempt(fit, problem, data, options)) for name, data in missing.items())
+        with closing(arrivals):
             for name, outcome in arrivals:
                 outcomes[name] = outcome
                 if folder is not None and outcome.error is None:
@@ -109,10 +116,6 @@ def fit_each(
     return _conclude({name: outcomes[name] for name in datasets})
 
 
-def _is_ours(fit: Callable[..., Any]) -> bool:
-    return getattr(fit, "__globals__", {}).get("__package__") == __package__
-
-
 def _check_call(fit: Callable[..., Any], problem: Problem, options: dict[str, Any]) -> None:
     """Refuse at once what would fail for every data set."""
     if not callable(fit):
@@ -124,13 +127,13 @@ def _check_call(fit: Callable[..., Any], problem: Problem, options: dict[str, An
         raise InputError(f"fit can't be called as fit(problem, data, **options): {error}.") from None
     except ValueError:  # It has no signature to check.
         pass
-    if _is_ours(fit):
+    if is_built_in(fit):
         settle(problem, *(options.get(name) for name in ("fix", "noise", "slack", "priors")))
 
 
 def _quiet(fit: Callable[..., Any], options: dict[str, Any]) -> dict[str, Any]:
     """The cohort's one bar stands for those of `sample`."""
-    return options | {"progress": False} if _is_ours(fit) and fit.__name__ == "sample" else options
+    return options | {"progress": False} if is_built_in(fit) and fit.__name__ == "sample" else options
 
 
 def _refresh(problem: Problem) -> str:
@@ -140,21 +143,6 @@ def _refresh(problem: Problem) -> str:
         problem._compiled.clear()
     problem._compiled[_refresh] = model
     return model
-
-
-def _run(
-    client: Any,
-    fit: Callable[..., Any],
-    problem: Problem,
-    model: str,
-    datasets: dict[Hashable, Any],
-    options: dict[str, Any],
-) -> Arrivals:
-    if client is None or not datasets:
-        return ((name, attempt(fit, problem, data, options)) for name, data in datasets.items())
-    from .cohort_cluster import run_on_cluster  # Dask is optional.
-
-    return run_on_cluster(client, fit, problem, model, datasets, options)
 
 
 def _progress_bar(total: int, wanted: bool | None) -> Any:

@@ -16,7 +16,7 @@ import distributed
 
 from .._control.problem import Problem
 from .._errors import InputError
-from .cohort_outcome import Arrivals, Outcome, attempt, failure
+from .cohort_outcome import Arrivals, Outcome, attempt, failure, is_built_in
 from .fingerprint import fingerprint
 
 _KEPT = 8  # problems and fits on a worker
@@ -92,7 +92,7 @@ def _unpack_problem(job: _Job) -> Problem:
 
 
 _RECENT: dict[Any, Any] = {}
-_LOCK = threading.Lock()
+_LOCK, _COMPILING = threading.Lock(), threading.Lock()
 
 
 def _kept(key: Any, make: Callable[[], Any]) -> Any:
@@ -104,11 +104,26 @@ def _kept(key: Any, make: Callable[[], Any]) -> Any:
         return _RECENT[key]
 
 
+def _attempt_in_turn(fit: Callable[..., Any], problem: Problem, data: Any, options: dict[str, Any]) -> Outcome:
+    """A problem's first fit runs alone, or each of the worker's threads would compile the same code.
+
+    A user's own function doesn't hold the others up, since it may be waiting for one of them.
+    """
+    if is_built_in(fit) and fit not in problem._compiled:
+        with _COMPILING:
+            if fit not in problem._compiled:
+                outcome = attempt(fit, problem, data, options)
+                if outcome.error is None:
+                    problem._compiled[fit] = True
+                return outcome
+    return attempt(fit, problem, data, options)
+
+
 def _work(shared: bytes, data: bytes) -> bytes:
     job = pickle.loads(shared)
     problem = _kept(job.model, lambda: _unpack_problem(job))
     fit, options = _kept(job.call, lambda: pickle.loads(job.call))
-    outcome = attempt(fit, problem, pickle.loads(data), options)
+    outcome = _attempt_in_turn(fit, problem, pickle.loads(data), options)
     if outcome.error is not None:
         try:
             pickle.loads(cloudpickle.dumps(outcome.error))

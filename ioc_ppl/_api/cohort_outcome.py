@@ -25,6 +25,10 @@ Arrivals = Generator[tuple[Hashable, Outcome], None, None]
 """Names and outcomes, as the fits finish."""
 
 
+def is_built_in(fit: Callable[..., Any]) -> bool:
+    return getattr(fit, "__globals__", {}).get("__package__") == __package__
+
+
 def attempt(fit: Callable[..., Any], problem: Problem, data: Any, options: dict[str, Any]) -> Outcome:
     """Run a fit, without letting its error or its warnings out."""
     with _DIVERSION.collect() as notes:

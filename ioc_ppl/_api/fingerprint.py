@@ -130,7 +130,8 @@ def _object(value: Any) -> tuple[str, Any]:
             for name, member in vars(base).items()
             if type(member).__name__ in ("lazy_property", "cached_property")
         }
-        state = {name: state[name] for name in sorted(state.keys() - lazy - _state_names(kind), key=str)}
+        kept = sorted(state.keys() - lazy - _state_names(kind), key=str)
+        state = {name: state[name] for name in kept if state[name] is not None}  # A dropped cache pickles as None.
     return "object", [kind, arguments, state, list(items or ()), list(entries or ())]
 
 
