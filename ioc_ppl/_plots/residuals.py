@@ -43,7 +43,7 @@ def draw(fitted: Fitted) -> Figure:
 
 def _over_time(axes: Axes, fitted: Fitted, errors: np.ndarray) -> None:
     """One channel's residuals (D, R)."""
-    recordings, crowd = fitted.recordings, np.count_nonzero(~np.isnan(errors))
+    recordings, crowd = fitted.recordings, int((~np.isnan(errors)).sum())
     count, times = len(recordings.labels), fitted.times
     axes.axhline(0, color="black", linewidth=0.6, zorder=1.9)
     for task, colour in enumerate(canvas.task_colours(count)):

@@ -45,7 +45,7 @@ def _recorded(fitted: Fitted) -> np.ndarray:
 
 
 def _panel(axes: Axes, fitted: Fitted, signal: int, values: np.ndarray) -> None:
-    recordings, crowd = fitted.recordings, np.count_nonzero(~np.isnan(values))
+    recordings, crowd = fitted.recordings, int((~np.isnan(values)).sum())
     count, all_times = len(recordings.labels), fitted.times
     width = float(np.clip(2.8 / count**0.35, 0.6, 1.6))
     for task, colour in enumerate(canvas.task_colours(count)):

@@ -133,7 +133,7 @@ def _draw_row(axes: Axes, row: int, values: np.ndarray, fixed: bool) -> None:
 
 
 def _beside(axes: Axes, row: float, text: str, **style: Any) -> None:
-    place = {"xycoords": ("axes fraction", "data"), "xytext": (10, 0), "textcoords": "offset points"}
+    place: dict[str, Any] = {"xycoords": ("axes fraction", "data"), "xytext": (10, 0), "textcoords": "offset points"}
     axes.annotate(
         text, (1, row), **place, va="center", fontsize="small", annotation_clip=False, **canvas.PLAIN, **style
     )
