@@ -1,6 +1,8 @@
 """One layout for how the public objects print, in a terminal and in a notebook."""
 
+import sys
 from html import escape
+from typing import Any
 
 
 class Described:
@@ -26,3 +28,12 @@ class Described:
 def counted(count: int, noun: str) -> str:
     """'1 task', '2 tasks'."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def progress_bar(label: str, total: int, unit: str, wanted: bool | None) -> Any:
+    """A tqdm bar. Unless `wanted` says otherwise, it shows on a terminal and in a notebook."""
+    from tqdm.auto import tqdm
+
+    if wanted is None:
+        wanted = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    return tqdm(total=total, desc=label, unit=unit, disable=not wanted)

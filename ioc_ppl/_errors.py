@@ -70,6 +70,11 @@ def positive_number(argument: str, value: Any) -> float:
     return float(value)
 
 
+def check_level(level: Any) -> None:
+    if positive_number("level", level) >= 1:
+        raise InputError(f"level must be between 0 and 1, such as 0.9, but is {level!r}.")
+
+
 def real_array(argument: str, value: Any, *, missing: bool = False) -> np.ndarray:
     """A float copy of `value`, finite but for NaN (or None, or a masked entry) where `missing` allows."""
     try:

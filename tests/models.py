@@ -1,22 +1,13 @@
 """Problems that aren't built in. Each is made once, so that tests share its compiled code."""
 
-import warnings
-from contextlib import contextmanager
 from functools import cache
 
 import jax.numpy as jnp
 import numpy as np
 from numpyro import distributions as dist
+from scipy import signal
 
 import ioc_ppl as ioc
-
-
-@contextmanager
-def quietly():
-    """For studies over many seeds, where a few findings are expected by chance."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ioc.FitWarning)
-        yield
 
 
 def changed(data, **parts):
@@ -57,6 +48,18 @@ trolley = cache(make_trolley)
 def trolley_data(seed=0, count=10, sd=0.1, theta=TROLLEY_THETA, **context):
     """Twenty steps of recorded force."""
     return ioc.simulate(trolley(), theta, [0, 0], 20, count=count, noise_sd={"force": sd}, context=context, seed=seed)
+
+
+def correlated(seed, coefficient=0.95):
+    rng, clean = np.random.default_rng(seed), trolley_data(sd=0)
+    errors = signal.lfilter([np.sqrt(1 - coefficient**2)], [1, -coefficient], rng.standard_normal((10, 220, 1)), axis=1)
+    return changed(clean, inputs=clean.inputs + 0.1 * errors[:, -20:])
+
+
+def with_outliers(seed):
+    rng, data = np.random.default_rng(seed), trolley_data(seed)
+    shape = data.inputs.shape
+    return changed(data, inputs=data.inputs + 2.0 * (rng.spawn(1)[0].random(shape) < 0.05) * rng.choice([-1, 1], shape))
 
 
 ARM_THETA = np.array([1.0, 0.05, 0.02, -0.3, 4.0])

@@ -1,6 +1,6 @@
 """The sampler against quadrature, on one-step problems whose optimum has a closed form."""
 
-from functools import cache
+from functools import cache, partial
 
 import jax
 import jax.numpy as jnp
@@ -10,10 +10,10 @@ from numpyro.infer.util import log_density
 from scipy import stats
 
 import ioc_ppl as ioc
+from benchmarks.designs import quietly
 from ioc_ppl._mcmc import noise_moves, paper_moves, proposals, resolve_moves
+from ioc_ppl._mcmc.adaptation import PER_TASK
 from ioc_ppl._mcmc.state import log_shared_prior, log_task_density
-
-from tests.models import quietly
 
 GOAL, RADIUS, SD = np.array([1.0, 0.5]), 0.55, 0.12
 SWEEPS = 12000
@@ -48,13 +48,13 @@ def optimum(kind, theta, tilt):
     return free * np.minimum(1, RADIUS / np.linalg.norm(free, axis=-1, keepdims=True))
 
 
-def grid_posterior(kind, data, model, slack, tilts=None):
+def grid_posterior(kind, data, model, slack):
     """Shares, inputs and probabilities on a grid over (share, tilt), with the noise integrated out if unknown."""
     size, calibration = data.inputs.shape[2], model.network.calibration
     white = np.linspace(-6, 6, 241 if size == 1 else 61)
-    share, *tilt = np.meshgrid((np.arange(400) + 0.5) / 400, *(tilts or [white] * size), indexing="ij")
+    share, *tilt = np.meshgrid((np.arange(400) + 0.5) / 400, *[white] * size, indexing="ij")
     tilt = np.stack(tilt, -1)
-    theta = np.stack([share, 1 - share], -1) / calibration.weight_scale
+    theta = calibration.theta(np.stack([share, 1 - share], -1))
     inputs = optimum(kind, theta, slack * calibration.tilt_scale[0] * tilt)
     squares = ((inputs[..., None, :] - data.inputs[:, 0]) ** 2).sum((-1, -2))
     prior = model.network.noise_prior
@@ -98,7 +98,7 @@ def test_learned_slack_matches_quadrature():
     calibration, error = model.network.calibration, SD / 2
     # Given the share, U is Gaussian about the free optimum; the bound is eleven standard errors away.
     share, log_slack = np.meshgrid((np.arange(600) + 0.5) / 600, np.linspace(-7, 9, 500), indexing="ij")
-    effort, miss = share / calibration.weight_scale[0], (1 - share) / calibration.weight_scale[1]
+    effort, miss = calibration.theta(np.stack([share, 1 - share], -1)).transpose(2, 0, 1)
     spread = np.exp(log_slack) * calibration.tilt_scale[0, 0] / (2 * (effort + miss))
     density = stats.norm.pdf(data.inputs.mean(), miss / (effort + miss), np.hypot(spread, error))
     density *= stats.halfcauchy.pdf(np.exp(log_slack), scale=2.0) * np.exp(log_slack)
@@ -118,7 +118,7 @@ def repeat(move, chain):
 
 def model_slice(model, sites, **varied):
     """The NumPyro model's own density along a line through `sites`, normalised."""
-    logs = jax.jit(jax.vmap(lambda change: log_density(model, (), {}, sites | change)[0]))(varied)
+    logs = jax.lax.map(lambda change: log_density(model, (), {}, sites | change)[0], varied)
     density = np.exp(np.asarray(logs - logs.max()))
     return density / density.sum()
 
@@ -129,6 +129,13 @@ def line_model():
     return model, model.initial_state(None, 0), *jax.tree.map(jnp.asarray, (model.network, model.guide))
 
 
+@cache
+def input_slice():
+    model, state, *_ = line_model()
+    inputs = np.linspace(-0.5, 1.0, 3000)
+    return inputs, model_slice(model, model.sites(state.chain), inputs=inputs.reshape(-1, 1, 1, 1))
+
+
 def test_weight_move_targets_the_model_with_an_active_curved_limit():
     model = ioc.network(one_step("disc"), recordings("disc", 0.7), slack=3.0, noise=ioc.Noise(cov=SD**2 * np.eye(2)))
     chain = model.initial_state(None, 0).chain
@@ -136,7 +143,7 @@ def test_weight_move_targets_the_model_with_an_active_curved_limit():
     assert chain.plans.multipliers.max() > 0
     drawn = model.sites(repeat(lambda *at: paper_moves.move_weights(model.problem, network, guide, *at)[0], chain))
     top = 1.5 * float(drawn["multipliers"].max())
-    share, multiplier = (part.ravel() for part in np.meshgrid(*[(np.arange(150) + 0.5) / 150] * 2))
+    share, multiplier = (part.ravel() for part in np.meshgrid(*[(np.arange(100) + 0.5) / 100] * 2))
     sites = {"shares": np.stack([share, 1 - share], 1), "multipliers": top * multiplier.reshape(-1, 1, 1, 1)}
     probability = model_slice(model, model.sites(chain), **sites)
     assert_moments(np.asarray(drawn["shares"][:, 0]), share, probability)
@@ -148,35 +155,44 @@ def test_input_moves_target_the_model(affine):
     model, state, network, guide = line_model()
     shape = model.moves(resolve=False).shape
     assert shape.affine
-
-    def move(key, chain):
-        return paper_moves.move_inputs(model.problem, network, guide, shape._replace(affine=affine), jnp.array([2.0]), key, chain)[0]
-
-    inputs = np.linspace(-0.5, 1.0, 3000)
-    probability = model_slice(model, model.sites(state.chain), inputs=inputs.reshape(-1, 1, 1, 1))
-    assert_moments(np.asarray(model.sites(repeat(move, state.chain))["inputs"]).ravel(), inputs, probability)
+    move = partial(
+        paper_moves.move_inputs, model.problem, network, guide, shape._replace(affine=affine), jnp.full(1, 2.0)
+    )
+    drawn = model.sites(repeat(lambda *at: move(*at)[0], state.chain))
+    assert_moments(np.asarray(drawn["inputs"]).ravel(), *input_slice())
 
 
-@pytest.mark.parametrize("alone", ["independence", "walk", "crank_nicolson"])
-def test_each_resolving_move_targets_the_posterior(alone, monkeypatch):
-    for name in {"independence", "walk", "crank_nicolson"} - {alone}:
-        monkeypatch.setattr(proposals, name, lambda s, **_: (s.position, s.frame, jnp.full(1, -jnp.inf)))
-    data = recordings("line", 0.47)
-    model = ioc.network(one_step("line"), data, slack=0.3, noise=ioc.Noise(cov=[[SD**2]]))
+def test_each_resolving_move_targets_the_posterior(monkeypatch):
+    """Alone, a move keeps to a line through the start. Along it the posterior is known in closed form."""
+    data = recordings("line", 0.3)
+    model = ioc.network(one_step("line"), data, slack=0.5, noise=ioc.Noise(cov=[[SD**2]]))
     network, guide, state = jax.tree.map(jnp.asarray, (model.network, model.guide, model.initial_state(0, 0)))
+    moves, calibration = proposals.repertoire(network, guide), model.network.calibration
 
-    def move(key, chain):
-        return resolve_moves.resolve_moves(model.problem, network, guide, state.tuning, key, chain, state.frame, 1)[0]
+    @jax.jit
+    def run(index):
+        def only(setting):
+            return jax.lax.switch(index, list(moves.values()), setting)
 
-    drawn = model.sites(repeat(move, state.chain))
-    if alone == "crank_nicolson":
-        share, inputs, probability = grid_posterior("line", data, model, 0.3)
-        row = np.argmin(np.abs(share[:, 0] - state.chain.position.shared[0]))
-        shift = optimum("line", model.mode.candidate.theta, np.zeros(1))[0] - inputs[row, 120, 0]
-        assert_moments(np.asarray(drawn["inputs"]).ravel(), inputs[row, :, 0] + shift, probability[row] / probability[row].sum())
-    else:
-        share, _, probability = grid_posterior("line", data, model, 0.3, [np.asarray(state.chain.position.tilt[0, 0])])
-        assert_moments(np.asarray(drawn["shares"][:, 0]), share, probability)
+        def move(key, chain):
+            return resolve_moves.resolve_moves(model.problem, network, guide, state.tuning, key, chain, state.frame, 1)[
+                0
+            ]
+
+        monkeypatch.setattr(proposals, "repertoire", lambda *_: {"walk": only})
+        return repeat(move, state.chain).position
+
+    for index, name in enumerate(moves):
+        position = run(index)
+        drawn = np.column_stack([position.shared[:, 0] / position.shared.sum(1), position.tilt[:, 0, 0, 0]])
+        axis = int(name in PER_TASK)
+        line = np.linspace(-6, 6, 2000) if axis else np.linspace(0.45, 0.999, 2000)
+        other = np.polyval(np.polyfit(drawn[:, axis], drawn[:, 1 - axis], 1), line)
+        share, tilt = (other, line) if axis else (line, other)
+        theta = calibration.theta(np.stack([share, 1 - share], 1))
+        inputs = optimum("line", theta, 0.5 * calibration.tilt_scale[0] * tilt[:, None])[:, 0]
+        density = stats.norm.pdf(inputs, 0.3, SD / 2) * stats.norm.pdf(tilt)
+        assert_moments(drawn[:, axis], line, density / density.sum())
 
 
 def test_the_two_sets_of_coordinates_hold_one_density():
@@ -190,7 +206,7 @@ def test_the_two_sets_of_coordinates_hold_one_density():
         tilt = guide.live * rng.standard_normal(chain.position.tilt.shape)
         position = chain.position._replace(shared=np.array([share, 1 - share]), tilt=tilt)
         plans = solve(position)
-        multiplier, curvature = plans.multipliers[0, 0, 0], 2 * (position.shared / network.calibration.weight_scale).sum()
+        multiplier, curvature = plans.multipliers[0, 0, 0], 2 * network.calibration.theta(position.shared).sum()
         # Inside the disc Y = curvature·U + constant. On its rim Y moves by 2·RADIUS·dλ across and by the bent curvature along.
         jacobian = 2 * RADIUS * (curvature + 2 * multiplier) if multiplier > 0 else curvature**2
         own = log_task_density(network, chain.whitener, position, plans.signals).sum()
@@ -221,7 +237,11 @@ def test_noise_moves_target_the_model(noise, gaps):
 
     def move(key, chain):
         chain = noise_moves.draw_covariance(network, network.noise_prior, key, chain)
-        return noise_moves.move_correlation(network, 0.5, jax.random.fold_in(key, 1), chain)[0] if noise.autocorrelated else chain
+        return (
+            noise_moves.move_correlation(network, 0.5, jax.random.fold_in(key, 1), chain)[0]
+            if noise.autocorrelated
+            else chain
+        )
 
     cov, correlation = jax.tree.map(np.asarray, repeat(move, chain).noise)
     third = correlation if noise.autocorrelated else cov[:, 0, 1] / np.sqrt(cov[:, 0, 0] * cov[:, 1, 1])

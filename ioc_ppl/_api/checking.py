@@ -7,7 +7,7 @@ import numpy as np
 from .._control.arguments import check_problem
 from .._control.problem import Problem
 from .._findings.convergence import unfinished_search, unmixed_chains
-from .._findings.identifiability import undetermined, unsafe_fix
+from .._findings.identifiability import identifiability
 from .._findings.misfit import misfit
 from .._findings.report import Finding, Report
 from .._model.options import Priors
@@ -34,11 +34,7 @@ def fit_findings(fit: Fit, uncertainty: Uncertainty, settings: Settings) -> list
     """Everything that can be told from an optimum."""
     findings = list(unfinished_search(fit))
     if fit.candidate.solved:
-        findings += [
-            *undetermined(fit.model, uncertainty),
-            *unsafe_fix(fit.model, uncertainty, settings.fix),
-            *misfit(fit),
-        ]
+        findings += [*identifiability(fit.model, uncertainty, settings.fix), *misfit(fit)]
     return findings
 
 

@@ -2,7 +2,6 @@
 
 import inspect
 import os
-import sys
 from collections.abc import Callable, Hashable, Mapping
 from contextlib import closing
 from dataclasses import dataclass
@@ -11,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from .._control.arguments import check_problem
 from .._control.problem import Problem
-from .._display import Described, counted
+from .._display import Described, counted, progress_bar
 from .._errors import FitWarning, InputError, check_type, quoted
 from .._findings.report import warn
 from .cohort_outcome import Outcome, attempt, is_built_in
@@ -86,7 +85,7 @@ def fit_each(
 
     outcomes: dict[Hashable, Outcome] = {}
     keys, unsaved = {}, {}
-    with _progress_bar(len(datasets), options.get("progress")) as bar:
+    with progress_bar("fit_each", len(datasets), "fit", options.get("progress")) as bar:
         if folder is not None:
             for name, data in datasets.items():
                 keys[name] = fingerprint([shared, data])
@@ -143,14 +142,6 @@ def _refresh(problem: Problem) -> str:
         problem._compiled.clear()
     problem._compiled[_refresh] = model
     return model
-
-
-def _progress_bar(total: int, wanted: bool | None) -> Any:
-    from tqdm.auto import tqdm
-
-    if wanted is None:
-        wanted = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    return tqdm(total=total, desc="fit_each", unit="fit", disable=not wanted)
 
 
 def _conclude(outcomes: dict[Hashable, Outcome]) -> Cohort:

@@ -7,17 +7,12 @@ import numpy as np
 import pandas as pd
 
 from .._control.problem import _RESERVED
-from .._errors import InputError, positive_number
+from .._errors import InputError, check_level
 from .._mcmc import arviz_compat
 from .estimate import Estimate, entry_names
 from .results import Draws
 
 _COLUMNS = ["estimate", "sd", "lower", "upper"]
-
-
-def check_level(level: Any) -> None:
-    if positive_number("level", level) >= 1:
-        raise InputError(f"level must be between 0 and 1, such as 0.9, but is {level!r}.")
 
 
 def summarize(result: Any, level: float) -> pd.DataFrame:

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._control.trajectory import Trajectory
 from .._display import counted
-from .._errors import InputError, positive_number
+from .._errors import check_level
 from .._findings.report import Finding, Report
 from .._model.options import Noise
 from .._model.reporting import Settings, denominator
@@ -84,8 +84,7 @@ class Estimate:
         return self._pinned(ends, self.fix) if self.fix else np.clip(ends, -1.0, 1.0)
 
     def _width(self, level: float) -> float:
-        if positive_number("level", level) >= 1:
-            raise InputError(f"level must be between 0 and 1, such as 0.9, but is {level!r}.")
+        check_level(level)
         return intervals.quantile(level, self._dof)
 
     def summary(self, level: float = 0.9) -> "pd.DataFrame":

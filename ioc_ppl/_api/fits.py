@@ -11,7 +11,7 @@ from .._control.stages import Point
 from .._control.trajectory import trim
 from .._errors import whole_number
 from .._findings.convergence import unfinished_search
-from .._findings.identifiability import undetermined, unsafe_fix
+from .._findings.identifiability import identifiability
 from .._findings.report import Finding, raise_warnings
 from .._model import parameters
 from .._model.likelihood import NoiseState
@@ -125,7 +125,7 @@ def fit_kkt(problem: Problem, data: Any, *, fix: Mapping[str, float] | None = No
     found = modelled._replace(root=root, dof=max(scatter.shape[1] - 1.0, 1.0), method="its scatter, without its bias")
     findings = list(unfinished_search(fit))
     if fit.candidate.solved:
-        findings += [*undetermined(fit.model, found), *unsafe_fix(fit.model, found, settings.fix)]
+        findings += identifiability(fit.model, found, settings.fix)
     return _estimate("kkt", fit, found, settings, findings)
 
 
@@ -182,6 +182,7 @@ def _estimate(method: str, fit: Fit, uncertainty: Uncertainty, settings: Setting
     candidate, response = fit.candidate, fit.candidate.response
     study, calibration, theta = candidate.goal.study, candidate.goal.calibration, candidate.theta
     problem, q = study.problem, len(theta)
+    scale = calibration.weight_scale * calibration.strength(candidate.unknowns.shares)
     total, divisor = np.abs(theta).sum() or 1.0, denominator(problem.weights, settings.fix, theta) @ theta
     variables, multipliers = (np.array(part) for part in response.start.point[::2])
     tilts = candidate.unknowns.tilt * calibration.tilt_scale[:, None]
@@ -207,7 +208,7 @@ def _estimate(method: str, fit: Fit, uncertainty: Uncertainty, settings: Setting
         _direction=theta / total,
         _signed=study.signed,
         _free=candidate.unknowns.free,
-        _root=np.vstack([uncertainty.root[:q] / calibration.weight_scale[:, None] / total, uncertainty.root[q:]]),
+        _root=np.vstack([uncertainty.root[:q] / scale[:, None] / total, uncertainty.root[q:]]),
         _dof=uncertainty.dof,
         _interval_method=uncertainty.method,
         _parameter_rows=rows,

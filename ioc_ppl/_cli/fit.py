@@ -12,11 +12,11 @@ import pandas as pd
 from .._api.cohort import fit_each
 from .._api.cohort_outcome import attempt
 from .._api.cohort_store import file_stem
-from .._api.cohort_table import check_level, summarize
+from .._api.cohort_table import summarize
 from .._control.problem import Problem
 from .._data.table import read_groups, read_table
 from .._display import counted
-from .._errors import FitWarning, InputError
+from .._errors import FitWarning, InputError, check_level
 from .folder import Folder
 from .model_file import read_problem
 from .options import fit_options, names, table_options

@@ -14,6 +14,13 @@ from .report import Finding
 _SMALL_SHARE = 0.02
 
 
+def identifiability(model: Quadratic, uncertainty: Uncertainty, fix: dict[str, float] | None) -> list[Finding]:
+    """The findings of this kind. A fixed weight that is already among the undetermined isn't named again."""
+    findings = list(_undetermined(model, uncertainty))
+    named = {name for finding in findings for name in finding.weights}
+    return findings + [f for f in _unsafe_fix(model, uncertainty, fix) if not named.issuperset(f.weights)]
+
+
 def _loose_weights(shares: np.ndarray, weak: np.ndarray) -> np.ndarray:
     """Which weights move, along the `weak` directions, against the largest set whose ratios hold still."""
     size = np.maximum(np.abs(shares), _SMALL_SHARE)
@@ -37,7 +44,7 @@ def _cause(model: Quadratic) -> str:
     )
 
 
-def undetermined(model: Quadratic, uncertainty: Uncertainty) -> Iterator[Finding]:
+def _undetermined(model: Quadratic, uncertainty: Uncertainty) -> Iterator[Finding]:
     """Directions in which the data say less than the prior."""
     study, shares = model.candidate.goal.study, model.candidate.unknowns.shares
     problem, weak = study.problem, uncertainty.weak
@@ -58,7 +65,7 @@ def undetermined(model: Quadratic, uncertainty: Uncertainty) -> Iterator[Finding
     yield Finding("identifiability", names, message, _cause(model))
 
 
-def unsafe_fix(model: Quadratic, uncertainty: Uncertainty, fix: dict[str, float] | None) -> Iterator[Finding]:
+def _unsafe_fix(model: Quadratic, uncertainty: Uncertainty, fix: dict[str, float] | None) -> Iterator[Finding]:
     """A fixed weight that may be zero, or have the other sign."""
     weights, shares = model.candidate.goal.study.problem.weights, model.candidate.unknowns.shares
     sureness = shares / (np.linalg.norm(uncertainty.root[: len(shares)], axis=1) + 1e-300)

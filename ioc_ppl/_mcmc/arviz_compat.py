@@ -1,6 +1,7 @@
 """All that differs between ArviZ 0.23 (`InferenceData`) and 1.x (xarray's `DataTree`)."""
 
 import warnings
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ SETTINGS = "ioc_ppl_settings"
 Variables = dict[str, tuple[tuple[str, ...], np.ndarray]]
 
 
+@cache
 def arviz() -> Any:
     """The module. It is slow to import, so that waits until it is needed."""
     with warnings.catch_warnings():
@@ -49,6 +51,5 @@ def mixing(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     if len(draws) == 1:
         draws = draws[:, : draws.shape[1] // 2 * 2].reshape(2, -1, draws.shape[2])
     table = xarray.Dataset({"value": (("chain", "draw", "column"), draws)})
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # A chain that never moved divides by zero; the NaN says so.
+    with np.errstate(all="ignore"):  # A chain that never moved divides by zero; the NaN says so.
         return np.asarray(arviz().rhat(table)["value"]), np.asarray(arviz().ess(table)["value"])

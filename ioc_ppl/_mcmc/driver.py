@@ -4,7 +4,6 @@ NumPyro's own driver compiles on every run, and uses one core unless an environm
 """
 
 import os
-import sys
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -16,6 +15,7 @@ import numpy as np
 from jax import lax
 
 from .._control.problem import Problem
+from .._display import progress_bar
 from .._model.network import Network
 from .._runtime import compiled
 from .guide import Guide
@@ -43,15 +43,10 @@ def _advance(problem: Problem, network: Network, guide: Guide, state: State, cou
             lambda rows, new: lax.dynamic_update_index_in_dim(rows, new, index, 0), carry[1], row
         )
 
-    blank = jax.tree.map(lambda leaf: jnp.zeros((_BATCH, *leaf.shape)), (_kept(state.chain), jnp.zeros(len(names))))
+    blank = jax.tree.map(
+        lambda leaf: jnp.broadcast_to(leaf, (_BATCH, *leaf.shape)), (_kept(state.chain), jnp.zeros(len(names)))
+    )
     return lax.fori_loop(0, count, step, (state, blank))
-
-
-def _progress_bar(progress: bool | None, total: int) -> Any:
-    from tqdm.auto import tqdm
-
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    return tqdm(total=total, desc="sample", unit="sweep", disable=not (watched if progress is None else progress))
 
 
 def run_chains(
@@ -94,7 +89,10 @@ def run_chains(
             bar.update(count)
 
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    with _progress_bar(progress, chains * (warmup + draws)) as bar, ThreadPoolExecutor(min(chains, cores)) as pool:
+    with (
+        progress_bar("sample", chains * (warmup + draws), "sweep", progress) as bar,
+        ThreadPoolExecutor(min(chains, cores)) as pool,
+    ):
         try:
             runs = pool.map(run, range(chains))
             meanwhile()

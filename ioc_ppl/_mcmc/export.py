@@ -71,7 +71,7 @@ def to_container(model: Model, sites: dict[str, np.ndarray], reports: dict[str, 
     problem, recordings = model.problem, model.study.recordings
     noise, longest = noise_draws(model, sites), recordings.horizons.max()
     pointwise = _pointwise(model, sites, noise)
-    inside = sites["shares"] / model.network.calibration.weight_scale
+    inside = model.network.calibration.theta(sites["shares"])
     sites["multipliers"] *= ((sites["theta"] * inside).sum(-1) / (inside**2).sum(-1))[..., None, None, None]
     for task, horizon in enumerate(recordings.horizons):
         for name, end in (("inputs", horizon), ("multipliers", horizon), ("states", horizon + 1)):

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._control.solver import Start
-from .._model.likelihood import namespace
+from .._model.arrays import inverse_roots, namespace
 from .._model.priors import SHARE_SPREAD, SLACK_SCALE
 from .._mpec.objective import Candidate, inner
 from .._mpec.quadratic import Quadratic
@@ -52,11 +52,8 @@ class Frame(NamedTuple):
 
 def _roots(precision: Any) -> tuple[Any, Any, Any]:
     """A root of the covariance, its inverse, and its log determinant."""
-    xp = namespace(precision)
-    size = xp.sqrt(xp.abs(xp.diagonal(precision, axis1=-2, axis2=-1)))[..., None]
-    upper = xp.linalg.cholesky(precision / size / size.mT + 1e-13 * np.eye(size.shape[-2])).mT
-    log_volume = -xp.log(xp.diagonal(upper, axis1=-2, axis2=-1) * size[..., 0]).sum()
-    return xp.linalg.inv(upper) / size, upper * size.mT, log_volume
+    xp, (lower, inverse) = namespace(precision), inverse_roots(precision)
+    return inverse.mT, lower.mT, -xp.log(xp.diagonal(lower, axis1=-2, axis2=-1)).sum()
 
 
 def frame_at(guide: Guide, slack: Any) -> Frame:

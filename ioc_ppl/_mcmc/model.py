@@ -6,7 +6,7 @@ import numpy as np
 
 from .._errors import InputError
 from .._model import numpyro_model, parameters
-from .._model.likelihood import namespace
+from .._model.arrays import namespace
 from .._model.network import Network
 from .._model.reporting import Settings, report_factor
 from .._mpec.mode import Pilot, find_mode
@@ -80,7 +80,7 @@ class Model:
         n, m, longest = len(problem.states), len(problem.inputs), horizons.max()
         signals, multipliers = chain.plans
         xp, (shares, free) = namespace(signals), split_shared(self.network, chain.position.shared)
-        theta = shares / self.network.calibration.weight_scale
+        theta = self.network.calibration.theta(shares)
         terminal = problem._terminal_constraints.size + problem._terminal_equalities.size
         values = {
             "shares": shares,

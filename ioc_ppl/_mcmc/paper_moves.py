@@ -15,6 +15,7 @@ from .._control.linalg import choose
 from .._control.problem import Problem
 from .._control.stages import rollout, signals
 from .._model import plan
+from .._model.arrays import in_turn
 from .._model.likelihood import residuals, whiten
 from .._model.network import Network
 from .._model.numpyro_model import plan_terms
@@ -50,7 +51,7 @@ def _linearize(problem: Problem, network: Network, shares: Array, free: Array, x
             motion.reshape(*motion.shape[:2], -1),
         )
 
-    return jax.vmap(one)(network.tasks, x0, plans.signals[:, :, :m], plans.multipliers)
+    return in_turn(one)(network.tasks, x0, plans.signals[:, :, :m], plans.multipliers)
 
 
 def detect_shape(problem: Problem, network: Network, guide: Guide, plans: Plans) -> Shape | None:
@@ -91,7 +92,7 @@ def _before_and_after(problem: Problem, network: Network, chain: Chain, *propose
     """The proposed chain, and each task's change of log density."""
     now = chain.position.shared, chain.plans.signals[:, :, : len(problem.inputs)], chain.plans.multipliers
     both = jax.tree.map(lambda *pair: jnp.stack(pair), now, proposed)
-    chains, densities = jax.vmap(lambda *sites: _evaluate(problem, network, chain, *sites))(*both)
+    chains, densities = in_turn(lambda *sites: _evaluate(problem, network, chain, *sites))(*both)
     return jax.tree.map(lambda pair: pair[1], chains), densities[1] - densities[0]
 
 
@@ -105,7 +106,7 @@ def _whitened_terms(
         task = network.task(problem, known, shares, free, x0)
         return plan.optimality(problem, task, inputs, multipliers), plan.active_limits(problem, task, multipliers)
 
-    terms, active = jax.vmap(one)(network.tasks, starts(network, chain.position), inputs, chain.plans.multipliers)
+    terms, active = in_turn(one)(network.tasks, starts(network, chain.position), inputs, chain.plans.multipliers)
     return terms, active, 1 / jnp.tile(chain.position.slack * network.calibration.tilt_scale, inputs.shape[1])
 
 
@@ -119,20 +120,22 @@ def _draw(precision: Array, pull: Array, noise: Array) -> Array:
 def move_weights(problem: Problem, network: Network, guide: Guide, key: Array, chain: Chain) -> tuple[Chain, Array]:
     """β given U, within the present signs: θ with the multipliers integrated out, and then they."""
     inputs, old_multipliers = chain.plans.signals[:, :, : len(problem.inputs)], chain.plans.multipliers
-    old, free = split_shared(network, chain.position.shared)
+    shares, free = split_shared(network, chain.position.shared)
+    # J(U)β is linear in the shares at unit strength, which lie on a plane within each orthant.
+    old, leverage = shares / network.calibration.strength(shares), network.calibration.leverage
     terms, active, white = _whitened_terms(problem, network, chain, inputs)
     features = white[..., None] * terms.features / network.calibration.weight_scale
     held = active[..., None] * terms.normals * white[:, None]
     gram = held @ held.mT + ~active[..., None] * jnp.eye(active.shape[1])
-    rest = features - held.mT @ jnp.linalg.solve(gram, held @ features)
+    rest = features - held.mT @ in_turn(jnp.linalg.solve)(gram, held @ features)
     share_noise, multiplier_noise, decider = normals(key, (len(old) - 1,), active.shape, ())
 
     signs = jnp.where(old < 0, -1.0, 1.0)
-    centre, basis = signs / len(old), signs[:, None] * (np.eye(len(old))[:, 1:] - np.eye(len(old))[:, :1])
+    centre, basis = signs / leverage.sum(), jnp.linalg.qr((signs * leverage)[:, None], mode="complete")[0][:, 1:]
     # A weak pull to the simplex's centre keeps the proposal proper where the data say nothing.
     precision = (rest.mT @ rest).sum(0) + jnp.eye(len(old)) / (3 * SHARE_SPREAD) ** 2
     new = centre + basis @ _draw(basis.T @ precision @ basis, -basis.T @ precision @ centre, share_noise)
-    multipliers = active * _draw(gram, -(held @ features @ new), multiplier_noise)
+    multipliers = active * in_turn(_draw)(gram, -(held @ features @ new), multiplier_noise)
 
     def log_proposal(shares: Array, multipliers: Array) -> Array:
         residual = features @ shares + (multipliers[..., None] * held).sum(1)
@@ -176,14 +179,14 @@ def move_inputs(
     products = data + columns.mT @ columns
 
     live = jnp.repeat(guide.live[..., 0], m, axis=1)
-    projector, _ = jax.vmap(plan.null_projector)(normals_there * unit, active, live)
+    projector, _ = in_turn(plan.null_projector)(normals_there * unit, active, live)
     precision, pull = projector @ products[:, :-1, :-1] @ projector, -(projector @ products[:, :-1, -1:])[..., 0]
     typical = jnp.trace(precision, axis1=1, axis2=2)[:, None, None] / len(unit) + 1
     precision += typical * (jnp.eye(len(unit)) - projector)
     noise, deciders = normals(key, live.shape, (count,))
     if not shape.affine:
         pull, noise = jnp.zeros_like(pull), noise * steps[:, None] / jnp.sqrt(live.sum(1, keepdims=True))
-    step = (projector @ _draw(precision, pull, noise)[..., None])[..., 0]
+    step = (projector @ in_turn(_draw)(precision, pull, noise)[..., None])[..., 0]
     moved = inputs + (step * unit).reshape(inputs.shape)
     proposed, log_ratio = _before_and_after(problem, network, chain, chain.position.shared, moved, multipliers)
     if shape.affine:

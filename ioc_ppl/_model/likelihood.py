@@ -14,9 +14,9 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
+from .arrays import inverse_roots, namespace
 from .recordings import Recordings, wrap_channels
 
 TAIL_DOF = 4
@@ -56,19 +56,9 @@ class Whitener(NamedTuple):
     correlation: Any
 
 
-def namespace(*arrays: Any) -> Any:
-    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
-
-
 def observe(recordings: Recordings, entries: Any, autocorrelated: bool, heavy_tails: bool) -> Observations:
     """The observations, with a group for each demonstration."""
     seen = recordings.seen
-    gap = None
-    if autocorrelated:
-        steps = np.arange(seen.shape[1])[:, None]
-        latest = np.maximum.accumulate(np.where(seen, steps, -1), axis=1)
-        earlier = np.pad(latest[:, :-1], ((0, 0), (1, 0), (0, 0)), constant_values=-1)
-        gap = np.where(seen & (earlier >= 0), steps - earlier, 0)
     pattern, patterns = _patterns(_blocks(entries, seen[..., None])[..., 0])
     width = patterns.shape[1]
     return Observations(
@@ -78,7 +68,7 @@ def observe(recordings: Recordings, entries: Any, autocorrelated: bool, heavy_ta
         owner=recordings.owner,
         channels=recordings.channels,
         angular=recordings.angular if recordings.angular.any() else None,
-        gap=gap,
+        gap=gaps(seen, seen) if autocorrelated else None,
         entries=entries,
         pattern=pattern,
         patterns=patterns,
@@ -87,6 +77,14 @@ def observe(recordings: Recordings, entries: Any, autocorrelated: bool, heavy_ta
         heavy_tails=heavy_tails,
         ragged=bool((patterns.any(1) & ~patterns.all(1)).any()),
     )
+
+
+def gaps(seen: np.ndarray, trusted: np.ndarray) -> np.ndarray:
+    """(D, R, C): the steps from each value back to its channel's last trusted one, or 0 if there is none."""
+    steps = np.arange(seen.shape[1])[:, None]
+    latest = np.maximum.accumulate(np.where(trusted, steps, -1), axis=1)
+    earlier = np.pad(latest[:, :-1], ((0, 0), (1, 0), (0, 0)), constant_values=-1)
+    return np.where(seen & (earlier >= 0), steps - earlier, 0)
 
 
 def _patterns(seen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -134,17 +132,16 @@ def factorize(observations: Observations, noise: NoiseState) -> Whitener:
     """Prepare a noise state for `whiten`."""
     xp, patterns = namespace(noise.cov, observations.patterns), observations.patterns
     width = patterns.shape[1]
-    sd = xp.sqrt(xp.diagonal(noise.cov))
     both = patterns[:, :, None] & patterns[:, None]
-    roots = xp.linalg.cholesky(xp.where(both, noise.cov / sd / sd[:, None], np.eye(width)))
-    log_root = (patterns * xp.log(xp.diagonal(roots, axis1=1, axis2=2) * sd)).sum(1)
+    roots, inverses = inverse_roots(xp.where(both, noise.cov, np.eye(width)))
+    log_root = xp.log(xp.diagonal(roots, axis1=1, axis2=2)).sum(1)
     size = patterns.sum(1)
     if observations.heavy_tails:
         gammas = [math.lgamma((TAIL_DOF + k) / 2) - math.lgamma(TAIL_DOF / 2) for k in range(width + 1)]
         peak = xp.asarray(gammas)[size] - size / 2 * math.log(TAIL_DOF * math.pi)
     else:
         peak = -size / 2 * math.log(2 * math.pi)
-    return Whitener(both * xp.linalg.inv(roots) / sd, peak - log_root, noise.correlation)
+    return Whitener(both * inverses, peak - log_root, noise.correlation)
 
 
 def residuals(observations: Observations, signals: Any) -> Any:
@@ -194,12 +191,9 @@ def whiten_transposed(observations: Observations, whitener: Whitener, white: np.
         return errors
     memory = _memory(observations, whitener.correlation)[..., None]
     errors = errors / np.sqrt(1 - memory**2)
-    # A value with no predecessor hands its share, which is zero, to a spare last row.
-    carried = np.zeros((len(errors), errors.shape[1] + 1, *errors.shape[2:]))
-    np.put_along_axis(
-        carried, np.where(observations.gap[..., None] > 0, _earlier(observations), -1), memory * errors, 1
-    )
-    return errors - carried[:, :-1]
+    group, _, channel = np.indices(observations.gap.shape, sparse=True)
+    np.subtract.at(errors, (group, _earlier(observations)[..., 0], channel), memory * errors)
+    return errors
 
 
 def block_sizes(observations: Observations) -> Any:

@@ -42,4 +42,4 @@ class Network:
 
     def task(self, problem: Problem, known: Tasks, shares: Any, free: Any, x0: Any, tilt: Any = None) -> Task:
         """One task, from one entry of `tasks`."""
-        return forward_task(problem, known, shares / self.calibration.weight_scale, free, x0, tilt)
+        return forward_task(problem, known, self.calibration.theta(shares), free, x0, tilt)

@@ -1,5 +1,6 @@
 """A noise model on given recordings: its layout, its floor, its estimate and its prior."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ from .likelihood import (
     condense,
     factorize,
     for_blocks,
+    gaps,
     innovations,
     log_likelihood,
     observe,
@@ -25,6 +27,7 @@ _RELATIVE_FLOOR = 1e-2
 _ABSOLUTE_FLOOR = 1e-6
 _PRIOR_DEMONSTRATIONS = 10
 _LARGEST_BLOCK = 4000
+_OUTLIER = 7.0  # median absolute residuals: about 4.7 standard deviations
 _MOST_CORRELATION = 0.999
 
 
@@ -79,6 +82,15 @@ class NoiseModel:
         if self.diagonal:
             return 0.5
         return len(self.channel_of) + (_PRIOR_DEMONSTRATIONS if self.whole else -0.5)
+
+    def skip_outliers(self, signals: np.ndarray) -> None:
+        """Let AR(1) errors remember the last value that is no outlier from the fitted `signals`.
+
+        An outlier would otherwise spoil its successor's innovation too, and drag the coefficient to zero.
+        """
+        sizes = np.where(self.each.seen, np.abs(self.recordings.residuals(signals)), np.nan)
+        trusted = sizes <= _OUTLIER * np.nanmedian(sizes, axis=(0, 1))
+        self.each = self.grouped = replace(self.each, gap=gaps(self.each.seen, trusted))
 
     def floor(self, variances: np.ndarray) -> np.ndarray:
         """(C,): the least variance of each channel, given all their variances."""

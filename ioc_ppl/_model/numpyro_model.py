@@ -1,6 +1,6 @@
 """The Bayesian network as a NumPyro model.
 
-shares ~ flat on Σ|w| = 1                    θ = shares / weight_scale
+shares ~ flat on Σ|w| = 1                    θ ∝ shares / weight_scale
 inputs U, multipliers λ ~ flat               where complementarity holds
 noise_cov Σ_U ~ inverse Wishart
 stationarity: 0 ~ N(J(U)β, Σ_Y / D)          the D pseudo-observations Y_d, as one
@@ -20,6 +20,7 @@ from numpyro import distributions as dist
 from .._control.problem import Problem
 from .._control.stages import limit_count, rollout, signals
 from . import plan
+from .arrays import in_turn
 from .likelihood import NoiseState, Observations, factorize, log_likelihood, residuals
 from .network import Network
 from .parameters import unconstrain
@@ -93,7 +94,7 @@ def plan_terms(
             signals(problem, task, rollout(problem, task, inputs)),
         )
 
-    return jax.vmap(one)(network.tasks, x0, inputs, multipliers)  # type: ignore[return-value]
+    return in_turn(one)(network.tasks, x0, inputs, multipliers)  # type: ignore[return-value]
 
 
 def run(study: Study, network: Network, usual: dict[str, Any]) -> tuple[Array, Array]:
@@ -124,7 +125,7 @@ def run(study: Study, network: Network, usual: dict[str, Any]) -> tuple[Array, A
     numpyro.factor("volume", volume.sum())
     with numpyro.plate("demonstration", len(recordings.owner)):
         numpyro.sample("recordings", _Recorded(study.noise.each, predicted, noise), obs=study.noise.each.values)
-    return shares / calibration.weight_scale, predicted[:, : recordings.horizons.max() + 1, m : m + n]
+    return calibration.theta(shares), predicted[:, : recordings.horizons.max() + 1, m : m + n]
 
 
 def _inputs(prior: Any, usual: Array) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._control.problem import Problem
 from .._errors import InputError, check_names, positive_number, real_array
-from .likelihood import namespace
+from .arrays import namespace
 from .options import Noise
 
 

@@ -28,6 +28,7 @@ class Calibration(NamedTuple):
     """Scales that are frozen at a pilot fit."""
 
     weight_scale: Any  # (q,)
+    leverage: Any  # (q,), at most one: how much each share moves the trajectories
     tilt_scale: Any  # (T, m): the tilt's sd at a slack of one
     start_centre: Any  # (T, n): of the weak Gaussian prior on the unknown part of x0
     start_spread: Any  # (n,)
@@ -37,7 +38,19 @@ class Calibration(NamedTuple):
     def neutral(cls, problem: Problem, x0: np.ndarray) -> "Calibration":
         """All ones, for before there is a trajectory to take sizes from."""
         q, n, m = len(problem.weights), len(problem.states), len(problem.inputs)
-        return cls(np.ones(q), np.ones((len(x0), m)), x0, np.ones(n), np.ones(m))
+        return cls(np.ones(q), np.ones(q), np.ones((len(x0), m)), x0, np.ones(n), np.ones(m))
+
+    def strength(self, shares: Any) -> Any:
+        """(..., 1): the part of the shares that acts on the trajectories."""
+        return (self.leverage * abs(shares)).sum(-1, keepdims=True) + (shares == 0).all(-1, keepdims=True)
+
+    def theta(self, shares: Any) -> Any:
+        """The weights that the solver gets.
+
+        They have unit strength, or a feature that no input moves could take all the weight, and so leave
+        the demonstrator to the tilt.
+        """
+        return shares / self.weight_scale / self.strength(shares)
 
 
 class Tasks(NamedTuple):

@@ -100,7 +100,7 @@ class Candidate:
 
     @property
     def theta(self) -> np.ndarray:
-        return self.unknowns.shares / self.goal.calibration.weight_scale
+        return self.goal.calibration.theta(self.unknowns.shares)
 
     @cached_property
     def errors(self) -> np.ndarray:
@@ -178,6 +178,12 @@ class Candidate:
         if np.ndim(self.prior.input_curvature):
             forces[:, :, :m] += self.prior.input_curvature[..., None] * motion[:, :, :m]
         return forces
+
+
+def effects(candidate: Candidate) -> np.ndarray:
+    """(q,): by how many standard errors each share moves the recordings, per unit."""
+    jacobian = candidate.response.jacobian[..., : len(candidate.unknowns.shares)]
+    return np.sqrt(np.abs((jacobian * candidate.resist(jacobian)).sum((0, 1, 2))))
 
 
 def inner(left: np.ndarray, right: np.ndarray) -> np.ndarray:

@@ -144,7 +144,7 @@ class Quadratic:
         if self.ridge is not None:
             tilt = tilt + self.ridge[..., -1] / (1 + damping) - (self.ridge[..., :-1] * each[:, None, None]).sum(-1)
         total = np.abs(shares).sum() or 1.0
-        return Unknowns(shares / total, now.free + change[0, q : len(self.basis)], x0, tilt / total)
+        return Unknowns(shares / total, now.free + change[0, q : len(self.basis)], x0, tilt)
 
 
 def share_bounds(candidate: Candidate) -> np.ndarray:

@@ -51,7 +51,7 @@ def _respond(
             return forward_task(problem, known, *jnp.split(moved, cuts), tilt, tracking)
 
         task = forward_task(problem, known, *jnp.split(vector, cuts), tilt, tracking)
-        solution = minimize(problem, task, start)
+        solution = minimize(problem, task, start, strict=True)
         point, system = solution.point, solution.system
         active = system.stiffness > 0
         inequality, _ = limit_kinds(problem, known.horizon, len(tilt))
@@ -86,7 +86,7 @@ def respond(
     width, q = len(problem._signals), len(unknowns.shares)
     if tracking is None:
         tracking = Tracking(*np.zeros((2, count, rows, width)))
-    shared = np.concatenate([unknowns.shares / calibration.weight_scale, unknowns.free])
+    shared = np.concatenate([calibration.theta(unknowns.shares), unknowns.free])
     vectors = np.hstack([shared[None].repeat(count, axis=0), unknowns.x0])
     varied = len(shared) + study.start_count
     tilt = unknowns.tilt * calibration.tilt_scale[:, None]
@@ -100,11 +100,13 @@ def respond(
         parts.append(packed[:, first : first + size].reshape(count, *shape))
         first += size
     verdict, values, margins, jacobian, margin_jacobian, slopes = parts
-    units = np.ones((count, 1, 1, varied))
-    units[..., :q] /= calibration.weight_scale
-    units[:, 0, 0, len(shared) :] = study.unknown_start[:, : study.start_count]
+    # From θ to the shares, and with the known entries of x0 held.
+    strength, chain = calibration.strength(unknowns.shares), np.tile(np.eye(varied), (count, 1, 1, 1))
+    pushing = np.where(unknowns.shares < 0, -1.0, 1.0) * calibration.leverage
+    chain[..., :q, :q] = (np.diag(1 / calibration.weight_scale) - shared[:q, None] * pushing) / strength
+    chain[:, 0, len(shared) :] *= study.unknown_start[:, : study.start_count, None]
     converged = (verdict[:, 1] > 0) & np.isfinite(packed).all(1)
-    derivatives = jacobian * units, margins, margin_jacobian * units, slopes[..., :q]
+    derivatives = jacobian @ chain, margins, margin_jacobian @ chain, slopes[..., :q]
     return Response(values, *derivatives, verdict[:, 0], converged, verdict[:, 2] > 0, start, system)
 
 

@@ -19,7 +19,7 @@ from .._model.study import Calibration, Study, Unknowns
 from .descent import descend
 from .objective import Candidate, Goal
 from .quadratic import Quadratic
-from .tracking import as_variables, calibrate, track
+from .tracking import as_variables, calibrate, settling_start, track
 
 # The price of straying by one spread throughout, as a multiple of the whole cost's variation.
 _QUICK = (3.0,)
@@ -69,12 +69,11 @@ class Fit:
 
 
 def rescaled(candidate: Candidate, calibration: Calibration) -> tuple[Goal, Unknowns]:
-    """The same weights and tilt in the coordinates of another calibration."""
+    """The same weights in the coordinates of another calibration."""
     shares = candidate.theta * calibration.weight_scale
-    total = np.abs(shares).sum()
-    tilt = candidate.unknowns.tilt * (candidate.goal.calibration.tilt_scale / calibration.tilt_scale)[:, None]
-    unknowns = candidate.unknowns._replace(shares=shares / total, tilt=tilt / total)
-    return candidate.goal._replace(calibration=calibration), unknowns
+    return candidate.goal._replace(calibration=calibration), candidate.unknowns._replace(
+        shares=shares / np.abs(shares).sum()
+    )
 
 
 def _relax(tracked: Candidate, shares: np.ndarray, schedule: tuple[float, ...], hold: str = "") -> Fit:
@@ -84,19 +83,26 @@ def _relax(tracked: Candidate, shares: np.ndarray, schedule: tuple[float, ...], 
     recordings = study.recordings
     whole = (stiffness[:, :, recordings.channels] * recordings.spread**2).sum((1, 2))[:, None, None]
     candidate, unknowns = tracked, tracked.unknowns._replace(shares=shares / np.abs(shares).sum())
+    saddle = False
+
+    def turned(trial: Candidate) -> bool:
+        """Whether a relaxed optimum that fitted the recordings is no minimum under a weaker pull."""
+        fitted = candidate.unexplained < 3 * tracked.unexplained + np.count_nonzero(recordings.repeats)
+        return candidate is not tracked and fitted and bool(trial.response.saddle.any())
+
     for pull in schedule:
-        # The multipliers of the tracking problem are in other units, so this is no warm start.
         relaxed = goal._replace(tracking=Tracking(target, stiffness * pull / whole))
         if candidate is tracked:
-            starts = cold_start(study.problem, as_variables(study, tracked.response.signals), guessed=True)
-            trial = Candidate.at(relaxed, unknowns, starts._replace(settle=~starts.settle), tracked.noise)
+            # The multipliers of the tracking problem are in other units, so this is no warm start.
+            trial = Candidate.at(relaxed, unknowns, settling_start(study, tracked.response.signals), tracked.noise)
         else:
             trial = candidate.moved_to(unknowns, relaxed)
+        saddle |= turned(trial)
         if trial.solved:
             candidate = descend(trial, hold=hold, rough=0.05, iterations=4 if schedule is _QUICK else 10).candidate
             unknowns = candidate.unknowns
     exact = candidate.moved_to(unknowns, goal)
-    return Fit(*descend(exact, hold=hold, learn_noise=True), saddle=bool(exact.response.saddle.any()))
+    return Fit(*descend(exact, hold=hold, learn_noise=True), saddle=saddle or turned(exact))
 
 
 def _attempts(study: Study) -> Iterator[Fit]:
@@ -114,10 +120,19 @@ def _attempts(study: Study) -> Iterator[Fit]:
         yield _relax(tracked, shares, _QUICK)
 
 
+def _robust(fit: Fit, hold: str = "") -> Fit:
+    """Refit AR(1) noise with heavy tails, now that a first fit shows where the outliers are."""
+    candidate, model = fit.candidate, fit.candidate.goal.study.noise
+    if not (model.options.autocorrelated and model.options.heavy_tails and candidate.solved):
+        return fit
+    model.skip_outliers(candidate.response.signals)
+    return Fit(*descend(candidate.with_noise(candidate.noise), hold=hold, learn_noise=True), saddle=fit.saddle)
+
+
 def revisit(study: Study, theta: np.ndarray, free: np.ndarray, hold: str) -> Fit:
     """The fit from given weights and parameters, on the recordings' branch. `hold` is as for `Quadratic`."""
     tracked = track(study, free, hold=hold or "shares")
-    return _relax(tracked, theta * calibrate(tracked).weight_scale, _CAREFUL, hold)
+    return _robust(_relax(tracked, theta * calibrate(tracked).weight_scale, _CAREFUL, hold), hold)
 
 
 def begin_at(study: Study, start: WarmStart) -> Candidate:
@@ -153,4 +168,4 @@ def search(study: Study, start: WarmStart | None = None) -> Fit:
         if agreed >= 2 + 2 * len(study.parameter_prior.centre):
             break
     assert best is not None
-    return Fit(best.model, best.converged, True) if saddle and not best.saddle else best
+    return _robust(Fit(best.model, best.converged, True) if saddle and not best.saddle else best)

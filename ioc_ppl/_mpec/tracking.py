@@ -10,12 +10,12 @@ from jax import Array
 
 from .._control.diagnose import blame_input
 from .._control.problem import Problem
-from .._control.solver import cold_start
+from .._control.solver import Start, cold_start
 from .._control.stages import Tracking, rollout, signals
 from .._model.study import Calibration, Study, Tasks, Unknowns, forward_task
 from .._runtime import compiled
 from .descent import descend
-from .objective import Candidate, Goal
+from .objective import Candidate, Goal, effects
 
 _RESOLUTION = 0.02  # The recordings are followed no closer than this share of their spread.
 _START_SPREAD = 10.0  # The prior sd of an unknown x0, in sizes of the state.
@@ -48,8 +48,11 @@ def calibrate(candidate: Candidate) -> Calibration:
     study, response = candidate.goal.study, candidate.response
     sizes, n = variable_sizes(study, response.signals), len(study.problem.states)
     weight_scale = _positive_or(np.nan_to_num(sizes @ response.slopes.mean(0), posinf=0.0), 1.0)
+    moving = np.nan_to_num(effects(candidate), posinf=0.0) * candidate.goal.calibration.weight_scale / weight_scale
+    acting = moving[moving > 1e-6 * moving.max()]
+    leverage = np.clip(moving / np.median(acting), 1e-6, 1.0) if acting.size else np.ones_like(moving)
     tilt_scale = 1 / (study.recordings.horizons[:, None] * sizes[n:])
-    return Calibration(weight_scale, tilt_scale, candidate.unknowns.x0, _START_SPREAD * sizes[:n], sizes[n:])
+    return Calibration(weight_scale, leverage, tilt_scale, candidate.unknowns.x0, _START_SPREAD * sizes[:n], sizes[n:])
 
 
 def _filled(study: Study) -> np.ndarray:
@@ -79,6 +82,12 @@ def as_variables(study: Study, signals: np.ndarray) -> np.ndarray:
     reached = np.arange(live.shape[1]) <= study.recordings.horizons[:, None]
     states, inputs = signals[:, :, m : m + n], signals[:, :, :m]
     return np.concatenate([np.where(reached[..., None], states, 0.0), np.where(live[..., None], inputs, 0.0)], axis=2)
+
+
+def settling_start(study: Study, signals: np.ndarray) -> Start:
+    """A start at `signals` that settles at once. That is safe under a pull, which leaves no other branch."""
+    start = cold_start(study.problem, as_variables(study, signals), guessed=True)
+    return start._replace(settle=np.ones_like(start.settle))
 
 
 @compiled
@@ -138,19 +147,15 @@ def track(study: Study, free: np.ndarray, hold: str = "shares") -> Candidate:
     sizes = _input_sizes(study, unknowns, filled)
     neutral = Calibration.neutral(problem, unknowns.x0)
     goal = Goal(study, neutral, tracking=following(sizes))
-    variables = as_variables(study, filled)
-    starts = cold_start(problem, variables, guessed=True)
-    # Settling at once is safe here: the pull towards the data leaves no other branch to jump to.
-    starts = starts._replace(settle=~starts.settle)
-    candidate = Candidate.at(goal, unknowns, starts, study.noise.independent(variances))
+    candidate = Candidate.at(goal, unknowns, settling_start(study, filled), study.noise.independent(variances))
     if not candidate.solved:
-        _blame(goal, unknowns, variables, np.flatnonzero(~candidate.response.converged))
+        _blame(goal, unknowns, as_variables(study, filled), np.flatnonzero(~candidate.response.converged))
         return candidate
 
     hidden = np.ones(len(problem._signals), dtype=bool)
     hidden[channels] = False
     if (study.unknown_start & (hidden[m : m + n] | (stiffness[:, 0, m : m + n] == 0))).any():
-        loose = calibrate(candidate)._replace(weight_scale=neutral.weight_scale)
+        loose = calibrate(candidate)
         candidate = candidate.moved_to(unknowns, goal._replace(calibration=loose))
         candidate = descend(candidate, hold=hold, rough=0.02, iterations=12).candidate
     for _ in range(8 if hidden[:m].any() else 0):

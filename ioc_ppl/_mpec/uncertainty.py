@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._model.likelihood import block_weights, factorize, residuals, whiten
-from .objective import inner
+from .objective import effects, inner
 from .quadratic import Quadratic
 
 # The precision, in units of the prior's, that stands in for none: such a direction is 30 priors wide.
@@ -143,10 +143,9 @@ def steady_gauge(model: Quadratic, root: np.ndarray) -> np.ndarray:
     Intervals of ratios are sensitive to that choice. A weight with no effect must not unsettle the others.
     """
     shares = model.candidate.unknowns.shares
-    jacobian = model.candidate.response.jacobian[..., : len(shares)]
-    effects = np.sign(shares) * np.sqrt(np.abs((jacobian * model.candidate.resist(jacobian)).sum((0, 1, 2))))
-    if not effects @ shares > 1e-3:
+    gauge = np.sign(shares) * effects(model.candidate)
+    if not gauge @ shares > 1e-3:
         return root
     steady = root.copy()
-    steady[: len(shares)] -= np.outer(shares, effects @ root[: len(shares)]) / (effects @ shares)
+    steady[: len(shares)] -= np.outer(shares, gauge @ root[: len(shares)]) / (gauge @ shares)
     return steady

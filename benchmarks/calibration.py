@@ -1,0 +1,61 @@
+"""How often the 90% intervals hold the truth. Run with `python -m benchmarks.calibration [slack]`."""
+
+import sys
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+import ioc_ppl as ioc
+
+from .designs import (
+    GLUCOSE,
+    NOISY_BICYCLE,
+    SHORT_CHAINS,
+    SPRING,
+    Design,
+    holds,
+    joined,
+    posterior_interval,
+    print_table,
+    quietly,
+)
+
+METHODS = "sample", "fit_map", "fit_tls"
+
+
+def coverage(design: Design, data: Callable[[int], Any], seeds: int, **options: Any) -> dict[str, np.ndarray]:
+    """For each method, the share of data sets in which each free weight's interval holds the truth."""
+    hits = []
+    for seed in range(seeds):
+        recorded = design.problem, data(seed)
+        with quietly():
+            posterior = ioc.sample(*recorded, fix=design.fix, seed=seed, **SHORT_CHAINS, **options)
+            fits = ioc.fit_map(*recorded, posterior=posterior), ioc.fit_tls(*recorded, fix=design.fix)
+        hits.append(holds(np.array([posterior_interval(posterior), *(fit.interval() for fit in fits)]), design.theta))
+    return dict(zip(METHODS, np.mean(hits, axis=0)[:, 1:], strict=True))
+
+
+def _percent(found: dict[str, np.ndarray]) -> list[str]:
+    return [joined(100 * shares, ".0f") for shares in found.values()]
+
+
+def by_count() -> Iterator[list[Any]]:
+    for count in (10, 3, 1):
+        for design in (SPRING, NOISY_BICYCLE, GLUCOSE)[: 3 if count == 10 else 2]:
+            yield [design, count, *_percent(coverage(design, partial(design.data, count=count), 500))]
+
+
+def by_slack() -> Iterator[list[Any]]:
+    for slack in (5, 20):
+        for design, seeds in ((SPRING, 300), (NOISY_BICYCLE, 100)):
+            data = partial(design.suboptimal_data, slack=slack)
+            yield [design, seeds, slack, *_percent(coverage(design, data, seeds, slack="learn"))]
+
+
+if __name__ == "__main__":
+    if sys.argv[1:] == ["slack"]:
+        print_table(["% for each free weight", "data sets", "true slack", *METHODS], by_slack())
+    else:
+        print_table(["% for each free weight", "D", *METHODS], by_count())

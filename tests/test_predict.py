@@ -1,0 +1,39 @@
+"""Behaviour in a new task."""
+
+import numpy as np
+import pytest
+
+import ioc_ppl as ioc
+from benchmarks.designs import SHORT_CHAINS, holds, quietly
+from tests.models import TROLLEY_FIX, TROLLEY_THETA, trolley, trolley_data
+
+NEW_TASK = {"x0": [1.0, 0.5], "horizon": 17, "context": {"goal": -1.0, "limit": 1.5}}
+
+
+@pytest.mark.parametrize(("fit", "options"), [(ioc.fit_tls, {}), (ioc.sample, SHORT_CHAINS)])
+def test_bands_hold_the_true_optimum_and_every_draw_meets_the_constraints(fit, options):
+    truth, hits = ioc.solve(trolley(), TROLLEY_THETA, **NEW_TASK), []
+    for seed in range(30):
+        with quietly():
+            ahead = ioc.predict(trolley(), fit(trolley(), trolley_data(seed), **options), **NEW_TASK, seed=seed)
+        assert ahead.converged.all() and np.abs(ahead.inputs).max() == pytest.approx(1.5)
+        hits.append(holds(np.quantile(ahead.states[:, 10:, 0], [0.05, 0.95], axis=0).T, truth.states[10:, 0]))
+    assert 0.78 < np.mean(hits) < 0.98
+
+
+def test_draws_come_in_the_results_scale():
+    estimate = ioc.fit_tls(trolley(), trolley_data(sd=1e-4), fix=TROLLEY_FIX)
+    ahead, truth = (
+        ioc.predict(trolley(), estimate, **NEW_TASK, draws=7),
+        ioc.solve(trolley(), TROLLEY_THETA, **NEW_TASK),
+    )
+    for ours, theirs in zip(ahead, truth, strict=True):
+        assert ours.shape == (7, *np.shape(theirs))
+        np.testing.assert_allclose(ours[3], theirs, rtol=2e-3, atol=2e-3)
+
+
+def test_an_infeasible_task_warns_and_gives_no_numbers():
+    estimate = ioc.fit_tls(trolley(), trolley_data())
+    with pytest.warns(ioc.ConvergenceWarning, match="3 of 3"):
+        ahead = ioc.predict(trolley(), estimate, [0, 0], 17, context={"limit": -1.0}, draws=3)
+    assert not ahead.converged.any() and np.isnan(ahead.inputs).all()
