@@ -24,6 +24,9 @@ _WISHES: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": "", "xla_cpu_
 def configure() -> None:
     """Called once, at import."""
     jax.config.update("jax_enable_x64", True)
+    # The fits make many short calls and wait for each. Handing them to another thread would double their time.
+    if "JAX_CPU_ENABLE_ASYNC_DISPATCH" not in os.environ:
+        jax.config.update("jax_cpu_enable_async_dispatch", False)
     _enable_cache()
 
 

@@ -1,10 +1,10 @@
 """A tree of arrays as one vector. At a kernel's door, each array costs more than its numbers do."""
 
 import math
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
-import numpy as np
 
 
 class Layout(NamedTuple):
@@ -12,6 +12,15 @@ class Layout(NamedTuple):
 
     tree: Any
     leaves: tuple[tuple[tuple[int, ...], Any], ...]  # the shape and type of each
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Packed:
+    """What `pack` returns, in a form that compiled code can return too."""
+
+    vector: Any
+    layout: Layout = field(metadata={"static": True})
 
 
 def pack(tree: Any, xp: Any) -> tuple[Any, Layout]:
@@ -22,8 +31,10 @@ def pack(tree: Any, xp: Any) -> tuple[Any, Layout]:
     return vector, Layout(structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
 
 
-def unpack(vector: jax.Array, layout: Layout) -> Any:
-    parts = jax.numpy.split(vector, np.cumsum([math.prod(shape) for shape, _ in layout.leaves])[:-1])
-    return layout.tree.unflatten(
-        part.reshape(shape).astype(dtype) for part, (shape, dtype) in zip(parts, layout.leaves, strict=True)
-    )
+def unpack(vector: Any, layout: Layout) -> Any:
+    leaves, first = [], 0
+    for shape, dtype in layout.leaves:
+        last = first + math.prod(shape)
+        leaves.append(vector[first:last].reshape(shape).astype(dtype))
+        first = last
+    return layout.tree.unflatten(leaves)

@@ -34,7 +34,7 @@ def _loose_weights(shares: np.ndarray, weak: np.ndarray) -> np.ndarray:
 def _cause(model: Quadratic) -> str:
     study, response = model.candidate.goal.study, model.candidate.response
     inputs = study.recordings.horizons.sum() * len(study.problem.inputs)
-    if np.count_nonzero(np.asarray(response.system.stiffness)) > inputs - 2 * model.size > 0:
+    if np.count_nonzero(response.active) > inputs - 2 * model.size > 0:
         return "The inputs are at their limits nearly throughout, so record a task in which they aren't."
     if min(inputs, np.count_nonzero(study.recordings.repeats)) <= 2 * model.size:
         return "There are too few steps for so many unknowns, so record a longer horizon or more tasks."

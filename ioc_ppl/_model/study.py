@@ -1,9 +1,7 @@
 """What a fit is given, and the coordinates in which it works."""
 
-from functools import cached_property
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from .._control.problem import Problem
@@ -79,16 +77,13 @@ class Study:
         self.problem = problem
         self.recordings: Recordings = stack(problem, data)
         self.noise = NoiseModel(noise, self.recordings)
+        self.tasks = Tasks(self.recordings.horizons, self.recordings.context)
         self.priors = priors
         self.beliefs = resolve(priors, self.recordings)
         self.signed = np.array(self.beliefs.signed)
         self.unknown_start = np.isnan(self.recordings.x0)
         self.start_count = len(problem.states) if self.unknown_start.any() else 0
         self.parameter_prior = parameters.summarize(problem)
-
-    @cached_property
-    def tasks(self) -> Tasks:
-        return jax.device_put(Tasks(self.recordings.horizons, self.recordings.context))
 
     @property
     def fitted_count(self) -> int:

@@ -4,6 +4,7 @@ Given the unknowns, the forward solver meets the KKT conditions with the station
 the tilt. The paper's penalty on that residual is then ½‖tilt/slack‖², and a slack of zero makes it TLS.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -188,5 +189,5 @@ def effects(candidate: Candidate) -> np.ndarray:
 
 def inner(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """(T, a, b): each task's inner products of the columns of (T, ..., a) and (T, ..., b)."""
-    size = int(np.prod(left.shape[1:-1]))
+    size = math.prod(left.shape[1:-1])
     return left.reshape(len(left), size, left.shape[-1]).mT @ right.reshape(len(right), size, right.shape[-1])

@@ -61,6 +61,7 @@ class Quadratic:
         jacobian = candidate.response.jacobian @ self.lift
         forces = np.concatenate([candidate.resist(jacobian), candidate.attraction], axis=-1)
         products = inner(jacobian, forces)
+        self._bounds, self._margin_slopes = share_bounds(candidate), candidate.response.margin_jacobian @ self.lift
         self.ridge, self._tilt_gain = None, 0.0
         if slack := candidate.goal.slack:
             coupling = displace_transposed(candidate, forces)
@@ -91,15 +92,17 @@ class Quadratic:
 
     def _by_task(self, step: np.ndarray) -> np.ndarray:
         count = len(self.information)
+        if count == 1:
+            return step[None]
         return np.hstack([step[None, : self.size].repeat(count, axis=0), step[self.size :].reshape(count, -1)])
 
     def step(self, damping: float, walls: bool) -> Step:
         """The minimum within the weights' bounds and, with `walls`, within the present active set."""
         candidate, response = self.candidate, self.candidate.response
         shares, d = candidate.unknowns.shares, self.size
-        bounds = share_bounds(candidate)
+        bounds = self._bounds
         normals, room = bounds @ self.basis[: len(shares)], np.maximum(bounds @ shares, 0.0)
-        margin_slopes = response.margin_jacobian @ self.lift
+        margin_slopes = self._margin_slopes
         step = free_step = self._solve(damping, self.descent[:, None])[:, 0]
         held: list[tuple[int, ...]] = []  # (bound,) or (task, row, limit)
         pushes = np.zeros(0)

@@ -52,7 +52,7 @@ def _nearly_saturated(model: Quadratic, root: np.ndarray) -> bool:
     if not response.margins.size or not model.candidate.solved:
         return False
     swing = np.sqrt(((response.margin_jacobian @ model.lift[:, : model.size] @ root) ** 2).sum(-1))
-    tied = (np.asarray(response.system.stiffness) > 0) | (response.margins < 4 * swing)
+    tied = response.active | (response.margins < 4 * swing)
     inputs = study.recordings.horizons.sum() * len(study.problem.inputs)
     return bool(inputs - tied.sum() < max(2 * model.size, 0.3 * inputs))
 
