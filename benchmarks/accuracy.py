@@ -7,7 +7,9 @@ from scipy.optimize import least_squares
 
 import ioc_ppl as ioc
 
+from .baselines import ScholtesTls
 from .designs import BICYCLE, GLUCOSE, LEVELS, NOISY_BICYCLE, SPRING, Design, joined, print_table, quietly
+from .models import BUILT_IN
 
 # Rickenbach, Scampicchio and Zeilinger (L4DC 2024), means over ten runs.
 PAPER = {
@@ -36,6 +38,8 @@ def told_the_truth(design: Design, mean: np.ndarray) -> np.ndarray:
 def errors(design: Design, level: float, seeds: int) -> dict[str, float]:
     """The RMSE over all weights, or over all inputs, as a mean over seeds."""
     found, problem, fix = defaultdict(list), design.problem, design.fix
+    # A limit within two standard errors of the mean counts as active here, which fit_kkt can't know of.
+    baseline = ScholtesTls(BUILT_IN[design.name])
     for seed in range(seeds):
         data = design.data(seed, level=level)
         mean = data.inputs.mean(0)
@@ -43,7 +47,7 @@ def errors(design: Design, level: float, seeds: int) -> dict[str, float]:
             fits = {"MAP": ioc.fit_map(problem, data, fix=fix), "TLS": ioc.fit_tls(problem, data, fix=fix)}
             thetas = {
                 "inverse KKT": ioc.fit_kkt(problem, data, fix=fix).theta,
-                "inverse KKT on the mean": ioc.fit_kkt(problem, design.recorded(mean), fix=fix).theta,
+                "inverse KKT on the mean": baseline.inverse_kkt(data.inputs),
                 **{name: fit.theta for name, fit in fits.items()},
             }
         if design != BICYCLE:

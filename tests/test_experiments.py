@@ -129,6 +129,15 @@ def test_wrapping_angles_terminal_conditions_and_an_unknown_limit():
     np.testing.assert_allclose(posterior.posterior["states"][..., -1, 0], 7.0, atol=1e-7)
 
 
+@pytest.mark.parametrize("start", [0.3, 3.5])
+def test_the_turn_of_an_unknown_start_is_found(start):
+    recorded = {"noise_sd": {"angle": 0.01}, "parameters": {"top": 1.8}, "context": {"goal": start + 6}}
+    data = changed(ioc.simulate(turntable(), [2.0, 0.5, 1.0], [start, 0], 20, **recorded), x0=[None, 0])
+    estimate = ioc.fit_tls(turntable(), data)
+    assert estimate.trajectories[0].states[0, 0] == pytest.approx(start, abs=0.02)
+    assert not ioc.check(turntable(), data, estimate).findings
+
+
 def test_autocorrelated_noise_keeps_its_coverage():
     noise = ioc.Noise(autocorrelated=True)
     _, posterior = assert_calibrated(trolley(), correlated, TROLLEY_THETA, TROLLEY_FIX, seeds=20, noise=noise)

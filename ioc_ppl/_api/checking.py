@@ -68,7 +68,10 @@ def check(problem: Problem, data: Any, result: Any) -> Report:
     if isinstance(known, Estimate):
         # Inverse KKT is biased, and a prior pulls, so there it is the model that is judged, refitted.
         hold = "" if known.method == "kkt" or settings.had_priors else "shared"
-        fit = revisit(study, known._direction, known._free, hold)
+        starts = np.array([trajectory.states[0] for trajectory in known.trajectories])
+        fit = revisit(
+            study, known._direction, known._free, hold, starts if starts.shape == study.recordings.x0.shape else None
+        )
         method, slack = ("map", known._fitted_slack) if known.method == "map" else ("tls", 0.0)
         extra = [finding for finding in known._findings if finding.kind == "convergence"]
     else:

@@ -57,9 +57,9 @@ def fit_tls(
         FitWarning: for each finding of `check`.
     """
     draws = None if posterior is None else Draws(posterior, problem, "posterior")
-    settings = settle(problem, fix, noise, earlier=draws and draws.settings)
+    settings = settle(problem, fix, noise, earlier=draws.settings if draws else None)
     study = Study(problem, data, settings.noise, Priors())
-    return _conclude("tls", search(study, draws and draws.warm_start(study)), settings)
+    return _conclude("tls", search(study, draws.warm_start(study) if draws else None), settings)
 
 
 def fit_map(
@@ -88,12 +88,12 @@ def fit_map(
         FitWarning: for each finding of `check`.
     """
     draws = None if posterior is None else Draws(posterior, problem, "posterior")
-    settings = settle(problem, fix, noise, slack, priors, draws and draws.settings)
+    settings = settle(problem, fix, noise, slack, priors, draws.settings if draws else None)
     seed = whole_number("seed", seed, 0)
     study = Study(problem, data, settings.noise, priors or Priors())
     if draws:
         warn_of_lost_priors(draws.settings, priors)
-    first = search(study, draws and draws.warm_start(study))
+    first = search(study, draws.warm_start(study) if draws else None)
     if not first.candidate.solved:
         return _conclude("map", first, settings)
     pilot = freeze(first)

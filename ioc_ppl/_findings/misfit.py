@@ -31,7 +31,8 @@ def misfit(fit: Fit) -> Iterator[Finding]:
             "misfit",
             weights,
             f"The residuals of {_listed(tests.autocorrelation, 'lag-one correlation {:.2f}')} are correlated in time, "
-            f"but the noise model says that they aren't, so its intervals for {quoted(weights)} are unreliable.{unsure}",
+            "but the noise model says that they aren't. Intervals for "
+            f"{quoted(weights)} that rest on it are unreliable; the jackknife's don't.{unsure}",
             "Use Noise(autocorrelated=True), or Noise(cov='trajectory') if there are many repeats.",
         )
     # Correlated errors have few independent values, and a kurtosis that varies widely.

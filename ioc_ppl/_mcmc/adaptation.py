@@ -30,7 +30,7 @@ class Tuning(NamedTuple):
 
 def initial_tuning(size: int, tasks: int) -> Tuning:
     steps = {name: np.ones(tasks if name in PER_TASK else ()) for name in _TARGETS}
-    steps |= {"walk": np.float64(2 / np.sqrt(size)), "correlation": np.float64(0.2)}
+    steps |= {"walk": np.array(2 / np.sqrt(size)), "correlation": np.array(0.2)}
     zero = np.float64(0)
     return Tuning(steps, np.zeros(size), np.eye(size), zero, np.zeros(size), np.zeros((size, size)), zero, np.int64(1))
 

@@ -40,7 +40,7 @@ def container(sampled: dict[str, Variables], observed: Variables, coords: dict[s
 
 def group(result: Any, name: str) -> Any:
     """A group of either container as a `Dataset`, or None."""
-    found = getattr(result, name, None)
+    found: Any = getattr(result, name, None)
     return found.to_dataset() if hasattr(found, "children") else found if hasattr(found, "data_vars") else None
 
 

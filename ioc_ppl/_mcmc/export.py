@@ -77,7 +77,7 @@ def to_container(model: Model, sites: dict[str, np.ndarray], reports: dict[str, 
         for name, end in (("inputs", horizon), ("multipliers", horizon), ("states", horizon + 1)):
             sites[name][:, :, task, end:] = np.nan
 
-    posterior = {
+    posterior: arviz_compat.Variables = {
         "theta": (("weight",), sites["theta"]),
         **{n: (tuple(f"{n}_dim_{i}" for i in range(sites[n].ndim - 2)), sites[n]) for n in problem._priors},
         **{name: ((), sites[name]) for name in ("slack", "noise_correlation") if name in sites},
@@ -86,7 +86,9 @@ def to_container(model: Model, sites: dict[str, np.ndarray], reports: dict[str, 
         "states": (("task", "time", "state"), sites["states"]),
         "multipliers": (("task", "step", "constraint"), sites["multipliers"]),
     }
-    stats = {("failed_solves" if name == "failed" else f"acceptance_{name}"): ((), v) for name, v in reports.items()}
+    stats: arviz_compat.Variables = {
+        ("failed_solves" if name == "failed" else f"acceptance_{name}"): ((), v) for name, v in reports.items()
+    }
     coords = {
         "weight": list(problem.weights),
         "task": task_names(recordings.labels),

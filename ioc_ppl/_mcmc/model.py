@@ -8,7 +8,7 @@ from .._errors import InputError
 from .._model import numpyro_model, parameters
 from .._model.arrays import namespace
 from .._model.network import Network
-from .._model.reporting import Settings, report_factor
+from .._model.reporting import Settings, report
 from .._mpec.mode import Pilot, find_mode
 from .adaptation import initial_tuning
 from .guide import build_guide, frame_at, likeliest_slack
@@ -49,7 +49,7 @@ class Model:
         import numpyro
 
         theta, states = numpyro_model.run(self.study, self.network, self.values(self._chain))
-        numpyro.deterministic("theta", theta * report_factor(self.problem.weights, self.settings.fix, theta))
+        numpyro.deterministic("theta", report(self.problem.weights, self.settings.fix, theta))
         numpyro.deterministic("states", states)
 
     def moves(self, resolve: bool) -> Moves:
@@ -84,7 +84,7 @@ class Model:
         terminal = problem._terminal_constraints.size + problem._terminal_equalities.size
         values = {
             "shares": shares,
-            "theta": theta * report_factor(problem.weights, self.settings.fix, theta)[..., None],
+            "theta": report(problem.weights, self.settings.fix, theta),
             "inputs": signals[..., :longest, :m],
             "states": signals[..., : longest + 1, m : m + n],
             "start": signals[..., 0, m : m + n],

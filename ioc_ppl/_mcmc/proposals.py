@@ -144,5 +144,8 @@ def repertoire(network: Network, guide: Guide) -> dict[str, Callable[[Setting], 
     moves = {"independence": independence, "walk": walk, "tilt": crank_nicolson}
     if guide.basis.size:
         # The guide's ridge ends where an input saturates. These two don't rely on it.
-        moves |= {"independence_given_tilt": partial(independence, carry_tilt=False), "prior_tilt": prior_crank_nicolson}
-    return moves | ({"slack": rescale_slack} if network.learn_slack else {})  # type: ignore[return-value]
+        moves |= {
+            "independence_given_tilt": partial(independence, carry_tilt=False),
+            "prior_tilt": prior_crank_nicolson,
+        }
+    return moves | ({"slack": rescale_slack} if network.learn_slack else {})

@@ -10,7 +10,7 @@ The functions take NumPy or JAX arrays, so that the fits and the sampler share t
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -118,9 +118,12 @@ def condense(recordings: Recordings, each: Observations) -> Observations:
         _, strength, directions = np.linalg.svd(np.linalg.qr(rows / size, mode="r"), full_matrices=False)
         rank = min(len(strength), int(scattered[index]))
         scatter[index, :rank] = (strength[:, None] * directions * size)[:rank]
-    means = {"values": recordings.mean, "seen": each.seen[firsts], "pattern": each.pattern[firsts]}
-    groups = {"count": count, "owner": np.arange(len(count)), "scatter": scatter, "scattered": scattered}
-    return Observations(**vars(each) | means | groups)
+    groups: dict[str, Any] = {
+        "seen": each.seen[firsts],
+        "pattern": each.pattern[firsts],
+        "owner": np.arange(len(count)),
+    }
+    return replace(each, values=recordings.mean, count=count, scatter=scatter, scattered=scattered, **groups)
 
 
 def _blocks(entries: Any, array: Any) -> Any:

@@ -8,6 +8,7 @@ recordings: U_d ~ N(U, Σ_U)                  or the states and outputs that U l
 volume: log det(ZᵀHZ) + ½ log det(G Gᵀ)
 """
 
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -57,7 +58,7 @@ class _Recorded(dist.Distribution):
         super().__init__(observations.values.shape[:1], observations.values.shape[1:])
 
     def log_prob(self, value: Array) -> Array:
-        observations = Observations(**vars(self.observations) | {"values": value})
+        observations = replace(self.observations, values=value)
         errors = residuals(observations, self.predicted)
         return log_likelihood(observations, factorize(observations, self.noise), errors)
 
@@ -94,7 +95,7 @@ def plan_terms(
             signals(problem, task, rollout(problem, task, inputs)),
         )
 
-    return in_turn(one)(network.tasks, x0, inputs, multipliers)  # type: ignore[return-value]
+    return in_turn(one)(network.tasks, x0, inputs, multipliers)
 
 
 def run(study: Study, network: Network, usual: dict[str, Any]) -> tuple[Array, Array]:

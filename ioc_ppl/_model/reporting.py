@@ -58,6 +58,9 @@ def denominator(weights: tuple[str, ...], fix: dict[str, float] | None, theta: A
     return np.array([1 / fix[name] if name in fix else 0.0 for name in weights])
 
 
-def report_factor(weights: tuple[str, ...], fix: dict[str, float] | None, theta: Any) -> Any:
-    """The factor that brings θ (..., q), its multipliers and its cost to the reported scale."""
-    return 1 / (denominator(weights, fix, theta) * theta).sum(-1)
+def report(weights: tuple[str, ...], fix: dict[str, float] | None, theta: Any) -> Any:
+    """θ (..., q) in the reported scale. A fixed weight comes out exactly at its value."""
+    if fix is None:
+        return theta / abs(theta).sum(-1, keepdims=True)
+    ((name, value),) = fix.items()
+    return theta / theta[..., weights.index(name), None] * value

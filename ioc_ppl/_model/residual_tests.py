@@ -53,7 +53,18 @@ class ResidualTests:
             ratio, dof = between / self._variances, np.full(len(dof), 1e9)
         independent = self._independent_share() if self._model.whole else 1.0
         p_values = special.fdtrc(self._cells * independent, dof * independent, ratio)
-        return self._failing(p_values, _MISFIT_LEVEL, np.sqrt(ratio))
+        found = self._failing(p_values, _MISFIT_LEVEL, np.sqrt(ratio))
+        return found | self._step_by_step(within) if self._model.whole and self._model.known is None else found
+
+    def _step_by_step(self, pooled: np.ndarray) -> dict[str, float]:
+        """The t test of each mean residual against its own scatter, for noise whose size varies in time."""
+        repeats, squares = self._recordings.repeats, self._recordings.by_task(self._deviations**2)
+        variances = np.maximum(
+            squares / np.maximum(repeats - 1, 1), np.maximum(1e-4 * pooled, self._model.floor(pooled))
+        )
+        scores = np.where(repeats >= 5, np.abs(self._means) * np.sqrt(repeats / variances), 0.0)
+        p_values = 2 * self._cells * special.stdtr(np.maximum(repeats - 1, 1), -scores).min((0, 1))
+        return self._failing(p_values, _MISFIT_LEVEL, np.sqrt((scores**2).sum((0, 1)) / self._cells))
 
     def _independent_share(self) -> np.ndarray:
         """(C,): Satterthwaite's share of a demonstration's values that count as independent."""

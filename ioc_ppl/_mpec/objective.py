@@ -62,11 +62,11 @@ def _prior_terms(problem: Problem, beliefs: Beliefs | None, scale: Array, vector
 
     value, gradient = jax.value_and_grad(shared)(vector)
     if beliefs is None or beliefs.inputs is None:
-        return PriorTerms(value, gradient, -jax.hessian(shared)(vector), 0.0, 0.0)  # type: ignore[arg-type]
+        return PriorTerms(value, gradient, -jax.hessian(shared)(vector), 0.0, 0.0)
     own, slope = jax.value_and_grad(log_input_prior, 1)(beliefs, inputs)
     # Row sums of the Hessian: exact for independent entries, and the search corrects for the rest.
     _, bend = jax.jvp(lambda u: jax.grad(log_input_prior, 1)(beliefs, u), (inputs,), (jnp.ones_like(inputs),))
-    return PriorTerms(value + own, gradient, -jax.hessian(shared)(vector), slope, jnp.abs(bend))  # type: ignore[arg-type]
+    return PriorTerms(value + own, gradient, -jax.hessian(shared)(vector), slope, jnp.abs(bend))
 
 
 @dataclass(frozen=True, eq=False)

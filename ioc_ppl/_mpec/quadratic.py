@@ -17,6 +17,7 @@ from .tilt import displace_transposed, solve_tilt
 # A step that is stopped at a change of the active set goes this many standard errors beyond it, so that
 # the next model is that of the other side.
 _OVERSHOOT = 1e-6
+_NEAR_KINK = 0.6  # standard errors
 _MOST_BOUNDS = 60
 
 
@@ -109,7 +110,7 @@ class Quadratic:
         while True:
             margins = response.margins + (margin_slopes @ self._by_task(step)[:, None, :, None])[..., 0]
             crossed = (margins < 0) & (response.margins > margins)
-            broken = [(i,) for i in np.flatnonzero(room + normals @ step[:d] < 0)]
+            broken: list[tuple[int, ...]] = [(int(i),) for i in np.flatnonzero(room + normals @ step[:d] < 0)]
             broken += [tuple(index) for index in np.argwhere(crossed)] if walls else []
             new = [index for index in broken if index not in held][: _MOST_BOUNDS + len(bounds) - len(held)]
             if not new:
@@ -126,6 +127,23 @@ class Quadratic:
             step, pushes = _project(free_step, rows, offsets, beyond, self._solve(damping, rows.T))
         zeroed = [index[0] for index, push in zip(held, pushes, strict=True) if len(index) == 1 and push > 0]
         return Step(self.unknowns_after(step, damping, bounds[zeroed]), self._gain(step, damping), int(crossed.sum()))
+
+    def across_nearest_kink(self) -> Unknowns | None:
+        """A point just beyond a nearby change of the active set, behind which a lower minimum may hide.
+
+        None if there is no such change, or if there are so many that the objective is as good as smooth.
+        """
+        slopes, margins = self._margin_slopes[..., : self.size], self.candidate.response.margins
+        shared = np.eye(len(self.descent), self.size)
+        yielding = self._solve(0.0, shared)
+        swing = np.sqrt(np.abs((slopes @ yielding[: self.size] * slopes).sum(-1)))
+        distance = np.where(swing > 0, margins / np.maximum(swing, 1e-300), np.inf)
+        near = (distance > 1e-4) & (distance < _NEAR_KINK)
+        if not 0 < near.sum() <= 3:
+            return None
+        index = np.unravel_index(np.where(near, distance, np.inf).argmin(), distance.shape)
+        step = -(distance[index] + _NEAR_KINK) * yielding @ slopes[index] / swing[index]
+        return self.unknowns_after(step, 0.0, self._bounds[:0])
 
     def _gain(self, step: np.ndarray, damping: float) -> float:
         each, shared = self._by_task(step), step[: self.size]

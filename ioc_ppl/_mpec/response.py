@@ -73,8 +73,8 @@ def _respond(problem: Problem, packed: Array, *, layout: Layout, varied: int) ->
 
     def one(arguments: tuple[Any, ...]) -> tuple[Any, System]:
         known, vector, tilt, tracking, start = arguments
-        parts = jnp.split(vector, [len(problem.weights), len(vector) - len(problem.states)])
-        task = forward_task(problem, known, *parts, tilt, tracking)  # type: ignore[call-arg]
+        theta, free, x0 = jnp.split(vector, [len(problem.weights), len(vector) - len(problem.states)])
+        task = forward_task(problem, known, theta, free, x0, tilt, tracking)
         solution = minimize(problem, task, start, strict=True)
         arrays = one_kernel(partial(_derivatives, problem, varied), task, vector, solution)
         fresh = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), warm_start(solution), start)

@@ -88,7 +88,7 @@ def _relax(tracked: Candidate, shares: np.ndarray, schedule: tuple[float, ...], 
     def turned(trial: Candidate) -> bool:
         """Whether a relaxed optimum that fitted the recordings is no minimum under a weaker pull."""
         fitted = candidate.unexplained < 3 * tracked.unexplained + np.count_nonzero(recordings.repeats)
-        return candidate is not tracked and fitted and bool(trial.response.saddle.any())
+        return bool(candidate is not tracked and fitted and trial.response.saddle.any())
 
     for pull in schedule:
         relaxed = goal._replace(tracking=Tracking(target, stiffness * pull / whole))
@@ -111,6 +111,8 @@ def _attempts(study: Study) -> Iterator[Fit]:
     even = np.where(study.signed & ~study.signed.all(), 0.0, 1.0)
     tracked = track(study, centre)
     yield _relax(tracked, even, _QUICK)
+    if study.unknown_start[:, [name in study.problem.angles for name in study.problem.states]].any():
+        yield from (_relax(track(study, centre, turn=turn), even, _QUICK) for turn in (None, 1, -1))
     yield _relax(tracked, even, _CAREFUL)
     for shift in np.vstack([-np.diag(spread), np.diag(spread)]):
         yield _relax(track(study, centre + 1.3 * shift), even, _CAREFUL)
@@ -118,6 +120,17 @@ def _attempts(study: Study) -> Iterator[Fit]:
         shares = 0.03 * even
         shares[index] = -1.0 if study.signed[index] else 1.0
         yield _relax(tracked, shares, _QUICK)
+
+
+def _past_kinks(fit: Fit) -> Fit:
+    """The better of `fit` and the minimum beyond the nearest change of the active set."""
+    beyond = fit.model.across_nearest_kink() if fit.converged else None
+    if beyond is None:
+        return fit
+    other = descend(fit.candidate.moved_to(beyond), rough=1e-3, iterations=3).candidate
+    if not other.value < fit.candidate.value - 1e-6:
+        return fit
+    return Fit(*descend(other, learn_noise=True), saddle=fit.saddle)
 
 
 def _robust(fit: Fit, hold: str = "") -> Fit:
@@ -129,9 +142,9 @@ def _robust(fit: Fit, hold: str = "") -> Fit:
     return Fit(*descend(candidate.with_noise(candidate.noise), hold=hold, learn_noise=True), saddle=fit.saddle)
 
 
-def revisit(study: Study, theta: np.ndarray, free: np.ndarray, hold: str) -> Fit:
+def revisit(study: Study, theta: np.ndarray, free: np.ndarray, hold: str, x0: np.ndarray | None = None) -> Fit:
     """The fit from given weights and parameters, on the recordings' branch. `hold` is as for `Quadratic`."""
-    tracked = track(study, free, hold=hold or "shares")
+    tracked = track(study, free, hold=hold or "shares", near=x0)
     return _robust(_relax(tracked, theta * calibrate(tracked).weight_scale, _CAREFUL, hold), hold)
 
 
@@ -165,7 +178,7 @@ def search(study: Study, start: WarmStart | None = None) -> Fit:
         elif not best.beats(fit):
             agreed += 1
         # Real recordings never fit exactly. Enough starts that end in one place settle the matter.
-        if agreed >= 2 + 2 * len(study.parameter_prior.centre):
+        if agreed >= 2 + 2 * len(study.parameter_prior.centre) + 3 * bool(study.start_count and study.problem.angles):
             break
     assert best is not None
-    return _robust(Fit(best.model, best.converged, True) if saddle and not best.saddle else best)
+    return _robust(_past_kinks(Fit(best.model, best.converged, True) if saddle and not best.saddle else best))

@@ -55,7 +55,7 @@ def calibrate(candidate: Candidate) -> Calibration:
     return Calibration(weight_scale, leverage, tilt_scale, candidate.unknowns.x0, _START_SPREAD * sizes[:n], sizes[n:])
 
 
-def _filled(study: Study) -> np.ndarray:
+def _filled(study: Study, turn: int | None, near: np.ndarray | None) -> np.ndarray:
     """(T, R, signals): the mean recordings, unwrapped and with their gaps bridged; x0 or zero elsewhere."""
     recordings, m = study.recordings, len(study.problem.inputs)
     count, rows = recordings.live.shape
@@ -70,7 +70,10 @@ def _filled(study: Study) -> np.ndarray:
                 steps, values = np.append(0, steps[steps > 0]), np.append(start, values[steps > 0])
             if len(steps) and recordings.angular[column]:
                 values = np.unwrap(values)
-                values -= np.isnan(start) * 2 * np.pi * np.round(values.mean() / (2 * np.pi))
+                turns = -np.round(values.mean() / (2 * np.pi)) if turn is None else turn
+                if near is not None and channel < m + near.shape[1]:
+                    turns = np.round((near[task, channel - m] - values[0]) / (2 * np.pi))
+                values += np.isnan(start) * 2 * np.pi * turns
             if len(steps):
                 filled[task, :, channel] = np.interp(np.arange(rows), steps, values)
     return filled
@@ -119,15 +122,22 @@ def _input_sizes(study: Study, unknowns: Unknowns, filled: np.ndarray) -> np.nda
     return _positive_or(sizes, 1.0)
 
 
-def track(study: Study, free: np.ndarray, hold: str = "shares") -> Candidate:
+def track(
+    study: Study, free: np.ndarray, hold: str = "shares", turn: int | None = 0, near: np.ndarray | None = None
+) -> Candidate:
     """Follow the recordings with all weights zero, and the parameters at `free` to begin with.
+
+    Args:
+        hold: as for `Quadratic`.
+        turn: the whole turns to add to a recorded angle whose start is unknown; None centres it on zero.
+        near: (T, n), starts from an earlier fit, which settle the turns instead.
 
     Raises:
         InputError: a function returns NaN along the recordings, or a known x0 breaks a constraint.
     """
     problem, recordings = study.problem, study.recordings
     n, m, channels = len(problem.states), len(problem.inputs), recordings.channels
-    filled = _filled(study)
+    filled = _filled(study, turn, near)
     unknowns = Unknowns(np.zeros(len(problem.weights)), free, filled[:, 0, m : m + n], study.zero_tilt())
     dof = np.maximum((recordings.repeats - 1).clip(0).sum((0, 1)), 1)
     variances = np.maximum((recordings.deviations**2).sum((0, 1)) / dof, (_RESOLUTION * recordings.spread) ** 2)

@@ -1,0 +1,124 @@
+"""ioc-ppl and the baselines, timed side by side. Run with `python -m benchmarks.speed` on an idle machine."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import arviz as az
+import numpy as np
+import xarray
+
+import ioc_ppl as ioc
+
+from .baselines import RandomWalk, ScholtesTls, misfit
+from .designs import BICYCLE, GLUCOSE, SPRING, Design, print_table, quietly
+from .models import BUILT_IN, QUADROTOR
+from .reference import Reference
+
+EIGHT_SCHOOLS = """
+import jax, numpy as np, numpyro, numpyro.distributions as dist
+effects, errors = np.array([28., 8, -3, 7, -1, 1, 18, 12]), np.array([15., 10, 16, 11, 9, 11, 10, 18])
+def model():
+    centre, spread = numpyro.sample("centre", dist.Normal(0, 5)), numpyro.sample("spread", dist.HalfCauchy(5))
+    with numpyro.plate("school", 8):
+        numpyro.sample("effect", dist.Normal(centre + spread * numpyro.sample("offset", dist.Normal()), errors), obs=effects)
+nuts = numpyro.infer.NUTS(model)
+mcmc = numpyro.infer.MCMC(nuts, num_warmup=1000, num_samples=1000, num_chains=4, chain_method="sequential", progress_bar=False)
+mcmc.run(jax.random.key(0))
+jax.block_until_ready(mcmc.get_samples())
+"""
+FIRST_CALL = "import ioc_ppl as ioc; system = ioc.systems.bicycle(); ioc.{}(system.problem, system.demonstrations())"
+
+Row = list[str]
+
+
+def timed(call: Callable[[], Any]) -> tuple[float, Any]:
+    start = time.perf_counter()
+    result = call()
+    return time.perf_counter() - start, result
+
+
+def race(*calls: Callable[[], Any], repeats: int) -> np.ndarray:
+    """Each call's least time. They take turns, so that a busy moment hits all alike."""
+    return np.min([[timed(call)[0] for call in calls] for _ in range(repeats + 1)][1:], axis=0)
+
+
+def versus(what: str, ours: float, theirs: float, unit: str = "ms") -> Row:
+    scale = 1e3 if unit == "ms" else 1
+    return [what, f"{scale * ours:.3g} {unit}", f"{scale * theirs:.3g} {unit}", f"{theirs / ours:.1f}×"]
+
+
+def solves() -> Iterator[Row]:
+    for name in ("spring_damper", "bicycle", "glucose", "cart_pole"):
+        system, reference = getattr(ioc.systems, name)(), Reference(BUILT_IN[name], tolerance=1e-8)
+        ours = partial(ioc.solve, system.problem, system.theta, system.x0, system.horizon)
+        np.testing.assert_allclose(ours().cost, reference.solve().cost, rtol=1e-6)
+        yield versus(f"`solve`, {name}", *race(ours, reference.solve, repeats=50))
+
+
+def fits(name: str, problem: Any, model: Any, data: list[Any], repeats: int) -> Row:
+    """The baseline alternates with Σ_U as we do, with the faster of two schedules of relaxation."""
+    baselines = [ScholtesTls(model, relaxations=schedule) for schedule in ((1e-2, 1e-8), (1e-8,))]
+    times = []
+    for recorded in data:
+        calls = [partial(baseline.fit, recorded.inputs, alternate=True) for baseline in baselines]
+        times.append(race(partial(ioc.fit_tls, problem, recorded), *calls, repeats=repeats))
+        estimate, theirs = ioc.fit_tls(problem, recorded), calls[0]().inputs
+        ours, other = (
+            misfit(recorded.inputs, u, estimate.noise_cov) for u in (estimate.trajectories[0].inputs, theirs)
+        )
+        assert ours <= other * (1 + 1e-3), "the fits aren't equally accurate"
+    ours, *theirs = np.mean(times, axis=0)
+    return versus(f"`fit_tls`, {name}", ours, min(theirs))
+
+
+def all_fits() -> Iterator[Row]:
+    for design in (SPRING, BICYCLE, GLUCOSE):
+        yield fits(design.name, design.problem, BUILT_IN[design.name], [design.data(seed) for seed in range(10)], 3)
+    problem, task = QUADROTOR.problem, (QUADROTOR.theta, QUADROTOR.x0, QUADROTOR.horizon)
+    noise_sd = dict.fromkeys(problem.inputs, 0.05 * ioc.solve(problem, *task).inputs.std())
+    data = [ioc.simulate(problem, *task, noise_sd=noise_sd, seed=seed) for seed in range(2)]
+    yield fits("12 states, 4 inputs, 10 weights, 50 steps", problem, QUADROTOR, data, 1)
+
+
+def draws(design: Design) -> Row:
+    """Seconds for each thousand effective draws of the slowest weight, warm-up included."""
+    data, walk = design.data(0), RandomWalk(BUILT_IN[design.name])
+    ioc.sample(design.problem, data, draws=10)
+    seconds, posterior = timed(partial(ioc.sample, design.problem, data, fix=design.fix))
+    runs = (seconds, posterior.posterior["theta"].values), timed(partial(walk.sample, data.inputs))
+    costs = []
+    for seconds, thetas in runs:
+        table = xarray.Dataset({"theta": (("chain", "draw", "weight"), thetas[..., 1:])})
+        costs.append(1e3 * seconds / float(az.ess(table)["theta"].min()))
+    return versus(f"`sample`, {design.name}: 1,000 effective draws", *costs, unit="s")
+
+
+def fresh_processes() -> Iterator[Row]:
+    def run(script: str, cache: str) -> float:
+        environment = os.environ | {"IOC_PPL_CACHE": cache}
+        return timed(partial(subprocess.run, [sys.executable, "-c", script], env=environment, check=True))[0]
+
+    nuts = min(run(EIGHT_SCHOOLS, "off") for _ in range(2))
+    for call in ("fit_tls", "sample"):
+        with tempfile.TemporaryDirectory() as cache:
+            first, again = (run(FIRST_CALL.format(call), cache) for _ in range(2))
+        yield versus(f"first `{call}` on the bicycle, against NUTS on eight schools", first, nuts, "s")
+        yield versus("the same again with the cache, against its first run", again, first, "s")
+
+
+def rows() -> Iterator[Row]:
+    yield from fresh_processes()
+    yield from solves()
+    yield from all_fits()
+    yield from map(draws, (SPRING, BICYCLE, GLUCOSE))
+
+
+if __name__ == "__main__":
+    with quietly():
+        print_table(["", "ioc-ppl", "baseline", "speed-up"], rows())
