@@ -1,4 +1,4 @@
-"""How often the 90% intervals hold the truth. Run with `python -m benchmarks.calibration [slack]`."""
+"""How often the 90% intervals hold the truth. Run with `python -m benchmarks.calibration [usual|few|slack]`."""
 
 import sys
 from collections.abc import Callable, Iterator
@@ -41,21 +41,26 @@ def _percent(found: dict[str, np.ndarray]) -> list[str]:
     return [joined(100 * shares, ".0f") for shares in found.values()]
 
 
-def by_count() -> Iterator[list[Any]]:
-    for count in (10, 3, 1):
-        for design in (SPRING, NOISY_BICYCLE, GLUCOSE)[: 3 if count == 10 else 2]:
-            yield [design, count, *_percent(coverage(design, partial(design.data, count=count), 500))]
+def by_count(counts: tuple[int, ...], designs: tuple[Design, ...], seeds: int) -> Iterator[list[Any]]:
+    for count in counts:
+        for design in designs:
+            yield [design, seeds, count, *_percent(coverage(design, partial(design.data, count=count), seeds))]
 
 
 def by_slack() -> Iterator[list[Any]]:
     for slack in (5, 20):
-        for design, seeds in ((SPRING, 300), (NOISY_BICYCLE, 100)):
+        for design, seeds in ((SPRING, 200), (NOISY_BICYCLE, 60)):
             data = partial(design.suboptimal_data, slack=slack)
             yield [design, seeds, slack, *_percent(coverage(design, data, seeds, slack="learn"))]
 
 
+STUDIES = {
+    "usual": ("D", partial(by_count, (10,), (SPRING, NOISY_BICYCLE, GLUCOSE), 500)),
+    "few": ("D", partial(by_count, (3, 1), (SPRING, NOISY_BICYCLE), 200)),
+    "slack": ("true slack", by_slack),
+}
+
 if __name__ == "__main__":
-    if sys.argv[1:] == ["slack"]:
-        print_table(["% for each free weight", "data sets", "true slack", *METHODS], by_slack())
-    else:
-        print_table(["% for each free weight", "D", *METHODS], by_count())
+    for name in sys.argv[1:] or STUDIES:
+        varied, rows = STUDIES[name]
+        print_table(["% for each free weight", "data sets", varied, *METHODS], rows())

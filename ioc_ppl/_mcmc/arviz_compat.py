@@ -27,7 +27,10 @@ def container(sampled: dict[str, Variables], observed: Variables, coords: dict[s
     import xarray
 
     def dataset(variables: Variables, leading: tuple[str, ...]) -> Any:
-        bare = xarray.Dataset({name: (leading + dims, value) for name, (dims, value) in variables.items()})
+        full = {name: (leading + dims, value) for name, (dims, value) in variables.items() if value.size}
+        # ArviZ can neither plot nor stack an empty variable, as the multipliers are without constraints.
+        empty = {name: (dims, value[0, 0]) for name, (dims, value) in variables.items() if not value.size}
+        bare = xarray.Dataset(full, coords=empty)
         return bare.assign_coords({dim: coords.get(str(dim), np.arange(size)) for dim, size in bare.sizes.items()})
 
     groups = {name: dataset(variables, ("chain", "draw")) for name, variables in sampled.items()}
