@@ -26,9 +26,10 @@ effects, errors = np.array([28., 8, -3, 7, -1, 1, 18, 12]), np.array([15., 10, 1
 def model():
     centre, spread = numpyro.sample("centre", dist.Normal(0, 5)), numpyro.sample("spread", dist.HalfCauchy(5))
     with numpyro.plate("school", 8):
-        numpyro.sample("effect", dist.Normal(centre + spread * numpyro.sample("offset", dist.Normal()), errors), obs=effects)
-nuts = numpyro.infer.NUTS(model)
-mcmc = numpyro.infer.MCMC(nuts, num_warmup=1000, num_samples=1000, num_chains=4, chain_method="sequential", progress_bar=False)
+        offset = numpyro.sample("offset", dist.Normal())
+        numpyro.sample("effect", dist.Normal(centre + spread * offset, errors), obs=effects)
+options = {"num_warmup": 1000, "num_samples": 1000, "num_chains": 4, "chain_method": "sequential"}
+mcmc = numpyro.infer.MCMC(numpyro.infer.NUTS(model), **options, progress_bar=False)
 mcmc.run(jax.random.key(0))
 jax.block_until_ready(mcmc.get_samples())
 """

@@ -138,6 +138,33 @@ def test_the_turn_of_an_unknown_start_is_found(start):
     assert not ioc.check(turntable(), data, estimate).findings
 
 
+@cache
+def shuttle():
+    """One feature, so only its constants are unknown. It can't reverse, and its limit is far below its prior."""
+    return ioc.Problem(
+        states=["place", "speed"],
+        inputs=["push"],
+        dynamics=ioc.discretize(lambda x, u: [x[1], u[0]]),
+        dt=0.2,
+        features=lambda x, u: {"effort": u[0] ** 2},
+        constraints=lambda x, u, most: [u[0] - most, -x[1]],
+        terminal_equalities=lambda x, goal: [x[0] - goal, x[1]],
+        parameters={"most": dist.LogNormal(3.5, 1.0), "goal": dist.Normal(2.0, 3.0)},
+    )
+
+
+@pytest.mark.filterwarnings("ignore::ioc_ppl.IdentifiabilityWarning")
+@pytest.mark.parametrize(("x0", "most", "known"), [([0, 0], 1.0, ["most", "goal"]), (None, 30.0, ["goal"])])
+def test_a_limit_far_below_its_prior_and_an_unknown_start_on_a_limit(x0, most, known):
+    truth, noise_sd = {"most": most, "goal": 4.0}, {"place": 0.004, "speed": 0.01}
+    for seed in range(4):
+        data = ioc.simulate(shuttle(), [1], [0, 0], 20, noise_sd=noise_sd, parameters=truth, seed=seed)
+        estimate = ioc.fit_tls(shuttle(), changed(data, x0=x0))
+        assert estimate.converged and estimate.theta == 1
+        for name, row in estimate.summary().loc[known].iterrows():
+            assert abs(row["estimate"] - truth[name]) < 4 * row["sd"] < 0.04
+
+
 def test_autocorrelated_noise_keeps_its_coverage():
     noise = ioc.Noise(autocorrelated=True)
     _, posterior = assert_calibrated(trolley(), correlated, TROLLEY_THETA, TROLLEY_FIX, seeds=20, noise=noise)

@@ -101,7 +101,7 @@ def test_learned_slack_matches_quadrature():
     effort, miss = calibration.theta(np.stack([share, 1 - share], -1)).transpose(2, 0, 1)
     spread = np.exp(log_slack) * calibration.tilt_scale[0, 0] / (2 * (effort + miss))
     density = stats.norm.pdf(data.inputs.mean(), miss / (effort + miss), np.hypot(spread, error))
-    density *= stats.halfcauchy.pdf(np.exp(log_slack), scale=2.0) * np.exp(log_slack)
+    density *= stats.halfcauchy.pdf(np.exp(log_slack), scale=20.0) * np.exp(log_slack)
     assert_moments(np.log(posterior["slack"].values).ravel(), log_slack, density / density.sum())
 
 
@@ -141,7 +141,7 @@ def test_weight_move_targets_the_model_with_an_active_curved_limit():
     chain = model.initial_state(None, 0).chain
     network, guide = jax.tree.map(jnp.asarray, (model.network, model.guide))
     assert chain.plans.multipliers.max() > 0
-    drawn = model.sites(repeat(lambda *at: paper_moves.move_weights(model.problem, network, guide, *at)[0], chain))
+    drawn = model.sites(repeat(lambda *at: paper_moves.move_weights(model.problem, network, guide, 0.8, *at)[0], chain))
     top = 1.5 * float(drawn["multipliers"].max())
     share, multiplier = (part.ravel() for part in np.meshgrid(*[(np.arange(100) + 0.5) / 100] * 2))
     sites = {"shares": np.stack([share, 1 - share], 1), "multipliers": top * multiplier.reshape(-1, 1, 1, 1)}
@@ -207,7 +207,8 @@ def test_the_two_sets_of_coordinates_hold_one_density():
         position = chain.position._replace(shared=np.array([share, 1 - share]), tilt=tilt)
         plans = solve(position)
         multiplier, curvature = plans.multipliers[0, 0, 0], 2 * network.calibration.theta(position.shared).sum()
-        # Inside the disc Y = curvature·U + constant. On its rim Y moves by 2·RADIUS·dλ across and by the bent curvature along.
+        # Inside the disc Y = curvature·U + constant. On its rim Y moves across by 2·RADIUS·dλ, and along by
+        # the curvature with the limit's own added.
         jacobian = 2 * RADIUS * (curvature + 2 * multiplier) if multiplier > 0 else curvature**2
         own = log_task_density(network, chain.whitener, position, plans.signals).sum()
         own += log_shared_prior(model.problem, network, guide.signs, position) + np.log(jacobian)

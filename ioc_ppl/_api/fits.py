@@ -14,20 +14,20 @@ from .._findings.convergence import unfinished_search
 from .._findings.identifiability import identifiability
 from .._findings.report import Finding, raise_warnings
 from .._model import parameters
-from .._model.likelihood import NoiseState
 from .._model.options import Noise, Priors
 from .._model.reporting import Settings, denominator
 from .._model.study import Study
 from .._mpec.inverse_kkt import inverse_kkt
-from .._mpec.mode import Pilot, find_mode, freeze
+from .._mpec.mode import LOOSE_SLACK, find_mode, freeze, tilt_mode
 from .._mpec.objective import Candidate
 from .._mpec.quadratic import Quadratic
 from .._mpec.search import Fit, revisit, search
-from .._mpec.uncertainty import Uncertainty
+from .._mpec.uncertainty import Uncertainty, from_draws
 from .._runtime import compiled
 from .checking import fit_findings, uncertainty_of
 from .estimate import Estimate, reported
 from .results import Draws
+from .sampled import from_posterior, from_short_chain
 from .settings import INHERITED, settle, warn_of_lost_priors
 
 
@@ -75,6 +75,9 @@ def fit_map(
 ) -> Estimate:
     """The paper's MAP problem, with Σ_U at its posterior mean. Its intervals come from the curvature there.
 
+    At a slack of one or more that mode is biased, so the weights and parameters and their intervals come
+    from the chain instead, and the trajectories are the mode given them.
+
     Args:
         posterior: from `sample`. Its means give the noise and the start, and its `fix`, `noise` and `slack`
             are inherited. Without it, or with another `noise`, a short chain runs first.
@@ -97,12 +100,16 @@ def fit_map(
     if not first.candidate.solved:
         return _conclude("map", first, settings)
     pilot = freeze(first)
-    if draws and _answers(draws, settings, study):
-        noise_state, learned = draws.mean_noise(), draws["slack"] if settings.slack == "learn" else None
-    else:
-        noise_state, learned = _short_chain(pilot, settings, seed)
-    fitted_slack = float(settings.slack) if learned is None else float(np.sqrt(np.mean(learned**2)))
-    return _conclude("map", find_mode(pilot, fitted_slack, noise_state), settings)
+    sampled = from_posterior(draws, settings, study) if draws else None
+    noise_state, used_slack, theta, free = sampled or from_short_chain(pilot, settings, seed)
+    if used_slack < LOOSE_SLACK:
+        return _conclude("map", find_mode(pilot, used_slack, noise_state), settings)
+    # With so much slack the joint mode is far out in a funnel, and the curvature no guide to the width.
+    shares = theta * pilot.candidate.goal.calibration.weight_scale
+    points = np.hstack([shares / np.abs(shares).sum(1, keepdims=True), free])
+    fit = tilt_mode(pilot, used_slack, noise_state, points.mean(0))
+    uncertainty = from_draws(fit.model, points)
+    return _estimate("map", fit, uncertainty, settings, fit_findings(fit, uncertainty, settings))
 
 
 def fit_kkt(problem: Problem, data: Any, *, fix: Mapping[str, float] | None = None) -> Estimate:
@@ -127,30 +134,6 @@ def fit_kkt(problem: Problem, data: Any, *, fix: Mapping[str, float] | None = No
     if fit.candidate.solved:
         findings += identifiability(fit.model, found, settings.fix)
     return _estimate("kkt", fit, found, settings, findings)
-
-
-def _answers(draws: Draws, settings: Settings, study: Study) -> bool:
-    """Whether the posterior has the noise and the slack that these settings ask for."""
-    same_noise = draws.settings.noise == settings.noise and list(draws.table["channel"].values) == study.noise.labels
-    return same_noise and (settings.slack != "learn" or "slack" in draws.table)
-
-
-def _short_chain(pilot: Pilot, settings: Settings, seed: int) -> tuple[NoiseState, np.ndarray | None]:
-    """The posterior mean of the noise, and the draws of a learned slack."""
-    # These load NumPyro, which the other fits do without.
-    from .._mcmc.driver import run_chains
-    from .._mcmc.export import noise_draws
-    from .._mcmc.model import Model
-
-    if (
-        pilot.candidate.goal.study.noise.known is not None
-        and not settings.noise.autocorrelated
-        and settings.slack != "learn"
-    ):
-        return pilot.candidate.noise, None
-    model = Model(pilot, settings)
-    sites, _ = run_chains(model, chains=2, warmup=50, draws=150, seed=seed)
-    return NoiseState(*(part.mean((0, 1)) for part in noise_draws(model, sites))), sites.get("slack")
 
 
 def _conclude(method: str, fit: Fit, settings: Settings) -> Estimate:

@@ -39,6 +39,7 @@ class Task(NamedTuple):
     parameters: dict[str, Any]
     tilt: Any  # (R, m): the cost loses Σ tilt·u
     tracking: Tracking | None = None
+    guessed_start: Any = None  # whether x0 is an estimate, which limits on the first state alone don't bind
 
 
 class Point(NamedTuple):
@@ -122,6 +123,10 @@ def _terms(problem: Problem, task: Task, terminal: bool, k: Any, z: Array) -> tu
     else:
         cost = (task.theta * running_features(problem, known, z)).sum() - (jnp.asarray(task.tilt)[k] * u).sum()
         following, limits = problem._dynamics(known, x, u), problem._constraints(known, x, u)
+        if task.guessed_start is not None:
+            # A limit that stays finite with NaN for the inputs doesn't depend on them.
+            unsteered = jnp.isfinite(problem._constraints(known, jax.lax.stop_gradient(x), jnp.full(u.shape, jnp.nan)))
+            limits = jnp.where(task.guessed_start & (k == 0) & unsteered, -1.0, limits)
     if task.tracking is not None:
         target, stiffness = (jnp.asarray(rows)[k] for rows in task.tracking)
         cost += (stiffness * wrap(problem, signals_at(problem, known, z) - target) ** 2).sum() / 2

@@ -38,8 +38,8 @@ def unfinished_search(fit: Fit) -> Iterator[Finding]:
         yield Finding(
             "convergence",
             weights,
-            f"For the values of {quoted(weights)} that bring the recordings nearest to a stationary point, that point is "
-            "no minimum but a saddle or a maximum.",
+            f"For the values of {quoted(weights)} that bring the recordings nearest to a stationary point, "
+            "that point is no minimum but a saddle or a maximum.",
             "A feature that would make it a minimum may be missing, or one may have the wrong sign.",
         )
 

@@ -53,7 +53,7 @@ def _undetermined(model: Quadratic, uncertainty: Uncertainty) -> Iterator[Findin
         yield Finding(
             "identifiability",
             everything,
-            f"There are no more recorded values than unknowns, so nothing shows how well {quoted(everything)} are known.",
+            f"There are no more recorded values than unknowns, so {quoted(everything)} can't be checked.",
             "Record more, or give the noise as Noise(cov=matrix).",
         )
     if not weak.size:

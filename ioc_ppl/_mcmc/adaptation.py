@@ -9,7 +9,15 @@ from jax import Array
 from .._control.linalg import choose
 
 # The acceptance that each tuned move aims at.
-_TARGETS = {"walk": 0.3, "tilt": 0.5, "prior_tilt": 0.3, "slack": 0.44, "correlation": 0.44, "inputs": 0.4}
+_TARGETS = {
+    "walk": 0.3,
+    "tilt": 0.5,
+    "prior_tilt": 0.3,
+    "slack": 0.44,
+    "correlation": 0.44,
+    "weights": 0.35,
+    "inputs": 0.4,
+}
 PER_TASK = ("tilt", "prior_tilt", "inputs")
 _MOST_ROUNDS = 5
 _SKIPPED_SHARE = 0.1  # of warm-up, before the draws say anything about the posterior
@@ -42,7 +50,7 @@ def adapt(tuning: Tuning, acceptance: dict[str, Array], white: Array, sweep: Arr
         name: step * jnp.exp(rate * (acceptance[name] - _TARGETS[name])) if name in acceptance else step
         for name, step in tuning.steps.items()
     }
-    steps |= {name: jnp.minimum(steps[name], 1.0) for name in ("tilt", "prior_tilt")}
+    steps |= {name: jnp.minimum(steps[name], 1.0) for name in ("weights", "tilt", "prior_tilt")}
 
     counts = sweep >= _SKIPPED_SHARE * warmup
     count, total = tuning.count + counts, tuning.total + counts * white

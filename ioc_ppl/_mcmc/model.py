@@ -9,15 +9,12 @@ from .._model import numpyro_model, parameters
 from .._model.arrays import namespace
 from .._model.network import Network
 from .._model.reporting import Settings, report
-from .._mpec.mode import Pilot, find_mode
+from .._mpec.mode import LOOSE_SLACK, Pilot, find_mode
 from .adaptation import initial_tuning
 from .guide import build_guide, frame_at, likeliest_slack
 from .paper_moves import detect_shape
 from .state import Chain, Plans, split_shared
 from .sweep import Moves, State
-
-# At a smaller slack θ and U pin each other, and the paper's moves only cost time.
-_LOOSE_SLACK = 1.0
 
 
 class Model:
@@ -58,7 +55,8 @@ class Model:
         Raises:
             InputError: without `resolve`, some unknown would never move.
         """
-        if resolve and (self.network.learn_slack or self.guide.mode.slack < _LOOSE_SLACK):
+        # At a smaller slack θ and U pin each other, and the paper's moves only cost time.
+        if resolve and not self.network.learn_slack and self.guide.mode.slack < LOOSE_SLACK:
             return Moves(True, None)
         shape = detect_shape(self.problem, self.network, self.guide, self._chain.plans)
         if not resolve and (self.problem._priors or self.study.start_count or self.network.learn_slack):

@@ -117,8 +117,14 @@ def _draw(precision: Array, pull: Array, noise: Array) -> Array:
     return jax.scipy.linalg.solve_triangular(root.mT, white, lower=False)[..., 0]
 
 
-def move_weights(problem: Problem, network: Network, guide: Guide, key: Array, chain: Chain) -> tuple[Chain, Array]:
-    """β given U, within the present signs: θ with the multipliers integrated out, and then they."""
+def move_weights(
+    problem: Problem, network: Network, guide: Guide, fresh: Array, key: Array, chain: Chain
+) -> tuple[Chain, Array]:
+    """β given U, within the present signs: θ with the multipliers integrated out, and then they.
+
+    With `fresh` at one it is the paper's draw. Where the volume term pulls the posterior away from that
+    Gaussian, a smaller value keeps a part of the present θ, as a Crank–Nicolson step does.
+    """
     inputs, old_multipliers = chain.plans.signals[:, :, : len(problem.inputs)], chain.plans.multipliers
     shares, free = split_shared(network, chain.position.shared)
     # J(U)β is linear in the shares at unit strength, which lie on a plane within each orthant.
@@ -134,7 +140,9 @@ def move_weights(problem: Problem, network: Network, guide: Guide, key: Array, c
     centre, basis = signs / leverage.sum(), jnp.linalg.qr((signs * leverage)[:, None], mode="complete")[0][:, 1:]
     # A weak pull to the simplex's centre keeps the proposal proper where the data say nothing.
     precision = (rest.mT @ rest).sum(0) + jnp.eye(len(old)) / (3 * SHARE_SPREAD) ** 2
-    new = centre + basis @ _draw(basis.T @ precision @ basis, -basis.T @ precision @ centre, share_noise)
+    kept = jnp.sqrt(1 - fresh**2)
+    pull = basis.T @ precision @ (kept * (old - centre) - (1 - kept) * centre)
+    new = centre + basis @ _draw(basis.T @ precision @ basis, pull, fresh * share_noise)
     multipliers = active * in_turn(_draw)(gram, -(held @ features @ new), multiplier_noise)
 
     def log_proposal(shares: Array, multipliers: Array) -> Array:

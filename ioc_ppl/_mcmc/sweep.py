@@ -54,7 +54,7 @@ def sweep(
     )
     report: dict[str, Array] = {}
     if moves.shape is not None:
-        chain, report["weights"] = move_weights(problem, network, guide, keys[0], chain)
+        chain, report["weights"] = move_weights(problem, network, guide, tuning.steps["weights"], keys[0], chain)
         chain, report["inputs"] = move_inputs(
             problem, network, guide, moves.shape, tuning.steps["inputs"], keys[1], chain
         )

@@ -56,6 +56,12 @@ def unconstrain(problem: Problem, values: dict[str, Any]) -> Array:
     return jnp.concatenate([jnp.zeros(0), *(jnp.ravel(to.inv(values[name])) for name, _, to, _ in _pieces(problem))])
 
 
+@compiled
+def unconstrain_rows(problem: Problem, values: dict[str, Array]) -> Array:
+    """`unconstrain` for each entry of the values' first axis."""
+    return jax.vmap(lambda row: unconstrain(problem, row))(values)
+
+
 def log_prior(problem: Problem, free: Array) -> Array:
     """The log density of the unconstrained vector."""
     total = jnp.zeros(())

@@ -20,8 +20,11 @@ from .recordings import Recordings
 SHARE_SPREAD = 0.3
 """About the standard deviation of a share under the flat prior."""
 
-SLACK_SCALE = 2.0
-"""Of the half-Cauchy prior on a learned slack, in standard errors."""
+SLACK_SCALE = 20.0
+"""Of the half-Cauchy prior on a learned slack, in standard errors.
+
+Its tail favours whichever weights need the least tilt, so the scale must not lie far below the truth.
+"""
 
 
 @jax.tree_util.register_dataclass

@@ -56,13 +56,15 @@ class Tasks(NamedTuple):
 
     horizon: Any  # (T,)
     context: dict[str, Any]  # each (T, R, ...)
+    guessed_start: Any = None  # (T,), if any x0 is estimated
 
 
 def forward_task(
     problem: Problem, known: Tasks, theta: Any, free: Any, x0: Any, tilt: Any, tracking: Tracking | None = None
 ) -> Task:
     """One task, from one entry of `Tasks`."""
-    return Task(theta, x0, known.horizon, known.context, parameters.constrain(problem, free), tilt, tracking)
+    values = parameters.constrain(problem, free)
+    return Task(theta, x0, known.horizon, known.context, values, tilt, tracking, known.guessed_start)
 
 
 class Study:
@@ -77,12 +79,13 @@ class Study:
         self.problem = problem
         self.recordings: Recordings = stack(problem, data)
         self.noise = NoiseModel(noise, self.recordings)
-        self.tasks = Tasks(self.recordings.horizons, self.recordings.context)
         self.priors = priors
         self.beliefs = resolve(priors, self.recordings)
         self.signed = np.array(self.beliefs.signed)
         self.unknown_start = np.isnan(self.recordings.x0)
         self.start_count = len(problem.states) if self.unknown_start.any() else 0
+        guessed = self.unknown_start.any(1) if self.start_count else None
+        self.tasks = Tasks(self.recordings.horizons, self.recordings.context, guessed)
         self.parameter_prior = parameters.summarize(problem)
 
     @property

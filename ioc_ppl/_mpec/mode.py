@@ -7,11 +7,18 @@ import numpy as np
 from .._model.likelihood import NoiseState
 from .._model.noise import NoisePrior
 from .._model.parameters import support_bounds
+from .._model.study import Unknowns
 from .descent import descend
 from .objective import Candidate, Goal
+from .quadratic import Quadratic
 from .search import Fit, rescaled
 from .tilt import largest_shifts
 from .tracking import calibrate
+
+LOOSE_SLACK = 1.0
+"""From here on the tilt matters as much as the noise."""
+
+_GLS_STEPS = 8
 
 
 class Pilot(NamedTuple):
@@ -46,7 +53,43 @@ def find_mode(pilot: Pilot, slack: float, noise: NoiseState | None = None, hold:
         candidate = min(candidate, typical, key=lambda option: option.value)
     if noise is not None:
         candidate = candidate.with_noise(noise)
+    if slack >= LOOSE_SLACK and not hold:
+        return _given_shared(_without_funnel(candidate), noise is None, pilot)
     return Fit(*descend(candidate, hold=hold, learn_noise=noise is None), saddle=pilot.saddle)
+
+
+def tilt_mode(pilot: Pilot, slack: float, noise: NoiseState, shared: np.ndarray) -> Fit:
+    """The mode of the tilts and the starts, given the shares and the free parameters `shared`."""
+    start = pilot.candidate
+    shares, free = np.split(shared, [len(start.unknowns.shares)])
+    goal = start.goal._replace(slack=slack, beliefs=start.goal.study.beliefs)
+    unknowns = start.unknowns._replace(shares=shares / np.abs(shares).sum(), free=free)
+    return _given_shared(start.moved_to(unknowns, goal).with_noise(noise), False, pilot)
+
+
+def _given_shared(candidate: Candidate, learn_noise: bool, pilot: Pilot) -> Fit:
+    found = descend(candidate, hold="shared", learn_noise=learn_noise)
+    return Fit(Quadratic(found.candidate), found.converged, pilot.saddle)
+
+
+def _without_funnel(candidate: Candidate) -> Candidate:
+    """The weights and parameters with the tilt integrated out, by iterated generalised least squares.
+
+    A joint mode runs to a cost with no curvature, where a tilt explains anything at no price. Steps taken
+    from zero tilt don't see that lure: to them the tilt is only more noise.
+    """
+    for _ in range(_GLS_STEPS):
+        model, start = Quadratic(candidate), candidate
+        step = model.step(0.0, walls=False).unknowns
+        for share in (0.7, 0.2, 0.05):
+            between = Unknowns(
+                *((1 - share) * old + share * new for old, new in zip(start.unknowns, step, strict=True))
+            )
+            trial = start.moved_to(between._replace(tilt=start.unknowns.tilt))
+            if np.isfinite(trial.value):
+                candidate = trial
+                break
+    return candidate
 
 
 def _typical_shares(goal: Goal, shares: np.ndarray) -> np.ndarray:

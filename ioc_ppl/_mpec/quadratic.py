@@ -195,8 +195,10 @@ def _project(
     from scipy.optimize import nnls
 
     gram = rows @ yielding
-    size = np.sqrt(np.maximum(gram.diagonal(), 1e-300))
+    size = np.sqrt(np.maximum(gram.diagonal(), 1e-100))
     lacking = -(offsets + rows @ step) / size - beyond
+    if not np.abs(lacking).max() < 1e30:  # A bound that the step can't act on.
+        return step, np.zeros(len(rows))
     strength, axes = np.linalg.eigh(gram / size / size[:, None])
     root = np.sqrt(np.maximum(strength, 0.0) + 1e-13)
     pushes, _ = nnls(root[:, None] * axes.T, axes.T @ lacking / root, maxiter=100 * len(rows))

@@ -19,7 +19,7 @@ from .._model.study import Calibration, Study, Unknowns
 from .descent import descend
 from .objective import Candidate, Goal
 from .quadratic import Quadratic
-from .tracking import as_variables, calibrate, settling_start, track
+from .tracking import as_variables, calibrate, settling_start, track, with_limits_reached
 
 # The price of straying by one spread throughout, as a multiple of the whole cost's variation.
 _QUICK = (3.0,)
@@ -101,6 +101,8 @@ def _relax(tracked: Candidate, shares: np.ndarray, schedule: tuple[float, ...], 
         if trial.solved:
             candidate = descend(trial, hold=hold, rough=0.05, iterations=4 if schedule is _QUICK else 10).candidate
             unknowns = candidate.unknowns
+            # The prior on x0 only steadies the search, so it follows along.
+            goal = goal._replace(calibration=goal.calibration._replace(start_centre=unknowns.x0))
     exact = candidate.moved_to(unknowns, goal)
     return Fit(*descend(exact, hold=hold, learn_noise=True), saddle=saddle or turned(exact))
 
@@ -113,6 +115,8 @@ def _attempts(study: Study) -> Iterator[Fit]:
     yield _relax(tracked, even, _QUICK)
     if study.unknown_start[:, [name in study.problem.angles for name in study.problem.states]].any():
         yield from (_relax(track(study, centre, turn=turn), even, _QUICK) for turn in (None, 1, -1))
+    if (tight := with_limits_reached(tracked)) is not tracked:
+        yield _relax(tight, even, _CAREFUL)
     yield _relax(tracked, even, _CAREFUL)
     for shift in np.vstack([-np.diag(spread), np.diag(spread)]):
         yield _relax(track(study, centre + 1.3 * shift), even, _CAREFUL)
@@ -120,6 +124,15 @@ def _attempts(study: Study) -> Iterator[Fit]:
         shares = 0.03 * even
         shares[index] = -1.0 if study.signed[index] else 1.0
         yield _relax(tracked, shares, _QUICK)
+
+
+def _within_limits(fit: Fit) -> Fit:
+    """The better of `fit` and the fit in which each unknown limit binds."""
+    tight = with_limits_reached(fit.candidate)
+    if tight is fit.candidate:
+        return fit
+    other = Fit(*descend(tight, learn_noise=True), saddle=fit.saddle)
+    return other if other.beats(fit) else fit
 
 
 def _past_kinks(fit: Fit) -> Fit:
@@ -172,7 +185,7 @@ def search(study: Study, start: WarmStart | None = None) -> Fit:
         fit = next(attempts, None)
         if fit is None:
             break
-        saddle |= fit.saddle
+        fit, saddle = _within_limits(fit), saddle or fit.saddle
         if best is None or fit.beats(best):
             best, agreed = fit, 0
         elif not best.beats(fit):

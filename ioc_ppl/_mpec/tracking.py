@@ -164,7 +164,7 @@ def track(
 
     hidden = np.ones(len(problem._signals), dtype=bool)
     hidden[channels] = False
-    if (study.unknown_start & (hidden[m : m + n] | (stiffness[:, 0, m : m + n] == 0))).any():
+    if free.size or (study.unknown_start & (hidden[m : m + n] | (stiffness[:, 0, m : m + n] == 0))).any():
         loose = calibrate(candidate)
         candidate = candidate.moved_to(unknowns, goal._replace(calibration=loose))
         candidate = descend(candidate, hold=hold, rough=0.02, iterations=12).candidate
@@ -177,6 +177,36 @@ def track(
         if not smoother.solved:
             break
         candidate = smoother
+    return candidate
+
+
+def with_limits_reached(candidate: Candidate) -> Candidate:
+    """`candidate`, with each unknown limit drawn in until it binds for a part of the time.
+
+    A limit that is too loose has no effect, so no search would move it.
+    """
+    prior, q = candidate.goal.study.parameter_prior, len(candidate.unknowns.shares)
+    slopes, effect = (
+        part[..., q : q + len(prior.centre)]
+        for part in (candidate.response.margin_jacobian, candidate.response.jacobian)
+    )
+    loose = np.flatnonzero(slopes.any((0, 1, 2)) & ~effect.any((0, 1, 2)))
+    for _ in range(8 if loose.size else 0):
+        response, free = candidate.response, candidate.unknowns.free.copy()
+        for index in loose:
+            own = slopes[..., index] != 0
+            slope = response.margin_jacobian[..., q + index] * (own & ~response.active)
+            wanting = own.sum() // 8 + 1 - (own & response.active).sum()
+            if wanting > 0 and slope.any():
+                reaches = -response.margins[slope != 0] / slope[slope != 0]
+                free[index] += reaches[np.argsort(np.abs(reaches))[min(wanting, len(reaches) - 1)]]
+        free = np.clip(free, prior.centre - 5 * prior.spread, prior.centre + 5 * prior.spread)
+        if np.array_equal(free, candidate.unknowns.free):
+            break
+        tighter = candidate.moved_to(candidate.unknowns._replace(free=free))
+        if not tighter.solved:
+            break
+        candidate = tighter
     return candidate
 
 

@@ -100,6 +100,12 @@ def from_curvature(model: Quadratic, *, noise_is_fitted: bool) -> Uncertainty:
     return Uncertainty(model.basis @ root, max(spare, 1.0), "the noise model", weak)
 
 
+def from_draws(model: Quadratic, points: np.ndarray) -> Uncertainty:
+    """The covariance of posterior draws (draws, q + parameters)."""
+    root = np.linalg.qr((points - points.mean(0)) / np.sqrt(len(points))).R.T
+    return Uncertainty(root, np.inf, "the posterior's draws", _curvature_root(model)[2])
+
+
 def by_jackknife(model: Quadratic) -> Uncertainty:
     """Leave out each demonstration in turn, with one Newton step. It needs only zero-mean noise."""
     count = len(model.candidate.goal.study.recordings.owner)
