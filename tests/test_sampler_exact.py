@@ -97,11 +97,11 @@ def test_learned_slack_matches_quadrature():
         posterior = ioc.sample(one_step("line"), data, draws=6000, slack="learn", noise=noise).posterior
     calibration, error = model.network.calibration, SD / 2
     # Given the share, U is Gaussian about the free optimum; the bound is eleven standard errors away.
-    share, log_slack = np.meshgrid((np.arange(600) + 0.5) / 600, np.linspace(-7, 9, 500), indexing="ij")
+    share, log_slack = np.meshgrid((np.arange(600) + 0.5) / 600, np.linspace(-7, 14, 700), indexing="ij")
     effort, miss = calibration.theta(np.stack([share, 1 - share], -1)).transpose(2, 0, 1)
     spread = np.exp(log_slack) * calibration.tilt_scale[0, 0] / (2 * (effort + miss))
     density = stats.norm.pdf(data.inputs.mean(), miss / (effort + miss), np.hypot(spread, error))
-    density *= stats.halfcauchy.pdf(np.exp(log_slack), scale=20.0) * np.exp(log_slack)
+    density *= stats.halfcauchy.pdf(np.exp(log_slack), scale=100.0) * np.exp(log_slack)
     assert_moments(np.log(posterior["slack"].values).ravel(), log_slack, density / density.sum())
 
 

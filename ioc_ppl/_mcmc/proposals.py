@@ -139,6 +139,15 @@ def rescale_slack(setting: Setting) -> Proposal:
     return moved, new, jnp.full(len(own), (new.log_volume - frame.log_volume) / len(own))
 
 
+def slack_given_tilt(setting: Setting) -> Proposal:
+    """The centred move: a random walk of log(slack) that holds the tilt itself."""
+    _, guide, _, _, position, draws = setting
+    sizes = guide.live.sum((1, 2)) * position.tilt.shape[2]
+    change = 1.7 / jnp.sqrt(sizes.sum()) * draws.shared[0, 0]
+    moved = position._replace(slack=position.slack * jnp.exp(change), tilt=position.tilt * jnp.exp(-change))
+    return moved, frame_at(guide, moved.slack), -change * sizes
+
+
 def repertoire(network: Network, guide: Guide) -> dict[str, Callable[[Setting], Proposal]]:
     """The proposals of a sweep, by name. Those of `PER_TASK` leave the shared unknowns alone."""
     moves = {"independence": independence, "walk": walk, "tilt": crank_nicolson}
@@ -148,4 +157,4 @@ def repertoire(network: Network, guide: Guide) -> dict[str, Callable[[Setting], 
             "independence_given_tilt": partial(independence, carry_tilt=False),
             "prior_tilt": prior_crank_nicolson,
         }
-    return moves | ({"slack": rescale_slack} if network.learn_slack else {})
+    return moves | ({"slack": rescale_slack, "slack_given_tilt": slack_given_tilt} if network.learn_slack else {})

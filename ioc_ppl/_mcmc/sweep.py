@@ -54,7 +54,13 @@ def sweep(
     )
     report: dict[str, Array] = {}
     if moves.shape is not None:
-        chain, report["weights"] = move_weights(problem, network, guide, tuning.steps["weights"], keys[0], chain)
+
+        def again(turn: Array, carry: tuple[Chain, Array]) -> tuple[Chain, Array]:
+            key = jax.random.fold_in(keys[0], turn)
+            moved, chance = move_weights(problem, network, guide, tuning.steps["weights"], key, carry[0])
+            return moved, carry[1] + chance / tuning.rounds
+
+        chain, report["weights"] = jax.lax.fori_loop(0, tuning.rounds, again, (chain, jnp.zeros(())))
         chain, report["inputs"] = move_inputs(
             problem, network, guide, moves.shape, tuning.steps["inputs"], keys[1], chain
         )

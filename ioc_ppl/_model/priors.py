@@ -20,10 +20,10 @@ from .recordings import Recordings
 SHARE_SPREAD = 0.3
 """About the standard deviation of a share under the flat prior."""
 
-SLACK_SCALE = 20.0
+SLACK_SCALE = 100.0
 """Of the half-Cauchy prior on a learned slack, in standard errors.
 
-Its tail favours whichever weights need the least tilt, so the scale must not lie far below the truth.
+Its tail favours whichever weights need the least tilt, so it is kept flat over any slack that is plausible.
 """
 
 
