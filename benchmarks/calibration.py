@@ -31,7 +31,7 @@ def coverage(design: Design, data: Callable[[int], Any], seeds: int, **options: 
     for seed in range(seeds):
         recorded = design.problem, data(seed)
         with quietly():
-            posterior = ioc.sample(*recorded, fix=design.fix, seed=seed, **SHORT_CHAINS, **options)
+            posterior = ioc.sample(*recorded, fix=design.fix, seed=seed, **SHORT_CHAINS | options)
             fits = ioc.fit_map(*recorded, posterior=posterior), ioc.fit_tls(*recorded, fix=design.fix)
         hits.append(holds(np.array([posterior_interval(posterior), *(fit.interval() for fit in fits)]), design.theta))
     return dict(zip(METHODS, np.mean(hits, axis=0)[:, 1:], strict=True))
@@ -48,10 +48,9 @@ def by_count(counts: tuple[int, ...], designs: tuple[Design, ...], seeds: int) -
 
 
 def by_slack() -> Iterator[list[Any]]:
-    for slack in (5, 20):
-        for design, seeds in ((SPRING, 200), (NOISY_BICYCLE, 60)):
-            data = partial(design.suboptimal_data, slack=slack)
-            yield [design, seeds, slack, *_percent(coverage(design, data, seeds, slack="learn"))]
+    for slack in (20, 5):
+        data = partial(SPRING.suboptimal_data, slack=slack)
+        yield [SPRING, 100, slack, *_percent(coverage(SPRING, data, 100, slack="learn", warmup=400, draws=600))]
 
 
 STUDIES = {
