@@ -165,6 +165,14 @@ def test_a_limit_far_below_its_prior_and_an_unknown_start_on_a_limit(x0, most, k
             assert abs(row["estimate"] - truth[name]) < 4 * row["sd"] < 0.04
 
 
+def test_a_limit_that_is_never_reached_isnt_fitted_to_the_noise():
+    for seed in range(8):
+        recorded = {"noise_sd": {"push": 0.1}, "parameters": {"most": 30.0, "goal": 4.0}, "seed": seed}
+        with pytest.warns(ioc.IdentifiabilityWarning, match="'most'"):
+            most = ioc.fit_tls(shuttle(), ioc.simulate(shuttle(), [1], [0, 0], 20, **recorded)).summary().loc["most"]
+        assert most["upper"] > 5 * most["lower"]
+
+
 def test_autocorrelated_noise_keeps_its_coverage():
     noise = ioc.Noise(autocorrelated=True)
     _, posterior = assert_calibrated(trolley(), correlated, TROLLEY_THETA, TROLLEY_FIX, seeds=20, noise=noise)

@@ -14,9 +14,10 @@ from .._model.options import Priors
 from .._model.reporting import Settings
 from .._model.study import Study
 from .._mpec import uncertainty as spread
+from .._mpec.fit import Fit
 from .._mpec.mode import find_mode, freeze
 from .._mpec.quadratic import Quadratic
-from .._mpec.search import Fit, revisit, search
+from .._mpec.search import revisit, search
 from .._mpec.uncertainty import Uncertainty
 from .estimate import Estimate
 from .results import Draws, read_result

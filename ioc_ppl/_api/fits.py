@@ -17,11 +17,12 @@ from .._model import parameters
 from .._model.options import Noise, Priors
 from .._model.reporting import Settings, denominator
 from .._model.study import Study
+from .._mpec.fit import Fit
 from .._mpec.inverse_kkt import inverse_kkt
 from .._mpec.mode import LOOSE_SLACK, find_mode, freeze, tilt_mode
 from .._mpec.objective import Candidate
 from .._mpec.quadratic import Quadratic
-from .._mpec.search import Fit, revisit, search
+from .._mpec.search import revisit, search
 from .._mpec.uncertainty import Uncertainty, from_draws
 from .._runtime import compiled
 from .checking import fit_findings, uncertainty_of

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._errors import quoted
 from .._mcmc.arviz_compat import mixing
-from .._mpec.search import Fit
+from .._mpec.fit import Fit
 from .report import Finding
 
 _MOST_R_HAT = 1.02  # 1.01 is the aim, but chance alone passes it too often to warn of.

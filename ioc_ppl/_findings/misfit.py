@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from .._errors import quoted
-from .._mpec.search import Fit
+from .._mpec.fit import Fit
 from .report import Finding
 
 

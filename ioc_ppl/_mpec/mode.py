@@ -9,9 +9,10 @@ from .._model.noise import NoisePrior
 from .._model.parameters import support_bounds
 from .._model.study import Unknowns
 from .descent import descend
+from .fit import Fit
 from .objective import Candidate, Goal
 from .quadratic import Quadratic
-from .search import Fit, rescaled
+from .search import rescaled
 from .tilt import largest_shifts
 from .tracking import calibrate
 

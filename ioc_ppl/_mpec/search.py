@@ -6,19 +6,17 @@ optimum is close to inverse KKT's. The schedule takes that pull to zero, where o
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from .._control.solver import cold_start
 from .._control.stages import Tracking
-from .._model.residual_tests import ResidualTests
 from .._model.study import Calibration, Study, Unknowns
 from .descent import descend
+from .fit import Fit
 from .objective import Candidate, Goal
-from .quadratic import Quadratic
+from .refine import past_kinks, robust, within_limits
 from .tracking import as_variables, calibrate, settling_start, track, with_limits_reached
 
 # The price of straying by one spread throughout, as a multiple of the whole cost's variation.
@@ -32,40 +30,6 @@ class WarmStart(NamedTuple):
     theta: np.ndarray
     free: np.ndarray
     signals: np.ndarray  # (T, R, m + n), inputs and states
-
-
-@dataclass(frozen=True, eq=False)
-class Fit:
-    """Where a search ended."""
-
-    model: Quadratic
-    converged: bool
-    saddle: bool = False  # whether the recordings were a stationary point of some cost, but no minimum
-
-    @property
-    def candidate(self) -> Candidate:
-        return self.model.candidate
-
-    @cached_property
-    def tests(self) -> ResidualTests:
-        candidate = self.candidate
-        return ResidualTests(candidate.goal.study.noise, candidate.response.signals, candidate.noise)
-
-    @property
-    def doubtful(self) -> bool:
-        """Whether another start may do better."""
-        free = len(self.candidate.unknowns.free)
-        seen = self.model.information.sum(0).diagonal()[: self.model.size] * self.model.spread**2
-        # A parameter with no effect here, such as a bound that isn't reached, may have one elsewhere.
-        return not self.converged or self.tests.suspicious or bool(free and (seen[-free:] < 1e-6).any())
-
-    def beats(self, other: "Fit") -> bool:
-        """Judged by each one's own noise estimate in turn, so that neither has the advantage."""
-        if not (self.candidate.solved and other.candidate.solved):
-            return self.candidate.solved
-        first, second = self.candidate, other.candidate
-        lead = second.with_noise(first.noise).value - first.value + second.value - first.with_noise(second.noise).value
-        return lead > 1e-3 or (lead > -1e-3 and self.converged and not other.converged)
 
 
 def rescaled(candidate: Candidate, calibration: Calibration) -> tuple[Goal, Unknowns]:
@@ -126,39 +90,10 @@ def _attempts(study: Study) -> Iterator[Fit]:
         yield _relax(tracked, shares, _QUICK)
 
 
-def _within_limits(fit: Fit) -> Fit:
-    """The better of `fit` and the fit in which each unknown limit binds."""
-    tight = with_limits_reached(fit.candidate)
-    if tight is fit.candidate:
-        return fit
-    other = Fit(*descend(tight, learn_noise=True), saddle=fit.saddle)
-    return other if other.beats(fit) else fit
-
-
-def _past_kinks(fit: Fit) -> Fit:
-    """The better of `fit` and the minimum beyond the nearest change of the active set."""
-    beyond = fit.model.across_nearest_kink() if fit.converged else None
-    if beyond is None:
-        return fit
-    other = descend(fit.candidate.moved_to(beyond), rough=1e-3, iterations=3).candidate
-    if not other.value < fit.candidate.value - 1e-6:
-        return fit
-    return Fit(*descend(other, learn_noise=True), saddle=fit.saddle)
-
-
-def _robust(fit: Fit, hold: str = "") -> Fit:
-    """Refit AR(1) noise with heavy tails, now that a first fit shows where the outliers are."""
-    candidate, model = fit.candidate, fit.candidate.goal.study.noise
-    if not (model.options.autocorrelated and model.options.heavy_tails and candidate.solved):
-        return fit
-    model.skip_outliers(candidate.response.signals)
-    return Fit(*descend(candidate.with_noise(candidate.noise), hold=hold, learn_noise=True), saddle=fit.saddle)
-
-
 def revisit(study: Study, theta: np.ndarray, free: np.ndarray, hold: str, x0: np.ndarray | None = None) -> Fit:
     """The fit from given weights and parameters, on the recordings' branch. `hold` is as for `Quadratic`."""
     tracked = track(study, free, hold=hold or "shares", near=x0)
-    return _robust(_relax(tracked, theta * calibrate(tracked).weight_scale, _CAREFUL, hold), hold)
+    return robust(_relax(tracked, theta * calibrate(tracked).weight_scale, _CAREFUL, hold), hold)
 
 
 def begin_at(study: Study, start: WarmStart) -> Candidate:
@@ -185,7 +120,7 @@ def search(study: Study, start: WarmStart | None = None) -> Fit:
         fit = next(attempts, None)
         if fit is None:
             break
-        fit, saddle = _within_limits(fit), saddle or fit.saddle
+        fit, saddle = within_limits(fit), saddle or fit.saddle
         if best is None or fit.beats(best):
             best, agreed = fit, 0
         elif not best.beats(fit):
@@ -194,4 +129,4 @@ def search(study: Study, start: WarmStart | None = None) -> Fit:
         if agreed >= 2 + 2 * len(study.parameter_prior.centre) + 3 * bool(study.start_count and study.problem.angles):
             break
     assert best is not None
-    return _robust(_past_kinks(Fit(best.model, best.converged, True) if saddle and not best.saddle else best))
+    return robust(past_kinks(Fit(best.model, best.converged, True) if saddle and not best.saddle else best))

@@ -39,22 +39,26 @@ def _axes(model: Quadratic) -> tuple[np.ndarray, np.ndarray]:
     strength, axes = np.linalg.eigh(shared.sum(0) * model.spread * model.spread[:, None])
     strength = np.where(strength > 1e-13 * strength.max(initial=0.0), strength, 0.0) * model.candidate.real_curvature
     axes = model.spread[:, None] * axes
-    if _nearly_saturated(model, axes / np.sqrt(strength + 1)):
+    if _may_flatten(model, axes / np.sqrt(strength + 1)):
         strength = np.array(
             [0.0 if s > 1 and _plateau(model, a / s**0.5) else s for s, a in zip(strength, axes.T, strict=True)]
         )
     return strength, axes
 
 
-def _nearly_saturated(model: Quadratic, root: np.ndarray) -> bool:
-    """Whether so few inputs are safely off their limits that the curvature here may end within a few sd."""
+def _may_flatten(model: Quadratic, root: np.ndarray) -> bool:
+    """Whether the curvature here may end within a few sd.
+
+    It may if few inputs are safely off their limits, or if an unknown limit binds for only a few steps.
+    """
     response, study = model.candidate.response, model.candidate.goal.study
     if not response.margins.size or not model.candidate.solved:
         return False
     swing = np.sqrt(((response.margin_jacobian @ model.lift[:, : model.size] @ root) ** 2).sum(-1))
     tied = response.active | (response.margins < 4 * swing)
     inputs = study.recordings.horizons.sum() * len(study.problem.inputs)
-    return bool(inputs - tied.sum() < max(2 * model.size, 0.3 * inputs))
+    brushing = model.candidate.unknowns.free.size and 0 < response.active.sum() < 0.3 * inputs
+    return bool(brushing or inputs - tied.sum() < max(2 * model.size, 0.3 * inputs))
 
 
 def _plateau(model: Quadratic, axis: np.ndarray) -> bool:
