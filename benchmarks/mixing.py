@@ -22,11 +22,11 @@ def worst(design: Design, level: float, seeds: int) -> tuple[float, float]:
 
 def main() -> None:
     def row(design: Design) -> list[str]:
-        r_hats, sizes = zip(*(worst(design, level, 10) for level in LEVELS), strict=True)
+        r_hats, sizes = zip(*(worst(design, level, 5) for level in LEVELS), strict=True)
         return [str(design), joined(r_hats, ".4f"), joined(sizes, ".0f")]
 
     print_table(
-        ["10 data sets at 5% / 10% / 20%", "largest R-hat", "least bulk ESS"], map(row, (SPRING, BICYCLE, GLUCOSE))
+        ["5 data sets at 5% / 10% / 20%", "largest R-hat", "least bulk ESS"], map(row, (SPRING, BICYCLE, GLUCOSE))
     )
 
 
