@@ -99,8 +99,11 @@ def from_curvature(model: Quadratic, *, noise_is_fitted: bool) -> Uncertainty:
     spare, study = spare_values(model), model.candidate.goal.study
     if noise_is_fitted and spare <= 0:
         return Uncertainty(30 * model.basis * model.spread, 1.0, "none: no values are left to estimate the noise", weak)
-    if noise_is_fitted:
-        root = root * np.sqrt(1 + study.fitted_count / len(study.recordings.channels) / spare)
+    if noise_is_fitted and study.noise.known is None:
+        # The fit may spend its freedom on one channel, whose variance then shrinks and draws it on.
+        each = study.recordings.repeats.sum() / len(study.recordings.channels)
+        spare = max(each - study.fitted_count, spare / 2)
+        root = root * np.sqrt(each / spare)
     return Uncertainty(model.basis @ root, max(spare, 1.0), "the noise model", weak)
 
 
