@@ -44,9 +44,14 @@ def timed(call: Callable[[], Any]) -> tuple[float, Any]:
     return time.perf_counter() - start, result
 
 
-def race(*calls: Callable[[], Any], repeats: int) -> np.ndarray:
-    """Each call's least time. They take turns, so that a busy moment hits all alike."""
-    return np.min([[timed(call)[0] for call in calls] for _ in range(repeats + 1)][1:], axis=0)
+def race(*calls: Callable[[], Any], repeats: int, burst: int = 1) -> np.ndarray:
+    """Each call's least time. They take turns, so that a busy moment hits all alike.
+
+    A turn is `burst` calls in a row, so that each runs with warm processor caches, as it would in a loop.
+    """
+    return np.min(
+        [[min(timed(call)[0] for _ in range(burst)) for call in calls] for _ in range(repeats + 1)][1:], axis=0
+    )
 
 
 def versus(what: str, ours: float, theirs: float, unit: str = "ms") -> Row:
@@ -59,7 +64,7 @@ def solves() -> Iterator[Row]:
         system, reference = getattr(ioc.systems, name)(), Reference(BUILT_IN[name], tolerance=1e-8)
         ours = partial(ioc.solve, system.problem, system.theta, system.x0, system.horizon)
         np.testing.assert_allclose(ours().cost, reference.solve().cost, rtol=1e-6)
-        yield versus(f"`solve`, {name}", *race(ours, reference.solve, repeats=50))
+        yield versus(f"`solve`, {name}", *race(ours, reference.solve, repeats=20, burst=5))
 
 
 def fits(name: str, problem: Any, model: Any, data: list[Any], repeats: int) -> Row:
