@@ -4,7 +4,7 @@ import os
 import warnings
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from itertools import islice
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -19,7 +19,7 @@ from .rows import Table, ranks
 from .sources import read_sources
 from .trials import Trials
 
-Source = str | os.PathLike[str] | Iterable[str | os.PathLike[str]] | pd.DataFrame
+Source: TypeAlias = str | os.PathLike[str] | Iterable[str | os.PathLike[str]] | pd.DataFrame
 Tasks = dict[Hashable, Demonstrations]
 
 
