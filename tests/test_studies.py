@@ -48,7 +48,7 @@ def test_cramer_rao_bound_is_the_published_one():
 @pytest.mark.parametrize(("method", "noise"), consistency.CASES)
 def test_error_falls_as_the_root_of_the_count_except_for_inverse_kkt(method, noise):
     counts = 10, 1000
-    slope = consistency.slope(counts, consistency.errors(method, noise, counts, 3 if method == "kkt" else 15))
+    slope = consistency.slope(counts, consistency.errors(method, noise, counts, 3 if method == "kkt" else 50))
     assert slope > -0.2 if method == "kkt" else -0.65 < slope < -0.35
 
 

@@ -16,6 +16,7 @@ from .._model.priors import SHARE_SPREAD, SLACK_SCALE
 from .._mpec.objective import Candidate, inner
 from .._mpec.quadratic import Quadratic
 from .._mpec.tilt import displace, information
+from .._mpec.uncertainty import weak_directions
 from .state import RADIUS_SPREAD, Position
 
 _INFORMATIVE_SLACK = 0.3  # Below it the data say next to nothing about the tilt.
@@ -127,7 +128,11 @@ def build_guide(model: Quadratic, learn_slack: bool) -> Guide:
     tangent = np.eye(d)
     tangent[:q, :q] -= np.outer(unknowns.shares, signs)
     jacobian = candidate.response.jacobian
-    columns = [jacobian[..., :d] @ tangent, jacobian[..., d:] @ model.lift[d:, model.size :]]
+    # So are the directions that the data leave open, where the slope at the mode may end at a plateau's edge.
+    weak = weak_directions(model)
+    size = np.concatenate([np.full(q, SHARE_SPREAD), study.parameter_prior.spread])
+    informed = (np.eye(d) - weak @ np.linalg.pinv(weak / size[:, None]) / size) @ tangent
+    columns = [jacobian[..., :d] @ informed, jacobian[..., d:] @ model.lift[d:, model.size :]]
     if basis.size:
         columns.append(displace(candidate, basis.reshape(count, rows, m, -1)))
     motion = np.concatenate(columns, axis=-1)

@@ -54,9 +54,13 @@ def find_mode(pilot: Pilot, slack: float, noise: NoiseState | None = None, hold:
         candidate = min(candidate, typical, key=lambda option: option.value)
     if noise is not None:
         candidate = candidate.with_noise(noise)
-    if slack >= LOOSE_SLACK and not hold:
-        return _given_shared(_without_funnel(candidate), noise is None, pilot)
-    return Fit(*descend(candidate, hold=hold, learn_noise=noise is None), saddle=pilot.saddle)
+    if hold or slack < LOOSE_SLACK:
+        joint = Fit(*descend(candidate, hold=hold, learn_noise=noise is None), saddle=pilot.saddle)
+        # Even a small slack has a funnel where a weight that the data allow to vanish is all that holds an input.
+        collapsed = np.abs(joint.candidate.unknowns.shares) < 0.05 * np.abs(start.unknowns.shares)
+        if hold or not collapsed.any() or not slack * largest_shifts(joint.candidate).max() > 2 * LOOSE_SLACK:
+            return joint
+    return _given_shared(_without_funnel(candidate), noise is None, pilot)
 
 
 def tilt_mode(pilot: Pilot, slack: float, noise: NoiseState, shared: np.ndarray) -> Fit:

@@ -39,26 +39,27 @@ def _axes(model: Quadratic) -> tuple[np.ndarray, np.ndarray]:
     strength, axes = np.linalg.eigh(shared.sum(0) * model.spread * model.spread[:, None])
     strength = np.where(strength > 1e-13 * strength.max(initial=0.0), strength, 0.0) * model.candidate.real_curvature
     axes = model.spread[:, None] * axes
-    if _may_flatten(model, axes / np.sqrt(strength + 1)):
-        strength = np.array(
-            [0.0 if s > 1 and _plateau(model, a / s**0.5) else s for s, a in zip(strength, axes.T, strict=True)]
-        )
+    candidate = model.candidate
+    if not candidate.response.margins.size or not candidate.solved:
+        return strength, axes
+    inputs = candidate.goal.study.recordings.horizons.sum() * len(candidate.goal.study.problem.inputs)
+    reached, constants = candidate.response.active.sum(), candidate.unknowns.free.size
+    clear = inputs - _nearly_reached(model, axes / np.sqrt(strength + 1))
+    if not constants and clear < model.size and reached >= max(inputs - 2 * model.size, inputs / 2):
+        # Only the noise has lifted some inputs off their limits, so the curvature is that of a plateau's edge.
+        return np.zeros_like(strength), axes
+    # The curvature may also end within a few sd if few inputs are clear, or an unknown limit seldom binds.
+    if clear < max(2 * model.size, 0.3 * inputs) or (constants and 0 < reached < 0.3 * inputs):
+        flat = [s > 1 and _plateau(model, axis / s**0.5) for s, axis in zip(strength, axes.T, strict=True)]
+        strength = np.where(flat, 0.0, strength)
     return strength, axes
 
 
-def _may_flatten(model: Quadratic, root: np.ndarray) -> bool:
-    """Whether the curvature here may end within a few sd.
-
-    It may if few inputs are safely off their limits, or if an unknown limit binds for only a few steps.
-    """
-    response, study = model.candidate.response, model.candidate.goal.study
-    if not response.margins.size or not model.candidate.solved:
-        return False
+def _nearly_reached(model: Quadratic, root: np.ndarray) -> int:
+    """How many limits are active, or within four standard errors of it."""
+    response = model.candidate.response
     swing = np.sqrt(((response.margin_jacobian @ model.lift[:, : model.size] @ root) ** 2).sum(-1))
-    tied = response.active | (response.margins < 4 * swing)
-    inputs = study.recordings.horizons.sum() * len(study.problem.inputs)
-    brushing = model.candidate.unknowns.free.size and 0 < response.active.sum() < 0.3 * inputs
-    return bool(brushing or inputs - tied.sum() < max(2 * model.size, 0.3 * inputs))
+    return int((response.active | (response.margins < 4 * swing)).sum())
 
 
 def _plateau(model: Quadratic, axis: np.ndarray) -> bool:
@@ -83,6 +84,11 @@ def _curvature_root(model: Quadratic) -> tuple[np.ndarray, np.ndarray, np.ndarra
     size = np.sqrt(strength + prior.diagonal())
     inverse = np.linalg.inv(np.linalg.cholesky((np.diag(strength) + prior) / size / size[:, None])) / size
     return axes @ inverse.T, inverse @ prior @ inverse.T, model.basis @ axes[:, strength < 1]
+
+
+def weak_directions(model: Quadratic) -> np.ndarray:
+    """As in `Uncertainty`."""
+    return _curvature_root(model)[2]
 
 
 def spare_values(model: Quadratic) -> float:
@@ -110,7 +116,7 @@ def from_curvature(model: Quadratic, *, noise_is_fitted: bool) -> Uncertainty:
 def from_draws(model: Quadratic, points: np.ndarray) -> Uncertainty:
     """The covariance of posterior draws (draws, q + parameters)."""
     root = np.linalg.qr((points - points.mean(0)) / np.sqrt(len(points))).R.T
-    return Uncertainty(root, np.inf, "the posterior's draws", _curvature_root(model)[2])
+    return Uncertainty(root, np.inf, "the posterior's draws", weak_directions(model))
 
 
 def by_jackknife(model: Quadratic) -> Uncertainty:
