@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 import ioc_ppl as ioc
+from ioc_ppl._control.problem import functions_of
 
 SHORT_CHAINS = {"chains": 2, "warmup": 150, "draws": 400}
 
@@ -98,9 +99,9 @@ def _tilting(problem: Any) -> Any:
         states=problem.states,
         inputs=problem.inputs,
         dt=problem.dt,
-        dynamics=problem._dynamics.function,
-        features=lambda x, u, tilt: problem._features.function(x, u) | {"tilt": -tilt @ u},
-        constraints=problem._constraints.function,
+        dynamics=functions_of(problem).dynamics.function,
+        features=lambda x, u, tilt: functions_of(problem).features.function(x, u) | {"tilt": -tilt @ u},
+        constraints=functions_of(problem).constraints.function,
         context={"tilt": np.zeros(len(problem.inputs))},
     )
 

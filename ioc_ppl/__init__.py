@@ -20,17 +20,17 @@ _PUBLIC = {
     "_control.forward": ["solve"],
     "_data.demonstrations": ["Demonstrations"],
     "_data.simulate": ["simulate"],
-    "_data.table": ["read_table"],
+    "_tables": ["read_table"],
     "_model.options": ["Noise", "Priors"],
     "_mcmc.kernel": ["NetworkGibbs"],
-    "_findings.report": ["Report"],
+    "_results.report": ["Report"],
     "_api.sampling": ["sample", "network", "to_arviz"],
     "_api.fits": ["fit_map", "fit_tls", "fit_kkt"],
-    "_api.estimate": ["Estimate"],
+    "_results.estimate": ["Estimate"],
     "_api.checking": ["check"],
     "_api.predict": ["predict"],
-    "_api.storage": ["load"],
-    "_api.cohort": ["fit_each", "Cohort"],
+    "_results.storage": ["load"],
+    "_cohort.fit_each": ["fit_each", "Cohort"],
 }
 _MODULES = ["plot", "systems"]
 _HOME = {name: module for module, names in _PUBLIC.items() for name in names}

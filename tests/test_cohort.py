@@ -14,7 +14,7 @@ import pandas as pd
 import pytest
 
 import ioc_ppl as ioc
-from ioc_ppl._api.cohort_outcome import attempt
+from ioc_ppl._cohort.outcome import attempt
 
 SYSTEM = ioc.systems.spring_damper()
 PROBLEM = SYSTEM.problem

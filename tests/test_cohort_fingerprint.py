@@ -11,7 +11,7 @@ import numpyro.distributions as dist
 import pytest
 
 import ioc_ppl as ioc
-from ioc_ppl._api.fingerprint import fingerprint
+from ioc_ppl._cohort.fingerprint import fingerprint
 
 GAIN = 1.0
 

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 import ioc_ppl as ioc
-from ioc_ppl._data.table.limits import LIMITS
+from ioc_ppl._tables.limits import LIMITS
 
 PROBLEM = ioc.Problem(
     states=["x", "X"], inputs=["hand_force"], dynamics=lambda x, u: x + u, features=lambda x, u: u**2, dt=0.1

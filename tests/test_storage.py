@@ -16,8 +16,9 @@ import pytest
 import xarray
 
 import ioc_ppl as ioc
-from ioc_ppl._findings.report import Finding
 from ioc_ppl._model.reporting import Settings
+from ioc_ppl._results.estimate import Details
+from ioc_ppl._results.report import Finding
 
 FIXTURE = Path(__file__).parent / "fixtures" / "estimate-v1.nc"
 SYSTEM = ioc.systems.spring_damper()
@@ -38,17 +39,19 @@ def made_up(weights=("distance", "effort"), constraints=1):
         ],
         noise_cov=np.array([[2.0, 0.5], [0.5, 1.0]]),
         converged=False,
-        _direction=np.array([0.75, -0.25]),
-        _signed=np.array([False, True]),
-        _free=ramp(1, 6),
-        _root=ramp(0, 8, 3) / 128,
-        _dof=np.inf,
-        _interval_method="the curvature",
-        _parameter_rows=np.tile([0.125, -np.inf, np.inf], (6, 1)),
-        _noise_correlation=0.25,
-        _fitted_slack=2.5,
-        _settings=Settings({weights[0]: 3.0}, ioc.Noise([[2, 0.5], [0.5, 1]], True, True), "learn", True),
-        _findings=[Finding("misfit", weights[:1], f"Something about {weights[0]}.", "Do this.")],
+        _details=Details(
+            direction=np.array([0.75, -0.25]),
+            signed=np.array([False, True]),
+            free=ramp(1, 6),
+            root=ramp(0, 8, 3) / 128,
+            dof=np.inf,
+            interval_method="the curvature",
+            parameter_rows=np.tile([0.125, -np.inf, np.inf], (6, 1)),
+            noise_correlation=0.25,
+            fitted_slack=2.5,
+            settings=Settings({weights[0]: 3.0}, ioc.Noise([[2, 0.5], [0.5, 1]], True, True), "learn", True),
+            findings=[Finding("misfit", weights[:1], f"Something about {weights[0]}.", "Do this.")],
+        ),
     )
 
 

@@ -9,7 +9,6 @@ from .._control.problem import Problem
 from .._findings.convergence import unfinished_search, unmixed_chains
 from .._findings.identifiability import identifiability
 from .._findings.misfit import misfit
-from .._findings.report import Finding, Report
 from .._model.options import Priors
 from .._model.reporting import Settings
 from .._model.study import Study
@@ -19,8 +18,9 @@ from .._mpec.mode import find_mode, freeze
 from .._mpec.quadratic import Quadratic
 from .._mpec.search import revisit, search
 from .._mpec.uncertainty import Uncertainty
-from .estimate import Estimate
-from .results import Draws, read_result
+from .._results.draws import Draws, read_result
+from .._results.estimate import Estimate, details_of
+from .._results.report import Finding, Report
 
 
 def uncertainty_of(fit: Fit, method: str) -> Uncertainty:
@@ -44,7 +44,7 @@ def chain_findings(problem: Problem, draws: Draws) -> list[Finding]:
     fixed = draws.settings.fix or {}
     free = [i for i, name in enumerate(problem.weights) if name not in fixed and len(problem.weights) > 1]
     names, columns = [problem.weights[i] for i in free], [draws.by_chain("theta")[..., free]]
-    for name in [*problem._priors, *(["slack"] if "slack" in draws.table else [])]:
+    for name in [*problem.parameters, *(["slack"] if "slack" in draws.table else [])]:
         values = draws.by_chain(name)
         columns.append(values.reshape(*values.shape[:2], -1))
         names += [name] * columns[-1].shape[2]
@@ -64,17 +64,21 @@ def check(problem: Problem, data: Any, result: Any) -> Report:
     """
     check_problem(problem)
     known = read_result(result, problem)
-    settings = known._settings if isinstance(known, Estimate) else known.settings
+    settings = details_of(known).settings if isinstance(known, Estimate) else known.settings
     study = Study(problem, data, settings.noise, Priors())
     if isinstance(known, Estimate):
         # Inverse KKT is biased, and a prior pulls, so there it is the model that is judged, refitted.
         hold = "" if known.method == "kkt" or settings.had_priors else "shared"
         starts = np.array([trajectory.states[0] for trajectory in known.trajectories])
         fit = revisit(
-            study, known._direction, known._free, hold, starts if starts.shape == study.recordings.x0.shape else None
+            study,
+            details_of(known).direction,
+            details_of(known).free,
+            hold,
+            starts if starts.shape == study.recordings.x0.shape else None,
         )
-        method, slack = ("map", known._fitted_slack) if known.method == "map" else ("tls", 0.0)
-        extra = [finding for finding in known._findings if finding.kind == "convergence"]
+        method, slack = ("map", details_of(known).fitted_slack) if known.method == "map" else ("tls", 0.0)
+        extra = [finding for finding in details_of(known).findings if finding.kind == "convergence"]
     else:
         fit, hold, method = search(study, known.warm_start(study)), "", "map"
         slack = float(np.median(known["slack"]) if settings.slack == "learn" else settings.slack)

@@ -12,7 +12,6 @@ from .._control.trajectory import trim
 from .._errors import whole_number
 from .._findings.convergence import unfinished_search
 from .._findings.identifiability import identifiability
-from .._findings.report import Finding, raise_warnings
 from .._model import parameters
 from .._model.options import Noise, Priors
 from .._model.reporting import Settings, denominator
@@ -24,10 +23,11 @@ from .._mpec.objective import Candidate
 from .._mpec.quadratic import Quadratic
 from .._mpec.search import revisit, search
 from .._mpec.uncertainty import Uncertainty, from_draws
+from .._results.draws import Draws
+from .._results.estimate import Details, Estimate, reported
+from .._results.report import Finding, raise_warnings
 from .._runtime import compiled
 from .checking import fit_findings, uncertainty_of
-from .estimate import Estimate, reported
-from .results import Draws
 from .sampled import from_posterior, from_short_chain
 from .settings import INHERITED, settle, warn_of_lost_priors
 
@@ -150,14 +150,14 @@ def _parameter_slopes(problem: Problem, free: Any) -> Any:
 def _parameter_table(candidate: Candidate, root: np.ndarray) -> tuple[dict[str, Any], np.ndarray]:
     """The parameters' values, and each entry's sd and bounds."""
     problem, free = candidate.goal.study.problem, candidate.unknowns.free
-    if not problem._priors:
+    if not problem.parameters:
         return {}, np.zeros((0, 3))
     values, slopes = jax.tree.map(np.array, _parameter_slopes(problem, free))
     rows = [
         np.stack([np.linalg.norm(slopes[name] @ root, axis=-1), *parameters.support_bounds(prior)], -1).reshape(-1, 3)
-        for name, prior in problem._priors.items()
+        for name, prior in problem.parameters.items()
     ]
-    return {name: values[name] if values[name].ndim else float(values[name]) for name in problem._priors}, np.vstack(
+    return {name: values[name] if values[name].ndim else float(values[name]) for name in problem.parameters}, np.vstack(
         rows
     )
 
@@ -189,17 +189,19 @@ def _estimate(method: str, fit: Fit, uncertainty: Uncertainty, settings: Setting
         ],
         noise_cov=np.array(candidate.noise.cov),
         converged=bool(fit.converged and candidate.solved),
-        _direction=theta / total,
-        _signed=study.signed,
-        _free=candidate.unknowns.free,
-        _root=np.vstack([uncertainty.root[:q] / scale[:, None] / total, uncertainty.root[q:]]),
-        _dof=uncertainty.dof,
-        _interval_method=uncertainty.method,
-        _parameter_rows=rows,
-        _noise_correlation=float(candidate.noise.correlation),
-        _fitted_slack=candidate.goal.slack,
-        _settings=settings,
-        _findings=findings,
+        _details=Details(
+            direction=theta / total,
+            signed=study.signed,
+            free=candidate.unknowns.free,
+            root=np.vstack([uncertainty.root[:q] / scale[:, None] / total, uncertainty.root[q:]]),
+            dof=uncertainty.dof,
+            interval_method=uncertainty.method,
+            parameter_rows=rows,
+            noise_correlation=float(candidate.noise.correlation),
+            fitted_slack=candidate.goal.slack,
+            settings=settings,
+            findings=findings,
+        ),
     )
     raise_warnings(findings)
     return estimate

@@ -17,11 +17,11 @@ from .._control.solver import Start, minimize, warm_start
 from .._control.stages import Point, Task
 from .._control.trajectory import Trajectory, trim
 from .._errors import ConvergenceWarning, whole_number
-from .._findings.report import warn
 from .._model.reporting import denominator
+from .._results.draws import joint_draws, read_result
+from .._results.estimate import Estimate, reported
+from .._results.report import warn
 from .._runtime import compiled
-from .estimate import Estimate, reported
-from .results import joint_draws, read_result
 
 _BATCH = 50
 

@@ -10,7 +10,7 @@ from .._model.likelihood import NoiseState
 from .._model.reporting import Settings
 from .._model.study import Study
 from .._mpec.mode import LOOSE_SLACK, Pilot
-from .results import Draws
+from .._results.draws import Draws
 
 
 class Sampled(NamedTuple):
@@ -24,9 +24,9 @@ class Sampled(NamedTuple):
 
 def _gather(problem: Problem, settings: Settings, noise: NoiseState, theta: np.ndarray, draws: Any) -> Sampled:
     slack = float(np.median(draws["slack"]) if settings.slack == "learn" else settings.slack)
-    if slack < LOOSE_SLACK or not problem._priors:
+    if slack < LOOSE_SLACK or not problem.parameters:
         return Sampled(noise, slack, theta, theta[:, :0])
-    free = parameters.unconstrain_rows(problem, {name: draws[name] for name in problem._priors})
+    free = parameters.unconstrain_rows(problem, {name: draws[name] for name in problem.parameters})
     return Sampled(noise, slack, theta, np.asarray(free))
 
 

@@ -11,8 +11,6 @@ from .._control.problem import Problem
 from .._control.stages import limit_count
 from .._errors import InputError, whole_number
 from .._findings.convergence import unfinished_search
-from .._findings.report import raise_warnings
-from .._mcmc import arviz_compat
 from .._mcmc.driver import run_chains
 from .._mcmc.export import to_container
 from .._mcmc.model import Model
@@ -21,8 +19,10 @@ from .._model.reporting import Settings
 from .._model.study import Study
 from .._mpec.mode import freeze
 from .._mpec.search import search
+from .._results import arviz_compat
+from .._results.draws import Draws
+from .._results.report import raise_warnings
 from .checking import chain_findings, fit_findings, uncertainty_of
-from .results import Draws
 from .settings import settle
 
 _NOISE, _PRIORS = Noise(), Priors()

@@ -5,9 +5,9 @@ from typing import Any
 from .._control.arguments import check_problem
 from .._control.problem import Problem
 from .._errors import check_type
-from .._findings.report import warn
 from .._model.options import Noise, Priors
 from .._model.reporting import Settings, check_fix, check_slack
+from .._results.report import warn
 
 
 class _Inherited:

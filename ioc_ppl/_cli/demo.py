@@ -6,7 +6,7 @@ import pandas as pd
 
 from .._api.fits import fit_kkt, fit_map, fit_tls
 from .._api.sampling import sample
-from .._mcmc.arviz_compat import arviz
+from .._results.arviz_compat import arviz
 from ..systems import spring_damper
 from .text import say
 

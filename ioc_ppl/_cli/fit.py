@@ -9,14 +9,14 @@ from typing import Any
 
 import pandas as pd
 
-from .._api.cohort import fit_each
-from .._api.cohort_outcome import attempt
-from .._api.cohort_store import file_stem
-from .._api.cohort_table import summarize
+from .._cohort.fit_each import fit_each
+from .._cohort.outcome import attempt
+from .._cohort.store import file_stem
+from .._cohort.table import summarize
 from .._control.problem import Problem
-from .._data.table import read_groups, read_table
 from .._display import counted
 from .._errors import FitWarning, InputError, check_level
+from .._tables import read_groups, read_table
 from .folder import Folder
 from .model_file import read_problem
 from .options import fit_options, names, table_options

@@ -6,10 +6,10 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from .._api.cohort_store import result_bytes
-from .._api.files import writable_folder, write_atomically
+from .._cohort.store import result_bytes
 from .._control.problem import Problem
 from .._errors import InputError
+from .._results.files import writable_folder, write_atomically
 from .text import cell, complain
 
 _TABLES = ("summary.csv", "findings.csv", "failures.csv")

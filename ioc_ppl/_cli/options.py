@@ -12,9 +12,9 @@ import pandas as pd
 
 from .._api.settings import settle
 from .._control.problem import Problem
-from .._data.table.cells import as_labels
 from .._errors import InputError, check_names, whole_number
 from .._model.options import Noise
+from .._tables.cells import as_labels
 
 _METHODS_OF = {
     **dict.fromkeys(["noise", "autocorrelated", "heavy_tails"], ("tls", "map", "sample")),

@@ -61,7 +61,7 @@ def named_vector(argument: str, value: Any, names: tuple[str, ...], what: str) -
 
 def context_rows(problem: Problem, context: Any, horizon: int, rows: int) -> dict[str, Any]:
     """Each context value, and `dt`, with a row for every step."""
-    defaults = {"dt": np.asarray(problem.dt), **problem._context}
+    defaults = {"dt": np.asarray(problem.dt), **problem.context}
     if context is not None:
         check_type("context", context, Mapping, "a dict")
         check_names("context", context, defaults, "context keys")
@@ -86,9 +86,9 @@ def parameter_values(problem: Problem, parameters: Any) -> dict[str, Any]:
     """A value of the right shape for each of the problem's parameters."""
     parameters = {} if parameters is None else parameters
     check_type("parameters", parameters, Mapping, "a dict of values")
-    check_names("parameters", parameters, problem._priors, "problem's parameters")
+    check_names("parameters", parameters, problem.parameters, "problem's parameters")
     values = {}
-    for name, prior in problem._priors.items():
+    for name, prior in problem.parameters.items():
         if name not in parameters:
             raise InputError(f"The parameter {name!r} needs a value: pass parameters={{{name!r}: ...}}.")
         values[name] = as_array(f"parameters[{name!r}]", parameters[name])

@@ -11,7 +11,7 @@ from jax import Array
 from .._errors import InputError
 from .._runtime import compiled
 from .functions import UserFunction
-from .problem import Problem
+from .problem import Problem, functions_of
 from .stages import Task, known_at
 
 _FAULTS = (
@@ -43,10 +43,14 @@ def blame_domain(problem: Problem, task: Task, start: np.ndarray, end: np.ndarra
 
 def _functions(problem: Problem, task: Task) -> list[tuple[UserFunction, str]]:
     """Each function in use, and where it applies."""
-    running = problem._dynamics, problem._features, problem._constraints
-    terminal = problem._terminal_features, problem._terminal_constraints, problem._terminal_equalities
+    running = functions_of(problem).dynamics, functions_of(problem).features, functions_of(problem).constraints
+    terminal = (
+        functions_of(problem).terminal_features,
+        functions_of(problem).terminal_constraints,
+        functions_of(problem).terminal_equalities,
+    )
     listed = [(function, "running") for function in running] + [(function, "terminal") for function in terminal]
-    listed += [(problem._outputs, "throughout")] * (task.tracking is not None)
+    listed += [(functions_of(problem).outputs, "throughout")] * (task.tracking is not None)
     return [(function, place) for function, place in listed if function.size]
 
 
@@ -63,7 +67,7 @@ def _probe(problem: Problem, task: Task, variables: Array) -> tuple[list[Any], A
 
     steps = jnp.arange(len(variables))
     found = [jax.vmap(partial(finite, *entry))(steps, variables) for entry in _functions(problem, task)]
-    limits, inputs = partial(problem._constraints, known_at(task, 0), task.x0), variables[0, n:]
+    limits, inputs = partial(functions_of(problem).constraints, known_at(task, 0), task.x0), variables[0, n:]
     # Two places, so that a constraint that is merely flat here isn't taken to ignore the inputs.
     slopes = jax.vmap(jax.jacfwd(limits))(jnp.stack([inputs, 1.3 * inputs + 0.7]))
     return found, limits(inputs), (slopes != 0).any((0, 2))

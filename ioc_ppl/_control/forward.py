@@ -13,7 +13,7 @@ from .arguments import as_array, make_task, pad_rows
 from .diagnose import blame_domain, blame_input
 from .linalg import choose
 from .packing import Layout, pack, unpack
-from .problem import Problem
+from .problem import Problem, functions_of
 from .sensitivity import differentiable
 from .solver import Start, cold_start, minimize
 from .stages import Point, Task, evaluate, limit_count, rollout
@@ -84,7 +84,7 @@ def pad_guess(problem: Problem, guess: Any, horizon: int, rows: int) -> Guess:
     return (
         padded("guess.inputs", guess.inputs, horizon, len(problem.inputs)),
         padded("guess.states", guess.states, horizon + 1, len(problem.states)),
-        padded("guess.multipliers", guess.multipliers, horizon, problem._constraints.size),
+        padded("guess.multipliers", guess.multipliers, horizon, functions_of(problem).constraints.size),
     )
 
 

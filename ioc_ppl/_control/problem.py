@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +23,19 @@ _RESERVED = frozenset(
     | {"noise_cov", "noise_variance", "noise_correlation", "recordings", "stationarity", "volume"}
     | {"chain", "draw", "weight", "task", "step", "time", "input", "state", "constraint", "channel"}
 )
+
+
+class Functions(NamedTuple):
+    """A problem's functions, each as a map to a flat vector."""
+
+    dynamics: UserFunction
+    features: UserFunction
+    constraints: UserFunction
+    terminal_features: UserFunction
+    terminal_constraints: UserFunction
+    terminal_equalities: UserFunction
+    outputs: UserFunction
+    terminal_weights: np.ndarray  # the position of each terminal feature's weight
 
 
 class Problem(Described):
@@ -87,27 +100,35 @@ class Problem(Described):
             **{name: _abstract(prior.shape()) for name, prior in self._priors.items()},
         }
         x, u = _abstract((len(self.states),)), _abstract((len(self.inputs),))
-        self._dynamics = UserFunction("dynamics", dynamics, (x, u), known)
-        self._features = UserFunction("features", features, (x, u), known)
-        self._constraints = UserFunction("constraints", constraints, (x, u), known)
-        self._terminal_features = UserFunction("terminal_features", terminal_features, (x,), known)
-        self._terminal_constraints = UserFunction("terminal_constraints", terminal_constraints, (x,), known)
-        self._terminal_equalities = UserFunction("terminal_equalities", terminal_equalities, (x,), known)
-        self._outputs = UserFunction("outputs", outputs, (x,), known)
-        if self._dynamics.size != len(self.states):
+        running = [
+            UserFunction(role, function, (x, u), known)
+            for role, function in (("dynamics", dynamics), ("features", features), ("constraints", constraints))
+        ]
+        of_state = [
+            UserFunction(role, function, (x,), known)
+            for role, function in (
+                ("terminal_features", terminal_features),
+                ("terminal_constraints", terminal_constraints),
+                ("terminal_equalities", terminal_equalities),
+                ("outputs", outputs),
+            )
+        ]
+        functions = Functions(*running, *of_state, np.zeros(0, int))  # type: ignore[call-arg,arg-type]
+        if functions.dynamics.size != len(self.states):
             raise InputError(
                 f"dynamics must return one value for each of the {len(self.states)} states "
-                f"({quoted(self.states)}), but returns {self._dynamics.size}."
+                f"({quoted(self.states)}), but returns {functions.dynamics.size}."
             )
 
-        running = _entry_names(self._features, "feature")
-        terminal = _entry_names(self._terminal_features, "terminal_feature")
-        self.weights = tuple(dict.fromkeys(running + terminal))
+        terminal = _entry_names(functions.terminal_features, "terminal_feature")
+        self.weights = tuple(dict.fromkeys(_entry_names(functions.features, "feature") + terminal))
         if not self.weights:
             raise InputError("features must return at least one value, but returns none.")
-        self._terminal_weights = np.array([self.weights.index(name) for name in terminal], dtype=int)
-        self.outputs = _entry_names(self._outputs, "output")
-        self._signals = _names("inputs, states and outputs", self.inputs + self.states + self.outputs)
+        self._functions = functions._replace(
+            terminal_weights=np.array([self.weights.index(name) for name in terminal], dtype=int)
+        )
+        self.outputs = _entry_names(functions.outputs, "output")
+        _names("inputs, states and outputs", signal_names(self))
         _names("features and parameters", self.weights + tuple(self._priors))
         self.signed = _names("signed", signed)
         self.angles = _names("angles", angles)
@@ -135,9 +156,9 @@ class Problem(Described):
 
     def _describe(self) -> tuple[str, dict[str, str]]:
         limits = {
-            "at each step": self._constraints.size,
-            "terminal": self._terminal_constraints.size,
-            "terminal equalities": self._terminal_equalities.size,
+            "at each step": self._functions.constraints.size,
+            "terminal": self._functions.terminal_constraints.size,
+            "terminal equalities": self._functions.terminal_equalities.size,
         }
         lines = {
             "states": self.states,
@@ -151,6 +172,21 @@ class Problem(Described):
             "parameters": tuple(f"{name} ~ {type(prior).__name__}" for name, prior in self._priors.items()),
         }
         return f"Problem (dt = {self.dt:g})", {label: ", ".join(v) for label, v in lines.items() if v}
+
+
+def functions_of(problem: Problem) -> Functions:
+    """The problem's functions. They aren't an attribute, because they are no part of the public interface."""
+    return problem._functions
+
+
+def signal_names(problem: Problem) -> tuple[str, ...]:
+    """All that could be recorded: the inputs, the states and the outputs."""
+    return problem.inputs + problem.states + problem.outputs
+
+
+def memo_of(problem: Problem) -> dict[Any, Any]:
+    """What was compiled or computed for this problem. It is freed with the problem, and isn't pickled."""
+    return problem._compiled
 
 
 def _abstract(shape: tuple[int, ...]) -> jax.ShapeDtypeStruct:

@@ -19,7 +19,7 @@ from jax import Array
 
 from .functions import Known
 from .linalg import choose, vecmat
-from .problem import Problem
+from .problem import Problem, functions_of, signal_names
 
 
 class Tracking(NamedTuple):
@@ -68,24 +68,26 @@ class Expansion(NamedTuple):
 
 def limit_count(problem: Problem) -> int:
     """The width of a row of limits."""
-    terminal = problem._terminal_constraints.size + problem._terminal_equalities.size
-    return max(problem._constraints.size, terminal)
+    terminal = functions_of(problem).terminal_constraints.size + functions_of(problem).terminal_equalities.size
+    return max(functions_of(problem).constraints.size, terminal)
 
 
 def limit_kinds(problem: Problem, horizon: Any, rows: int) -> tuple[Any, Any]:
     """Which limits, (R, limits), are inequalities and which are equalities. The rest are padding."""
     step, slot = np.arange(rows)[:, None], np.arange(limit_count(problem))
     running, last = horizon > step, horizon == step
-    first_equality = problem._terminal_constraints.size
-    inequality = running & (slot < problem._constraints.size) | last & (slot < first_equality)
-    return inequality, last & (slot >= first_equality) & (slot < first_equality + problem._terminal_equalities.size)
+    first_equality = functions_of(problem).terminal_constraints.size
+    inequality = running & (slot < functions_of(problem).constraints.size) | last & (slot < first_equality)
+    return inequality, last & (slot >= first_equality) & (
+        slot < first_equality + functions_of(problem).terminal_equalities.size
+    )
 
 
 def wrap(problem: Problem, difference: Any) -> Any:
     """A difference of signals (..., signals), with each angle's taken the short way round."""
     if not problem.angles:
         return difference
-    angle = np.array([name in problem.angles for name in problem._signals])
+    angle = np.array([name in problem.angles for name in signal_names(problem)])
     return difference - angle * 2 * np.pi * (difference / (2 * np.pi)).round()
 
 
@@ -97,19 +99,19 @@ def known_at(task: Task, k: Any) -> Known:
 def signals_at(problem: Problem, known: Known, z: Array) -> Array:
     """What could be recorded at one step: inputs, states and outputs."""
     x, u = jnp.split(z, [len(problem.states)])
-    return jnp.concatenate([u, x, problem._outputs(known, x)])
+    return jnp.concatenate([u, x, functions_of(problem).outputs(known, x)])
 
 
 def running_features(problem: Problem, known: Known, z: Array) -> Array:
     """φ(x, u), a value for every weight."""
-    values = problem._features(known, *jnp.split(z, [len(problem.states)]))
+    values = functions_of(problem).features(known, *jnp.split(z, [len(problem.states)]))
     return jnp.pad(values, (0, len(problem.weights) - len(values)))
 
 
 def terminal_features(problem: Problem, known: Known, z: Array) -> Array:
     """The terminal features, a value for every weight."""
-    values = problem._terminal_features(known, z[: len(problem.states)])
-    owner = np.arange(len(problem.weights)) == problem._terminal_weights[:, None]
+    values = functions_of(problem).terminal_features(known, z[: len(problem.states)])
+    owner = np.arange(len(problem.weights)) == functions_of(problem).terminal_weights[:, None]
     return jnp.where(owner, values[:, None], 0.0).sum(0)
 
 
@@ -119,13 +121,17 @@ def _terms(problem: Problem, task: Task, terminal: bool, k: Any, z: Array) -> tu
     x, u = jnp.split(z, [len(problem.states)])
     if terminal:
         cost, following = (task.theta * terminal_features(problem, known, z)).sum(), jnp.zeros_like(x)
-        limits = jnp.hstack([problem._terminal_constraints(known, x), problem._terminal_equalities(known, x)])
+        limits = jnp.hstack(
+            [functions_of(problem).terminal_constraints(known, x), functions_of(problem).terminal_equalities(known, x)]
+        )
     else:
         cost = (task.theta * running_features(problem, known, z)).sum() - (jnp.asarray(task.tilt)[k] * u).sum()
-        following, limits = problem._dynamics(known, x, u), problem._constraints(known, x, u)
+        following, limits = functions_of(problem).dynamics(known, x, u), functions_of(problem).constraints(known, x, u)
         if task.guessed_start is not None:
             # A limit that stays finite with NaN for the inputs doesn't depend on them.
-            unsteered = jnp.isfinite(problem._constraints(known, jax.lax.stop_gradient(x), jnp.full(u.shape, jnp.nan)))
+            unsteered = jnp.isfinite(
+                functions_of(problem).constraints(known, jax.lax.stop_gradient(x), jnp.full(u.shape, jnp.nan))
+            )
             limits = jnp.where(task.guessed_start & (k == 0) & unsteered, -1.0, limits)
     if task.tracking is not None:
         target, stiffness = (jnp.asarray(rows)[k] for rows in task.tracking)
@@ -210,7 +216,7 @@ def rollout(problem: Problem, task: Task, inputs: Array) -> Array:
 
     def step(x: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
         k, u = row
-        following = problem._dynamics(known_at(task, jnp.minimum(k, task.horizon - 1)), x, u)
+        following = functions_of(problem).dynamics(known_at(task, jnp.minimum(k, task.horizon - 1)), x, u)
         return jnp.where(k < task.horizon - 1, following, x), following
 
     steps = jnp.arange(len(inputs))

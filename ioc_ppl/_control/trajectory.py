@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from .problem import Problem
+from .problem import Problem, functions_of
 from .stages import Point
 
 
@@ -30,7 +30,7 @@ def trim(problem: Problem, point: Point, horizon: int, cost: Any, converged: Any
     return Trajectory(
         point.variables[..., : horizon + 1, :n],
         point.variables[..., :horizon, n:],
-        point.multipliers[..., :horizon, : problem._constraints.size],
+        point.multipliers[..., :horizon, : functions_of(problem).constraints.size],
         cost,
         converged,
     )

@@ -78,6 +78,11 @@ class Demonstrations(Described):
         return f"Demonstrations: {counted(self._count, 'repeat')} of {counted(self._horizon, 'step')}", lines
 
 
+def size_of(task: Demonstrations) -> tuple[int, int]:
+    """The number of repeats D, and the horizon N."""
+    return task._count, task._horizon
+
+
 def _recording(kind: str, values: Any, axes: str) -> np.ndarray | None:
     if values is None:
         return None

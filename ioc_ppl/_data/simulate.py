@@ -7,7 +7,7 @@ import numpy as np
 
 from .._control.arguments import make_task, pad_rows
 from .._control.forward import solve
-from .._control.problem import Problem
+from .._control.problem import Problem, signal_names
 from .._control.stages import signals, wrap
 from .._errors import InputError, check_names, check_type, real_array, whole_number
 from .._runtime import compiled
@@ -42,7 +42,7 @@ def simulate(
     count, horizon = whole_number("count", count, 1), int(task.horizon)
     rng = np.random.default_rng(whole_number("seed", seed, 0))
     check_type("noise_sd", noise_sd, Mapping, "a dict such as {name: 0.1}")
-    check_names("noise_sd", noise_sd, problem._signals, "inputs, states and outputs")
+    check_names("noise_sd", noise_sd, signal_names(problem), "inputs, states and outputs")
     if not noise_sd:
         raise InputError("noise_sd is empty, so nothing would be observed. Name what is recorded.")
     for name, value in noise_sd.items():
@@ -55,7 +55,7 @@ def simulate(
     rows = len(task.tilt)
     variables = np.hstack([pad_rows(optimum.states, rows), pad_rows(optimum.inputs, rows)])
     clean = np.asarray(_signals(problem, task, variables))[: horizon + 1]
-    sd = np.array([noise_sd.get(name, np.nan) for name in problem._signals], dtype=float)
+    sd = np.array([noise_sd.get(name, np.nan) for name in signal_names(problem)], dtype=float)
     noisy = wrap(problem, clean + sd * rng.standard_normal((count, *clean.shape)))
     parts = np.split(noisy, np.cumsum([len(problem.inputs), len(problem.states)]), axis=2)
     inputs, states, outputs = (None if np.isnan(part).all() else part for part in parts)

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._errors import quoted
-from .._mcmc.arviz_compat import mixing
 from .._mpec.fit import Fit
-from .report import Finding
+from .._results.arviz_compat import mixing
+from .._results.report import Finding
 
 _MOST_R_HAT = 1.02  # 1.01 is the aim, but chance alone passes it too often to warn of.
 _LEAST_EFFECTIVE = 200

@@ -6,10 +6,10 @@ import numpy as np
 
 from .._errors import quoted
 from .._model.parameters import free_names
-from .._mpec.intervals import quantile
 from .._mpec.quadratic import Quadratic
 from .._mpec.uncertainty import Uncertainty, spare_values
-from .report import Finding
+from .._results.intervals import quantile
+from .._results.report import Finding
 
 _SMALL_SHARE = 0.02
 
@@ -48,7 +48,7 @@ def _undetermined(model: Quadratic, uncertainty: Uncertainty) -> Iterator[Findin
     """Directions in which the data say less than the prior."""
     study, shares = model.candidate.goal.study, model.candidate.unknowns.shares
     problem, weak = study.problem, uncertainty.weak
-    everything = problem.weights + tuple(problem._priors)
+    everything = problem.weights + tuple(problem.parameters)
     if spare_values(model) <= 0:
         yield Finding(
             "identifiability",

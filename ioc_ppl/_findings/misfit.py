@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from .._errors import quoted
 from .._mpec.fit import Fit
-from .report import Finding
+from .._results.report import Finding
 
 
 def _listed(effects: dict[str, float], form: str) -> str:

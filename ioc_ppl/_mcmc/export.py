@@ -11,8 +11,8 @@ from .._control.problem import Problem
 from .._control.stages import Task, signals
 from .._model.likelihood import NoiseState, Observations, factorize, log_likelihood, residuals
 from .._model.study import Tasks
+from .._results import arviz_compat
 from .._runtime import compiled
-from . import arviz_compat
 from .model import Model
 
 _BATCH = 250
@@ -24,7 +24,9 @@ def _log_likelihoods(problem: Problem, tasks: Tasks, each: Observations, draws: 
 
     def one(draw: dict[str, Array]) -> Array:
         def predicted(known: Tasks, states: Array, inputs: Array) -> Array:
-            task = Task(None, None, known.horizon, known.context, {name: draw[name] for name in problem._priors}, None)
+            task = Task(
+                None, None, known.horizon, known.context, {name: draw[name] for name in problem.parameters}, None
+            )
             padded = [jnp.pad(part, ((0, rows - len(part)), (0, 0))) for part in (states, inputs)]
             return signals(problem, task, jnp.hstack(padded))
 
@@ -46,7 +48,7 @@ def noise_draws(model: Model, sites: dict[str, np.ndarray]) -> NoiseState:
 
 def _pointwise(model: Model, sites: dict[str, np.ndarray], noise: NoiseState) -> np.ndarray:
     """(chain, draw, D): each demonstration's log likelihood."""
-    needed = {name: sites[name] for name in ("states", "inputs", *model.problem._priors)}
+    needed = {name: sites[name] for name in ("states", "inputs", *model.problem.parameters)}
     needed |= {"noise_cov": noise.cov, "noise_correlation": noise.correlation}
     chains, draws = sites["theta"].shape[:2]
     fixed = model.study.tasks, jax.device_put(model.study.noise.each)
@@ -79,7 +81,7 @@ def to_container(model: Model, sites: dict[str, np.ndarray], reports: dict[str, 
 
     posterior: arviz_compat.Variables = {
         "theta": (("weight",), sites["theta"]),
-        **{n: (tuple(f"{n}_dim_{i}" for i in range(sites[n].ndim - 2)), sites[n]) for n in problem._priors},
+        **{n: (tuple(f"{n}_dim_{i}" for i in range(sites[n].ndim - 2)), sites[n]) for n in problem.parameters},
         **{name: ((), sites[name]) for name in ("slack", "noise_correlation") if name in sites},
         "noise_cov": (("channel", "other_channel"), noise.cov),
         "inputs": (("task", "step", "input"), sites["inputs"]),

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from .._control.problem import functions_of
 from .._errors import InputError
 from .._model import numpyro_model, parameters
 from .._model.arrays import namespace
@@ -59,7 +60,7 @@ class Model:
         if resolve and not self.network.learn_slack and self.guide.mode.slack < LOOSE_SLACK:
             return Moves(True, None)
         shape = detect_shape(self.problem, self.network, self.guide, self._chain.plans)
-        if not resolve and (self.problem._priors or self.study.start_count or self.network.learn_slack):
+        if not resolve and (self.problem.parameters or self.study.start_count or self.network.learn_slack):
             raise InputError("The paper's moves can't move parameters, an unknown x0 or the slack. Use resolve=True.")
         if not resolve and shape is None:
             raise InputError("This problem is too long or too unstable for the paper's dense moves. Use resolve=True.")
@@ -79,21 +80,21 @@ class Model:
         signals, multipliers = chain.plans
         xp, (shares, free) = namespace(signals), split_shared(self.network, chain.position.shared)
         theta = self.network.calibration.theta(shares)
-        terminal = problem._terminal_constraints.size + problem._terminal_equalities.size
+        terminal = functions_of(problem).terminal_constraints.size + functions_of(problem).terminal_equalities.size
         values = {
             "shares": shares,
             "theta": report(problem.weights, self.settings.fix, theta),
             "inputs": signals[..., :longest, :m],
             "states": signals[..., : longest + 1, m : m + n],
             "start": signals[..., 0, m : m + n],
-            "multipliers": (multipliers * self.guide.live)[..., :longest, : problem._constraints.size],
+            "multipliers": (multipliers * self.guide.live)[..., :longest, : functions_of(problem).constraints.size],
             "terminal_multipliers": multipliers[..., np.arange(len(horizons)), horizons, :terminal],
             "noise_cov": chain.noise.cov,
             "noise_variance": xp.diagonal(chain.noise.cov, axis1=-2, axis2=-1),
             "noise_correlation": chain.noise.correlation,
             "slack": chain.position.slack,
         }
-        if problem._priors:
+        if problem.parameters:
             named = parameters.constrain_rows(problem, free.reshape(-1, free.shape[-1]))
             values |= {name: xp.asarray(v).reshape(free.shape[:-1] + v.shape[1:]) for name, v in named.items()}
         return values
@@ -101,5 +102,5 @@ class Model:
     def sites(self, chain: Chain) -> dict[str, Any]:
         """Those of `values` that are sites of the model."""
         values = self.values(chain)
-        names = [*numpyro_model.site_names(self.network, self.problem), *self.problem._priors, "theta", "states"]
+        names = [*numpyro_model.site_names(self.network, self.problem), *self.problem.parameters, "theta", "states"]
         return {name: values[name] for name in names}

@@ -16,8 +16,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from .._data.recordings import Recordings, wrap_channels
 from .arrays import inverse_roots, namespace
-from .recordings import Recordings, wrap_channels
 
 TAIL_DOF = 4
 

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._control.problem import signal_names
+from .._data.recordings import Recordings
 from .._errors import InputError, check_type, quoted
 from .likelihood import (
     NoiseState,
@@ -20,7 +22,6 @@ from .likelihood import (
     observe,
 )
 from .options import Noise
-from .recordings import Recordings
 
 # With each channel scaled by its spread, no sd falls below this share of the noisiest one's.
 _RELATIVE_FLOOR = 1e-2
@@ -208,7 +209,7 @@ def _known_part(cov: np.ndarray, recordings: Recordings, entries: np.ndarray) ->
     It may also have rows for columns of the recordings that are all NaN.
     """
     channels, inputs = recordings.channels, len(recordings.problem.inputs)
-    total, horizon = len(recordings.problem._signals), recordings.horizons.max()
+    total, horizon = len(signal_names(recordings.problem)), recordings.horizons.max()
     wanted = entries // len(channels) * total + channels[entries % len(channels)]
     layouts = [(False, channels, channels), (False, recordings.offered, channels)]
     for signals in (channels, recordings.offered):

@@ -18,7 +18,7 @@ import numpyro
 from jax import Array
 from numpyro import distributions as dist
 
-from .._control.problem import Problem
+from .._control.problem import Problem, functions_of
 from .._control.stages import limit_count, rollout, signals
 from . import plan
 from .arrays import in_turn
@@ -71,7 +71,8 @@ def _flat(name: str, usual: Array) -> Array:
 def site_names(network: Network, problem: Problem) -> list[str]:
     """The latent sites, apart from the parameters."""
     optional = {
-        "terminal_multipliers": problem._terminal_constraints.size + problem._terminal_equalities.size,
+        "terminal_multipliers": functions_of(problem).terminal_constraints.size
+        + functions_of(problem).terminal_equalities.size,
         "start": network.unknown_start.size,
         "noise_variance" if network.diagonal else "noise_cov": network.noise_prior is not None,
         "noise_correlation": network.observations.gap is not None,
@@ -109,7 +110,7 @@ def run(study: Study, network: Network, usual: dict[str, Any]) -> tuple[Array, A
     n, m = len(problem.states), len(problem.inputs)
 
     shares = jnp.asarray(numpyro.sample("shares", _SharePrior(network.beliefs, calibration.weight_scale)))
-    free = unconstrain(problem, {name: numpyro.sample(name, prior) for name, prior in problem._priors.items()})
+    free = unconstrain(problem, {name: numpyro.sample(name, prior) for name, prior in problem.parameters.items()})
     x0 = jnp.asarray(calibration.start_centre)
     if "start" in names:
         prior = dist.Normal(x0, calibration.start_spread).mask(study.unknown_start).to_event(2)

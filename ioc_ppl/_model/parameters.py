@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._control.problem import Problem
+from .._control.problem import Problem, memo_of
 from .._runtime import compiled
 
 
@@ -21,12 +21,12 @@ class PriorSummary(NamedTuple):
 
 def _pieces(problem: Problem) -> list[tuple[str, Any, Any, tuple[int, ...]]]:
     """Each parameter's name, prior, map from unconstrained values, and their shape."""
-    if not problem._priors:
+    if not problem.parameters:
         return []
     from numpyro.distributions import biject_to
 
-    maps = {name: biject_to(prior.support) for name, prior in problem._priors.items()}
-    return [(name, p, maps[name], maps[name].inverse_shape(p.shape())) for name, p in problem._priors.items()]
+    maps = {name: biject_to(prior.support) for name, prior in problem.parameters.items()}
+    return [(name, p, maps[name], maps[name].inverse_shape(p.shape())) for name, p in problem.parameters.items()]
 
 
 def free_names(problem: Problem) -> list[str]:
@@ -92,9 +92,9 @@ def _prior_draws(problem: Problem) -> Array:
 
 def summarize(problem: Problem) -> PriorSummary:
     """The priors' medians and spreads."""
-    if not problem._priors:
+    if not problem.parameters:
         return PriorSummary(np.zeros(0), np.zeros(0))
-    if summarize not in problem._compiled:
+    if summarize not in memo_of(problem):
         low, centre, high = np.quantile(np.asarray(_prior_draws(problem)), [0.159, 0.5, 0.841], axis=0)
-        problem._compiled[summarize] = PriorSummary(centre, (high - low) / 2)
-    return problem._compiled[summarize]
+        memo_of(problem)[summarize] = PriorSummary(centre, (high - low) / 2)
+    return memo_of(problem)[summarize]

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._data.recordings import Recordings
 from .._errors import InputError, check_names, check_type
 from .options import Priors
 from .parameters import support_bounds
-from .recordings import Recordings
 
 SHARE_SPREAD = 0.3
 """About the standard deviation of a share under the flat prior."""

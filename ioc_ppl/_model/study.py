@@ -6,11 +6,11 @@ import numpy as np
 
 from .._control.problem import Problem
 from .._control.stages import Task, Tracking
+from .._data.recordings import Recordings, stack
 from . import parameters
 from .noise import NoiseModel
 from .options import Noise, Priors
 from .priors import resolve
-from .recordings import Recordings, stack
 
 
 class Unknowns(NamedTuple):

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._control.problem import Problem
+from .._control.problem import Problem, signal_names
 from .._control.stages import limit_count, limit_kinds
 from .._errors import InputError, quoted
 from .._model.plan import Optimality, optimality, tolerance
@@ -33,9 +33,9 @@ def _exact_data(study: Study) -> tuple[np.ndarray, np.ndarray]:
     """Each demonstration's x0 (D, n) and inputs (D, R, m)."""
     problem, recordings = study.problem, study.recordings
     n, m = len(problem.states), len(problem.inputs)
-    if problem._priors:
-        raise InputError(f"fit_kkt can't estimate the parameters {quoted(problem._priors)}. Use fit_tls.")
-    values = np.full((*recordings.values.shape[:2], len(problem._signals)), np.nan)
+    if problem.parameters:
+        raise InputError(f"fit_kkt can't estimate the parameters {quoted(problem.parameters)}. Use fit_tls.")
+    values = np.full((*recordings.values.shape[:2], len(signal_names(problem))), np.nan)
     values[:, :, recordings.channels] = recordings.values
     inputs = np.where(recordings.live[recordings.owner][..., None], values[:, :, :m], 0.0)
     if np.isnan(inputs).any():

@@ -16,7 +16,7 @@ from .._control.fusion import one_kernel
 from .._control.linalg import matvec, vecmat
 from .._control.newton import System, newton_step
 from .._control.packing import Layout, Packed, pack, unpack
-from .._control.problem import Problem
+from .._control.problem import Problem, signal_names
 from .._control.solver import Solution, Start, minimize, warm_start
 from .._control.stages import Point, Task, Tracking, kkt_residual, known_at, limit_kinds, over_rows, signals, signals_at
 from .._model.parameters import constrain
@@ -89,7 +89,7 @@ def respond(
 ) -> Response:
     """Solve all tasks from `starts`, with an optional pull towards the recordings."""
     problem, (count, rows), q = study.problem, study.recordings.live.shape, len(unknowns.shares)
-    tracking = tracking or Tracking(*np.zeros((2, count, rows, len(problem._signals))))
+    tracking = tracking or Tracking(*np.zeros((2, count, rows, len(signal_names(problem)))))
     shared = np.concatenate([calibration.theta(unknowns.shares), unknowns.free])
     vectors = np.concatenate([shared[None].repeat(count, axis=0), unknowns.x0], axis=1)
     varied, tilt = len(shared) + study.start_count, unknowns.tilt * calibration.tilt_scale[:, None]

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from .._control.diagnose import blame_input
-from .._control.problem import Problem
+from .._control.problem import Problem, signal_names
 from .._control.solver import Start, cold_start
 from .._control.stages import Tracking, rollout, signals
 from .._model.study import Calibration, Study, Tasks, Unknowns, forward_task
@@ -59,7 +59,7 @@ def _filled(study: Study, turn: int | None, near: np.ndarray | None) -> np.ndarr
     """(T, R, signals): the mean recordings, unwrapped and with their gaps bridged; x0 or zero elsewhere."""
     recordings, m = study.recordings, len(study.problem.inputs)
     count, rows = recordings.live.shape
-    known = np.full((count, len(study.problem._signals)), np.nan)
+    known = np.full((count, len(signal_names(study.problem))), np.nan)
     known[:, m : m + recordings.x0.shape[1]] = recordings.x0
     filled = np.nan_to_num(known)[:, None].repeat(rows, axis=1)
     for task in range(count):
@@ -162,7 +162,7 @@ def track(
         _blame(goal, unknowns, as_variables(study, filled), np.flatnonzero(~candidate.response.converged))
         return candidate
 
-    hidden = np.ones(len(problem._signals), dtype=bool)
+    hidden = np.ones(len(signal_names(problem)), dtype=bool)
     hidden[channels] = False
     if free.size or (study.unknown_start & (hidden[m : m + n] | (stiffness[:, 0, m : m + n] == 0))).any():
         loose = calibrate(candidate)

@@ -8,17 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._api.estimate import Estimate
-from .._api.results import Draws, read_result
 from .._control.arguments import check_problem, pad_rows
-from .._control.problem import Problem
+from .._control.problem import Problem, signal_names
 from .._control.stages import Point, Task, expand, limit_count, signals, wrap
+from .._data.recordings import Recordings
 from .._model.likelihood import log_likelihood, residuals
 from .._model.options import Priors
-from .._model.recordings import Recordings
 from .._model.study import Study, Tasks
 from .._mpec.objective import Candidate
 from .._mpec.search import revisit
+from .._results.draws import Draws, read_result
+from .._results.estimate import Estimate, details_of
 from .._runtime import compiled
 from .canvas import TAILS
 from .redraw import redraw
@@ -69,8 +69,8 @@ def read(problem: Problem, data: Any, result: Any, *, band: bool) -> Fitted:
 def _from_posterior(study: Study, draws: Draws) -> tuple[np.ndarray, ...]:
     draws.check_data(study)
     problem = study.problem
-    states, inputs, values = draws["states"], draws["inputs"], {name: draws[name] for name in problem._priors}
-    most = np.clip(_MOST_VALUES // (study.recordings.live.size * len(problem._signals)), 100, _MOST_DRAWS)
+    states, inputs, values = draws["states"], draws["inputs"], {name: draws[name] for name in problem.parameters}
+    most = np.clip(_MOST_VALUES // (study.recordings.live.size * len(signal_names(problem))), 100, _MOST_DRAWS)
     chosen = np.linspace(0, len(states) - 1, min(len(states), int(most))).round().astype(int)
     seen = [_observe(study, states[i], inputs[i], {name: v[i] for name, v in values.items()}) for i in chosen]
     curves, limited = map(np.array, zip(*seen, strict=True))
@@ -80,7 +80,7 @@ def _from_posterior(study: Study, draws: Draws) -> tuple[np.ndarray, ...]:
 
 def _from_estimate(study: Study, estimate: Estimate, band: bool) -> tuple[np.ndarray, ...]:
     problem, m = study.problem, len(study.problem.inputs)
-    exact = revisit(study, estimate._direction, estimate._free, "shared").candidate
+    exact = revisit(study, details_of(estimate).direction, details_of(estimate).free, "shared").candidate
     solved = exact.response.signals[:, :, : m + len(problem.states)]
     centre, limited = _observe(study, solved[:, :, m:], solved[:, :, :m], estimate.parameters)
     centre = np.where(exact.response.converged[:, None, None], centre, np.nan)
@@ -108,7 +108,7 @@ def _misfit(candidate: Candidate, curves: np.ndarray) -> float:
 
 def _unbroken(problem: Problem, curves: np.ndarray) -> np.ndarray:
     """(T, R, signals), without the jumps of outputs that wrap."""
-    wraps = [name in problem.angles and name in problem.outputs for name in problem._signals]
+    wraps = [name in problem.angles and name in problem.outputs for name in signal_names(problem)]
     return np.where(wraps, np.unwrap(curves, axis=1), curves)
 
 

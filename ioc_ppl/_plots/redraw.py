@@ -5,10 +5,10 @@ They are solved by the fits' own compiled program, so that a plot after a fit co
 
 import numpy as np
 
-from .._api.estimate import Estimate
-from .._api.results import joint_draws
 from .._model.parameters import unconstrain
 from .._mpec.objective import Candidate, inner
+from .._results.draws import joint_draws
+from .._results.estimate import Estimate
 from .._runtime import compiled
 
 _FEWEST_DRAWS, _MOST_DRAWS = 60, 300

@@ -10,7 +10,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from scipy import special
 
-from .._mpec.intervals import quantile
+from .._results.intervals import quantile
 from . import canvas
 from .fitted import Fitted
 

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
+from .._control.problem import signal_names
 from . import canvas
 from .fitted import Fitted
 
@@ -18,7 +19,7 @@ _ACTIVE: dict[str, Any] = {"linestyle": "none", "marker": "s", "markeredgewidth"
 def draw(fitted: Fitted) -> Figure:
     recordings, problem = fitted.recordings, fitted.recordings.problem
     shown = np.union1d(np.arange(len(problem.inputs) + len(problem.states)), recordings.channels)
-    values = np.full((*recordings.values.shape[:2], len(problem._signals)), np.nan)
+    values = np.full((*recordings.values.shape[:2], len(signal_names(problem))), np.nan)
     values[:, :, recordings.channels] = _recorded(fitted)
     figure, panels = canvas.panels(len(shown))
     for axes, signal in zip(panels, shown, strict=True):
@@ -60,4 +61,4 @@ def _panel(axes: Axes, fitted: Fitted, signal: int, values: np.ndarray) -> None:
         axes.plot(times, centre, color=colour, linewidth=width, marker="_" if len(times) == 1 else "")
         if limited.any():
             axes.plot(times[limited], centre[limited], **_ACTIVE, markersize=1.5 + 2 * width, zorder=3)
-    canvas.label_over_time(axes, recordings.problem._signals[signal], all_times.max())
+    canvas.label_over_time(axes, signal_names(recordings.problem)[signal], all_times.max())

@@ -7,9 +7,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .._api.estimate import Estimate, entry_names
-from .._api.results import Draws
 from .._control.problem import _RESERVED
+from .._results.draws import Draws
+from .._results.estimate import Estimate, entry_names
 from . import canvas
 
 _MOST_LINEAR_SPAN = 50

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._errors import InputError
+from .._errors import InputError
 from .cells import MISSING, decimal_mark
 from .headers import TOP_ROWS, best_header, match_columns, possible_headers
 from .limits import check_size

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..._errors import InputError
+from .._errors import InputError
 from .cells import as_labels, as_numbers, decimal_mark, is_units_row, natural_order
 from .headers import TOP_ROWS
 from .limits import check_size

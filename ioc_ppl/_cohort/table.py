@@ -8,9 +8,9 @@ import pandas as pd
 
 from .._control.problem import _RESERVED
 from .._errors import InputError, check_level
-from .._mcmc import arviz_compat
-from .estimate import Estimate, entry_names
-from .results import Draws
+from .._results import arviz_compat
+from .._results.draws import Draws
+from .._results.estimate import Estimate, entry_names
 
 _COLUMNS = ["estimate", "sd", "lower", "upper"]
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from ..._errors import InputError, check_type
+from .._errors import InputError, check_type
 from .headers import match_columns
 from .limits import check_size
 from .request import Request

@@ -15,10 +15,10 @@ import xarray
 
 from .._control.trajectory import Trajectory
 from .._errors import InputError
-from .._findings.report import Finding
 from .._model.reporting import Settings
-from .estimate import Estimate, entry_names
+from .estimate import Details, Estimate, details_of, entry_names
 from .files import as_path, seal_holds, sealed, write_atomically
+from .report import Finding
 
 FORMAT, VERSION = "ioc-ppl estimate", 1
 _HDF5 = b"\x89HDF\r\n\x1a\n"
@@ -82,14 +82,14 @@ def to_dataset(estimate: Estimate) -> xarray.Dataset:
         "task_converged": ("task", np.array(converged, bool)),
         "converged": ((), estimate.converged),
         "noise_cov": (("channel", "other_channel"), estimate.noise_cov),
-        "noise_correlation": ((), estimate._noise_correlation),
-        "fitted_slack": ((), float(estimate._fitted_slack)),
-        "direction": ("weight", estimate._direction),
-        "signed": ("weight", estimate._signed),
-        "free": ("free_parameter", estimate._free),
-        "root": (("unknown", "factor"), estimate._root),
-        "dof": ((), float(estimate._dof)),
-        "parameter_spread": (("parameter", "statistic"), estimate._parameter_rows),
+        "noise_correlation": ((), details_of(estimate).noise_correlation),
+        "fitted_slack": ((), float(details_of(estimate).fitted_slack)),
+        "direction": ("weight", details_of(estimate).direction),
+        "signed": ("weight", details_of(estimate).signed),
+        "free": ("free_parameter", details_of(estimate).free),
+        "root": (("unknown", "factor"), details_of(estimate).root),
+        "dof": ((), float(details_of(estimate).dof)),
+        "parameter_spread": (("parameter", "statistic"), details_of(estimate).parameter_rows),
     }
     coords = {
         "weight": _labels(estimate.weights),
@@ -100,15 +100,15 @@ def to_dataset(estimate: Estimate) -> xarray.Dataset:
     details = {
         "weights": estimate.weights,
         "parameters": shapes,
-        "intervals": estimate._interval_method,
-        "findings": [asdict(finding) for finding in estimate._findings],
+        "intervals": details_of(estimate).interval_method,
+        "findings": [asdict(finding) for finding in details_of(estimate).findings],
     }
     attrs = {
         "format": FORMAT,
         "format_version": VERSION,
         "method": estimate.method,
         "details": json.dumps(details),
-        "settings": estimate._settings.to_json(),
+        "settings": details_of(estimate).settings.to_json(),
     }
     table = xarray.Dataset(variables, coords, attrs)
     return table.assign_attrs(checksum=_checksum(table))
@@ -150,17 +150,19 @@ def from_dataset(table: xarray.Dataset, source: str) -> Estimate:
         ],
         noise_cov=held["noise_cov"],
         converged=bool(held["converged"]),
-        _direction=held["direction"],
-        _signed=held["signed"],
-        _free=held["free"],
-        _root=held["root"],
-        _dof=float(held["dof"]),
-        _interval_method=details["intervals"],
-        _parameter_rows=held["parameter_spread"],
-        _noise_correlation=float(held["noise_correlation"]),
-        _fitted_slack=float(held["fitted_slack"]),
-        _settings=Settings.from_json(table.attrs["settings"]),
-        _findings=[Finding(**fields | {"weights": tuple(fields["weights"])}) for fields in details["findings"]],
+        _details=Details(
+            direction=held["direction"],
+            signed=held["signed"],
+            free=held["free"],
+            root=held["root"],
+            dof=float(held["dof"]),
+            interval_method=details["intervals"],
+            parameter_rows=held["parameter_spread"],
+            noise_correlation=float(held["noise_correlation"]),
+            fitted_slack=float(held["fitted_slack"]),
+            settings=Settings.from_json(table.attrs["settings"]),
+            findings=[Finding(**fields | {"weights": tuple(fields["weights"])}) for fields in details["findings"]],
+        ),
     )
 
 

@@ -15,8 +15,8 @@ import jax
 import numpy as np
 
 from .._control.functions import UserFunction
-from .._control.problem import Problem
-from .._mcmc import arviz_compat
+from .._control.problem import Problem, functions_of
+from .._results import arviz_compat
 from .user_code import is_library, names_used, values_read, written_names
 
 
@@ -144,10 +144,15 @@ def _model(problem: Problem) -> list[Any]:
         **{name: np.zeros(prior.shape()) for name, prior in problem.parameters.items()},
     }
     x, u = np.zeros(len(problem.states)), np.zeros(len(problem.inputs))
-    running = problem._dynamics, problem._features, problem._constraints
-    terminal = problem._terminal_features, problem._terminal_constraints, problem._terminal_equalities, problem._outputs
+    running = functions_of(problem).dynamics, functions_of(problem).features, functions_of(problem).constraints
+    terminal = (
+        functions_of(problem).terminal_features,
+        functions_of(problem).terminal_constraints,
+        functions_of(problem).terminal_equalities,
+        functions_of(problem).outputs,
+    )
     return [
-        [problem.states, problem.inputs, problem.outputs, problem.weights, problem._terminal_weights],
+        [problem.states, problem.inputs, problem.outputs, problem.weights, functions_of(problem).terminal_weights],
         [problem.dt, problem.context, problem.parameters, problem.signed, problem.angles],
         [_traced(function, known, x, u) for function in running],
         [_traced(function, known, x) for function in terminal],

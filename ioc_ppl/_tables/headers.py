@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
-from ..._errors import InputError, quoted
+from .._errors import InputError, quoted
 from .request import Key, Request
 
 TOP_ROWS = 1000  # The header is looked for among these.

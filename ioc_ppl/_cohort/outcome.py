@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from .._control.problem import Problem
 from .._errors import FitWarning, InputError
-from .estimate import Estimate
+from .._results.estimate import Estimate, details_of
 
 Note = tuple[str, str]
 """A warning: the name of its category, and its message."""
@@ -26,7 +26,7 @@ Arrivals = Generator[tuple[Hashable, Outcome], None, None]
 
 
 def is_built_in(fit: Callable[..., Any]) -> bool:
-    return getattr(fit, "__globals__", {}).get("__package__") == __package__
+    return getattr(fit, "__globals__", {}).get("__package__") == "ioc_ppl._api"
 
 
 def attempt(fit: Callable[..., Any], problem: Problem, data: Any, options: dict[str, Any]) -> Outcome:
@@ -37,7 +37,7 @@ def attempt(fit: Callable[..., Any], problem: Problem, data: Any, options: dict[
         except Exception as error:
             return failure(error)
     if isinstance(result, Estimate):
-        notes += [(finding.category.__name__, str(finding)) for finding in result._findings]
+        notes += [(finding.category.__name__, str(finding)) for finding in details_of(result).findings]
     return Outcome(result, None, tuple(dict.fromkeys(notes)))
 
 

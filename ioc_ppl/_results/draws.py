@@ -7,14 +7,14 @@ import numpy as np
 
 from .._control.problem import Problem
 from .._errors import InputError, quoted
-from .._mcmc import arviz_compat
 from .._model.likelihood import NoiseState
 from .._model.parameters import constrain_rows, unconstrain
 from .._model.reporting import Settings
 from .._model.study import Study
 from .._mpec.search import WarmStart
 from .._runtime import compiled
-from .estimate import Estimate
+from . import arviz_compat
+from .estimate import Estimate, details_of
 
 _unconstrained = compiled(unconstrain)
 
@@ -64,7 +64,7 @@ class Draws:
         # Each weight counts alike in the scale of a draw, so that a heavy-tailed one doesn't carry the mean.
         typical = np.median(np.abs(directions), axis=0) + 1e-300
         theta = (directions / (np.abs(directions) / typical).sum(1, keepdims=True)).mean(0)
-        means = {name: self[name].mean(0) for name in problem._priors}
+        means = {name: self[name].mean(0) for name in problem.parameters}
         return theta, np.asarray(_unconstrained(problem, means)) if means else np.zeros(0)
 
     def check_data(self, study: Study) -> None:
@@ -96,7 +96,7 @@ def check_match(problem: Problem, weights: tuple[str, ...], held: list[str], arg
         raise InputError(
             f"{argument} has the weights {quoted(weights)}, but the problem has {quoted(problem.weights)}."
         )
-    if missing := [name for name in problem._priors if name not in held]:
+    if missing := [name for name in problem.parameters if name not in held]:
         raise InputError(f"{argument} has no values for the problem's parameters {quoted(missing)}.")
 
 
@@ -114,14 +114,18 @@ def joint_draws(result: Estimate | Draws, problem: Problem, count: int, seed: in
     if isinstance(result, Draws):
         directions = result.directions(problem)
         chosen = rng.choice(len(directions), count, replace=count > len(directions))
-        return directions[chosen], {name: result[name][chosen] for name in problem._priors}
-    q, root = len(problem.weights), result._root
-    stretch = np.sqrt(result._dof / rng.chisquare(result._dof, (count, 1))) if np.isfinite(result._dof) else 1.0
+        return directions[chosen], {name: result[name][chosen] for name in problem.parameters}
+    q, root = len(problem.weights), details_of(result).root
+    stretch = (
+        np.sqrt(details_of(result).dof / rng.chisquare(details_of(result).dof, (count, 1)))
+        if np.isfinite(details_of(result).dof)
+        else 1.0
+    )
     drawn = (
-        np.concatenate([result._direction, result._free])
+        np.concatenate([details_of(result).direction, details_of(result).free])
         + stretch * rng.standard_normal((count, root.shape[1])) @ root.T
     )
-    theta = np.where(result._signed, drawn[:, :q], np.maximum(drawn[:, :q], 0.0))
-    theta = np.where(theta.any(1, keepdims=True), theta, result._direction)
-    values = jax.tree.map(np.asarray, constrain_rows(problem, drawn[:, q:])) if problem._priors else {}
+    theta = np.where(details_of(result).signed, drawn[:, :q], np.maximum(drawn[:, :q], 0.0))
+    theta = np.where(theta.any(1, keepdims=True), theta, details_of(result).direction)
+    values = jax.tree.map(np.asarray, constrain_rows(problem, drawn[:, q:])) if problem.parameters else {}
     return theta / np.abs(theta).sum(1, keepdims=True), values

@@ -1,6 +1,6 @@
 """The sizes beyond which a table is refused."""
 
-from ..._errors import InputError
+from .._errors import InputError
 
 LIMITS = {
     "bytes": 2_000_000_000,

@@ -8,16 +8,16 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import TYPE_CHECKING, Any
 
+from .._api.settings import settle
 from .._control.arguments import check_problem
-from .._control.problem import Problem
+from .._control.problem import Problem, memo_of
 from .._display import Described, counted, progress_bar
 from .._errors import FitWarning, InputError, check_type, quoted
-from .._findings.report import warn
-from .cohort_outcome import Outcome, attempt, is_built_in
-from .cohort_store import Store
-from .cohort_table import stacked
+from .._results.report import warn
 from .fingerprint import fingerprint
-from .settings import settle
+from .outcome import Outcome, attempt, is_built_in
+from .store import Store
+from .table import stacked
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -95,7 +95,7 @@ def fit_each(
         missing = {name: data for name, data in datasets.items() if name not in outcomes}
         options = _quiet(fit, options)
         if client is not None and missing:
-            from .cohort_cluster import run_on_cluster  # Dask is optional.
+            from .cluster import run_on_cluster  # Dask is optional.
 
             arrivals = run_on_cluster(client, fit, problem, model, missing, options)
         else:
@@ -138,9 +138,9 @@ def _quiet(fit: Callable[..., Any], options: dict[str, Any]) -> dict[str, Any]:
 def _refresh(problem: Problem) -> str:
     """The problem's fingerprint. Code that was compiled before a constant changed must not answer for the new one."""
     model = fingerprint(problem)
-    if problem._compiled.get(_refresh, model) != model:
-        problem._compiled.clear()
-    problem._compiled[_refresh] = model
+    if memo_of(problem).get(_refresh, model) != model:
+        memo_of(problem).clear()
+    memo_of(problem)[_refresh] = model
     return model
 
 

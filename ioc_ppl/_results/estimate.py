@@ -2,20 +2,36 @@
 
 from dataclasses import dataclass
 from os import PathLike
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from .._control.trajectory import Trajectory
 from .._display import counted
 from .._errors import check_level
-from .._findings.report import Finding, Report
 from .._model.options import Noise
 from .._model.reporting import Settings, denominator
-from .._mpec import intervals
+from . import intervals
+from .report import Finding, Report
 
 if TYPE_CHECKING:
     import pandas as pd
+
+
+class Details(NamedTuple):
+    """What an estimate keeps for the package's own use."""
+
+    direction: np.ndarray  # (q,): θ with absolute values that sum to one
+    signed: np.ndarray  # (q,)
+    free: np.ndarray  # the parameters, unconstrained
+    root: np.ndarray  # (q + free, any): root·rootᵀ is the covariance of `direction` and `free`
+    dof: float
+    interval_method: str
+    parameter_rows: np.ndarray  # (entries, 3): the sd, and the least and greatest possible value
+    noise_correlation: float
+    fitted_slack: float  # zero for TLS, and the value that was used if it was learned
+    settings: Settings
+    findings: list[Finding]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -37,38 +53,30 @@ class Estimate:
     trajectories: list[Trajectory]
     noise_cov: np.ndarray
     converged: bool
-    _direction: np.ndarray  # (q,): θ with absolute values that sum to one
-    _signed: np.ndarray  # (q,)
-    _free: np.ndarray  # the parameters, unconstrained
-    _root: np.ndarray  # (q + free, any): root·rootᵀ is the covariance of `_direction` and `_free`
-    _dof: float
-    _interval_method: str
-    _parameter_rows: np.ndarray  # (entries, 3): the sd, and the least and greatest possible value
-    _noise_correlation: float
-    _fitted_slack: float  # zero for TLS, and the value that was used if it was learned
-    _settings: Settings
-    _findings: list[Finding]
+    _details: Details
 
     @property
     def fix(self) -> dict[str, float] | None:
-        return self._settings.fix
+        return self._details.settings.fix
 
     @property
     def noise(self) -> Noise:
-        return self._settings.noise
+        return self._details.settings.noise
 
     @property
     def slack(self) -> float | str:
-        return self._settings.slack
+        return self._details.settings.slack
 
     @property
     def theta(self) -> np.ndarray:
         """(q,): the weights, in the scale that `fix` sets. If the fixed one came out as zero, others are infinite."""
-        return self._pinned(reported(self._direction, self._denominator @ self._direction), self.fix or {})
+        return self._pinned(
+            reported(self._details.direction, self._denominator @ self._details.direction), self.fix or {}
+        )
 
     @property
     def _denominator(self) -> np.ndarray:
-        return denominator(self.weights, self.fix, self._direction)
+        return denominator(self.weights, self.fix, self._details.direction)
 
     def _pinned(self, values: np.ndarray, fixed: dict[str, float]) -> np.ndarray:
         for name, value in fixed.items():
@@ -78,14 +86,14 @@ class Estimate:
     def interval(self, level: float = 0.9) -> np.ndarray:
         """(q, 2): the lower and upper end of each weight's interval, infinite where the data set no bound."""
         q = len(self.weights)
-        ends = intervals.fieller(self._direction, self._root[:q], self._denominator, self._width(level))
-        if self._denominator @ self._direction >= 0:
-            ends = np.where(self._signed[:, None], ends, np.maximum(ends, 0.0))
+        ends = intervals.fieller(self._details.direction, self._details.root[:q], self._denominator, self._width(level))
+        if self._denominator @ self._details.direction >= 0:
+            ends = np.where(self._details.signed[:, None], ends, np.maximum(ends, 0.0))
         return self._pinned(ends, self.fix) if self.fix else np.clip(ends, -1.0, 1.0)
 
     def _width(self, level: float) -> float:
         check_level(level)
-        return intervals.quantile(level, self._dof)
+        return intervals.quantile(level, self._details.dof)
 
     def summary(self, level: float = 0.9) -> "pd.DataFrame":
         """A row for each weight and parameter, with the columns `estimate`, `sd`, `lower` and `upper`.
@@ -94,16 +102,16 @@ class Estimate:
         """
         import pandas as pd
 
-        sd = intervals.ratio_sd(self._direction, self._root[: len(self.weights)], self._denominator)
+        sd = intervals.ratio_sd(self._details.direction, self._details.root[: len(self.weights)], self._denominator)
         weights = np.column_stack(
             [self.theta, self._pinned(sd, dict.fromkeys(self.fix or {}, 0.0)), self.interval(level)]
         )
         values = np.concatenate([np.zeros(0), *map(np.ravel, self.parameters.values())])
-        sd, lower, upper = self._parameter_rows.T
+        sd, lower, upper = self._details.parameter_rows.T
         constants = np.column_stack([values, sd, intervals.bounded(values, self._width(level) * sd, lower, upper)])
         names = [*self.weights, *(n for name, v in self.parameters.items() for n in entry_names(name, np.shape(v)))]
         table = pd.DataFrame(np.vstack([weights, constants]), index=names, columns=["estimate", "sd", "lower", "upper"])
-        table.attrs["intervals"] = self._interval_method
+        table.attrs["intervals"] = self._details.interval_method
         return table
 
     def save(self, path: str | PathLike[str]) -> None:
@@ -115,17 +123,21 @@ class Estimate:
     def _title(self) -> str:
         state = "" if self.converged else ", NOT CONVERGED"
         tasks = counted(len(self.trajectories), "task")
-        return f"{self.method.upper()} estimate from {tasks}{state}; 90% intervals from {self._interval_method}"
+        return f"{self.method.upper()} estimate from {tasks}{state}; 90% intervals from {self._details.interval_method}"
 
     def __repr__(self) -> str:
         table = self.summary().to_string(float_format="{:.4g}".format)
-        return "\n".join([self._title(), table, *([repr(Report(self._findings))] if self._findings else [])])
+        return "\n".join(
+            [self._title(), table, *([repr(Report(self._details.findings))] if self._details.findings else [])]
+        )
 
     def _repr_html_(self) -> str:
         table = self.summary().to_html(float_format="{:.4g}".format, classes="tex2jax_ignore mathjax_ignore")
-        return (
-            f"<div><b>{self._title()}</b>{table}{Report(self._findings)._repr_html_() if self._findings else ''}</div>"
-        )
+        return f"<div><b>{self._title()}</b>{table}{Report(self._details.findings)._repr_html_() if self._details.findings else ''}</div>"
+
+
+def details_of(estimate: Estimate) -> Details:
+    return estimate._details
 
 
 def reported(values: Any, divisor: Any) -> np.ndarray:

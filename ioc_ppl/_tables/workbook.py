@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from ..._errors import InputError, quoted
+from .._errors import InputError, quoted
 from .headers import TOP_ROWS, best_header, match_columns
 from .limits import check_size
 from .request import Request

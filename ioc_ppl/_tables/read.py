@@ -9,9 +9,9 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from ..._control.problem import Problem
-from ..._errors import InputError, quoted
-from ..demonstrations import Demonstrations
+from .._control.problem import Problem
+from .._data.demonstrations import Demonstrations
+from .._errors import InputError, quoted
 from .context import task_contexts, task_steps
 from .grid import Grid
 from .request import Request

@@ -14,10 +14,10 @@ from typing import Any, NamedTuple
 import cloudpickle
 import distributed
 
-from .._control.problem import Problem
+from .._control.problem import Problem, memo_of
 from .._errors import InputError
-from .cohort_outcome import Arrivals, Outcome, attempt, failure, is_built_in
 from .fingerprint import fingerprint
+from .outcome import Arrivals, Outcome, attempt, failure, is_built_in
 
 _KEPT = 8  # problems and fits on a worker
 
@@ -109,12 +109,12 @@ def _attempt_in_turn(fit: Callable[..., Any], problem: Problem, data: Any, optio
 
     A user's own function doesn't hold the others up, since it may be waiting for one of them.
     """
-    if is_built_in(fit) and fit not in problem._compiled:
+    if is_built_in(fit) and fit not in memo_of(problem):
         with _COMPILING:
-            if fit not in problem._compiled:
+            if fit not in memo_of(problem):
                 outcome = attempt(fit, problem, data, options)
                 if outcome.error is None:
-                    problem._compiled[fit] = True
+                    memo_of(problem)[fit] = True
                 return outcome
     return attempt(fit, problem, data, options)
 

@@ -9,12 +9,11 @@ from typing import Any
 
 import xarray
 
-from .._mcmc import arviz_compat
-from . import storage
-from .cohort_outcome import Outcome
-from .estimate import Estimate
-from .files import seal_holds, writable_folder, write_atomically
+from .._results import arviz_compat, storage
+from .._results.estimate import Estimate
+from .._results.files import seal_holds, writable_folder, write_atomically
 from .fingerprint import fingerprint
+from .outcome import Outcome
 
 
 def file_stem(name: Hashable) -> str:

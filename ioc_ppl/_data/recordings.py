@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from .._control.arguments import check_problem, context_rows, row_count
-from .._control.problem import Problem
-from .._data.demonstrations import Demonstrations
+from .._control.problem import Problem, signal_names
 from .._errors import InputError, check_type, quoted
+from .demonstrations import Demonstrations
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +32,7 @@ class Recordings:
 
     @cached_property
     def names(self) -> list[str]:
-        return [self.problem._signals[channel] for channel in self.channels]
+        return [signal_names(self.problem)[channel] for channel in self.channels]
 
     @cached_property
     def seen(self) -> np.ndarray:
@@ -117,7 +117,7 @@ def stack(problem: Problem, data: Any) -> Recordings:
     check_problem(problem)
     tasks = labelled_tasks(data)
     blocks, starts, horizons, contexts = [], [], [], []
-    offered = np.zeros(len(problem._signals), dtype=bool)
+    offered = np.zeros(len(signal_names(problem)), dtype=bool)
     rows = row_count(max(task._horizon for task in tasks.values()))
     for label, task in tasks.items():
         try:
@@ -149,7 +149,7 @@ def stack(problem: Problem, data: Any) -> Recordings:
 
 def _signals(problem: Problem, task: Demonstrations, rows: int, offered: np.ndarray) -> np.ndarray:
     """One task's values of all signals. Marks those of the kinds that it records in `offered`."""
-    block = np.full((task._count, rows, len(problem._signals)), np.nan)
+    block = np.full((task._count, rows, len(signal_names(problem))), np.nan)
     first = 0
     for kind in ("inputs", "states", "outputs"):
         names, values = getattr(problem, kind), getattr(task, kind)

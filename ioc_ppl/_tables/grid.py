@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from ..._errors import InputError
+from .._errors import InputError
 from .limits import check_size
 from .request import Request
 from .trials import Trials

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._control.problem import Problem
-from ..._errors import InputError, check_names, check_type, positive_number, quoted, real_array
+from .._control.problem import Problem
+from .._errors import InputError, check_names, check_type, positive_number, quoted, real_array
 
 # A column of numbers: "time", "signal" or "context", the problem's name, and the entry of a context value.
 Key = tuple[str, str, int]

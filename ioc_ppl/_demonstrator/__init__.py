@@ -1,0 +1,1 @@
+"""How weights become behaviour. Code above this package never calls the forward solver."""

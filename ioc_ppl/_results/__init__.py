@@ -1,0 +1,1 @@
+"""What the fits return: estimates, posteriors, their intervals and their files."""
