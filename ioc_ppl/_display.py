@@ -2,13 +2,17 @@
 
 import sys
 from html import escape
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 
 class Described:
     """Prints as a title above labelled lines. Users' names stay text in the HTML."""
 
     def _describe(self) -> tuple[str, dict[str, str]]:
+        """The title, and the text of each line by its label."""
         raise NotImplementedError
 
     def __repr__(self) -> str:
@@ -30,7 +34,7 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
-def progress_bar(label: str, total: int, unit: str, wanted: bool | None) -> Any:
+def progress_bar(label: str, total: int, unit: str, wanted: bool | None) -> "tqdm":
     """A tqdm bar. Unless `wanted` says otherwise, it shows on a terminal and in a notebook."""
     from tqdm.auto import tqdm
 

@@ -1,11 +1,15 @@
 """The errors and warnings of the package, and the checks of plain values that raise them."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from numbers import Integral, Real
-from typing import Any
+from typing import TypeAlias, cast
 
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Numbers: TypeAlias = ArrayLike | Sequence["Numbers | None"]
+"""What users may pass for an array: a number, a NumPy, JAX or pandas array, or nested lists with None for a gap."""
 
 
 class InputError(ValueError):
@@ -28,12 +32,12 @@ class ConvergenceWarning(FitWarning):
     """A chain, a search or a forward solve didn't finish its job."""
 
 
-def quoted(names: Iterable[Any]) -> str:
+def quoted(names: Iterable[object]) -> str:
     """Names as a list to be read in a message."""
     return ", ".join(repr(name) for name in names) or "none"
 
 
-def check_names(argument: str, given: Iterable[Any], known: Iterable[str], what: str) -> None:
+def check_names(argument: str, given: Iterable[object], known: Iterable[str], what: str) -> None:
     """Refuse a name in `given` that isn't among `known`, which are the problem's `what`."""
     known = list(known)
     for name in given:
@@ -43,17 +47,17 @@ def check_names(argument: str, given: Iterable[Any], known: Iterable[str], what:
             raise InputError(f"{argument} names {name!r}, but the {what} are: {quoted(known)}.{hint}")
 
 
-def check_type(argument: str, value: Any, kind: type, expected: str) -> None:
+def check_type(argument: str, value: object, kind: type, expected: str) -> None:
     """Refuse a value that is no instance of `kind`."""
     if not isinstance(value, kind):
         raise InputError(f"{argument} must be {expected}, but is of type {type(value).__name__}.")
 
 
-def whole_number(argument: str, value: Any, least: int) -> int:
+def whole_number(argument: str, value: object, least: int) -> int:
     """`value` as an int of at least `least`."""
-    if getattr(value, "shape", None) == () and np.issubdtype(value.dtype, np.integer):
+    if getattr(value, "shape", None) == () and np.issubdtype(getattr(value, "dtype", object), np.integer):
         try:
-            value = int(value)
+            value = np.asarray(value).item()
         except TypeError:
             raise InputError(f"{argument} sets a shape, so it must be a plain int, not traced.") from None
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
@@ -61,29 +65,30 @@ def whole_number(argument: str, value: Any, least: int) -> int:
     return int(value)
 
 
-def positive_number(argument: str, value: Any) -> float:
+def positive_number(argument: str, value: object) -> float:
     """`value` as a finite float above zero."""
     if getattr(value, "shape", None) == ():
-        value = value.item()
+        value = np.asarray(value).item()
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < np.inf:
         raise InputError(f"{argument} must be a finite number above zero, but is {value!r}.")
     return float(value)
 
 
-def check_level(level: Any) -> None:
+def check_level(level: object) -> None:
+    """Refuse an interval's level that isn't strictly between 0 and 1."""
     if positive_number("level", level) >= 1:
         raise InputError(f"level must be between 0 and 1, such as 0.9, but is {level!r}.")
 
 
-def real_array(argument: str, value: Any, *, missing: bool = False) -> np.ndarray:
+def real_array(argument: str, value: object, *, missing: bool = False) -> NDArray[np.float64]:
     """A float copy of `value`, finite but for NaN (or None, or a masked entry) where `missing` allows."""
     try:
-        if np.iscomplexobj(value):
+        if np.iscomplexobj(cast(ArrayLike, value)):
             raise TypeError("it is complex")
         array = np.array(value, dtype=float)
     except (TypeError, ValueError) as error:
         raise InputError(f"{argument} must be a rectangular array of real numbers ({error}).") from None
-    if np.ma.isMaskedArray(value):
+    if isinstance(value, np.ma.MaskedArray):
         array[np.ma.getmaskarray(value)] = np.nan
     bad = np.isinf(array) if missing else ~np.isfinite(array)
     if bad.any():

@@ -2,46 +2,57 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._errors import InputError, check_names, check_type, quoted, real_array, whole_number
+from .._errors import InputError, Numbers, check_names, check_type, quoted, real_array, whole_number
+from .._types import Array, Float
 from .problem import Problem
 from .stages import Task
 
+# The padded horizons grow by half, in multiples of ten, since padding costs little next to a compilation. From
+# _LONG_HORIZON on it costs more, and they grow by a quarter.
+_HORIZON_UNIT = 10
+_SHORT_GROWTH = 1.5
+_LONG_HORIZON = 80
+_LONG_GROWTH = 1.25
 
-def check_problem(problem: Any) -> None:
+
+def check_problem(problem: object) -> None:
+    """Refuse anything but a `Problem`."""
     check_type("problem", problem, Problem, "a Problem (a System keeps its own as .problem)")
 
 
-def is_traced(value: Any) -> bool:
+def is_traced(value: object) -> bool:
+    """Whether JAX is tracing any part of `value`, whose numbers are then unknown."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 
-def as_array(argument: str, value: Any) -> Any:
+def as_array(argument: str, value: object) -> Array:
     """A finite NumPy array, or a JAX one if any part is traced."""
     return jnp.asarray(value, dtype=float) if is_traced(value) else real_array(argument, value)
 
 
 def row_count(horizon: int) -> int:
     """The padded number of rows. Horizons share a few sizes, and so share compiled code."""
-    steps = 10
+    steps = _HORIZON_UNIT
     while steps < horizon:
-        # Padding costs little next to a compilation, until the horizon is long.
-        steps = 10 * math.ceil(steps * 0.15) if steps < 80 else steps * 5 // 4
+        if steps < _LONG_HORIZON:
+            steps = _HORIZON_UNIT * math.ceil(steps * _SHORT_GROWTH / _HORIZON_UNIT)
+        else:
+            steps = int(steps * _LONG_GROWTH)
     return steps + 1
 
 
-def pad_rows(array: Any, rows: int) -> Any:
+def pad_rows(array: Array, rows: int) -> Float[Array, "R ..."]:
     """`array` with zeros appended along its first axis, up to `rows`."""
     xp = np if isinstance(array, np.ndarray) else jnp
     return xp.concatenate([array, xp.zeros((rows - len(array), *array.shape[1:]))])
 
 
-def named_vector(argument: str, value: Any, names: tuple[str, ...], what: str) -> Any:
+def named_vector(argument: str, value: object, names: tuple[str, ...], what: str) -> Float[Array, " names"]:
     """A vector with an entry for each of `names`, from a sequence or a dict."""
     if hasattr(value, "to_dict") and set(getattr(value, "index", ())) == set(names):
         value = value.to_dict()
@@ -59,13 +70,13 @@ def named_vector(argument: str, value: Any, names: tuple[str, ...], what: str) -
     return vector.reshape(-1)
 
 
-def context_rows(problem: Problem, context: Any, horizon: int, rows: int) -> dict[str, Any]:
+def context_rows(problem: Problem, context: Mapping[str, Numbers] | None, horizon: int, rows: int) -> dict[str, Array]:
     """Each context value, and `dt`, with a row for every step."""
     defaults = {"dt": np.asarray(problem.dt), **problem.context}
     if context is not None:
         check_type("context", context, Mapping, "a dict")
         check_names("context", context, defaults, "context keys")
-    table = {}
+    table: dict[str, Array] = {}
     for name, default in defaults.items():
         value = as_array(f"context[{name!r}]", context[name]) if context and name in context else default
         if value.shape == default.shape:
@@ -82,7 +93,7 @@ def context_rows(problem: Problem, context: Any, horizon: int, rows: int) -> dic
     return table
 
 
-def parameter_values(problem: Problem, parameters: Any) -> dict[str, Any]:
+def parameter_values(problem: Problem, parameters: Mapping[str, Numbers] | None) -> dict[str, Array]:
     """A value of the right shape for each of the problem's parameters."""
     parameters = {} if parameters is None else parameters
     check_type("parameters", parameters, Mapping, "a dict of values")
@@ -99,7 +110,14 @@ def parameter_values(problem: Problem, parameters: Any) -> dict[str, Any]:
     return values
 
 
-def make_task(problem: Problem, theta: Any, x0: Any, horizon: Any, context: Any, parameters: Any) -> Task:
+def make_task(
+    problem: Problem,
+    theta: object,
+    x0: object,
+    horizon: object,
+    context: Mapping[str, Numbers] | None,
+    parameters: Mapping[str, Numbers] | None,
+) -> Task:
     """The task that `solve` is asked for."""
     check_problem(problem)
     horizon = whole_number("horizon", horizon, 1)

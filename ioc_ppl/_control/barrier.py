@@ -1,72 +1,106 @@
 """The interior phase: complementarity relaxed to λ·slack = μ, with a filter line search.
 
-A limit g ≤ 0 becomes g + slack = excess, where the excess costs excess²/(2·give). The give shrinks with
-μ. So every subproblem is feasible, whether the limits are redundant, have no interior or contradict
+A limit g ≤ 0 becomes g + slack = excess, where the excess costs excess²/(2·δ). This dual regularisation δ
+shrinks with μ. So every subproblem is feasible, whether the limits are redundant, have no interior or contradict
 each other, and no restoration phase is needed. An equality is a limit without a slack.
+
+The slack here is the interior-point method's slack variable, and has nothing to do with the model's slack.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
+from .._types import Array, Bool, Flag, Float, Scalar, Whole
 from .linalg import matvec
 from .scales import Scales
 from .stages import Expansion, Point, Values
 
-_GIVE = 1e-2
-_LENIENT_GIVE = 10.0
-_FILTER_SIZE = 8
-_BACKTRACKS = 20
+# δ, in units of μ and the scales: small enough to keep limits nearly exact, or large enough to let them be violated.
+_REGULARIZATION = 1e-2
+_LENIENT_REGULARIZATION = 10.0
+_FILTER_SIZE = 8  # Compiled code needs a fixed size, so the filter forgets all but its latest points.
+_BACKTRACKS = 20  # halvings, which end at a millionth of the step
+_BOUNDARY_FRACTION = 0.995  # of the way to zero that a slack or a multiplier may go in one step
+_MULTIPLIER_RANGE = (1e-8, 1e8)  # of λ·slack/μ, which keeps the Newton matrix near the barrier's true Hessian
+
+# What the line search accepts. Infeasibility is measured in the scales, and the objective in the cost's scale.
+_ARMIJO_FRACTION = 1e-4  # of the decrease that the slope predicts
+_INFEASIBILITY_DECREASE = 1e-2  # the share of the infeasibility that a full step must remove, or else ...
+_OBJECTIVE_DECREASE = 1e-3  # ... the fall of the objective, for each unit of infeasibility
+_ROUNDING = 1e-13  # the relative rise of the objective that rounding alone may cause
+# Thresholds on the infeasibility of the average row:
+_FEASIBLE = 1e-4  # Below it, a descent step is judged by the objective alone.
+_NEARLY_FEASIBLE = 1e-2  # Below it, a fall of the Lagrangian is enough.
+_MOST_INFEASIBLE = 10.0  # No step may raise the infeasibility beyond it.
 
 
 class Barrier(NamedTuple):
-    level: Array  # μ, as a share of the cost's scale
-    slacks: Array  # (R, limits); one where there is no inequality
-    excess: Array  # (R, limits)
-    size: Array  # (R, limits): the limits' scales
-    softness: Array  # (R, limits): the give, in units of μ and the scales
-    inequality: Array  # (R, limits)
-    equality: Array  # (R, limits)
-    history: Array  # (2, _FILTER_SIZE): infeasibility and objective of the points not to return to
+    """The state of the interior phase."""
+
+    level: Scalar  # μ, as a share of the cost's scale
+    slacks: Float[Array, "R limits"]  # one where there is no inequality
+    excess: Float[Array, "R limits"]
+    size: Float[Array, "R limits"]  # the limits' scales
+    regularization: Float[Array, "R limits"]  # δ, in units of μ and the scales
+    inequality: Bool[Array, "R limits"]
+    equality: Bool[Array, "R limits"]
+    history: Float[Array, "2 filter"]  # the filter: the infeasibility and objective of the points not to return to
 
 
-def blank_history() -> Array:
+class _Trial(NamedTuple):
+    """The line search's latest step."""
+
+    share: Scalar  # of the Newton step
+    backtracks: Whole
+    accepted: Flag
+    slacks: Float[Array, "R limits"]
+    excess: Float[Array, "R limits"]
+
+
+def blank_history() -> Float[Array, "2 filter"]:
+    """A filter that rejects nothing."""
     return jnp.full((2, _FILTER_SIZE), jnp.inf)
 
 
-def begin(barrier: Barrier, limits: Array, size: Array, scales: Scales, lenient: Array) -> tuple[Barrier, Array]:
+def begin(
+    barrier: Barrier, limits: Float[Array, "R limits"], size: Float[Array, "R limits"], scales: Scales, lenient: Flag
+) -> tuple[Barrier, Float[Array, "R limits"]]:
     """Centred slacks for these limits, and the multipliers that go with them.
 
-    If `lenient`, equalities and the limits broken here begin soft. Steps are then longer, but may lead
-    to a place from which the limits can't be met.
+    If `lenient`, equalities and the limits violated here get a large δ. Steps are then longer, but may
+    lead to a place from which the limits can't be met.
     """
     slacks = jnp.where(barrier.inequality, jnp.maximum(-limits, jnp.sqrt(barrier.level) * size), 1.0)
     multipliers = jnp.where(barrier.inequality, barrier.level * scales.cost / slacks, 0.0)
-    broken = barrier.equality | (limits > jnp.sqrt(barrier.level) * size)
-    softness = jnp.where(lenient & broken, _LENIENT_GIVE, _GIVE)
+    violated = barrier.equality | (limits > jnp.sqrt(barrier.level) * size)
+    regularization = jnp.where(lenient & violated, _LENIENT_REGULARIZATION, _REGULARIZATION)
     fresh = barrier._replace(
-        softness=softness, slacks=slacks, excess=jnp.zeros_like(slacks), size=size, history=blank_history()
+        regularization=regularization, slacks=slacks, excess=jnp.zeros_like(slacks), size=size, history=blank_history()
     )
     return fresh, multipliers
 
 
-def _give(barrier: Barrier, scales: Scales) -> Array:
-    return barrier.softness * barrier.level * barrier.size**2 / scales.cost
+def _delta(barrier: Barrier, scales: Scales) -> Float[Array, "R limits"]:
+    """δ in the problem's own units."""
+    return barrier.regularization * barrier.level * barrier.size**2 / scales.cost
 
 
-def spring(barrier: Barrier, limits: Array, multipliers: Array, scales: Scales) -> tuple[Array, Array]:
-    """Each limit's stiffness and offset in the Newton step."""
-    give = _give(barrier, scales)
+def linearize(
+    barrier: Barrier, limits: Float[Array, "R limits"], multipliers: Float[Array, "R limits"], scales: Scales
+) -> tuple[Float[Array, "R limits"], Float[Array, "R limits"]]:
+    """Each limit's stiffness and offset in the Newton step, from the relaxed form of the paper's eq:kkt2u."""
+    delta = _delta(barrier, scales)
     reciprocal = jnp.where(barrier.inequality, 1 / multipliers, 0.0)
-    stiffness = jnp.where(barrier.inequality | barrier.equality, 1 / (barrier.slacks * reciprocal + give), 0.0)
-    return stiffness, limits + barrier.level * scales.cost * reciprocal - give * multipliers
+    stiffness = jnp.where(barrier.inequality | barrier.equality, 1 / (barrier.slacks * reciprocal + delta), 0.0)
+    return stiffness, limits + barrier.level * scales.cost * reciprocal - delta * multipliers
 
 
 def _longest_step(values: Array, steps: Array, mask: Array) -> Array:
     """The fraction-to-the-boundary rule."""
-    return 1 / jnp.max(jnp.where(mask, -steps / (0.995 * values), 1.0), initial=1.0)
+    return 1 / jnp.max(jnp.where(mask, -steps / (_BOUNDARY_FRACTION * values), 1.0), initial=1.0)
 
 
 def advance(
@@ -76,60 +110,63 @@ def advance(
     expansion: Expansion,
     scales: Scales,
     evaluate: Callable[[Array], Values],
-) -> tuple[Barrier, Point, Array]:
+) -> tuple[Barrier, Point, Scalar]:
     """Move along `step` as far as the filter allows. Returns the share taken too."""
-    mu, give = barrier.level * scales.cost, _give(barrier, scales)
-    inequality, live = barrier.inequality, barrier.inequality | barrier.equality
+    mu, delta = barrier.level * scales.cost, _delta(barrier, scales)
+    inequality, present = barrier.inequality, barrier.inequality | barrier.equality
     predicted = point.multipliers + step.multipliers
-    excess_step = give * predicted - barrier.excess
+    excess_step = delta * predicted - barrier.excess
     reached = expansion.values.limits + matvec(expansion.normals, step.variables)
     slack_step = jnp.where(inequality, barrier.excess + excess_step - reached - barrier.slacks, 0.0)
 
-    def moved(share: Any, values: Values) -> tuple[Array, Array]:
+    def moved(share: Scalar, values: Values) -> tuple[Array, Array]:
         excess = barrier.excess + share * excess_step
-        # Room that a curved limit leaves beyond the linear prediction is taken at no cost.
+        # Where a curved limit is further from its bound than the linear prediction, the slack is reset to match.
         slacks = jnp.maximum(barrier.slacks + share * slack_step, excess - values.limits)
         return jnp.where(inequality, slacks, 1.0), excess
 
-    def measure(values: Values, slacks: Array, excess: Array) -> Array:
-        gaps = jnp.where(live, values.limits + inequality * slacks - excess, 0.0)
+    def measure(values: Values, slacks: Array, excess: Array) -> Float[Array, " 3"]:
+        """The infeasibility, the barrier objective and the Lagrangian."""
+        gaps = jnp.where(present, values.limits + inequality * slacks - excess, 0.0)
         defects = values.defects / scales.variables[: values.defects.shape[1]]
-        objective = values.cost.sum() + (excess**2 / (2 * give) - mu * jnp.log(slacks)).sum()
-        price = ((point.costates + step.costates) * values.defects).sum() + (predicted * gaps).sum()
+        objective = values.cost.sum() + (excess**2 / (2 * delta) - mu * jnp.log(slacks)).sum()
+        dual_terms = ((point.costates + step.costates) * values.defects).sum() + (predicted * gaps).sum()
         infeasibility = jnp.abs(defects).sum() + jnp.abs(gaps / barrier.size).sum()
-        return jnp.stack([infeasibility, objective / scales.cost, (objective + price) / scales.cost])
+        return jnp.stack([infeasibility, objective / scales.cost, (objective + dual_terms) / scales.cost])
 
     now = measure(expansion.values, barrier.slacks, barrier.excess)
     slope = (expansion.gradient * step.variables).sum()
-    slope = (slope + (barrier.excess * excess_step / give - mu * slack_step / barrier.slacks).sum()) / scales.cost
-    rows, rounding = len(point.variables), 1e-13 * (jnp.abs(now[1]) + 1)
+    slope = (slope + (barrier.excess * excess_step / delta - mu * slack_step / barrier.slacks).sum()) / scales.cost
+    rows, rounding = len(point.variables), _ROUNDING * (jnp.abs(now[1]) + 1)
 
-    def trial(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        share, count = carry[0] / 2, carry[1] + 1
+    def trial(last: _Trial) -> _Trial:
+        share, count = last.share / 2, last.backtracks + 1
         values = evaluate(point.variables + share * step.variables)
         slacks, excess = moved(share, values)
         infeasibility, objective, lagrangian = measure(values, slacks, excess)
-        descending = (now[0] < 1e-4 * rows) & (-share * slope > now[0])
+        descending = (now[0] < _FEASIBLE * rows) & (-share * slope > now[0])
         progress = jnp.where(
             descending,
-            objective <= now[1] + 1e-4 * share * slope + rounding,
-            (infeasibility <= (1 - 1e-2 * share) * now[0]) | (objective <= now[1] - 1e-3 * now[0] + rounding),
+            objective <= now[1] + _ARMIJO_FRACTION * share * slope + rounding,
+            (infeasibility <= (1 - _INFEASIBILITY_DECREASE * share) * now[0])
+            | (objective <= now[1] - _OBJECTIVE_DECREASE * now[0] + rounding),
         )
         # Near a solution a good step may raise both measures (the Maratos effect), but not the Lagrangian.
-        progress |= (infeasibility < 1e-2 * rows) & (lagrangian < now[2])
-        unseen = jnp.all((infeasibility < barrier.history[0]) | (objective < barrier.history[1]))
-        bounded = (infeasibility <= jnp.maximum(now[0], 10.0 * rows)) & jnp.isfinite(objective)
-        return share, count, progress & unseen & bounded, slacks, excess
+        progress |= (infeasibility < _NEARLY_FEASIBLE * rows) & (lagrangian < now[2])
+        passes_filter = jnp.all((infeasibility < barrier.history[0]) | (objective < barrier.history[1]))
+        bounded = (infeasibility <= jnp.maximum(now[0], _MOST_INFEASIBLE * rows)) & jnp.isfinite(objective)
+        return _Trial(share, count, progress & passes_filter & bounded, slacks, excess)
 
     longest = _longest_step(barrier.slacks, slack_step, inequality)
     share, _, accepted, slacks, excess = lax.while_loop(
-        lambda carry: ~carry[2] & (carry[1] < _BACKTRACKS),
+        lambda last: jnp.logical_not(last.accepted) & (last.backtracks < _BACKTRACKS),
         trial,
-        (2 * longest, 0, False, barrier.slacks, barrier.excess),
+        _Trial(2 * longest, 0, False, barrier.slacks, barrier.excess),
     )
     dual_share = jnp.where(inequality, _longest_step(point.multipliers, step.multipliers, inequality), share)
     multipliers = point.multipliers + dual_share * step.multipliers
-    multipliers = jnp.where(inequality, jnp.clip(multipliers, 1e-8 * mu / slacks, 1e8 * mu / slacks), multipliers)
+    least, most = (factor * mu / slacks for factor in _MULTIPLIER_RANGE)
+    multipliers = jnp.where(inequality, jnp.clip(multipliers, least, most), multipliers)
     history = jnp.where(accepted, jnp.hstack([now[:2, None], barrier.history[:, :-1]]), jnp.inf)
     return (
         barrier._replace(slacks=slacks, excess=excess, history=history),

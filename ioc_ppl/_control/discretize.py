@@ -3,28 +3,35 @@
 import inspect
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
-from .._errors import InputError, check_names, whole_number
-from .functions import further_arguments, requested
+from .._errors import InputError, Numbers, check_names, whole_number
+from .._types import Array, Bool, Float, Int, Scalar
+from .functions import ODE_ATTRIBUTE, Function, further_arguments, requested
 from .linalg import inverse, matmul, matvec
 
-Rate = Callable[[Array, Any], Array]
-"""dx/dt, given x and all else that is held during the step."""
+Held: TypeAlias = tuple[Float[Array, " m"], dict[str, Scalar]]
+"""What is constant during a step: u, and the further arguments of the ode."""
 
-_NEWTON_LIMIT = 50
-_NEWTON_TOLERANCE = 1e-12
+Rate: TypeAlias = Callable[[Float[Array, " n"], Held], Float[Array, " n"]]
+"""dx/dt."""
+
+_NewtonState: TypeAlias = tuple[Float[Array, " n"], Float[Array, "n n"], Bool[Array, ""], Int[Array, ""]]
+"""The estimate of the root, the inverse Jacobian, whether the last step was significant, and the count of steps."""
+
+_NEWTON_LIMIT = 50  # Newton's method needs a handful of steps if it converges at all.
+_NEWTON_TOLERANCE = 1e-12  # relative to the terms of the equation, and so a little above their rounding errors
 
 
-def _euler(rate: Rate, x: Array, held: Any, dt: Array) -> Array:
+def _euler(rate: Rate, x: Array, held: Held, dt: Array) -> Array:
     return x + dt * rate(x, held)
 
 
-def _rk4(rate: Rate, x: Array, held: Any, dt: Array) -> Array:
+def _rk4(rate: Rate, x: Array, held: Held, dt: Array) -> Array:
     first = rate(x, held)
     second = rate(x + dt / 2 * first, held)
     third = rate(x + dt / 2 * second, held)
@@ -32,41 +39,46 @@ def _rk4(rate: Rate, x: Array, held: Any, dt: Array) -> Array:
     return x + dt / 6 * (first + 2 * second + 2 * third + fourth)
 
 
-def _backward_euler(rate: Rate, x: Array, held: Any, dt: Array) -> Array:
+def _backward_euler(rate: Rate, x: Array, held: Held, dt: Array) -> Array:
     return _implicit_step(rate, x, held, dt)[0]
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _implicit_step(rate: Rate, x: Array, held: Any, dt: Array) -> tuple[Array, Array]:
+def _implicit_step(rate: Rate, x: Array, held: Held, dt: Array) -> tuple[Array, Array]:
     """The root y of y = x + dt·rate(y), or NaN if Newton's method finds none; and its derivative in x."""
 
-    def newton(carry: Any) -> Any:
+    def newton(carry: _NewtonState) -> _NewtonState:
         y, _, _, count = carry
         change, slope = dt * rate(y, held), dt * jax.jacfwd(rate)(y, held)
-        solver = inverse(jnp.eye(len(x)) - slope)
-        step = matvec(solver, x + change - y)
-        size = matvec(jnp.abs(solver), jnp.abs(x) + jnp.abs(change) + matvec(jnp.abs(slope), jnp.abs(y)))
-        return y + step, solver, jnp.any(jnp.abs(step) > _NEWTON_TOLERANCE * size), count + 1
+        inverse_jacobian = inverse(jnp.eye(len(x)) - slope)
+        step = matvec(inverse_jacobian, x + change - y)
+        size = matvec(jnp.abs(inverse_jacobian), jnp.abs(x) + jnp.abs(change) + matvec(jnp.abs(slope), jnp.abs(y)))
+        return y + step, inverse_jacobian, jnp.any(jnp.abs(step) > _NEWTON_TOLERANCE * size), count + 1
 
     # The last step is so small that the inverse before it serves for the root.
-    start = x, jnp.eye(len(x)), jnp.array(True), jnp.array(0)
-    y, solver, moving, _ = lax.while_loop(lambda carry: carry[2] & (carry[3] < _NEWTON_LIMIT), newton, start)
-    return jnp.where(moving, jnp.nan, y), solver
+    start: _NewtonState = x, jnp.eye(len(x)), jnp.array(True), jnp.array(0)
+    y, inverse_jacobian, moving, _ = lax.while_loop(lambda carry: carry[2] & (carry[3] < _NEWTON_LIMIT), newton, start)
+    return jnp.where(moving, jnp.nan, y), inverse_jacobian
 
 
 @_implicit_step.defjvp
-def _implicit_step_jvp(rate: Rate, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
-    y, solver = _implicit_step(rate, *primals)
-    _, push = jax.jvp(lambda x, held, dt: x + dt * rate(y, held), primals, tangents)
-    moved = matvec(solver, push)
-    _, bend = jax.jvp(lambda y, held, dt: dt * jax.jacfwd(rate)(y, held), (y, *primals[1:]), (moved, *tangents[1:]))
-    return (y, solver), (moved, matmul(solver, matmul(bend, solver)))
+def _implicit_step_jvp(
+    rate: Rate, primals: tuple[Array, Held, Array], tangents: tuple[Array, Held, Array]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    """The implicit function theorem for the root, and d(A⁻¹) = −A⁻¹ dA A⁻¹ for its derivative."""
+    y, inverse_jacobian = _implicit_step(rate, *primals)
+    _, explicit_tangent = jax.jvp(lambda x, held, dt: x + dt * rate(y, held), primals, tangents)
+    root_tangent = matvec(inverse_jacobian, explicit_tangent)
+    _, slope_tangent = jax.jvp(
+        lambda y, held, dt: dt * jax.jacfwd(rate)(y, held), (y, *primals[1:]), (root_tangent, *tangents[1:])
+    )
+    return (y, inverse_jacobian), (root_tangent, matmul(inverse_jacobian, matmul(slope_tangent, inverse_jacobian)))
 
 
 _METHODS: dict[str, Callable[..., Array]] = {"euler": _euler, "rk4": _rk4, "backward_euler": _backward_euler}
 
 
-def discretize(ode: Callable[..., Any], *, method: str = "rk4", substeps: int = 1) -> Callable[..., Array]:
+def discretize(ode: Function, *, method: str = "rk4", substeps: int = 1) -> Callable[..., jax.Array]:
     """Turn dx/dt = ode(x, u, ...) into `dynamics` for a `Problem`, with u held during each step.
 
     Args:
@@ -85,17 +97,17 @@ def discretize(ode: Callable[..., Any], *, method: str = "rk4", substeps: int = 
     substeps = whole_number("substeps", substeps, 1)
     arguments = further_arguments("ode", ode, 2)
 
-    def rate(x: Array, held: Any) -> Array:
+    def rate(x: Array, held: Held) -> Array:
         value = jnp.hstack(jax.tree.leaves(ode(x, held[0], **held[1])), dtype=float)
         if value.shape != x.shape:
             raise InputError(f"The ode must return one rate for each of {len(x)} states, not {value.shape}.")
         return value
 
-    def step(x: Any, u: Any, dt: Any, **known: Any) -> Array:
+    def step(x: Numbers, u: Numbers, dt: Scalar, **known: Scalar) -> jax.Array:
         x, held = jnp.asarray(x, float), (jnp.asarray(u, float), requested(arguments, {**known, "dt": dt}))
         advance = partial(_METHODS[method], rate, held=held, dt=jnp.asarray(dt, float) / substeps)
         if substeps == 1:
-            return advance(x=x)
+            return jnp.asarray(advance(x=x))
         return lax.fori_loop(0, substeps, lambda _, x: advance(x=x), x)
 
     leading = list(inspect.signature(step).parameters.values())[:3]
@@ -105,5 +117,5 @@ def discretize(ode: Callable[..., Any], *, method: str = "rk4", substeps: int = 
         if argument.name != "dt"
     ]
     step.__signature__ = inspect.Signature(leading + further)  # type: ignore[attr-defined]
-    step._ode = ode  # type: ignore[attr-defined]
+    setattr(step, ODE_ATTRIBUTE, ode)
     return step

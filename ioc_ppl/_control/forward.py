@@ -1,14 +1,15 @@
 """`solve`: the forward problem as users call it."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
-from .._errors import InputError
+from .._errors import InputError, Numbers
 from .._runtime import compiled, tracing
+from .._types import Array, Bool, Float
 from .arguments import as_array, make_task, pad_rows
 from .diagnose import blame_domain, blame_input
 from .linalg import choose
@@ -19,21 +20,25 @@ from .solver import Start, cold_start, minimize
 from .stages import Point, Task, evaluate, limit_count, rollout
 from .trajectory import Trajectory, trim
 
-Guess = tuple[Any, Any, Any] | None
+Guess: TypeAlias = tuple[Float[Array, "R m"], Float[Array, "R n"] | None, Float[Array, "R constraints"] | None] | None
 """Padded inputs, with states and multipliers if the guess was a whole trajectory."""
+
+_OVERFLOW = 1e15  # Beside a state this large, a double keeps no digit of an ordinary one.
 
 
 def solve(
     problem: Problem,
-    theta: Any,
-    x0: Any,
-    horizon: int,
+    theta: Numbers | Mapping[str, Numbers],
+    x0: Numbers | Mapping[str, Numbers],
+    horizon: int | np.integer,
     *,
-    context: Mapping[str, Any] | None = None,
-    parameters: Mapping[str, Any] | None = None,
-    guess: Any = None,
+    context: Mapping[str, Numbers] | None = None,
+    parameters: Mapping[str, Numbers] | None = None,
+    guess: Trajectory | Numbers | None = None,
 ) -> Trajectory:
-    """Find a local minimum of the cost. It works under `jit`, `vmap` and `grad`.
+    """Find a local minimum of the cost: the paper's forward problem, eq:optimizationproblem.
+
+    It works under `jit`, `vmap` and `grad`.
 
     Args:
         theta: the weights, as a sequence or a dict by name.
@@ -65,15 +70,16 @@ def solve(
         start = np.asarray(_start_variables(problem, task, padded))
         blame_input(problem, task, start)
         blame_domain(problem, task, start, packed[:, :width])
-    return trim(problem, Point(packed[:, :width], None, packed[:, width:-1]), horizon, cost, converged)
+    point = Point(variables=packed[:, :width], costates=packed[:, :0], multipliers=packed[:, width:-1])
+    return trim(problem, point, horizon, cost, converged)
 
 
-def pad_guess(problem: Problem, guess: Any, horizon: int, rows: int) -> Guess:
+def pad_guess(problem: Problem, guess: object, horizon: int, rows: int) -> Guess:
     """Check a guess, and bring it to the solver's rows."""
     if guess is None:
         return None
 
-    def padded(name: str, value: Any, *shape: int) -> Any:
+    def padded(name: str, value: object, *shape: int) -> Array:
         array = as_array(name, value)
         if array.shape != shape and (*array.shape, 1) != shape:
             raise InputError(f"{name} must have shape {shape} for this horizon, but has shape {array.shape}.")
@@ -95,31 +101,34 @@ def start_from(problem: Problem, task: Task, guess: Guess) -> Start:
     if guess is None:
         return cold_start(problem, resting, guessed=False)
     inputs, states, multipliers = guess
-    if states is None:
+    if states is None or multipliers is None:
         rolled = rollout(problem, task, jnp.asarray(inputs))
         # An unstable system may overflow without feedback; the solver needs no consistent states.
         fallback = jnp.hstack([resting[:, : len(task.x0)], inputs])
-        return cold_start(problem, jnp.where((jnp.abs(rolled) < 1e15).all(), rolled, fallback), guessed=True)
+        return cold_start(problem, jnp.where((jnp.abs(rolled) < _OVERFLOW).all(), rolled, fallback), guessed=True)
     start = cold_start(problem, jnp.hstack([states, inputs]), guessed=True)
     multipliers = jnp.pad(multipliers, ((0, 0), (0, limit_count(problem) - multipliers.shape[1])))
     return start._replace(point=start.point._replace(multipliers=multipliers), settle=(multipliers > 0).any())
 
 
 @compiled
-def _start_variables(problem: Problem, task: Task, guess: Guess) -> Array:
+def _start_variables(problem: Problem, task: Task, guess: Guess) -> Float[Array, "R n+m"]:
     return start_from(problem, task, guess).point.variables
 
 
 @compiled
-def _solve_packed(problem: Problem, vector: Array, *, layout: Layout) -> Array:
+def _solve_packed(problem: Problem, vector: Float[Array, " size"], *, layout: Layout) -> Float[Array, "R n+m+limits+1"]:
+    """The variables, the multipliers, and a last column that begins with the cost and `converged`."""
     task, guess = unpack(vector, layout)
     solution = minimize(problem, task, start_from(problem, task, guess))
-    verdict = jnp.where(jnp.arange(len(task.tilt)) == 0, solution.cost, solution.converged)
-    return jnp.hstack([solution.point.variables, solution.point.multipliers, verdict[:, None]])
+    summary = jnp.where(jnp.arange(len(task.tilt)) == 0, solution.cost, solution.converged)
+    return jnp.hstack([solution.point.variables, solution.point.multipliers, summary[:, None]])
 
 
 @compiled
-def _solve_differentiably(problem: Problem, task: Task, guess: Guess) -> tuple[Point, Array, Array]:
+def _solve_differentiably(
+    problem: Problem, task: Task, guess: Guess
+) -> tuple[Point, Float[Array, ""], Bool[Array, ""]]:
     frozen, guess = lax.stop_gradient((task, guess))
     solution = minimize(problem, frozen, start_from(problem, frozen, guess), strict=True)
     point = differentiable(problem, task, solution)

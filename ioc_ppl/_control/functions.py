@@ -2,17 +2,25 @@
 
 import inspect
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax.extend.core import Jaxpr, Literal
 
 from .._errors import InputError, quoted
+from .._types import Array, Float, Scalar
 
-Known = Mapping[str, Any]
+Function: TypeAlias = Callable[..., object]
+"""A user's function of (x, u) or of x, and of any further arguments that it names."""
+
+Known: TypeAlias = Mapping[str, Scalar]
 """What a function may ask for by name: `k`, `dt`, the context and the parameters."""
 
+ODE_ATTRIBUTE = "_ioc_ppl_ode"
+"""The attribute under which a function from `discretize` carries the user's differential equation."""
+
+_Shapes: TypeAlias = Mapping[str, jax.ShapeDtypeStruct]
 _Kind = inspect.Parameter
 _UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,
@@ -22,7 +30,7 @@ _UNTRACEABLE = (
 )
 
 
-def further_arguments(role: str, function: Any, leading: int) -> list[inspect.Parameter]:
+def further_arguments(role: str, function: object, leading: int) -> list[inspect.Parameter]:
     """The arguments of `function` after its `leading` positional ones: (x, u) or (x)."""
     form = "(x, u)" if leading == 2 else "(x)"
     if not callable(function):
@@ -42,14 +50,14 @@ def further_arguments(role: str, function: Any, leading: int) -> list[inspect.Pa
     ]
 
 
-def requested(arguments: list[inspect.Parameter], known: Known) -> dict[str, Any]:
+def requested(arguments: list[inspect.Parameter], known: Known) -> dict[str, Scalar]:
     """The part of `known` that a function with these further arguments asks for."""
     if any(argument.kind is _Kind.VAR_KEYWORD for argument in arguments):
         return dict(known)
     return {argument.name: known[argument.name] for argument in arguments if argument.name in known}
 
 
-def _flatten(value: Any) -> Array:
+def _flatten(value: object) -> Float[Array, " size"]:
     if isinstance(value, Mapping):
         value = list(value.values())
     if isinstance(value, list | tuple):
@@ -65,7 +73,7 @@ class UserFunction:
         names: the keys in the order written, if the function returns a dict of scalars.
     """
 
-    def __init__(self, role: str, function: Callable[..., Any] | None, point: tuple[Any, ...], known: Known):
+    def __init__(self, role: str, function: Function | None, point: tuple[jax.ShapeDtypeStruct, ...], known: _Shapes):
         self.role = role
         self.function = function
         self.size = 0
@@ -82,15 +90,16 @@ class UserFunction:
                     f"{quoted(known)}.{no_input} Declare it in context or in parameters."
                 )
         self._inspect(function, point, known)
-        if hasattr(function, "_ode"):  # `discretize` may hide it in a loop, where its indices can't be read.
-            UserFunction(role, function._ode, point, known)
+        # `discretize` may call the ode inside a loop, where its indices can't be checked, so it is checked alone too.
+        if ode := getattr(function, ODE_ATTRIBUTE, None):
+            UserFunction(role, ode, point, known)
 
     def __call__(self, known: Known, *point: Array) -> Array:
         if self.function is None:
             return jnp.zeros(0)
         return _flatten(self.function(*point, **requested(self._arguments, known)))
 
-    def _inspect(self, function: Callable[..., Any], point: tuple[Any, ...], known: Known) -> None:
+    def _inspect(self, function: Function, point: tuple[jax.ShapeDtypeStruct, ...], known: _Shapes) -> None:
         """Trace the function once, to learn its size and names, and to fail early and in words."""
 
         def traced(point: tuple[Array, ...], known: Known) -> Array:
@@ -113,28 +122,28 @@ class UserFunction:
         self.size = program.out_avals[0].shape[0]
         self._refuse_overruns(program.jaxpr, len(point))
 
-    def _refuse_arrays(self, value: Any) -> None:
+    def _refuse_arrays(self, value: object) -> None:
         if isinstance(value, Mapping):
             name = next(name for name, part in value.items() if _flatten(part).size != 1)
             raise InputError(
                 f"{self.role} must return a dict of scalars, but {name!r} has shape "
                 f"{jnp.shape(jnp.asarray(value[name]))}. Sum it, or give each entry its own name."
             )
-        if getattr(value, "ndim", 1) > 1:
-            raise InputError(f"{self.role} must return a dict or a vector, but returns shape {value.shape}.")
+        if len(shape := getattr(value, "shape", ())) > 1:
+            raise InputError(f"{self.role} must return a dict or a vector, but returns shape {shape}.")
 
-    def _refuse_overruns(self, program: Any, leading: int) -> None:
-        """JAX reads x[5] of a shorter x as its last entry, without a word."""
+    def _refuse_overruns(self, program: Jaxpr, leading: int) -> None:
+        """Refuse a constant index beyond x or u: JAX would silently read the last entry instead."""
         labels = dict(zip(program.invars[:leading], ("states", "inputs"), strict=False))
         written = {}
         for equation in program.eqns:
             # A constant index appears as select_n(index < 0, index, index + size), then a dynamic_slice.
-            if equation.primitive.name == "select_n" and hasattr(equation.invars[1], "val"):
+            if equation.primitive.name == "select_n" and isinstance(equation.invars[1], Literal):
                 written[id(equation.outvars[0])] = equation.invars[1].val
             elif equation.primitive.name == "dynamic_slice" and id(equation.invars[-1]) in written:
                 array, index = equation.invars[0], int(written[id(equation.invars[-1])])
-                size = array.aval.shape[0]
-                if not hasattr(array, "val") and array in labels and not -size <= index < size:
+                size = cast(jax.core.ShapedArray, array.aval).shape[0]
+                if not isinstance(array, Literal) and array in labels and not -size <= index < size:
                     raise InputError(
                         f"{self.role} reads index {index} of the {labels[array]}, but there are only {size}."
                     )

@@ -5,16 +5,20 @@ A call that is marked as small becomes one kernel instead, but it can't reach LA
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar, TypeVarTuple
 
 import jax
 import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, jaxprs_in_params
 
 from .._runtime import may_fuse
 from .packing import pack, unpack
 
+Arguments = TypeVarTuple("Arguments")
+Result = TypeVar("Result")
+
+# The JAX primitives that XLA can emit inside one kernel.
 _PLAIN = frozenset(
     """
     abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh broadcast_in_dim cbrt ceil clamp
@@ -27,14 +31,14 @@ _PLAIN = frozenset(
 )
 
 
-def _is_plain(program: Any) -> bool:
+def _is_plain(program: Jaxpr | ClosedJaxpr) -> bool:
     return all(
         equation.primitive.name in _PLAIN and all(map(_is_plain, jaxprs_in_params(equation.params)))
         for equation in program.eqns
     )
 
 
-def one_kernel(function: Callable[..., Any], *arguments: Any) -> Any:
+def one_kernel(function: Callable[[*Arguments], Result], *arguments: *Arguments) -> Result:
     """function(*arguments), as one kernel if that is safe: under `compiled`, and in plain arithmetic."""
     if not may_fuse():
         return function(*arguments)

@@ -3,37 +3,41 @@
 XLA can fuse these into the loops around them, which it can't do with calls to BLAS and LAPACK.
 """
 
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
+
+from .._types import Array, Flag, Float
+
+Tree = TypeVar("Tree")
 
 
-def matmul(left: Array, right: Array) -> Array:
+def matmul(left: Float[Array, "... i j"], right: Float[Array, "... j k"]) -> Float[Array, "... i k"]:
     """left @ right, over any leading axes."""
     return (left[..., :, :, None] * right[..., None, :, :]).sum(-2)
 
 
-def matvec(matrix: Array, vector: Array) -> Array:
+def matvec(matrix: Float[Array, "... i j"], vector: Float[Array, "... j"]) -> Float[Array, "... i"]:
     """matrix @ vector, over any leading axes."""
     return (matrix * vector[..., None, :]).sum(-1)
 
 
-def vecmat(vector: Array, matrix: Array) -> Array:
+def vecmat(vector: Float[Array, "... i"], matrix: Float[Array, "... i j"]) -> Float[Array, "... j"]:
     """vector @ matrix, over any leading axes."""
     return (vector[..., :, None] * matrix).sum(-2)
 
 
-def diagonal(matrix: Array) -> Array:
+def diagonal(matrix: Float[Array, "... i i"]) -> Float[Array, "... i"]:
     """The diagonal of the last two axes, without a gather."""
     return jnp.where(jnp.eye(matrix.shape[-1], dtype=bool), matrix, 0.0).sum(-1)
 
 
-def inverse(matrix: Array) -> Array:
+def inverse(matrix: Float[Array, "i i"]) -> Float[Array, "i i"]:
     """The inverse of a matrix whose leading minors aren't zero, by Gauss–Jordan elimination in place.
 
-    It doesn't pivot, which makes it blind to the units of rows and columns, and quick under `vmap`.
+    It doesn't pivot, which makes it invariant to the units of rows and columns, and quick under `vmap`.
     """
     slots = jnp.arange(len(matrix))
 
@@ -46,7 +50,7 @@ def inverse(matrix: Array) -> Array:
     return lax.fori_loop(0, len(matrix), eliminate, matrix)
 
 
-def choose(condition: Array, if_true: Any, if_false: Any) -> Any:
+def choose(condition: Flag, if_true: Tree, if_false: Tree | float) -> Tree:
     """`jnp.where` over two trees of one structure. `condition` runs along their leading axes."""
 
     def pick(first: Array, second: Array) -> Array:

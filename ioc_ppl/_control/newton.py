@@ -1,14 +1,16 @@
 """One Newton step on the KKT conditions, with the limits folded into the Riccati recursion.
 
-Each limit answers a step dz with a change of its multiplier by stiffness·(normal·dz + offset). The
-barrier gives it a moderate stiffness, the active set a huge one, and an inactive limit none.
+The multipliers are eliminated: a step dz changes a limit's multiplier by stiffness·(normal·dz + offset), where
+the normal is the limit's gradient. The stiffness is thus the weight of a quadratic penalty. It is moderate in
+the interior phase, huge for a limit in the active set, and zero for an inactive one.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
+from .._types import Array, Flag, Float, Scalar, Whole
 from .linalg import matmul, matvec, vecmat
 from .riccati import Factor, back_substitute, blank_factor, factorize
 from .scales import Scales
@@ -16,20 +18,31 @@ from .stages import Expansion, Point
 
 # Always present, so that an input that has no effect at all stays where it is.
 _LEAST_DAMPING = 1e-13
-_MOST_DAMPING = 1e12
+_MOST_DAMPING = 1e12  # A Hessian that this doesn't make definite isn't finite.
+# The search for enough damping starts a little below the last that was needed, and grows geometrically.
+_FIRST_DAMPING = 1e-3
+_LEAST_TRIAL_DAMPING = 1e-8
+_DAMPING_DECAY = 3
+_DAMPING_GROWTH = 4
+_UNTRIED = -1.0  # in place of a damping, before the first factorisation
 
 
 class System(NamedTuple):
     """A factorised KKT matrix."""
 
     factor: Factor
-    normals: Array  # (R, limits, n + m)
-    stiffness: Array  # (R, limits)
+    normals: Float[Array, "R limits n+m"]
+    stiffness: Float[Array, "R limits"]
 
 
 def assemble(
-    expansion: Expansion, stiffness: Array, scales: Scales, horizon: Any, last_damping: Array, correct: Array
-) -> tuple[System, Array]:
+    expansion: Expansion,
+    stiffness: Float[Array, "R limits"],
+    scales: Scales,
+    horizon: Whole,
+    last_damping: Scalar,
+    correct: Flag,
+) -> tuple[System, Float[Array, ""]]:
     """Factorise, and if `correct`, damp the Hessian until the inertia is right. Returns the damping too."""
     normals = expansion.normals
     hessian = expansion.hessian + matmul(normals.mT, stiffness[:, :, None] * normals)
@@ -37,15 +50,18 @@ def assemble(
 
     def attempt(carry: tuple[Factor, Array]) -> tuple[Factor, Array]:
         _, failed = carry
-        first = jnp.where(last_damping > 0, jnp.maximum(last_damping / 3, 1e-8), 1e-3)
-        damping = jnp.where(failed < 0, 0.0, jnp.where(failed == 0, first, 4 * failed))
+        first = jnp.where(
+            last_damping > 0, jnp.maximum(last_damping / _DAMPING_DECAY, _LEAST_TRIAL_DAMPING), _FIRST_DAMPING
+        )
+        damping = jnp.where(failed < 0, 0.0, jnp.where(failed == 0, first, _DAMPING_GROWTH * failed))
         return factorize(hessian + (damping + _LEAST_DAMPING) * metric, expansion.transition, horizon), damping
 
     def unfinished(carry: tuple[Factor, Array]) -> Array:
         factor, damping = carry
         return (damping < 0) | correct & ~factor.definite & (damping < _MOST_DAMPING)
 
-    factor, damping = lax.while_loop(unfinished, attempt, (blank_factor(expansion.transition), jnp.array(-1.0)))
+    untried: tuple[Factor, Array] = blank_factor(expansion.transition), jnp.array(_UNTRIED)
+    factor, damping = lax.while_loop(unfinished, attempt, untried)
     return System(factor, normals, stiffness), damping
 
 
@@ -55,7 +71,7 @@ def blank_system(rows: int, width: int, n: int, limits: int) -> System:
     return System(factor, jnp.zeros((rows, limits, width)), jnp.zeros((rows, limits)))
 
 
-def newton_step(system: System, residual: Point, horizon: Any) -> Point:
+def newton_step(system: System, residual: Point, horizon: Whole) -> Point:
     """The step that cancels `residual`: stationarity, the defects and the limits' offsets."""
     gradient = residual.variables + vecmat(system.stiffness * residual.multipliers, system.normals)
     variables, costates = back_substitute(system.factor, gradient, residual.costates, horizon)

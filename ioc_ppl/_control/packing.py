@@ -1,17 +1,22 @@
-"""A tree of arrays as one vector. At a kernel's door, each array costs more than its numbers do."""
+"""A tree of arrays as one vector. Passing an array to compiled code has a fixed cost, which is then paid once."""
 
 import math
 from dataclasses import dataclass, field
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
+from jax.tree_util import PyTreeDef
+
+from .._types import Array, Float
 
 
 class Layout(NamedTuple):
     """How to undo `pack`. It is hashable, so it can be a static argument."""
 
-    tree: Any
-    leaves: tuple[tuple[tuple[int, ...], Any], ...]  # the shape and type of each
+    tree: PyTreeDef
+    leaves: tuple[tuple[tuple[int, ...], np.dtype], ...]  # the shape and type of each
 
 
 @jax.tree_util.register_dataclass
@@ -19,11 +24,11 @@ class Layout(NamedTuple):
 class Packed:
     """What `pack` returns, in a form that compiled code can return too."""
 
-    vector: Any
+    vector: Float[Array, " size"]
     layout: Layout = field(metadata={"static": True})
 
 
-def pack(tree: Any, xp: Any) -> tuple[Any, Layout]:
+def pack(tree: object, xp: ModuleType) -> tuple[Float[Array, " size"], Layout]:
     """The leaves, end to end as floats. `xp` is NumPy or `jax.numpy`."""
     leaves, structure = jax.tree.flatten(tree)
     leaves = [xp.asarray(leaf) for leaf in leaves]
@@ -31,10 +36,11 @@ def pack(tree: Any, xp: Any) -> tuple[Any, Layout]:
     return vector, Layout(structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
 
 
-def unpack(vector: Any, layout: Layout) -> Any:
+def unpack(vector: Float[Array, " size"], layout: Layout) -> Any:
+    """The tree that was packed, whose type only `layout` knows."""
     leaves, first = [], 0
     for shape, dtype in layout.leaves:
         last = first + math.prod(shape)
         leaves.append(vector[first:last].reshape(shape).astype(dtype))
         first = last
-    return layout.tree.unflatten(leaves)
+    return jax.tree.unflatten(layout.tree, leaves)

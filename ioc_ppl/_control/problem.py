@@ -1,6 +1,6 @@
 """The statement of an optimal control problem whose weights are unknown."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -9,13 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._display import Described
-from .._errors import InputError, check_names, check_type, positive_number, quoted, real_array
-from .functions import UserFunction
+from .._errors import InputError, Numbers, check_names, check_type, positive_number, quoted, real_array
+from .functions import Function, UserFunction
 
 if TYPE_CHECKING:
     from numpyro.distributions import Distribution
-
-Function = Callable[..., Any]
 
 # A parameter appears under its own name among the model's sites and the posterior's variables and axes.
 _RESERVED = frozenset(
@@ -44,6 +42,8 @@ class Problem(Described):
     The states follow x_{k+1} = dynamics(x_k, u_k), and constraints(x_k, u_k) ≤ 0 for k < N. Any function
     may name further arguments: `k`, `dt`, or a key of `context` or `parameters`. A problem can't be
     changed. Keep it and reuse it: compiled code is kept with it.
+
+    This is the paper's eq:optimizationproblem, with terminal terms added.
 
     Args:
         states, inputs: names, in order.
@@ -80,7 +80,7 @@ class Problem(Described):
         terminal_constraints: Function | None = None,
         terminal_equalities: Function | None = None,
         outputs: Function | None = None,
-        context: Mapping[str, Any] | None = None,
+        context: Mapping[str, Numbers] | None = None,
         parameters: "Mapping[str, Distribution] | None" = None,
         signed: Sequence[str] = (),
         angles: Sequence[str] = (),
@@ -100,20 +100,16 @@ class Problem(Described):
             **{name: _abstract(prior.shape()) for name, prior in self._priors.items()},
         }
         x, u = _abstract((len(self.states),)), _abstract((len(self.inputs),))
-        running = [
-            UserFunction(role, function, (x, u), known)
-            for role, function in (("dynamics", dynamics), ("features", features), ("constraints", constraints))
-        ]
-        of_state = [
-            UserFunction(role, function, (x,), known)
-            for role, function in (
-                ("terminal_features", terminal_features),
-                ("terminal_constraints", terminal_constraints),
-                ("terminal_equalities", terminal_equalities),
-                ("outputs", outputs),
-            )
-        ]
-        functions = Functions(*running, *of_state, np.zeros(0, int))  # type: ignore[call-arg,arg-type]
+        functions = Functions(
+            dynamics=UserFunction("dynamics", dynamics, (x, u), known),
+            features=UserFunction("features", features, (x, u), known),
+            constraints=UserFunction("constraints", constraints, (x, u), known),
+            terminal_features=UserFunction("terminal_features", terminal_features, (x,), known),
+            terminal_constraints=UserFunction("terminal_constraints", terminal_constraints, (x,), known),
+            terminal_equalities=UserFunction("terminal_equalities", terminal_equalities, (x,), known),
+            outputs=UserFunction("outputs", outputs, (x,), known),
+            terminal_weights=np.zeros(0, int),  # known only once the weights are named, below
+        )
         if functions.dynamics.size != len(self.states):
             raise InputError(
                 f"dynamics must return one value for each of the {len(self.states)} states "
@@ -134,7 +130,7 @@ class Problem(Described):
         self.angles = _names("angles", angles)
         check_names("signed", self.signed, self.weights, "weights")
         check_names("angles", self.angles, self.states + self.outputs, "states and outputs")
-        self._compiled: dict[Any, Any] = {}
+        self._compiled: dict[Hashable, Any] = {}
 
     @property
     def context(self) -> Mapping[str, np.ndarray]:
@@ -146,12 +142,12 @@ class Problem(Described):
         """The prior of each unknown constant."""
         return MappingProxyType(self._priors)
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         if hasattr(self, "_compiled"):
             raise AttributeError(f"A Problem can't be changed: make a new one with another {name}.")
         super().__setattr__(name, value)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {**self.__dict__, "_compiled": {}}
 
     def _describe(self) -> tuple[str, dict[str, str]]:
@@ -184,7 +180,7 @@ def signal_names(problem: Problem) -> tuple[str, ...]:
     return problem.inputs + problem.states + problem.outputs
 
 
-def memo_of(problem: Problem) -> dict[Any, Any]:
+def memo_of(problem: Problem) -> dict[Hashable, Any]:
     """What was compiled or computed for this problem. It is freed with the problem, and isn't pickled."""
     return problem._compiled
 
@@ -193,7 +189,7 @@ def _abstract(shape: tuple[int, ...]) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(shape, jnp.float64)
 
 
-def _names(argument: str, names: Any) -> tuple[str, ...]:
+def _names(argument: str, names: object) -> tuple[str, ...]:
     if isinstance(names, str) or not isinstance(names, Iterable):
         raise InputError(f"{argument} must be a list of names, such as ['a', 'b'], but is {names!r}.")
     listed = tuple(names)
@@ -209,7 +205,7 @@ def _entry_names(function: UserFunction, stem: str) -> tuple[str, ...]:
     return _names(function.role, function.names or [f"{stem}_{i}" for i in range(function.size)])
 
 
-def _context_defaults(context: Mapping[str, Any]) -> dict[str, np.ndarray]:
+def _context_defaults(context: Mapping[str, object]) -> dict[str, np.ndarray]:
     check_type("context", context, Mapping, "a dict of default values")
     defaults = {name: real_array(f"context[{name!r}]", context[name]) for name in _names("context", context)}
     if "k" in defaults:
@@ -219,7 +215,9 @@ def _context_defaults(context: Mapping[str, Any]) -> dict[str, np.ndarray]:
     return defaults
 
 
-def _parameter_priors(parameters: Mapping[str, Any], context: Mapping[str, Any]) -> dict[str, Any]:
+def _parameter_priors(
+    parameters: "Mapping[str, Distribution]", context: Mapping[str, object]
+) -> "dict[str, Distribution]":
     check_type("parameters", parameters, Mapping, "a dict of NumPyro priors")
     for name in _names("parameters", parameters):
         from numpyro.distributions import Distribution  # Slow to import, and loaded already if there is one.

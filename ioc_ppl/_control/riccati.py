@@ -7,45 +7,46 @@ Each step eliminates its inputs one by one. An explicit inverse of their curvatu
 where an active limit makes one direction far stiffer than the rest.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
+from .._types import Array, Bool, Float, Whole
 from .linalg import diagonal, matmul, matvec, vecmat
 
 
 class Factor(NamedTuple):
     """What the recursion keeps of H and F.
 
-    In a step's own coordinates (x, v), with z = (x, 0) + mixingᵀ (0, v) + (0, gain x), the Hessian of the
+    In a step's input_covariance coordinates (x, v), with z = (x, 0) + mixingᵀ (0, v) + (0, gain x), the Hessian of the
     cost to go is block diagonal: `value` for x, and 1/`softness` for each entry of v.
     """
 
-    transition: Array  # (R, n, n + m)
-    value: Array  # (R, n, n)
-    elimination: Array  # (R, n + m, m): gainᵀ, above the unit lower triangular mixing
-    softness: Array  # (R, m): zero for an input that is held, because its pivot wasn't positive
-    definite: Array  # whether the problem has one minimum
+    transition: Float[Array, "R n n+m"]
+    value: Float[Array, "R n n"]
+    elimination: Float[Array, "R n+m m"]  # gainᵀ, above the unit lower triangular mixing
+    softness: Float[Array, "R m"]  # the reciprocal pivots; zero where a pivot wasn't positive, which holds that input
+    definite: Bool[Array, ""]  # whether the problem has one minimum
 
 
-def _put(rows: Array, k: Array, row: Array) -> Array:
+def _put(rows: Array, k: Whole, row: Array) -> Array:
     return lax.dynamic_update_index_in_dim(rows, row, k, 0, allow_negative_indices=False)
 
 
-def _at(rows: Array, k: Array) -> Array:
+def _at(rows: Array, k: Whole) -> Array:
     return lax.dynamic_index_in_dim(rows, k, keepdims=False, allow_negative_indices=False)
 
 
-def blank_factor(transition: Array) -> Factor:
+def blank_factor(transition: Float[Array, "R n n+m"]) -> Factor:
     """The factor of a problem with no steps."""
     rows, n, width = transition.shape
     elimination, softness = jnp.zeros((rows, width, width - n)), jnp.zeros((rows, width - n))
     return Factor(transition, jnp.zeros((rows, n, n)), elimination, softness, jnp.array(True))
 
 
-def _eliminate(table: Array, n: int) -> Array:
+def _eliminate(table: Float[Array, "n+m n+m"], n: int) -> Float[Array, "n+m n+m"]:
     """Gaussian elimination of the variables from n on. Their columns record the row operations."""
     slots = jnp.arange(len(table))
 
@@ -58,14 +59,18 @@ def _eliminate(table: Array, n: int) -> Array:
     return pivot_on(jnp.array(n), table) if len(table) == n + 1 else lax.fori_loop(n, len(table), pivot_on, table)
 
 
-def factorize(hessian: Array, transition: Array, horizon: Any) -> Factor:
+def factorize(hessian: Float[Array, "R n+m n+m"], transition: Float[Array, "R n n+m"], horizon: Whole) -> Factor:
     """The backward pass over the matrices."""
     rows, n, width = transition.shape
 
     def step(back: Array, tables: Array) -> Array:
         k = horizon - 1 - back
-        moves, later = _at(transition, k), _at(tables, k + 1)[:n, :n]
-        return _put(tables, k, _eliminate(_at(tables, k) + matmul(moves.T, matmul((later + later.T) / 2, moves)), n))
+        jacobian, next_value = _at(transition, k), _at(tables, k + 1)[:n, :n]
+        return _put(
+            tables,
+            k,
+            _eliminate(_at(tables, k) + matmul(jacobian.T, matmul((next_value + next_value.T) / 2, jacobian)), n),
+        )
 
     tables = lax.fori_loop(0, horizon, step, hessian)
     running = (jnp.arange(rows) < horizon)[:, None]
@@ -76,18 +81,20 @@ def factorize(hessian: Array, transition: Array, horizon: Any) -> Factor:
     return Factor(transition, tables[:, :n, :n], elimination, softness, jnp.all(~running | (pivots > 0)))
 
 
-def back_substitute(factor: Factor, gradient: Array, defects: Array, horizon: Any) -> tuple[Array, Array]:
-    """The minimiser z (R, n + m) and its costates (R, n), for the vectors g and d."""
+def back_substitute(
+    factor: Factor, gradient: Float[Array, "R n+m"], defects: Float[Array, "R n"], horizon: Whole
+) -> tuple[Float[Array, "R n+m"], Float[Array, "R n"]]:
+    """The minimiser z and its costates, for the vectors g and d."""
     n = defects.shape[1]
     is_state = np.arange(gradient.shape[1]) < n
-    carried = matvec(factor.value, defects)
+    defect_terms = matvec(factor.value, defects)
 
     def backward(back: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        slope, kept = carry
+        value_gradient, kept = carry
         k = horizon - back
-        total = _at(gradient, k) + vecmat(slope, _at(factor.transition, k))
+        total = _at(gradient, k) + vecmat(value_gradient, _at(factor.transition, k))
         row = jnp.where(is_state, total, 0.0) + matvec(_at(factor.elimination, k), total[n:])
-        return row[:n] + _at(carried, k), _put(kept, k, row)
+        return row[:n] + _at(defect_terms, k), _put(kept, k, row)
 
     _, kept = lax.fori_loop(0, horizon + 1, backward, (jnp.zeros(n), jnp.zeros_like(gradient)))
     open_loop = vecmat(-factor.softness * kept[:, n:], factor.elimination[:, n:])
@@ -102,16 +109,18 @@ def back_substitute(factor: Factor, gradient: Array, defects: Array, horizon: An
     return variables, kept[:, :n] + matvec(factor.value, variables[:, :n])
 
 
-def variances(factor: Factor, horizon: Any) -> Array:
-    """The variance of each variable, (R, n + m), under the density exp(−cost)."""
+def variances(factor: Factor, horizon: Whole) -> Float[Array, "R n+m"]:
+    """The variance of each variable under the density exp(−cost)."""
     rows, n, width = factor.transition.shape
-    lifts = jnp.concatenate([jnp.broadcast_to(np.eye(width, n), (rows, width, n)), factor.elimination], axis=2)
-    own = jnp.pad(factor.softness, ((0, 0), (n, 0)))[:, :, None] * np.eye(width)
+    to_variables = jnp.concatenate([jnp.broadcast_to(np.eye(width, n), (rows, width, n)), factor.elimination], axis=2)
+    input_covariance = jnp.pad(factor.softness, ((0, 0), (n, 0)))[:, :, None] * np.eye(width)
 
     def step(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        spread, found = carry
-        lift, moves = _at(lifts, k), _at(factor.transition, k)
-        joint = matmul(lift.T, matmul(jnp.pad(spread, (0, width - n)) + _at(own, k), lift))
-        return matmul(moves, matmul(joint, moves.T)), _put(found, k, diagonal(joint))
+        state_covariance, found = carry
+        to_variable, jacobian = _at(to_variables, k), _at(factor.transition, k)
+        joint = matmul(
+            to_variable.T, matmul(jnp.pad(state_covariance, (0, width - n)) + _at(input_covariance, k), to_variable)
+        )
+        return matmul(jacobian, matmul(joint, jacobian.T)), _put(found, k, diagonal(joint))
 
     return lax.fori_loop(0, horizon + 1, step, (jnp.zeros((n, n)), jnp.zeros((rows, width))))[1]

@@ -1,72 +1,101 @@
-"""The forward solver: a primal–dual interior-point method that ends by settling the active set.
+"""The forward solver: a primal–dual interior-point method that ends with an active-set method.
 
 One loop alternates between two phases, which share the derivatives and the Riccati recursion.
 
-- Settling takes full Newton steps with the active limits as equalities, and revises the active set from
-  the signs that it finds. Only settling can succeed, so a solution meets the exact KKT conditions and
-  is a strict local minimum. From a good start it needs no help.
-- When it stops contracting, the interior phase (`barrier`) takes over from where it last stood, and
+- The active-set phase ("settling") takes full Newton steps with the active limits as equalities, and revises the
+  active set from the signs that it finds. Only this phase can succeed, so a solution meets the exact KKT
+  conditions and is a strict local minimum. From a good start it needs no help.
+- When its steps stop shrinking, the interior phase (`barrier`) takes over from where it last stood, and
   hands back at a smaller μ than before.
 
-If that fails, a second attempt begins at the same start, with firmer limits.
+If that fails, a second attempt begins at the same start, with less regularisation of the limits.
+
+Steps, limits and costs are measured in the units of `scales`, so the constants below have none.
 """
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
+from .._types import Array, Bool, Flag, Float, Int, Scalar
 from . import barrier as interior
 from .fusion import one_kernel
 from .linalg import choose, matvec
 from .newton import System, assemble, blank_system, newton_step
 from .problem import Problem
-from .scales import Scales, has_flat_input, limit_scales, shrinkage, steepness, survey
+from .scales import Scales, estimate_scales, gradient_norm, has_flat_input, limit_scales, shrinkage
 from .stages import Expansion, Point, Task, evaluate, expand, limit_count, limit_kinds, stationarity
 
+_ATTEMPTS = 2
 _ITERATIONS = 400  # of one attempt
-_FIRST_LEVEL = 1e-1
-_NEAR_LEVEL = 1e-3
-_HANDOVER_LEVEL = 3e-2
-_REVISIONS = 10  # of the active set, in one attempt to settle
-_LEAP = 1e8  # A first settling step this long runs along a direction with no curvature.
-_STALLS = 12  # tiny steps in a row
+# The second attempt shifts the inputs if the cost was undefined at the very start: within one step of each phase.
+_IMMEDIATE_FAILURE = 2
+_INPUT_SHIFT = 0.1
+
+# The barrier's level μ.
+_FIRST_LEVEL = 1e-1  # from an arbitrary start
+_NEAR_LEVEL = 1e-3  # from a guess, which a larger μ would push far from its limits
+_HANDOVER_LEVEL = 3e-2  # From here down, each solved subproblem is followed by the active-set phase.
+_INFEASIBLE_LEVEL = 1e-5  # Below it, the regularisation is too small to explain a violated limit.
+_LEAST_LEVEL = 1e-13  # near the rounding error of the cost
+_LEVEL_DECAY = (0.02, 0.2)  # bounds on the factor √μ by which μ falls, which makes the fall superlinear
+
+# The interior phase.
+_SOLVED_DISTANCE = 10  # A subproblem is solved when the mean squared step is below this many μ, ...
+_SOLVED_SHARE = 0.3  # ... and the line search took this share of the step.
+_STALLED_SHARE = 1e-4  # A step cut to less is a stall.
+_STALLS = 12  # in a row, before giving up
+_GRADIENT_GROWTH = 10  # A gradient that has grown by this factor makes the scales out of date.
+# With damping in this range a short step may mean a saddle, which is no place to stop. Far heavier damping than the
+# cost's own curvature comes from violated limits instead, and a smaller μ is what mends those.
+_SADDLE_DAMPING = (1e-6, 10)
+_PERTURBATION = 1e-2  # of the gradient, for each unit of damping and μ: small beside the barrier's own terms
+
+# The active-set phase.
+_REVISIONS = 10  # of the active set, before the interior phase takes over
+_UNBOUNDED_STEP = 1e8  # A first step this long runs along a direction with no curvature.
+_RADIUS_GROWTH = 2  # Later steps may be this many times the first, ...
+_CONTRACTION = 0.9  # ... and on an unchanged active set each must be at most this share of the one before.
 _STEP_TOLERANCE = 1e-7  # The step that meets it is still taken, which squares the error.
-_EARLY_TOLERANCE = 1e-5  # for a step that has shrunk so fast that the next would be negligible
-_SIGN_TOLERANCE = 1e-9
-# Active limits are springs this much stiffer than the cost. Repeated steps remove their sag, and being
-# springs they may be redundant.
+_EARLY_TOLERANCE = 1e-5  # for a step that has shrunk so fast that the next would be negligible, ...
+_NEXT_STEP_TOLERANCE = 0.1 * _STEP_TOLERANCE  # ... with a margin, since that is an extrapolation
+_COSTATE_MARGIN = 10  # Costates affect only the Hessian, so their tolerance is this much wider.
+_SIGN_TOLERANCE = 1e-9  # A multiplier or a limit this near to zero counts as zero.
+_MAGNITUDE_SHARE = 1e-6  # of a variable's own size, added to its scale so that rounding can't block convergence
+# An active limit is a quadratic penalty with this much more curvature than the cost. Repeated steps remove the
+# violation that a penalty leaves, and unlike exact equalities, penalties may be redundant.
 _ACTIVE_STIFFNESS = 1e9
-_TORN = 1e-2  # A stiff limit that gives this much contradicts the others.
-_STIFF_LEVEL = 1e-5
-_LEAST_LEVEL = 1e-13
+_INCONSISTENT = 1e-2  # A limit that stays violated by this much, despite its penalty, contradicts the others.
 
 
 class Start(NamedTuple):
     """Where the solver begins."""
 
     point: Point
-    scales: Scales  # with a cost of zero if they are to be surveyed
-    settle: Any  # whether to try settling at once; the limits with a multiplier are then active
-    level: Any  # the first μ of the interior phase. A small one keeps to the start's side of an obstacle.
+    scales: Scales  # with a cost of zero if they are to be estimated
+    settle: Flag  # whether to begin in the active-set phase; the limits with a multiplier are then active
+    level: Scalar  # the first μ of the interior phase. A small one keeps to the start's side of an obstacle.
 
 
 class Solution(NamedTuple):
+    """Where the solver ended."""
+
     point: Point
     scales: Scales
     system: System  # the last factorisation; an active limit has a stiffness
-    cost: Any
-    limits: Any  # (R, limits), before the last, negligible step
-    converged: Any
-    iterations: Any
-    saddle: Any  # whether the start's own Hessian had the wrong inertia
+    cost: Float[Array, ""]
+    limits: Float[Array, "R limits"]  # before the last, negligible step
+    converged: Bool[Array, ""]
+    iterations: Int[Array, ""]
+    saddle: Bool[Array, ""]  # whether the start's own Hessian had the wrong inertia
 
 
-def cold_start(problem: Problem, variables: Any, *, guessed: bool) -> Start:
-    """A start with no multipliers, at `variables` (R, n + m): a guess worth keeping near, or any filler."""
+def cold_start(problem: Problem, variables: Float[Array, "... R n+m"], *, guessed: bool) -> Start:
+    """A start with no multipliers, at `variables`: a guess costate_units keeping near, or any filler."""
     leading = variables.shape[:-1]
     point = Point(variables, np.zeros((*leading, len(problem.states))), np.zeros((*leading, limit_count(problem))))
     one = np.ones(leading[:-1])
@@ -82,23 +111,26 @@ def warm_start(solution: Solution) -> Start:
 
 class _State(NamedTuple):
     solution: Solution
-    active: Array
-    settling: Array
-    setbacks: Array  # revisions of the active set; or tiny steps in a row, in the interior phase
-    last_size: Array  # of the last settling step, if it kept the active set
-    radius: Array  # the longest step that settling may take
+    active: Bool[Array, "R limits"]
+    settling: Bool[Array, ""]  # whether this is the active-set phase
+    setbacks: Int[Array, ""]  # revisions of the active set; or stalls in a row, in the interior phase
+    last_size: Float[Array, ""]  # of the last active-set step, if it kept the active set
+    radius: Float[Array, ""]  # the longest step that the active-set phase may take
     resume: Point  # where the interior phase stands
     barrier: interior.Barrier
-    begun: Array
-    lenient: Array  # see `barrier.begin`
-    damping: Array
-    stale: Array  # whether to survey the scales
-    steepness: Array  # when they were last surveyed
-    done: Array
+    begun: Bool[Array, ""]  # whether the barrier has its slacks
+    lenient: Bool[Array, ""]  # see `barrier.begin`
+    damping: Float[Array, ""]  # the last that wasn't zero
+    stale: Flag  # whether to estimate the scales again
+    gradient_norm: Float[Array, ""]  # when they were last estimated
+    done: Bool[Array, ""]
 
 
 def minimize(problem: Problem, task: Task, start: Start, *, strict: bool = False) -> Solution:
-    """Find a local minimum of one task. It can't be differentiated: see `sensitivity`.
+    """Solve the forward problem, the paper's eq:optimizationproblem, to a local minimum.
+
+    The states are variables here, tied by the dynamics (multiple shooting). This function can't be
+    differentiated: see `sensitivity`.
 
     The last factorisation is from before the last step, and so may be off by 1e-5. `strict` makes that
     1e-7, often at the price of an iteration.
@@ -117,23 +149,23 @@ def _minimize(problem: Problem, tolerance: float, task: Task, start: Start) -> S
         settling=jnp.asarray(start.settle),
         setbacks=jnp.array(0),
         last_size=jnp.array(jnp.inf),
-        radius=jnp.array(_LEAP),
+        radius=jnp.array(_UNBOUNDED_STEP),
         resume=point,
         barrier=interior.Barrier(start.level, ones, ones, ones, ones, inequality, equality, interior.blank_history()),
         begun=no,
         lenient=~no,
         damping=jnp.array(0.0),
         stale=start.scales.cost == 0,
-        steepness=jnp.array(jnp.inf),
+        gradient_norm=jnp.array(jnp.inf),
         done=no,
     )
 
     def attempt(carry: tuple[Solution, Array]) -> tuple[Solution, Array]:
         before, again = carry[0], carry[1] > 0
         # A function may be undefined with the inputs at zero, as log(u) is.
-        undefined = again & ~jnp.isfinite(before.cost) & (before.iterations <= 2)
+        undefined = again & ~jnp.isfinite(before.cost) & (before.iterations <= _IMMEDIATE_FAILURE)
         is_input = np.arange(point.variables.shape[1]) >= len(problem.states)
-        shift = 0.1 * (undefined & is_input & (jnp.arange(len(ones)) < task.horizon)[:, None])
+        shift = _INPUT_SHIFT * (undefined & is_input & (jnp.arange(len(ones)) < task.horizon)[:, None])
         origin = point._replace(variables=point.variables + shift)
         state = fresh._replace(
             solution=fresh.solution._replace(point=origin),
@@ -147,19 +179,24 @@ def _minimize(problem: Problem, tolerance: float, task: Task, start: Start) -> S
         saddle = jnp.where(again, before.saddle, found.saddle)
         return found._replace(iterations=before.iterations + found.iterations, saddle=saddle), carry[1] + 1
 
-    return lax.while_loop(lambda carry: ~carry[0].converged & (carry[1] < 2), attempt, (fresh.solution, jnp.array(0)))[
-        0
-    ]
+    def unfinished(carry: tuple[Solution, Array]) -> Array:
+        solution, attempts = carry
+        return ~solution.converged & (attempts < _ATTEMPTS)
+
+    untried: tuple[Solution, Array] = fresh.solution, jnp.array(0)
+    solution, _ = lax.while_loop(unfinished, attempt, untried)
+    return solution
 
 
 def _iterate(problem: Problem, tolerance: float, task: Task, state: _State) -> _State:
+    """Compute one Newton step, and let the current phase take it."""
     point, settling = state.solution.point, state.settling
     expansion = expand(problem, task, point)
     limits = expansion.values.limits
-    touching = state.barrier.inequality & (point.multipliers > 0) & ~state.begun
+    known_active = state.barrier.inequality & (point.multipliers > 0) & ~state.begun
     scales = lax.cond(
         state.stale,
-        lambda: survey(expansion, point.variables, touching, state.barrier.equality, task.horizon),
+        lambda: estimate_scales(expansion, point.variables, known_active, state.barrier.equality, task.horizon),
         lambda: state.solution.scales,
     )
     size = limit_scales(expansion, scales)
@@ -172,10 +209,10 @@ def _iterate(problem: Problem, tolerance: float, task: Task, state: _State) -> _
     stiffness, offset = choose(
         settling,
         (jnp.where(state.active, _ACTIVE_STIFFNESS * scales.cost / size**2, 0.0), limits),
-        interior.spring(barrier, limits, multipliers, scales),
+        interior.linearize(barrier, limits, multipliers, scales),
     )
     system, damping = assemble(expansion, stiffness, scales, task.horizon, state.damping, ~settling)
-    gradient = stationarity(expansion, point) + damping * _nudge(point, barrier, scales, task)
+    gradient = stationarity(expansion, point) + damping * _symmetry_breaking(point, barrier, scales, task)
     step = newton_step(system, Point(gradient, expansion.values.defects, offset), task.horizon)
 
     count = state.solution.iterations + 1
@@ -185,54 +222,66 @@ def _iterate(problem: Problem, tolerance: float, task: Task, state: _State) -> _
         solution=Solution(point, scales, system, cost, limits, jnp.array(False), count, saddle),
         barrier=barrier,
         damping=jnp.where(damping > 0, damping, state.damping),
-        steepness=jnp.where(state.stale, steepness(expansion, scales), state.steepness),
+        gradient_norm=jnp.where(state.stale, gradient_norm(expansion, scales), state.gradient_norm),
     )
-    relative = step.variables / (scales.variables + 1e-6 * jnp.abs(point.variables))
+    relative = step.variables / (scales.variables + _MAGNITUDE_SHARE * jnp.abs(point.variables))
     distance = (1 + damping) * (relative**2).sum() / task.horizon
-    # Under damping a short step may mean a saddle, which is no place to stop. Far heavier damping than the
-    # cost's own curvature comes from broken limits instead, and a smaller μ is what mends those.
-    distance = jnp.where((damping > 1e-6) & (damping < 10), jnp.inf, distance)
+    distance = jnp.where((damping > _SADDLE_DAMPING[0]) & (damping < _SADDLE_DAMPING[1]), jnp.inf, distance)
     return lax.cond(
         settling,
-        lambda: _settle(state, step, expansion, size, jnp.abs(relative).max(), tolerance),
-        lambda: _descend(problem, task, state, step, expansion, size, distance),
+        lambda: _active_set_step(state, step, expansion, size, jnp.abs(relative).max(), tolerance),
+        lambda: _interior_step(problem, task, state, step, expansion, size, distance),
     )
 
 
-def _nudge(point: Point, barrier: interior.Barrier, scales: Scales, task: Task) -> Array:
-    """An irregular gradient, for each unit of damping. Without it a symmetric start would stay on its ridge."""
+def _symmetry_breaking(point: Point, barrier: interior.Barrier, scales: Scales, task: Task) -> Float[Array, "R n+m"]:
+    """An irregular gradient, for each unit of damping, so that a symmetric start can leave its saddle point."""
     rows, width = point.variables.shape
     pattern = 1 + np.sin(np.arange(rows * width).reshape(rows, width) ** 2.0)
-    live = (jnp.arange(rows) < task.horizon)[:, None] & (np.arange(width) >= point.costates.shape[1])
-    return jnp.where(live, -1e-2 * barrier.level * pattern * scales.cost / scales.variables, 0.0)
+    is_input = (jnp.arange(rows) < task.horizon)[:, None] & (np.arange(width) >= point.costates.shape[1])
+    return jnp.where(is_input, -_PERTURBATION * barrier.level * pattern * scales.cost / scales.variables, 0.0)
 
 
-def _settle(
-    state: _State, step: Point, expansion: Expansion, size: Array, step_size: Array, tolerance: float
+def _active_set_step(
+    state: _State,
+    step: Point,
+    expansion: Expansion,
+    size: Float[Array, "R limits"],
+    step_size: Float[Array, ""],
+    tolerance: float,
 ) -> _State:
+    """Take a full step, revise the active set, and test the paper's eq:kkt.
+
+    A negligible step shows stationarity (eq:kkt1u). Active limits at zero, with no multiplier on the others, are
+    complementarity (eq:kkt2u). An unchanged active set shows the signs of limits and multipliers (eq:kkt4u).
+    """
     solution, barrier = state.solution, state.barrier
     point = jax.tree.map(jnp.add, solution.point, step)
     reached = (expansion.values.limits + matvec(expansion.normals, step.variables)) / size
-    pushing = point.multipliers * size / solution.scales.cost > -_SIGN_TOLERANCE
-    # A limit on x0 alone would hold any multiplier that it was given.
-    steerable = (expansion.normals[0, :, point.costates.shape[1] :] != 0).any(1)
-    pushing &= steerable | (np.arange(len(size)) > 0)[:, None]
-    active = barrier.equality | barrier.inequality & jnp.where(state.active, pushing, reached > _SIGN_TOLERANCE)
+    dual_feasible = point.multipliers * size / solution.scales.cost > -_SIGN_TOLERANCE
+    # A limit on x0 alone can't be moved by any input, so its multiplier is arbitrary: drop it from the active set.
+    depends_on_inputs = (expansion.normals[0, :, point.costates.shape[1] :] != 0).any(1)
+    dual_feasible &= depends_on_inputs | (np.arange(len(size)) > 0)[:, None]
+    active = barrier.equality | barrier.inequality & jnp.where(state.active, dual_feasible, reached > _SIGN_TOLERANCE)
     unchanged = jnp.all(active == state.active)
-    held = jnp.all(~active | (jnp.abs(reached) < _SIGN_TOLERANCE))
-    torn = jnp.any(active & state.active & (jnp.abs(reached) > _TORN))
-    sound = solution.system.factor.definite & jnp.isfinite(step_size + solution.cost)
+    complementary = jnp.all(~active | (jnp.abs(reached) < _SIGN_TOLERANCE))
+    inconsistent = jnp.any(active & state.active & (jnp.abs(reached) > _INCONSISTENT))
+    regular = solution.system.factor.definite & jnp.isfinite(step_size + solution.cost)
     rate = jnp.where(jnp.isinf(state.last_size), 1.0, step_size / state.last_size)
     error = step_size / shrinkage(expansion, point, solution.scales)
-    negligible = (error < _STEP_TOLERANCE) | (error < tolerance) & (rate * error < 0.1 * _STEP_TOLERANCE)
-    # The Hessian rests on the costates, so a start with the right variables alone hasn't shown its curvature.
-    worth = solution.scales.variables[: point.costates.shape[1]] / solution.scales.cost
-    priced = jnp.abs(step.costates * worth).max() < 10 * tolerance * (1 + jnp.abs(point.costates * worth).max())
-    converged = sound & unchanged & held & negligible & priced
-    tired = (state.setbacks >= _REVISIONS) | (solution.iterations >= _ITERATIONS)
-    failed = ~converged & (~sound | torn | tired | (step_size > jnp.minimum(0.9 * state.last_size, state.radius)))
-    first = state.radius == _LEAP
-    radius = jnp.where(first, jnp.clip(2 * step_size, 1.0, _LEAP / 2), state.radius)
+    negligible = (error < _STEP_TOLERANCE) | (error < tolerance) & (rate * error < _NEXT_STEP_TOLERANCE)
+    # The Hessian depends on the costates, so its inertia proves a minimum only once they have converged too.
+    costate_units = solution.scales.variables[: point.costates.shape[1]] / solution.scales.cost
+    costates_converged = jnp.abs(step.costates * costate_units).max() < _COSTATE_MARGIN * tolerance * (
+        1 + jnp.abs(point.costates * costate_units).max()
+    )
+    converged = regular & unchanged & complementary & negligible & costates_converged
+    out_of_steps = (state.setbacks >= _REVISIONS) | (solution.iterations >= _ITERATIONS)
+    failed = ~converged & (
+        ~regular | inconsistent | out_of_steps | (step_size > jnp.minimum(_CONTRACTION * state.last_size, state.radius))
+    )
+    first = state.radius == _UNBOUNDED_STEP
+    radius = jnp.where(first, jnp.clip(_RADIUS_GROWTH * step_size, 1.0, _UNBOUNDED_STEP / 2), state.radius)
 
     multipliers = jnp.where(barrier.equality, point.multipliers, active * jnp.maximum(point.multipliers, 0.0))
     point = choose(failed, state.resume, point._replace(multipliers=multipliers))
@@ -249,35 +298,42 @@ def _settle(
     )
 
 
-def _descend(
-    problem: Problem, task: Task, state: _State, step: Point, expansion: Expansion, size: Array, distance: Array
+def _interior_step(
+    problem: Problem,
+    task: Task,
+    state: _State,
+    step: Point,
+    expansion: Expansion,
+    size: Float[Array, "R limits"],
+    distance: Float[Array, ""],
 ) -> _State:
+    """Take a step with a line search, and lower μ if its subproblem is solved."""
     solution = state.solution
     scales = solution.scales
     barrier, point, share = interior.advance(
         state.barrier, solution.point, step, expansion, scales, lambda z: evaluate(problem, task, z)
     )
-    solved = (share > 0.3) & (distance < 10 * barrier.level)
-    level = jnp.where(solved, barrier.level * jnp.clip(jnp.sqrt(barrier.level), 0.02, 0.2), barrier.level)
+    solved = (share > _SOLVED_SHARE) & (distance < _SOLVED_DISTANCE * barrier.level)
+    level = jnp.where(solved, barrier.level * jnp.clip(jnp.sqrt(barrier.level), *_LEVEL_DECAY), barrier.level)
     settling = solved & (barrier.level <= _HANDOVER_LEVEL)
     active = barrier.equality | barrier.inequality & (point.multipliers * size**2 > barrier.slacks * scales.cost)
-    stalls = jnp.where(share < 1e-4, state.setbacks + 1, 0)
-    broken = ~jnp.isfinite(point.variables.sum() + point.costates.sum())
-    infeasible = solved & (barrier.level < _STIFF_LEVEL) & jnp.any(jnp.abs(barrier.excess) > _TORN * size)
-    # From near a summit the slopes grow, and so does what is at stake: begin afresh, in new scales.
-    outgrown = ~settling & (steepness(expansion, scales) > 10 * jnp.maximum(state.steepness, 1.0))
-    handed = point._replace(multipliers=jnp.where(outgrown | settling & ~active, 0.0, point.multipliers))
+    stalls = jnp.where(share < _STALLED_SHARE, state.setbacks + 1, 0)
+    diverged = ~jnp.isfinite(point.variables.sum() + point.costates.sum())
+    infeasible = solved & (barrier.level < _INFEASIBLE_LEVEL) & jnp.any(jnp.abs(barrier.excess) > _INCONSISTENT * size)
+    # Scales estimated near a maximum are too small once the gradient grows, so the barrier restarts in new ones.
+    rescale = ~settling & (gradient_norm(expansion, scales) > _GRADIENT_GROWTH * jnp.maximum(state.gradient_norm, 1.0))
+    next_point = point._replace(multipliers=jnp.where(rescale | settling & ~active, 0.0, point.multipliers))
     return state._replace(
-        solution=solution._replace(point=choose(broken, solution.point, handed)),
+        solution=solution._replace(point=choose(diverged, solution.point, next_point)),
         active=active,
         settling=settling,
         setbacks=stalls,
         last_size=jnp.array(jnp.inf),
-        radius=jnp.array(_LEAP),
+        radius=jnp.array(_UNBOUNDED_STEP),
         resume=point,
         barrier=barrier._replace(level=level, history=jnp.where(solved, jnp.inf, barrier.history)),
-        begun=~outgrown,
-        lenient=state.lenient & ~outgrown,
-        stale=outgrown | settling & ~has_flat_input(expansion),
-        done=broken | infeasible | (stalls >= _STALLS) | (solution.iterations >= _ITERATIONS),
+        begun=~rescale,
+        lenient=state.lenient & ~rescale,
+        stale=rescale | settling & ~has_flat_input(expansion),
+        done=diverged | infeasible | (stalls >= _STALLS) | (solution.iterations >= _ITERATIONS),
     )

@@ -10,136 +10,147 @@ where defect_0 = x0 − x_0 and defect_k = dynamics(z_{k-1}) − x_k.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from .._types import Array, Bool, Flag, Float, Whole
 from .functions import Known
 from .linalg import choose, vecmat
 from .problem import Problem, functions_of, signal_names
+
+Tree = TypeVar("Tree")
 
 
 class Tracking(NamedTuple):
     """An added cost ½ Σ stiffness·(signal − target)², over the signals (inputs, states, outputs)."""
 
-    target: Any  # (R, signals)
-    stiffness: Any  # (R, signals)
+    target: Float[Array, "R signals"]
+    stiffness: Float[Array, "R signals"]
 
 
 class Task(NamedTuple):
     """The numbers that make one instance of a problem."""
 
-    theta: Any  # (q,)
-    x0: Any  # (n,)
-    horizon: Any  # N
-    context: dict[str, Any]  # each (R, ...), `dt` among them
-    parameters: dict[str, Any]
-    tilt: Any  # (R, m): the cost loses Σ tilt·u
+    theta: Float[Array, " q"]
+    x0: Float[Array, " n"]
+    horizon: Whole  # N
+    context: dict[str, Float[Array, "R ..."]]  # `dt` among them
+    parameters: dict[str, Array]
+    tilt: Float[Array, "R m"]  # the cost loses Σ tilt·u
     tracking: Tracking | None = None
-    guessed_start: Any = None  # whether x0 is an estimate, which limits on the first state alone don't bind
+    guessed_start: Flag | None = None  # whether x0 is an estimate, which limits on the first state alone don't bind
 
 
 class Point(NamedTuple):
     """Primal and dual variables; also a step in them, or the Lagrangian's gradient."""
 
-    variables: Any  # (R, n + m)
-    costates: Any  # (R, n)
-    multipliers: Any  # (R, limits)
+    variables: Float[Array, "R n+m"]
+    costates: Float[Array, "R n"]
+    multipliers: Float[Array, "R limits"]
 
 
 class Values(NamedTuple):
-    cost: Array  # (R,)
-    defects: Array  # (R, n)
-    limits: Array  # (R, limits): constraints, or terminal constraints and then equalities
+    """The terms of the Lagrangian."""
+
+    cost: Float[Array, " R"]
+    defects: Float[Array, "R n"]
+    limits: Float[Array, "R limits"]  # constraints, or terminal constraints and then equalities
 
 
 class Expansion(NamedTuple):
     """The values, their first derivatives in z, and the Lagrangian's second."""
 
     values: Values
-    gradient: Array  # (R, n + m), of the cost
-    transition: Array  # (R, n, n + m)
-    normals: Array  # (R, limits, n + m)
-    hessian: Array  # (R, n + m, n + m)
+    gradient: Float[Array, "R n+m"]  # of the cost
+    transition: Float[Array, "R n n+m"]  # the Jacobian of the dynamics
+    normals: Float[Array, "R limits n+m"]  # the Jacobian of the limits
+    hessian: Float[Array, "R n+m n+m"]
+
+
+_Terms: TypeAlias = tuple[Float[Array, ""], Float[Array, " n"], Float[Array, " limits"]]
+"""One row's cost, next state and limits."""
 
 
 def limit_count(problem: Problem) -> int:
     """The width of a row of limits."""
-    terminal = functions_of(problem).terminal_constraints.size + functions_of(problem).terminal_equalities.size
-    return max(functions_of(problem).constraints.size, terminal)
+    functions = functions_of(problem)
+    return max(functions.constraints.size, functions.terminal_constraints.size + functions.terminal_equalities.size)
 
 
-def limit_kinds(problem: Problem, horizon: Any, rows: int) -> tuple[Any, Any]:
-    """Which limits, (R, limits), are inequalities and which are equalities. The rest are padding."""
+def limit_kinds(problem: Problem, horizon: Whole, rows: int) -> tuple[Bool[Array, "R limits"], Bool[Array, "R limits"]]:
+    """Which limits are inequalities and which are equalities. The rest are padding."""
+    functions = functions_of(problem)
     step, slot = np.arange(rows)[:, None], np.arange(limit_count(problem))
     running, last = horizon > step, horizon == step
-    first_equality = functions_of(problem).terminal_constraints.size
-    inequality = running & (slot < functions_of(problem).constraints.size) | last & (slot < first_equality)
-    return inequality, last & (slot >= first_equality) & (
-        slot < first_equality + functions_of(problem).terminal_equalities.size
-    )
+    first_equality = functions.terminal_constraints.size
+    inequality = running & (slot < functions.constraints.size) | last & (slot < first_equality)
+    equality = last & (slot >= first_equality) & (slot < first_equality + functions.terminal_equalities.size)
+    return inequality, equality
 
 
-def wrap(problem: Problem, difference: Any) -> Any:
-    """A difference of signals (..., signals), with each angle's taken the short way round."""
+def wrap_angles(angular: Bool[Array, " width"], difference: Float[Array, "... width"]) -> Float[Array, "... width"]:
+    """`difference`, with the entries that `angular` marks brought into [−π, π]. NumPy arrays stay NumPy's."""
+    return difference - angular * 2 * np.pi * (difference / (2 * np.pi)).round()
+
+
+def wrap(problem: Problem, difference: Float[Array, "... signals"]) -> Float[Array, "... signals"]:
+    """A difference of signals, with each angle's taken the short way round."""
     if not problem.angles:
         return difference
-    angle = np.array([name in problem.angles for name in signal_names(problem)])
-    return difference - angle * 2 * np.pi * (difference / (2 * np.pi)).round()
+    return wrap_angles(np.array([name in problem.angles for name in signal_names(problem)]), difference)
 
 
-def known_at(task: Task, k: Any) -> Known:
+def known_at(task: Task, k: Whole) -> Known:
     """What a user's function may ask for at step k."""
     return {"k": k, **{name: jnp.asarray(rows)[k] for name, rows in task.context.items()}, **task.parameters}
 
 
-def signals_at(problem: Problem, known: Known, z: Array) -> Array:
+def signals_at(problem: Problem, known: Known, z: Float[Array, " n+m"]) -> Float[Array, " signals"]:
     """What could be recorded at one step: inputs, states and outputs."""
     x, u = jnp.split(z, [len(problem.states)])
     return jnp.concatenate([u, x, functions_of(problem).outputs(known, x)])
 
 
-def running_features(problem: Problem, known: Known, z: Array) -> Array:
+def running_features(problem: Problem, known: Known, z: Float[Array, " n+m"]) -> Float[Array, " q"]:
     """φ(x, u), a value for every weight."""
     values = functions_of(problem).features(known, *jnp.split(z, [len(problem.states)]))
     return jnp.pad(values, (0, len(problem.weights) - len(values)))
 
 
-def terminal_features(problem: Problem, known: Known, z: Array) -> Array:
+def terminal_features(problem: Problem, known: Known, z: Float[Array, " n+m"]) -> Float[Array, " q"]:
     """The terminal features, a value for every weight."""
     values = functions_of(problem).terminal_features(known, z[: len(problem.states)])
     owner = np.arange(len(problem.weights)) == functions_of(problem).terminal_weights[:, None]
     return jnp.where(owner, values[:, None], 0.0).sum(0)
 
 
-def _terms(problem: Problem, task: Task, terminal: bool, k: Any, z: Array) -> tuple[Array, Array, Array]:
-    """One row's cost, next state and limits."""
-    known = known_at(task, k)
+def _terms(problem: Problem, task: Task, terminal: bool, k: Whole, z: Float[Array, " n+m"]) -> _Terms:
+    """One row of the paper's eq:optimizationproblem: the cost θ·φ, the next state f and the limits g."""
+    known, functions = known_at(task, k), functions_of(problem)
     x, u = jnp.split(z, [len(problem.states)])
+    following: Array
     if terminal:
         cost, following = (task.theta * terminal_features(problem, known, z)).sum(), jnp.zeros_like(x)
-        limits = jnp.hstack(
-            [functions_of(problem).terminal_constraints(known, x), functions_of(problem).terminal_equalities(known, x)]
-        )
+        limits = jnp.hstack([functions.terminal_constraints(known, x), functions.terminal_equalities(known, x)])
     else:
         cost = (task.theta * running_features(problem, known, z)).sum() - (jnp.asarray(task.tilt)[k] * u).sum()
-        following, limits = functions_of(problem).dynamics(known, x, u), functions_of(problem).constraints(known, x, u)
+        following, limits = functions.dynamics(known, x, u), functions.constraints(known, x, u)
         if task.guessed_start is not None:
-            # A limit that stays finite with NaN for the inputs doesn't depend on them.
-            unsteered = jnp.isfinite(
-                functions_of(problem).constraints(known, jax.lax.stop_gradient(x), jnp.full(u.shape, jnp.nan))
+            # A limit that stays finite with NaN for the inputs doesn't depend on them. Any negative value disables it.
+            state_only = jnp.isfinite(
+                functions.constraints(known, jax.lax.stop_gradient(x), jnp.full(u.shape, jnp.nan))
             )
-            limits = jnp.where(task.guessed_start & (k == 0) & unsteered, -1.0, limits)
+            limits = jnp.where(task.guessed_start & (k == 0) & state_only, -1.0, limits)
     if task.tracking is not None:
         target, stiffness = (jnp.asarray(rows)[k] for rows in task.tracking)
         cost += (stiffness * wrap(problem, signals_at(problem, known, z) - target) ** 2).sum() / 2
     return cost, following, jnp.pad(limits, (0, limit_count(problem) - len(limits)))
 
 
-def over_rows(function: Callable[..., Any], horizon: Any, *arrays: Array) -> Any:
+def over_rows(function: Callable[..., Tree], horizon: Whole, *arrays: Float[Array, "R ..."]) -> Tree:
     """Stack function(terminal, k, *rows) over the steps and the last row, with zeros for the padding."""
     steps = jnp.arange(len(arrays[0]))
     # Padding repeats the last real step: a NaN there, though masked, would spoil a reverse derivative.
@@ -152,17 +163,23 @@ def over_rows(function: Callable[..., Any], horizon: Any, *arrays: Array) -> Any
     )
 
 
-def _values(task: Task, variables: Array, cost: Array, following: Array, limits: Array) -> Values:
+def _values(
+    task: Task,
+    variables: Float[Array, "R n+m"],
+    cost: Float[Array, " R"],
+    following: Float[Array, "R n"],
+    limits: Float[Array, "R limits"],
+) -> Values:
     arrivals = jnp.concatenate([task.x0[None], following[:-1]])
     defects = arrivals - variables[:, : len(task.x0)]
     return Values(cost, choose(jnp.arange(len(cost)) <= task.horizon, defects, 0.0), limits)
 
 
-def _next_costates(point: Point) -> Array:
+def _next_costates(point: Point) -> Float[Array, "R n"]:
     return jnp.pad(point.costates[1:], ((0, 1), (0, 0)))
 
 
-def evaluate(problem: Problem, task: Task, variables: Array) -> Values:
+def evaluate(problem: Problem, task: Task, variables: Float[Array, "R n+m"]) -> Values:
     """The cost, the defects and the limits."""
     terms = over_rows(lambda *row: _terms(problem, task, *row), task.horizon, variables)
     return _values(task, variables, *terms)
@@ -171,8 +188,8 @@ def evaluate(problem: Problem, task: Task, variables: Array) -> Values:
 def expand(problem: Problem, task: Task, point: Point) -> Expansion:
     """The values with their exact derivatives, from one forward-over-reverse pass."""
 
-    def row(terminal: bool, k: Any, z: Array, costate: Array, multipliers: Array) -> tuple[Any, ...]:
-        def first_order(z: Array) -> tuple[Any, Any]:
+    def row(terminal: bool, k: Whole, z: Array, costate: Array, multipliers: Array) -> tuple[tuple[Array, ...], _Terms]:
+        def first_order(z: Array) -> tuple[tuple[Array, ...], _Terms]:
             terms, pull_back = jax.vjp(lambda z: _terms(problem, task, terminal, k, z), z)
             return (*terms, *pull_back((1.0, costate, multipliers))), terms
 
@@ -182,8 +199,12 @@ def expand(problem: Problem, task: Task, point: Point) -> Expansion:
     return Expansion(_values(task, point.variables, *terms), *derivatives)
 
 
-def stationarity(expansion: Expansion, point: Point) -> Array:
-    """The Lagrangian's gradient in z, (R, n + m)."""
+def stationarity(expansion: Expansion, point: Point) -> Float[Array, "R n+m"]:
+    """The Lagrangian's gradient in z: the left side of the paper's eq:kkt1u.
+
+    The paper eliminates the states. Its ∇_U L is the inputs' part of this gradient, once the costates make the
+    states' part zero.
+    """
     inputs = point.variables.shape[1] - point.costates.shape[1]
     return (
         expansion.gradient
@@ -194,9 +215,12 @@ def stationarity(expansion: Expansion, point: Point) -> Array:
 
 
 def kkt_residual(problem: Problem, task: Task, point: Point) -> Point:
-    """The Lagrangian's gradient in all its variables: stationarity, the defects and the limits."""
+    """The Lagrangian's gradient in all its variables: stationarity, the defects and the limits.
 
-    def row(terminal: bool, k: Any, z: Array, costate: Array, multipliers: Array) -> tuple[Any, ...]:
+    These are the terms of the paper's eq:kkt: the gradient of eq:kkt1u, and the g of eq:kkt2u and eq:kkt4u.
+    """
+
+    def row(terminal: bool, k: Whole, z: Array, costate: Array, multipliers: Array) -> tuple[_Terms, Array]:
         terms, pull_back = jax.vjp(lambda z: _terms(problem, task, terminal, k, z), z)
         return terms, pull_back((1.0, costate, multipliers))[0]
 
@@ -206,13 +230,13 @@ def kkt_residual(problem: Problem, task: Task, point: Point) -> Point:
     return Point(gradient - own, values.defects, values.limits)
 
 
-def signals(problem: Problem, task: Task, variables: Array) -> Array:
-    """Everything that could be recorded, (R, signals)."""
+def signals(problem: Problem, task: Task, variables: Float[Array, "R n+m"]) -> Float[Array, "R signals"]:
+    """Everything that could be recorded."""
     return over_rows(lambda _, k, z: signals_at(problem, known_at(task, k), z), task.horizon, variables)
 
 
-def rollout(problem: Problem, task: Task, inputs: Array) -> Array:
-    """The variables (R, n + m) that follow from x0 and the inputs (R, m), with no feedback."""
+def rollout(problem: Problem, task: Task, inputs: Float[Array, "R m"]) -> Float[Array, "R n+m"]:
+    """The states F_k(U, x0) of the paper's eq:dynamics, beside the inputs that lead to them with no feedback."""
 
     def step(x: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
         k, u = row
@@ -221,6 +245,7 @@ def rollout(problem: Problem, task: Task, inputs: Array) -> Array:
 
     steps = jnp.arange(len(inputs))
     held = choose(steps < task.horizon, inputs, inputs[task.horizon - 1])
-    _, following = jax.lax.scan(step, jnp.asarray(task.x0), (steps, held))
+    start: Array = jnp.asarray(task.x0)
+    _, following = jax.lax.scan(step, start, (steps, held))
     states = choose(steps <= task.horizon, jnp.concatenate([task.x0[None], following[:-1]]), 0.0)
     return jnp.hstack([states, choose(steps < task.horizon, inputs, 0.0)])

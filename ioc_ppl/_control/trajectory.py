@@ -1,7 +1,8 @@
 """What the forward solver returns."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+from .._types import Array, Bool, Float
 from .problem import Problem, functions_of
 from .stages import Point
 
@@ -17,14 +18,16 @@ class Trajectory(NamedTuple):
         converged: whether it meets the KKT conditions and is a local minimum.
     """
 
-    states: Any
-    inputs: Any
-    multipliers: Any
-    cost: Any
-    converged: Any
+    states: Float[Array, "... N+1 n"]
+    inputs: Float[Array, "... N m"]
+    multipliers: Float[Array, "... N constraints"]
+    cost: Float[Array, "..."]
+    converged: Bool[Array, "..."]
 
 
-def trim(problem: Problem, point: Point, horizon: int, cost: Any, converged: Any) -> Trajectory:
+def trim(
+    problem: Problem, point: Point, horizon: int, cost: Float[Array, "..."], converged: Bool[Array, "..."]
+) -> Trajectory:
     """The solver's padded rows, as a trajectory."""
     n = len(problem.states)
     return Trajectory(

@@ -1,12 +1,11 @@
 """Repeated recordings of one task."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
 from .._display import Described, counted
-from .._errors import InputError, check_type, real_array
+from .._errors import InputError, Numbers, check_type, real_array
 
 
 class Demonstrations(Described):
@@ -29,11 +28,11 @@ class Demonstrations(Described):
     def __init__(
         self,
         *,
-        inputs: Any = None,
-        states: Any = None,
-        outputs: Any = None,
-        x0: Any = None,
-        context: Mapping[str, Any] | None = None,
+        inputs: Numbers | None = None,
+        states: Numbers | None = None,
+        outputs: Numbers | None = None,
+        x0: Numbers | None = None,
+        context: Mapping[str, Numbers] | None = None,
     ) -> None:
         self.inputs = _recording("inputs", inputs, "N, m")
         self.states = _recording("states", states, "N+1, n")
@@ -83,7 +82,7 @@ def size_of(task: Demonstrations) -> tuple[int, int]:
     return task._count, task._horizon
 
 
-def _recording(kind: str, values: Any, axes: str) -> np.ndarray | None:
+def _recording(kind: str, values: object, axes: str) -> np.ndarray | None:
     if values is None:
         return None
     array = real_array(kind, values, missing=True)
