@@ -3,20 +3,26 @@
 Each is a pyplot figure, so `plt.show()` shows it and `plt.close(figure)` frees it. No global setting changes.
 """
 
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
 
 from matplotlib.figure import Figure
 
 from ._control.problem import Problem
+from ._data.demonstrations import Demonstrations
 from ._plots import fitted as _fitted
 from ._plots import residuals as _residuals
 from ._plots import trajectories as _trajectories
 from ._plots import weights as _weights
+from ._results.arviz_compat import Posterior
+from ._results.estimate import Estimate
 
 __all__ = ["residuals", "trajectories", "weights"]
 
+_Data: TypeAlias = Demonstrations | Sequence[Demonstrations] | Mapping[Any, Demonstrations]
 
-def weights(result: Any) -> Figure:
+
+def weights(result: Estimate | Posterior) -> Figure:
     """Each weight and parameter with its 90% interval. A posterior is drawn at its medians.
 
     Raises:
@@ -25,7 +31,7 @@ def weights(result: Any) -> Figure:
     return _weights.draw(result)
 
 
-def trajectories(problem: Problem, data: Any, result: Any) -> Figure:
+def trajectories(problem: Problem, data: _Data, result: Estimate | Posterior) -> Figure:
     """The recordings, the fitted optimum with its 90% band, and where constraints are active.
 
     There is a panel for each input, state and recorded output, and a colour for each task.
@@ -39,7 +45,7 @@ def trajectories(problem: Problem, data: Any, result: Any) -> Figure:
     return _trajectories.draw(_fitted.read(problem, data, result, band=True))
 
 
-def residuals(problem: Problem, data: Any, result: Any) -> Figure:
+def residuals(problem: Problem, data: _Data, result: Estimate | Posterior) -> Figure:
     """The recordings less the fitted optimum: over time, and their autocorrelation and quantiles.
 
     The arguments and errors are those of `trajectories`.

@@ -12,6 +12,7 @@ import pytest
 from numpyro import distributions as dist
 
 import ioc_ppl as ioc
+from ioc_ppl._results.estimate import details_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::ioc_ppl.FitWarning", "error::RuntimeWarning")
 
@@ -102,12 +103,16 @@ def assert_legible(figure):
         assert not any(a.overlaps(b) for a, b in itertools.pairwise(boxes) if a.width and b.width)
 
 
+def with_details(estimate, **changes):
+    return dataclasses.replace(estimate, _details=details_of(estimate)._replace(**changes))
+
+
 def with_weights(estimate, theta, fix):
     """`estimate` with other weights, each uncertain by a tenth."""
     theta = np.array(theta) / np.abs(theta).sum()
     root = np.diag(np.where(theta == 0, 1e-5, 0.1 * theta))
-    settings = estimate._settings._replace(fix=fix)
-    return dataclasses.replace(estimate, _direction=theta, _root=root, _signed=theta < 0, _settings=settings)
+    settings = details_of(estimate).settings._replace(fix=fix)
+    return with_details(estimate, direction=theta, root=root, signed=theta < 0, settings=settings)
 
 
 @pytest.mark.quick
@@ -256,7 +261,8 @@ def test_twelve_states_in_fifty_tasks_stay_legible():
 def test_a_failed_fit_is_drawn_and_flagged(data, estimate):
     (path,) = estimate.trajectories
     lost = path._replace(states=path.states * np.nan, inputs=path.inputs * np.nan, converged=False)
-    failed = dataclasses.replace(estimate, converged=False, trajectories=[lost], _root=estimate._root * np.nan)
+    unknown = with_details(estimate, root=details_of(estimate).root * np.nan)
+    failed = dataclasses.replace(unknown, converged=False, trajectories=[lost])
     figures = [draw(SPRING.problem, data, failed) for draw in (ioc.plot.trajectories, ioc.plot.residuals)]
 
     assert all("The fit has not converged" in words(figure) for figure in [*figures, ioc.plot.weights(failed)])

@@ -5,7 +5,7 @@ import re
 from collections.abc import Sequence
 from importlib.metadata import version
 from itertools import takewhile
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from .._errors import InputError
 
@@ -24,7 +24,15 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     about = "simulate the spring-damper, sample its posterior, and compare the fits with the truth"
     demo = commands.add_parser("demo", help=about, description=about)
     demo.add_argument("--seed", type=int, default=0, help="of the simulated noise and the chains (default: 0)")
-    _add_fit(commands)
+    fit = commands.add_parser(
+        "fit",
+        help="fit a model to a table of recordings",
+        usage="%(prog)s MODEL.py DATA.csv [DATA.csv ...] [options]",
+        prog="ioc-ppl fit",
+        description="Fit a model to a table with a row for each trial and time. Print the weights and the findings.",
+        epilog="Separate a list's values by spaces or commas. Bad input gives exit status 2.",
+    )
+    _add_fit_arguments(fit)
     # argparse takes -1e-3 and -1,2 for flags, unless they start with a space.
     return parser.parse_args([f" {word}" if _NEGATIVE.match(word) else word for word in _files_first(list(argv))])
 
@@ -38,30 +46,23 @@ def _files_first(words: list[str]) -> list[str]:
     return ["fit", *files, *words[1:model], *words[model + len(files) :]]
 
 
-def _add_fit(commands: Any) -> None:
-    fit = commands.add_parser(
-        "fit",
-        help="fit a model to a table of recordings",
-        usage="%(prog)s MODEL.py DATA.csv [DATA.csv ...] [options]",
-        prog="ioc-ppl fit",
-        description="Fit a model to a table with a row for each trial and time. Print the weights and the findings.",
-        epilog="Separate a list's values by spaces or commas. Bad input gives exit status 2.",
-    )
+def _add_fit_arguments(fit: argparse.ArgumentParser) -> None:
     fit.add_argument("model", metavar="MODEL.py", help="a Python file that defines `problem`; it is run")
     fit.add_argument("data", metavar="DATA.csv", nargs="+", help="CSV, TSV or xlsx files")
 
-    def listed(group: Any, *flags: str, metavar: str, help: str) -> None:
-        group.add_argument(*flags, nargs="+", action="extend", metavar=metavar, help=help)
-
     table = fit.add_argument_group("the table")
-    listed(table, "--trial", metavar="COLUMN", help="tells trials apart (default: trial, or else the file)")
+
+    def listed(*flags: str, metavar: str, help: str) -> None:
+        table.add_argument(*flags, nargs="+", action="extend", metavar=metavar, help=help)
+
+    listed("--trial", metavar="COLUMN", help="tells trials apart (default: trial, or else the file)")
     table.add_argument("--time", default="time", metavar="COLUMN", help="in the unit of dt (default: time)")
-    listed(table, "--task", metavar="COLUMN", help="tells apart tasks, which share their weights")
-    listed(table, "--columns", "--column", metavar="NAME=COLUMN", help="the table's names for the model's")
-    listed(table, "--window", metavar="TIME", help="the start and the end of what is fitted")
-    listed(table, "--x0", metavar="VALUE", help="the start, with nan where unknown; or STATE=VALUE; or TASK=VALUES")
-    listed(table, "--context", metavar="NAME=VALUE", help="values of the model's context, or of dt")
-    listed(table, "--by", metavar="COLUMN", help="fit each label of this column, such as each person, on its own")
+    listed("--task", metavar="COLUMN", help="tells apart tasks, which share their weights")
+    listed("--columns", "--column", metavar="NAME=COLUMN", help="the table's names for the model's")
+    listed("--window", metavar="TIME", help="the start and the end of what is fitted")
+    listed("--x0", metavar="VALUE", help="the start, with nan where unknown; or STATE=VALUE; or TASK=VALUES")
+    listed("--context", metavar="NAME=VALUE", help="values of the model's context, or of dt")
+    listed("--by", metavar="COLUMN", help="fit each label of this column, such as each person, on its own")
 
     method = fit.add_argument_group("the fit")
     method.add_argument(

@@ -10,7 +10,7 @@ from .._results.arviz_compat import arviz
 from ..systems import spring_damper
 from .text import say
 
-_COUNT, _LEVEL = 10, 0.1
+_COUNT, _LEVEL = 10, 0.1  # the demonstrations and the middle noise level of the paper's experiments
 
 
 def run(arguments: Namespace) -> None:

@@ -5,7 +5,7 @@ import warnings
 from argparse import Namespace
 from collections.abc import Callable, Hashable
 from importlib import import_module
-from typing import Any
+from typing import TypeAlias, cast
 
 import pandas as pd
 
@@ -14,13 +14,20 @@ from .._cohort.outcome import attempt
 from .._cohort.store import file_stem
 from .._cohort.table import summarize
 from .._control.problem import Problem
+from .._data.demonstrations import size_of
 from .._display import counted
 from .._errors import FitWarning, InputError, check_level
+from .._results.arviz_compat import Posterior
+from .._results.estimate import Estimate
+from .._results.report import LINE_WIDTH
 from .._tables import read_groups, read_table
+from .._tables.request import TableOptions
 from .folder import Folder
 from .model_file import read_problem
 from .options import fit_options, names, table_options
 from .text import complain, printable, say
+
+_Fit: TypeAlias = Callable[..., Estimate | Posterior]
 
 
 def run(arguments: Namespace) -> None:
@@ -43,19 +50,20 @@ def _folder(arguments: Namespace) -> Folder | None:
 
 
 def _fit_one(
-    arguments: Namespace, fit: Callable[..., Any], problem: Problem, reading: dict[str, Any], options: dict[str, Any]
+    arguments: Namespace, fit: _Fit, problem: Problem, reading: TableOptions, options: dict[str, object]
 ) -> None:
     data = read_table(arguments.data, problem, **reading)
     folder = _folder(arguments)
-    result, error, notes = attempt(fit, problem, data, options)
+    returned, error, notes = attempt(fit, problem, data, options)
     if error is not None:
         raise error
+    result = cast(Estimate | Posterior, returned)
     table, findings = summarize(result, arguments.level), [message for _, message in notes]
     if folder:
         folder.result(result)
         folder.table("summary.csv", ["name", *table.columns], table.itertuples())
         folder.table("findings.csv", ["finding"], zip(findings))
-    trials = counted(sum(task._count for task in data.values()), "trial")
+    trials = counted(sum(size_of(task)[0] for task in data.values()), "trial")
     say(f"{_title(arguments)} from {trials} of {counted(len(data), 'task')}")
     say(f"{100 * arguments.level:g}% intervals from {table.attrs['intervals']}")
     _show(table, findings)
@@ -64,7 +72,7 @@ def _fit_one(
 
 
 def _fit_cohort(
-    arguments: Namespace, fit: Callable[..., Any], problem: Problem, reading: dict[str, Any], options: dict[str, Any]
+    arguments: Namespace, fit: _Fit, problem: Problem, reading: TableOptions, options: dict[str, object]
 ) -> None:
     by = names(arguments.by)
     if not by:
@@ -72,13 +80,14 @@ def _fit_cohort(
     groups = read_groups(arguments.data, problem, by, **reading)
     folder = _folder(arguments)
     readable = {name: data for name, data in groups.items() if not isinstance(data, InputError)}
-    cohort = fit_each(fit, problem, readable, store=folder.path / "results" if folder else None, **options)
+    store = folder.path / "results" if folder else None
+    cohort = fit_each(fit, problem, readable, client=None, store=store, **options)
     failures = {name: cohort.failures.get(name, data) for name, data in groups.items() if name not in cohort.results}
     if not cohort.results:
         name, error = next(iter(failures.items()))
         raise InputError(f"No data set could be fitted. For {name!r}: {error}")
 
-    def labels(name: Hashable) -> tuple[Any, ...]:
+    def labels(name: Hashable) -> tuple[Hashable, ...]:
         return name if isinstance(name, tuple) else (name,)
 
     table = cohort.table(arguments.level).rename_axis([*by, "name"])
@@ -109,4 +118,8 @@ def _show(table: pd.DataFrame, findings: list[str]) -> None:
     say(f"\n{legible.to_string(float_format='{:.4g}'.format)}\n")
     say(counted(len(findings), "finding") if findings else "No findings: every check passed.")
     for finding in findings:
-        say(textwrap.fill(printable(finding), 100, initial_indent="- ", subsequent_indent="  ", break_on_hyphens=False))
+        say(
+            textwrap.fill(
+                printable(finding), LINE_WIDTH, initial_indent="- ", subsequent_indent="  ", break_on_hyphens=False
+            )
+        )

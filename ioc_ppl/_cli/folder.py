@@ -4,15 +4,18 @@ import csv
 import io
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any
 
 from .._cohort.store import result_bytes
 from .._control.problem import Problem
 from .._errors import InputError
+from .._results.arviz_compat import Posterior
+from .._results.estimate import Estimate
 from .._results.files import writable_folder, write_atomically
+from .._tables.read import Tasks
 from .text import cell, complain
 
 _TABLES = ("summary.csv", "findings.csv", "failures.csv")
+_DPI = 150  # sharp on a screen, and small enough for a cohort's hundreds of files
 
 
 class Folder:
@@ -24,15 +27,15 @@ class Folder:
             if file.is_dir() or (file.exists() and any(map(file.samefile, sources))):
                 raise InputError(f"--out would overwrite {file}, which is an input or a folder. Choose another.")
 
-    def table(self, name: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    def table(self, name: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
         text = io.StringIO()
         csv.writer(text, lineterminator="\n").writerows(map(cell, row) for row in [header, *rows])
         _write(self.path / name, text.getvalue().encode())
 
-    def result(self, result: Any) -> None:
+    def result(self, result: Estimate | Posterior) -> None:
         _write(self.path / "result.nc", result_bytes(result, {}))
 
-    def plots(self, problem: Problem, data: Any, result: Any, prefix: str = "") -> None:
+    def plots(self, problem: Problem, data: Tasks, result: Estimate | Posterior, prefix: str = "") -> None:
         from matplotlib import pyplot
 
         from .. import plot
@@ -46,7 +49,7 @@ class Folder:
                 complain("warning", f"{file.name} is left out: {error}")
                 file.unlink(missing_ok=True)
                 continue
-            figure.savefig(image, format="png", dpi=150)
+            figure.savefig(image, format="png", dpi=_DPI)
             pyplot.close(figure)
             _write(file, image.getvalue())
 

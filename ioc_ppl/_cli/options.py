@@ -5,7 +5,6 @@ import math
 import re
 from argparse import Namespace
 from collections.abc import Hashable
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,6 +14,7 @@ from .._control.problem import Problem
 from .._errors import InputError, check_names, whole_number
 from .._model.options import Noise
 from .._tables.cells import as_labels
+from .._tables.request import TableOptions
 
 _METHODS_OF = {
     **dict.fromkeys(["noise", "autocorrelated", "heavy_tails"], ("tls", "map", "sample")),
@@ -23,7 +23,7 @@ _METHODS_OF = {
 }
 
 
-def table_options(arguments: Namespace, problem: Problem) -> dict[str, Any]:
+def table_options(arguments: Namespace, problem: Problem) -> TableOptions:
     """The keywords of `read_table`."""
     columns = _pairs("--columns", arguments.columns or [])
     context = _pairs("--context", arguments.context or [])
@@ -38,14 +38,14 @@ def table_options(arguments: Namespace, problem: Problem) -> dict[str, Any]:
     }
 
 
-def fit_options(arguments: Namespace, problem: Problem) -> dict[str, Any]:
+def fit_options(arguments: Namespace, problem: Problem) -> dict[str, object]:
     """The keywords of the chosen fit, checked before any table is read."""
     given = {name: getattr(arguments, name) for name in _METHODS_OF if getattr(arguments, name) is not None}
     for name in given:
         if arguments.method not in _METHODS_OF[name]:
             methods = " or ".join(_METHODS_OF[name])
             raise InputError(f"--{name.replace('_', '-')} needs --method {methods}, not {arguments.method}.")
-    options: dict[str, Any] = {"fix": arguments.fix and _fix(arguments.fix)}
+    options: dict[str, object] = {"fix": arguments.fix and _fix(arguments.fix)}
     if arguments.method != "kkt":
         options["noise"] = Noise(arguments.noise or "step", "autocorrelated" in given, "heavy_tails" in given)
     if "slack" in given:

@@ -2,7 +2,7 @@
 
 import re
 import sys
-from typing import Any, TextIO
+from typing import TextIO
 
 # A spreadsheet that splits at semicolons sees a new cell after each, whatever the quotes.
 _FORMULA = re.compile(r"""(^|;)(?=[\s"]*[=+\-@＝＋－＠])""")
@@ -14,7 +14,7 @@ def printable(text: str) -> str:
     return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
 
 
-def cell(value: Any) -> Any:
+def cell(value: object) -> object:
     """A value for a CSV file. Text that would be taken for a formula gets an apostrophe."""
     if not isinstance(value, str) or _NUMBER.fullmatch(value):
         return value

@@ -8,8 +8,8 @@ before it unpickles any array.
 import pickle
 import threading
 import uuid
-from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Mapping
+from typing import NamedTuple, TypeVar, cast
 
 import cloudpickle
 import distributed
@@ -17,9 +17,10 @@ import distributed
 from .._control.problem import Problem, memo_of
 from .._errors import InputError
 from .fingerprint import fingerprint
-from .outcome import Arrivals, Outcome, attempt, failure, is_built_in
+from .outcome import FitFunction, NamedOutcomes, Outcome, attempt, failure, is_built_in
 
-_KEPT = 8  # problems and fits on a worker
+_CACHE_SIZE = 8  # problems and fits on a worker: enough for a few cohorts at once, without hoarding compiled code
+_Value = TypeVar("_Value")
 
 
 class _Job(NamedTuple):
@@ -31,33 +32,33 @@ class _Job(NamedTuple):
 
 
 def run_on_cluster(
-    client: Any,
-    fit: Callable[..., Any],
+    client: distributed.Client,
+    fit: FitFunction,
     problem: Problem,
     model: str,
-    datasets: dict[Hashable, Any],
-    options: dict[str, Any],
-) -> Arrivals:
+    datasets: Mapping[Hashable, object],
+    options: Mapping[str, object],
+) -> NamedOutcomes:
     """Each data set's outcome, as it arrives. Closing the generator cancels the rest."""
     try:
         job = _Job(model, cloudpickle.dumps(problem), cloudpickle.dumps((fit, options)))
     except Exception as error:
         raise InputError(f"The problem, the fit and its options must be picklable to reach a worker: {error}") from None
-    suspects = {}
-    for name, outcome in _round(client, job, datasets):
+    interrupted = {}
+    for name, outcome in _submit_all(client, job, datasets):
         if isinstance(outcome.error, distributed.KilledWorker):
-            suspects[name] = outcome.error
+            interrupted[name] = outcome.error
         else:
             yield name, outcome
     # Dask blames every task that a dying worker held. Running each alone shows which was the cause.
-    for name, killed in suspects.items():
-        if len(suspects) == 1 and killed.allowed_failures > 0:
+    for name, killed in interrupted.items():
+        if len(interrupted) == 1 and killed.allowed_failures > 0:
             yield name, Outcome(error=killed)
         else:
-            yield from _round(client, job, {name: datasets[name]})
+            yield from _submit_all(client, job, {name: datasets[name]})
 
 
-def _round(client: Any, job: _Job, datasets: dict[Hashable, Any]) -> Arrivals:
+def _submit_all(client: distributed.Client, job: _Job, datasets: Mapping[Hashable, object]) -> NamedOutcomes:
     token, names = uuid.uuid4().hex, {}
     # Unlike scattered data, a task's result is made again if the workers that hold it die.
     shared = client.submit(bytes, pickle.dumps(job), key=f"problem-{token}")
@@ -91,20 +92,20 @@ def _unpack_problem(job: _Job) -> Problem:
     return problem
 
 
-_RECENT: dict[Any, Any] = {}
+_RECENT: dict[Hashable, object] = {}  # least recently used first
 _LOCK, _COMPILING = threading.Lock(), threading.Lock()
 
 
-def _kept(key: Any, make: Callable[[], Any]) -> Any:
+def _cached(key: Hashable, make: Callable[[], _Value]) -> _Value:
     """One object for a worker's threads, from task to task and from call to call, and so one compilation."""
     with _LOCK:
         _RECENT[key] = _RECENT.pop(key) if key in _RECENT else make()
-        if len(_RECENT) > _KEPT:
+        if len(_RECENT) > _CACHE_SIZE:
             del _RECENT[next(iter(_RECENT))]
-        return _RECENT[key]
+        return cast(_Value, _RECENT[key])
 
 
-def _attempt_in_turn(fit: Callable[..., Any], problem: Problem, data: Any, options: dict[str, Any]) -> Outcome:
+def _attempt_compiling_once(fit: FitFunction, problem: Problem, data: object, options: Mapping[str, object]) -> Outcome:
     """A problem's first fit runs alone, or each of the worker's threads would compile the same code.
 
     A user's own function doesn't hold the others up, since it may be waiting for one of them.
@@ -121,9 +122,9 @@ def _attempt_in_turn(fit: Callable[..., Any], problem: Problem, data: Any, optio
 
 def _work(shared: bytes, data: bytes) -> bytes:
     job = pickle.loads(shared)
-    problem = _kept(job.model, lambda: _unpack_problem(job))
-    fit, options = _kept(job.call, lambda: pickle.loads(job.call))
-    outcome = _attempt_in_turn(fit, problem, pickle.loads(data), options)
+    problem = _cached(job.model, lambda: _unpack_problem(job))
+    fit, options = _cached(job.call, lambda: pickle.loads(job.call))
+    outcome = _attempt_compiling_once(fit, problem, pickle.loads(data), options)
     if outcome.error is not None:
         try:
             pickle.loads(cloudpickle.dumps(outcome.error))

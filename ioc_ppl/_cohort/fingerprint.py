@@ -1,15 +1,19 @@
-"""Digests of problems, data, options and functions that are the same in every process while these are."""
+"""Digests of problems, data, options and functions. Equal values have equal digests, in every process.
+
+A cohort's store is keyed by them, so any change in what is digested makes existing stores refit. The package's own
+functions and classes count by their module and name, and its objects by their attributes.
+"""
 
 import hashlib
 import re
 import secrets
 import sys
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import partial
 from numbers import Integral, Real
 from pathlib import PurePath
 from types import CodeType, FunctionType, MethodType, ModuleType
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
@@ -17,23 +21,29 @@ import numpy as np
 from .._control.functions import UserFunction
 from .._control.problem import Problem, functions_of
 from .._results import arviz_compat
+from .._types import Array
 from .user_code import is_library, names_used, values_read, written_names
 
+_Parts: TypeAlias = tuple[str, bytes | Iterable[object]]
+"""A value's kind, and either its bytes or the values that it is made of."""
 
-def fingerprint(value: Any) -> str:
+_PICKLE_PROTOCOL = 4  # Fixed, because Python's default changes and with it how an object takes itself apart.
+
+
+def fingerprint(value: object) -> str:
     """A digest of what `value` holds. Of an object that can't be looked into, such as a lock, only the type counts."""
     try:
         return _Digests().of(value)
     except RecursionError:  # Too deep to be told from another, so it matches nothing.
-        return secrets.token_hex(32)
+        return secrets.token_hex(hashlib.sha256().digest_size)
 
 
 class _Digests:
     def __init__(self) -> None:
         # The values are kept, so that their ids aren't reused.
-        self._seen: dict[int, tuple[Any, str]] = {}
+        self._seen: dict[int, tuple[object, str]] = {}
 
-    def of(self, value: Any) -> str:
+    def of(self, value: object) -> str:
         if id(value) not in self._seen:
             self._seen[id(value)] = value, "cycle"
             kind, parts = _parts(value)
@@ -42,8 +52,7 @@ class _Digests:
         return self._seen[id(value)][1]
 
 
-def _parts(value: Any) -> tuple[str, Any]:
-    """A kind, and either bytes or the values that make up `value`."""
+def _parts(value: object) -> _Parts:
     if isinstance(value, np.generic):
         value = value.item()
     if value is None or isinstance(value, bool | complex | bytes | range):
@@ -68,8 +77,8 @@ def _parts(value: Any) -> tuple[str, Any]:
     return _code(value) or _object(value)
 
 
-def _array(value: Any) -> tuple[str, Any]:
-    if np.ma.isMaskedArray(value):
+def _array(value: Array) -> _Parts:
+    if isinstance(value, np.ma.MaskedArray):
         return "masked", [value.data, np.ma.getmaskarray(value)]
     if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
         value = jax.random.key_data(value)
@@ -77,7 +86,7 @@ def _array(value: Any) -> tuple[str, Any]:
     return f"array {array.dtype} {array.shape}", array.ravel().tolist() if array.dtype.hasobject else array.tobytes()
 
 
-def _code(value: Any) -> tuple[str, Any] | None:
+def _code(value: object) -> _Parts | None:
     """The user's own functions and classes count by what they do, and a library's by name."""
     if isinstance(value, CodeType):
         return "code", [value.co_code, value.co_consts, value.co_names, value.co_varnames]
@@ -113,10 +122,11 @@ def _state_names(kind: type) -> set[str]:
     return set().union(*(written_names(method.__code__) for method in working))
 
 
-def _object(value: Any) -> tuple[str, Any]:
+def _object(value: object) -> _Parts:
+    """Any other object counts by what pickling would save of it."""
     kind = type(value)
     try:
-        recipe = value.__reduce_ex__(4)
+        recipe = value.__reduce_ex__(_PICKLE_PROTOCOL)
     except Exception:  # Each class refuses pickling in its own way.
         return "opaque", [kind]
     if isinstance(recipe, str):
@@ -135,7 +145,7 @@ def _object(value: Any) -> tuple[str, Any]:
     return "object", [kind, arguments, state, list(items or ()), list(entries or ())]
 
 
-def _model(problem: Problem) -> list[Any]:
+def _model(problem: Problem) -> list[object]:
     """The functions count by what they compute, which takes in every constant, wherever it is kept."""
     known = {
         "k": np.zeros((), int),
@@ -144,33 +154,35 @@ def _model(problem: Problem) -> list[Any]:
         **{name: np.zeros(prior.shape()) for name, prior in problem.parameters.items()},
     }
     x, u = np.zeros(len(problem.states)), np.zeros(len(problem.inputs))
-    running = functions_of(problem).dynamics, functions_of(problem).features, functions_of(problem).constraints
+    functions = functions_of(problem)
+    running = functions.dynamics, functions.features, functions.constraints
     terminal = (
-        functions_of(problem).terminal_features,
-        functions_of(problem).terminal_constraints,
-        functions_of(problem).terminal_equalities,
-        functions_of(problem).outputs,
+        functions.terminal_features,
+        functions.terminal_constraints,
+        functions.terminal_equalities,
+        functions.outputs,
     )
     return [
-        [problem.states, problem.inputs, problem.outputs, problem.weights, functions_of(problem).terminal_weights],
+        [problem.states, problem.inputs, problem.outputs, problem.weights, functions.terminal_weights],
         [problem.dt, problem.context, problem.parameters, problem.signed, problem.angles],
         [_traced(function, known, x, u) for function in running],
         [_traced(function, known, x) for function in terminal],
     ]
 
 
-def _traced(function: UserFunction, known: dict[str, Any], *point: np.ndarray) -> list[Any]:
-    def with_slope(known: dict[str, Any], point: tuple[Any, ...]) -> Any:
+def _traced(function: UserFunction, known: dict[str, np.ndarray], *point: np.ndarray) -> list[object]:
+    def with_derivative(known: dict[str, Array], point: tuple[Array, ...]) -> tuple[Array, Array]:
         return jax.jvp(partial(function, known), point, point)  # A custom derivative is part of the model.
 
-    return _program(jax.make_jaxpr(with_slope)(known, point))
+    return _program(jax.make_jaxpr(with_derivative)(known, point))
 
 
-def _program(closed: Any) -> list[Any]:
+def _program(closed: object) -> list[object]:
     """A jaxpr as plain values. Its printed form would round constants and leave out arrays."""
-    program, numbers = getattr(closed, "jaxpr", closed), dict[Any, int]()
+    program: Any = getattr(closed, "jaxpr", closed)  # Its classes differ between JAX's versions.
+    numbers: dict[object, int] = {}
 
-    def operands(atoms: Any) -> list[Any]:
+    def operands(atoms: Iterable[Any]) -> list[object]:
         return [
             np.asarray(atom.val) if hasattr(atom, "val") else (numbers.setdefault(atom, len(numbers)), atom.aval.shape)
             for atom in atoms
@@ -187,7 +199,8 @@ def _program(closed: Any) -> list[Any]:
     ]
 
 
-def _setting(value: Any) -> Any:
+def _setting(value: Any) -> object:
+    """A constant of a jaxpr, or a parameter of one of its primitives, without what differs between processes."""
     if hasattr(value, "eqns"):
         return _program(value)
     if isinstance(value, list | tuple):

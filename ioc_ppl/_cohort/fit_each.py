@@ -2,11 +2,11 @@
 
 import inspect
 import os
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Collection, Hashable, Mapping
 from contextlib import closing
 from dataclasses import dataclass
 from itertools import islice
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Generic, TypeVar, cast
 
 from .._api.settings import settle
 from .._control.arguments import check_problem
@@ -15,18 +15,23 @@ from .._display import Described, counted, progress_bar
 from .._errors import FitWarning, InputError, check_type, quoted
 from .._results.report import warn
 from .fingerprint import fingerprint
-from .outcome import Outcome, attempt, is_built_in
+from .outcome import FitFunction, Name, Outcome, attempt, is_built_in
 from .store import Store
 from .table import stacked
 
 if TYPE_CHECKING:
     import pandas as pd
+    from distributed import Client
 
-_NAMED = 5  # data sets in a message
+Result = TypeVar("Result")
+
+# Messages stay a few lines long, however large the cohort is.
+_NAMED = 5  # data sets
+_NAME_LENGTH, _ERROR_LENGTH = 40, 200  # characters
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Cohort(Described):
+class Cohort(Described, Generic[Name, Result]):
     """What `fit_each` returns. Each dict is in the order of the data sets.
 
     Attributes:
@@ -35,31 +40,37 @@ class Cohort(Described):
         findings: {name: the messages of its warnings}, for the results that have any.
     """
 
-    results: dict[Hashable, Any]
-    failures: dict[Hashable, Exception]
-    findings: dict[Hashable, list[str]]
+    results: dict[Name, Result]
+    failures: dict[Name, Exception]
+    findings: dict[Name, list[str]]
 
     def table(self, level: float = 0.9) -> "pd.DataFrame":
         """The summaries, stacked by name. A posterior gives its median, its sd and an equal-tailed interval."""
         return stacked(self.results, level)
 
     def _describe(self) -> tuple[str, dict[str, str]]:
-        groups: dict[str, Any] = {"results": self.results, "with findings": self.findings, "failures": self.failures}
-        lines = {label: _some(list(group)) for label, group in groups.items() if group}
+        groups: dict[str, Collection[Name]] = {
+            "results": self.results,
+            "with findings": self.findings,
+            "failures": self.failures,
+        }
+        lines = {label: _first_few(list(group)) for label, group in groups.items() if group}
         for name, error in islice(self.failures.items(), _NAMED):
-            lines[f"  {name!r:.40}"] = f"{type(error).__name__}: {' '.join(str(error).split()):.200}"
+            lines[f"  {name!r:.{_NAME_LENGTH}}"] = (
+                f"{type(error).__name__}: {' '.join(str(error).split()):.{_ERROR_LENGTH}}"
+            )
         return f"Cohort: {counted(len(self.results), 'result')}, {counted(len(self.failures), 'failure')}", lines
 
 
 def fit_each(
-    fit: Callable[..., Any],
+    fit: Callable[..., Result],
     problem: Problem,
-    datasets: Mapping[Any, Any],
+    datasets: Mapping[Name, object],
     *,
-    client: Any = None,
+    client: "Client | None" = None,
     store: str | os.PathLike[str] | None = None,
-    **options: Any,
-) -> Cohort:
+    **options: object,
+) -> Cohort[Name, Result]:
     """Call `fit(problem, data, **options)` for each data set. One that fails loses no other.
 
     Args:
@@ -84,24 +95,26 @@ def fit_each(
     shared = folder and fingerprint([model, fit, sorted(item for item in options.items() if item[0] != "progress")])
 
     outcomes: dict[Hashable, Outcome] = {}
-    keys, unsaved = {}, {}
-    with progress_bar("fit_each", len(datasets), "fit", options.get("progress")) as bar:
+    keys: dict[Hashable, str] = {}
+    unsaved: dict[Hashable, Exception] = {}
+    name: Hashable
+    with progress_bar("fit_each", len(datasets), "fit", cast(bool | None, options.get("progress"))) as bar:
         if folder is not None:
             for name, data in datasets.items():
                 keys[name] = fingerprint([shared, data])
                 if stored := folder.read(name, keys[name]):
                     outcomes[name] = stored
                     bar.update()
-        missing = {name: data for name, data in datasets.items() if name not in outcomes}
-        options = _quiet(fit, options)
+        missing: dict[Hashable, object] = {name: data for name, data in datasets.items() if name not in outcomes}
+        options = _without_own_bar(fit, options)
         if client is not None and missing:
             from .cluster import run_on_cluster  # Dask is optional.
 
-            arrivals = run_on_cluster(client, fit, problem, model, missing, options)
+            finished = run_on_cluster(client, fit, problem, model, missing, options)
         else:
-            arrivals = ((name, attempt(fit, problem, data, options)) for name, data in missing.items())
-        with closing(arrivals):
-            for name, outcome in arrivals:
+            finished = ((name, attempt(fit, problem, data, options)) for name, data in missing.items())
+        with closing(finished):
+            for name, outcome in finished:
                 outcomes[name] = outcome
                 if folder is not None and outcome.error is None:
                     try:
@@ -111,11 +124,11 @@ def fit_each(
                 bar.update()
     if unsaved:
         reason = next(iter(unsaved.values()))
-        warn(f"The results for {_some(list(unsaved))} are returned, but weren't stored: {reason}", UserWarning)
-    return _conclude({name: outcomes[name] for name in datasets})
+        warn(f"The results for {_first_few(list(unsaved))} are returned, but weren't stored: {reason}", UserWarning)
+    return cast(Cohort[Name, Result], _conclude({name: outcomes[name] for name in datasets}))
 
 
-def _check_call(fit: Callable[..., Any], problem: Problem, options: dict[str, Any]) -> None:
+def _check_call(fit: FitFunction, problem: Problem, options: dict[str, object]) -> None:
     """Refuse at once what would fail for every data set."""
     if not callable(fit):
         raise InputError(f"fit must be a function, such as ioc_ppl.fit_tls, but is {fit!r}.")
@@ -127,16 +140,16 @@ def _check_call(fit: Callable[..., Any], problem: Problem, options: dict[str, An
     except ValueError:  # It has no signature to check.
         pass
     if is_built_in(fit):
-        settle(problem, *(options.get(name) for name in ("fix", "noise", "slack", "priors")))
+        settle(problem, options.get("fix"), options.get("noise"), options.get("slack"), options.get("priors"))
 
 
-def _quiet(fit: Callable[..., Any], options: dict[str, Any]) -> dict[str, Any]:
+def _without_own_bar(fit: FitFunction, options: dict[str, object]) -> dict[str, object]:
     """The cohort's one bar stands for those of `sample`."""
     return options | {"progress": False} if is_built_in(fit) and fit.__name__ == "sample" else options
 
 
 def _refresh(problem: Problem) -> str:
-    """The problem's fingerprint. Code that was compiled before a constant changed must not answer for the new one."""
+    """The problem's fingerprint. If that has changed, its compiled code holds an old constant, and is dropped."""
     model = fingerprint(problem)
     if memo_of(problem).get(_refresh, model) != model:
         memo_of(problem).clear()
@@ -144,7 +157,8 @@ def _refresh(problem: Problem) -> str:
     return model
 
 
-def _conclude(outcomes: dict[Hashable, Outcome]) -> Cohort:
+def _conclude(outcomes: dict[Hashable, Outcome]) -> Cohort[Hashable, object]:
+    """Warn once for each category of warning, and sort the outcomes into results and failures."""
     by_category: dict[str, dict[Hashable, str]] = {}
     for name, outcome in outcomes.items():
         for category, message in outcome.notes:
@@ -154,8 +168,8 @@ def _conclude(outcomes: dict[Hashable, Outcome]) -> Cohort:
     for category, messages in by_category.items():
         name, message = next(iter(messages.items()))
         warn(
-            f"{len(messages):,} of {counted(len(outcomes), 'data set')} raised {category}: {_some(list(messages))}. "
-            f"The cohort's findings hold them all. For {name!r}: {message}",
+            f"{len(messages):,} of {counted(len(outcomes), 'data set')} raised {category}: "
+            f"{_first_few(list(messages))}. The cohort's findings hold them all. For {name!r}: {message}",
             ours.get(category, UserWarning),
         )
     return Cohort(
@@ -165,5 +179,5 @@ def _conclude(outcomes: dict[Hashable, Outcome]) -> Cohort:
     )
 
 
-def _some(names: list[Hashable]) -> str:
+def _first_few(names: list[Hashable]) -> str:
     return quoted(names[:_NAMED]) + (f" and {len(names) - _NAMED:,} more" if len(names) > _NAMED else "")

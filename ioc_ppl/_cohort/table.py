@@ -1,21 +1,20 @@
 """Results of any kind as tables with the columns of `Estimate.summary`."""
 
-from collections.abc import Hashable, Mapping
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
 
-from .._control.problem import _RESERVED
 from .._errors import InputError, check_level
 from .._results import arviz_compat
 from .._results.draws import Draws
 from .._results.estimate import Estimate, entry_names
+from .outcome import Name
 
 _COLUMNS = ["estimate", "sd", "lower", "upper"]
 
 
-def summarize(result: Any, level: float) -> pd.DataFrame:
+def summarize(result: object, level: float) -> pd.DataFrame:
     """One result's rows. A user's own fit may return a table, or numbers by name."""
     if isinstance(result, Estimate):
         return result.summary(level)
@@ -23,8 +22,8 @@ def summarize(result: Any, level: float) -> pd.DataFrame:
         return result
     if arviz_compat.group(result, "posterior") is not None:
         return _posterior_summary(Draws(result, None), level)
-    if callable(getattr(result, "summary", None)):
-        return result.summary()
+    if callable(summary := getattr(result, "summary", None)):
+        return summary()
     try:
         return pd.Series(result, dtype=float).to_frame("estimate")
     except (TypeError, ValueError):
@@ -33,7 +32,7 @@ def summarize(result: Any, level: float) -> pd.DataFrame:
 
 def _posterior_summary(draws: Draws, level: float) -> pd.DataFrame:
     """The median, the sd and the equal-tailed interval of each weight and parameter."""
-    parameters = {name: draws[name] for name in draws.table.data_vars if name not in _RESERVED}
+    parameters = {name: draws[name] for name in arviz_compat.parameter_names(draws.table)}
     names = [*draws.weights, *(n for name, v in parameters.items() for n in entry_names(name, v.shape[1:]))]
     values = np.hstack([draws["theta"], *(v.reshape(len(v), -1) for v in parameters.values())])
     ends = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0)
@@ -42,7 +41,7 @@ def _posterior_summary(draws: Draws, level: float) -> pd.DataFrame:
     return table
 
 
-def stacked(results: Mapping[Hashable, Any], level: float) -> pd.DataFrame:
+def stacked(results: Mapping[Name, object], level: float) -> pd.DataFrame:
     """The summaries under their data sets' names. Tuples of one length get a level for each entry."""
     check_level(level)
     if not results:
@@ -52,9 +51,9 @@ def stacked(results: Mapping[Hashable, Any], level: float) -> pd.DataFrame:
     parts = [summarize(result, level) for result in results.values()]
     table, names = pd.concat(parts), list(results)
     lengths = {len(name) if isinstance(name, tuple) else 0 for name in names}
-    spread = len(lengths) == 1 and lengths != {0}
-    levels = list(zip(*names, strict=True)) if spread else [tuple(names)]
+    multilevel = len(lengths) == 1 and lengths != {0}
+    levels = list(zip(*names, strict=True)) if multilevel else [tuple(names)]
     repeated = [pd.Index(labels, tupleize_cols=False).repeat([len(part) for part in parts]) for labels in levels]
-    titles = [f"dataset_{i}" for i in range(len(levels))] if spread else ["dataset"]
+    titles = [f"dataset_{i}" for i in range(len(levels))] if multilevel else ["dataset"]
     table.index = pd.MultiIndex.from_arrays([*repeated, table.index.to_flat_index()], names=[*titles, "name"])
     return table

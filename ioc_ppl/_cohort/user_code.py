@@ -8,7 +8,6 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
-from typing import Any
 
 _INSTALLED = (
     *(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")),
@@ -43,7 +42,7 @@ def written_names(code: CodeType) -> set[str]:
     names = set()
     for part in _nested(code):
         # In `log.lines[i] = x` and `log.lines.append(x)`, each step of the target starts at the same column.
-        targets: dict[Any, list[dis.Instruction]] = {}
+        targets: dict[tuple[int | None, int | None], list[dis.Instruction]] = {}
         for step in dis.get_instructions(part):
             if step.positions is not None:
                 targets.setdefault((step.positions.lineno, step.positions.col_offset), []).append(step)
@@ -58,7 +57,7 @@ def _writes(step: dis.Instruction) -> bool:
     return mutates or step.opname in _STORES
 
 
-def values_read(function: FunctionType) -> dict[str, Any]:
+def values_read(function: FunctionType) -> dict[str, object]:
     """The globals and enclosed variables that `function` only reads, also from the user's own modules."""
     code, written = function.__code__, written_names(function.__code__)
     used = sorted(names_used(code) - written)

@@ -2,7 +2,8 @@
 
 import math
 import textwrap
-from typing import Any
+from collections.abc import Hashable
+from typing import Any, NamedTuple, TypeAlias
 
 import matplotlib as mpl
 import matplotlib.pyplot as plt
@@ -13,25 +14,58 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.typing import ColorType
 
 from .._mcmc.export import task_names
+from .._types import Float
+
+Style: TypeAlias = dict[str, Any]
+"""Keywords for one of Matplotlib's artists, each with a type of its own."""
 
 LEVEL = 0.9
 TAILS = [(1 - LEVEL) / 2, (1 + LEVEL) / 2]
 BLUE, GREY, ALERT = "#0072b2", "0.35", "#d55e00"
-PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
+PLAIN: Style = {"parse_math": False, "usetex": False}
 """Text properties under which a user's name is drawn as it is written."""
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart. Their vermilion is kept for ALERT.
 _PALETTE = [BLUE, "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#000000"]
 FEW_TASKS = len(_PALETTE)
-_MOST_VECTOR_POINTS = 2000
+_LIGHTEST = 0.9  # of the colour map for many tasks: beyond it, yellow is lost on white
+_MOST_VECTOR_POINTS = 2000  # More dots than this are rasterised, which keeps a PDF small.
+GUIDE_LINE: Style = {"color": "black", "linewidth": 0.6}
+
+# Lengths in inches.
+_PANEL_WIDTH, _PANEL_HEIGHT, _SINGLE_ROW_HEIGHT, _LEAST_WIDTH = 2.9, 2.0, 2.4, 6.4
+_LEGEND_HEIGHT, _LEGEND_ROW, _LEGEND_HANDLE, _LEGEND_LETTER = 0.5, 0.2, 0.55, 0.06
+_BAR_ROOM, _BAR_WIDTH = 0.8, 0.125  # of the colour bar with its labels, and without
+
+_COLUMNS, _MOST_ROWS = 3, 4  # of panels; a larger grid is square
+_LABEL_LETTERS = 24  # A longer line would reach into the next panel.
+_TIME_MARGIN, _BAR_GAP = 0.03, 0.02  # as shares of the axes' width
+TICKS, _BAR_TICKS = 5, 10  # at most
+DOT_LAYER, BAND_LAYER, ZERO_LAYER, TOP_LAYER = 1.5, 1.8, 1.9, 3  # Matplotlib draws lines at 2.
+
+
+class Thinning(NamedTuple):
+    """A size or an opacity that falls as a power of the number of marks, so that many don't hide each other."""
+
+    scale: float
+    power: float
+    least: float
+    most: float
+
+    def at(self, marks: int) -> float:
+        return float(np.clip(self.scale / marks**self.power, self.least, self.most))
+
+
+_DOT_SIZE, _DOT_OPACITY = Thinning(12, 0.22, 1.8, 4.5), Thinning(4, 0.33, 0.15, 0.7)
 
 
 class ShownOnce(Figure):
     """A notebook shows a cell's value and then all open figures, so this one closes as it is shown."""
 
-    def _repr_mimebundle_(self, **_: Any) -> None:
+    def _repr_mimebundle_(self, **_: object) -> None:
         if "inline" in mpl.get_backend():
             plt.close(self)
 
@@ -49,47 +83,57 @@ def tidy(axes: Axes) -> None:
 
 def panels(count: int) -> tuple[Figure, list[Axes]]:
     """A figure with `count` panels of one size, row by row."""
-    columns = count if count <= 3 else 2 if count == 4 else 3 if count <= 12 else math.ceil(count**0.5)
+    square = count == _COLUMNS + 1 or count > _COLUMNS * _MOST_ROWS  # Four panels in rows of three leave one alone.
+    columns = math.ceil(math.sqrt(count)) if square else min(count, _COLUMNS)
     rows = math.ceil(count / columns)
-    figure = new_figure(max(2.9 * columns, 6.4), (2.0 if rows > 1 else 2.4) * rows + 0.5)
+    height = _PANEL_HEIGHT * rows if rows > 1 else _SINGLE_ROW_HEIGHT
+    figure = new_figure(max(_PANEL_WIDTH * columns, _LEAST_WIDTH), height + _LEGEND_HEIGHT)
     grid = figure.add_gridspec(rows, columns)
     found = [figure.add_subplot(grid[index]) for index in range(count)]
     for axes in found:
         tidy(axes)
-        axes.locator_params(nbins=5)
+        axes.locator_params(nbins=TICKS)
     return figure, found
 
 
 def label_over_time(axes: Axes, name: str, end: float) -> None:
-    # A long name would reach into the next panel.
-    axes.set_ylabel(textwrap.fill(name, 24, break_on_hyphens=False), **PLAIN)
+    axes.set_ylabel(textwrap.fill(name, _LABEL_LETTERS, break_on_hyphens=False), **PLAIN)
     axes.set_xlabel("time")
-    axes.set_xlim(-0.03 * end, 1.03 * end)
+    axes.set_xlim(-_TIME_MARGIN * end, (1 + _TIME_MARGIN) * end)
 
 
-def task_colours(count: int) -> list[Any]:
-    return _PALETTE[:count] if count <= FEW_TASKS else list(mpl.colormaps["viridis"](np.linspace(0, 0.9, count)))
+def task_colours(count: int) -> list[ColorType]:
+    if count <= FEW_TASKS:
+        return [*_PALETTE[:count]]
+    return list(mpl.colormaps["viridis"](np.linspace(0, _LIGHTEST, count)))
 
 
-def scatter(axes: Axes, times: np.ndarray, values: np.ndarray, colour: Any, crowd: int) -> None:
-    """Draw repeats (D, steps) as dots, which are smaller and fainter the more of them the panel has in all."""
+def scatter(
+    axes: Axes, times: Float[np.ndarray, " R"], values: Float[np.ndarray, "D R"], colour: ColorType, total: int
+) -> None:
+    """Draw repeats as dots, which are smaller and fainter the greater the panel's `total` of dots is."""
     seen = ~np.isnan(values)
     if seen.any():
         axes.plot(
             np.broadcast_to(times, values.shape)[seen],
             values[seen],
-            **dots(colour, float(np.clip(12 / crowd**0.22, 1.8, 4.5))),
-            alpha=float(np.clip(4 / crowd**0.33, 0.15, 0.7)),
-            zorder=1.5,
-            rasterized=bool(crowd > _MOST_VECTOR_POINTS),
+            **dots(colour, _DOT_SIZE.at(total)),
+            alpha=_DOT_OPACITY.at(total),
+            zorder=DOT_LAYER,
+            rasterized=bool(total > _MOST_VECTOR_POINTS),
         )
 
 
-def dots(colour: Any, size: float = 4.0) -> dict[str, Any]:
+def dots(colour: ColorType, size: float = 4.0) -> Style:
     return {"linestyle": "none", "marker": "o", "markersize": size, "markeredgewidth": 0, "color": colour}
 
 
-def explain(figure: Figure, keys: dict[str, Artist], labels: list[Any], converged: bool) -> None:
+def recording_key() -> Line2D:
+    """How the legend shows the dots of `scatter`."""
+    return Line2D([], [], **dots(GREY), alpha=0.6)
+
+
+def add_legend(figure: Figure, keys: dict[str, Artist], labels: list[Hashable], converged: bool) -> None:
     """Add a legend of `keys`, a key to the tasks' colours, and a warning if the fit didn't converge."""
     names, colours = list(map(str, task_names(labels))), task_colours(len(labels))
     entries = list(keys.items())
@@ -99,9 +143,9 @@ def explain(figure: Figure, keys: dict[str, Artist], labels: list[Any], converge
         for label, name, colour in zip(labels, names, colours, strict=True):
             entries.append((name if isinstance(label, str | tuple) else f"task {name}", Line2D([], [], color=colour)))
     longest = max(len(text) for text, _ in entries)
-    room = int(figure.get_figwidth() / (0.55 + 0.06 * longest))
+    room = int(figure.get_figwidth() / (_LEGEND_HANDLE + _LEGEND_LETTER * longest))
     rows = math.ceil(len(entries) / max(room, 1))
-    figure.set_figheight(figure.get_figheight() + 0.2 * (rows - 1))
+    figure.set_figheight(figure.get_figheight() + _LEGEND_ROW * (rows - 1))
     legend = figure.legend(
         [handle for _, handle in entries],
         ["."] * len(entries),  # Set below, since Matplotlib may drop a label that starts with an underscore.
@@ -112,17 +156,19 @@ def explain(figure: Figure, keys: dict[str, Artist], labels: list[Any], converge
     )
     for text, (words, _) in zip(legend.get_texts(), entries, strict=True):
         text.set(text=words, **PLAIN)
-    flag(figure, converged)
+    flag_unconverged(figure, converged)
 
 
-def _colour_bar(figure: Figure, names: list[str], colours: list[Any]) -> None:
+def _colour_bar(figure: Figure, names: list[str], colours: list[ColorType]) -> None:
     shades = ScalarMappable(Normalize(-0.5, len(names) - 0.5), ListedColormap(colours))
-    figure.set_figwidth(figure.get_figwidth() + 0.8)
-    bar = figure.colorbar(shades, ax=figure.axes, label="task", aspect=8 * figure.get_figheight(), pad=0.02)
-    shown = np.unique(np.linspace(0, len(names) - 1, 10).round().astype(int)).tolist()
+    figure.set_figwidth(figure.get_figwidth() + _BAR_ROOM)
+    bar = figure.colorbar(
+        shades, ax=figure.axes, label="task", aspect=figure.get_figheight() / _BAR_WIDTH, pad=_BAR_GAP
+    )
+    shown = np.unique(np.linspace(0, len(names) - 1, _BAR_TICKS).round().astype(int)).tolist()
     bar.set_ticks(shown, labels=[names[index] for index in shown], fontsize="small", **PLAIN)
 
 
-def flag(figure: Figure, converged: bool) -> None:
+def flag_unconverged(figure: Figure, converged: bool) -> None:
     if not converged:
         figure.suptitle("The fit has not converged", color=ALERT, fontsize="medium")

@@ -1,22 +1,25 @@
 """The figure of what the fit leaves unexplained."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
+from matplotlib.typing import ColorType
 from scipy import special
 
 from .._results.intervals import quantile
+from .._types import Float
 from . import canvas
 from .fitted import Fitted
 
-_MOST_LAGS = 20
-_MOST_QUANTILES = 400
-_CHANCE: dict[str, Any] = {"color": "0.5", "alpha": 0.25, "linewidth": 0}
+_MOST_LAGS, _MOST_QUANTILES = 20, 400  # More couldn't be told apart in one panel.
+_NOISELESS = 1e-6  # Repeats that differ by a smaller share of their residual differ only by rounding.
+_FEWEST_REPEATS = 3  # With fewer, Student's t makes the range by chance so wide that it would set the axis.
+_MEAN_WIDTH, _QUANTILE_DOT = 1.3, 3  # points
+_CORRELATION_AXIS = -1.05, 1.05  # with room for a dot at ±1
+_CHANCE: canvas.Style = {"color": "0.5", "alpha": 0.25, "linewidth": 0}
 
 
 def draw(fitted: Fitted) -> Figure:
@@ -33,22 +36,22 @@ def draw(fitted: Fitted) -> Figure:
         axes.set_title("all channels" if len(panels) > 1 else "", fontsize="small")
     figure.align_ylabels()
 
-    keys: dict[str, Artist] = {"residual": Line2D([], [], **canvas.dots(canvas.GREY), alpha=0.6)}
+    keys: dict[str, Artist] = {"residual": canvas.recording_key()}
     if (recordings.repeats.sum(0) if _pooled(fitted) else recordings.repeats).max() > 1:
         keys["mean" if _pooled(fitted) else "mean of a task"] = Line2D([], [], color=_mean_colour(fitted))
     keys[f"{canvas.LEVEL:.0%} range by chance"] = Patch(**_CHANCE)
-    canvas.explain(figure, keys, recordings.labels, fitted.converged)
+    canvas.add_legend(figure, keys, recordings.labels, fitted.converged)
     return figure
 
 
-def _over_time(axes: Axes, fitted: Fitted, errors: np.ndarray) -> None:
-    """One channel's residuals (D, R)."""
-    recordings, crowd = fitted.recordings, int((~np.isnan(errors)).sum())
+def _over_time(axes: Axes, fitted: Fitted, errors: Float[np.ndarray, "D R"]) -> None:
+    """One channel's residuals."""
+    recordings, total = fitted.recordings, int((~np.isnan(errors)).sum())
     count, times = len(recordings.labels), fitted.times
-    axes.axhline(0, color="black", linewidth=0.6, zorder=1.9)
+    axes.axhline(0, **canvas.GUIDE_LINE, zorder=canvas.ZERO_LAYER)
     for task, colour in enumerate(canvas.task_colours(count)):
         own = errors[recordings.owner == task]
-        canvas.scatter(axes, times[task], own, colour if count > 1 else canvas.GREY, crowd)
+        canvas.scatter(axes, times[task], own, colour if count > 1 else canvas.GREY, total)
         if not _pooled(fitted):
             _mean(axes, times[task], own, colour, chance=False)
     if _pooled(fitted):
@@ -56,7 +59,7 @@ def _over_time(axes: Axes, fitted: Fitted, errors: np.ndarray) -> None:
 
 
 def _pooled(fitted: Fitted) -> bool:
-    """Whether one mean stands for all tasks: a line for each of many would be a thicket."""
+    """Whether one mean stands for all tasks: a line for each of many would be illegible."""
     recordings = fitted.recordings
     steps = recordings.context["dt"]
     alike = ((steps == steps[recordings.horizons.argmax()]) | ~recordings.live).all()
@@ -67,31 +70,34 @@ def _mean_colour(fitted: Fitted) -> str:
     return canvas.BLUE if len(fitted.recordings.labels) == 1 else "black"
 
 
-def _mean(axes: Axes, times: np.ndarray, errors: np.ndarray, colour: Any, *, chance: bool) -> None:
-    """The mean of `errors` (D, R) where there are several, and how far from zero it would be by chance."""
+def _mean(
+    axes: Axes, times: Float[np.ndarray, " R"], errors: Float[np.ndarray, "D R"], colour: ColorType, *, chance: bool
+) -> None:
+    """The mean of `errors` where there are several, and how far from zero it would be by chance."""
     repeats = (~np.isnan(errors)).sum(0)
     times, errors, repeats = times[repeats > 1], errors[:, repeats > 1], repeats[repeats > 1]
     if not len(times):
         return
-    axes.plot(times, np.nanmean(errors, axis=0), color=colour, linewidth=1.3, marker="_" if len(times) == 1 else "")
+    axes.plot(
+        times, np.nanmean(errors, axis=0), color=colour, linewidth=_MEAN_WIDTH, marker="_" if len(times) == 1 else ""
+    )
     if chance:
-        # With fewer, Student's t makes the range so wide that it would set the axis.
-        widths = np.array([quantile(canvas.LEVEL, number - 1) if number > 2 else np.nan for number in repeats])
-        reach = widths * np.nanstd(errors, axis=0, ddof=1) / np.sqrt(repeats)
-        axes.fill_between(times, -reach, reach, **_CHANCE)
+        widths = np.array([quantile(canvas.LEVEL, n - 1) if n >= _FEWEST_REPEATS else np.nan for n in repeats])
+        half_width = widths * np.nanstd(errors, axis=0, ddof=1) / np.sqrt(repeats)
+        axes.fill_between(times, -half_width, half_width, **_CHANCE)
 
 
-def _standardized(fitted: Fitted, errors: np.ndarray) -> np.ndarray:
+def _standardized(fitted: Fitted, errors: Float[np.ndarray, "D R C"]) -> Float[np.ndarray, "D R noisy"]:
     """The residuals of the noisy channels, each divided by its root mean square."""
     recordings = fitted.recordings
     size = np.sqrt(np.nansum(errors**2, axis=(0, 1)) / recordings.seen.sum((0, 1)))
     # A channel that is the same in every repeat has a smooth residual, which says nothing of the noise.
-    exact = (recordings.repeats > 1).any((0, 1)) & (np.abs(recordings.deviations).max((0, 1)) < 1e-6 * size)
+    exact = (recordings.repeats > 1).any((0, 1)) & (np.abs(recordings.deviations).max((0, 1)) < _NOISELESS * size)
     kept = (size > 0) & (exact.all() | ~exact)
     return errors[:, :, kept] / size[kept]
 
 
-def _autocorrelation(axes: Axes, standard: np.ndarray) -> None:
+def _autocorrelation(axes: Axes, standard: Float[np.ndarray, "D R noisy"]) -> None:
     found = []
     for lag in range(1, min(_MOST_LAGS, max(standard.shape[1] // 2, 1)) + 1):
         early, late = standard[:, :-lag], standard[:, lag:]
@@ -99,7 +105,7 @@ def _autocorrelation(axes: Axes, standard: np.ndarray) -> None:
         early, late = early[both], late[both]
         if size := np.sqrt((early @ early) * (late @ late)):
             found.append((lag, early @ late / size, min(quantile(canvas.LEVEL, np.inf) / np.sqrt(both.sum()), 1.0)))
-    axes.axhline(0, color="black", linewidth=0.6)
+    axes.axhline(0, **canvas.GUIDE_LINE)
     if found:
         lags, correlations, chance = np.transpose(found)
         axes.bar(lags, 2 * chance, bottom=-chance, width=1, **_CHANCE)
@@ -108,16 +114,16 @@ def _autocorrelation(axes: Axes, standard: np.ndarray) -> None:
     else:
         axes.text(0.5, 0.7, "no values close in time", ha="center", fontsize="small", transform=axes.transAxes)
     axes.locator_params("x", integer=True, min_n_ticks=1)
-    axes.set(xlabel="lag, in steps", ylabel="autocorrelation", ylim=(-1.05, 1.05))
+    axes.set(xlabel="lag, in steps", ylabel="autocorrelation", ylim=_CORRELATION_AXIS)
 
 
-def _quantiles(axes: Axes, standard: np.ndarray) -> None:
+def _quantiles(axes: Axes, standard: Float[np.ndarray, " values"]) -> None:
     count = len(standard)
     normal = special.ndtri((np.arange(count) + 0.5) / count)
     kept = np.arange(count)
     if count > _MOST_QUANTILES:
         # Evenly along the axis, so that the tails keep all their points.
         kept = np.unique(np.searchsorted(normal, np.linspace(normal[0], normal[-1], _MOST_QUANTILES)))
-    axes.axline((0, 0), slope=1, color="black", linewidth=0.6)
-    axes.plot(normal[kept], np.sort(standard)[kept], **canvas.dots(canvas.GREY, 3))
+    axes.axline((0, 0), slope=1, **canvas.GUIDE_LINE)
+    axes.plot(normal[kept], np.sort(standard)[kept], **canvas.dots(canvas.GREY, _QUANTILE_DOT))
     axes.set(xlabel="normal quantile", ylabel="residual / RMS")

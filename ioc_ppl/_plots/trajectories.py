@@ -1,7 +1,5 @@
 """The figure of the recordings and the fitted optimum."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
@@ -10,10 +8,15 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from .._control.problem import signal_names
+from .._types import Float
 from . import canvas
 from .fitted import Fitted
 
-_ACTIVE: dict[str, Any] = {"linestyle": "none", "marker": "s", "markeredgewidth": 0, "color": canvas.ALERT}
+_ACTIVE: canvas.Style = {"linestyle": "none", "marker": "s", "markeredgewidth": 0, "color": canvas.ALERT}
+_LINE_WIDTH = canvas.Thinning(2.8, 0.35, 0.6, 1.6)  # points, by the number of tasks
+# A band's opacity and the size of an active constraint's mark follow the width of the line.
+_OPACITY_PER_POINT, _MARK_MARGIN = 0.19, 1.5
+_KEY_OPACITY, _KEY_MARK = 0.3, 5  # the same two in the legend
 
 
 def draw(fitted: Fitted) -> Figure:
@@ -27,38 +30,48 @@ def draw(fitted: Fitted) -> Figure:
     figure.align_ylabels()
 
     colour = canvas.BLUE if len(recordings.labels) == 1 else canvas.GREY
-    keys: dict[str, Artist] = {"recorded": Line2D([], [], **canvas.dots(canvas.GREY), alpha=0.6)}
+    keys: dict[str, Artist] = {"recorded": canvas.recording_key()}
     if np.isfinite(fitted.centre).any():
         keys["fitted optimum"] = Line2D([], [], color=colour)
     if np.isfinite(fitted.lower).any():
-        keys[f"{canvas.LEVEL:.0%} band"] = Patch(color=colour, alpha=0.3, linewidth=0)
+        keys[f"{canvas.LEVEL:.0%} band"] = Patch(color=colour, alpha=_KEY_OPACITY, linewidth=0)
     if fitted.limited.any():
-        keys["constraint active"] = Line2D([], [], **_ACTIVE, markersize=5)
-    canvas.explain(figure, keys, recordings.labels, fitted.converged)
+        keys["constraint active"] = Line2D([], [], **_ACTIVE, markersize=_KEY_MARK)
+    canvas.add_legend(figure, keys, recordings.labels, fitted.converged)
     return figure
 
 
-def _recorded(fitted: Fitted) -> np.ndarray:
-    """(D, R, C): the recordings, with each angle on the turn of the fit, so that neither jumps."""
+def _recorded(fitted: Fitted) -> Float[np.ndarray, "D R C"]:
+    """The recordings, with each angle shifted by a multiple of 2π to lie nearest to the fit."""
     recordings = fitted.recordings
-    turned = fitted.centre[:, :, recordings.channels][recordings.owner] + fitted.residuals
-    return np.where(recordings.angular & np.isfinite(turned), turned, recordings.values)
+    unwrapped = fitted.centre[:, :, recordings.channels][recordings.owner] + fitted.residuals
+    return np.where(recordings.angular & np.isfinite(unwrapped), unwrapped, recordings.values)
 
 
-def _panel(axes: Axes, fitted: Fitted, signal: int, values: np.ndarray) -> None:
-    recordings, crowd = fitted.recordings, int((~np.isnan(values)).sum())
+def _panel(axes: Axes, fitted: Fitted, signal: int, values: Float[np.ndarray, "D R"]) -> None:
+    recordings, total = fitted.recordings, int((~np.isnan(values)).sum())
     count, all_times = len(recordings.labels), fitted.times
-    width = float(np.clip(2.8 / count**0.35, 0.6, 1.6))
+    width = _LINE_WIDTH.at(count)
     for task, colour in enumerate(canvas.task_colours(count)):
         rows = slice(recordings.horizons[task] + (signal >= len(recordings.problem.inputs)))
         times, centre, lower, upper, limited = (
             all_times[task, rows],
             *(part[task, rows, signal] for part in (fitted.centre, fitted.lower, fitted.upper, fitted.limited)),
         )
-        canvas.scatter(axes, times, values[recordings.owner == task, rows], colour if count > 1 else canvas.GREY, crowd)
+        canvas.scatter(axes, times, values[recordings.owner == task, rows], colour if count > 1 else canvas.GREY, total)
         if np.isfinite(lower).any():
-            axes.fill_between(times, lower, upper, color=colour, alpha=0.19 * width, linewidth=0, zorder=1.8)
+            axes.fill_between(
+                times,
+                lower,
+                upper,
+                color=colour,
+                alpha=_OPACITY_PER_POINT * width,
+                linewidth=0,
+                zorder=canvas.BAND_LAYER,
+            )
         axes.plot(times, centre, color=colour, linewidth=width, marker="_" if len(times) == 1 else "")
         if limited.any():
-            axes.plot(times[limited], centre[limited], **_ACTIVE, markersize=1.5 + 2 * width, zorder=3)
+            axes.plot(
+                times[limited], centre[limited], **_ACTIVE, markersize=_MARK_MARGIN + 2 * width, zorder=canvas.TOP_LAYER
+            )
     canvas.label_over_time(axes, signal_names(recordings.problem)[signal], all_times.max())

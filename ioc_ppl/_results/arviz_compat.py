@@ -1,19 +1,54 @@
 """All that differs between ArviZ 0.23 (`InferenceData`) and 1.x (xarray's `DataTree`)."""
 
 import warnings
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cache
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 
 import numpy as np
+
+from .._types import Float
+
+if TYPE_CHECKING:
+    import xarray
 
 SETTINGS = "ioc_ppl_settings"
 """The attribute of the posterior group that remembers `fix`, `noise` and `slack`."""
 
+MODEL_VARIABLES = frozenset({"theta", "slack", "noise_cov", "noise_correlation", "inputs", "states", "multipliers"})
+"""What the posterior group may hold besides the problem's parameters."""
+
 Variables = dict[str, tuple[tuple[str, ...], np.ndarray]]
+"""For each name, its dimensions and its values."""
+
+
+class Groups(Protocol):
+    """A posterior as type checkers see it. ArviZ 0.23 adds the groups at run time, so its own class shows none."""
+
+    @property
+    def posterior(self) -> "xarray.Dataset": ...
+    @property
+    def sample_stats(self) -> "xarray.Dataset": ...
+    @property
+    def log_likelihood(self) -> "xarray.Dataset": ...
+    @property
+    def observed_data(self) -> "xarray.Dataset": ...
+
+    def __iter__(self) -> Iterator[str]: ...
+    def __getitem__(self, name: str, /) -> Any: ...
+    def __getattr__(self, name: str, /) -> Any: ...  # The methods differ between the two containers.
+
+
+if TYPE_CHECKING:
+    Posterior: TypeAlias = Groups | xarray.DataTree
+    """Either ArviZ container: what `sample`, `to_arviz` and `arviz.from_netcdf` return."""
+else:
+    Posterior = Groups  # Annotations can use it without the slow import of xarray.
 
 
 @cache
-def arviz() -> Any:
+def arviz() -> ModuleType:
     """The module. It is slow to import, so that waits until it is needed."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)  # 0.23 announces 1.0.
@@ -22,11 +57,20 @@ def arviz() -> Any:
     return arviz
 
 
-def container(sampled: dict[str, Variables], observed: Variables, coords: dict[str, Any], attrs: dict[str, str]) -> Any:
+def _has_inference_data() -> bool:
+    return arviz().__version__.startswith("0.")
+
+
+def container(
+    sampled: Mapping[str, Variables],
+    observed: Variables,
+    coords: Mapping[str, Sequence[object] | np.ndarray],
+    attrs: Mapping[str, str],
+) -> Posterior:
     """The installed ArviZ's own container. The dimensions of `sampled` follow (chain, draw)."""
     import xarray
 
-    def dataset(variables: Variables, leading: tuple[str, ...]) -> Any:
+    def dataset(variables: Variables, leading: tuple[str, ...]) -> xarray.Dataset:
         full = {name: (leading + dims, value) for name, (dims, value) in variables.items() if value.size}
         # ArviZ can neither plot nor stack an empty variable, as the multipliers are without constraints.
         empty = {name: (dims, value[0, 0]) for name, (dims, value) in variables.items() if not value.size}
@@ -36,22 +80,34 @@ def container(sampled: dict[str, Variables], observed: Variables, coords: dict[s
     groups = {name: dataset(variables, ("chain", "draw")) for name, variables in sampled.items()}
     groups["observed_data"] = dataset(observed, ())
     groups["posterior"].attrs.update(attrs)
-    return (
-        arviz().InferenceData(**groups) if arviz().__version__.startswith("0.") else xarray.DataTree.from_dict(groups)
-    )
+    return arviz().InferenceData(**groups) if _has_inference_data() else xarray.DataTree.from_dict(groups)
 
 
-def group(result: Any, name: str) -> Any:
-    """A group of either container as a `Dataset`, or None."""
+def from_tree(tree: "xarray.DataTree") -> Posterior:
+    """A file's groups in the installed ArviZ's own container."""
+    if not _has_inference_data():
+        return tree
+    return arviz().InferenceData(attrs=tree.attrs, **{name: tree[name].to_dataset() for name in tree.children})
+
+
+def group(result: object, name: str) -> "xarray.Dataset | Any":
+    """A group of either container, or None. The type says `Any` for None, which a checked posterior rules out."""
     found: Any = getattr(result, name, None)
     return found.to_dataset() if hasattr(found, "children") else found if hasattr(found, "data_vars") else None
 
 
-def mixing(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The rank-normalised R-hat and the bulk effective sample size of each column of (chain, draw, columns)."""
+def parameter_names(posterior: "xarray.Dataset") -> list[str]:
+    """The problem's unknown constants among the variables of a posterior group."""
+    return [str(name) for name in posterior.data_vars if name not in MODEL_VARIABLES]
+
+
+def mixing(
+    draws: Float[np.ndarray, "chain draw column"],
+) -> tuple[Float[np.ndarray, " column"], Float[np.ndarray, " column"]]:
+    """The rank-normalised R-hat and the bulk effective sample size of each column."""
     import xarray
 
-    if len(draws) == 1:
+    if len(draws) == 1:  # R-hat needs two chains, so the halves of the one are compared.
         draws = draws[:, : draws.shape[1] // 2 * 2].reshape(2, -1, draws.shape[2])
     table = xarray.Dataset({"value": (("chain", "draw", "column"), draws)})
     with np.errstate(all="ignore"):  # A chain that never moved divides by zero; the NaN says so.

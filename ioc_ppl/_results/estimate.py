@@ -1,8 +1,8 @@
 """A point estimate with its uncertainty."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from os import PathLike
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,28 +10,16 @@ from .._control.trajectory import Trajectory
 from .._display import counted
 from .._errors import check_level
 from .._model.options import Noise
-from .._model.reporting import Settings, denominator
-from . import intervals
-from .report import Finding, Report
+from .._model.reporting import denominator
+from .._types import Array, Float, Scalar
+from . import intervals, netcdf
+from .details import Details, Method, ParameterValues, entry_names
+from .files import as_path, write_atomically
+from .report import Report, as_html
 
 if TYPE_CHECKING:
     import pandas as pd
-
-
-class Details(NamedTuple):
-    """What an estimate keeps for the package's own use."""
-
-    direction: np.ndarray  # (q,): θ with absolute values that sum to one
-    signed: np.ndarray  # (q,)
-    free: np.ndarray  # the parameters, unconstrained
-    root: np.ndarray  # (q + free, any): root·rootᵀ is the covariance of `direction` and `free`
-    dof: float
-    interval_method: str
-    parameter_rows: np.ndarray  # (entries, 3): the sd, and the least and greatest possible value
-    noise_correlation: float
-    fitted_slack: float  # zero for TLS, and the value that was used if it was learned
-    settings: Settings
-    findings: list[Finding]
+    import xarray
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -47,11 +35,11 @@ class Estimate:
         converged: whether the search ended at an optimum that meets the KKT conditions.
     """
 
-    method: str
+    method: Method
     weights: tuple[str, ...]
-    parameters: dict[str, Any]
+    parameters: ParameterValues
     trajectories: list[Trajectory]
-    noise_cov: np.ndarray
+    noise_cov: Float[np.ndarray, "channel channel"]
     converged: bool
     _details: Details
 
@@ -68,30 +56,33 @@ class Estimate:
         return self._details.settings.slack
 
     @property
-    def theta(self) -> np.ndarray:
+    def theta(self) -> Float[np.ndarray, " q"]:
         """(q,): the weights, in the scale that `fix` sets. If the fixed one came out as zero, others are infinite."""
-        return self._pinned(
+        return self._with_fixed(
             reported(self._details.direction, self._denominator @ self._details.direction), self.fix or {}
         )
 
     @property
-    def _denominator(self) -> np.ndarray:
+    def _denominator(self) -> Float[np.ndarray, " q"]:
         return denominator(self.weights, self.fix, self._details.direction)
 
-    def _pinned(self, values: np.ndarray, fixed: dict[str, float]) -> np.ndarray:
+    def _with_fixed(self, values: Float[np.ndarray, "q ..."], fixed: dict[str, float]) -> Float[np.ndarray, "q ..."]:
+        """`values`, with the fixed weight's entry set exactly rather than up to rounding."""
         for name, value in fixed.items():
             values[self.weights.index(name)] = value
         return values
 
-    def interval(self, level: float = 0.9) -> np.ndarray:
+    def interval(self, level: float = 0.9) -> Float[np.ndarray, "q 2"]:
         """(q, 2): the lower and upper end of each weight's interval, infinite where the data set no bound."""
         q = len(self.weights)
-        ends = intervals.fieller(self._details.direction, self._details.root[:q], self._denominator, self._width(level))
+        ends = intervals.fieller(
+            self._details.direction, self._details.root[:q], self._denominator, self._critical_value(level)
+        )
         if self._denominator @ self._details.direction >= 0:
             ends = np.where(self._details.signed[:, None], ends, np.maximum(ends, 0.0))
-        return self._pinned(ends, self.fix) if self.fix else np.clip(ends, -1.0, 1.0)
+        return self._with_fixed(ends, self.fix) if self.fix else np.clip(ends, -1.0, 1.0)
 
-    def _width(self, level: float) -> float:
+    def _critical_value(self, level: float) -> float:
         check_level(level)
         return intervals.quantile(level, self._details.dof)
 
@@ -104,11 +95,13 @@ class Estimate:
 
         sd = intervals.ratio_sd(self._details.direction, self._details.root[: len(self.weights)], self._denominator)
         weights = np.column_stack(
-            [self.theta, self._pinned(sd, dict.fromkeys(self.fix or {}, 0.0)), self.interval(level)]
+            [self.theta, self._with_fixed(sd, dict.fromkeys(self.fix or {}, 0.0)), self.interval(level)]
         )
         values = np.concatenate([np.zeros(0), *map(np.ravel, self.parameters.values())])
         sd, lower, upper = self._details.parameter_rows.T
-        constants = np.column_stack([values, sd, intervals.bounded(values, self._width(level) * sd, lower, upper)])
+        constants = np.column_stack(
+            [values, sd, intervals.bounded(values, self._critical_value(level) * sd, lower, upper)]
+        )
         names = [*self.weights, *(n for name, v in self.parameters.items() for n in entry_names(name, np.shape(v)))]
         table = pd.DataFrame(np.vstack([weights, constants]), index=names, columns=["estimate", "sd", "lower", "upper"])
         table.attrs["intervals"] = self._details.interval_method
@@ -116,9 +109,7 @@ class Estimate:
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write a netCDF file that `load` reads back. An older file is replaced only once the new one is whole."""
-        from .storage import save
-
-        save(self, path)
+        write_atomically(as_path("path", path), netcdf.to_bytes(dataset_of(self)))
 
     def _title(self) -> str:
         state = "" if self.converged else ", NOT CONVERGED"
@@ -133,19 +124,22 @@ class Estimate:
 
     def _repr_html_(self) -> str:
         table = self.summary().to_html(float_format="{:.4g}".format, classes="tex2jax_ignore mathjax_ignore")
-        return f"<div><b>{self._title()}</b>{table}{Report(self._details.findings)._repr_html_() if self._details.findings else ''}</div>"
+        findings = as_html(self._details.findings) if self._details.findings else ""
+        return f"<div><b>{self._title()}</b>{table}{findings}</div>"
 
 
 def details_of(estimate: Estimate) -> Details:
+    """What is no part of the public interface, for the package's own use."""
     return estimate._details
 
 
-def reported(values: Any, divisor: Any) -> np.ndarray:
+def dataset_of(estimate: Estimate) -> "xarray.Dataset":
+    """The estimate as its file holds it."""
+    contents = netcdf.Contents(*(getattr(estimate, field.name) for field in fields(Estimate)))
+    return netcdf.to_dataset(contents, estimate.theta, estimate.interval(netcdf.LEVEL))
+
+
+def reported(values: Array, divisor: Scalar) -> Float[np.ndarray, "..."]:
     """values / divisor, where zero stays zero even if the divisor is."""
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.where(values == 0, 0.0, np.divide(values, divisor))
-
-
-def entry_names(name: str, shape: tuple[int, ...]) -> list[str]:
-    """A name for each entry of a parameter."""
-    return [f"{name}[{', '.join(map(str, index))}]" if shape else name for index in np.ndindex(shape)]

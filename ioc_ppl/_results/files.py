@@ -7,22 +7,22 @@ import shutil
 import tempfile
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 from .._errors import InputError
 
-# HDF5 readers ignore what follows the file's declared end, and HDF5 writers cut it off.
-_SEAL = b"\nioc-ppl sha256 "
-_DIGITS = 64
+# The checksum goes at the very end: HDF5 readers ignore what follows the file's declared end, and HDF5
+# writers cut it off, so an edited copy has no stale one.
+_CHECKSUM_PREFIX = b"\nioc-ppl sha256 "
+_DIGITS = 64  # of SHA-256 in hexadecimal
 
 
-def as_path(argument: str, value: Any) -> Path:
+def as_path(argument: str, value: object) -> Path:
     if not isinstance(value, str | os.PathLike) or not os.fspath(value) or "\0" in os.fsdecode(value):
         raise InputError(f"{argument} must be a path, but is {value!r}.")
     return Path(os.path.expanduser(os.fsdecode(value)))
 
 
-def writable_folder(argument: str, value: Any) -> Path:
+def writable_folder(argument: str, value: object) -> Path:
     """The folder, made if need be. Writing is tried now, before there is any work to lose."""
     folder = as_path(argument, value).absolute()
     try:
@@ -63,15 +63,15 @@ def write_atomically(path: Path, content: bytes) -> None:
             os.close(folder)
 
 
-def sealed(content: bytes) -> bytes:
+def with_checksum(content: bytes) -> bytes:
     """`content`, followed by its checksum."""
-    return content + _SEAL + hashlib.sha256(content).hexdigest().encode()
+    return content + _CHECKSUM_PREFIX + hashlib.sha256(content).hexdigest().encode()
 
 
-def seal_holds(content: bytes) -> bool | None:
+def checksum_matches(content: bytes) -> bool | None:
     """Whether the checksum at the end matches, or None if there is none.
 
     HDF5 can hang or crash on damaged bytes, so ask this before parsing them.
     """
-    end = content.rfind(_SEAL, -len(_SEAL) - _DIGITS)
-    return None if end < 0 else sealed(content[:end]) == content
+    end = content.rfind(_CHECKSUM_PREFIX, -len(_CHECKSUM_PREFIX) - _DIGITS)
+    return None if end < 0 else with_checksum(content[:end]) == content

@@ -3,40 +3,57 @@
 import numpy as np
 from scipy import special
 
+from .._types import Float
+
+_NORMAL_DOF = 1e9  # Student's t is normal to nine digits here, and SciPy's quantile needs a finite number.
+
 
 def quantile(level: float, dof: float) -> float:
     """The half-width of a central interval of Student's t, in standard errors."""
-    return float(special.stdtrit(min(dof, 1e9), (1 + level) / 2))
+    return float(special.stdtrit(min(dof, _NORMAL_DOF), (1 + level) / 2))
 
 
-def ratio_sd(values: np.ndarray, root: np.ndarray, denominator: np.ndarray) -> np.ndarray:
-    """The standard errors of values / (denominator·values), to first order."""
-    bottom = denominator @ values
-    if bottom == 0:
+def ratio_sd(
+    values: Float[np.ndarray, " q"], root: Float[np.ndarray, "q factors"], denominator: Float[np.ndarray, " q"]
+) -> Float[np.ndarray, " q"]:
+    """The standard errors of values / (denominator·values), by the delta method."""
+    divisor = denominator @ values
+    if divisor == 0:
         return np.full(len(values), np.inf)
-    return np.sqrt(((root - np.outer(values / bottom, denominator @ root)) ** 2).sum(1)) / abs(bottom)
+    return np.sqrt(((root - np.outer(values / divisor, denominator @ root)) ** 2).sum(1)) / abs(divisor)
 
 
-def fieller(values: np.ndarray, root: np.ndarray, denominator: np.ndarray, width: float) -> np.ndarray:
-    """(q, 2): the ratios r for which value − r·(denominator·values) is within `width` standard errors of 0.
+def fieller(
+    values: Float[np.ndarray, " q"],
+    root: Float[np.ndarray, "q factors"],
+    denominator: Float[np.ndarray, " q"],
+    width: float,
+) -> Float[np.ndarray, "q 2"]:
+    """Fieller's intervals: the r for which value − r·(denominator·values) is within `width` standard errors of 0.
 
-    Where the denominator itself may be zero they are unbounded, as they should be.
+    The covariance of `values` is root·rootᵀ. The ends solve a quadratic equation in r − ratio. Where the denominator
+    itself may be zero, its leading coefficient isn't positive and the interval is unbounded.
     """
-    bottom, bottom_root = denominator @ values, width * denominator @ root
-    leading = bottom**2 - bottom_root @ bottom_root
+    divisor, divisor_root = denominator @ values, width * denominator @ root
+    leading = divisor**2 - divisor_root @ divisor_root
     if leading <= 0:
         return np.tile([-np.inf, np.inf], (len(values), 1))
-    ratios = values / bottom
-    rest = width * root - np.outer(ratios, bottom_root)
-    lean = rest @ bottom_root
-    reach = np.sqrt(lean**2 + leading * (rest**2).sum(1))
-    return ratios[:, None] + (np.outer(reach, [-1, 1]) - lean[:, None]) / leading
+    ratios = values / divisor
+    rest = width * root - np.outer(ratios, divisor_root)
+    half_linear = rest @ divisor_root
+    radical = np.sqrt(half_linear**2 + leading * (rest**2).sum(1))
+    return ratios[:, None] + (np.outer(radical, [-1, 1]) - half_linear[:, None]) / leading
 
 
-def bounded(value: np.ndarray, reach: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
-    """(p, 2): value ± reach, taken on the log or logit scale that the bounds call for."""
+def bounded(
+    value: Float[np.ndarray, " p"],
+    half_width: Float[np.ndarray, " p"],
+    lower: Float[np.ndarray, " p"],
+    upper: Float[np.ndarray, " p"],
+) -> Float[np.ndarray, "p 2"]:
+    """value ± half_width, taken on the log or logit scale that the bounds call for."""
     with np.errstate(all="ignore"):
-        below, above, change = (value - lower)[:, None], (upper - value)[:, None], np.outer(reach, [-1, 1])
+        below, above, change = (value - lower)[:, None], (upper - value)[:, None], np.outer(half_width, [-1, 1])
         logit = np.log(below / above) + change * (1 / below + 1 / above)
         ends = np.select(
             [np.isfinite(below + above), np.isfinite(below), np.isfinite(above)],

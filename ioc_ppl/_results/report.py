@@ -6,10 +6,14 @@ import warnings
 from dataclasses import dataclass
 from html import escape
 from pathlib import Path
+from typing import Literal, TypeAlias
 
 from .._display import counted
 from .._errors import ConvergenceWarning, FitWarning, IdentifiabilityWarning, MisfitWarning
 
+Kind: TypeAlias = Literal["identifiability", "misfit", "convergence"]
+
+LINE_WIDTH = 100  # of a printed finding
 _CATEGORIES = {"identifiability": IdentifiabilityWarning, "misfit": MisfitWarning, "convergence": ConvergenceWarning}
 _PACKAGE = str(Path(__file__).parent.parent)
 
@@ -25,7 +29,7 @@ class Finding:
         advice: what to do.
     """
 
-    kind: str
+    kind: Kind
     weights: tuple[str, ...]
     message: str
     advice: str
@@ -45,18 +49,24 @@ class Report:
 
     findings: list[Finding]
 
-    def _title(self) -> str:
-        return counted(len(self.findings), "finding") if self.findings else "No findings: every check passed."
-
     def __repr__(self) -> str:
-        wrap = textwrap.TextWrapper(100, "- ", "  ", break_long_words=False, break_on_hyphens=False)
-        return "\n".join([self._title(), *(wrap.fill(f"{finding.kind}: {finding}") for finding in self.findings)])
+        wrap = textwrap.TextWrapper(LINE_WIDTH, "- ", "  ", break_long_words=False, break_on_hyphens=False)
+        return "\n".join(
+            [_title(self.findings), *(wrap.fill(f"{finding.kind}: {finding}") for finding in self.findings)]
+        )
 
     def _repr_html_(self) -> str:
-        items = "".join(
-            f"<li><b>{f.kind}</b>: {escape(f.message)} <i>{escape(f.advice)}</i></li>" for f in self.findings
-        )
-        return f'<div class="tex2jax_ignore mathjax_ignore"><b>{self._title()}</b><ul>{items}</ul></div>'
+        return as_html(self.findings)
+
+
+def _title(findings: list[Finding]) -> str:
+    return counted(len(findings), "finding") if findings else "No findings: every check passed."
+
+
+def as_html(findings: list[Finding]) -> str:
+    """A list for a notebook. Its classes keep MathJax from reading a $ in a user's name as a formula."""
+    items = "".join(f"<li><b>{f.kind}</b>: {escape(f.message)} <i>{escape(f.advice)}</i></li>" for f in findings)
+    return f'<div class="tex2jax_ignore mathjax_ignore"><b>{_title(findings)}</b><ul>{items}</ul></div>'
 
 
 def warn(message: str, category: type[Warning]) -> None:

@@ -3,7 +3,6 @@
 import re
 import unicodedata
 from collections.abc import Hashable, Iterable
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -27,7 +26,10 @@ def _number_pattern(mark: str, other: str) -> re.Pattern[str]:
 
 _NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
 _TO_PYTHON = {".": str.maketrans("", "", " '’,"), ",": str.maketrans(",", ".", " '’.")}
-_WORD, _OTHER_MARK, _INFINITE = 1, 2, 3
+_MOST_DIGITS = 100  # A longer label is text: Python refuses to convert thousands of digits.
+
+# Why a cell can't be used. They are plain numbers, because they are kept in an array.
+_VALID, _WORD, _OTHER_MARK, _INFINITE = range(4)
 _CAUSES = {
     _WORD: "which is not a number. Correct it, or leave the cell empty if nothing was recorded.",
     _OTHER_MARK: "which is ambiguous: is that a decimal mark or a thousands mark? "
@@ -36,26 +38,26 @@ _CAUSES = {
 }
 
 
-def decimal_mark(cells: Iterable[Any]) -> str | None:
+def decimal_mark(cells: Iterable[object]) -> str | None:
     """The mark that most of the text cells which can be read in only one way use; None if there are none."""
-    texts = [_tidy(cell) for cell in cells if isinstance(cell, str)]
-    telling = [text for text in texts if not _EITHER_MARK.fullmatch(text)]
+    texts = [_normalized(cell) for cell in cells if isinstance(cell, str)]
+    unambiguous = [text for text in texts if not _EITHER_MARK.fullmatch(text)]
     votes = {
-        mark: sum(mark in text and bool(pattern.fullmatch(text)) for text in telling)
+        mark: sum(mark in text and bool(pattern.fullmatch(text)) for text in unambiguous)
         for mark, pattern in _NUMBER.items()
     }
     return max(votes, key=votes.__getitem__) if any(votes.values()) else None
 
 
-def is_units_row(time: Any, others: Iterable[Any]) -> bool:
+def is_units_row(time: object, others: Iterable[object]) -> bool:
     """Whether a row has a unit of time for its time, and no number among its other cells."""
     unit = _TIME_UNIT.fullmatch(str(time).strip())
-    return bool(unit) and not any(re.match(r"[+-]?[.,]?\d(?!/)", _tidy(cell)) for cell in others)
+    return bool(unit) and not any(re.match(r"[+-]?[.,]?\d(?!/)", _normalized(cell)) for cell in others)
 
 
 def as_numbers(cells: pd.Series, header: str, mark: str) -> tuple[np.ndarray, list[Fault]]:
     """A column as floats, with NaN for what is missing or faulty."""
-    trouble = np.zeros(len(cells), np.int8)
+    status = np.full(len(cells), _VALID, np.int8)
     if cells.dtype.kind == "m":
         cells = cells.dt.total_seconds()
     if cells.dtype.kind in "fiu":
@@ -67,11 +69,11 @@ def as_numbers(cells: pd.Series, header: str, mark: str) -> tuple[np.ndarray, li
         values[plain] = objects[plain]
         codes, distinct = pd.factorize(objects[~plain].fillna("").astype(str))
         parsed = np.array([_number(text, mark) for text in distinct.tolist()]).reshape(-1, 2)
-        values[~plain], trouble[~plain] = parsed[codes].T
-    trouble[np.isinf(values)] = _INFINITE
-    values[trouble > 0] = np.nan
-    causes = {kind: f"column {header!r} holds {{}}, {_CAUSES[kind]}" for kind in np.unique(trouble[trouble > 0])}
-    return values, [Fault(cells[trouble == kind], cause) for kind, cause in causes.items()]
+        values[~plain], status[~plain] = parsed[codes].T
+    status[np.isinf(values)] = _INFINITE
+    values[status != _VALID] = np.nan
+    causes = {kind: f"column {header!r} holds {{}}, {_CAUSES[kind]}" for kind in np.unique(status[status != _VALID])}
+    return values, [Fault(cells[status == kind], cause) for kind, cause in causes.items()]
 
 
 def as_labels(cells: pd.Series, mark: str) -> tuple[np.ndarray, list[Hashable]]:
@@ -86,31 +88,31 @@ def as_labels(cells: pd.Series, mark: str) -> tuple[np.ndarray, list[Hashable]]:
     return np.where(cells.isna(), len(labels), codes), [*labels, None]
 
 
-def natural_order(label: Any) -> tuple[Any, ...]:
+def natural_order(label: Hashable) -> tuple[object, ...]:
     """A sort key: numbers first, then text with S2 before S10."""
     if not isinstance(label, str):
         return (0, label)
-    parts = re.split(r"(\d{1,100})", label.casefold())
+    parts = re.split(rf"(\d{{1,{_MOST_DIGITS}}})", label.casefold())
     return (1, [int(part) if i % 2 else part for i, part in enumerate(parts)], label)
 
 
 def _label(text: str, numeral: re.Pattern[str]) -> Hashable:
-    if len(text) > 100 or not (match := numeral.fullmatch(text)):
+    if len(text) > _MOST_DIGITS or not (match := numeral.fullmatch(text)):
         return None if text.lower() in _NO_LABEL else text
     number = float(text.replace(",", ".")) if match[2] else int(text)
     return int(number) if number % 1 == 0 else number
 
 
-def _tidy(cell: Any) -> str:
+def _normalized(cell: object) -> str:
     return re.sub(r"\s", " ", str(cell)).strip().replace("−", "-").lower()
 
 
 def _number(cell: str, mark: str) -> tuple[float, int]:
-    text = _tidy(cell)
+    text = _normalized(cell)
     if _NUMBER[mark].fullmatch(text):
-        return float(text.translate(_TO_PYTHON[mark])), 0
+        return float(text.translate(_TO_PYTHON[mark])), _VALID
     if text in _NO_NUMBER:
-        return np.nan, 0
+        return np.nan, _VALID
     if text.lstrip("+-") in ("inf", "infinity", "∞"):
         return np.nan, _INFINITE
     return np.nan, _OTHER_MARK if any(pattern.fullmatch(text) for pattern in _NUMBER.values()) else _WORD

@@ -2,11 +2,13 @@
 
 import numpy as np
 
-from .grid import Grid
+from .grid import ROUNDING, Grid
 from .request import Key, Request
 from .trials import Trials
 
 _OWN_TASKS = "Repeats share their context: tell such trials apart with task."
+_CONSTANT = 1e-12  # A column that varies by a smaller share of its size differs only by rounding.
+_SAME_VALUE = 1e-6  # as a share of the column's size: files often keep only six or seven digits
 
 
 def task_steps(trials: Trials, request: Request) -> np.ndarray:
@@ -48,7 +50,7 @@ def _entry(grid: Grid, key: Key, request: Request) -> list[np.ndarray]:
     trials, header = grid.trials, request.numbers[key][0]
     low, high = _range(trials, key, request)
     entries = list(low)
-    varying = np.flatnonzero(high - low > 1e-12 * np.abs(high)).tolist()
+    varying = np.flatnonzero(high - low > _CONSTANT * np.abs(high)).tolist()
     if varying:
         values = trials.table.numbers[key][trials.rows]
         resampled = grid.resample(values)
@@ -67,8 +69,8 @@ def _path(grid: Grid, task: int, header: str, values: np.ndarray, paths: np.ndar
         return trials.rows[samples][np.argmin(np.where(inside, np.abs(position - k), np.inf))]
 
     path = paths[np.argmax(~np.isnan(paths), axis=0), np.arange(paths.shape[1])]
-    tolerance = np.full(len(path), 1e-6 * np.nanmax(np.abs(values[samples])))
-    if np.abs(position - np.round(position)).max() > 1e-6:
+    tolerance = np.full(len(path), _SAME_VALUE * np.nanmax(np.abs(values[samples])))
+    if np.abs(position - np.round(position)).max() > ROUNDING:
         # Trials that sample one path at different times differ by a part of its change in a step.
         change = np.nan_to_num(np.abs(np.diff(path, prepend=np.nan, append=np.nan)))
         tolerance += np.maximum(change[:-1], change[1:])

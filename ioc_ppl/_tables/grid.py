@@ -8,13 +8,20 @@ from .limits import check_size
 from .request import Request
 from .trials import Trials
 
-_ROUNDING = 1e-6
+ROUNDING = 1e-6  # steps: a time stamp this near a step is on it
+_SAME_TIME = 1e-9  # steps: two time stamps this near are one, repeated
 _GAP = 1.75  # usual intervals: more than jitter makes of one, and less than a missing row does
 _NO_GAP = 0.25  # steps: a hole this short isn't one at the problem's resolution
 _JITTER = 0.6  # usual intervals: how far a stretch of samples reaches beyond its ends
 _MOST_JITTER = 0.45  # steps: so that no sample reaches two
-_WAYPOINT_JITTER = 0.25  # steps
-_HANDFUL = 8  # rows
+_WAYPOINT_JITTER = 0.25  # steps: how far from a step a waypoint may be
+
+# Samples are waypoints, and aren't interpolated, if they are usually further apart than this. A trial of few rows
+# is likelier to list waypoints than to be a slow recording, so its limit is lower.
+_SPARSE = 5 - ROUNDING  # steps
+_SPARSE_IF_FEW = 1.5  # steps
+_FEW_ROWS = 8
+_MILLISECOND_SPAN = 1500  # steps: a sparse trial this long still spans a step and a half if divided by 1000
 
 
 class Grid:
@@ -42,7 +49,7 @@ class Grid:
         usual = pd.Series(interval).groupby(trial).quantile(0.5, interpolation="lower").fillna(1).to_numpy()
         _refuse_milliseconds(trials, usual, position[last] - position[first], step)
 
-        self.waypoints = usual > np.where(last - first < _HANDFUL, 1.5, 5 - _ROUNDING)
+        self.waypoints = usual > np.where(last - first < _FEW_ROWS, _SPARSE_IF_FEW, _SPARSE)
         usual = np.where(self.waypoints, 1, usual)
         reach = np.where(self.waypoints, _WAYPOINT_JITTER, np.minimum(_JITTER * usual, _MOST_JITTER))
         self._joined = interval <= np.maximum(_GAP * usual, _NO_GAP)[trial]  # to the next sample
@@ -50,7 +57,7 @@ class Grid:
             _refuse_single_rows(trials)
             horizon = np.maximum.reduceat(np.floor(position[last] + reach), trials.bounds[:-1])
         else:
-            horizon = np.floor((request.window[1] - request.window[0]) / dt + _ROUNDING)
+            horizon = np.floor((request.window[1] - request.window[0]) / dt + ROUNDING)
             outside = (position[last] < -reach) | (position[first] > horizon[trials.task] + reach)
             _refuse_outside(trials, outside, request.window)
         sizes = horizon[trials.task] + 1
@@ -72,7 +79,7 @@ class Grid:
         before, after = np.maximum(after - 1, trials.first[owner]), np.minimum(after, trials.last[owner])
         self._nearest = np.where(k - position[before] <= position[after] - k, before, after)
         self._offset = k - position[self._nearest]
-        self._offset[np.abs(self._offset) < _ROUNDING] = 0
+        self._offset[np.abs(self._offset) < ROUNDING] = 0
         self._near = np.abs(self._offset) <= reach[owner]
 
     def resample(self, values: np.ndarray, *, angle: bool = False) -> np.ndarray:
@@ -114,7 +121,7 @@ def _error(trials: Trials, sample: int, cause: str) -> InputError:
 
 
 def _refuse_repeats(trials: Trials, interval: np.ndarray) -> None:
-    for i in np.flatnonzero(interval < 1e-9)[:1]:
+    for i in np.flatnonzero(interval < _SAME_TIME)[:1]:
         raise _error(
             trials,
             i + 1,
@@ -126,7 +133,7 @@ def _refuse_repeats(trials: Trials, interval: np.ndarray) -> None:
 
 def _refuse_milliseconds(trials: Trials, usual: np.ndarray, span: np.ndarray, step: np.ndarray) -> None:
     """Refuse a long and nearly empty grid, which would still have steps if time were divided by 1000."""
-    for d in np.flatnonzero((usual > 5 - _ROUNDING) & (span > 1500))[:1]:
+    for d in np.flatnonzero((usual > _SPARSE) & (span > _MILLISECOND_SPAN))[:1]:
         raise _error(
             trials,
             trials.first[d] + 1,

@@ -3,12 +3,14 @@
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from .._errors import InputError, quoted
 from .request import Key, Request
 
 TOP_ROWS = 1000  # The header is looked for among these.
+_FIRST_LINES = 20  # Where no line has a wanted name, the error shows the likeliest header among these.
+_COLUMNS_SHOWN, _LETTERS_SHOWN = 40, 40  # in a message
 
 
 class Columns(NamedTuple):
@@ -26,10 +28,10 @@ class Columns(NamedTuple):
 def possible_headers(lines: Sequence[str], request: Request) -> list[int]:
     """The lines worth splitting: those with a wanted name in them, or else the first few."""
     pattern = re.compile("|".join(map(re.escape, _wanted(request))))
-    return [i for i, line in enumerate(lines) if pattern.search(_fold(line))] or list(range(len(lines))[:20])
+    return [i for i, line in enumerate(lines) if pattern.search(_fold(line))] or list(range(len(lines))[:_FIRST_LINES])
 
 
-def best_header(rows: Sequence[Sequence[Any]], request: Request) -> tuple[int, int]:
+def best_header(rows: Sequence[Sequence[object]], request: Request) -> tuple[int, int]:
     """The index of the first row with the most wanted names (else of the widest), and how many it has."""
     wanted = _wanted(request)
     found = [len(wanted.intersection(map(_fold, row))) for row in rows]
@@ -38,10 +40,10 @@ def best_header(rows: Sequence[Sequence[Any]], request: Request) -> tuple[int, i
     return index, found[index]
 
 
-def match_columns(place: str, header: Iterable[Any], request: Request) -> Columns:
+def match_columns(place: str, header: Iterable[object], request: Request) -> Columns:
     """Where the wanted columns are. Raises InputError if a needed one is absent, or a match is ambiguous."""
     names = ["" if cell is None else str(cell).strip() for cell in header]
-    present = f"The columns are: {quoted(name[:40] for name in names[:40] if name)}."
+    present = f"The columns are: {quoted(name[:_LETTERS_SHOWN] for name in names[:_COLUMNS_SHOWN] if name)}."
     spelled = {name for spellings in request.numbers.values() for name in spellings}
 
     def find(spellings: Sequence[str], taken: Iterable[str] = ()) -> int | None:
@@ -92,5 +94,6 @@ def _wanted(request: Request) -> set[str]:
     return {_fold(name) for names in (request.labels, *request.numbers.values()) for name in names}
 
 
-def _fold(name: Any) -> str:
+def _fold(name: object) -> str:
+    """A name without the case, spaces, underscores and invisible characters in which headers differ."""
     return re.sub(r"[\s_\ufeff\u200b]", "", unicodedata.normalize("NFKC", str(name))).casefold()

@@ -4,17 +4,18 @@ import os
 import warnings
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from itertools import islice
-from typing import Any, TypeAlias
+from typing import TypeAlias, Unpack
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from .._control.problem import Problem
 from .._data.demonstrations import Demonstrations
 from .._errors import InputError, quoted
 from .context import task_contexts, task_steps
 from .grid import Grid
-from .request import Request
+from .request import Headers, Request, Starts, TableOptions
 from .rows import Table, ranks
 from .sources import read_sources
 from .trials import Trials
@@ -22,18 +23,21 @@ from .trials import Trials
 Source: TypeAlias = str | os.PathLike[str] | Iterable[str | os.PathLike[str]] | pd.DataFrame
 Tasks = dict[Hashable, Demonstrations]
 
+_TASKS_SHOWN = 20  # in a message
+_CALLER = 4  # A warning's stack level: `_signal`, `_tasks`, `read_table`, and then the user's line.
+
 
 def read_table(
     source: Source,
     problem: Problem,
     *,
-    trial: str | Sequence[str] = "trial",
+    trial: Headers = "trial",
     time: str = "time",
-    task: str | Sequence[str] | None = None,
-    columns: Mapping[str, str | Sequence[str]] | None = None,
-    window: tuple[float, float] | None = None,
-    x0: Any = None,
-    context: Mapping[str, Any] | None = None,
+    task: Headers | None = None,
+    columns: Mapping[str, Headers] | None = None,
+    window: Sequence[float] | None = None,
+    x0: Starts = None,
+    context: Mapping[str, ArrayLike] | None = None,
 ) -> Tasks:
     """Read a long table, with one row for each trial and time, as `Demonstrations` by task label.
 
@@ -63,12 +67,12 @@ def read_table(
     table = Table(read_sources(source, request), request)
     tasks = _tasks(table, np.arange(len(table.source)), request)
     if isinstance(x0, Mapping) and (unknown := [label for label in x0 if label not in tasks]):
-        raise InputError(f"x0 names the task {unknown[0]!r}, but the tasks are: {quoted(islice(tasks, 20))}.")
+        raise InputError(f"x0 names the task {unknown[0]!r}, but the tasks are: {quoted(islice(tasks, _TASKS_SHOWN))}.")
     return tasks
 
 
 def read_groups(
-    source: Source, problem: Problem, by: str | Sequence[str], **options: Any
+    source: Source, problem: Problem, by: Headers, **options: Unpack[TableOptions]
 ) -> dict[Hashable, Tasks | InputError]:
     """For each label in the columns `by`, what `read_table` gives for its rows, or the error that it raises.
 
@@ -128,7 +132,7 @@ def _signal(grid: Grid, name: str, request: Request) -> np.ndarray:
         )
         if len(waypoints):
             raise InputError(f"{message} Move the waypoint onto a step, or use a dt that meets it.")
-        warnings.warn(f"{message} Such values are left out: {len(lost):,} in this column.", stacklevel=4)
+        warnings.warn(f"{message} Such values are left out: {len(lost):,} in this column.", stacklevel=_CALLER)
     return resampled
 
 
@@ -153,6 +157,8 @@ def _demonstrations(
     x0 = request.x0
     if isinstance(x0, Mapping):
         if label not in x0:
-            raise InputError(f"x0 has no entry for it, only {quoted(islice(x0, 20))}. Give None to estimate it.")
+            raise InputError(
+                f"x0 has no entry for it, only {quoted(islice(x0, _TASKS_SHOWN))}. Give None to estimate it."
+            )
         x0 = x0[label]
-    return Demonstrations(**arrays, x0=x0, context=request.context | context)
+    return Demonstrations(**arrays, x0=x0, context={**request.context, **context})

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Iterable, Sequence
 from itertools import chain
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,8 @@ from .headers import TOP_ROWS
 from .limits import check_size
 from .request import TIME, Key, Request
 from .sheet import Fault, Sheet
+
+_LETTERS_SHOWN = 60  # of a cell, in a message
 
 
 class _Part(NamedTuple):
@@ -74,9 +76,11 @@ class Table:
             line = self._lines[row]
             cells, cause = next(f for f in self._parts[self.source[row]].faults if line in f.cells.index)
             cell = cells.loc[line]
-            raise self.error(row, cause.replace("{}", repr(cell[:60]) if isinstance(cell, str) else str(cell)))
+            raise self.error(
+                row, cause.replace("{}", repr(cell[:_LETTERS_SHOWN]) if isinstance(cell, str) else str(cell))
+            )
 
-    def label(self, names: Sequence[str], row: int) -> Any:
+    def label(self, names: Sequence[str], row: int) -> Hashable:
         """A row's label in one column, or the tuple of its labels in several."""
         labels = tuple(self.labels[name][self.codes[name][row]] for name in names)
         return labels[0] if len(labels) == 1 else labels

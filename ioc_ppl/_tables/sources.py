@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import cast
 
 import pandas as pd
 
@@ -15,8 +15,12 @@ from .sheet import Sheet
 from .text import read_text
 from .workbook import read_workbook
 
+# The first bytes of a file tell its kind, whatever its name.
+_COMPOUND_FILE = b"\xd0\xcf\x11\xe0"  # xls, and any encrypted workbook
+_ZIP = b"PK\x03\x04"  # xlsx
 
-def read_sources(source: Any, request: Request) -> Iterator[tuple[str, Sheet]]:
+
+def read_sources(source: object, request: Request) -> Iterator[tuple[str, Sheet]]:
     """Each table in `source`, with the name that stands in for a trial column."""
     if isinstance(source, pd.DataFrame):
         yield "all", _read_frame(source, request)
@@ -34,10 +38,10 @@ def read_sources(source: Any, request: Request) -> Iterator[tuple[str, Sheet]]:
         raise InputError(f"{error.filename} can't be read: {error.strerror}.") from None
 
 
-def _path(entry: Any) -> Path:
+def _path(entry: object) -> Path:
     if not isinstance(entry, str):
         check_type("source", entry, os.PathLike, "a file's path, a list of paths, or a DataFrame")
-    return Path(os.path.expanduser(entry))
+    return Path(os.path.expanduser(cast(str | os.PathLike[str], entry)))
 
 
 def _check_files(paths: list[Path]) -> None:
@@ -55,9 +59,9 @@ def _check_files(paths: list[Path]) -> None:
 
 def _read_file(path: Path, request: Request) -> Sheet:
     data = path.read_bytes()
-    if data.startswith(b"\xd0\xcf\x11\xe0"):
+    if data.startswith(_COMPOUND_FILE):
         raise InputError(f"{path} is an old (xls) or encrypted workbook. Save it as plain xlsx, or as CSV.")
-    return (read_workbook if data.startswith(b"PK\x03\x04") else read_text)(str(path), data, request)
+    return (read_workbook if data.startswith(_ZIP) else read_text)(str(path), data, request)
 
 
 def _read_frame(frame: pd.DataFrame, request: Request) -> Sheet:

@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from itertools import chain, islice, repeat
 from operator import attrgetter, itemgetter
-from typing import Any
+from typing import Protocol, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -20,12 +20,25 @@ from .request import Request
 from .sheet import Fault, Sheet
 
 _SEPARATORS = ",;\t| "
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_SNIFFED_BYTES = 400  # enough to see the zero bytes of UTF-16 that has no byte order mark
+_LONGEST_HEADER = 100_000  # bytes: below the size of a cell at which `csv` gives up
+
+_Measure = TypeVar("_Measure")
+
+
+class _Reader(Protocol):
+    """What `csv.reader` returns."""
+
+    @property
+    def line_num(self) -> int: ...
+
+    def __iter__(self) -> Iterator[list[str]]: ...
 
 
 def read_text(name: str, data: bytes, request: Request) -> Sheet:
@@ -40,7 +53,7 @@ def read_text(name: str, data: bytes, request: Request) -> Sheet:
 
     widths, ends = body.measure(_widths_and_ends)
     check_size(name, len(widths) * widths.max(), "cells")
-    missing: dict[Any, list[str]] = {i: MISSING for i in columns.positions if i not in columns.labels.values()}
+    missing: dict[int, list[str]] = {i: MISSING for i in columns.positions if i not in columns.labels.values()}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", pd.errors.DtypeWarning)  # as_numbers deals with mixed columns.
         cells = pd.read_csv(
@@ -54,7 +67,7 @@ def read_text(name: str, data: bytes, request: Request) -> Sheet:
             keep_default_na=False,
             skip_blank_lines=False,
             skipinitialspace=separator != " ",
-            decimal="," if mark == "," != separator else ".",
+            decimal="," if mark == "," and separator != "," else ".",
         )
     cells.index = ends[:-1] + above + 1
 
@@ -75,14 +88,16 @@ class _Body:
     def __init__(self, name: str, data: bytes, separator: str, above: int) -> None:
         self.name, self.data, self.separator, self.above = name, data, separator, above
 
-    def measure(self, function: Callable[[Any], Any]) -> Any:
-        """The result of `function` on a `csv` reader of the rows."""
+    def _reader(self) -> _Reader:
         lines = io.TextIOWrapper(io.BytesIO(self.data), "utf-8", newline="\n")
-        reader = csv.reader(lines, delimiter=self.separator, skipinitialspace=self.separator != " ", strict=True)
+        return csv.reader(lines, delimiter=self.separator, skipinitialspace=self.separator != " ", strict=True)
+
+    def measure(self, function: Callable[[_Reader], _Measure]) -> _Measure:
+        """The result of `function` on a `csv` reader of the rows."""
         try:
-            return function(reader)
+            return function(self._reader())
         except csv.Error as error:
-            begun = self._last_whole_row(reader.dialect) + self.above + 1
+            begun = self._last_whole_row() + self.above + 1
             raise InputError(
                 f"{self.name}, row {begun}: a quoted cell doesn't end properly ({error}). "
                 "Look for a stray quotation mark."
@@ -104,8 +119,8 @@ class _Body:
         line_ends = np.flatnonzero(text == ord("\n"))[ends - 1]
         return np.insert(text, np.repeat(line_ends, lacking), ord(self.separator)).tobytes()
 
-    def _last_whole_row(self, dialect: Any) -> int:
-        reader, end = csv.reader(map(bytes.decode, io.BytesIO(self.data)), dialect), 0
+    def _last_whole_row(self) -> int:
+        reader, end = self._reader(), 0
         try:
             for _ in reader:
                 end = reader.line_num
@@ -114,16 +129,18 @@ class _Body:
         return end
 
 
-def _widths_and_ends(reader: Any) -> np.ndarray:
+def _widths_and_ends(reader: _Reader) -> np.ndarray:
     """The number of cells and the last line of each row, with no Python code run per row."""
     pairs = zip(map(len, reader), map(attrgetter("line_num"), repeat(reader)), strict=False)
     return np.fromiter(chain.from_iterable(pairs), np.int64).reshape(-1, 2).T
 
 
 def _encodings(data: bytes) -> Iterator[str]:
-    yield from (encoding for mark, encoding in _MARKS.items() if data.startswith(mark))
-    even, odd = data[:400:2].count(0), data[1:400:2].count(0)
-    if abs(even - odd) > len(data[:400]) / 4:
+    yield from (encoding for mark, encoding in _BYTE_ORDER_MARKS.items() if data.startswith(mark))
+    # In UTF-16, every other byte of a Latin letter is zero. It is enough that half of the letters are.
+    head = data[:_SNIFFED_BYTES]
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    if abs(even - odd) > len(head) / 4:
         yield "utf-16-be" if even > odd else "utf-16-le"
     yield from ("utf-8-sig", "cp1252", "latin-1")
 
@@ -148,7 +165,7 @@ def _as_utf8(name: str, data: bytes) -> bytes:
 def _from_header(data: bytes, request: Request) -> tuple[str, int, bytes]:
     """The separator, the number of lines above the header, and the text from the header on."""
     lines = list(islice(io.BytesIO(data), TOP_ROWS))
-    texts = [line[:100_000].decode(errors="ignore").lstrip("# ") for line in lines]
+    texts = [line[:_LONGEST_HEADER].decode(errors="ignore").lstrip("# ") for line in lines]
     candidates = possible_headers(texts, request)
     # A title may use the columns' names as words, so spaces separate only where nothing else does.
     for separators in (_SEPARATORS[:-1], _SEPARATORS):

@@ -5,7 +5,7 @@ import warnings
 import zipfile
 from collections.abc import Iterator
 from itertools import islice
-from typing import Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
@@ -14,6 +14,10 @@ from .headers import TOP_ROWS, best_header, match_columns
 from .limits import check_size
 from .request import Request
 from .sheet import Fault, Sheet
+
+if TYPE_CHECKING:
+    from openpyxl.cell import Cell
+    from openpyxl.worksheet.worksheet import Worksheet
 
 
 def read_workbook(name: str, data: bytes, request: Request) -> Sheet:
@@ -51,9 +55,10 @@ def _read(name: str, data: bytes, request: Request) -> Sheet:
         )
 
     title, columns = tables.popitem()
+    # Rows are numbered from one, and the data begin below the header.
     first, positions = headers[title][0] + 2, columns.positions
 
-    def rows(sheet: Any) -> Iterator[list[Any]]:
+    def rows(sheet: "Worksheet") -> Iterator[list["Cell"]]:
         return ([row[i] for i in positions] for row in sheet.iter_rows(first, max_col=positions[-1] + 1))
 
     # A formula whose saved result is empty text has a type; one that was never calculated has none.
@@ -70,7 +75,7 @@ def _read(name: str, data: bytes, request: Request) -> Sheet:
     return Sheet(f"{name}, sheet {title!r}", columns, cells, [Fault(pd.Series(formulas, dtype=object), cause)])
 
 
-def _worksheets(data: bytes, *, formulas: bool) -> dict[str, Any]:
+def _worksheets(data: bytes, *, formulas: bool) -> dict[str, "Worksheet"]:
     import openpyxl  # Slow to import, and most tables are text.
 
     sheets = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=not formulas).worksheets

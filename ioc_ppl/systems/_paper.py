@@ -10,11 +10,15 @@ from .._control.discretize import discretize
 from .._control.problem import Problem
 from ._system import System
 
-_WHEELBASE = 0.115
+# The paper's constants.
+_STIFFNESS, _DAMPING, _MOST_FORCE = 0.2, 0.1, 0.7  # of the spring-damper, whose mass is 1
+_WHEELBASE, _TOP_SPEED = 0.115, 2.2
+_GOAL = 3  # of the mass, and of both of the bicycle's coordinates
 
 # Illustrative stand-ins of a plausible size: the paper doesn't print its patient's constants.
 _P1, _P2, _P3, _K21, _K12, _BASAL_GLUCOSE, _BASAL_INSULIN = 0.0135, 0.04, 2e-5, 0.05, 0.07, 130.0, 10.0
 _BASAL_TISSUE = _BASAL_GLUCOSE * _K21 / _K12
+_MEAL = 330  # how far above its basal level the plasma glucose starts
 
 
 def spring_damper() -> System:
@@ -29,22 +33,22 @@ def bicycle() -> System:
 
 def glucose() -> System:
     """Insulin dosing after a meal, with illustrative constants. The noisy dose is clipped at zero."""
-    x0 = np.array([_BASAL_GLUCOSE + 330, _BASAL_TISSUE, 0.0])
+    x0 = np.array([_BASAL_GLUCOSE + _MEAL, _BASAL_TISSUE, 0.0])
     return System(_glucose(), np.array([1.0, 0.1, 10]), x0, 20, ("insulin",), _clipped=True)
 
 
 @cache
 def _spring_damper() -> Problem:
     def ode(x: Array, u: Array) -> list[Array]:
-        return [x[1], u[0] - 0.2 * x[0] - 0.1 * x[1]]
+        return [x[1], u[0] - _STIFFNESS * x[0] - _DAMPING * x[1]]
 
     return Problem(
         states=["position", "velocity"],
         inputs=["force"],
         dynamics=discretize(ode, method="backward_euler"),
         dt=0.1,
-        features=lambda x, u: {"distance": (x[0] - 3) ** 2, "speed": x[1] ** 2, "effort": u[0] ** 2},
-        constraints=lambda x, u: u - 0.7,
+        features=lambda x, u: {"distance": (x[0] - _GOAL) ** 2, "speed": x[1] ** 2, "effort": u[0] ** 2},
+        constraints=lambda x, u: u - _MOST_FORCE,
     )
 
 
@@ -54,7 +58,7 @@ def _bicycle() -> Problem:
         return [u[0] * jnp.cos(x[2]), u[0] * jnp.sin(x[2]), u[0] * jnp.tan(x[3]) / _WHEELBASE, u[1]]
 
     def features(x: Array, u: Array) -> dict[str, Array]:
-        goal = {"x_distance": (x[0] - 3) ** 2, "y_distance": (x[1] - 3) ** 2}
+        goal = {"x_distance": (x[0] - _GOAL) ** 2, "y_distance": (x[1] - _GOAL) ** 2}
         return goal | {"heading": x[2] ** 2, "steering": x[3] ** 2, "speed": u[0] ** 2, "steering_rate": u[1] ** 2}
 
     return Problem(
@@ -63,7 +67,7 @@ def _bicycle() -> Problem:
         dynamics=discretize(ode, method="backward_euler"),
         dt=0.1,
         features=features,
-        constraints=lambda x, u: u[0] - 2.2,
+        constraints=lambda x, u: u[0] - _TOP_SPEED,
     )
 
 

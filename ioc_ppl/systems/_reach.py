@@ -9,6 +9,8 @@ from .._control.discretize import discretize
 from .._control.problem import Problem
 from ._system import System
 
+_TARGET = 10  # cm from the start
+
 
 def reach() -> System:
     """A hand driven by its jerk to a target 10 cm away, in cm and seconds. Only the position is recorded.
@@ -21,7 +23,7 @@ def reach() -> System:
 @cache
 def _reach() -> Problem:
     def features(x: Array, u: Array) -> dict[str, Array]:
-        return {"distance": (x[0] - 10) ** 2, "velocity": x[1] ** 2, "acceleration": x[2] ** 2, "jerk": u[0] ** 2}
+        return {"distance": (x[0] - _TARGET) ** 2, "velocity": x[1] ** 2, "acceleration": x[2] ** 2, "jerk": u[0] ** 2}
 
     return Problem(
         states=["position", "velocity", "acceleration"],

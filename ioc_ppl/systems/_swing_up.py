@@ -10,7 +10,7 @@ from .._control.discretize import discretize
 from .._control.problem import Problem
 from ._system import System
 
-_GRAVITY = 10.0
+_GRAVITY = 10.0  # m/s², rounded as in that paper
 
 
 def pendulum() -> System:
@@ -51,11 +51,11 @@ def _cart_pole() -> Problem:
     cart, bob, length = 0.5, 0.5, 1.0
 
     def ode(x: Array, u: Array) -> list[Array]:
-        sin, cos, whirl = jnp.sin(x[1]), jnp.cos(x[1]), length * x[3] ** 2
+        sin, cos, centripetal = jnp.sin(x[1]), jnp.cos(x[1]), length * x[3] ** 2
         inertia = cart + bob * sin**2
-        push = u[0] + bob * sin * (whirl + _GRAVITY * cos)
-        turn = -u[0] * cos - bob * whirl * sin * cos - (cart + bob) * _GRAVITY * sin
-        return [x[2], x[3], push / inertia, turn / (length * inertia)]
+        cart_force = u[0] + bob * sin * (centripetal + _GRAVITY * cos)
+        pole_force = -u[0] * cos - bob * centripetal * sin * cos - (cart + bob) * _GRAVITY * sin
+        return [x[2], x[3], cart_force / inertia, pole_force / (length * inertia)]
 
     def state_features(x: Array) -> dict[str, Array]:
         place = {"position": x[0] ** 2, "angle": (x[1] - jnp.pi) ** 2}

@@ -9,6 +9,7 @@ from .._control.problem import Problem
 from .._data.demonstrations import Demonstrations
 from .._data.simulate import simulate
 from .._errors import positive_number
+from .._types import Float
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,12 +23,12 @@ class System:
     """
 
     problem: Problem
-    theta: np.ndarray
-    x0: np.ndarray
+    theta: Float[np.ndarray, " q"]
+    x0: Float[np.ndarray, " n"]
     horizon: int
-    _noisy: tuple[str, ...] = field(repr=False)
-    _exact: tuple[str, ...] = field(default=(), repr=False)
-    _clipped: bool = field(default=False, repr=False)
+    _noisy: tuple[str, ...] = field(repr=False)  # the signals that are recorded with noise
+    _exact: tuple[str, ...] = field(default=(), repr=False)  # and those that are recorded without
+    _clipped: bool = field(default=False, repr=False)  # whether recorded inputs are clipped at zero
 
     def demonstrations(self, count: int = 10, level: float = 0.1, seed: int = 0) -> Demonstrations:
         """Simulate recordings.
