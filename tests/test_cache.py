@@ -1,85 +1,296 @@
-"""The persistent compilation cache, each case in a fresh process."""
+"""`compiled`, and the cache that keeps its programs between runs. A new owner stands for a new run."""
 
 import json
 import os
+import re
 import subprocess
 import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from pathlib import Path
 
+import jax
+import jax.numpy as jnp
+import numpy as np
 import pytest
 
+import ioc_ppl as ioc
+from ioc_ppl._control.packing import Packed, pack, unpack
+from ioc_ppl._runtime import HasMemo, compiled
+from ioc_ppl._runtime.folder import open_folder
+
+X = np.array([1.0, 2.0, 3.0])
+KEYS = [digit * 64 for digit in "abcd"]
+
+
+class Owner(HasMemo):
+    def __init__(self, table=X):
+        self._compiled, self.table, self.traces = {}, table, 0
+
+
+@compiled
+def scaled(owner, x, factor=2.0):
+    owner.traces += 1
+    return factor * x
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    for name in ("IOC_PPL_CACHE", "IOC_PPL_CACHE_SIZE", "JAX_COMPILATION_CACHE_MAX_SIZE"):
+        monkeypatch.delenv(name, raising=False)
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    return tmp_path / "ioc-ppl"
+
+
+@contextmanager
+def jax_setting(name, value):
+    before = jax.config.values[name]
+    jax.config.update(name, value)
+    try:
+        yield
+    finally:
+        jax.config.update(name, before)
+
+
+def compiles_afresh():
+    """Whether XLA compiles `scaled` in a new run, whose result must be right in any case."""
+    names = []
+
+    def record(event, _, fun_name="", **__):
+        if event.endswith("backend_compile_duration"):
+            names.append(fun_name)
+
+    jax.monitoring.register_event_duration_secs_listener(record)
+    try:
+        np.testing.assert_array_equal(scaled(Owner(), X), [2, 4, 6])
+    finally:
+        jax.monitoring.unregister_event_duration_listener(record)
+    return any("scaled" in name for name in names)
+
+
 SCRIPT = """
-import json, jax
-{before}
+import json, warnings, jax, jax.numpy as jnp, numpy as np, scipy.special
+settings, filters = dict(jax.config.values), list(warnings.filters)
 import ioc_ppl
-events = []
-jax.monitoring.register_event_listener(lambda event, **_: events.append(event))
-threshold = jax.config.jax_persistent_cache_min_compile_time_secs
-jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-value = float(jax.jit(lambda x: 2 * x)(1.5))
-hit = any(event.endswith("cache_hits") for event in events)
-print(json.dumps(dict(value=value, hit=hit, place=jax.config.jax_compilation_cache_dir, threshold=threshold)))
+from ioc_ppl._runtime import HasMemo, compiled
+changed = sorted(name for name, value in settings.items() if jax.config.values[name] != value)
+assert warnings.filters == filters
+
+names = []
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, _, **more: event.endswith("backend_compile_duration") and names.append(more["fun_name"])
+)
+
+@compiled
+def ours(_, matrix):
+    return jnp.linalg.cholesky(matrix)[0, 0] + jnp.linalg.eigvalsh(matrix)[1] + jnp.linalg.solve(matrix, matrix)[0, 0]
+
+owner = HasMemo()
+owner._compiled = {}
+matrix = np.diag([4.0, 9.0])
+values = [float(ours(owner, matrix)), float(ours(owner, jax.device_put(matrix, jax.devices()[1])))]
+jax.jit(lambda x: x + np.arange(3.0))(1.0)
+print(json.dumps(dict(values=values, changed=changed, compiled=sum("ours" in name for name in names))))
 """
 
 
-@pytest.fixture
-def run(tmp_path):
-    def run(before="", **settings):
-        kept = {name: value for name, value in os.environ.items() if not name.startswith(("JAX_", "IOC_", "XDG_"))}
+@pytest.mark.quick
+def test_a_fresh_process_loads_our_program_in_silence_and_stores_no_other(tmp_path):
+    environment = {name: value for name, value in os.environ.items() if not name.startswith(("JAX_", "XDG_"))}
+    environment |= {"HOME": str(tmp_path), "JAX_NUM_CPU_DEVICES": "2"}
+    environment |= {"JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0", "JAX_COMPILATION_CACHE_MAX_SIZE": "10000000"}
+    for compilations in (2, 1):  # The call on the second device is never stored.
         finished = subprocess.run(
-            [sys.executable, "-c", SCRIPT.format(before=before)],
-            env=kept | {"HOME": str(tmp_path)} | {name: str(value) for name, value in settings.items()},
-            cwd=Path(__file__).parents[1],
-            capture_output=True,
-            text=True,
-            check=True,
+            [sys.executable, "-c", SCRIPT], env=environment, cwd=Path(__file__).parents[1], capture_output=True
         )
-        report = json.loads(finished.stdout)
-        assert report["value"] == 3.0
-        assert "Warning" not in finished.stderr
-        return report
-
-    return run
-
-
-def test_the_default_place_serves_the_next_run_and_heals(run, tmp_path):
-    assert not run()["hit"]
-    assert run()["hit"]
-    entries = list((tmp_path / ".cache" / "ioc-ppl").glob("*-cache"))
-    assert entries
-    for entry in entries:
-        entry.write_bytes(entry.read_bytes()[:40])
-    assert not run()["hit"]
-    assert run()["hit"]
+        assert finished.stderr == b""
+        assert json.loads(finished.stdout) == {
+            "values": [2 + 9 + 1] * 2,
+            "changed": ["jax_cpu_enable_async_dispatch", "jax_enable_x64"],
+            "compiled": compilations,
+        }
+        assert len(list((tmp_path / ".cache" / "ioc-ppl").iterdir())) == 1
 
 
-def test_it_works_after_jax_has_compiled(run, tmp_path):
-    run("jax.jit(lambda x: x + 1)(1.0)", XDG_CACHE_HOME=tmp_path / "caches")
-    assert list((tmp_path / "caches" / "ioc-ppl").glob("*-cache"))
+def test_nothing_reaches_into_jax():
+    for path in Path(ioc.__file__).parent.rglob("*.py"):
+        assert not re.search(r"jax\._src|from jax import .*\b_src", path.read_text(encoding="utf-8")), path
 
 
-def test_it_can_be_turned_off(run, tmp_path):
-    assert run(IOC_PPL_CACHE="off")["place"] is None
-    assert not list(tmp_path.iterdir())
+@pytest.mark.parametrize("damage", [lambda data: data[:40], lambda data: data[:-9] + b"x" * 9, lambda data: b""])
+def test_a_damaged_entry_is_replaced(folder, damage):
+    assert compiles_afresh() and not compiles_afresh()
+    (entry,) = folder.iterdir()
+    entry.write_bytes(damage(entry.read_bytes()))
+    assert compiles_afresh() and not compiles_afresh()
 
 
-def test_the_users_own_place_wins(run, tmp_path):
-    report = run(JAX_COMPILATION_CACHE_DIR=tmp_path / "own", IOC_PPL_CACHE=tmp_path / "ours")
-    assert (report["place"], report["threshold"]) == (str(tmp_path / "own"), 1.0)
-    assert not (tmp_path / "ours").exists()
+def test_a_whole_entry_that_cannot_be_loaded_is_replaced(folder):
+    compiles_afresh()
+    (entry,) = folder.iterdir()
+    open_folder().write(entry.stem, b"no executable")
+    assert compiles_afresh() and not compiles_afresh()
 
 
-def test_the_users_own_threshold_wins(run, tmp_path):
-    report = run(JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=1, IOC_PPL_CACHE=tmp_path / "ours")
-    assert (report["place"], report["threshold"]) == (str(tmp_path / "ours"), 1.0)
+@pytest.mark.parametrize("size", [3, 100_000])
+def test_a_changed_constant_is_another_program(folder, size):
+    @compiled
+    def look_up(owner, index):
+        return jax.lax.cond(index > 0, jax.jit(lambda: jnp.asarray(owner.table)[index]), lambda: 0.0)
+
+    for value in (1.0, 1.0 + 1e-15, 1.0):
+        table = np.arange(float(size))
+        table[size // 2] = value
+        assert look_up(Owner(table), size // 2) == value
+    assert len(list(folder.iterdir())) == 2
 
 
-def test_a_place_that_cannot_be_made_costs_only_time(run, tmp_path):
-    (tmp_path / "file").touch()
-    assert run(IOC_PPL_CACHE=tmp_path / "file" / "cache")["place"] is None
+def test_programs_that_differ_only_in_the_argument_they_use():
+    pick = compiled(lambda _, *pair, index: 2 * pair[index])
+    assert [pick(Owner(), 1.0, 5.0, index=index) for index in (0, 1, 0)] == [2, 10, 2]
 
 
-def test_a_place_that_cannot_be_written_costs_only_time(run, tmp_path):
-    # File permissions don't bind a root user, so the folder is replaced by a file instead.
-    spoil = "import ioc_ppl, pathlib; p = pathlib.Path(jax.config.jax_compilation_cache_dir); p.rmdir(); p.touch()"
-    assert not run(spoil, IOC_PPL_CACHE=tmp_path / "ours")["hit"]
+def test_random_keys_and_static_fields_survive_the_cache(folder):
+    @compiled
+    def step(_, key, packed):
+        return jax.random.split(key)[0], Packed(2 * packed.vector, packed.layout)
+
+    key = jax.random.key(0)
+    for _ in range(2):
+        following, packed = step(Owner(), key, Packed(*pack({"a": X}, np)))
+        assert following == jax.random.split(key)[0]
+        np.testing.assert_array_equal(unpack(packed.vector, packed.layout)["a"], 2 * X)
+    assert len(list(folder.iterdir())) == 1
+
+
+def test_a_program_that_calls_python_is_not_stored(folder):
+    cube = compiled(lambda _, x: jax.pure_callback(lambda x: x**3, jax.ShapeDtypeStruct((), float), x))
+    assert cube(Owner(), 2.0) == cube(Owner(), 2.0) == 8
+    assert not list(folder.iterdir())
+
+
+def test_the_least_recently_used_go_first_and_only_our_files(folder, monkeypatch):
+    monkeypatch.setenv("IOC_PPL_CACHE_SIZE", "3.5kB")
+    store = open_folder()
+    (folder / "notes.txt").write_bytes(bytes(9000))
+    for age, key in enumerate(KEYS[:3]):
+        store.write(key, bytes(1000))
+        os.utime(folder / f"{key}.ioc-ppl", (age, age))
+    assert store.read(KEYS[0]) == bytes(1000)
+    store.write(KEYS[3], bytes(1000))
+    store.write("e" * 64, bytes(4000))
+    store.trim()
+    assert {path.stem for path in folder.iterdir()} == {KEYS[0], KEYS[2], KEYS[3], "notes"}
+
+
+def test_compiling_keeps_to_jaxs_limit(folder):
+    compiles_afresh()
+    (first,) = folder.iterdir()
+    os.utime(first, (0, 0))
+    with jax_setting("jax_compilation_cache_max_size", first.stat().st_size * 3 // 2):
+        scaled(Owner(), np.ones(4))
+    (kept,) = folder.iterdir()
+    assert kept != first
+
+
+def test_which_limit_counts(monkeypatch):
+    assert open_folder().limit == 500e6
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_MAX_SIZE", "-1")
+    assert open_folder().limit == np.inf
+    with jax_setting("jax_compilation_cache_max_size", 0):
+        assert open_folder() is None
+        for text, limit in {"2GB": 2e9, "1234": 1234, "-1": np.inf}.items():
+            monkeypatch.setenv("IOC_PPL_CACHE_SIZE", text)
+            assert open_folder().limit == limit
+    monkeypatch.setenv("IOC_PPL_CACHE_SIZE", "plenty")
+    with pytest.raises(ioc.InputError, match="IOC_PPL_CACHE_SIZE"):
+        open_folder()
+
+
+@pytest.mark.parametrize("chosen", [False, True])
+def test_what_is_obsolete_goes(folder, monkeypatch, chosen):
+    if chosen:
+        monkeypatch.setenv("IOC_PPL_CACHE", str(folder))
+    folder.mkdir(mode=0o700)
+    jaxs, abandoned, in_progress = [
+        folder / name
+        for name in (f"jit_f-{KEYS[0]}-cache", f"{KEYS[0]}.x.ioc-ppl-partial", f"{KEYS[0]}.y.ioc-ppl-partial")
+    ]
+    for path in (jaxs, abandoned, in_progress):
+        path.touch()
+    os.utime(abandoned, (0, 0))
+    compiles_afresh()
+    assert (jaxs.exists(), abandoned.exists(), in_progress.exists()) == (chosen, False, True)
+
+
+def test_it_can_be_turned_off(folder, tmp_path, monkeypatch):
+    with jax_setting("jax_enable_compilation_cache", False):
+        assert open_folder() is None
+    with jax_setting("jax_compilation_cache_dir", str(tmp_path / "own")):
+        assert open_folder() is None
+    monkeypatch.setenv("IOC_PPL_CACHE", "off")
+    assert compiles_afresh() and not folder.exists()
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs POSIX permissions")
+def test_a_folder_that_others_can_write_is_not_used(folder):
+    compiles_afresh()
+    folder.chmod(0o777)
+    assert compiles_afresh()
+    folder.chmod(0o755)
+    assert not compiles_afresh()
+
+
+def test_a_folder_that_cannot_be_made_or_written_costs_only_time(folder):
+    # Permissions don't bind a root user, so a file takes the folder's place instead.
+    store = open_folder()
+    folder.rmdir()
+    folder.touch()
+    store.write(KEYS[0], b"lost")
+    store.trim()
+    assert store.read(KEYS[0]) is None
+    assert compiles_afresh() and compiles_afresh()
+
+
+def test_a_prepared_program_serves_every_kind_of_argument():
+    owner = Owner()
+    scaled.prepare(owner, jax.ShapeDtypeStruct((3,), float), 1.0)
+    assert owner.traces == 1
+    for x in (X, jnp.asarray(X)):
+        for factor in (3.0, np.float64(3), np.array(3.0), jnp.asarray(3.0)):
+            np.testing.assert_array_equal(scaled(owner, x, factor), [3, 6, 9])
+    assert owner.traces == 1
+
+
+def test_shapes_and_types_may_alternate():
+    owner = Owner()
+    for x in [X, X, X, X[:2], X, np.arange(3), np.arange(3), X[:2], X]:
+        found = scaled(owner, x, 2)
+        assert found.dtype == x.dtype and found.tolist() == (2 * x).tolist()
+    assert owner.traces == 3
+
+
+def test_it_works_under_jaxs_transformations_and_stores_none_of_them(folder):
+    owner = Owner()
+    np.testing.assert_array_equal(jax.jit(jax.vmap(jax.grad(lambda x: scaled(owner, x, x))))(X), 2 * X)
+    with jax.disable_jit():
+        assert compiled(lambda _, x: float(x))(owner, 2.0) == 2
+    with jax.debug_nans(), pytest.raises(FloatingPointError):
+        scaled(owner, jnp.inf, 0.0)
+    assert not folder.exists()
+
+
+def test_threads_compile_a_program_once_and_different_ones_together():
+    both_tracing, shapes = threading.Barrier(2), []
+
+    @compiled
+    def total(_, x):
+        shapes.append(x.shape)
+        both_tracing.wait(timeout=60)
+        return x.sum()
+
+    owner = Owner()
+    with ThreadPoolExecutor(4) as pool:
+        assert list(pool.map(lambda x: total(owner, x), [X, X, X[:2], X[:2]])) == [6, 6, 3, 3]
+    assert sorted(shapes) == [(2,), (3,)]

@@ -1,8 +1,8 @@
 """The statement of an optimal control problem whose weights are unknown."""
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,8 @@ import numpy as np
 
 from .._display import Described
 from .._errors import InputError, Numbers, check_names, check_type, positive_number, quoted, real_array
+from .._runtime import HasMemo
+from .._runtime import memo_of as memo_of
 from .functions import Function, UserFunction
 
 if TYPE_CHECKING:
@@ -36,7 +38,7 @@ class Functions(NamedTuple):
     terminal_weights: np.ndarray  # the position of each terminal feature's weight
 
 
-class Problem(Described):
+class Problem(Described, HasMemo):
     """Minimise Σ_{k<N} θ·features(x_k, u_k), plus the terminal terms at x_N, over u_0 … u_{N-1}.
 
     The states follow x_{k+1} = dynamics(x_k, u_k), and constraints(x_k, u_k) ≤ 0 for k < N. Any function
@@ -130,7 +132,7 @@ class Problem(Described):
         self.angles = _names("angles", angles)
         check_names("signed", self.signed, self.weights, "weights")
         check_names("angles", self.angles, self.states + self.outputs, "states and outputs")
-        self._compiled: dict[Hashable, Any] = {}
+        self._compiled = {}  # It comes last, since it freezes the problem.
 
     @property
     def context(self) -> Mapping[str, np.ndarray]:
@@ -178,11 +180,6 @@ def functions_of(problem: Problem) -> Functions:
 def signal_names(problem: Problem) -> tuple[str, ...]:
     """All that could be recorded: the inputs, the states and the outputs."""
     return problem.inputs + problem.states + problem.outputs
-
-
-def memo_of(problem: Problem) -> dict[Hashable, Any]:
-    """What was compiled or computed for this problem. It is freed with the problem, and isn't pickled."""
-    return problem._compiled
 
 
 def _abstract(shape: tuple[int, ...]) -> jax.ShapeDtypeStruct:

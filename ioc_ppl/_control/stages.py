@@ -132,6 +132,7 @@ def _terms(problem: Problem, task: Task, terminal: bool, k: Whole, z: Float[Arra
     known, functions = known_at(task, k), functions_of(problem)
     x, u = jnp.split(z, [len(problem.states)])
     following: Array
+    limits: Array
     if terminal:
         cost, following = (task.theta * terminal_features(problem, known, z)).sum(), jnp.zeros_like(x)
         limits = jnp.hstack([functions.terminal_constraints(known, x), functions.terminal_equalities(known, x)])

@@ -1,0 +1,165 @@
+"""`compiled`: `jit` for the package's own functions, with their compiler options and their cache."""
+
+import threading
+from collections.abc import Callable, Hashable
+from contextvars import ContextVar
+from functools import update_wrapper
+from typing import Any, Generic, ParamSpec, TypeAlias, TypeVar
+
+import jax
+import numpy as np
+from jax.extend.core import get_opaque_trace_state
+from jax.stages import Compiled, Wrapped
+from jax.tree_util import PyTreeDef
+
+from .cache import load_or_compile
+from .settings import compiler_options, fusion_is_safe
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+_Signature: TypeAlias = tuple[PyTreeDef, tuple[tuple[tuple[int, ...], np.dtype], ...], bool]
+"""The arguments' structure, the shape and type of each leaf, and whether double precision is on."""
+
+with jax.core.eval_context():  # The import itself may happen inside a traced function.
+    _TOP_LEVEL = get_opaque_trace_state()
+_FUSING = ContextVar("fusing", default=False)
+
+
+class HasMemo:
+    """An object that keeps the code compiled for it. A subclass sets `_compiled` to an empty dict."""
+
+    _compiled: dict[Hashable, Any]
+
+
+def memo_of(problem: HasMemo) -> dict[Hashable, Any]:
+    """What was compiled or computed for this problem. It is freed with the problem, and isn't pickled."""
+    return problem._compiled
+
+
+def tracing() -> bool:
+    """Whether the caller is inside `jit`, `vmap`, `grad` or the like."""
+    return bool(get_opaque_trace_state() != _TOP_LEVEL)
+
+
+def may_fuse() -> bool:
+    """Whether the outermost `jit` is that of `compiled`, with the options that `fusion` needs."""
+    return _FUSING.get()
+
+
+class CompiledFunction(Generic[Arguments, Result]):
+    """What `compiled` returns. Threads may share it."""
+
+    def __init__(self, function: Callable[Arguments, Result]) -> None:
+        self._function = function
+        update_wrapper(self, function)
+
+    def __call__(self, *arguments: Arguments.args, **static: Arguments.kwargs) -> Result:
+        programs = self._programs(arguments[0], static)
+        if _needs_plain_jit():
+            return programs.plain_jit(may_fuse())(*arguments[1:])
+        return programs.run(arguments[1:])
+
+    def prepare(self, problem: HasMemo, *arrays: object, **static: Hashable) -> None:
+        """Compile for these arguments without running. Any leaf may be a `jax.ShapeDtypeStruct`.
+
+        A later call with the same shapes and types uses the result, and waits for it if it isn't ready.
+        """
+        if not _needs_plain_jit():
+            self._programs(problem, static).executable(arrays)
+
+    def __reduce__(self) -> str:
+        """Pickle by name, as a function is."""
+        return self._function.__qualname__
+
+    def _programs(self, problem: Any, static: dict[str, Any]) -> "_Programs[Result]":
+        memo = memo_of(problem)
+        key = (self._function, jax.config.jax_default_device, *sorted(static.items()))  # type: ignore[attr-defined]
+        return memo.get(key) or memo.setdefault(key, _Programs(self._function, problem, static))
+
+
+def compiled(function: Callable[Arguments, Result]) -> CompiledFunction[Arguments, Result]:
+    """`jit` for a function whose first argument is a `Problem`, and whose keywords are static.
+
+    The code is kept on the problem, so it is freed with it, and on disk for later runs. A Python scalar counts as
+    an array of its default type, so 1.0 and `np.float64(1)` share a program.
+    """
+    return CompiledFunction(function)
+
+
+def _needs_plain_jit() -> bool:
+    """An executable can't be transformed, nor stepped through as JAX's debugging modes do."""
+    config: Any = jax.config  # Its attributes are made at run time.
+    return tracing() or config.jax_disable_jit or config.jax_debug_nans or config.jax_debug_infs
+
+
+class _Programs(Generic[Result]):
+    """One function of one problem and its static arguments, with an executable for each signature."""
+
+    def __init__(self, function: Callable[..., Result], problem: HasMemo, static: dict[str, Hashable]) -> None:
+        self._function, self._problem, self._static = function, problem, static
+        self._jits: dict[bool, Wrapped] = {}
+        self._executables: dict[_Signature, Compiled] = {}
+        self._locks: dict[_Signature, threading.Lock] = {}
+        self._latest: Compiled | None = None
+        self._expected: Compiled | None = None
+
+    def plain_jit(self, fusing: bool) -> Wrapped:
+        """The function under `jax.jit` with no compiler options, which only an outermost program may have."""
+        if fusing in self._jits:
+            return self._jits[fusing]
+
+        def bound(*arrays: object) -> Result:
+            token = _FUSING.set(fusing)
+            try:
+                return self._function(self._problem, *arrays, **self._static)
+            finally:
+                _FUSING.reset(token)
+
+        bound.__name__ = self._function.__name__
+        return self._jits.setdefault(fusing, jax.jit(bound))
+
+    def run(self, arrays: tuple[object, ...]) -> Result:
+        """Call the executable that fits `arrays`."""
+        # An executable checks its arguments far faster than Python can, but is slow to refuse them. So one is
+        # tried unchecked only while the calls keep coming to it.
+        if (expected := self._expected) is not None:
+            try:
+                return expected(*arrays)
+            except (TypeError, ValueError):
+                pass
+        executable = self.executable(arrays)
+        self._expected = executable if self._latest in (None, executable) else None
+        self._latest = executable
+        try:
+            return executable(*arrays)
+        except ValueError:
+            # An array is committed to another device, which `jit` follows. Any other fault will come again.
+            return self.plain_jit(False)(*arrays)
+
+    def executable(self, arrays: tuple[object, ...]) -> Compiled:
+        """The executable for `arrays`. The first thread to ask builds it, and the others wait."""
+        signature = _signature(arrays)
+        if (found := self._executables.get(signature)) is not None:
+            return found
+        with self._locks.setdefault(signature, threading.Lock()):
+            if signature not in self._executables:
+                self._executables[signature] = self._build(signature)
+        return self._executables[signature]
+
+    def _build(self, signature: _Signature) -> Compiled:
+        tree, leaves, _ = signature
+        shapes = jax.tree.unflatten(tree, [jax.ShapeDtypeStruct(*leaf) for leaf in leaves])
+        if fusion_is_safe():
+            try:
+                return load_or_compile(self.plain_jit(True).trace(*shapes), compiler_options())
+            except jax.errors.JaxRuntimeError:
+                pass  # XLA may have refused a fused kernel. Any other fault will come again.
+        return load_or_compile(self.plain_jit(False).trace(*shapes), compiler_options())
+
+
+def _signature(arrays: tuple[object, ...]) -> _Signature:
+    leaves, tree = jax.tree.flatten(arrays)
+    typed = [leaf if hasattr(leaf, "dtype") else jax.typeof(leaf) for leaf in leaves]
+    double = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    return tree, tuple([(leaf.shape, leaf.dtype) for leaf in typed]), double

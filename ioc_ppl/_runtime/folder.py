@@ -1,0 +1,139 @@
+"""The cache's folder: where it is, how large it may grow, and files that are either whole or ignored.
+
+Processes share it without locks. A file appears by an atomic rename, and any file may vanish at any time.
+"""
+
+import hashlib
+import os
+import re
+import stat
+import tempfile
+import time
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
+
+import jax
+
+from .._errors import InputError
+
+_DEFAULT_LIMIT = 500 * 10**6  # bytes: room for hundreds of programs
+_UNLIMITED = -1  # as JAX writes it
+_UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9}
+_ABANDONED_AFTER = 3600  # seconds. A write takes milliseconds, so an older partial file is a killed process's.
+_CHECKSUM_SIZE = hashlib.sha256().digest_size
+
+# The folder may be one that holds other things, so only files with these names are ever deleted.
+_ENTRY = re.compile(r"[0-9a-f]{64}\.ioc-ppl")
+_PARTIAL_ENTRY = re.compile(r"[0-9a-f]{64}\.\w+\.ioc-ppl-partial")
+# Version 0.1 pointed JAX's own cache at the default folder. Nothing reads those files, and they may hold users' data.
+_JAX_ENTRY = re.compile(r".+-[0-9a-f]{64}-(cache|atime)")
+
+
+class Folder(NamedTuple):
+    """Bytes by key, where a key is a SHA-256 digest in hexadecimal. A failure of the disk is only a miss."""
+
+    path: Path
+    limit: float  # in bytes
+    is_default: bool  # whether the package chose the place, and not the user
+
+    def read(self, key: str) -> bytes | None:
+        """What was written under `key`, unless it is missing or damaged."""
+        try:
+            with self._entry(key).open("rb") as file:
+                if not _is_private(os.fstat(file.fileno())):
+                    return None
+                checksum, content = file.read(_CHECKSUM_SIZE), file.read()
+        except OSError:
+            return None
+        if checksum != _checksum(key, content):
+            return None
+        with suppress(OSError):
+            os.utime(self._entry(key))  # The modification time records the last use: access times are often off.
+        return content
+
+    def write(self, key: str, content: bytes) -> None:
+        """Store `content`, unless it alone exceeds the limit."""
+        if _CHECKSUM_SIZE + len(content) > self.limit:
+            return
+        with suppress(OSError):
+            descriptor, partial = tempfile.mkstemp(prefix=f"{key}.", suffix=".ioc-ppl-partial", dir=self.path)
+            try:
+                with os.fdopen(descriptor, "wb") as file:
+                    file.write(_checksum(key, content) + content)
+                os.replace(partial, self._entry(key))
+            finally:
+                Path(partial).unlink(missing_ok=True)
+
+    def trim(self) -> None:
+        """Delete what is obsolete, and then the least recently used entries until the rest fit the limit."""
+        entries = []
+        with suppress(OSError):
+            for path in self.path.iterdir():
+                with suppress(OSError):
+                    status = path.stat()
+                    if _ENTRY.fullmatch(path.name):
+                        entries.append((status.st_mtime_ns, status.st_size, path))
+                    elif self._is_obsolete(path.name, age=time.time() - status.st_mtime):
+                        path.unlink()
+        total = 0
+        for _, size, path in sorted(entries, reverse=True):
+            total += size
+            if total > self.limit:
+                with suppress(OSError):
+                    path.unlink()
+
+    def _entry(self, key: str) -> Path:
+        return self.path / f"{key}.ioc-ppl"
+
+    def _is_obsolete(self, name: str, age: float) -> bool:
+        if _PARTIAL_ENTRY.fullmatch(name):
+            return age > _ABANDONED_AFTER
+        return self.is_default and bool(_JAX_ENTRY.fullmatch(name))
+
+
+def open_folder() -> Folder | None:
+    """The folder that the present settings ask for, or None if the cache is off or can't be used."""
+    place, settings = os.environ.get("IOC_PPL_CACHE"), jax.config.values
+    # Where the user has set up JAX's cache, it keeps our programs along with theirs.
+    if place in ("", "0", "off") or settings["jax_compilation_cache_dir"]:
+        return None
+    if not settings["jax_enable_compilation_cache"] or (limit := _size_limit()) == 0:
+        return None
+    try:
+        path = Path(place or Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "ioc-ppl")
+        path.mkdir(parents=True, exist_ok=True, mode=stat.S_IRWXU)
+        private = _is_private(path.stat())
+    except (OSError, RuntimeError):  # RuntimeError: there is no home folder.
+        return None
+    return Folder(path, limit, is_default=place is None) if private else None
+
+
+def _size_limit() -> float:
+    """Our own setting, or else JAX's, or else the default."""
+    limit = jax.config.values["jax_compilation_cache_max_size"]
+    if text := os.environ.get("IOC_PPL_CACHE_SIZE"):
+        limit = _parse_size(text)
+    elif limit == _UNLIMITED and "JAX_COMPILATION_CACHE_MAX_SIZE" not in os.environ:
+        limit = _DEFAULT_LIMIT  # No limit is also JAX's default, so it counts only where it was asked for.
+    return float("inf") if limit < 0 else limit
+
+
+def _parse_size(text: str) -> float:
+    found = re.fullmatch(r"(-1|\d+(?:\.\d+)?) *([kmg]?)b?", text.strip().lower())
+    if found is None:
+        raise InputError(
+            f"IOC_PPL_CACHE_SIZE must be a size such as 200MB or 2GB, or -1 for no limit, but is {text!r}."
+        )
+    return float(found[1]) * _UNITS[found[2]]
+
+
+def _is_private(status: os.stat_result) -> bool:
+    """Whether only this user can write there. Loading an entry runs its code."""
+    if not hasattr(os, "geteuid"):  # Windows has access lists instead, which keep a user's profile private.
+        return True
+    return status.st_uid == os.geteuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+
+
+def _checksum(key: str, content: bytes) -> bytes:
+    return hashlib.sha256(key.encode() + content).digest()

@@ -1,0 +1,41 @@
+"""JAX's settings: the two that change for the whole process, and the compiler options of our own programs."""
+
+import os
+from functools import cache
+
+import jax
+
+# Options that suit many small blocks. Each JAX knows only the first few of them.
+_PREFERRED_OPTIONS: dict[str, str | bool] = {
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_use_fusion_emitters": False,
+}
+
+
+def configure() -> None:
+    """Change the process-wide settings, each of which docs/speed.md names. It is called once, at import."""
+    jax.config.update("jax_enable_x64", True)
+    # Our calls are short and each is waited for. Handing them to another thread would double their time.
+    if "JAX_CPU_ENABLE_ASYNC_DISPATCH" not in os.environ:
+        jax.config.update("jax_cpu_enable_async_dispatch", False)
+
+
+@cache
+def compiler_options() -> dict[str, str | bool]:
+    """As many of the preferred options as this XLA accepts."""
+    probe = jax.jit(lambda: 0).lower()
+    for count in range(len(_PREFERRED_OPTIONS), 0, -1):
+        options = dict(list(_PREFERRED_OPTIONS.items())[:count])
+        try:
+            probe.compile(options)
+        except jax.errors.JaxRuntimeError:
+            continue
+        return options
+    return {}
+
+
+def fusion_is_safe() -> bool:
+    """Fusing relies on XLA's internals, so it is kept to the release that needs it: later ones fuse loops unasked."""
+    hoists_constants = jax.config.values.get("jax_use_simplified_jaxpr_constants")
+    suitable = jax.__version_info__[:2] == (0, 10) and jax.default_backend() == "cpu"
+    return suitable and not hoists_constants and compiler_options() == _PREFERRED_OPTIONS
