@@ -1,12 +1,68 @@
 """Inverse optimal control from noisy recordings, with honest uncertainty.
 
-Importing the package turns on JAX's double precision.
+Importing the package changes two of JAX's settings for the whole process. Double precision is on, which also
+changes the random numbers that a seed gives, and calls on the CPU are synchronous.
 """
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING
 
 from . import _runtime
+
+# Type checkers and editors read these imports. At run time `_PUBLIC` takes their place.
+if TYPE_CHECKING:
+    from . import plot, systems
+    from ._api.checking import check
+    from ._api.fits import fit_kkt, fit_map, fit_tls
+    from ._api.predict import predict
+    from ._api.sampling import network, sample, to_arviz
+    from ._cohort.fit_each import Cohort, fit_each
+    from ._control.discretize import discretize
+    from ._control.forward import solve
+    from ._control.problem import Problem
+    from ._control.trajectory import Trajectory
+    from ._data.demonstrations import Demonstrations
+    from ._data.simulate import simulate
+    from ._errors import ConvergenceWarning, FitWarning, IdentifiabilityWarning, InputError, MisfitWarning
+    from ._mcmc.kernel import NetworkGibbs
+    from ._model.options import Noise, Priors
+    from ._results.estimate import Estimate
+    from ._results.report import Report
+    from ._results.storage import load
+    from ._tables import read_table
+
+__all__ = [
+    "Cohort",
+    "ConvergenceWarning",
+    "Demonstrations",
+    "Estimate",
+    "FitWarning",
+    "IdentifiabilityWarning",
+    "InputError",
+    "MisfitWarning",
+    "NetworkGibbs",
+    "Noise",
+    "Priors",
+    "Problem",
+    "Report",
+    "Trajectory",
+    "check",
+    "discretize",
+    "fit_each",
+    "fit_kkt",
+    "fit_map",
+    "fit_tls",
+    "load",
+    "network",
+    "plot",
+    "predict",
+    "read_table",
+    "sample",
+    "simulate",
+    "solve",
+    "systems",
+    "to_arviz",
+]
 
 _runtime.configure()
 
@@ -35,16 +91,17 @@ _PUBLIC = {
 _MODULES = ["plot", "systems"]
 _HOME = {name: module for module, names in _PUBLIC.items() for name in names}
 
-__all__ = [*_HOME, *_MODULES]
 
+# A type checker that saw this function would accept any name, misspelt ones too.
+if not TYPE_CHECKING:
 
-def __getattr__(name: str) -> Any:
-    if name in _MODULES:
-        return import_module(f".{name}", __name__)
-    if name not in _HOME:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    globals()[name] = getattr(import_module(f".{_HOME[name]}", __name__), name)
-    return globals()[name]
+    def __getattr__(name: str) -> object:
+        if name in _MODULES:
+            return import_module(f".{name}", __name__)
+        if name not in _HOME:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        globals()[name] = getattr(import_module(f".{_HOME[name]}", __name__), name)
+        return globals()[name]
 
 
 def __dir__() -> list[str]:
