@@ -5,12 +5,13 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache, cached_property
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 import ioc_ppl as ioc
 from ioc_ppl._control.problem import functions_of
+from ioc_ppl._results.arviz_compat import Posterior
 
 SHORT_CHAINS = {"chains": 2, "warmup": 150, "draws": 400}
 
@@ -30,11 +31,11 @@ class Design:
         return self.name.replace("_", "-") + (", noise on both inputs" if self.both else "")
 
     @cached_property
-    def system(self) -> Any:
+    def system(self) -> ioc.systems.System:
         return getattr(ioc.systems, self.name)()
 
     @property
-    def problem(self) -> Any:
+    def problem(self) -> ioc.Problem:
         return self.system.problem
 
     @property
@@ -45,7 +46,7 @@ class Design:
     def fix(self) -> dict[str, float]:
         return {self.problem.weights[0]: self.theta[0]}
 
-    def inputs(self, theta: Any = None) -> np.ndarray:
+    def inputs(self, theta: np.ndarray | None = None) -> np.ndarray:
         """The optimal inputs, by default the true ones."""
         return ioc.solve(
             self.problem, self.theta if theta is None else theta, self.system.x0, self.system.horizon
@@ -55,10 +56,10 @@ class Design:
         """The noise's sd, on every input that has noise."""
         return level * abs(self.inputs()[:, -1].mean())
 
-    def recorded(self, inputs: np.ndarray) -> Any:
+    def recorded(self, inputs: np.ndarray) -> ioc.Demonstrations:
         return ioc.Demonstrations(inputs=inputs, x0=self.system.x0)
 
-    def data(self, seed: int, count: int = 10, level: float = 0.1) -> Any:
+    def data(self, seed: int, count: int = 10, level: float = 0.1) -> ioc.Demonstrations:
         if not self.both:
             return self.system.demonstrations(count, level, seed)
         noise = np.random.default_rng(seed).standard_normal((count, *self.inputs().shape))
@@ -72,7 +73,7 @@ class Design:
         )
         return self.sd(level) * np.sqrt(np.diag(np.linalg.inv(count * slopes @ slopes.T)))
 
-    def tilted(self, tilt: np.ndarray, theta: Any = None) -> np.ndarray:
+    def tilted(self, tilt: np.ndarray, theta: np.ndarray | None = None) -> np.ndarray:
         """The inputs of a demonstrator who minimises cost − tilt·U."""
         system, rows = self.system, np.vstack([tilt, tilt[:1]])
         weights = [*(self.theta if theta is None else theta), 1]
@@ -86,7 +87,7 @@ class Design:
         slopes = np.array([[(self.tilted(unit) - self.tilted(-unit)).ravel() / 2e-4 for unit in row] for row in units])
         return np.linalg.norm(slopes, 2, axis=(0, 2))
 
-    def suboptimal_data(self, seed: int, slack: float, count: int = 10) -> Any:
+    def suboptimal_data(self, seed: int, slack: float, count: int = 10) -> ioc.Demonstrations:
         """Recordings of a demonstrator whose plan is `slack` standard errors from optimal."""
         rng, shape = np.random.default_rng(seed), self.inputs().shape
         plan = self.tilted(slack * self.sd() / np.sqrt(count) / self._tilt_gains * rng.standard_normal(shape))
@@ -94,7 +95,7 @@ class Design:
 
 
 @cache
-def _tilting(problem: Any) -> Any:
+def _tilting(problem: ioc.Problem) -> ioc.Problem:
     return ioc.Problem(
         states=problem.states,
         inputs=problem.inputs,
@@ -119,12 +120,12 @@ def quietly() -> Iterator[None]:
         yield
 
 
-def posterior_interval(posterior: Any, name: str = "theta") -> np.ndarray:
+def posterior_interval(posterior: Posterior, name: str = "theta") -> np.ndarray:
     """(..., 2): the central 90% interval."""
     return np.moveaxis(np.quantile(posterior.posterior[name].values, [0.05, 0.95], axis=(0, 1)), 0, -1)
 
 
-def holds(interval: np.ndarray, truth: Any) -> np.ndarray:
+def holds(interval: np.ndarray, truth: ArrayLike) -> np.ndarray:
     return (interval[..., 0] <= truth) & (truth <= interval[..., 1])
 
 
@@ -132,7 +133,7 @@ def joined(values: Iterable[float], form: str = ".3g") -> str:
     return " / ".join(format(value, form) for value in values)
 
 
-def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """Markdown, a row at a time."""
     print(f"| {' | '.join(header)} |\n|{'---|' * len(header)}", flush=True)
     for row in rows:

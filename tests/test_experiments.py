@@ -8,7 +8,8 @@ import pytest
 from numpyro import distributions as dist
 
 import ioc_ppl as ioc
-from benchmarks.designs import SHORT_CHAINS, holds, quietly
+from benchmarks.calibration import METHODS, interval_faults, scale_faults
+from benchmarks.designs import SHORT_CHAINS, quietly
 from tests.models import (
     ARM_PARAMETERS,
     ARM_THETA,
@@ -24,11 +25,11 @@ from tests.models import (
 
 
 def assert_calibrated(problem, make_data, truth, fix, seeds=16, **options):
-    """All three methods: nine in ten 90% intervals hold the truth, give or take chance, and none is far off.
+    """All three methods: the 90% intervals and the sds are neither too narrow nor too wide, give or take chance.
 
     Returns their errors (seeds, methods, unknowns), and the last posterior.
     """
-    hits, errors, scores = [], [], []
+    tables = []
     free = np.array([name not in fix for name in problem.weights] + [True] * (len(truth) - len(problem.weights)))
     for seed in range(seeds):
         data = make_data(seed)
@@ -40,13 +41,13 @@ def assert_calibrated(problem, make_data, truth, fix, seeds=16, **options):
             [posterior.posterior[name].values.reshape(800, -1) for name in ("theta", *problem.parameters)]
         )
         sampled = np.column_stack([draws.mean(0), draws.std(0), *np.quantile(draws, [0.05, 0.95], axis=0)])
-        tables = np.array([sampled, *(fit.summary().to_numpy() for fit in fits)])[:, free]
-        hits.append(holds(tables[..., 2:], truth[free]))
-        errors.append(tables[..., 0] - truth[free])
-        scores.append(errors[-1] / tables[..., 1])
-    assert np.mean(hits, axis=(0, 2)).min() >= 0.72
-    assert (np.abs(np.log(np.sqrt(np.mean(np.square(scores), axis=(0, 2))))) < 0.55).all()
-    return np.array(errors), posterior
+        tables.append([sampled, *(fit.summary().to_numpy() for fit in fits)])
+    tables = np.array(tables)[:, :, free]  # (seeds, methods, unknowns, the columns of a summary)
+    errors = tables[..., 0] - truth[free]
+    for index, method in enumerate(METHODS):
+        assert not interval_faults(tables[:, index][..., [0, 2, 3]], truth[free]), method
+        assert not scale_faults(errors[:, index] / tables[:, index, :, 1]), method
+    return errors, posterior
 
 
 def test_many_tasks_of_one_demonstration_with_their_own_lengths_paths_and_steps():
@@ -80,6 +81,7 @@ def test_waypoints_and_a_start_that_is_unknown_in_whole_or_in_part():
     _, posterior = assert_calibrated(trolley(), make_data, TROLLEY_THETA, TROLLEY_FIX)
     first = posterior.posterior["states"].values[:, :, :, 0].reshape(-1, 3, 2)
     assert (np.abs(first.mean(0) - starts) <= 4 * first.std(0) + 1e-12).all()
+    assert first.std(0).max() < 0.125  # Four sds are less than the starts differ by.
     np.testing.assert_array_equal(first.std(0) > 1e-9, [[True, True], [False, True], [False, False]])
 
 
@@ -170,7 +172,7 @@ def test_a_limit_that_is_never_reached_isnt_fitted_to_the_noise():
         recorded = {"noise_sd": {"push": 0.1}, "parameters": {"most": 30.0, "goal": 4.0}, "seed": seed}
         with pytest.warns(ioc.IdentifiabilityWarning, match="'most'"):
             most = ioc.fit_tls(shuttle(), ioc.simulate(shuttle(), [1], [0, 0], 20, **recorded)).summary().loc["most"]
-        assert most["upper"] > 5 * most["lower"]
+        assert most["upper"] > 5 * most["lower"] and most["lower"] < 30 < most["upper"] < np.inf
 
 
 def test_autocorrelated_noise_keeps_its_coverage():
@@ -242,4 +244,6 @@ def test_a_constrained_cart_pole_with_its_force_limit_and_length_unknown():
         assert (
             np.abs(draws[name].mean(("chain", "draw")) - truth) <= 3.5 * draws[name].std(("chain", "draw")) + 1e-12
         ).all()
+    # A posterior as wide as the prior would pass the check above.
+    assert (draws["theta"].std(("chain", "draw")) < np.array(theta)).all()
     assert draws["limit"].std() < 0.25 and draws["length"].std() < 0.05

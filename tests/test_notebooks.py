@@ -19,6 +19,10 @@ def code_cells(notebook):
     return [cell for cell in notebook.cells if cell.cell_type == "code"]
 
 
+def test_the_notebooks_are_found():
+    assert NOTEBOOKS  # Without any, the tests below would be skipped, not failed.
+
+
 @each_notebook
 def test_is_stored_without_outputs(path):
     notebook = nbformat.read(path, as_version=4)

@@ -107,6 +107,11 @@ def test_every_field_comes_back(tmp_path, weights, constraints):
     assert (type(loaded.parameters["mass"]), loaded.parameters["gain"].shape) == (float, (1,))
 
 
+def test_importing_an_estimate_loads_no_slow_library():
+    script = "import sys; from ioc_ppl import Estimate; print(*{'xarray', 'pandas', 'h5netcdf'} & set(sys.modules))"
+    assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout == "\n"
+
+
 def test_version_1_stays_readable():
     assert_same(ioc.load(FIXTURE), made_up())
 

@@ -8,7 +8,7 @@ from scipy import stats
 
 import ioc_ppl as ioc
 from benchmarks import accuracy, calibration, consistency, findings, mixing, optimality, sbc
-from benchmarks.designs import BICYCLE, GLUCOSE, LEVELS, NOISY_BICYCLE, SPRING
+from benchmarks.designs import BICYCLE, GLUCOSE, LEVELS, NOISY_BICYCLE, SPRING, holds
 
 PAPER = pytest.mark.parametrize("design", [SPRING, BICYCLE, GLUCOSE], ids=str)
 
@@ -52,16 +52,42 @@ def test_error_falls_as_the_root_of_the_count_except_for_inverse_kkt(method, noi
     assert slope > -0.2 if method == "kkt" else -0.65 < slope < -0.35
 
 
-@pytest.mark.parametrize("count", [10, 1])
-def test_intervals_hold_the_truth(count):
-    for shares in calibration.coverage(SPRING, partial(SPRING.data, count=count), 40).values():
-        assert shares.min() >= 0.75
+@pytest.mark.parametrize(
+    ("stretch", "fault"),
+    [(1, None), (0.51, "too narrow"), (2, "too wide"), (np.inf, "infinite")],
+    ids=["right", "60% coverage", "twice as wide", "infinite"],
+)
+def test_the_check_of_intervals_has_two_sides(stretch, fault):
+    """On the 20 seeds of the smallest study here, it errs in few of 200 repeats."""
+    errors = np.random.default_rng(0).multivariate_normal([0, 0], [[1, 0.6], [0.6, 1]], (200, 20))
+    arm = stretch * stats.norm.ppf(0.95)
+    found = [" ".join(calibration.interval_faults(e[..., None] + [0, -arm, arm], np.zeros(2))) for e in errors]
+    assert np.mean([fault in faults if fault else not faults for faults in found]) >= 0.95
+
+
+# The noise is estimated from all recorded values less the two free weights, but by the jackknife from the
+# demonstrations less one.
+@pytest.mark.parametrize(("count", "dofs"), [(10, (98, 98, 9)), (1, (8, 8, 8))])
+def test_intervals_hold_the_truth_and_are_no_wider_than_that_needs(count, dofs):
+    seeds = 40
+    found = calibration.intervals(SPRING, partial(SPRING.data, count=count), seeds)
+    for (method, rows), dof in zip(found.items(), dofs, strict=True):
+        assert not calibration.interval_faults(rows, SPRING.theta[1:], dof), method
+        if count > 1:  # One demonstration leaves the weights too uncertain for a bound that linearises.
+            sds = np.diff(rows[..., 1:])[..., 0] / (2 * stats.t(dof).ppf(0.95))
+            ratios = np.sqrt(np.mean(sds**2, axis=0)) / SPRING.cramer_rao(count)
+            # The estimated variances scatter as chi-square. Five percent more allow for the bound's linearisation,
+            # and for the quantiles of a short chain.
+            least, most = np.sqrt(np.array(stats.chi2(seeds * dof).interval(0.999)) / (seeds * dof))
+            assert (least / 1.05 < ratios).all() and (ratios < 1.05 * most).all(), (method, ratios)
 
 
 def test_learning_the_slack_restores_the_coverage():
-    found = calibration.coverage(SPRING, partial(SPRING.suboptimal_data, slack=20), 10, slack="learn")
-    assert min(found["sample"].mean(), found["fit_map"].mean()) >= 0.6
-    assert found["fit_tls"].mean() < 0.5
+    found = calibration.intervals(SPRING, partial(SPRING.suboptimal_data, slack=20), 20, slack="learn")
+    for method in "sample", "fit_map":
+        # The slack is estimated from the eight inputs that aren't at their limit, less the two free weights.
+        assert not calibration.interval_faults(found[method], SPRING.theta[1:], dof=6), method
+    assert holds(found["fit_tls"][..., 1:], SPRING.theta[1:]).mean() < 0.5
 
 
 def test_ranks_of_the_truth_are_uniform():
