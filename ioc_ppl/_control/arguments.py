@@ -27,6 +27,8 @@ def check_problem(problem: object) -> None:
 
 def is_traced(value: object) -> bool:
     """Whether JAX is tracing any part of `value`, whose numbers are then unknown."""
+    if isinstance(value, np.ndarray):  # The usual case, which is worth a shortcut in a call as quick as `solve`.
+        return False
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 

@@ -74,7 +74,7 @@ class CompiledFunction(Generic[Arguments, Result]):
 
     def _programs(self, problem: Any, static: dict[str, Any]) -> "_Programs[Result]":
         memo = memo_of(problem)
-        key = (self._function, jax.config.jax_default_device, *sorted(static.items()))  # type: ignore[attr-defined]
+        key = (self._function, jax.default_device.value, frozenset(static.items()))
         return memo.get(key) or memo.setdefault(key, _Programs(self._function, problem, static))
 
 
@@ -89,8 +89,8 @@ def compiled(function: Callable[Arguments, Result]) -> CompiledFunction[Argument
 
 def _needs_plain_jit() -> bool:
     """An executable can't be transformed, nor stepped through as JAX's debugging modes do."""
-    config: Any = jax.config  # Its attributes are made at run time.
-    return tracing() or config.jax_disable_jit or config.jax_debug_nans or config.jax_debug_infs
+    disabled = jax.config.jax_disable_jit  # type: ignore[attr-defined]
+    return tracing() or disabled or jax.debug_nans.value or jax.debug_infs.value
 
 
 class _Programs(Generic[Result]):
@@ -161,5 +161,4 @@ class _Programs(Generic[Result]):
 def _signature(arrays: tuple[object, ...]) -> _Signature:
     leaves, tree = jax.tree.flatten(arrays)
     typed = [leaf if hasattr(leaf, "dtype") else jax.typeof(leaf) for leaf in leaves]
-    double = jax.config.jax_enable_x64  # type: ignore[attr-defined]
-    return tree, tuple([(leaf.shape, leaf.dtype) for leaf in typed]), double
+    return tree, tuple([(leaf.shape, leaf.dtype) for leaf in typed]), jax.enable_x64.value
