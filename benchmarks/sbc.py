@@ -11,11 +11,12 @@ from scipy import stats
 
 import ioc_ppl as ioc
 from ioc_ppl._mcmc.driver import run_chains
-from ioc_ppl._mcmc.model import Model
+from ioc_ppl._mcmc.prepared import PreparedModel
 from ioc_ppl._model.reporting import Settings
 from ioc_ppl._model.study import Study
+from ioc_ppl._mpec.calibrate import rescaled
 from ioc_ppl._mpec.mode import freeze
-from ioc_ppl._mpec.search import rescaled, search
+from ioc_ppl._mpec.restarts import total_least_squares
 
 from .designs import SPRING, print_table
 
@@ -28,16 +29,16 @@ def ranks(runs: int) -> np.ndarray:
     problem, rng = SPRING.problem, np.random.default_rng(0)
     dof, scale = 8.0, 8.0 * SPRING.sd() ** 2
     priors = ioc.Priors(noise=dist.InverseWishart(dof, scale_matrix=np.array([[scale]])))
-    anchor = freeze(search(Study(problem, SPRING.data(0, COUNT), ioc.Noise(), priors))).candidate
+    anchor = freeze(total_least_squares(Study(problem, SPRING.data(0, COUNT), ioc.Noise(), priors))).fit
     calibration, found = anchor.goal.calibration, []
     for run in range(runs):
         theta = calibration.theta(rng.dirichlet(np.ones(3)))
         tilt = SLACK * calibration.tilt_scale[0] * rng.standard_normal((10, 1))
         inputs, variance = SPRING.tilted(tilt, theta), scale / rng.chisquare(dof)
         data = SPRING.recorded(inputs + np.sqrt(variance) * rng.standard_normal((COUNT, 10, 1)))
-        pilot = freeze(search(Study(problem, data, ioc.Noise(), priors)))
-        goal, unknowns = rescaled(pilot.candidate, calibration)
-        model = Model(pilot._replace(candidate=pilot.candidate.moved_to(unknowns, goal)), Settings(slack=SLACK))
+        pilot = freeze(total_least_squares(Study(problem, data, ioc.Noise(), priors)))
+        goal, unknowns = rescaled(pilot.fit, calibration)
+        model = PreparedModel(pilot._replace(fit=pilot.fit.moved(unknowns=unknowns, goal=goal)), Settings(slack=SLACK))
         sites, _ = run_chains(model, chains=1, warmup=300, draws=KEPT * THINNING, seed=run)
         sites = jax.tree.map(lambda draws: draws[0, ::THINNING], sites)
         drawn = (

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from ._control.problem import Problem
     from ._control.trajectory import Trajectory
     from ._data.demonstrations import Demonstrations
-    from ._data.simulate import simulate
+    from ._demonstrator.simulate import simulate
     from ._errors import ConvergenceWarning, FitWarning, IdentifiabilityWarning, InputError, MisfitWarning
     from ._mcmc.kernel import NetworkGibbs
     from ._model.options import Noise, Priors
@@ -75,7 +75,7 @@ _PUBLIC = {
     "_control.trajectory": ["Trajectory"],
     "_control.forward": ["solve"],
     "_data.demonstrations": ["Demonstrations"],
-    "_data.simulate": ["simulate"],
+    "_demonstrator.simulate": ["simulate"],
     "_tables": ["read_table"],
     "_model.options": ["Noise", "Priors"],
     "_mcmc.kernel": ["NetworkGibbs"],

@@ -16,4 +16,4 @@ Array: TypeAlias = jax.Array | np.ndarray
 
 Scalar: TypeAlias = Array | float
 Whole: TypeAlias = Array | int
-Flag: TypeAlias = Array | bool
+Flag: TypeAlias = Array | np.bool_ | bool

@@ -3,13 +3,10 @@
 Each is a pyplot figure, so `plt.show()` shows it and `plt.close(figure)` frees it. No global setting changes.
 """
 
-from collections.abc import Mapping, Sequence
-from typing import Any, TypeAlias
-
 from matplotlib.figure import Figure
 
 from ._control.problem import Problem
-from ._data.demonstrations import Demonstrations
+from ._data.recordings import Data as _Data
 from ._plots import fitted as _fitted
 from ._plots import residuals as _residuals
 from ._plots import trajectories as _trajectories
@@ -18,8 +15,6 @@ from ._results.arviz_compat import Posterior
 from ._results.estimate import Estimate
 
 __all__ = ["residuals", "trajectories", "weights"]
-
-_Data: TypeAlias = Demonstrations | Sequence[Demonstrations] | Mapping[Any, Demonstrations]
 
 
 def weights(result: Estimate | Posterior) -> Figure:

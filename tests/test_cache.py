@@ -253,10 +253,8 @@ def test_a_folder_that_cannot_be_made_or_written_costs_only_time(folder):
     assert compiles_afresh() and compiles_afresh()
 
 
-def test_a_prepared_program_serves_every_kind_of_argument():
+def test_one_program_serves_every_kind_of_argument():
     owner = Owner()
-    scaled.prepare(owner, jax.ShapeDtypeStruct((3,), float), 1.0)
-    assert owner.traces == 1
     for x in (X, jnp.asarray(X)):
         for factor in (3.0, np.float64(3), np.array(3.0), jnp.asarray(3.0)):
             np.testing.assert_array_equal(scaled(owner, x, factor), [3, 6, 9])

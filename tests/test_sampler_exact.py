@@ -1,19 +1,20 @@
 """The sampler against quadrature, on one-step problems whose optimum has a closed form."""
 
-from functools import cache, partial
+from functools import cache
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from numpyro.infer import MCMC
 from numpyro.infer.util import log_density
 from scipy import stats
 
 import ioc_ppl as ioc
 from benchmarks.designs import quietly
-from ioc_ppl._mcmc import noise_moves, paper_moves, proposals, resolve_moves
-from ioc_ppl._mcmc.adaptation import PER_TASK
-from ioc_ppl._mcmc.state import log_shared_prior, log_task_density
+from ioc_ppl._mcmc import metropolis, noise_block, randomness
+from ioc_ppl._mcmc import state as chains
+from ioc_ppl._mcmc.kernel import sites_at
 
 GOAL, RADIUS, SD = np.array([1.0, 0.5]), 0.55, 0.12
 SWEEPS = 12000
@@ -50,14 +51,14 @@ def optimum(kind, theta, tilt):
 
 def grid_posterior(kind, data, model, slack):
     """Shares, inputs and probabilities on a grid over (share, tilt), with the noise integrated out if unknown."""
-    size, calibration = data.inputs.shape[2], model.network.calibration
+    size, calibration = data.inputs.shape[2], model.data.calibration
     white = np.linspace(-6, 6, 241 if size == 1 else 61)
     share, *tilt = np.meshgrid((np.arange(400) + 0.5) / 400, *[white] * size, indexing="ij")
     tilt = np.stack(tilt, -1)
     theta = calibration.theta(np.stack([share, 1 - share], -1))
     inputs = optimum(kind, theta, slack * calibration.tilt_scale[0] * tilt)
     squares = ((inputs[..., None, :] - data.inputs[:, 0]) ** 2).sum((-1, -2))
-    prior = model.network.noise_prior
+    prior = model.data.noise_prior
     fit = -squares / (2 * SD**2) if prior is None else -(prior.dof + 4) / 2 * np.log(prior.scale[0, 0] + squares)
     density = np.exp(fit - fit.max() - (tilt**2).sum(-1) / 2)
     return share, inputs, density / density.sum()
@@ -84,7 +85,7 @@ def test_chain_matches_quadrature_where_the_active_set_is_uncertain(kind, slack)
     reached = np.linalg.norm(inputs, axis=-1) > RADIUS - 1e-9
     assert 0.1 < probability[reached].sum() < 0.9
 
-    shares = posterior["theta"].values * model.network.calibration.weight_scale
+    shares = posterior["theta"].values * model.data.calibration.weight_scale
     assert_moments((shares[..., 0] / shares.sum(-1)).ravel(), share, probability)
     assert_moments(posterior["inputs"].values[..., 0, 0, 0].ravel(), inputs[..., 0], probability)
     assert_moments(1.0 * (posterior["multipliers"].values.ravel() > 0), 1.0 * reached, probability)
@@ -95,7 +96,7 @@ def test_learned_slack_matches_quadrature():
     model = ioc.network(one_step("line"), data, slack="learn", noise=noise)
     with quietly():
         posterior = ioc.sample(one_step("line"), data, draws=6000, slack="learn", noise=noise).posterior
-    calibration, error = model.network.calibration, SD / 2
+    calibration, error = model.data.calibration, SD / 2
     # Given the share, U is Gaussian about the free optimum; the bound is eleven standard errors away.
     share, log_slack = np.meshgrid((np.arange(600) + 0.5) / 600, np.linspace(-7, 14, 700), indexing="ij")
     effort, miss = calibration.theta(np.stack([share, 1 - share], -1)).transpose(2, 0, 1)
@@ -105,6 +106,23 @@ def test_learned_slack_matches_quadrature():
     assert_moments(np.log(posterior["slack"].values).ravel(), log_slack, density / density.sum())
 
 
+@pytest.mark.parametrize(("kind", "centre"), [("line", 0.3), ("disc", 0.7)])
+def test_the_papers_blocks_alone_match_quadrature_on_the_modes_active_set(kind, centre):
+    """On the line the limit is free and U is drawn from its Gaussian. On the disc it walks along the curved rim."""
+    data = recordings(kind, centre)
+    noise = ioc.Noise() if kind == "line" else ioc.Noise(cov=SD**2 * np.eye(2))
+    model = ioc.network(one_step(kind), data, slack=2.0, noise=noise)
+    mcmc = MCMC(ioc.NetworkGibbs(model, resolve=False), num_warmup=500, num_samples=30000, progress_bar=False)
+    mcmc.run(jax.random.key(0))
+    drawn = jax.tree.map(np.asarray, mcmc.get_samples())
+    share, inputs, probability = grid_posterior(kind, data, model, 2.0)
+    on_face = (np.linalg.norm(inputs, axis=-1) > RADIUS - 1e-9) == (kind == "disc")
+    probability = on_face * probability / probability[on_face].sum()
+    assert ((drawn["multipliers"] > 0) == (kind == "disc")).all()
+    assert_moments(drawn["shares"][:, 0], share, probability)
+    assert_moments(drawn["inputs"][:, 0, 0, -1], inputs[..., -1], probability)
+
+
 def repeat(move, chain):
     """The chains after each of many applications of move(key, chain)."""
 
@@ -112,8 +130,27 @@ def repeat(move, chain):
         chain = move(key, chain)
         return chain, chain
 
-    keys = jax.random.split(jax.random.key(0), SWEEPS)
-    return jax.jit(lambda chain: jax.lax.scan(step, chain, keys)[1])(jax.tree.map(jnp.asarray, chain))
+    return jax.lax.scan(step, jax.tree.map(jnp.asarray, chain), jax.random.split(jax.random.key(0), SWEEPS))[1]
+
+
+def alone(model, moves):
+    """A function of an index, which gives the sites and the positions of a chain that makes only that move."""
+    data, guide, state = jax.tree.map(jnp.asarray, (model.data, model.guide, model.initial_state(0)))
+
+    @jax.jit
+    def run(index):
+        def move(key, chain):
+            at = model.problem, data, guide, state.tuning, moves, lambda _: index, 1
+            return metropolis.take_turns(*at, key, chain, state.frame)[0]
+
+        found = repeat(move, state.chain)
+        return jax.lax.map(lambda chain: sites_at(model.problem, data, chain), found), found.position
+
+    return lambda index: jax.tree.map(np.asarray, run(index))
+
+
+def sites_at_mode(model):
+    return sites_at(model.problem, model.data, model.initial_state(0).chain)
 
 
 def model_slice(model, sites, **varied):
@@ -123,69 +160,27 @@ def model_slice(model, sites, **varied):
     return density / density.sum()
 
 
-@cache
-def line_model():
-    model = ioc.network(one_step("line"), recordings("line", 0.42), slack=2.0)
-    return model, model.initial_state(None, 0), *jax.tree.map(jnp.asarray, (model.network, model.guide))
-
-
-@cache
-def input_slice():
-    model, state, *_ = line_model()
-    inputs = np.linspace(-0.5, 1.0, 3000)
-    return inputs, model_slice(model, model.sites(state.chain), inputs=inputs.reshape(-1, 1, 1, 1))
-
-
-def test_weight_move_targets_the_model_with_an_active_curved_limit():
+def test_the_block_of_the_weights_targets_the_model_with_an_active_curved_limit():
     model = ioc.network(one_step("disc"), recordings("disc", 0.7), slack=3.0, noise=ioc.Noise(cov=SD**2 * np.eye(2)))
-    chain = model.initial_state(None, 0).chain
-    network, guide = jax.tree.map(jnp.asarray, (model.network, model.guide))
-    assert chain.plans.multipliers.max() > 0
-    drawn = model.sites(repeat(lambda *at: paper_moves.move_weights(model.problem, network, guide, 0.8, *at)[0], chain))
-    top = 1.5 * float(drawn["multipliers"].max())
+    drawn, _ = alone(model, [metropolis.WEIGHTS])(0)
+    assert drawn["multipliers"].min() > 0 and np.ptp(drawn["inputs"], axis=0).max() < 1e-6
+    top = 1.5 * drawn["multipliers"].max()
     share, multiplier = (part.ravel() for part in np.meshgrid(*[(np.arange(100) + 0.5) / 100] * 2))
     sites = {"shares": np.stack([share, 1 - share], 1), "multipliers": top * multiplier.reshape(-1, 1, 1, 1)}
-    probability = model_slice(model, model.sites(chain), **sites)
-    assert_moments(np.asarray(drawn["shares"][:, 0]), share, probability)
-    assert_moments(np.asarray(drawn["multipliers"]).ravel(), top * multiplier, probability)
+    probability = model_slice(model, sites_at_mode(model), **sites)
+    assert_moments(drawn["shares"][:, 0], share, probability)
+    assert_moments(drawn["multipliers"].ravel(), top * multiplier, probability)
 
 
-@pytest.mark.parametrize("affine", [True, False])
-def test_input_moves_target_the_model(affine):
-    model, state, network, guide = line_model()
-    shape = model.moves(resolve=False).shape
-    assert shape.affine
-    move = partial(
-        paper_moves.move_inputs, model.problem, network, guide, shape._replace(affine=affine), jnp.full(1, 2.0)
-    )
-    drawn = model.sites(repeat(lambda *at: move(*at)[0], state.chain))
-    assert_moments(np.asarray(drawn["inputs"]).ravel(), *input_slice())
-
-
-def test_each_resolving_move_targets_the_posterior(monkeypatch):
+def test_each_move_of_the_tilt_or_the_weights_targets_the_posterior():
     """Alone, a move keeps to a line through the start. Along it the posterior is known in closed form."""
-    data = recordings("line", 0.3)
-    model = ioc.network(one_step("line"), data, slack=0.5, noise=ioc.Noise(cov=[[SD**2]]))
-    network, guide, state = jax.tree.map(jnp.asarray, (model.network, model.guide, model.initial_state(0, 0)))
-    moves, calibration = proposals.repertoire(network, guide), model.network.calibration
-
-    @jax.jit
-    def run(index):
-        def only(setting):
-            return jax.lax.switch(index, list(moves.values()), setting)
-
-        def move(key, chain):
-            return resolve_moves.resolve_moves(model.problem, network, guide, state.tuning, key, chain, state.frame, 1)[
-                0
-            ]
-
-        monkeypatch.setattr(proposals, "repertoire", lambda *_: {"walk": only})
-        return repeat(move, state.chain).position
-
-    for index, name in enumerate(moves):
-        position = run(index)
-        drawn = np.column_stack([position.shared[:, 0] / position.shared.sum(1), position.tilt[:, 0, 0, 0]])
-        axis = int(name in PER_TASK)
+    model = ioc.network(one_step("line"), recordings("line", 0.3), slack=0.5, noise=ioc.Noise(cov=[[SD**2]]))
+    moves = [metropolis.GAUSSIAN_INPUTS, metropolis.WALKING_INPUTS, *metropolis.RESOLVING, *metropolis.OFF_THE_RIDGE]
+    run, calibration = alone(model, moves), model.data.calibration
+    for index, move in enumerate(moves):
+        sites, position = run(index)
+        drawn = np.column_stack([sites["shares"][:, 0], position.tilt[:, 0, 0, 0]])
+        axis = int(metropolis.Trait.PER_TASK in move.traits)
         line = np.linspace(-6, 6, 2000) if axis else np.linspace(0.45, 0.999, 2000)
         other = np.polyval(np.polyfit(drawn[:, axis], drawn[:, 1 - axis], 1), line)
         share, tilt = (other, line) if axis else (line, other)
@@ -198,21 +193,24 @@ def test_each_resolving_move_targets_the_posterior(monkeypatch):
 def test_the_two_sets_of_coordinates_hold_one_density():
     """The model's density in (θ, λ, U) is the re-solving moves' in (θ, Y), times |∂Y/∂(λ, U)|."""
     model = ioc.network(one_step("disc"), recordings("disc", 0.47), slack=2.0, noise=ioc.Noise(cov=SD**2 * np.eye(2)))
-    network, guide, chain = model.network, model.guide, model.initial_state(None, 0).chain
-    solve = jax.jit(lambda position: resolve_moves.solve_plans(model.problem, network, guide, position)[0])
-    density = jax.jit(lambda sites: log_density(model, (), {}, sites)[0])
+    data, guide, chain = model.data, model.guide, model.initial_state(0).chain
+
+    @jax.jit
+    def both(position):
+        tasks = chains.tasks_at(model.problem, data, position)
+        behaviour = data.evidence.demonstrator.behave(model.problem, tasks, guide.reference)
+        moved = chain._replace(position=position, behaviour=behaviour)
+        sites, own = sites_at(model.problem, data, moved), chains.log_density(model.problem, data, guide.signs, moved)
+        return log_density(model, (), {}, sites)[0] - own.shared - own.tasks.sum(), sites["multipliers"].sum()
+
     rng, gaps, active = np.random.default_rng(0), [], []
     for share in np.linspace(0.1, 0.9, 9):
-        tilt = guide.live * rng.standard_normal(chain.position.tilt.shape)
+        tilt = data.evidence.live * rng.standard_normal(chain.position.tilt.shape)
         position = chain.position._replace(shared=np.array([share, 1 - share]), tilt=tilt)
-        plans = solve(position)
-        multiplier, curvature = plans.multipliers[0, 0, 0], 2 * network.calibration.theta(position.shared).sum()
+        (gap, multiplier), curvature = both(position), 2 * data.calibration.theta(position.shared).sum()
         # Inside the disc Y = curvature·U + constant. On its rim Y moves across by 2·RADIUS·dλ, and along by
         # the curvature with the limit's own added.
-        jacobian = 2 * RADIUS * (curvature + 2 * multiplier) if multiplier > 0 else curvature**2
-        own = log_task_density(network, chain.whitener, position, plans.signals).sum()
-        own += log_shared_prior(model.problem, network, guide.signs, position) + np.log(jacobian)
-        gaps.append(density(model.sites(chain._replace(position=position, plans=plans))) - own)
+        gaps.append(gap - np.log(2 * RADIUS * (curvature + 2 * multiplier) if multiplier > 0 else curvature**2))
         active.append(multiplier > 0)
     assert any(active) and not all(active)
     np.testing.assert_allclose(gaps, gaps[0], atol=1e-6)
@@ -234,17 +232,15 @@ def test_noise_moves_target_the_model(noise, gaps):
     data.states[:, :-1, 1] += 0.3 * (data.inputs[..., 0] - data.inputs[..., 0].mean(0))
     data.states[(slice(None), [1, 2], 1) if gaps == "alike" else (rng.random(data.states.shape) < 0.3)] = np.nan
     model = ioc.network(problem, data, noise=noise)
-    chain, network = model.initial_state(None, 0).chain, jax.tree.map(jnp.asarray, model.network)
+    numbers, fill_gaps = jax.tree.map(jnp.asarray, model.data), model.scheme(resolve=True).fill_gaps
 
     def move(key, chain):
-        chain = noise_moves.draw_covariance(network, network.noise_prior, key, chain)
-        return (
-            noise_moves.move_correlation(network, 0.5, jax.random.fold_in(key, 1), chain)[0]
-            if noise.autocorrelated
-            else chain
-        )
+        chain = noise_block.draw_covariance(numbers, numbers.noise_prior, fill_gaps, key, chain)
+        if noise.autocorrelated:
+            chain, _ = noise_block.move_correlation(problem, numbers, 0.5, jax.random.fold_in(key, 1), chain)
+        return chain
 
-    cov, correlation = jax.tree.map(np.asarray, repeat(move, chain).noise)
+    cov, correlation = jax.tree.map(np.asarray, jax.jit(lambda: repeat(move, model.initial_state(0).chain).noise)())
     third = correlation if noise.autocorrelated else cov[:, 0, 1] / np.sqrt(cov[:, 0, 0] * cov[:, 1, 1])
     drawn = np.stack([np.log(cov[:, 0, 0]), np.log(cov[:, 1, 1]), np.arctanh(third)], 1)
     axes = [np.linspace(m - 6 * s, m + 6 * s, 25) for m, s in zip(drawn.mean(0), drawn.std(0), strict=True)]
@@ -257,12 +253,14 @@ def test_noise_moves_target_the_model(noise, gaps):
         cross = third * np.sqrt(variances.prod(1))
         sites = {"noise_cov": np.stack([variances[:, 0], cross, cross, variances[:, 1]], 1).reshape(-1, 2, 2)}
         jacobian *= np.sqrt(variances.prod(1))
-    probability = model_slice(model, model.sites(chain), **sites) * jacobian
+    probability = model_slice(model, sites_at_mode(model), **sites) * jacobian
     for column in range(3):
         assert_moments(drawn[:, column], grid[:, column], probability / probability.sum())
 
 
 @pytest.mark.parametrize("dof", [1.0, 1.5, 4.0, 300.0])
 def test_chi_square_draws(dof):
-    draws = noise_moves.chi_square(jnp.full(20000, dof), jax.random.normal(jax.random.key(0), (20000, 8, 3)))
+    draws = randomness.chi_square(
+        jnp.full(20000, dof), jax.random.normal(jax.random.key(0), (20000, randomness.CHI_SQUARE_NORMALS))
+    )
     assert stats.kstest(draws, stats.chi2(dof).cdf).pvalue > 0.001

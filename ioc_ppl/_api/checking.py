@@ -1,58 +1,24 @@
-"""`check`, and the findings that the fits share with it."""
-
-from typing import Any
+"""`check`: the findings of a result, on demand."""
 
 import numpy as np
 
 from .._control.arguments import check_problem
 from .._control.problem import Problem
-from .._findings.convergence import unfinished_search, unmixed_chains
-from .._findings.identifiability import identifiability
-from .._findings.misfit import misfit
+from .._data.recordings import Data
+from .._findings.collect import chain_findings, fit_findings
 from .._model.options import Priors
-from .._model.reporting import Settings
 from .._model.study import Study
-from .._mpec import uncertainty as spread
-from .._mpec.fit import Fit
-from .._mpec.mode import find_mode, freeze
-from .._mpec.quadratic import Quadratic
-from .._mpec.search import revisit, search
-from .._mpec.uncertainty import Uncertainty
-from .._results.draws import Draws, read_result
+from .._mpec.fit import NOTHING, SHARED
+from .._mpec.mode import central_fit, freeze, mode_given
+from .._mpec.restarts import revisit, total_least_squares
+from .._mpec.uncertainty import by_jackknife, curvature_at, from_curvature
+from .._results.arviz_compat import Posterior
+from .._results.draws import read_result, settings_of
 from .._results.estimate import Estimate, details_of
-from .._results.report import Finding, Report
+from .._results.report import Report
 
 
-def uncertainty_of(fit: Fit, method: str) -> Uncertainty:
-    """By the jackknife for TLS, and from the curvature for the Bayesian fits."""
-    found = (
-        spread.by_jackknife(fit.model) if method == "tls" else spread.from_curvature(fit.model, noise_is_fitted=False)
-    )
-    return found._replace(root=spread.steady_gauge(fit.model, found.root))
-
-
-def fit_findings(fit: Fit, uncertainty: Uncertainty, settings: Settings) -> list[Finding]:
-    """Everything that can be told from an optimum."""
-    findings = list(unfinished_search(fit))
-    if fit.candidate.solved:
-        findings += [*identifiability(fit.model, uncertainty, settings.fix), *misfit(fit)]
-    return findings
-
-
-def chain_findings(problem: Problem, draws: Draws) -> list[Finding]:
-    """Everything that can be told from the chains."""
-    fixed = draws.settings.fix or {}
-    free = [i for i, name in enumerate(problem.weights) if name not in fixed and len(problem.weights) > 1]
-    names, columns = [problem.weights[i] for i in free], [draws.by_chain("theta")[..., free]]
-    for name in [*problem.parameters, *(["slack"] if "slack" in draws.table else [])]:
-        values = draws.by_chain(name)
-        columns.append(values.reshape(*values.shape[:2], -1))
-        names += [name] * columns[-1].shape[2]
-    failed = float(draws.stats["failed_solves"].mean()) if draws.stats and "failed_solves" in draws.stats else 0.0
-    return list(unmixed_chains(names, np.concatenate(columns, axis=2), failed))
-
-
-def check(problem: Problem, data: Any, result: Any) -> Report:
+def check(problem: Problem, data: Data, result: Estimate | Posterior) -> Report:
     """Look for reasons to distrust a result: the findings that the fits raise as warnings.
 
     Args:
@@ -64,27 +30,21 @@ def check(problem: Problem, data: Any, result: Any) -> Report:
     """
     check_problem(problem)
     known = read_result(result, problem)
-    settings = details_of(known).settings if isinstance(known, Estimate) else known.settings
+    settings = settings_of(known)
     study = Study(problem, data, settings.noise, Priors())
     if isinstance(known, Estimate):
         # Inverse KKT is biased, and a prior pulls, so there it is the model that is judged, refitted.
-        hold = "" if known.method == "kkt" or settings.had_priors else "shared"
+        details, frozen = details_of(known), NOTHING if known.method == "kkt" or settings.had_priors else SHARED
         starts = np.array([trajectory.states[0] for trajectory in known.trajectories])
-        fit = revisit(
-            study,
-            details_of(known).direction,
-            details_of(known).free,
-            hold,
-            starts if starts.shape == study.recordings.x0.shape else None,
-        )
-        method, slack = ("map", details_of(known).fitted_slack) if known.method == "map" else ("tls", 0.0)
-        extra = [finding for finding in details_of(known).findings if finding.kind == "convergence"]
+        near = starts if starts.shape == study.recordings.x0.shape else None
+        fit, slack = revisit(study, details.direction, details.free, frozen, near), details.fitted_slack
+        kept = [finding for finding in details.findings if finding.kind == "convergence"]
     else:
-        fit, hold, method = search(study, known.warm_start(study)), "", "map"
-        slack = float(np.median(known["slack"]) if settings.slack == "learn" else settings.slack)
-        extra = chain_findings(problem, known)
-    if slack and fit.candidate.solved:
-        fit = find_mode(freeze(fit), slack, hold=hold)
-    if hold:
-        fit = Fit(Quadratic(fit.candidate), fit.converged, fit.saddle)
-    return Report(list(dict.fromkeys(fit_findings(fit, uncertainty_of(fit, method), settings) + extra)))
+        fit, slack, frozen = total_least_squares(study, known.mean(study)), known.slack, NOTHING
+        kept = chain_findings(problem, known)
+    if slack and fit.solved:
+        pilot = freeze(fit)
+        shared = np.concatenate([pilot.fit.unknowns.shares, pilot.fit.unknowns.free])
+        fit = mode_given(pilot, slack, shared) if frozen == SHARED else central_fit(pilot, slack)
+    uncertainty = (from_curvature if slack else by_jackknife)(fit, curvature_at(fit))
+    return Report(list(dict.fromkeys(fit_findings(fit, uncertainty, settings) + kept)))

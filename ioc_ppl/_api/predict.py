@@ -1,53 +1,31 @@
 """Optimal behaviour in a new task, with the uncertainty of a result carried through."""
 
 from collections.abc import Mapping
-from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
 from .._control.arguments import check_problem, make_task
-from .._control.diagnose import blame_input
-from .._control.forward import Guess, pad_guess, start_from
-from .._control.linalg import choose
+from .._control.forward import pad_guess
 from .._control.problem import Problem
-from .._control.solver import Start, minimize, warm_start
-from .._control.stages import Point, Task
 from .._control.trajectory import Trajectory, trim
-from .._errors import ConvergenceWarning, whole_number
+from .._demonstrator.open_loop import OpenLoop
+from .._demonstrator.predict import courses
+from .._errors import ConvergenceWarning, Numbers, whole_number
 from .._model.reporting import denominator
-from .._results.draws import joint_draws, read_result
+from .._results.arviz_compat import Posterior
+from .._results.draws import joint_draws, read_result, settings_of
 from .._results.estimate import Estimate, reported
 from .._results.report import warn
-from .._runtime import compiled
-
-_BATCH = 50
-
-
-@compiled
-def _solve_draws(problem: Problem, task: Task, guess: Guess, thetas: Array, values: dict[str, Array]) -> Any:
-    """Solve for each draw. The first is solved from the guess, and all others from its solution."""
-    cold = jax.tree.map(jnp.asarray, start_from(problem, task, guess))
-
-    def one(carry: tuple[Start, Array], draw: tuple[Array, dict[str, Array]]) -> Any:
-        start, anchored = carry
-        solution = minimize(problem, task._replace(theta=draw[0], parameters=draw[1]), start)
-        start = choose(~anchored & solution.converged, warm_start(solution), start)
-        return (start, anchored | solution.converged), (solution.point, solution.cost, solution.converged)
-
-    return lax.scan(one, (cold, jnp.array(False)), (thetas, values))[1]
 
 
 def predict(
     problem: Problem,
-    result: Any,
-    x0: Any,
-    horizon: int,
+    result: Estimate | Posterior,
+    x0: Numbers | Mapping[str, Numbers],
+    horizon: int | np.integer,
     *,
-    context: Mapping[str, Any] | None = None,
-    guess: Any = None,
+    context: Mapping[str, Numbers] | None = None,
+    guess: Trajectory | Numbers | None = None,
     draws: int = 200,
     seed: int = 0,
 ) -> Trajectory:
@@ -71,25 +49,15 @@ def predict(
     typical = middle[0] if middle[0].any() else thetas[0]
     task = make_task(problem, typical, x0, horizon, context, middle[1])
     padded = pad_guess(problem, guess, int(task.horizon), len(task.tilt))
-
-    batches = []
-    for first in range(0, draws, _BATCH):
-        index = np.minimum(np.arange(first, first + _BATCH), draws - 1)
-        led = jax.tree.map(
-            lambda lead, rows, i=index: np.concatenate([[lead], rows[i]]), (typical, middle[1]), (thetas, values)
-        )
-        batches.append(jax.tree.map(lambda rows: np.asarray(rows)[1:], _solve_draws(problem, task, padded, *led)))
-    point, cost, converged = jax.tree.map(lambda *parts: np.concatenate(parts)[:draws], *batches)
+    point, cost, converged = courses(problem, OpenLoop(), task, padded, thetas, values)
     if not converged.all():
-        if not converged.any():
-            blame_input(problem, task, np.asarray(start_from(problem, task, padded).point.variables))
         warn(
             f"The forward solve failed for {np.count_nonzero(~converged)} of {draws} draws, which are NaN. "
             "Check that the new task is feasible, or pass a guess.",
             ConvergenceWarning,
         )
-    fix = known.fix if isinstance(known, Estimate) else known.settings.fix
+    fix = settings_of(known).fix
     divisor = np.where(converged, (denominator(problem.weights, fix, thetas) * thetas).sum(1), np.nan)
     variables = np.where(converged[:, None, None], point.variables, np.nan)
-    point = Point(variables, None, reported(point.multipliers, divisor[:, None, None]))
+    point = point._replace(variables=variables, multipliers=reported(point.multipliers, divisor[:, None, None]))
     return trim(problem, point, int(task.horizon), reported(cost, divisor), converged)

@@ -1,11 +1,11 @@
 """The keywords that the inference calls share, and how a call inherits them from a result."""
 
-from typing import Any
+from typing import Any, cast
 
 from .._control.arguments import check_problem
 from .._control.problem import Problem
 from .._errors import check_type
-from .._model.options import Noise, Priors
+from .._model.options import Noise, Priors, are_given
 from .._model.reporting import Settings, check_fix, check_slack
 from .._results.report import warn
 
@@ -19,10 +19,16 @@ class _Inherited:
 
 
 INHERITED: Any = _Inherited()
+"""The default of a keyword that a result can pass on. It has no type, so that it suits each of them."""
 
 
 def settle(
-    problem: Problem, fix: Any, noise: Any, slack: Any = None, priors: Any = None, earlier: Settings | None = None
+    problem: Problem,
+    fix: object,
+    noise: object,
+    slack: object = None,
+    priors: object = None,
+    earlier: Settings | None = None,
 ) -> Settings:
     """Check the keywords. Those left out come from the `earlier` result, or else are the defaults."""
     check_problem(problem)
@@ -33,9 +39,9 @@ def settle(
         check_type("priors", priors, Priors, "a Priors")
     return Settings(
         fix=check_fix(problem, base.fix if fix is INHERITED else fix),
-        noise=noise,
+        noise=cast(Noise, noise),
         slack=check_slack(base.slack if slack is None or slack is INHERITED else slack),
-        had_priors=priors is not None and priors._given(),
+        had_priors=isinstance(priors, Priors) and are_given(priors),
     )
 
 

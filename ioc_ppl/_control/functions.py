@@ -69,6 +69,7 @@ class UserFunction:
     """One of a problem's functions, as a map to a flat vector. An absent one has width zero.
 
     Attributes:
+        ode: the differential equation, if the function is from `discretize`.
         size: the length of the vector.
         names: the keys in the order written, if the function returns a dict of scalars.
     """
@@ -76,6 +77,7 @@ class UserFunction:
     def __init__(self, role: str, function: Function | None, point: tuple[jax.ShapeDtypeStruct, ...], known: _Shapes):
         self.role = role
         self.function = function
+        self.ode: UserFunction | None = None
         self.size = 0
         self.names: tuple[str, ...] | None = None
         if function is None:
@@ -92,7 +94,7 @@ class UserFunction:
         self._inspect(function, point, known)
         # `discretize` may call the ode inside a loop, where its indices can't be checked, so it is checked alone too.
         if ode := getattr(function, ODE_ATTRIBUTE, None):
-            UserFunction(role, ode, point, known)
+            self.ode = UserFunction(role, ode, point, known)
 
     def __call__(self, known: Known, *point: Array) -> Array:
         if self.function is None:

@@ -5,6 +5,7 @@ A call that is marked as small becomes one kernel instead, but it can't reach LA
 """
 
 from collections.abc import Callable
+from contextvars import ContextVar
 from typing import TypeVar, TypeVarTuple
 
 import jax
@@ -18,6 +19,8 @@ from .packing import pack, unpack
 Arguments = TypeVarTuple("Arguments")
 Result = TypeVar("Result")
 
+_INSIDE = ContextVar("inside_a_kernel", default=False)
+
 # The JAX primitives that XLA can emit inside one kernel.
 _PLAIN = frozenset(
     """
@@ -27,6 +30,7 @@ _PLAIN = frozenset(
     is_finite jit le le_to log log1p logistic lt lt_to max min mul ne neg not or pad pow reduce_and reduce_max
     reduce_min reduce_or reduce_prod reduce_sum rem reshape rev round rsqrt scan select_n sign sin sinh slice
     split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose unstack while xor
+    bitcast_convert_type erf_inv random_bits random_wrap shift_right_logical
     """.split()  # noqa: SIM905
 )
 
@@ -40,11 +44,19 @@ def _is_plain(program: Jaxpr | ClosedJaxpr) -> bool:
 
 def one_kernel(function: Callable[[*Arguments], Result], *arguments: *Arguments) -> Result:
     """function(*arguments), as one kernel if that is safe: under `compiled`, and in plain arithmetic."""
-    if not may_fuse():
+    if not may_fuse() or _INSIDE.get():
         return function(*arguments)
     # XLA aborts the process if it finds an operand of the kernel unused. A single one never is.
     vector, layout = pack(arguments, jnp)
-    staged = jax.jit(lambda vector: function(*unpack(vector, layout)))
+
+    @jax.jit
+    def staged(vector: jax.Array) -> Result:
+        token = _INSIDE.set(True)
+        try:
+            return function(*unpack(vector, layout))
+        finally:
+            _INSIDE.reset(token)
+
     result, program = staged(vector), staged.trace(vector).jaxpr
     if len(program.invars) > 1 or not _is_plain(program):
         return result

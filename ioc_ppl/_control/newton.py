@@ -72,7 +72,7 @@ def blank_system(rows: int, width: int, n: int, limits: int) -> System:
 
 
 def newton_step(system: System, residual: Point, horizon: Whole) -> Point:
-    """The step that cancels `residual`: stationarity, the defects and the limits' offsets."""
+    """The step that cancels `residual`: stationarity, the defects and the limits' offsets. It may have leading axes."""
     gradient = residual.variables + vecmat(system.stiffness * residual.multipliers, system.normals)
     variables, costates = back_substitute(system.factor, gradient, residual.costates, horizon)
     multipliers = system.stiffness * (matvec(system.normals, variables) + residual.multipliers)

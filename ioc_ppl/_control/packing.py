@@ -36,11 +36,11 @@ def pack(tree: object, xp: ModuleType) -> tuple[Float[Array, " size"], Layout]:
     return vector, Layout(structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
 
 
-def unpack(vector: Float[Array, " size"], layout: Layout) -> Any:
-    """The tree that was packed, whose type only `layout` knows."""
+def unpack(vector: Float[Array, "... size"], layout: Layout) -> Any:
+    """The tree that was packed, whose type only `layout` knows. Leading axes lead each leaf too."""
     leaves, first = [], 0
     for shape, dtype in layout.leaves:
         last = first + math.prod(shape)
-        leaves.append(vector[first:last].reshape(shape).astype(dtype))
+        leaves.append(vector[..., first:last].reshape(vector.shape[:-1] + shape).astype(dtype))
         first = last
     return jax.tree.unflatten(layout.tree, leaves)

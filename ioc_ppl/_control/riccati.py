@@ -31,12 +31,12 @@ class Factor(NamedTuple):
     definite: Bool[Array, ""]  # whether the problem has one minimum
 
 
-def _put(rows: Array, k: Whole, row: Array) -> Array:
-    return lax.dynamic_update_index_in_dim(rows, row, k, 0, allow_negative_indices=False)
+def _put(rows: Array, k: Whole, row: Array, axis: int = 0) -> Array:
+    return lax.dynamic_update_index_in_dim(rows, row, k, axis % rows.ndim, allow_negative_indices=False)
 
 
-def _at(rows: Array, k: Whole) -> Array:
-    return lax.dynamic_index_in_dim(rows, k, keepdims=False, allow_negative_indices=False)
+def _at(rows: Array, k: Whole, axis: int = 0) -> Array:
+    return lax.dynamic_index_in_dim(rows, k, axis % rows.ndim, keepdims=False, allow_negative_indices=False)
 
 
 def blank_factor(transition: Float[Array, "R n n+m"]) -> Factor:
@@ -82,31 +82,34 @@ def factorize(hessian: Float[Array, "R n+m n+m"], transition: Float[Array, "R n 
 
 
 def back_substitute(
-    factor: Factor, gradient: Float[Array, "R n+m"], defects: Float[Array, "R n"], horizon: Whole
-) -> tuple[Float[Array, "R n+m"], Float[Array, "R n"]]:
-    """The minimiser z and its costates, for the vectors g and d."""
-    n = defects.shape[1]
-    is_state = np.arange(gradient.shape[1]) < n
+    factor: Factor, gradient: Float[Array, "... R n+m"], defects: Float[Array, "... R n"], horizon: Whole
+) -> tuple[Float[Array, "... R n+m"], Float[Array, "... R n"]]:
+    """The minimiser z and its costates, for the vectors g and d.
+
+    Leading axes hold several right sides. `vmap` would turn these loops' updates into scatters, which don't fuse.
+    """
+    n = defects.shape[-1]
+    is_state, zero = np.arange(gradient.shape[-1]) < n, jnp.zeros((*gradient.shape[:-2], n))
     defect_terms = matvec(factor.value, defects)
 
     def backward(back: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         value_gradient, kept = carry
         k = horizon - back
-        total = _at(gradient, k) + vecmat(value_gradient, _at(factor.transition, k))
-        row = jnp.where(is_state, total, 0.0) + matvec(_at(factor.elimination, k), total[n:])
-        return row[:n] + _at(defect_terms, k), _put(kept, k, row)
+        total = _at(gradient, k, -2) + vecmat(value_gradient, _at(factor.transition, k))
+        row = jnp.where(is_state, total, 0.0) + matvec(_at(factor.elimination, k), total[..., n:])
+        return row[..., :n] + _at(defect_terms, k, -2), _put(kept, k, row, -2)
 
-    _, kept = lax.fori_loop(0, horizon + 1, backward, (jnp.zeros(n), jnp.zeros_like(gradient)))
-    open_loop = vecmat(-factor.softness * kept[:, n:], factor.elimination[:, n:])
+    _, kept = lax.fori_loop(0, horizon + 1, backward, (zero, jnp.zeros_like(gradient)))
+    open_loop = vecmat(-factor.softness * kept[..., n:], factor.elimination[:, n:])
 
     def forward(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         arrival, variables = carry
-        x = arrival + _at(defects, k)
-        z = jnp.concatenate([x, _at(open_loop, k) + vecmat(x, _at(factor.elimination, k)[:n])])
-        return matvec(_at(factor.transition, k), z), _put(variables, k, z)
+        x = arrival + _at(defects, k, -2)
+        z = jnp.concatenate([x, _at(open_loop, k, -2) + vecmat(x, _at(factor.elimination, k)[:n])], axis=-1)
+        return matvec(_at(factor.transition, k), z), _put(variables, k, z, -2)
 
-    _, variables = lax.fori_loop(0, horizon + 1, forward, (jnp.zeros(n), jnp.zeros_like(gradient)))
-    return variables, kept[:, :n] + matvec(factor.value, variables[:, :n])
+    _, variables = lax.fori_loop(0, horizon + 1, forward, (zero, jnp.zeros_like(gradient)))
+    return variables, kept[..., :n] + matvec(factor.value, variables[..., :n])
 
 
 def variances(factor: Factor, horizon: Whole) -> Float[Array, "R n+m"]:

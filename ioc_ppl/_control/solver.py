@@ -63,6 +63,7 @@ _CONTRACTION = 0.9  # ... and on an unchanged active set each must be at most th
 _STEP_TOLERANCE = 1e-7  # The step that meets it is still taken, which squares the error.
 _EARLY_TOLERANCE = 1e-5  # for a step that has shrunk so fast that the next would be negligible, ...
 _NEXT_STEP_TOLERANCE = 0.1 * _STEP_TOLERANCE  # ... with a margin, since that is an extrapolation
+_EXACT_STEP = 1.0  # On a linear-quadratic problem, a step this short has a rounding error below the tolerance.
 _COSTATE_MARGIN = 10  # Costates affect only the Hessian, so their tolerance is this much wider.
 _SIGN_TOLERANCE = 1e-9  # A multiplier or a limit this near to zero counts as zero.
 _MAGNITUDE_SHARE = 1e-6  # of a variable's own size, added to its scale so that rounding can't block convergence
@@ -95,7 +96,7 @@ class Solution(NamedTuple):
 
 
 def cold_start(problem: Problem, variables: Float[Array, "... R n+m"], *, guessed: bool) -> Start:
-    """A start with no multipliers, at `variables`: a guess costate_units keeping near, or any filler."""
+    """A start with no multipliers, at `variables`: a guess worth keeping near, or any filler."""
     leading = variables.shape[:-1]
     point = Point(variables, np.zeros((*leading, len(problem.states))), np.zeros((*leading, limit_count(problem))))
     one = np.ones(leading[:-1])
@@ -126,19 +127,25 @@ class _State(NamedTuple):
     done: Bool[Array, ""]
 
 
-def minimize(problem: Problem, task: Task, start: Start, *, strict: bool = False) -> Solution:
+def minimize(
+    problem: Problem, task: Task, start: Start, *, strict: bool = False, quadratic: bool = False, fuse: bool = True
+) -> Solution:
     """Solve the forward problem, the paper's eq:optimizationproblem, to a local minimum.
 
     The states are variables here, tied by the dynamics (multiple shooting). This function can't be
     differentiated: see `sensitivity`.
 
     The last factorisation is from before the last step, and so may be off by 1e-5. `strict` makes that
-    1e-7, often at the price of an iteration.
+    1e-7, often at the price of an iteration. `quadratic` promises a linear-quadratic problem, where a step that
+    keeps the active set is exact, and so needs no second one to confirm it. Without `fuse`, only the Riccati
+    recursion is one kernel: that compiles a quarter faster, and costs some microseconds in each iteration.
     """
-    return one_kernel(partial(_minimize, problem, _STEP_TOLERANCE if strict else _EARLY_TOLERANCE), task, start)
+    tolerance = None if quadratic else _STEP_TOLERANCE if strict else _EARLY_TOLERANCE
+    run = partial(_minimize, problem, tolerance)
+    return one_kernel(run, task, start) if fuse else run(task, start)
 
 
-def _minimize(problem: Problem, tolerance: float, task: Task, start: Start) -> Solution:
+def _minimize(problem: Problem, tolerance: float | None, task: Task, start: Start) -> Solution:
     point = jax.tree.map(jnp.asarray, start.point)
     inequality, equality = limit_kinds(problem, jnp.asarray(task.horizon), len(point.variables))
     ones, no = jnp.ones(inequality.shape), jnp.array(False)
@@ -188,7 +195,7 @@ def _minimize(problem: Problem, tolerance: float, task: Task, start: Start) -> S
     return solution
 
 
-def _iterate(problem: Problem, tolerance: float, task: Task, state: _State) -> _State:
+def _iterate(problem: Problem, tolerance: float | None, task: Task, state: _State) -> _State:
     """Compute one Newton step, and let the current phase take it."""
     point, settling = state.solution.point, state.settling
     expansion = expand(problem, task, point)
@@ -211,9 +218,9 @@ def _iterate(problem: Problem, tolerance: float, task: Task, state: _State) -> _
         (jnp.where(state.active, _ACTIVE_STIFFNESS * scales.cost / size**2, 0.0), limits),
         interior.linearize(barrier, limits, multipliers, scales),
     )
-    system, damping = assemble(expansion, stiffness, scales, task.horizon, state.damping, ~settling)
+    system, damping = one_kernel(assemble, expansion, stiffness, scales, task.horizon, state.damping, ~settling)
     gradient = stationarity(expansion, point) + damping * _symmetry_breaking(point, barrier, scales, task)
-    step = newton_step(system, Point(gradient, expansion.values.defects, offset), task.horizon)
+    step = one_kernel(newton_step, system, Point(gradient, expansion.values.defects, offset), task.horizon)
 
     count = state.solution.iterations + 1
     cost = expansion.values.cost.sum() + (expansion.gradient * step.variables).sum()
@@ -248,7 +255,7 @@ def _active_set_step(
     expansion: Expansion,
     size: Float[Array, "R limits"],
     step_size: Float[Array, ""],
-    tolerance: float,
+    tolerance: float | None,
 ) -> _State:
     """Take a full step, revise the active set, and test the paper's eq:kkt.
 
@@ -267,15 +274,12 @@ def _active_set_step(
     complementary = jnp.all(~active | (jnp.abs(reached) < _SIGN_TOLERANCE))
     inconsistent = jnp.any(active & state.active & (jnp.abs(reached) > _INCONSISTENT))
     regular = solution.system.factor.definite & jnp.isfinite(step_size + solution.cost)
-    rate = jnp.where(jnp.isinf(state.last_size), 1.0, step_size / state.last_size)
-    error = step_size / shrinkage(expansion, point, solution.scales)
-    negligible = (error < _STEP_TOLERANCE) | (error < tolerance) & (rate * error < _NEXT_STEP_TOLERANCE)
-    # The Hessian depends on the costates, so its inertia proves a minimum only once they have converged too.
-    costate_units = solution.scales.variables[: point.costates.shape[1]] / solution.scales.cost
-    costates_converged = jnp.abs(step.costates * costate_units).max() < _COSTATE_MARGIN * tolerance * (
-        1 + jnp.abs(point.costates * costate_units).max()
+    stationary = (
+        step_size < _EXACT_STEP
+        if tolerance is None
+        else _negligible(state, step, point, expansion, step_size, tolerance)
     )
-    converged = regular & unchanged & complementary & negligible & costates_converged
+    converged = regular & unchanged & complementary & stationary
     out_of_steps = (state.setbacks >= _REVISIONS) | (solution.iterations >= _ITERATIONS)
     failed = ~converged & (
         ~regular | inconsistent | out_of_steps | (step_size > jnp.minimum(_CONTRACTION * state.last_size, state.radius))
@@ -296,6 +300,22 @@ def _active_set_step(
         stale=failed & ~state.begun,
         done=converged | exhausted,
     )
+
+
+def _negligible(
+    state: _State, step: Point, point: Point, expansion: Expansion, step_size: Float[Array, ""], tolerance: float
+) -> Bool[Array, ""]:
+    """Whether the step that led to `point` was too short to matter."""
+    solution = state.solution
+    rate = jnp.where(jnp.isinf(state.last_size), 1.0, step_size / state.last_size)
+    error = step_size / shrinkage(expansion, point, solution.scales)
+    negligible = (error < _STEP_TOLERANCE) | (error < tolerance) & (rate * error < _NEXT_STEP_TOLERANCE)
+    # The Hessian depends on the costates, so its inertia proves a minimum only once they have converged too.
+    costate_units = solution.scales.variables[: point.costates.shape[1]] / solution.scales.cost
+    costates_converged = jnp.abs(step.costates * costate_units).max() < _COSTATE_MARGIN * tolerance * (
+        1 + jnp.abs(point.costates * costate_units).max()
+    )
+    return negligible & costates_converged
 
 
 def _interior_step(

@@ -236,6 +236,13 @@ def signals(problem: Problem, task: Task, variables: Float[Array, "R n+m"]) -> F
     return over_rows(lambda _, k, z: signals_at(problem, known_at(task, k), z), task.horizon, variables)
 
 
+def signal_jacobians(problem: Problem, task: Task, variables: Float[Array, "R n+m"]) -> Float[Array, "R signals n+m"]:
+    """The derivatives of each row's signals in its variables."""
+    return over_rows(
+        lambda _, k, z: jax.jacfwd(lambda z: signals_at(problem, known_at(task, k), z))(z), task.horizon, variables
+    )
+
+
 def rollout(problem: Problem, task: Task, inputs: Float[Array, "R m"]) -> Float[Array, "R n+m"]:
     """The states F_k(U, x0) of the paper's eq:dynamics, beside the inputs that lead to them with no feedback."""
 

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from .._types import Array, Bool, Float
+from .._types import Array, Flag, Float, Scalar
 from .problem import Problem, functions_of
 from .stages import Point
 
@@ -21,13 +21,11 @@ class Trajectory(NamedTuple):
     states: Float[Array, "... N+1 n"]
     inputs: Float[Array, "... N m"]
     multipliers: Float[Array, "... N constraints"]
-    cost: Float[Array, "..."]
-    converged: Bool[Array, "..."]
+    cost: Scalar
+    converged: Flag
 
 
-def trim(
-    problem: Problem, point: Point, horizon: int, cost: Float[Array, "..."], converged: Bool[Array, "..."]
-) -> Trajectory:
+def trim(problem: Problem, point: Point, horizon: int, cost: Scalar, converged: Flag) -> Trajectory:
     """The solver's padded rows, as a trajectory."""
     n = len(problem.states)
     return Trajectory(

@@ -1,16 +1,23 @@
 """All tasks' demonstrations, checked against the problem and stacked into padded arrays."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from .._control.arguments import check_problem, context_rows, row_count
 from .._control.problem import Problem, signal_names
+from .._control.stages import wrap_angles
 from .._errors import InputError, check_type, quoted
-from .demonstrations import Demonstrations
+from .._types import Array
+from .demonstrations import Demonstrations, size_of
+
+Data: TypeAlias = Demonstrations | Sequence[Demonstrations] | Mapping[Any, Demonstrations]
+"""One task, or several with one θ. A mapping's keys, which may be of any type, label them."""
+
+_CONSTANT = 1e-9  # A channel whose sd is below this share of its size varies only by rounding.
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,9 +28,9 @@ class Recordings:
     """
 
     problem: Problem
-    labels: list[Any]  # (T,)
+    labels: list[Hashable]  # (T,)
     horizons: np.ndarray  # (T,)
-    context: dict[str, np.ndarray]  # each (T, R, ...)
+    context: dict[str, Array]  # each (T, R, ...)
     x0: np.ndarray  # (T, n), NaN where it is to be estimated
     channels: np.ndarray  # (C,), positions among the signals
     offered: np.ndarray  # the positions of all signals of a recorded kind, observed or not
@@ -63,13 +70,13 @@ class Recordings:
         filled, centre = np.where(self.seen, self.values, 0.0), 0.0
         if self.angular.any():
             centre = self.angular * np.angle(self.by_task(self.seen * np.exp(1j * filled)))
-            filled = self.seen * wrap_channels(self.angular, filled - centre[self.owner])
+            filled = self.seen * wrap_angles(self.angular, filled - centre[self.owner])
         return centre + self.by_task(filled) / np.maximum(self.repeats, 1)
 
     @cached_property
     def deviations(self) -> np.ndarray:
         """(D, R, C): each value less its mean over repeats; zero where it is missing."""
-        return np.where(self.seen, wrap_channels(self.angular, self.values - self.mean[self.owner]), 0.0)
+        return np.where(self.seen, wrap_angles(self.angular, self.values - self.mean[self.owner]), 0.0)
 
     @cached_property
     def spread(self) -> np.ndarray:
@@ -77,30 +84,20 @@ class Recordings:
         count = self.seen.sum((0, 1))
         centre = (self.mean * self.repeats).sum((0, 1)) / count
         spread = np.sqrt(np.where(self.seen, (self.values - centre) ** 2, 0.0).sum((0, 1)) / count)
-        return np.where(spread > 1e-9 * np.abs(centre), spread, np.where(centre != 0, np.abs(centre), 1.0))
+        return np.where(spread > _CONSTANT * np.abs(centre), spread, np.where(centre != 0, np.abs(centre), 1.0))
 
-    def by_task(self, array: np.ndarray) -> np.ndarray:
+    def by_task(self, array: Array) -> np.ndarray:
         """Sum the first axis, from demonstrations to tasks."""
         return np.add.reduceat(array, self.firsts, axis=0)
 
-    def residuals(self, signals: np.ndarray) -> np.ndarray:
-        """(D, R, C): the values less the predicted `signals` (T, R, signals); zero where one is missing."""
-        difference = self.values - signals[:, :, self.channels][self.owner]
-        return np.where(self.seen, wrap_channels(self.angular, difference), 0.0)
 
-
-def wrap_channels(angular: Any, difference: Any) -> Any:
-    """A difference of channels (..., C), with each angle's taken the short way round."""
-    return difference - angular * 2 * np.pi * (difference / (2 * np.pi)).round()
-
-
-def labelled_tasks(data: Any) -> dict[Any, Demonstrations]:
+def labelled_tasks(data: Data) -> dict[Hashable, Demonstrations]:
     """`data` in any of its forms, as a dict by task label."""
     if isinstance(data, Demonstrations):
         return {0: data}
     if isinstance(data, str) or not isinstance(data, Mapping | Sequence):
         check_type("data", data, Demonstrations, "Demonstrations, or a list or dict of them (see read_table)")
-    tasks = dict(data) if isinstance(data, Mapping) else dict(enumerate(data))
+    tasks: dict[Hashable, Demonstrations] = dict(data.items() if isinstance(data, Mapping) else enumerate(data))
     if not tasks:
         raise InputError("data holds no tasks, so nothing is observed.")
     for label, task in tasks.items():
@@ -108,7 +105,7 @@ def labelled_tasks(data: Any) -> dict[Any, Demonstrations]:
     return tasks
 
 
-def stack(problem: Problem, data: Any) -> Recordings:
+def stack(problem: Problem, data: Data) -> Recordings:
     """Check `data` against the problem, and stack it.
 
     Raises:
@@ -118,18 +115,19 @@ def stack(problem: Problem, data: Any) -> Recordings:
     tasks = labelled_tasks(data)
     blocks, starts, horizons, contexts = [], [], [], []
     offered = np.zeros(len(signal_names(problem)), dtype=bool)
-    rows = row_count(max(task._horizon for task in tasks.values()))
+    rows = row_count(max(size_of(task)[1] for task in tasks.values()))
     for label, task in tasks.items():
         try:
             # Its attributes can be assigned to, so they are checked afresh.
             task = Demonstrations(
                 inputs=task.inputs, states=task.states, outputs=task.outputs, x0=task.x0, context=task.context
             )
-            rows = max(rows, row_count(task._horizon))
+            _, horizon = size_of(task)
+            rows = max(rows, row_count(horizon))
             blocks.append(_signals(problem, task, rows, offered))
             starts.append(_start(problem, task))
-            horizons.append(task._horizon)
-            contexts.append(context_rows(problem, task.context, task._horizon, rows))
+            horizons.append(horizon)
+            contexts.append(context_rows(problem, task.context, horizon, rows))
         except InputError as error:
             raise InputError(f"Task {label!r}: {error}" if len(tasks) > 1 else str(error)) from None
     values = np.concatenate(blocks)
@@ -149,7 +147,7 @@ def stack(problem: Problem, data: Any) -> Recordings:
 
 def _signals(problem: Problem, task: Demonstrations, rows: int, offered: np.ndarray) -> np.ndarray:
     """One task's values of all signals. Marks those of the kinds that it records in `offered`."""
-    block = np.full((task._count, rows, len(signal_names(problem))), np.nan)
+    block = np.full((size_of(task)[0], rows, len(signal_names(problem))), np.nan)
     first = 0
     for kind in ("inputs", "states", "outputs"):
         names, values = getattr(problem, kind), getattr(task, kind)

@@ -11,16 +11,21 @@ from .._results.report import Finding
 
 _MOST_R_HAT = 1.02  # 1.01 is the aim, but chance alone passes it too often to warn of.
 _LEAST_EFFECTIVE = 200
+_LEAST_DRAWS = 8  # in a chain, for either to be computed
 _MOST_FAILURES = 0.05
+_MOST_NAMED = 5  # tasks in a message
 
 
 def unfinished_search(fit: Fit) -> Iterator[Finding]:
     """A failed forward solve, a search that stopped short, and a stationary point that is no minimum."""
-    candidate = fit.candidate
-    weights, labels = candidate.goal.study.problem.weights, candidate.goal.study.recordings.labels
-    if not candidate.solved:
-        failed = [labels[index] for index in np.flatnonzero(~candidate.response.converged)]
-        where = f" in the tasks {quoted(failed[:5])}{' and more' if len(failed) > 5 else ''}" if len(labels) > 1 else ""
+    weights, labels = fit.study.problem.weights, fit.study.recordings.labels
+    if not fit.solved:
+        failed = [labels[index] for index in np.flatnonzero(~fit.response.behaviour.converged)]
+        where = (
+            f" in the tasks {quoted(failed[:_MOST_NAMED])}{' and more' if len(failed) > _MOST_NAMED else ''}"
+            if len(labels) > 1
+            else ""
+        )
         yield Finding(
             "convergence",
             weights,
@@ -34,7 +39,7 @@ def unfinished_search(fit: Fit) -> Iterator[Finding]:
             f"The search stopped short of an optimum, so {quoted(weights)} may be off.",
             "Check that the features and the dynamics are smooth, and compare with sample.",
         )
-    if fit.saddle and (not candidate.solved or not fit.converged or fit.tests.suspicious):
+    if fit.saddle and (not fit.converged or fit.tests.suspicious):
         yield Finding(
             "convergence",
             weights,
@@ -47,7 +52,7 @@ def unfinished_search(fit: Fit) -> Iterator[Finding]:
 def unmixed_chains(names: list[str], draws: np.ndarray, failed_solves: float) -> Iterator[Finding]:
     """R-hat and the effective sample size of `draws` (chain, draw, names), and the share of failed solves."""
     if names:
-        r_hat, effective = mixing(draws) if draws.shape[1] >= 8 else np.full((2, len(names)), np.nan)
+        r_hat, effective = mixing(draws) if draws.shape[1] >= _LEAST_DRAWS else np.full((2, len(names)), np.nan)
         bad = ~((r_hat <= _MOST_R_HAT) & (effective >= _LEAST_EFFECTIVE))
         if bad.any():
             concerned = tuple(dict.fromkeys(name for name, flag in zip(names, bad, strict=True) if flag))
@@ -56,7 +61,7 @@ def unmixed_chains(names: list[str], draws: np.ndarray, failed_solves: float) ->
                 concerned,
                 f"The chains haven't mixed for {quoted(concerned)}: R-hat is up to {r_hat[bad].max():.3f} and the "
                 f"effective sample size down to {effective[bad].min():.0f}.",
-                "Run more draws and a longer warmup, and deal with any other finding first.",
+                "Run sample with more draws and a longer warmup, and deal with any other finding first.",
             )
     if failed_solves > _MOST_FAILURES:
         concerned = tuple(dict.fromkeys(names))

@@ -4,39 +4,46 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from .._data.arrays import TINY
 from .._errors import quoted
 from .._model.parameters import free_names
-from .._mpec.quadratic import Quadratic
+from .._mpec.fit import Fit
 from .._mpec.uncertainty import Uncertainty, spare_values
 from .._results.intervals import quantile
 from .._results.report import Finding
+from .._types import Array
 
-_SMALL_SHARE = 0.02
+_SMALL_SHARE = 0.02  # Smaller shares count as this large, since their ratios swing at the slightest move.
+# Along the weak directions, a ratio is steady if it moves by less than the first as a share of itself, and a
+# parameter if it moves by less than the second as a share of its prior's spread.
+_STEADY_RATIO, _STEADY_PARAMETER = 0.25, 0.3
+# A weight may be zero if its 95% interval holds zero; it isn't if it lies this many standard errors away.
+_SIGN_LEVEL, _SURE = 0.95, 3.0
 
 
-def identifiability(model: Quadratic, uncertainty: Uncertainty, fix: dict[str, float] | None) -> list[Finding]:
+def identifiability(fit: Fit, uncertainty: Uncertainty, fix: dict[str, float] | None) -> list[Finding]:
     """The findings of this kind. A fixed weight that is already among the undetermined isn't named again."""
-    findings = list(_undetermined(model, uncertainty))
+    findings = list(_undetermined(fit, uncertainty))
     named = {name for finding in findings for name in finding.weights}
-    return findings + [f for f in _unsafe_fix(model, uncertainty, fix) if not named.issuperset(f.weights)]
+    return findings + [f for f in _unsafe_fix(fit, uncertainty, fix) if not named.issuperset(f.weights)]
 
 
-def _loose_weights(shares: np.ndarray, weak: np.ndarray) -> np.ndarray:
+def _loose_weights(shares: Array, weak: np.ndarray) -> np.ndarray:
     """Which weights move, along the `weak` directions, against the largest set whose ratios hold still."""
     size = np.maximum(np.abs(shares), _SMALL_SHARE)
     cross = weak[:, None] * shares[None, :, None] - weak[None] * shares[:, None, None]
-    tied = np.linalg.norm(cross, axis=2) < 0.25 * np.outer(size, size)
+    tied = np.linalg.norm(cross, axis=2) < _STEADY_RATIO * np.outer(size, size)
     # A weight at zero has a steady ratio to anything, so it can't anchor a set.
     steady = tied[np.argmax(tied.sum(1) * (np.abs(shares) >= min(_SMALL_SHARE, np.abs(shares).max())) + np.abs(shares))]
     return ~steady if steady.sum() > 1 or len(shares) == 1 else np.ones_like(steady)
 
 
-def _cause(model: Quadratic) -> str:
-    study, response = model.candidate.goal.study, model.candidate.response
+def _cause(fit: Fit) -> str:
+    study, response = fit.study, fit.response
     inputs = study.recordings.horizons.sum() * len(study.problem.inputs)
-    if np.count_nonzero(response.active) > inputs - 2 * model.size > 0:
+    if np.count_nonzero(response.active) > inputs - 2 * fit.tangent.size > 0:
         return "The inputs are at their limits nearly throughout, so record a task in which they aren't."
-    if min(inputs, np.count_nonzero(study.recordings.repeats)) <= 2 * model.size:
+    if min(inputs, np.count_nonzero(study.recordings.repeats)) <= 2 * fit.tangent.size:
         return "There are too few steps for so many unknowns, so record a longer horizon or more tasks."
     return (
         "Drop a feature that repeats another or that no input moves, give a known constant as context, "
@@ -44,12 +51,12 @@ def _cause(model: Quadratic) -> str:
     )
 
 
-def _undetermined(model: Quadratic, uncertainty: Uncertainty) -> Iterator[Finding]:
+def _undetermined(fit: Fit, uncertainty: Uncertainty) -> Iterator[Finding]:
     """Directions in which the data say less than the prior."""
-    study, shares = model.candidate.goal.study, model.candidate.unknowns.shares
+    study, shares = fit.study, fit.unknowns.shares
     problem, weak = study.problem, uncertainty.weak
     everything = problem.weights + tuple(problem.parameters)
-    if spare_values(model) <= 0:
+    if spare_values(fit) <= 0:
         yield Finding(
             "identifiability",
             everything,
@@ -59,25 +66,25 @@ def _undetermined(model: Quadratic, uncertainty: Uncertainty) -> Iterator[Findin
     if not weak.size:
         return
     loose = np.array(problem.weights, dtype=object)[_loose_weights(shares, weak[: len(shares)])]
-    open_parameters = np.linalg.norm(weak[len(shares) :], axis=1) > 0.3 * study.parameter_prior.spread
+    open_parameters = np.linalg.norm(weak[len(shares) :], axis=1) > _STEADY_PARAMETER * study.parameter_prior.spread
     names = tuple(dict.fromkeys([*loose, *np.array(free_names(problem), dtype=object)[open_parameters]])) or everything
     message = f"The data don't determine {quoted(names)}: very different values fit about equally well."
-    yield Finding("identifiability", names, message, _cause(model))
+    yield Finding("identifiability", names, message, _cause(fit))
 
 
-def _unsafe_fix(model: Quadratic, uncertainty: Uncertainty, fix: dict[str, float] | None) -> Iterator[Finding]:
+def _unsafe_fix(fit: Fit, uncertainty: Uncertainty, fix: dict[str, float] | None) -> Iterator[Finding]:
     """A fixed weight that may be zero, or have the other sign."""
-    weights, shares = model.candidate.goal.study.problem.weights, model.candidate.unknowns.shares
-    sureness = shares / (np.linalg.norm(uncertainty.root[: len(shares)], axis=1) + 1e-300)
+    weights, shares = fit.study.problem.weights, fit.unknowns.shares
+    sureness = shares / (np.linalg.norm(uncertainty.root[: len(shares)], axis=1) + TINY)
     for name, value in (fix or {}).items():
-        if np.sign(value) * sureness[weights.index(name)] < min(quantile(0.95, uncertainty.dof), 3.0):
+        if np.sign(value) * sureness[weights.index(name)] < min(quantile(_SIGN_LEVEL, uncertainty.dof), _SURE):
             best = weights[np.argmax(np.abs(sureness))]
-            instead = f"Fix {best!r} instead, or leave" if best != name and np.abs(sureness).max() > 3 else "Leave"
+            instead = f"Fix {best!r} instead, or leave" if best != name and np.abs(sureness).max() > _SURE else "Leave"
             yield Finding(
                 "identifiability",
                 (name,),
                 f"fix holds {name!r} at {value:g}, but that weight may be zero"
-                f"{' or of the other sign' if name in model.candidate.goal.study.problem.signed else ''}, "
+                f"{' or of the other sign' if name in fit.study.problem.signed else ''}, "
                 "so the other weights' ratios to it are unbounded.",
                 f"{instead} fix out.",
             )

@@ -13,7 +13,7 @@ def _listed(effects: dict[str, float], form: str) -> str:
 
 def misfit(fit: Fit) -> Iterator[Finding]:
     """What the tests of the residuals find, in words."""
-    study, tests = fit.candidate.goal.study, fit.tests
+    study, tests = fit.study, fit.tests
     weights, noise = study.problem.weights, study.noise
     if tests.lack_of_fit:
         known = " Or the known noise covariance is too small." if noise.known is not None else ""

@@ -1,66 +1,81 @@
 """Tuning in warm-up. Afterwards nothing here changes, so the chain is Markov."""
 
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from .._control.linalg import choose
+from .._data.arrays import inverse_roots
+from .._types import Array, Float, Scalar, Whole
 
-# The acceptance that each tuned move aims at.
-_TARGETS = {
-    "walk": 0.3,
-    "tilt": 0.5,
-    "prior_tilt": 0.3,
-    "slack": 0.44,
-    "correlation": 0.44,
-    "weights": 0.35,
-    "inputs": 0.4,
+
+class _Step(NamedTuple):
+    """How one move's step is tuned."""
+
+    acceptance: float  # the target: about the best for a move of its dimension
+    first: float = 1.0
+    most: float = np.inf  # A Crank–Nicolson step of one is already an independent draw.
+    per_task: bool = False
+
+
+_STEPS = {
+    "weights": _Step(0.35, most=1.0),
+    "inputs": _Step(0.4, first=2.0, most=100.0, per_task=True),  # The Gaussian draw ignores it, and would drive it up.
+    "correlation": _Step(0.44, first=0.2),
+    "walk": _Step(0.3, first=2.0),
+    "tilt": _Step(0.5, most=1.0, per_task=True),
+    "prior_tilt": _Step(0.3, most=1.0, per_task=True),
+    "slack": _Step(0.44),
 }
-PER_TASK = ("tilt", "prior_tilt", "inputs")
-_MOST_ROUNDS = 5
+# Robbins and Monro's rate is _RATE·(sweep + _DELAY)^−_DECAY.
+_RATE, _DELAY, _DECAY = 2.0, 5.0, 0.6
 _SKIPPED_SHARE = 0.1  # of warm-up, before the draws say anything about the posterior
+# The guide counts as this many draws, and two more for each entry of its covariance. Fewer would only spoil it.
+_TRUST = 20.0
+# Where independent proposals seldom land, a sweep repeats the re-solving moves until this many are expected to.
+_JUMPS_WANTED, _MOST_ROUNDS = 0.4, 5
+_PRIOR_JUMPS = 5.0  # successes that the acceptance starts from
 
 
 class Tuning(NamedTuple):
     """Shared coordinates are whitened by the guide, so a centre of 0 and a root of I trust it fully."""
 
-    steps: dict[str, Any]
-    centre: Any  # (d,)
-    root: Any  # (d, d)
-    count: Any  # of the draws in the sums below
-    total: Any  # (d,)
-    squares: Any  # (d, d)
-    jumps: Any  # the sum of the independence move's acceptance
-    rounds: Any  # how often a sweep repeats the moves of the shared unknowns
+    steps: dict[str, Array]
+    centre: Float[Array, " q+f"]
+    root: Float[Array, "q+f q+f"]
+    inverse_root: Float[Array, "q+f q+f"]
+    draws: Scalar  # how many are in the sums below
+    total: Float[Array, " q+f"]
+    squares: Float[Array, "q+f q+f"]
+    jumps: Scalar  # the sum of the independence move's acceptance
+    rounds: Whole  # how often a sweep repeats the re-solving moves
 
 
 def initial_tuning(size: int, tasks: int) -> Tuning:
-    steps = {name: np.ones(tasks if name in PER_TASK else ()) for name in _TARGETS}
-    steps |= {"walk": np.array(2 / np.sqrt(size)), "correlation": np.array(0.2)}
-    zero = np.float64(0)
-    return Tuning(steps, np.zeros(size), np.eye(size), zero, np.zeros(size), np.zeros((size, size)), zero, np.int64(1))
-
-
-def adapt(tuning: Tuning, acceptance: dict[str, Array], white: Array, sweep: Array, warmup: Array) -> Tuning:
-    """One Robbins–Monro update of the steps, and of the moments of the whitened draws."""
-    rate = 2 * (sweep + 5.0) ** -0.6
-    steps = {
-        name: step * jnp.exp(rate * (acceptance[name] - _TARGETS[name])) if name in acceptance else step
-        for name, step in tuning.steps.items()
+    steps: dict[str, Array] = {
+        name: np.full(tasks if step.per_task else (), step.first) for name, step in _STEPS.items()
     }
-    steps |= {name: jnp.minimum(steps[name], 1.0) for name in ("weights", "tilt", "prior_tilt")}
+    steps["walk"] = np.array(steps["walk"] / np.sqrt(size))
+    zero, unit = np.zeros(()), np.eye(size)
+    return Tuning(steps, np.zeros(size), unit, unit, zero, np.zeros(size), 0 * unit, zero, np.ones((), int))
+
+
+def adapt(
+    tuning: Tuning, acceptance: Mapping[str, Array], white: Float[Array, " q+f"], sweep: Whole, warmup: Whole
+) -> Tuning:
+    """One update of the steps, and of the moments of the whitened draws. An acceptance of NaN changes nothing."""
+    rate, steps = _RATE * (sweep + _DELAY) ** -_DECAY, dict(tuning.steps)
+    for name in [name for name in _STEPS if name in acceptance]:
+        excess = jnp.nan_to_num(acceptance[name] - _STEPS[name].acceptance)
+        steps[name] = jnp.minimum(steps[name] * jnp.exp(rate * excess), _STEPS[name].most)
 
     counts = sweep >= _SKIPPED_SHARE * warmup
-    count, total = tuning.count + counts, tuning.total + counts * white
-    squares = tuning.squares + counts * jnp.outer(white, white)
+    count, total = tuning.draws + counts, tuning.total + counts * white
+    squares = tuning.squares + counts * white * white[:, None]
     jumps = tuning.jumps + counts * acceptance.get("independence", 1.0)
-    # The guide counts as this many draws: estimating a covariance from fewer would only spoil it.
-    trust = 20.0 + 2 * len(white) ** 2
+    trust = _TRUST + 2 * len(white) ** 2
     centre = total / (count + trust)
-    cov = (squares + trust * jnp.eye(len(white))) / (count + trust) - jnp.outer(centre, centre)
-    # Where jumps seldom land, more of them per sweep keep the effective sample size up.
-    rounds = jnp.clip(jnp.ceil(0.4 * (count + 5) / (jumps + 5)), 1, _MOST_ROUNDS).astype(int)
-    tuned = Tuning(steps, centre, jnp.linalg.cholesky(cov), count, total, squares, jumps, rounds)
-    return choose(sweep < warmup, tuned, tuning)
+    root, inverse = inverse_roots((squares + trust * jnp.eye(len(white))) / (count + trust) - jnp.outer(centre, centre))
+    rounds = jnp.clip(jnp.ceil(_JUMPS_WANTED * (count + _PRIOR_JUMPS) / (jumps + _PRIOR_JUMPS)), 1, _MOST_ROUNDS)
+    return Tuning(steps, centre, root, inverse, count, total, squares, jumps, rounds.astype(int))

@@ -1,4 +1,4 @@
-"""Running chains side by side, with code that is compiled once for each problem and shape of data.
+"""Running `NetworkGibbs` in threads, with code that is compiled once for each problem and shape of data.
 
 NumPyro's own driver compiles on every run, and uses one core unless an environment variable is set.
 """
@@ -7,85 +7,98 @@ import os
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from .._control.packing import Packed, pack, unpack
 from .._control.problem import Problem
 from .._display import progress_bar
-from .._model.network import Network
+from .._model.network import NetworkData
 from .._runtime import compiled
+from .._types import Array, Whole
 from .guide import Guide
-from .model import Model
-from .state import Chain
-from .sweep import Moves, State, sweep
+from .kernel import GibbsState, sites_at, traced_kernel
+from .prepared import PreparedModel
+from .sweep import Scheme, State
 
 _BATCH = 50  # sweeps in one call; between calls the bar moves and an interrupt is noticed
 
 
-def _kept(chain: Chain) -> Chain:
-    """The parts of a chain that `Model.sites` reads."""
-    return chain._replace(position=chain.position._replace(start=None, tilt=None), whitener=None)  # type: ignore[arg-type]
+class Chains(NamedTuple):
+    """Each array is (chain, draw, ...)."""
+
+    sites: dict[str, np.ndarray]
+    reports: dict[str, np.ndarray]  # each move's acceptance, and the share of `failed` solves
 
 
 @compiled
-def _advance(problem: Problem, network: Network, guide: Guide, state: State, count: Any, *, moves: Moves) -> Any:
-    """Up to `_BATCH` sweeps. Returns the last state, and each sweep's chain and report."""
-    names = moves.reported(network, guide)
+def _advance(
+    problem: Problem, fixed: Packed, packed: Packed, seed: Array, count: Whole, *, scheme: Scheme
+) -> tuple[Packed, Packed]:
+    """Up to `_BATCH` sweeps. Returns the last state, and a row for each sweep with its sites and its report."""
+    data: NetworkData
+    guide: Guide
+    data, guide = unpack(fixed.vector, fixed.layout)
+    first: State = unpack(packed.vector, packed.layout)
+    kernel, key = (
+        traced_kernel(problem, data, guide, scheme),
+        jax.random.wrap_key_data(jnp.asarray(seed), impl="threefry2x32"),
+    )
+    blank, layout = pack((sites_at(problem, data, first.chain), dict.fromkeys(scheme.reported(data), 0.0)), jnp)
 
-    def step(index: Any, carry: tuple[State, Any]) -> tuple[State, Any]:
-        state, report = sweep(problem, network, guide, moves, carry[0])
-        row = _kept(state.chain), jnp.stack([report[name] for name in names])
-        return state, jax.tree.map(
-            lambda rows, new: lax.dynamic_update_index_in_dim(rows, new, index, 0), carry[1], row
+    def step(index: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
+        state = kernel.sample(GibbsState({}, {}, carry[0], key), (), {})
+        return state.inner, lax.dynamic_update_index_in_dim(
+            carry[1], pack((state.z, state.acceptance), jnp)[0], index, 0
         )
 
-    blank = jax.tree.map(
-        lambda leaf: jnp.broadcast_to(leaf, (_BATCH, *leaf.shape)), (_kept(state.chain), jnp.zeros(len(names)))
-    )
-    return lax.fori_loop(0, count, step, (state, blank))
+    last, rows = lax.fori_loop(0, count, step, (first, jnp.zeros((_BATCH, len(blank)))))
+    return Packed(*pack(last, jnp)), Packed(rows, layout)
 
 
 def run_chains(
-    model: Model,
+    model: PreparedModel,
     *,
     chains: int,
     warmup: int,
     draws: int,
     seed: int,
     progress: bool | None = False,
-    meanwhile: Callable[[], Any] = lambda: None,
-) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
-    """The sites' values and the moves' reports, each (chain, draw, ...).
+    meanwhile: Callable[[], object] = lambda: None,
+) -> Chains:
+    """Run the chains side by side.
 
     Args:
         meanwhile: work for the calling thread while the chains compile and run.
     """
-    moves, problem = model.moves(resolve=True), model.problem
-    names, fixed = moves.reported(model.network, model.guide), jax.device_put((model.network, model.guide))
-    shapes = {name: np.shape(value) for name, value in model.sites(model.initial_state(None, 0).chain).items()}
-    sites = {name: np.empty((chains, draws, *shape)) for name, shape in shapes.items()}
-    reports = np.empty((chains, draws, len(names)))
-    keys = np.random.SeedSequence(seed).generate_state(2 * chains).reshape(chains, 2)
-    stop, compiling = threading.Event(), threading.Lock()
+    scheme, problem = model.scheme(resolve=True), model.problem
+    fixed, first = (
+        jax.device_put(Packed(*pack(tree, np))) for tree in ((model.data, model.guide), model.initial_state(warmup))
+    )
+    seeds = np.random.SeedSequence(seed).generate_state(2 * chains).reshape(chains, 2)
+    stop, lock, found = threading.Event(), threading.Lock(), Chains({}, {})
 
-    def run(index: int) -> None:
-        state = jax.device_put(model.initial_state(keys[index], warmup))
-        with compiling:
-            _advance(problem, *fixed, state, 0, moves=moves)
-        for first in [*range(-warmup, 0, _BATCH), *range(0, draws, _BATCH)]:
+    def keep(chain: int, draw: int, count: int, rows: Packed) -> None:
+        for table, part in zip(found, unpack(np.asarray(rows.vector)[:count], rows.layout), strict=True):
+            for name, values in part.items():
+                with lock:
+                    if name not in table:
+                        table[name] = np.empty((chains, draws, *values.shape[1:]))
+                table[name][chain, draw : draw + count] = values
+
+    def run(chain: int) -> None:
+        state = first
+        for draw in [*range(-warmup, 0, _BATCH), *range(0, draws, _BATCH)]:
             if stop.is_set():
                 return
-            count = min(_BATCH, (draws if first >= 0 else 0) - first)
-            state, rows = jax.block_until_ready(_advance(problem, *fixed, state, count, moves=moves))
-            if first >= 0:
-                chain, report = jax.tree.map(np.asarray, rows)
-                reports[index, first : first + count] = report[:count]
-                for name, value in model.sites(chain).items():
-                    sites[name][index, first : first + count] = value[:count]
+            count = min(_BATCH, (draws if draw >= 0 else 0) - draw)
+            state, rows = jax.block_until_ready(_advance(problem, fixed, state, seeds[chain], count, scheme=scheme))
+            if draw >= 0:
+                keep(chain, draw, count, rows)
             bar.update(count)
 
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
@@ -99,4 +112,4 @@ def run_chains(
             list(runs)
         finally:
             stop.set()
-    return sites, dict(zip(names, np.moveaxis(reports, 2, 0), strict=True))
+    return found

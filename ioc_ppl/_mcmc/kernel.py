@@ -1,26 +1,36 @@
 """The sampler as a NumPyro kernel."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import is_prng_key
 
-from .._errors import InputError, check_type
-from .model import Model
-from .sweep import State, sweep
+from .._control.problem import Problem
+from .._errors import InputError
+from .._model.network import NetworkData, Sites, drawn_values
+from .._runtime import compiled
+from .._types import Array
+from .guide import Guide
+from .prepared import PreparedModel
+from .state import Chain, trace_at
+from .sweep import Scheme, State, sweep
 
 
 class GibbsState(NamedTuple):
-    z: dict[str, Any]  # the values of the model's sites
-    acceptance: dict[str, Any]
+    z: Sites  # the values of the model's latent and deterministic sites
+    acceptance: dict[str, Array]
     inner: State
-    rng_key: Any
+    rng_key: Array  # Each sweep folds its own number into it.
 
 
 class NetworkGibbs(MCMCKernel):
     """Gibbs and Metropolis–Hastings moves for the model that `network` returns, to run under `MCMC`.
+
+    A sweep draws the paper's three blocks: β (eq:fullbeta), U (eq:fullU) and Σ_U (eq:fullSigmaU). Means over
+    the sweeps are the Monte Carlo integrals eq:MonteCarloInt of the expectations eq:targetMCMC.
 
     Args:
         model: from `network`.
@@ -31,12 +41,16 @@ class NetworkGibbs(MCMCKernel):
         InputError: the model isn't from `network`, or the paper's moves alone can't sample it.
     """
 
-    def __init__(self, model: Any, *, resolve: bool = True) -> None:
-        check_type("model", model, Model, "the function that ioc_ppl.network returns")
-        self._model, self._moves = model, model.moves(bool(resolve))
+    def __init__(self, model: Callable[[], None], *, resolve: bool = True) -> None:
+        if not isinstance(model, PreparedModel):
+            raise InputError(
+                f"model must be the function that ioc_ppl.network returns, but is of type {type(model).__name__}."
+            )
+        self._model = model
+        self._target = model.problem, model.data, model.guide, model.scheme(bool(resolve))
 
     @property
-    def model(self) -> Model:
+    def model(self) -> PreparedModel:
         return self._model
 
     @property
@@ -47,26 +61,51 @@ class NetworkGibbs(MCMCKernel):
     def default_fields(self) -> tuple[str, ...]:
         return ("z", "acceptance")
 
-    def init(self, rng_key: Any, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any) -> GibbsState:
+    def init(
+        self,
+        rng_key: Array,
+        num_warmup: int,
+        init_params: None,
+        model_args: tuple[object, ...],
+        model_kwargs: Mapping[str, object],
+    ) -> GibbsState:
+        """Chains at the mode, one for each key. Their first sweep disperses them."""
         if init_params is not None:
             raise InputError("NetworkGibbs disperses its own starts around the mode: leave out init_params.")
+        problem, data, _, scheme = self._target
+        inner = self._model.initial_state(num_warmup)
+        report = dict.fromkeys(scheme.reported(data), jnp.zeros(()))
+        parts = jax.tree.map(jnp.asarray, (sites_at(problem, data, inner.chain), report, inner))
 
-        def one(key: Any) -> GibbsState:
-            state = jax.tree.map(jnp.asarray, self._model.initial_state(jnp.zeros(2, jnp.uint32), num_warmup))
-            report = {name: jnp.zeros(()) for name in self._moves.reported(self._model.network, self._model.guide)}
-            return GibbsState(self._model.sites(state.chain), report, state, key)
+        def one(key: Array) -> GibbsState:
+            return GibbsState(parts[0], parts[1], parts[2], key)
 
         return one(rng_key) if is_prng_key(rng_key) else jax.vmap(one)(rng_key)
 
-    def sample(self, state: GibbsState, model_args: Any, model_kwargs: Any) -> GibbsState:
-        model = self._model
-        network, guide = jax.tree.map(jnp.asarray, (model.network, model.guide))
+    def sample(
+        self, state: GibbsState, model_args: tuple[object, ...], model_kwargs: Mapping[str, object]
+    ) -> GibbsState:
+        """One sweep of each chain."""
+        problem, data, guide, scheme = self._target
+        data, guide = jax.tree.map(jnp.asarray, (data, guide))
 
         def one(state: GibbsState) -> GibbsState:
-            following, key = jax.random.split(state.rng_key)
-            inner = state.inner._replace(key=jax.random.bits(key, (2,), jnp.uint32))
-            inner, report = sweep(model.problem, network, guide, self._moves, inner)
-            return GibbsState(model.sites(inner.chain), report, inner, following)
+            key = jax.random.fold_in(state.rng_key, state.inner.sweeps)
+            inner, report = sweep(problem, data, guide, scheme, key, state.inner)
+            return GibbsState(sites_at(problem, data, inner.chain), report, inner, state.rng_key)
 
         # One chain after another: under vmap, each would wait for the others' slowest solve.
         return one(state) if is_prng_key(state.rng_key) else jax.lax.map(one, state)
+
+
+@compiled
+def sites_at(problem: Problem, data: NetworkData, chain: Chain) -> Sites:
+    """The values of the model's latent and deterministic sites."""
+    return drawn_values(trace_at(problem, data, chain))
+
+
+def traced_kernel(problem: Problem, data: NetworkData, guide: Guide, scheme: Scheme) -> NetworkGibbs:
+    """A kernel whose arrays are a compiled function's arguments, and not constants in it. It can only `sample`."""
+    kernel = NetworkGibbs.__new__(NetworkGibbs)
+    kernel._target = problem, data, guide, scheme
+    return kernel

@@ -1,19 +1,24 @@
-"""The state of a chain, and what all moves share."""
+"""The state of a chain, and the NumPyro model's density there."""
 
-import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
-from .._control.problem import Problem
+from .._control.problem import Problem, functions_of
+from .._control.stages import Task
+from .._demonstrator.interface import Behaviour
+from .._demonstrator.whitening import NoiseState, Whitener
 from .._model import parameters
-from .._model.likelihood import NoiseState, Whitener, log_likelihood, residuals
-from .._model.network import Network
-from .._model.priors import SLACK_SCALE, log_input_prior, log_share_prior
+from .._model.network import NetworkData, Sites, Solved, Trace, log_terms, run_network
+from .._model.study import Evidence
+from .._model.weights import normalized
+from .._types import Array, Float, Scalar
 
 RADIUS_SPREAD = 0.05
+"""The prior sd of the log of the shares' length, which has no effect on the model."""
+
+_LEAST_RADIUS = 0.3  # of Σ|w|: it takes over far from the mode's orthant, where the linear radius would vanish
 
 
 class Position(NamedTuple):
@@ -23,73 +28,83 @@ class Position(NamedTuple):
     of its own, so that proposals can be plain Gaussians, also where signed weights cross zero.
     """
 
-    shared: Any  # (q + parameters,)
-    start: Any  # (T, start_count): x0, in standard deviations of its prior
-    tilt: Any  # (T, R, m), likewise
-    slack: Any
-
-
-class Plans(NamedTuple):
-    """The demonstrator's trajectories at a position."""
-
-    signals: Any  # (T, R, signals)
-    multipliers: Any  # (T, R, limits)
+    shared: Float[Array, " q+f"]
+    start: Float[Array, "T starts"]  # x0, in standard deviations of its prior
+    tilt: Float[Array, "T R m"]  # likewise
+    slack: Scalar
 
 
 class Chain(NamedTuple):
     position: Position
-    plans: Plans
+    behaviour: Behaviour  # the demonstrator's, at that position
     noise: NoiseState
     whitener: Whitener
 
 
-def split_shared(network: Network, shared: Any) -> tuple[Any, Any]:
+class Density(NamedTuple):
+    """The log posterior of a position, given the noise."""
+
+    shared: Scalar
+    tasks: Float[Array, " T"]  # Given the shared unknowns, the tasks are independent.
+
+
+def split_shared(data: NetworkData, shared: Float[Array, " q+f"]) -> tuple[Float[Array, " q"], Float[Array, " f"]]:
     """The shares and the free parameters."""
-    q = len(network.beliefs.signed)
-    return shared[..., :q] / abs(shared[..., :q]).sum(-1, keepdims=True), shared[..., q:]
+    q = len(data.evidence.beliefs.signed)
+    return normalized(shared[:q]), shared[q:]
 
 
-def starts(network: Network, position: Position) -> Array:
-    """(T, n): x0."""
-    centre = network.calibration.start_centre
-    if not position.start.size:
-        return centre
-    return centre + network.unknown_start * network.calibration.start_spread * position.start
-
-
-def radius(signs: Array, weights: Array) -> Array:
+def radius(signs: Float[Array, " q"], weights: Float[Array, " q"]) -> Array:
     """A length that is linear near the orthant `signs`, and positive everywhere."""
-    return jnp.maximum((signs * weights).sum(), 0.3 * jnp.abs(weights).sum())
+    return jnp.maximum((signs * weights).sum(), _LEAST_RADIUS * jnp.abs(weights).sum())
 
 
-def log_shared_prior(problem: Problem, network: Network, signs: Array, position: Position) -> Array:
-    """The log prior of the shared coordinates and of log(slack)."""
+def tasks_at(problem: Problem, data: NetworkData, position: Position) -> Task:
+    """The forward problems."""
+    evidence, calibration = data.evidence, data.calibration
+    shares, free = split_shared(data, position.shared)
+    x0 = evidence.shifted_start(calibration, calibration.start_centre, position.start)
+    return evidence.tasks(calibration, shares, parameters.constrain(problem, free), x0, position.slack * position.tilt)
+
+
+def plan_sites(problem: Problem, evidence: Evidence, behaviour: Behaviour, steps: int) -> Sites:
+    """The sites of U and λ, for tasks of at most `steps` steps."""
+    functions, multipliers = functions_of(problem), behaviour.start.point.multipliers
+    last = (np.arange(multipliers.shape[1]) == evidence.horizon[:, None])[..., None]
+    terminal = functions.terminal_constraints.size + functions.terminal_equalities.size
+    return {
+        "inputs": behaviour.signals[:, :steps, : len(problem.inputs)],
+        "multipliers": (evidence.live * multipliers)[:, :steps, : functions.constraints.size],
+        "terminal_multipliers": (last * multipliers).sum(1)[:, :terminal],
+    }
+
+
+def trace_at(problem: Problem, data: NetworkData, chain: Chain) -> Trace:
+    """Run the NumPyro model at the chain's values."""
+    position, tasks = chain.position, tasks_at(problem, data, chain.position)
+    shares, free = split_shared(data, position.shared)
+    sites = {
+        "shares": shares,
+        **parameters.constrain(problem, free),
+        "start": tasks.x0,
+        "slack": jnp.asarray(position.slack),
+        **plan_sites(problem, data.evidence, chain.behaviour, data.usual["inputs"].shape[1]),
+        "noise_cov": chain.noise.cov,
+        "noise_variance": jnp.diagonal(chain.noise.cov),
+        "noise_correlation": jnp.asarray(chain.noise.correlation),
+    }
+    return run_network(problem, data, sites, Solved(tasks.tilt, chain.behaviour.signals, chain.whitener))
+
+
+def log_density(problem: Problem, data: NetworkData, signs: Float[Array, " q"], chain: Chain) -> Density:
+    """The model's density, times the Jacobians from its sites to a `Position`."""
+    trace, position = trace_at(problem, data, chain), chain.position
     weights, free = jnp.split(position.shared, [len(signs)])
-    total = log_share_prior(network.beliefs, weights, network.calibration.weight_scale)
-    total += parameters.log_prior(problem, free) - (jnp.log(radius(signs, weights)) / RADIUS_SPREAD) ** 2 / 2
-    if network.learn_slack:
-        total += jnp.log(position.slack) - jnp.log1p((position.slack / SLACK_SCALE) ** 2)
-    return total
+    shared = sum(term.sum() for term in log_terms(trace, "shares", "slack", *problem.parameters))
+    shared += parameters.log_jacobian(problem, free) + data.learn_slack * jnp.log(position.slack)
+    shared -= len(signs) * jnp.log(jnp.abs(weights).sum()) + (jnp.log(radius(signs, weights)) / RADIUS_SPREAD) ** 2 / 2
 
-
-def log_task_density(network: Network, whitener: Whitener, position: Position, signals: Array) -> Array:
-    """(T,): each task's likelihood, with the priors of its tilt, its start and its inputs."""
-    observations = network.observations
-    fit = log_likelihood(observations, whitener, residuals(observations, signals))
-    if len(fit) != len(signals):
-        fit = jax.ops.segment_sum(fit, observations.owner, len(signals), indices_are_sorted=True)
-    fit += log_input_prior(network.beliefs, signals[:, :, : position.tilt.shape[2]])
-    return fit - ((position.tilt**2).sum((1, 2)) + (position.start**2).sum(1)) / 2
-
-
-def normals(key: Array, *shapes: tuple[int, ...]) -> list[Array]:
-    """Standard normal arrays from one call of the generator, since each call is slow to compile."""
-    sizes = [math.prod(shape) for shape in shapes]
-    drawn = jax.random.normal(key, (sum(sizes),))
-    return [drawn[sum(sizes[:i]) : sum(sizes[: i + 1])].reshape(shape) for i, shape in enumerate(shapes)]
-
-
-def metropolis(normal: Array, log_ratio: Array) -> tuple[Array, Array]:
-    """Whether to accept, given a standard normal draw, and the chance of it. NaN is a rejection."""
-    chance = jnp.where(jnp.isnan(log_ratio), 0.0, jnp.exp(jnp.minimum(log_ratio, 0.0)))
-    return jax.lax.erf(jnp.abs(normal) / math.sqrt(2)) < chance, chance
+    count, _, m = position.tilt.shape
+    tasks = data.evidence.observations.by_task(log_terms(trace, "recordings")[0], count)
+    tasks += sum(log_terms(trace, "stationarity", "start", "inputs"))
+    return Density(shared, tasks + m * data.evidence.horizon * jnp.log(position.slack))

@@ -1,77 +1,84 @@
-"""One sweep of all the moves, as a pure function."""
+"""One sweep of the Gibbs sampler, as a pure function."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import lax
 
 from .._control.problem import Problem
-from .._model.network import Network
+from .._model.network import NetworkData
+from .._types import Array, Whole
 from .adaptation import Tuning, adapt
 from .guide import Frame, Guide
-from .noise_moves import draw_covariance, move_correlation
-from .paper_moves import Shape, move_inputs, move_weights
-from .proposals import repertoire, whiten_shared
-from .resolve_moves import resolve_moves
+from .metropolis import DISPERSE, WEIGHTS, Move, Trait, take_turns
+from .noise_block import draw_covariance, move_correlation
+from .resolving import whiten_shared
 from .state import Chain
 
+_DISPERSAL_TURNS = 8  # A wide proposal may have no solution, so a new chain tries several.
 
-class Moves(NamedTuple):
-    """Which moves run. It is static."""
 
-    resolve: bool
-    shape: Shape | None  # None if the paper's moves of β and U sit out
+class Scheme(NamedTuple):
+    """The moves of a sweep. It is static: another scheme is another program."""
 
-    def reported(self, network: Network, guide: Guide) -> list[str]:
+    inputs: Move  # the block of U
+    resolving: tuple[Move, ...]
+    fill_gaps: bool  # as for `draw_covariance`
+
+    def reported(self, data: NetworkData) -> list[str]:
         """The entries of a sweep's report."""
-        runs = {
-            "weights": self.shape is not None,
-            "inputs": self.shape is not None,
-            "noise": network.noise_prior is not None,
-            "correlation": network.observations.gap is not None,
-            **dict.fromkeys([*repertoire(network, guide), "failed"], self.resolve),
-        }
-        return [name for name, running in runs.items() if running]
+        correlation = ["correlation"] * (data.evidence.observations.gap is not None)
+        resolved = [*(move.name for move in self.resolving), "failed"] if self.resolving else []
+        return ["weights", "inputs", "noise", *correlation, *resolved]
 
 
 class State(NamedTuple):
     chain: Chain
     frame: Frame
     tuning: Tuning
-    sweep: Any  # how many are done
-    warmup: Any
-    key: Any  # (2,) uint32
+    sweeps: Whole  # how many are done
+    warmup: Whole
 
 
 def sweep(
-    problem: Problem, network: Network, guide: Guide, moves: Moves, state: State
+    problem: Problem, data: NetworkData, guide: Guide, scheme: Scheme, key: Array, state: State
 ) -> tuple[State, dict[str, Array]]:
-    """The next state, each move's acceptance and the share of failed solves. The first sweep disperses the chain."""
-    chain, frame, tuning = state.chain, state.frame, state.tuning
-    keys = jax.random.split(
-        jax.random.fold_in(jax.random.wrap_key_data(state.key, impl="threefry2x32"), state.sweep), 5
-    )
-    report: dict[str, Array] = {}
-    if moves.shape is not None:
+    """Draw Σ_U, β and U, each given the rest, and run the re-solving moves. The first sweep disperses the chain.
 
-        def again(turn: Array, carry: tuple[Chain, Array]) -> tuple[Chain, Array]:
-            key = jax.random.fold_in(keys[0], turn)
-            moved, chance = move_weights(problem, network, guide, tuning.steps["weights"], key, carry[0])
-            return moved, carry[1] + chance / tuning.rounds
-
-        chain, report["weights"] = jax.lax.fori_loop(0, tuning.rounds, again, (chain, jnp.zeros(())))
-        chain, report["inputs"] = move_inputs(
-            problem, network, guide, moves.shape, tuning.steps["inputs"], keys[1], chain
+    Returns the next state, with each move's acceptance (NaN if it sat out) and the share of re-solves that failed.
+    """
+    chain, tuning = state.chain, state.tuning
+    noise_key, correlation_key, key = jax.random.split(key, 3)
+    report: dict[str, Array] = {"noise": jnp.array(jnp.nan if data.noise_prior is None else 1.0)}
+    if data.noise_prior is not None:
+        chain = draw_covariance(data, data.noise_prior, scheme.fill_gaps, noise_key, chain)
+    if data.evidence.observations.gap is not None:
+        chain, report["correlation"] = move_correlation(
+            problem, data, tuning.steps["correlation"], correlation_key, chain
         )
-    if network.noise_prior is not None:
-        chain, report["noise"] = draw_covariance(network, network.noise_prior, keys[2], chain), jnp.ones(())
-    if network.observations.gap is not None:
-        chain, report["correlation"] = move_correlation(network, tuning.steps["correlation"], keys[3], chain)
-    turns = jnp.where(state.sweep == 0, -1, int(moves.resolve))
-    chain, frame, resolved = resolve_moves(problem, network, guide, tuning, keys[4], chain, frame, turns)
-    report |= resolved if moves.resolve else {}
 
-    tuning = adapt(tuning, report, whiten_shared(frame, chain.position), state.sweep, state.warmup)
-    state = state._replace(chain=chain, frame=frame, tuning=tuning, sweep=state.sweep + 1)
-    return state, {name: value.mean() for name, value in report.items()}
+    # A chain that can't leave its active set must start in the mode's.
+    disperse = DISPERSE if scheme.resolving else DISPERSE._replace(traits=DISPERSE.traits | Trait.KEEPS_ACTIVE_SET)
+    once, repeated = [disperse, WEIGHTS, scheme.inputs], len(scheme.resolving)
+    moves = [*once, *scheme.resolving]
+    before = jnp.where(state.sweeps == 0, _DISPERSAL_TURNS, 0)
+
+    def move_at(turn: Array) -> Array:
+        index = turn - before + 1 + jnp.logical_not(guide.draws_weights)
+        return jnp.where(
+            turn < before, 0, jnp.where(index < len(once), index, len(once) + (index - len(once)) % max(repeated, 1))
+        )
+
+    count = before + guide.draws_weights + 1 + tuning.rounds * repeated
+    chain, frame, tally = take_turns(problem, data, guide, tuning, moves, move_at, count, key, chain, state.frame)
+    for move, chances in zip(moves, tally.chances / tally.turns[:, None], strict=True):
+        report[move.name] = chances if Trait.PER_TASK in move.traits else chances[0]
+    report["failed"] = tally.failures[len(once) :].sum() / tally.turns[len(once) :].sum()
+
+    white = whiten_shared(frame, chain.position)
+    tuning = lax.cond(
+        state.sweeps < state.warmup, lambda: adapt(tuning, report, white, state.sweeps, state.warmup), lambda: tuning
+    )
+    following = State(chain, frame, tuning, state.sweeps + 1, state.warmup)
+    return following, {name: report[name].mean() for name in scheme.reported(data)}

@@ -2,13 +2,18 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._errors import InputError, check_names, check_type, real_array
 
+if TYPE_CHECKING:
+    from numpyro.distributions import Distribution, InverseWishart
+
 _KINDS = ("diagonal", "step", "trajectory")
+_LEAST_EIGENVALUE = 1e-13  # of a known correlation matrix; below it a Cholesky factor is mostly rounding
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +31,7 @@ class Noise:
         InputError: `cov` is an unknown word, or no symmetric positive definite matrix.
     """
 
-    cov: Any = "step"
+    cov: Literal["diagonal", "step", "trajectory"] | ArrayLike = "step"
     autocorrelated: bool = False
     heavy_tails: bool = False
 
@@ -41,25 +46,26 @@ class Noise:
             object.__setattr__(self, "cov", _covariance(self.cov))
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Noise) and self._plain() == other._plain()
+        return isinstance(other, Noise) and noise_arguments(self) == noise_arguments(other)
 
     def __hash__(self) -> int:
-        return hash(repr(self._plain()))
-
-    def _plain(self) -> dict[str, Any]:
-        """The arguments, as JSON can hold them."""
-        cov = self.cov if isinstance(self.cov, str) else self.cov.tolist()
-        return {"cov": cov, "autocorrelated": self.autocorrelated, "heavy_tails": self.heavy_tails}
+        return hash(repr(noise_arguments(self)))
 
 
-def _covariance(value: Any) -> np.ndarray:
+def noise_arguments(noise: Noise) -> dict[str, object]:
+    """The arguments that make `noise`, as JSON can hold them."""
+    cov = noise.cov if isinstance(noise.cov, str) else np.asarray(noise.cov).tolist()
+    return {"cov": cov, "autocorrelated": noise.autocorrelated, "heavy_tails": noise.heavy_tails}
+
+
+def _covariance(value: object) -> np.ndarray:
     matrix = real_array("cov", value)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
         raise InputError(f"A known cov must be a square matrix, such as np.diag(sd**2), but has shape {matrix.shape}.")
     variances = np.diag(matrix)
     if (variances > 0).all():
         correlation = matrix / np.sqrt(variances)[:, None] / np.sqrt(variances)
-        if np.allclose(correlation, correlation.T) and np.linalg.eigvalsh(correlation)[0] > 1e-13:
+        if np.allclose(correlation, correlation.T) and np.linalg.eigvalsh(correlation)[0] > _LEAST_EIGENVALUE:
             return (matrix + matrix.T) / 2
     raise InputError("A known cov must be symmetric and positive definite. Give an exact channel a small variance.")
 
@@ -78,16 +84,16 @@ class Priors:
         InputError: a prior is no NumPyro distribution of the right kind, or `relative_to` is missing.
     """
 
-    weights: Mapping[str, Any] | None = None
+    weights: "Mapping[str, Distribution] | None" = None
     relative_to: str | None = None
-    inputs: Any = None
-    noise: Any = None
+    inputs: "Distribution | None" = None
+    noise: "InverseWishart | None" = None
 
     def __post_init__(self) -> None:
         if self.weights is not None:
             check_type("weights", self.weights, Mapping, "a dict of NumPyro distributions")
             object.__setattr__(self, "weights", dict(self.weights))
-        if not self._given():
+        if not are_given(self):
             return
         from numpyro import distributions  # Slow to import, and loaded already if there is a prior.
 
@@ -104,5 +110,7 @@ class Priors:
         if self.noise is not None:
             check_type("noise", self.noise, distributions.InverseWishart, "a NumPyro InverseWishart")
 
-    def _given(self) -> bool:
-        return bool(self.weights) or self.inputs is not None or self.noise is not None
+
+def are_given(priors: Priors) -> bool:
+    """Whether any default is replaced."""
+    return bool(priors.weights) or priors.inputs is not None or priors.noise is not None

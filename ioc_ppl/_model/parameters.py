@@ -1,76 +1,116 @@
-"""A problem's unknown constants as one vector of unconstrained numbers."""
+"""A problem's unknown constants as one vector of f unconstrained numbers."""
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from .._control.problem import Problem, memo_of
 from .._runtime import compiled
+from .._types import Array, Float
+
+if TYPE_CHECKING:
+    from numpyro.distributions import Distribution
+    from numpyro.distributions.transforms import Transform
+
+_DRAWS = 1000  # from each prior, for its median and spread
+_ONE_SD = (0.159, 0.5, 0.841)  # a Gaussian's quantiles at its mean and one sd to either side
+_IMPROPER_RANGE = 10.0  # An improper prior has no draws, so it counts as uniform within this of zero.
 
 
 class PriorSummary(NamedTuple):
     """Where the priors put the unconstrained vector."""
 
-    centre: np.ndarray
-    spread: np.ndarray  # a robust standard deviation
+    centre: Float[np.ndarray, " f"]
+    spread: Float[np.ndarray, " f"]  # a robust standard deviation
 
 
-def _pieces(problem: Problem) -> list[tuple[str, Any, Any, tuple[int, ...]]]:
-    """Each parameter's name, prior, map from unconstrained values, and their shape."""
+class _Parameter(NamedTuple):
+    name: str
+    prior: "Distribution"
+    transform: "Transform"  # from unconstrained values
+    shape: tuple[int, ...]  # of those
+
+
+def _parameters(problem: Problem) -> list[_Parameter]:
     if not problem.parameters:
         return []
     from numpyro.distributions import biject_to
 
-    maps = {name: biject_to(prior.support) for name, prior in problem.parameters.items()}
-    return [(name, p, maps[name], maps[name].inverse_shape(p.shape())) for name, p in problem.parameters.items()]
+    transforms = {name: biject_to(prior.support) for name, prior in problem.parameters.items()}
+    return [
+        _Parameter(name, prior, transforms[name], tuple(transforms[name].inverse_shape(prior.shape())))
+        for name, prior in problem.parameters.items()
+    ]
+
+
+def _with_values(problem: Problem, free: Float[Array, " f"]) -> list[tuple[_Parameter, Array]]:
+    listed = _parameters(problem)
+    parts = jnp.split(free, np.cumsum([math.prod(each.shape) for each in listed], dtype=int))
+    return [(each, part.reshape(each.shape)) for each, part in zip(listed, parts, strict=False)]
 
 
 def free_names(problem: Problem) -> list[str]:
     """The parameter that each unconstrained number belongs to."""
-    return [name for name, _, _, shape in _pieces(problem) for _ in range(math.prod(shape))]
+    return [each.name for each in _parameters(problem) for _ in range(math.prod(each.shape))]
 
 
-def _split(problem: Problem, free: Array) -> list[Array]:
-    shapes = [piece[3] for piece in _pieces(problem)]
-    parts = jnp.split(free, np.cumsum([math.prod(shape) for shape in shapes], dtype=int))
-    return [part.reshape(shape) for part, shape in zip(parts, shapes, strict=False)]
-
-
-def constrain(problem: Problem, free: Array) -> dict[str, Array]:
+def constrain(problem: Problem, free: Float[Array, " f"]) -> dict[str, Array]:
     """The parameters by name."""
-    return {name: to(part) for (name, _, to, _), part in zip(_pieces(problem), _split(problem, free), strict=True)}
+    return {each.name: jnp.asarray(each.transform(part)) for each, part in _with_values(problem, free)}
 
 
 @compiled
-def constrain_rows(problem: Problem, rows: Array) -> dict[str, Array]:
+def constrain_rows(problem: Problem, rows: Float[Array, "draws f"]) -> dict[str, Array]:
     """`constrain` for each row."""
     return jax.vmap(lambda free: constrain(problem, free))(rows)
 
 
-def unconstrain(problem: Problem, values: dict[str, Any]) -> Array:
-    """The inverse of `constrain`."""
-    return jnp.concatenate([jnp.zeros(0), *(jnp.ravel(to.inv(values[name])) for name, _, to, _ in _pieces(problem))])
+def unconstrain_rows(problem: Problem, values: Mapping[str, Array], count: int) -> Float[np.ndarray, "draws f"]:
+    """The inverse of `constrain_rows`, for `count` draws of the parameters among `values`."""
+    if not problem.parameters:
+        return np.zeros((count, 0))
+    return np.asarray(_unconstrain_rows(problem, {name: values[name] for name in problem.parameters}))
 
 
 @compiled
-def unconstrain_rows(problem: Problem, values: dict[str, Array]) -> Array:
-    """`unconstrain` for each entry of the values' first axis."""
-    return jax.vmap(lambda row: unconstrain(problem, row))(values)
+def _unconstrain_rows(problem: Problem, values: dict[str, Array]) -> Float[Array, "draws f"]:
+    columns = [jax.vmap(each.transform.inv)(values[each.name]) for each in _parameters(problem)]
+    return jnp.hstack([jnp.reshape(part, (jnp.shape(part)[0], -1)) for part in columns])
 
 
-def log_prior(problem: Problem, free: Array) -> Array:
+def log_jacobian(problem: Problem, free: Float[Array, " f"]) -> jax.Array:
+    """The log Jacobian of `constrain`."""
+    pairs = _with_values(problem, free)
+    terms = (each.transform.log_abs_det_jacobian(part, each.transform(part)) for each, part in pairs)
+    return sum(map(jnp.sum, terms), jnp.zeros(()))
+
+
+def log_prior(problem: Problem, free: Float[Array, " f"]) -> jax.Array:
     """The log density of the unconstrained vector."""
-    total = jnp.zeros(())
-    for (_, prior, to, _), part in zip(_pieces(problem), _split(problem, free), strict=True):
-        total += prior.log_prob(to(part)).sum() + to.log_abs_det_jacobian(part, to(part)).sum()
-    return total
+    values = constrain(problem, free)
+    terms = (prior.log_prob(values[name]) for name, prior in problem.parameters.items())
+    return sum(map(jnp.sum, terms), log_jacobian(problem, free))
 
 
-def support_bounds(prior: Any) -> tuple[np.ndarray, np.ndarray]:
+def are_gaussian(problem: Problem) -> bool:
+    """Whether the unconstrained vector's prior is known to be Gaussian."""
+    return all(is_one_of(prior, "Normal", "LogNormal", "MultivariateNormal") for prior in problem.parameters.values())
+
+
+def is_one_of(prior: "Distribution", *families: str) -> bool:
+    """Whether the prior is of one of these families of NumPyro's, perhaps under `expand` or `to_event`."""
+    from numpyro import distributions as dist
+
+    if isinstance(prior, dist.ExpandedDistribution | dist.Independent):
+        return is_one_of(prior.base_dist, *families)
+    return isinstance(prior, tuple(getattr(dist, family) for family in families))
+
+
+def support_bounds(prior: "Distribution") -> tuple[np.ndarray, np.ndarray]:
     """The least and the greatest value of each entry."""
     support = getattr(prior.support, "base_constraint", prior.support)
     lower, upper = getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)
@@ -78,15 +118,14 @@ def support_bounds(prior: Any) -> tuple[np.ndarray, np.ndarray]:
 
 
 @compiled
-def _prior_draws(problem: Problem) -> Array:
+def _prior_draws(problem: Problem) -> Float[Array, "draws f"]:
     columns = []
-    for index, (_, prior, to, shape) in enumerate(_pieces(problem)):
-        key = jax.random.key(index)
+    for index, each in enumerate(_parameters(problem)):
         try:
-            draws = to.inv(prior.sample(key, (1000,)))
-        except NotImplementedError:  # An improper prior has no draws.
-            draws = 10 * jnp.linspace(-1, 1, 1000)[:, None] * jnp.ones(math.prod(shape))
-        columns.append(draws.reshape(1000, -1))
+            draws = each.transform.inv(each.prior.sample(jax.random.key(index), (_DRAWS,)))
+        except NotImplementedError:
+            draws = _IMPROPER_RANGE * jnp.linspace(-1, 1, _DRAWS)[:, None] * jnp.ones(math.prod(each.shape))
+        columns.append(jnp.reshape(draws, (_DRAWS, -1)))
     return jnp.hstack(columns)
 
 
@@ -94,7 +133,8 @@ def summarize(problem: Problem) -> PriorSummary:
     """The priors' medians and spreads."""
     if not problem.parameters:
         return PriorSummary(np.zeros(0), np.zeros(0))
-    if summarize not in memo_of(problem):
-        low, centre, high = np.quantile(np.asarray(_prior_draws(problem)), [0.159, 0.5, 0.841], axis=0)
-        memo_of(problem)[summarize] = PriorSummary(centre, (high - low) / 2)
-    return memo_of(problem)[summarize]
+    memo = memo_of(problem)
+    if summarize not in memo:
+        low, centre, high = np.quantile(np.asarray(_prior_draws(problem)), _ONE_SD, axis=0)
+        memo[summarize] = PriorSummary(centre, (high - low) / 2)
+    return memo[summarize]

@@ -1,21 +1,26 @@
 """The priors on the weights and on the inputs.
 
-Inside, the weights are kept as shares w_i = θ_i·s_i with Σ|w_i| = 1, where s_i is the size of feature i.
-The default prior is flat there: free of units, and with room for any weight to be zero.
+They stand for N(β; β_0, Σ_β) and N(U; U_0, Σ_U0) in the paper's eq:posteriorprob. The default prior is flat in
+the shares: free of units, and with room for any weight to be zero.
 """
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from .._data.recordings import Recordings
 from .._errors import InputError, check_names, check_type
+from .._types import Array, Float
 from .options import Priors
 from .parameters import support_bounds
+
+if TYPE_CHECKING:
+    from numpyro.distributions import Distribution
+
+_INSIDE = 1e-9  # A search stays this share inside a prior's bound, where the density may be zero.
 
 SHARE_SPREAD = 0.3
 """About the standard deviation of a share under the flat prior."""
@@ -32,8 +37,8 @@ Its tail favours whichever weights need the least tilt, so it is kept flat over 
 class Beliefs:
     """`Priors`, checked against a problem and with names turned into positions."""
 
-    ratios: tuple[Any, ...]  # the distributions of θ_i / θ_reference
-    inputs: Any
+    ratios: "tuple[Distribution, ...]"  # the distributions of θ_i / θ_reference
+    inputs: "Distribution | None"
     named: tuple[int, ...] = field(metadata={"static": True})
     reference: int = field(metadata={"static": True})
     signed: tuple[bool, ...] = field(metadata={"static": True})
@@ -65,7 +70,7 @@ def resolve(priors: Priors, recordings: Recordings) -> Beliefs:
     )
 
 
-def _check_inputs(prior: Any, recordings: Recordings, shape: tuple[int, int]) -> None:
+def _check_inputs(prior: "Distribution", recordings: Recordings, shape: tuple[int, int]) -> None:
     if len(recordings.labels) > 1:
         raise InputError(f"A prior on the inputs needs a single task, but there are {len(recordings.labels)}.")
     fits = len(prior.shape()) <= 2 and all(a in (1, b) for a, b in zip(prior.shape()[::-1], shape[::-1], strict=False))
@@ -73,20 +78,32 @@ def _check_inputs(prior: Any, recordings: Recordings, shape: tuple[int, int]) ->
         raise InputError(f"The prior on the inputs must have shape {shape} or broadcast to it, not {prior.shape()}.")
 
 
-def within_support(prior: Any, value: Array) -> Array:
+def ratio_bounds(beliefs: Beliefs) -> Float[np.ndarray, "bounds q"]:
+    """Rows a with a·θ ≥ 0: the ends of the supports of the priors on ratios, other than a weight's own sign."""
+    unit, rows = np.eye(len(beliefs.signed)), []
+    for prior, index in zip(beliefs.ratios, beliefs.named, strict=True):
+        for side, bound in zip((1, -1), support_bounds(prior), strict=True):
+            if np.isfinite(bound) and (bound or beliefs.signed[index]):
+                inside = bound + side * _INSIDE * abs(bound)
+                rows.append(side * (unit[index] - inside * unit[beliefs.reference]))
+    return np.array(rows).reshape(-1, len(unit))
+
+
+def within_support(prior: "Distribution", value: Array) -> Array:
     """The log density, summed, and −∞ off the support, where NumPyro's own is undefined."""
+    assert prior.support is not None
     inside = jnp.all(prior.support(value))
     safe = jnp.where(inside, value, jax.lax.stop_gradient(prior.support.feasible_like(value)))
-    return jnp.where(inside, prior.log_prob(safe).sum(), -jnp.inf)
+    return jnp.where(inside, jnp.sum(prior.log_prob(safe)), -jnp.inf)
 
 
-def log_ratio_prior(beliefs: Beliefs, theta: Array) -> Array:
+def log_ratio_prior(beliefs: Beliefs, theta: Float[Array, " q"]) -> Array:
     """The log density of the ratios that have a prior."""
     terms = zip(beliefs.ratios, beliefs.named, strict=True)
     return sum((within_support(prior, theta[i] / theta[beliefs.reference]) for prior, i in terms), jnp.zeros(()))
 
 
-def log_share_prior(beliefs: Beliefs, shares: Array, weight_scale: Array) -> Array:
+def log_share_prior(beliefs: Beliefs, shares: Float[Array, " q"], weight_scale: Float[Array, " q"]) -> Array:
     """The log density of the shares, up to a constant. Off Σ|w| = 1 it falls as that sum to the power −q.
 
     The named ratios have their priors. The other weights are flat among themselves, independently.
@@ -98,13 +115,13 @@ def log_share_prior(beliefs: Beliefs, shares: Array, weight_scale: Array) -> Arr
     return jnp.where(jnp.all(np.array(beliefs.signed) | (shares >= 0)), total, -jnp.inf)
 
 
-def shaped_for(prior: Any, inputs: Array) -> Array:
+def shaped_for(prior: "Distribution", inputs: Array) -> Array:
     """Inputs (N, m) as the prior on them takes them: as they are, or flattened."""
     return inputs.ravel() if prior.shape() == (inputs.size,) else inputs
 
 
-def log_input_prior(beliefs: Beliefs, inputs: Array) -> Array:
-    """The log density of the padded inputs (T, R, m)."""
+def log_input_prior(beliefs: Beliefs, inputs: Float[Array, "T R m"]) -> Array:
+    """The log density of the padded inputs."""
     if beliefs.inputs is None:
         return jnp.zeros(())
     return within_support(beliefs.inputs, shaped_for(beliefs.inputs, inputs[0, : beliefs.horizon]))

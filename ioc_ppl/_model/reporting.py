@@ -2,24 +2,35 @@
 
 import json
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
 from .._control.problem import Problem
+from .._data.arrays import namespace
 from .._errors import InputError, check_names, positive_number, real_array
-from .arrays import namespace
-from .options import Noise
+from .._types import Array, Bool, Float, Scalar
+from .options import Noise, noise_arguments
+
+Slack: TypeAlias = float | Literal["learn"]
+
+LOOSE_SLACK = 1.0
+"""From this slack on, the tilt matters as much as the noise."""
 
 
 class Settings(NamedTuple):
     fix: dict[str, float] | None = None
     noise: Noise = Noise()
-    slack: float | str = 0.1
+    slack: Slack = 0.1
     had_priors: bool = False
 
+    @property
+    def tight(self) -> bool:
+        """Whether the slack is known to matter less than the noise."""
+        return self.slack != "learn" and self.slack < LOOSE_SLACK
+
     def to_json(self) -> str:
-        return json.dumps(self._asdict() | {"noise": self.noise._plain()})
+        return json.dumps(self._asdict() | {"noise": noise_arguments(self.noise)})
 
     @classmethod
     def from_json(cls, text: str) -> "Settings":
@@ -27,7 +38,24 @@ class Settings(NamedTuple):
         return cls(**fields | {"noise": Noise(**fields["noise"])})
 
 
-def check_fix(problem: Problem, fix: Any) -> dict[str, float] | None:
+class Scale(NamedTuple):
+    """`fix` as arrays, so that another one compiles nothing."""
+
+    fixed: Bool[Array, " q"]
+    value: Scalar
+
+    @classmethod
+    def of(cls, weights: tuple[str, ...], fix: dict[str, float] | None) -> "Scale":
+        return cls(np.array([name in (fix or {}) for name in weights]), np.float64(sum((fix or {"": 1}).values())))
+
+    def report(self, theta: Float[Array, "... q"]) -> Float[Array, "... q"]:
+        """θ in the reported scale. A fixed weight comes out exactly at its value."""
+        xp = namespace(theta, self.fixed)
+        divisor = xp.where(self.fixed.any(), self.fixed * theta, abs(theta)).sum(-1, keepdims=True)
+        return xp.where(self.fixed, 1.0, theta / divisor) * self.value
+
+
+def check_fix(problem: Problem, fix: object) -> dict[str, float] | None:
     """`fix` as a plain dict of one entry, or None."""
     if fix is None:
         return None
@@ -43,24 +71,16 @@ def check_fix(problem: Problem, fix: Any) -> dict[str, float] | None:
     return {name: positive_number(f"fix[{name!r}]", value)}
 
 
-def check_slack(slack: Any) -> float | str:
-    if isinstance(slack, str):
-        if slack != "learn":
-            raise InputError(f"slack must be a number above zero or 'learn', but is {slack!r}.")
-        return slack
-    return positive_number("slack", slack)
+def check_slack(slack: object) -> Slack:
+    if not isinstance(slack, str):
+        return positive_number("slack", slack)
+    if slack != "learn":
+        raise InputError(f"slack must be a number above zero or 'learn', but is {slack!r}.")
+    return "learn"
 
 
-def denominator(weights: tuple[str, ...], fix: dict[str, float] | None, theta: Any) -> Any:
+def denominator(weights: tuple[str, ...], fix: dict[str, float] | None, theta: Float[Array, "... q"]) -> np.ndarray:
     """The vector a for which θ is reported as θ / (a·θ)."""
     if fix is None:
-        return namespace(theta).where(theta < 0, -1.0, 1.0)
+        return np.where(theta < 0, -1.0, 1.0)
     return np.array([1 / fix[name] if name in fix else 0.0 for name in weights])
-
-
-def report(weights: tuple[str, ...], fix: dict[str, float] | None, theta: Any) -> Any:
-    """θ (..., q) in the reported scale. A fixed weight comes out exactly at its value."""
-    if fix is None:
-        return theta / abs(theta).sum(-1, keepdims=True)
-    ((name, value),) = fix.items()
-    return theta / theta[..., weights.index(name), None] * value

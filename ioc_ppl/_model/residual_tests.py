@@ -3,39 +3,53 @@
 The levels are strict, and are shared out among the channels: a warning that is often false is ignored.
 """
 
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 from scipy import special
 
-from .likelihood import NoiseState, innovations
+from .._data.arrays import TINY
+from .._data.observations import gaps, predecessors
+from .._demonstrator.whitening import NoiseState, innovations
+from .._types import Array, Float
 from .noise import NoiseModel
 
 _MISFIT_LEVEL = 0.005
 _PATTERN_LEVEL = 0.003
 # Residuals below this share of a channel's spread are rounding, in the data or in the solver.
 _NEGLIGIBLE = 1e-4
+_CLIPPED = 3.0  # scales at which Student-t errors are cut off, since the tests assume Gaussian ones
+_LEAST_REPEATS = 5  # for a variance to be estimated from them
+_REPEATED_SHARE = 0.25  # of a channel's values that must be repeats, for their scatter to stand for the noise
+_KNOWN_DOF = 1e9  # of a variance that is known
+_LEAST_STEP_VARIANCE = 1e-4  # of the pooled one: a step whose repeats agree exactly would fail any t test
+_LEAST_INDEPENDENT = 1e-3  # share of a demonstration's values
+# Smaller departures leave the intervals about right, however significant they are.
+_NOTABLE_CORRELATION = 0.1
+_NOTABLE_KURTOSIS = 4.0
+_LEAST_FOR_KURTOSIS = 20  # values, below which the test's approximation fails
+_LEAST_FOR_ANY_TEST = 30  # values
+_DRIFTING = 0.5  # An AR(1) coefficient above this can absorb a misfit.
 
 
 class ResidualTests:
     """The residuals of the predicted `signals` (T, R, signals), with any modelled AR(1) part taken out."""
 
-    def __init__(self, model: NoiseModel, signals: np.ndarray, noise: NoiseState) -> None:
+    def __init__(self, model: NoiseModel, signals: Float[Array, "T R signals"], noise: NoiseState) -> None:
         self._model, self._noise = model, noise
         recordings = self._recordings = model.recordings
-        self._raw = recordings.residuals(signals)
-        errors = innovations(replace(model.each, entries=None), noise.correlation, self._raw[..., None])[..., 0]
-        self._variances = model.by_channel(np.diag(noise.cov))
+        raw = model.each.errors(signals)
+        errors = innovations(model.each, noise.correlation, raw)[..., 0]
+        self._variances = model.rule.by_channel(np.diag(noise.cov))
         if model.each.heavy_tails:
-            errors = np.clip(errors, *np.sqrt(self._variances) * [[-3.0], [3.0]])
+            errors = np.clip(errors, *np.sqrt(self._variances) * [[-_CLIPPED], [_CLIPPED]])
         self._errors = errors * recordings.seen
         self._means = recordings.by_task(self._errors) / np.maximum(recordings.repeats, 1)
         self._deviations = (self._errors - self._means[recordings.owner]) * recordings.seen
         self._cells = np.count_nonzero(recordings.repeats, axis=(0, 1))
         self._total = recordings.repeats.sum((0, 1))
-        self._matters = (self._raw**2).sum((0, 1)) / self._total > (_NEGLIGIBLE * recordings.spread) ** 2
-        self.repeated = self._total - self._cells >= np.maximum(5, self._total / 4)
+        self._matters = (raw**2).sum((0, 1, 3)) / self._total > (_NEGLIGIBLE * recordings.spread) ** 2
+        self.repeated = self._total - self._cells >= np.maximum(_LEAST_REPEATS, _REPEATED_SHARE * self._total)
 
     def _failing(self, p_values: np.ndarray, level: float, effect: np.ndarray) -> dict[str, float]:
         failing = self._matters & (p_values < level / len(effect))
@@ -48,9 +62,9 @@ class ResidualTests:
         dof = np.maximum(self._total - self._cells, 1)
         within = (self._deviations**2).sum((0, 1)) / dof
         if self._model.known is None:
-            ratio = np.where(self.repeated, between / np.maximum(within, self._model.floor(within)), 0.0)
+            ratio = np.where(self.repeated, between / np.maximum(within, self._model.rule.floor(within)), 0.0)
         else:
-            ratio, dof = between / self._variances, np.full(len(dof), 1e9)
+            ratio, dof = between / self._variances, np.full(len(dof), _KNOWN_DOF)
         independent = self._independent_share() if self._model.whole else 1.0
         p_values = special.fdtrc(self._cells * independent, dof * independent, ratio)
         found = self._failing(p_values, _MISFIT_LEVEL, np.sqrt(ratio))
@@ -60,9 +74,10 @@ class ResidualTests:
         """The t test of each mean residual against its own scatter, for noise whose size varies in time."""
         repeats, squares = self._recordings.repeats, self._recordings.by_task(self._deviations**2)
         variances = np.maximum(
-            squares / np.maximum(repeats - 1, 1), np.maximum(1e-4 * pooled, self._model.floor(pooled))
+            squares / np.maximum(repeats - 1, 1),
+            np.maximum(_LEAST_STEP_VARIANCE * pooled, self._model.rule.floor(pooled)),
         )
-        scores = np.where(repeats >= 5, np.abs(self._means) * np.sqrt(repeats / variances), 0.0)
+        scores = np.where(repeats >= _LEAST_REPEATS, np.abs(self._means) * np.sqrt(repeats / variances), 0.0)
         p_values = 2 * self._cells * special.stdtr(np.maximum(repeats - 1, 1), -scores).min((0, 1))
         return self._failing(p_values, _MISFIT_LEVEL, np.sqrt((scores**2).sum((0, 1)) / self._cells))
 
@@ -74,8 +89,8 @@ class ResidualTests:
                 cov = self._deviations[:, :, channel].T @ self._deviations[:, :, channel]
             else:
                 cov = self._model.known[np.ix_(*[self._model.channel_of == channel] * 2)]
-            shares.append(np.trace(cov) ** 2 / max((cov**2).sum() * np.count_nonzero(np.diag(cov)), 1e-300))
-        return np.maximum(shares, 1e-3)
+            shares.append(np.trace(cov) ** 2 / max((cov**2).sum() * np.count_nonzero(np.diag(cov)), TINY))
+        return np.maximum(shares, _LEAST_INDEPENDENT)
 
     @cached_property
     def _pure(self) -> tuple[np.ndarray, np.ndarray]:
@@ -90,16 +105,15 @@ class ResidualTests:
     def autocorrelation(self) -> dict[str, float]:
         """The correlation of each error with its channel's next."""
         errors, independent = self._pure
-        rows = np.arange(errors.shape[1])[:, None]
-        latest = np.maximum.accumulate(np.where(self._recordings.seen, rows, 0), axis=1)
-        products = errors[:, 1:] * np.take_along_axis(errors, latest[:, :-1], axis=1)
+        gap = gaps(self._recordings.seen, self._recordings.seen)
+        products = (gap > 0) * errors * predecessors(gap, errors[..., None])[..., 0]
         pairs = np.maximum(np.count_nonzero(products, axis=(0, 1)), 1)
         count = np.count_nonzero(errors, axis=(0, 1))
-        correlation = products.sum((0, 1)) / pairs * count / np.maximum((errors**2).sum((0, 1)), 1e-300)
+        correlation = products.sum((0, 1)) / pairs * count / np.maximum((errors**2).sum((0, 1)), TINY)
         correlation = np.clip(correlation, -1.0, 1.0)
         p_values = 2 * special.ndtr(-np.abs(correlation) * np.sqrt(pairs * independent))
         # A fit makes its own residuals anticorrelated, so without repeats only a positive one counts.
-        notable = np.where(self.repeated, np.abs(correlation), correlation) > 0.1
+        notable = np.where(self.repeated, np.abs(correlation), correlation) > _NOTABLE_CORRELATION
         return self._failing(np.where(notable, p_values, 1.0), _PATTERN_LEVEL, correlation)
 
     @cached_property
@@ -107,17 +121,21 @@ class ResidualTests:
         """The kurtosis, which is 3 for Gaussian errors."""
         errors, independent = self._pure
         count = np.count_nonzero(errors, axis=(0, 1))
-        squares = errors**2 / np.maximum((errors**2).sum((0, 1)), 1e-300)
+        squares = errors**2 / np.maximum((errors**2).sum((0, 1)), TINY)
         kurtosis = count * (squares**2).sum((0, 1))
-        p_values = _kurtosis_tail(kurtosis, np.maximum(count * independent, 20))
-        return self._failing(np.where((count >= 20) & (kurtosis > 4), p_values, 1.0), _PATTERN_LEVEL, kurtosis)
+        p_values = _kurtosis_tail(kurtosis, np.maximum(count * independent, _LEAST_FOR_KURTOSIS))
+        return self._failing(
+            np.where((count >= _LEAST_FOR_KURTOSIS) & (kurtosis > _NOTABLE_KURTOSIS), p_values, 1.0),
+            _PATTERN_LEVEL,
+            kurtosis,
+        )
 
     @property
     def suspicious(self) -> bool:
         """Whether a better fit may exist."""
         unrepeated = {name for name, flag in zip(self._recordings.names, self.repeated, strict=True) if not flag}
-        few = self._total < 30  # too few for any test to tell
-        drifting = abs(self._noise.correlation) > 0.5
+        few = self._total < _LEAST_FOR_ANY_TEST
+        drifting = abs(float(self._noise.correlation)) > _DRIFTING
         untested = (~self.repeated & self._matters & (few | drifting)).any()
         return bool(self.lack_of_fit or untested or (unrepeated and unrepeated & set(self.autocorrelation)))
 

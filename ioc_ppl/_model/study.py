@@ -1,70 +1,90 @@
 """What a fit is given, and the coordinates in which it works."""
 
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from copy import copy
+from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .._control.problem import Problem
 from .._control.stages import Task, Tracking
-from .._data.recordings import Recordings, stack
+from .._data.observations import Observations
+from .._data.recordings import Data, Recordings, stack
+from .._demonstrator.interface import Demonstrator
+from .._demonstrator.open_loop import OpenLoop
+from .._types import Array, Bool, Float, Int
 from . import parameters
 from .noise import NoiseModel
 from .options import Noise, Priors
-from .priors import resolve
+from .priors import Beliefs, resolve
+from .weights import Calibration, task_weights
 
 
 class Unknowns(NamedTuple):
     """All that determines the demonstrator's trajectories."""
 
-    shares: Any  # (q,): the weights times their scales
-    free: Any  # the parameters, unconstrained
-    x0: Any  # (T, n), the known entries included
-    tilt: Any  # (T, R, m), in units of the tilt's scale: its prior sd is the slack
+    shares: Float[Array, " q"]
+    free: Float[Array, " f"]  # the parameters, unconstrained
+    x0: Float[Array, "T n"]  # the known entries included
+    tilt: Float[Array, "T R m"]  # in units of the tilt's scale, so that its prior sd is the slack
 
 
-class Calibration(NamedTuple):
-    """Scales that are frozen at a pilot fit."""
+class WarmStart(NamedTuple):
+    """An earlier result, in the user's own terms."""
 
-    weight_scale: Any  # (q,)
-    leverage: Any  # (q,), at most one: how much each share moves the trajectories
-    tilt_scale: Any  # (T, m): the tilt's sd at a slack of one
-    start_centre: Any  # (T, n): of the weak Gaussian prior on the unknown part of x0
-    start_spread: Any  # (n,)
-    input_size: Any  # (m,)
-
-    @classmethod
-    def neutral(cls, problem: Problem, x0: np.ndarray) -> "Calibration":
-        """All ones, for before there is a trajectory to take sizes from."""
-        q, n, m = len(problem.weights), len(problem.states), len(problem.inputs)
-        return cls(np.ones(q), np.ones(q), np.ones((len(x0), m)), x0, np.ones(n), np.ones(m))
-
-    def strength(self, shares: Any) -> Any:
-        """(..., 1): the part of the shares that acts on the trajectories."""
-        return (self.leverage * abs(shares)).sum(-1, keepdims=True) + (shares == 0).all(-1, keepdims=True)
-
-    def theta(self, shares: Any) -> Any:
-        """The weights that the solver gets.
-
-        They have unit strength, or a feature that no input moves could take all the weight, and so leave
-        the demonstrator to the tilt.
-        """
-        return shares / self.weight_scale / self.strength(shares)
+    theta: Float[np.ndarray, " q"]
+    free: Float[np.ndarray, " f"]
+    signals: Float[np.ndarray, "T R m+n"]  # inputs and states
 
 
-class Tasks(NamedTuple):
-    """The known side of all tasks."""
+class Evidence(NamedTuple):
+    """A study's arrays. Compiled code takes them as an argument, so that new data compile nothing."""
 
-    horizon: Any  # (T,)
-    context: dict[str, Any]  # each (T, R, ...)
-    guessed_start: Any = None  # (T,), if any x0 is estimated
+    demonstrator: Demonstrator
+    horizon: Int[Array, " T"]
+    context: dict[str, Array]  # each (T, R, ...)
+    unknown_start: Bool[Array, "T starts"]  # the entries of x0 to estimate; no columns if there are none
+    observations: Observations
+    beliefs: Beliefs
 
+    @property
+    def live(self) -> Bool[Array, "T R 1"]:
+        """The rows that have an input."""
+        return (np.arange(self.observations.values.shape[1]) < self.horizon[:, None])[..., None]
 
-def forward_task(
-    problem: Problem, known: Tasks, theta: Any, free: Any, x0: Any, tilt: Any, tracking: Tracking | None = None
-) -> Task:
-    """One task, from one entry of `Tasks`."""
-    values = parameters.constrain(problem, free)
-    return Task(theta, x0, known.horizon, known.context, values, tilt, tracking, known.guessed_start)
+    def tasks(
+        self,
+        calibration: Calibration,
+        shares: Float[Array, " q"],
+        constants: Mapping[str, Array],
+        x0: Float[Array, "T n"],
+        tilt: Float[Array, "T R m"],
+        tracking: Tracking | None = None,
+    ) -> Task:
+        """The forward problems, stacked. `constants` are the parameters' values; `tilt` is in units of its scale."""
+        return Task(
+            theta=task_weights(calibration, shares),
+            x0=x0,
+            horizon=self.horizon,
+            context=self.context,
+            parameters=jax.tree.map(lambda value: jnp.broadcast_to(value, (len(x0), *jnp.shape(value))), constants),
+            tilt=tilt * calibration.tilt_scale[:, None],
+            tracking=tracking,
+            guessed_start=self.unknown_start.any(1) if self.unknown_start.size else None,
+        )
+
+    def start_offset(self, calibration: Calibration, x0: Float[Array, "T n"]) -> Float[Array, "T starts"]:
+        """The unknown part of x0, in standard deviations of its prior."""
+        offset = (x0 - calibration.start_centre) / calibration.start_spread
+        return self.unknown_start * offset[:, : self.unknown_start.shape[1]]
+
+    def shifted_start(
+        self, calibration: Calibration, x0: Float[Array, "T n"], shift: Float[Array, "T starts"]
+    ) -> Float[Array, "T n"]:
+        """x0, with its unknown part moved by `shift` standard deviations of its prior."""
+        return x0 + self.unknown_start * calibration.start_spread * shift if shift.size else x0
 
 
 class Study:
@@ -75,7 +95,7 @@ class Study:
         start_count: n if there are any, and 0 if not: the width of everything that concerns them.
     """
 
-    def __init__(self, problem: Problem, data: Any, noise: Noise, priors: Priors) -> None:
+    def __init__(self, problem: Problem, data: Data, noise: Noise, priors: Priors) -> None:
         self.problem = problem
         self.recordings: Recordings = stack(problem, data)
         self.noise = NoiseModel(noise, self.recordings)
@@ -84,14 +104,24 @@ class Study:
         self.signed = np.array(self.beliefs.signed)
         self.unknown_start = np.isnan(self.recordings.x0)
         self.start_count = len(problem.states) if self.unknown_start.any() else 0
-        guessed = self.unknown_start.any(1) if self.start_count else None
-        self.tasks = Tasks(self.recordings.horizons, self.recordings.context, guessed)
         self.parameter_prior = parameters.summarize(problem)
+
+    @property
+    def evidence(self) -> Evidence:
+        recordings, unknown_start = self.recordings, self.unknown_start[:, : self.start_count]
+        return Evidence(
+            OpenLoop(), recordings.horizons, recordings.context, unknown_start, self.noise.grouped, self.beliefs
+        )
 
     @property
     def fitted_count(self) -> int:
         """The number of unknowns, apart from the tilt and the noise."""
         return len(self.signed) - 1 + len(self.parameter_prior.centre) + int(self.unknown_start.sum())
 
-    def zero_tilt(self) -> np.ndarray:
+    def with_noise(self, noise: NoiseModel) -> "Study":
+        study = copy(self)
+        study.noise = noise
+        return study
+
+    def zero_tilt(self) -> Float[np.ndarray, "T R m"]:
         return np.zeros((*self.recordings.live.shape, len(self.problem.inputs)))

@@ -1,42 +1,230 @@
-"""Where a search ended, and how it compares with another's end."""
+"""Calling the compiled search, and what comes back from it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
+import jax.numpy as jnp
+import numpy as np
+
+from .._control.packing import Packed, pack, unpack
+from .._control.problem import Problem, signal_names
+from .._control.solver import Start
+from .._control.stages import Tracking
+from .._demonstrator.whitening import NoiseState
+from .._model.least_squares import LeastSquares
+from .._model.priors import ratio_bounds
 from .._model.residual_tests import ResidualTests
-from .objective import Candidate
+from .._model.study import Study, Unknowns
+from .._runtime import compiled
+from .._types import Array, Float
+from . import search
+from .objective import Given, Goal, Response
 from .quadratic import Quadratic
+from .search import Iterate, Plan, Stage, Status
+from .tangent import Tangent, tangent_model
+
+_MOST_STAGES = 6
+# The search is slow to compile, so its shapes must seldom depend on the number of demonstrations. Groups are padded
+# to a power of two, and the jackknife takes a fixed number at a time. Both are as large as these many values allow.
+_PADDED_VALUES, _PADDED_GROUPS = 2**11, (8, 64)
+_JACKKNIFE_VALUES, _JACKKNIFE_BATCH = 2**13, (16, 256)
+_JACKKNIFE_PER_TASK = 4  # Each batch solves all tasks again, so it grows with them.
+_NO_EFFECT = 1e-6  # the information on a parameter, in units of its prior's
+_TIE = 1e-3  # in log density
+
+
+class Frozen(NamedTuple):
+    """Which of the shared unknowns a search leaves as they are."""
+
+    weights: bool = False
+    parameters: bool = False
+
+
+NOTHING, WEIGHTS, SHARED = Frozen(), Frozen(weights=True), Frozen(weights=True, parameters=True)
+
+
+@compiled
+def _search(problem: Problem, given: Packed, each: Packed | None, arguments: Packed) -> Packed:
+    """Arrays go in and out packed, since each costs more to pass than a step of the solver."""
+    known: Given = unpack(given.vector, given.layout)
+    demonstrations = known.evidence.observations if each is None else unpack(each.vector, each.layout)
+    state, shifts = search.run(problem, known, demonstrations, *unpack(arguments.vector, arguments.layout))
+    return Packed(*pack((state.best, state.status, state.saddle, shifts), jnp))
+
+
+def _power_of_two(least: float) -> int:
+    return 1 << int(np.ceil(np.log2(least)))
+
+
+class Mpec:
+    """A study's mathematical program with equilibrium constraints, ready for the compiled search."""
+
+    def __init__(self, study: Study) -> None:
+        self.study = study
+        evidence, each = study.evidence, study.noise.each
+        values, tasks = each.values[0].size, len(evidence.horizon)
+        if evidence.observations is each:
+            self.batch = _power_of_two(max(len(each.count), np.clip(_PADDED_VALUES // values, *_PADDED_GROUPS)))
+            evidence = evidence._replace(observations=each.section(0, self.batch))
+        else:
+            self.batch = max(int(np.clip(_JACKKNIFE_VALUES // values, *_JACKKNIFE_BATCH)), _JACKKNIFE_PER_TASK * tasks)
+        self.given = Given(evidence, study.noise.rule, study.parameter_prior.spread, ratio_bounds(study.beliefs))
+        self._packed = Packed(*pack(self.given, np))
+        self._first_batch = self._batch_from(0)
+
+    def _batch_from(self, first: int) -> Packed | None:
+        noise = self.study.noise
+        return None if noise.grouped is noise.each else Packed(*pack(noise.each.section(first, self.batch), np))
+
+    def search(
+        self,
+        goal: Goal,
+        unknowns: Unknowns,
+        start: Start,
+        noise: NoiseState,
+        schedule: Sequence[Stage] = (),
+        *,
+        frozen: Frozen = NOTHING,
+        good_fit: float = 0.0,
+        jackknife_from: int | None = None,
+    ) -> "Fit":
+        """Follow the schedule, in one compiled call. Without one, only solve and linearise at `unknowns`.
+
+        Args:
+            good_fit: as in `Plan`.
+            jackknife_from: the first demonstration of a batch to leave out in turn. A search that learns the
+                noise may end in a TLS estimate, so it takes the first batch unasked.
+        """
+        stages = list(schedule) or [Stage(penalty=1.0, steps=0)]
+        first = 0 if stages[-1].learn_noise and not goal.slack else jackknife_from
+        shape = (*unknowns.tilt.shape[:2], len(signal_names(self.study.problem)))
+        plan = Plan(
+            goal=goal._replace(tracking=goal.tracking or Tracking(np.zeros(shape), np.zeros(shape))),
+            schedule=Stage(*map(np.array, zip(*stages, *[Stage()] * (_MOST_STAGES - len(stages)), strict=True))),
+            stages=len(stages),
+            frozen=np.repeat(frozen, [len(unknowns.shares) - 1, len(unknowns.free)]),
+            good_fit=good_fit,
+            jackknife=first is not None,
+        )
+        each = self._batch_from(first) if first else self._first_batch
+        found = _search(self.study.problem, self._packed, each, Packed(*pack((plan, unknowns, start, noise), np)))
+        point, status, saddle, shifts = unpack(np.asarray(found.vector), found.layout)
+        goal = goal._replace(
+            calibration=goal.calibration._replace(start_centre=point.start_centre),
+            tracking=goal.tracking if stages[-1].penalty else None,
+        )
+        return Fit(self, goal, point, Status(int(status)), bool(saddle), None if first is None else shifts)
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """Where a search ended."""
+    """Where a search ended.
 
-    model: Quadratic
-    converged: bool
-    saddle: bool = False  # whether the recordings were a stationary point of some cost, but no minimum
+    Attributes:
+        saddle: whether the recordings were a stationary point of some cost, but no minimum.
+        shifts: the jackknife's, for one batch of demonstrations.
+    """
+
+    mpec: Mpec
+    goal: Goal
+    point: Iterate
+    status: Status
+    saddle: bool
+    shifts: Float[np.ndarray, "batch d"] | None
 
     @property
-    def candidate(self) -> Candidate:
-        return self.model.candidate
+    def study(self) -> Study:
+        return self.mpec.study
+
+    @property
+    def unknowns(self) -> Unknowns:
+        return self.point.unknowns
+
+    @property
+    def response(self) -> Response:
+        return self.point.response
+
+    @property
+    def signals(self) -> Float[Array, "T R signals"]:
+        return self.response.behaviour.signals
+
+    @property
+    def quadratic(self) -> Quadratic:
+        return self.point.quadratic
+
+    @property
+    def value(self) -> float:
+        """The negative log posterior; infinite if a solve failed."""
+        return float(self.point.value)
+
+    @property
+    def solved(self) -> bool:
+        return bool(self.response.solved)
+
+    @property
+    def converged(self) -> bool:
+        return self.status == Status.CONVERGED
+
+    @property
+    def theta(self) -> Float[Array, " q"]:
+        return self.goal.calibration.theta(self.unknowns.shares)
+
+    @cached_property
+    def tangent(self) -> Tangent:
+        return tangent_model(self.mpec.given, self.quadratic, self.unknowns.shares)
+
+    @property
+    def least_squares(self) -> LeastSquares:
+        evidence, quadratic = self.mpec.given.evidence, self.quadratic
+        return LeastSquares(
+            evidence.demonstrator,
+            evidence.observations,
+            self.point.whitener,
+            quadratic.weights,
+            quadratic.input_curvature,
+        )
 
     @cached_property
     def tests(self) -> ResidualTests:
-        candidate = self.candidate
-        return ResidualTests(candidate.goal.study.noise, candidate.response.signals, candidate.noise)
+        return ResidualTests(self.study.noise, self.signals, self.point.noise)
 
     @property
     def doubtful(self) -> bool:
         """Whether another start may do better."""
-        free = len(self.candidate.unknowns.free)
-        seen = self.model.information.sum(0).diagonal()[: self.model.size] * self.model.spread**2
+        model, q = self.tangent, len(self.unknowns.shares)
+        seen = model.information.sum(0).diagonal()[: model.size] * model.spread**2
         # A parameter with no effect here, such as a bound that isn't reached, may have one elsewhere.
-        return not self.converged or self.tests.suspicious or bool(free and (seen[-free:] < 1e-6).any())
+        return not self.converged or self.tests.suspicious or bool((seen[q - 1 :] < _NO_EFFECT).any())
+
+    def moved(
+        self,
+        *schedule: Stage,
+        unknowns: Unknowns | None = None,
+        goal: Goal | None = None,
+        noise: NoiseState | None = None,
+        frozen: Frozen = NOTHING,
+    ) -> "Fit":
+        """Search on, or only solve again, with some parts replaced. It stays on the branch of these solutions."""
+        start = self.response.behaviour.start
+        fit = self.mpec.search(
+            goal or self.goal, unknowns or self.unknowns, start, noise or self.point.noise, schedule, frozen=frozen
+        )
+        return Fit(fit.mpec, fit.goal, fit.point, fit.status, self.saddle, fit.shifts)
 
     def beats(self, other: "Fit") -> bool:
         """Judged by each one's own noise estimate in turn, so that neither has the advantage."""
-        if not (self.candidate.solved and other.candidate.solved):
-            return self.candidate.solved
-        first, second = self.candidate, other.candidate
-        lead = second.with_noise(first.noise).value - first.value + second.value - first.with_noise(second.noise).value
-        return lead > 1e-3 or (lead > -1e-3 and self.converged and not other.converged)
+        if not (self.solved and other.solved):
+            return self.solved
+        lead = other.moved(noise=self.point.noise).value - self.value
+        lead += other.value - self.moved(noise=other.point.noise).value
+        return lead > _TIE or (lead > -_TIE and self.converged and not other.converged)
+
+    def jackknife_shifts(self) -> Float[np.ndarray, "D d"]:
+        """The step that leaving out each demonstration calls for."""
+        count, batches = len(self.study.recordings.owner), [] if self.shifts is None else [self.shifts]
+        here = self.goal, self.unknowns, self.response.behaviour.start, self.point.noise
+        for first in range(len(batches) * self.mpec.batch, count, self.mpec.batch):
+            batches.append(np.asarray(self.mpec.search(*here, jackknife_from=first).shifts))
+        return np.concatenate(batches)[:count]

@@ -1,32 +1,59 @@
-"""The baseline: least squares on the KKT residual of each noisy demonstration, taken as exact."""
+"""The baseline, the paper's eq:kktopt: least squares on the KKT residual of each noisy demonstration.
 
-from typing import Any
+Noise in U breaks stationarity even at the true weights (eq:kkt1violated), and enters the regressors, so this is biased.
+"""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from .._control.problem import Problem, signal_names
-from .._control.stages import limit_count, limit_kinds
+from .._control.stages import Task, evaluate, limit_kinds, rollout
+from .._data.arrays import TINY
 from .._errors import InputError, quoted
-from .._model.plan import Optimality, optimality, tolerance
-from .._model.study import Study, Tasks, forward_task
+from .._model.study import Study
 from .._runtime import compiled
+from .._types import Array, Bool, Float
+from .fit import SHARED, Fit
+from .restarts import revisit
+from .uncertainty import UNBOUNDED, Uncertainty, curvature_at, from_curvature
 
-_BATCH = 16
+_BATCH = 16  # demonstrations in one compiled call, so that their number compiles nothing
 _LONGEST = 3000  # inputs in all: the matrices are dense
+_ON_LIMIT, _ON_CONSTANT_LIMIT = 1e-7, 1e-13  # as a share of how far the limit moves with the inputs; if it doesn't
+_ROUNDS, _TOLERANCE = 30, 1e-12  # of the alternation between the weights and the positive multipliers
+_NNLS_ROUNDS = 100  # for each unknown; SciPy's default is too few for nearly parallel limits
+_IDLE = 1e-24  # a feature's squared residual, where its gradient has unit length
+_MOST_FOLDS = 100
+
+
+class _Regressors(NamedTuple):
+    """J(U) = (J_θ, J_λ) of the paper's eq:linearsystemofequationwrtu, with the inputs flattened."""
+
+    features: Float[Array, "R*m q"]
+    normals: Float[Array, "R*limits R*m"]
+    reached: Bool[Array, " R*limits"]  # whether the recording is on that limit, so that it may have a multiplier
 
 
 @compiled
-def _terms(problem: Problem, tasks: Tasks, x0: Array, inputs: Array, unit: Array) -> tuple[Optimality, Array]:
-    def one(arguments: tuple[Any, ...]) -> tuple[Optimality, Array]:
-        known, x0, inputs = arguments
-        task = forward_task(problem, known, jnp.ones(len(problem.weights)), jnp.zeros(0), x0, None)
-        terms = optimality(problem, task, inputs, jnp.zeros((len(inputs), limit_count(problem))))
-        return terms, jnp.abs(terms.limits) <= tolerance(terms, unit)
+def _regressors(
+    problem: Problem, tasks: Task, inputs: Float[Array, "D R m"], unit: Float[Array, " R*m"]
+) -> _Regressors:
+    def one(task: Task, inputs: Array) -> _Regressors:
+        def terms(flat: Array) -> tuple[tuple[Array, Array], Array]:
+            variables = rollout(problem, task, flat.reshape(inputs.shape))
+            features = jax.grad(lambda theta: evaluate(problem, task._replace(theta=theta), variables).cost.sum())
+            limits = evaluate(problem, task, variables).limits.ravel()
+            return (features(task.theta), limits), limits
 
-    return lax.map(one, (tasks, x0, inputs))
+        (features, normals), limits = jax.jacfwd(terms, has_aux=True)(inputs.ravel())
+        reached = jnp.abs(limits) <= _ON_LIMIT * jnp.abs(normals) @ unit + _ON_CONSTANT_LIMIT
+        return _Regressors(features.T, normals, reached)
+
+    return lax.map(lambda pair: one(*pair), (tasks, inputs))
 
 
 def _exact_data(study: Study) -> tuple[np.ndarray, np.ndarray]:
@@ -59,13 +86,14 @@ def _residual_maps(study: Study) -> tuple[np.ndarray, list[np.ndarray]]:
     for first in range(0, len(x0), _BATCH):
         batch = np.minimum(np.arange(first, first + _BATCH), len(x0) - 1)
         owner = recordings.owner[batch]
-        tasks = Tasks(recordings.horizons[owner], {name: rows[owner] for name, rows in recordings.context.items()})
-        terms, reached = jax.tree.map(np.asarray, _terms(study.problem, tasks, x0[batch], inputs[batch], unit))
+        context, horizons = {name: rows[owner] for name, rows in recordings.context.items()}, recordings.horizons[owner]
+        tasks = Task(np.ones((_BATCH, len(study.signed))), x0[batch], horizons, context, {}, 0 * inputs[batch])
+        terms = jax.tree.map(np.asarray, _regressors(study.problem, tasks, inputs[batch], unit))
         for i in range(min(_BATCH, len(x0) - first)):
-            inequality, equality = (k.ravel() for k in limit_kinds(study.problem, tasks.horizon[i], inputs.shape[1]))
+            inequality, equality = (k.ravel() for k in limit_kinds(study.problem, horizons[i], inputs.shape[1]))
             normals = terms.normals[i] * unit
             features.append(terms.features[i] * unit[:, None])
-            columns.append(np.vstack([normals[equality | inequality & reached[i]], -normals[equality]]).T)
+            columns.append(np.vstack([normals[equality | inequality & terms.reached[i]], -normals[equality]]).T)
     if not np.isfinite(features).all():
         raise InputError("Replaying the recorded inputs gives NaN or overflows, so fit_kkt can't be used.")
     return np.array(features), columns
@@ -77,8 +105,8 @@ def _unexplained(features: np.ndarray, columns: np.ndarray, shares: np.ndarray) 
 
     if not columns.size:
         return features
-    columns = columns / (np.linalg.norm(columns, axis=0) + 1e-300)
-    used = columns[:, nnls(columns, -features @ shares, maxiter=100 * columns.shape[1])[0] > 0]
+    columns = columns / (np.linalg.norm(columns, axis=0) + TINY)
+    used = columns[:, nnls(columns, -features @ shares, maxiter=_NNLS_ROUNDS * columns.shape[1])[0] > 0]
     return features - used @ np.linalg.lstsq(used, features)[0]
 
 
@@ -86,16 +114,27 @@ def _least_on_sphere(gram: np.ndarray, signed: np.ndarray) -> np.ndarray:
     """The shares with Σ|w| = 1 and the least wᵀ·gram·w; signed ones take the least eigenvector's signs."""
     from scipy.optimize import nnls
 
-    strength, axes = np.linalg.eigh(gram)
+    eigenvalues, axes = np.linalg.eigh(gram)
     lead = axes[:, 0] * (np.sign(axes[~signed, 0].sum()) or np.sign(axes[:, 0].sum()) or 1.0)
     signs = np.where(signed & (lead < 0), -1.0, 1.0)
-    root = np.sqrt(np.maximum(strength, 0.0) / max(strength[-1], 1e-300))[:, None] * axes.T * signs
+    root = np.sqrt(np.maximum(eigenvalues, 0.0) / max(eigenvalues[-1], TINY))[:, None] * axes.T * signs
     # The objective is homogeneous, so a soft sum changes only the length of the answer.
     shares, _ = nnls(np.vstack([root, np.ones(len(gram))]), np.eye(len(gram) + 1)[-1])
     return signs * shares / shares.sum()
 
 
-def inverse_kkt(study: Study) -> tuple[np.ndarray, np.ndarray]:
+def inverse_kkt(study: Study) -> tuple[Fit, Uncertainty]:
+    """The optimum at the baseline's weights, and their scatter between data sets."""
+    theta, scatter = _weights(study)
+    fit = revisit(study, theta, np.zeros(0), SHARED)
+    modelled, scale = from_curvature(fit, curvature_at(fit)), fit.goal.calibration.weight_scale
+    root = modelled.root
+    if scatter.size:
+        root = np.hstack([scale[:, None] * scatter / np.abs(theta * scale).sum(), UNBOUNDED * modelled.weak])
+    return fit, Uncertainty(root, max(scatter.shape[1] - 1.0, 1.0), "its scatter, without its bias", modelled.weak)
+
+
+def _weights(study: Study) -> tuple[np.ndarray, np.ndarray]:
     """The weights (q,), and a root (q, any) of their scatter between data sets, which leaves out the bias."""
     features, columns = _residual_maps(study)
     scale = np.sqrt((features**2).sum(1).mean(0))
@@ -104,17 +143,17 @@ def inverse_kkt(study: Study) -> tuple[np.ndarray, np.ndarray]:
     # Beginning with every reached limit's multiplier free spares the first round a guess at the signs.
     rest = np.array([f - c @ np.linalg.lstsq(c, f)[0] for f, c in zip(features, columns, strict=True)])
     shares = np.zeros(len(scale))
-    for _ in range(30):
+    for _ in range(_ROUNDS):
         grams = rest.mT @ rest
         # A feature that no input moves has no residual, and would take all the weight.
-        idle = np.diag(grams.sum(0).diagonal() < 1e-24)
+        idle = np.diag(grams.sum(0).diagonal() < _IDLE)
         shares, last = _least_on_sphere(grams.sum(0) + idle, study.signed), shares
-        if np.abs(shares - last).max() < 1e-12:
+        if np.abs(shares - last).max() < _TOLERANCE:
             break
         rest = np.array([_unexplained(f, c, shares) for f, c in zip(features, columns, strict=True)])
     count = len(grams)
     if count < 2:
         return shares / scale, np.zeros((len(scale), 0))
-    folds = np.array_split(np.arange(count), min(count, 100))
+    folds = np.array_split(np.arange(count), min(count, _MOST_FOLDS))
     left_out = np.array([_least_on_sphere(grams.sum(0) - grams[fold].sum(0) + idle, study.signed) for fold in folds])
     return shares / scale, ((left_out - left_out.mean(0)) * np.sqrt(1 - 1 / len(folds)) / scale).T

@@ -1,111 +1,108 @@
-"""From the TLS pilot to the MAP problem: freezing the model's scales, and finding its mode."""
+"""The MAP problem (the paper's eq:kkteiv): freezing the model's scales, and finding its mode."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from .._model.likelihood import NoiseState
+from .._demonstrator.whitening import NoiseState
 from .._model.noise import NoisePrior
 from .._model.parameters import support_bounds
-from .._model.study import Unknowns
-from .descent import descend
-from .fit import Fit
-from .objective import Candidate, Goal
-from .quadratic import Quadratic
-from .search import rescaled
+from .._model.reporting import LOOSE_SLACK
+from .._model.study import WarmStart
+from .._model.weights import normalized
+from .._types import Array, Float
+from .calibrate import calibrate, rescaled
+from .fit import SHARED, Fit
+from .search import Stage
 from .tilt import largest_shifts
-from .tracking import calibrate
 
-LOOSE_SLACK = 1.0
-"""From here on the tilt matters as much as the noise."""
-
-_GLS_STEPS = 8
+# At the mode a tilt may move the recordings this many times as far as a loose slack allows at the pilot.
+_FUNNEL = 2.0
+_INTEGRATED = Stage(steps=8, integrate_tilt=True)
+_LEAST_REFERENCE = 0.01  # the share that the weight `relative_to` starts from, if the pilot's is smaller
 
 
 class Pilot(NamedTuple):
-    """The TLS fit in the Bayesian model's coordinates, with the noise free of any misfit."""
+    """An exactly optimal fit in the Bayesian model's coordinates, with the noise free of any misfit."""
 
-    candidate: Candidate
-    noise_prior: NoisePrior
-    saddle: bool
+    fit: Fit
+    noise_prior: NoisePrior | None
 
 
 def freeze(fit: Fit) -> Pilot:
-    """Set the features' sizes, the tilt's scales and the default noise prior."""
-    study = fit.candidate.goal.study
-    goal, unknowns = rescaled(fit.candidate, calibrate(fit.candidate))
-    noise = study.noise.pure_error(fit.candidate.response.signals, fit.candidate.noise, study.fitted_count)
-    candidate = fit.candidate.moved_to(unknowns, goal).with_noise(noise)
+    """Set the features' sizes, the tilt's scales and the default noise prior, from the data."""
+    study = fit.study
+    goal, unknowns = rescaled(fit, calibrate(fit))
+    noise = study.noise.pure_error(fit.signals, fit.point.noise, study.fitted_count)
+    fit = fit.moved(unknowns=unknowns, goal=goal, noise=noise)
     # An input that is saturated, or that no sensor feels, keeps the bound that `calibrate` gave it.
-    tilt_scale = goal.calibration.tilt_scale / np.maximum(np.nan_to_num(largest_shifts(candidate)), 1.0)
+    tilt_scale = goal.calibration.tilt_scale / np.maximum(largest_shifts(fit), 1.0)
     goal = goal._replace(calibration=goal.calibration._replace(tilt_scale=tilt_scale))
-    frozen = Candidate(goal, unknowns, candidate.response, noise, candidate.whitener)
-    return Pilot(frozen, study.noise.prior(noise, study.priors.noise), fit.saddle)
+    return Pilot(replace(fit, goal=goal), study.noise.prior(noise, study.priors.noise))
 
 
-def find_mode(pilot: Pilot, slack: float, noise: NoiseState | None = None, hold: str = "") -> Fit:
-    """The paper's MAP problem, with the given noise or, without one, alternating with its estimate."""
-    start = pilot.candidate
-    goal = start.goal._replace(slack=slack, beliefs=start.goal.study.beliefs)
-    candidate = Candidate(goal, start.unknowns, start.response, start.noise, start.whitener)
-    if goal.study.beliefs.named:
-        # A prior may forbid the pilot's weights, or put them so far out that its curvature is no guide.
-        typical = candidate.moved_to(start.unknowns._replace(shares=_typical_shares(goal, start.unknowns.shares)))
-        candidate = min(candidate, typical, key=lambda option: option.value)
-    if noise is not None:
-        candidate = candidate.with_noise(noise)
-    if hold or slack < LOOSE_SLACK:
-        joint = Fit(*descend(candidate, hold=hold, learn_noise=noise is None), saddle=pilot.saddle)
-        # Even a small slack has a funnel where a weight that the data allow to vanish is all that holds an input.
-        collapsed = np.abs(joint.candidate.unknowns.shares) < 0.05 * np.abs(start.unknowns.shares)
-        if hold or not collapsed.any() or not slack * largest_shifts(joint.candidate).max() > 2 * LOOSE_SLACK:
-            return joint
-    return _given_shared(_without_funnel(candidate), noise is None, pilot)
+def moved_to(pilot: Pilot, start: WarmStart) -> Pilot:
+    """The pilot with its scales as they are, at other weights and parameters if those can be solved."""
+    fit = pilot.fit
+    moved = fit.moved(unknowns=fit.unknowns._replace(shares=fit.goal.calibration.shares(start.theta), free=start.free))
+    return pilot._replace(fit=moved) if moved.solved else pilot
 
 
-def tilt_mode(pilot: Pilot, slack: float, noise: NoiseState, shared: np.ndarray) -> Fit:
-    """The mode of the tilts and the starts, given the shares and the free parameters `shared`."""
-    start = pilot.candidate
-    shares, free = np.split(shared, [len(start.unknowns.shares)])
-    goal = start.goal._replace(slack=slack, beliefs=start.goal.study.beliefs)
-    unknowns = start.unknowns._replace(shares=shares / np.abs(shares).sum(), free=free)
-    return _given_shared(start.moved_to(unknowns, goal).with_noise(noise), False, pilot)
+def joint_mode(pilot: Pilot, slack: float, noise: NoiseState | None = None) -> Fit | None:
+    """The mode of the weights and the tilts together, with the given noise or alternating with its estimate.
 
-
-def _given_shared(candidate: Candidate, learn_noise: bool, pilot: Pilot) -> Fit:
-    found = descend(candidate, hold="shared", learn_noise=learn_noise)
-    return Fit(Quadratic(found.candidate), found.converged, pilot.saddle)
-
-
-def _without_funnel(candidate: Candidate) -> Candidate:
-    """The weights and parameters with the tilt integrated out, by iterated generalised least squares.
-
-    A joint mode runs to a cost with no curvature, where a tilt explains anything at no price. Steps taken
-    from zero tilt don't see that lure: to them the tilt is only more noise.
+    None where the tilt matters as much as the noise. That mode then lies far down a funnel, at a cost with no
+    curvature, where a tilt explains anything for free. The tilt must be integrated out instead.
     """
-    for _ in range(_GLS_STEPS):
-        model, start = Quadratic(candidate), candidate
-        step = model.step(0.0, walls=False).unknowns
-        for share in (0.7, 0.2, 0.05):
-            between = Unknowns(
-                *((1 - share) * old + share * new for old, new in zip(start.unknowns, step, strict=True))
-            )
-            trial = start.moved_to(between._replace(tilt=start.unknowns.tilt))
-            if np.isfinite(trial.value):
-                candidate = trial
-                break
-    return candidate
+    if slack >= LOOSE_SLACK:
+        return None
+    fit = _start(pilot, slack, noise).moved(Stage(learn_noise=noise is None))
+    return None if slack * largest_shifts(fit).max() > _FUNNEL * LOOSE_SLACK else fit
 
 
-def _typical_shares(goal: Goal, shares: np.ndarray) -> np.ndarray:
-    """`shares`, with each ratio that has a prior moved to that prior's middle."""
-    beliefs, scale = goal.study.beliefs, goal.calibration.weight_scale
-    theta = shares / scale
-    theta[beliefs.reference] = max(shares[beliefs.reference], 0.01) / scale[beliefs.reference]
+def central_fit(pilot: Pilot, slack: float, noise: NoiseState | None = None) -> Fit:
+    """The joint mode, or else the weights by generalised least squares with the tilts' mode given them."""
+    return joint_mode(pilot, slack, noise) or (
+        _start(pilot, slack, noise).moved(_INTEGRATED).moved(Stage(learn_noise=noise is None), frozen=SHARED)
+    )
+
+
+def mode_given(pilot: Pilot, slack: float, shared: Float[Array, " q+f"], noise: NoiseState | None = None) -> Fit:
+    """The mode of the tilts and the starts, given the shares and the free parameters."""
+    fit = pilot.fit
+    shares, free = np.split(shared, [len(fit.unknowns.shares)])
+    return fit.moved(
+        Stage(learn_noise=noise is None),
+        unknowns=fit.unknowns._replace(shares=normalized(shares), free=free),
+        goal=fit.goal._replace(slack=slack, with_priors=True),
+        noise=noise,
+        frozen=SHARED,
+    )
+
+
+def _start(pilot: Pilot, slack: float, noise: NoiseState | None) -> Fit:
+    """The pilot, with the MAP problem as its goal."""
+    fit = pilot.fit
+    goal, point = fit.goal._replace(slack=slack, with_priors=True), fit.point._replace(noise=noise or fit.point.noise)
+    fit = replace(fit, goal=goal, point=point)
+    if not fit.study.beliefs.named:
+        return fit
+    # The priors may rule out the pilot's weights.
+    typical = fit.moved(unknowns=fit.unknowns._replace(shares=_typical_shares(fit)))
+    return min(fit.moved(), typical, key=lambda option: option.value)
+
+
+def _typical_shares(fit: Fit) -> Float[Array, " q"]:
+    """The fit's shares, with each ratio that has a prior moved to that prior's middle."""
+    beliefs, calibration, shares = fit.study.beliefs, fit.goal.calibration, np.array(fit.unknowns.shares)
+    shares[beliefs.reference] = max(shares[beliefs.reference], _LEAST_REFERENCE)
+    theta = np.array(calibration.theta(shares))
     for prior, index in zip(beliefs.ratios, beliefs.named, strict=True):
         try:
-            middle = float(prior.icdf(0.5))
+            middle = float(np.asarray(prior.icdf(0.5)))
         except (NotImplementedError, ImportError):
+            assert prior.support is not None
             middle = float(np.clip(prior.support.feasible_like(1.0), *support_bounds(prior)))
         theta[index] = (middle if beliefs.signed[index] else max(middle, 0.0)) * theta[beliefs.reference]
-    return theta * scale / np.abs(theta * scale).sum()
+    return calibration.shares(theta)

@@ -1,193 +1,120 @@
-"""The objective of MAP and TLS, and its Gauss–Newton model.
+"""The objective of MAP (the paper's eq:kkteiv) and of TLS (eq:kktlspre).
 
-Given the unknowns, the forward solver meets the KKT conditions with the stationarity residual equal to
-the tilt. The paper's penalty on that residual is then ½‖tilt/slack‖², and a slack of zero makes it TLS.
+Given the unknowns, the demonstrator meets the KKT conditions with a stationarity residual equal to the tilt. The
+paper's penalty on that residual is then ½‖tilt/slack‖², and a slack of zero makes it TLS.
 """
 
-import math
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array
+from jax.flatten_util import ravel_pytree
 
 from .._control.problem import Problem
 from .._control.solver import Start
-from .._control.stages import Tracking
+from .._control.stages import Task, Tracking
+from .._data.arrays import strongly_typed
+from .._demonstrator.interface import Behaviour, Derivatives
+from .._demonstrator.whitening import Whitener
 from .._model import parameters
-from .._model.likelihood import (
-    NoiseState,
-    Whitener,
-    block_weights,
-    factorize,
-    log_likelihood,
-    residuals,
-    whiten,
-    whiten_transposed,
-)
-from .._model.priors import Beliefs, log_input_prior, log_ratio_prior
-from .._model.study import Calibration, Study, Unknowns
-from .._runtime import compiled
-from .response import Response, respond
+from .._model.covariance import NoiseRule
+from .._model.likelihood import log_likelihood
+from .._model.priors import log_input_prior, log_ratio_prior
+from .._model.study import Evidence, Unknowns
+from .._model.weights import Calibration
+from .._types import Array, Flag, Float, Scalar
+
+
+class Given(NamedTuple):
+    """What stays the same in all searches of a study."""
+
+    evidence: Evidence
+    noise_rule: NoiseRule
+    parameter_spread: Float[Array, " f"]  # under their priors
+    ratio_bounds: Float[Array, "bounds q"]  # rows a with a·θ ≥ 0, from the supports of the priors
 
 
 class Goal(NamedTuple):
     """One of the problems on the way to an estimate."""
 
-    study: Study
     calibration: Calibration
-    slack: float = 0.0
-    beliefs: Beliefs | None = None  # the priors on the weights and inputs, which TLS goes without
+    slack: Scalar = 0.0
+    with_priors: Flag = False  # whether the priors on the weights and the inputs count; TLS goes without
     tracking: Tracking | None = None  # relaxes optimality: the demonstrator is also pulled towards the data
 
 
-class PriorTerms(NamedTuple):
-    """The log prior, with its gradient and a positive curvature."""
+class Response(NamedTuple):
+    """The demonstrator at one value of the unknowns.
 
-    value: float
-    gradient: np.ndarray  # in the shares and the free parameters
-    curvature: np.ndarray
-    input_gradient: Any  # (T, R, m), or zero
-    input_curvature: Any
+    Derivatives have K columns: the shares, the free parameters, and then the task's own x0 in prior sds.
+    """
 
-
-@compiled
-def _prior_terms(problem: Problem, beliefs: Beliefs | None, scale: Array, vector: Array, inputs: Array) -> PriorTerms:
-    def shared(vector: Array) -> Array:
-        shares, free = jnp.split(vector, [len(scale)])
-        return parameters.log_prior(problem, free) + (log_ratio_prior(beliefs, shares / scale) if beliefs else 0.0)
-
-    value, gradient = jax.value_and_grad(shared)(vector)
-    if beliefs is None or beliefs.inputs is None:
-        return PriorTerms(value, gradient, -jax.hessian(shared)(vector), 0.0, 0.0)
-    own, slope = jax.value_and_grad(log_input_prior, 1)(beliefs, inputs)
-    # Row sums of the Hessian: exact for independent entries, and the search corrects for the rest.
-    _, bend = jax.jvp(lambda u: jax.grad(log_input_prior, 1)(beliefs, u), (inputs,), (jnp.ones_like(inputs),))
-    return PriorTerms(value + own, gradient, -jax.hessian(shared)(vector), slope, jnp.abs(bend))
-
-
-@dataclass(frozen=True, eq=False)
-class Candidate:
-    """Values of the unknowns and of the noise, with the forward solutions there."""
-
-    goal: Goal
-    unknowns: Unknowns
-    response: Response
-    noise: NoiseState
-    whitener: Whitener
-
-    @classmethod
-    def at(cls, goal: Goal, unknowns: Unknowns, starts: Start, noise: NoiseState) -> "Candidate":
-        response = respond(goal.study, goal.calibration, unknowns, starts, goal.tracking)
-        return cls(goal, unknowns, response, noise, factorize(goal.study.noise.grouped, noise))
-
-    def moved_to(self, unknowns: Unknowns, goal: Goal | None = None) -> "Candidate":
-        """Solve again, from these solutions and so on their branch."""
-        goal = goal or self.goal
-        response = respond(goal.study, goal.calibration, unknowns, self.response.start, goal.tracking)
-        return Candidate(goal, unknowns, response, self.noise, self.whitener)
-
-    def with_noise(self, noise: NoiseState) -> "Candidate":
-        return Candidate(
-            self.goal, self.unknowns, self.response, noise, factorize(self.goal.study.noise.grouped, noise)
-        )
+    behaviour: Behaviour
+    derivatives: Derivatives
 
     @property
-    def solved(self) -> bool:
-        return bool(self.response.converged.all())
+    def solved(self) -> Flag:
+        return self.behaviour.converged.all()
 
     @property
-    def theta(self) -> np.ndarray:
-        return self.goal.calibration.theta(self.unknowns.shares)
-
-    @cached_property
-    def errors(self) -> np.ndarray:
-        return residuals(self.goal.study.noise.grouped, self.response.signals)
-
-    @cached_property
-    def start_offset(self) -> np.ndarray:
-        """(T, start_count): the unknown part of x0, in standard deviations of its prior."""
-        study, calibration = self.goal.study, self.goal.calibration
-        offset = study.unknown_start * (self.unknowns.x0 - calibration.start_centre) / calibration.start_spread
-        return offset[:, : study.start_count]
-
-    @cached_property
-    def prior(self) -> PriorTerms:
-        study, beliefs = self.goal.study, self.goal.beliefs
-        vector = np.concatenate([self.unknowns.shares, self.unknowns.free])
-        if not self.unknowns.free.size and (beliefs is None or (not beliefs.named and beliefs.inputs is None)):
-            return PriorTerms(0.0, np.zeros(len(vector)), np.zeros((len(vector),) * 2), 0.0, 0.0)
-        inputs = self.response.signals[:, :, : len(study.problem.inputs)]
-        terms = _prior_terms(study.problem, beliefs, self.goal.calibration.weight_scale, vector, inputs)
-        value, gradient, curvature, *rest = (np.asarray(part) for part in terms)
-        if not np.isfinite(value + gradient.sum() + curvature.sum()):
-            return PriorTerms(-np.inf, np.zeros_like(gradient), np.zeros_like(curvature), 0.0, 0.0)
-        size = np.concatenate([np.ones(len(study.signed)), study.parameter_prior.spread])
-        strength, axes = np.linalg.eigh(curvature * size * size[:, None])
-        return PriorTerms(float(value), gradient, (axes * np.abs(strength)) @ axes.T / size / size[:, None], *rest)
-
-    @cached_property
-    def value(self) -> float:
-        """The negative log posterior; infinite if a solve failed."""
-        if not self.solved:
-            return np.inf
-        fit = log_likelihood(self.goal.study.noise.grouped, self.whitener, self.errors).sum()
-        penalty = ((self.unknowns.tilt / self.goal.slack) ** 2).sum() if self.goal.slack else 0.0
-        return float((penalty + (self.start_offset**2).sum()) / 2 - fit - self.prior.value)
-
-    @cached_property
-    def _weights(self) -> tuple[np.ndarray, np.ndarray, float]:
-        observations = self.goal.study.noise.grouped
-        white = whiten(observations, self.whitener, self.errors)
-        weights, real = block_weights(observations, white)
-        return white, weights[:, :, None, None], real
-
-    @property
-    def unexplained(self) -> float:
-        """Half the weighted sum of the groups' squared residuals."""
-        white, weights, _ = self._weights
-        return float((weights * white**2).sum() / 2)
-
-    @property
-    def real_curvature(self) -> float:
-        """The share of `resist` that is curvature of the likelihood; below one for heavy tails."""
-        return self._weights[2]
-
-    def _as_forces(self, white: np.ndarray) -> np.ndarray:
-        study = self.goal.study
-        by_group = whiten_transposed(study.noise.grouped, self.whitener, self._weights[1] * white)
-        forces = np.zeros((*self.response.signals.shape, white.shape[-1]))
-        by_task = by_group if len(by_group) == len(forces) else study.recordings.by_task(by_group)
-        forces[:, :, study.recordings.channels] = by_task
-        return forces
-
-    @cached_property
-    def attraction(self) -> np.ndarray:
-        """(T, R, signals, 1): minus the gradient of the objective in the signals."""
-        forces = self._as_forces(self._weights[0])
-        forces[:, :, : len(self.goal.study.problem.inputs), 0] += self.prior.input_gradient
-        return forces
-
-    def resist(self, motion: np.ndarray) -> np.ndarray:
-        """The objective's Gauss–Newton Hessian in the signals, times `motion` (T, R, signals, columns)."""
-        observations, m = self.goal.study.noise.grouped, len(self.goal.study.problem.inputs)
-        seen = motion[:, :, observations.channels][observations.owner]
-        forces = self._as_forces(whiten(observations, self.whitener, seen))
-        if np.ndim(self.prior.input_curvature):
-            forces[:, :, :m] += self.prior.input_curvature[..., None] * motion[:, :, :m]
-        return forces
+    def active(self) -> Array:
+        """(T, R, limits): the active set."""
+        return self.behaviour.system.stiffness > 0
 
 
-def effects(candidate: Candidate) -> np.ndarray:
-    """(q,): by how many standard errors each share moves the recordings, per unit."""
-    jacobian = candidate.response.jacobian[..., : len(candidate.unknowns.shares)]
-    return np.sqrt(np.abs((jacobian * candidate.resist(jacobian)).sum((0, 1, 2))))
+def respond(problem: Problem, evidence: Evidence, goal: Goal, unknowns: Unknowns, start: Start) -> Response:
+    """Solve all tasks from `start`. If one fails, there are no derivatives, and so no information."""
+    calibration, starts = goal.calibration, evidence.unknown_start.shape[1]
+    q, count = len(unknowns.shares), len(unknowns.x0)
+
+    def tasks_at(vector: Array) -> Task:
+        shares, free, shift = jnp.split(vector, [q, len(vector) - starts])
+        x0 = evidence.shifted_start(calibration, unknowns.x0, jnp.broadcast_to(shift, (count, starts)))
+        constants = parameters.constrain(problem, free)
+        return evidence.tasks(calibration, shares, constants, x0, unknowns.tilt, goal.tracking)
+
+    def varied(vector: Array) -> Array:
+        tasks = tasks_at(vector)
+        return jax.vmap(lambda *row: ravel_pytree(row)[0])(tasks.theta, tasks.parameters, tasks.x0[:, :starts])
+
+    vector = jnp.concatenate([unknowns.shares, unknowns.free, jnp.zeros(starts)])
+    behaviour, found = evidence.demonstrator.respond(problem, tasks_at(vector), start, starts > 0)
+    converged = behaviour.converged & jnp.isfinite(found.jacobian.sum((1, 2, 3)))
+    chain = jax.jacfwd(varied)(vector)
+
+    def in_unknowns(columns: Array) -> Array:
+        return jnp.where(converged.all(), jnp.einsum("trsa,tab->trsb", columns, chain), 0.0)
+
+    signals = jnp.where(jnp.isfinite(behaviour.signals), behaviour.signals, 0.0)
+    response = Response(
+        behaviour._replace(signals=signals, converged=converged),
+        found._replace(jacobian=in_unknowns(found.jacobian), margin_jacobian=in_unknowns(found.margin_jacobian)),
+    )
+    return jax.tree.map(strongly_typed, response)
 
 
-def inner(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """(T, a, b): each task's inner products of the columns of (T, ..., a) and (T, ..., b)."""
-    size = math.prod(left.shape[1:-1])
-    return left.reshape(len(left), size, left.shape[-1]).mT @ right.reshape(len(right), size, right.shape[-1])
+def log_shared_prior(problem: Problem, evidence: Evidence, goal: Goal, shared: Float[Array, " q+f"]) -> Array:
+    """The log prior of the weights' ratios and the free parameters."""
+    shares, free = jnp.split(shared, [len(evidence.beliefs.signed)])
+    total = parameters.log_prior(problem, free)
+    if not evidence.beliefs.named:
+        return total
+    theta = shares / goal.calibration.weight_scale
+    return total + jax.lax.cond(goal.with_priors, lambda: log_ratio_prior(evidence.beliefs, theta), lambda: 0.0)
+
+
+def negative_log_posterior(
+    problem: Problem, evidence: Evidence, goal: Goal, unknowns: Unknowns, response: Response, whitener: Whitener
+) -> Array:
+    """The paper's P(U, β | Σ_U), up to a constant; infinite if a solve failed.
+
+    Its terms are those of the NumPyro model's sites. In expectation its first two are those of eq:lastcost.
+    """
+    observations, signals = evidence.observations, response.behaviour.signals
+    fit = log_likelihood(observations, evidence.demonstrator.residuals(observations, whitener, signals)).sum()
+    tilt = unknowns.tilt / jnp.where(goal.slack > 0, goal.slack, 1.0)
+    squares = (tilt**2).sum() + (evidence.start_offset(goal.calibration, unknowns.x0) ** 2).sum()
+    prior = log_shared_prior(problem, evidence, goal, jnp.concatenate([unknowns.shares, unknowns.free]))
+    prior += jnp.where(goal.with_priors, log_input_prior(evidence.beliefs, signals[:, :, : tilt.shape[2]]), 0.0)
+    value = squares / 2 - fit - prior
+    return jnp.where(response.solved & jnp.isfinite(value), value, jnp.inf)

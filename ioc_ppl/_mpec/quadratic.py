@@ -1,205 +1,114 @@
-"""The Gauss–Newton model around a candidate, and its minimum under linear bounds.
-
-A step is one vector: the shared unknowns (a move within Σ|w| = 1, then the free parameters), followed
-by each task's x0. The tilts and the starts are eliminated task by task, so work is linear in the tasks.
-"""
+"""The Gauss–Newton model of the objective, with each task's tilt eliminated."""
 
 from typing import NamedTuple
 
-import numpy as np
+import jax
+import jax.numpy as jnp
+from jax import lax
 
-from .._model.parameters import support_bounds
-from .._model.priors import SHARE_SPREAD
+from .._control.problem import Problem
+from .._data.arrays import diagonal, inner
+from .._demonstrator.tilt import TiltResponse, conjugate_gradients
+from .._demonstrator.whitening import Whitener
+from .._model.least_squares import LeastSquares
+from .._model.likelihood import block_weights, curvature_share
+from .._model.priors import log_input_prior
 from .._model.study import Unknowns
-from .objective import Candidate, inner
-from .tilt import displace_transposed, solve_tilt
+from .._types import Array, Float, Scalar
+from .objective import Given, Goal, Response, log_shared_prior
 
-# A step that is stopped at a change of the active set goes this many standard errors beyond it, so that
-# the next model is that of the other side.
-_OVERSHOOT = 1e-6
-_NEAR_KINK = 0.6  # standard errors
-_MOST_BOUNDS = 60
+# Relative. The tilt's part is subtracted from the information, which at a large slack it nearly cancels.
+_CG_TOLERANCE = 1e-7
 
 
-class Step(NamedTuple):
-    unknowns: Unknowns
-    gain: float  # the predicted fall of the objective
-    crossings: int  # how many limits are predicted to enter or leave the active set
+class Quadratic(NamedTuple):
+    """The objective falls by descent·step − ½ stepᵀ·information·step, with the priors' like terms added.
 
-
-def tangent_basis(shares: np.ndarray) -> np.ndarray:
-    """(q, q − 1): moves of one share each, with the largest making up the sum."""
-    largest, signs = np.argmax(np.abs(shares)), np.where(shares < 0, -1.0, 1.0)
-    basis = np.eye(len(shares))
-    basis[largest] = -signs * signs[largest]
-    return basis[:, np.arange(len(shares)) != largest]
-
-
-class Quadratic:
-    """The model. `hold` names what stays put: "shares", or "shared" for the parameters too.
-
-    Attributes:
-        basis: (q + parameters, d), the shared coordinates' directions.
-        lift: the same with a task's x0 appended, to multiply a Jacobian with.
-        spread: (d,), their sizes under the prior.
-        information: (T, d + starts, d + starts), of each task's data, with its tilt eliminated.
+    Its K coordinates are those of a `Response`: S = q + f shared ones, and then the task's own x0.
     """
 
-    def __init__(self, candidate: Candidate, hold: str = "") -> None:
-        self.candidate = candidate
-        study, unknowns = candidate.goal.study, candidate.unknowns
-        q, free, starts = len(unknowns.shares), len(unknowns.free), study.start_count
-        moves = tangent_basis(unknowns.shares)[:, : 0 if hold else None]
-        moving = 0 if hold == "shared" else free
-        self.size = moves.shape[1] + moving
-        self.lift = np.zeros((q + free + starts, self.size + starts))
-        self.lift[:q, : moves.shape[1]] = moves
-        self.lift[q : q + moving, moves.shape[1] : self.size] = np.eye(moving)
-        self.lift[q + free :, self.size :] = np.diag(candidate.goal.calibration.start_spread[:starts])
-        self.basis = self.lift[: q + free, : self.size]
-        self.spread = np.concatenate([np.full(moves.shape[1], SHARE_SPREAD), study.parameter_prior.spread[:moving]])
-
-        jacobian = candidate.response.jacobian @ self.lift
-        forces = np.concatenate([candidate.resist(jacobian), candidate.attraction], axis=-1)
-        products = inner(jacobian, forces)
-        self._bounds, self._margin_slopes = share_bounds(candidate), candidate.response.margin_jacobian @ self.lift
-        self.ridge, self._tilt_gain = None, 0.0
-        if slack := candidate.goal.slack:
-            coupling = displace_transposed(candidate, forces)
-            coupling[..., -1] -= unknowns.tilt / slack**2
-            self.ridge = solve_tilt(candidate, slack**-2, coupling)
-            taken = inner(coupling, self.ridge)
-            products, self._tilt_gain = products - taken[:, :-1], taken[:, -1, -1].sum() / 2
-        self.information, descent = products[..., :-1], products[..., -1]
-        self.prior_curvature = self.basis.T @ candidate.prior.curvature @ self.basis
-        shared = descent[:, : self.size].sum(0) + candidate.prior.gradient @ self.basis
-        self.descent = np.concatenate([shared, (descent[:, self.size :] - candidate.start_offset).ravel()])
-
-    def _solve(self, damping: float, right: np.ndarray) -> np.ndarray:
-        """The damped Hessian's inverse, times the columns of `right`."""
-        d, information = self.size, self.information
-        matrix = information[:, :d, :d].sum(0) + self.prior_curvature
-        # Damping in the prior's own sizes holds back the directions that the data say least about.
-        matrix = matrix + np.diag((1e-3 + damping) / self.spread**2 + (1e-13 + 1e-3 * damping) * matrix.diagonal())
-        if len(right) == d:
-            return _balanced_solve(matrix, right)
-        starts = information.shape[1] - d
-        own = information[:, d:, d:] * (1 + (1e-13 + 1e-3 * damping) * np.eye(starts))
-        inverse, coupling = np.linalg.inv(own + (1 + 1e2 * damping) * np.eye(starts)), information[:, :d, d:]
-        local = inverse @ right[d:].reshape(len(own), starts, -1)
-        schur = matrix - (coupling @ inverse @ coupling.mT).sum(0)
-        shared = _balanced_solve(schur, right[:d] - (coupling @ local).sum(0))
-        return np.vstack([shared, (local - inverse @ coupling.mT @ shared).reshape(-1, right.shape[1])])
-
-    def _by_task(self, step: np.ndarray) -> np.ndarray:
-        count = len(self.information)
-        if count == 1:
-            return step[None]
-        return np.hstack([step[None, : self.size].repeat(count, axis=0), step[self.size :].reshape(count, -1)])
-
-    def step(self, damping: float, walls: bool) -> Step:
-        """The minimum within the weights' bounds and, with `walls`, within the present active set."""
-        candidate, response = self.candidate, self.candidate.response
-        shares, d = candidate.unknowns.shares, self.size
-        bounds = self._bounds
-        normals, room = bounds @ self.basis[: len(shares)], np.maximum(bounds @ shares, 0.0)
-        margin_slopes = self._margin_slopes
-        step = free_step = self._solve(damping, self.descent[:, None])[:, 0]
-        held: list[tuple[int, ...]] = []  # (bound,) or (task, row, limit)
-        pushes = np.zeros(0)
-        while True:
-            margins = response.margins + (margin_slopes @ self._by_task(step)[:, None, :, None])[..., 0]
-            crossed = (margins < 0) & (response.margins > margins)
-            broken: list[tuple[int, ...]] = [(int(i),) for i in np.flatnonzero(room + normals @ step[:d] < 0)]
-            broken += [tuple(index) for index in np.argwhere(crossed)] if walls else []
-            new = [index for index in broken if index not in held][: _MOST_BOUNDS + len(bounds) - len(held)]
-            if not new:
-                break
-            held += new
-            rows, offsets = np.zeros((len(held), len(step))), np.zeros(len(held))
-            for i, index in enumerate(held):
-                if len(index) == 1:
-                    rows[i, :d], offsets[i] = normals[index], room[index]
-                else:
-                    rows[i, :d], offsets[i] = margin_slopes[index][:d], response.margins[index]
-                    rows[i, d:].reshape(len(margins), -1)[index[0]] = margin_slopes[index][d:]
-            beyond = _OVERSHOOT * np.array([len(index) > 1 for index in held])
-            step, pushes = _project(free_step, rows, offsets, beyond, self._solve(damping, rows.T))
-        zeroed = [index[0] for index, push in zip(held, pushes, strict=True) if len(index) == 1 and push > 0]
-        return Step(self.unknowns_after(step, damping, bounds[zeroed]), self._gain(step, damping), int(crossed.sum()))
-
-    def across_nearest_kink(self) -> Unknowns | None:
-        """A point just beyond a nearby change of the active set, behind which a lower minimum may hide.
-
-        None if there is no such change, or if there are so many that the objective is as good as smooth.
-        """
-        slopes, margins = self._margin_slopes[..., : self.size], self.candidate.response.margins
-        shared = np.eye(len(self.descent), self.size)
-        yielding = self._solve(0.0, shared)
-        swing = np.sqrt(np.abs((slopes @ yielding[: self.size] * slopes).sum(-1)))
-        distance = np.where(swing > 0, margins / np.maximum(swing, 1e-300), np.inf)
-        near = (distance > 1e-4) & (distance < _NEAR_KINK)
-        if not 0 < near.sum() <= 3:
-            return None
-        index = np.unravel_index(np.where(near, distance, np.inf).argmin(), distance.shape)
-        step = -(distance[index] + _NEAR_KINK) * yielding @ slopes[index] / swing[index]
-        return self.unknowns_after(step, 0.0, self._bounds[:0])
-
-    def _gain(self, step: np.ndarray, damping: float) -> float:
-        each, shared = self._by_task(step), step[: self.size]
-        bend = (each[:, None] @ self.information @ each[..., None]).sum() + shared @ self.prior_curvature @ shared
-        return float(
-            self.descent @ step - (bend + (step[self.size :] ** 2).sum()) / 2 + self._tilt_gain / (1 + damping)
-        )
-
-    def unknowns_after(self, step: np.ndarray, damping: float, reached: np.ndarray) -> Unknowns:
-        """Take a step. A weight whose bound of zero is among `reached` becomes exactly zero."""
-        now, study = self.candidate.unknowns, self.candidate.goal.study
-        q, each = len(now.shares), self._by_task(step)
-        change = each @ self.lift.T
-        shares = now.shares + change[0, :q]
-        shares = np.where(study.signed, shares, np.maximum(shares, 0.0))
-        shares[reached[np.count_nonzero(reached, axis=1) == 1].argmax(1)] = 0.0
-        x0, tilt = now.x0.copy(), now.tilt
-        x0[:, : study.start_count] += change[:, len(self.basis) :] * study.unknown_start[:, : study.start_count]
-        if self.ridge is not None:
-            tilt = tilt + self.ridge[..., -1] / (1 + damping) - (self.ridge[..., :-1] * each[:, None, None]).sum(-1)
-        total = np.abs(shares).sum() or 1.0
-        return Unknowns(shares / total, now.free + change[0, q : len(self.basis)], x0, tilt)
+    information: Float[Array, "T K K"]  # of each task's data
+    descent: Float[Array, "T K"]  # minus the gradient, with that of the prior on x0
+    prior_curvature: Float[Array, "S S"]  # made positive
+    prior_gradient: Float[Array, " S"]  # of the log prior
+    tilt_steps: Float[Array, "T R m K+1"]  # the best tilt falls by the first K for each unit, and rises by the last
+    tilt_gain: Scalar  # how far the objective falls by the tilt alone
+    effects: Float[Array, " q"]  # by how many standard errors each share moves the recordings, for each unit
+    unexplained: Scalar  # half the weighted sum of the groups' squared residuals
+    curvature_share: Scalar  # the part of `information` that is the likelihood's real curvature
+    weights: Float[Array, "G blocks"]  # of the blocks in the least squares
+    input_gradient: Float[Array, "T R m"] | None  # of the log prior on the inputs, if there is one
+    input_curvature: Float[Array, "T R m"] | None
 
 
-def share_bounds(candidate: Candidate) -> np.ndarray:
-    """Rows a with a·shares ≥ 0: the signs, and the supports of the priors on ratios."""
-    goal = candidate.goal
-    unit = np.eye(len(goal.study.signed))
-    rows = list(unit[~goal.study.signed])
-    if goal.beliefs is not None:
-        thetas = unit / goal.calibration.weight_scale
-        for prior, index in zip(goal.beliefs.ratios, goal.beliefs.named, strict=True):
-            for side, bound in zip((1, -1), support_bounds(prior), strict=True):
-                if np.isfinite(bound) and (bound or goal.study.signed[index]):
-                    inside = bound + side * 1e-9 * abs(bound)
-                    rows.append(side * (thetas[index] - inside * thetas[goal.beliefs.reference]))
-    return np.array(rows).reshape(-1, len(unit))
+def tilt_response(given: Given, goal: Goal, response: Response) -> TiltResponse:
+    system, sensors = response.behaviour.system, response.derivatives.sensors
+    return TiltResponse(system, sensors, given.evidence.horizon, goal.calibration.tilt_scale)
 
 
-def _balanced_solve(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
-    size = np.sqrt(np.abs(matrix.diagonal()))[:, None] + 1e-150
-    return np.linalg.solve(matrix / size / size.T, right / size) / size
+def linearize(
+    problem: Problem, given: Given, goal: Goal, unknowns: Unknowns, response: Response, whitener: Whitener
+) -> Quadratic:
+    """The model around these unknowns."""
+    evidence, signals, jacobian = given.evidence, response.behaviour.signals, response.derivatives.jacobian
+    observations, q = evidence.observations, len(unknowns.shares)
+    residuals = evidence.demonstrator.residuals(observations, whitener, signals).residuals
+    weights = block_weights(observations, residuals)
+    input_gradient, input_curvature = _input_prior_terms(given, goal, signals[:, :, : len(problem.inputs)])
+    squares = LeastSquares(evidence.demonstrator, observations, whitener, weights, input_curvature)
+    columns = squares.with_residuals(jacobian, residuals, input_gradient)
+    products = squares.products(columns)
+    effects = jnp.sqrt(diagonal(products[:, :q, :q]).sum(0))
+
+    def eliminate_tilt() -> tuple[Array, Array]:
+        tilts, slack = tilt_response(given, goal, response), goal.slack
+        coupling = tilts.displace_transposed(squares.forces(columns))
+        coupling -= (jnp.arange(coupling.shape[-1]) == jacobian.shape[-1]) * unknowns.tilt[..., None] / slack**2
+        tolerance = _CG_TOLERANCE * jnp.sqrt((coupling**2).sum((1, 2), keepdims=True))
+        steps = conjugate_gradients(lambda y: y / slack**2 + squares.tilt_information(tilts, y), coupling, tolerance)
+        return steps, inner(coupling, steps)
+
+    untilted = jnp.zeros((*unknowns.tilt.shape, products.shape[1])), jnp.zeros_like(products)
+    steps, taken = lax.cond((goal.slack > 0) & response.solved, eliminate_tilt, lambda: untilted)
+    products = (products - taken)[:, :-1]
+    offset = evidence.start_offset(goal.calibration, unknowns.x0)
+    descent = products[..., -1] - jnp.pad(offset, ((0, 0), (q + len(unknowns.free), 0)))
+    return Quadratic(
+        products[..., :-1],
+        descent,
+        *_shared_prior_terms(problem, given, goal, unknowns),
+        tilt_steps=steps,
+        tilt_gain=taken[:, -1, -1].sum() / 2,
+        effects=effects,
+        unexplained=(weights[..., None] * residuals**2).sum() / 2,
+        curvature_share=jnp.asarray(curvature_share(observations, residuals), float),
+        weights=weights,
+        input_gradient=input_gradient,
+        input_curvature=input_curvature,
+    )
 
 
-def _project(
-    step: np.ndarray, rows: np.ndarray, offsets: np.ndarray, beyond: np.ndarray, yielding: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The point nearest `step` with offsets + rows·point ≥ −beyond standard errors, and the multipliers."""
-    from scipy.optimize import nnls
+def _finite_or_zero(values: Array) -> Array:
+    return jnp.where(jnp.isfinite(values).all(), values, 0.0)
 
-    gram = rows @ yielding
-    size = np.sqrt(np.maximum(gram.diagonal(), 1e-100))
-    lacking = -(offsets + rows @ step) / size - beyond
-    if not np.abs(lacking).max() < 1e30:  # A bound that the step can't act on.
-        return step, np.zeros(len(rows))
-    strength, axes = np.linalg.eigh(gram / size / size[:, None])
-    root = np.sqrt(np.maximum(strength, 0.0) + 1e-13)
-    pushes, _ = nnls(root[:, None] * axes.T, axes.T @ lacking / root, maxiter=100 * len(rows))
-    return step + yielding @ (pushes / size), pushes
+
+def _shared_prior_terms(problem: Problem, given: Given, goal: Goal, unknowns: Unknowns) -> tuple[Array, Array]:
+    """The log prior's curvature, with each eigenvalue made positive, and its gradient."""
+    shared = jnp.concatenate([unknowns.shares, unknowns.free])
+    if not unknowns.free.size and not given.evidence.beliefs.named:
+        return jnp.zeros((len(shared), len(shared))), jnp.zeros_like(shared)
+    slope = jax.grad(lambda shared: log_shared_prior(problem, given.evidence, goal, shared))
+    hessian, gradient = jax.jacfwd(lambda shared: (slope(shared),) * 2, has_aux=True)(shared)
+    size = jnp.concatenate([jnp.ones_like(unknowns.shares), given.parameter_spread])
+    eigenvalues, axes = jnp.linalg.eigh(_finite_or_zero(hessian) * size * size[:, None])
+    return (axes * jnp.abs(eigenvalues)) @ axes.T / size / size[:, None], _finite_or_zero(gradient)
+
+
+def _input_prior_terms(given: Given, goal: Goal, inputs: Float[Array, "T R m"]) -> tuple[Array | None, Array | None]:
+    """The gradient of the log prior on the inputs, and a diagonal curvature."""
+    beliefs = given.evidence.beliefs
+    if beliefs.inputs is None:
+        return None, None
+    # Row sums of the Hessian: exact for independent entries, and the search corrects for the rest.
+    slope, bend = jax.jvp(jax.grad(lambda u: log_input_prior(beliefs, u)), (inputs,), (jnp.ones_like(inputs),))
+    return goal.with_priors * _finite_or_zero(slope), goal.with_priors * _finite_or_zero(jnp.abs(bend))

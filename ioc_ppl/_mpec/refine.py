@@ -1,34 +1,95 @@
 """Second looks at a fit, for the minima that a smooth search can't reach."""
 
-from .descent import descend
-from .fit import Fit
-from .tracking import with_limits_reached
+from dataclasses import replace
+
+import numpy as np
+
+from .._data.arrays import TINY
+from .._model.study import Unknowns
+from .fit import NOTHING, Fit, Frozen, Mpec
+from .search import Stage
+from .tangent import damp, take_step
+
+EXACT = Stage(learn_noise=True)
+"""The exact problem, alternating with the estimate of the noise."""
+
+# A lower minimum may hide behind a kink that lies within these many standard errors; a nearer one is the minimum's
+# own. Among more than a few such kinks the objective is as good as smooth.
+_NEAR_KINK = (1e-4, 0.6)
+_FEW_KINKS = 3
+_GLANCE = Stage(steps=3, rough=1e-3)
+_LOWER = 1e-6  # in log density
+# An unknown limit is drawn in until it binds for an eighth of the time, but no further than five prior sds.
+_BINDING_SHARE = 1 / 8
+_FARTHEST = 5.0
+_TIGHTENINGS = 8
+
+
+def with_limits_reached(fit: Fit) -> Fit:
+    """`fit`, with each unknown limit drawn in until it binds for a part of the time.
+
+    A limit that is too loose has no effect, so no search would move it.
+    """
+    prior, q, derivatives = fit.study.parameter_prior, len(fit.unknowns.shares), fit.response.derivatives
+    slopes, effect = (
+        part[..., q : q + len(prior.centre)] for part in (derivatives.margin_jacobian, derivatives.jacobian)
+    )
+    loose = np.flatnonzero(slopes.any((0, 1, 2)) & ~effect.any((0, 1, 2)))
+    for _ in range(_TIGHTENINGS if loose.size else 0):
+        derivatives, active, free = fit.response.derivatives, fit.response.active, np.array(fit.unknowns.free)
+        for index in loose:
+            own = slopes[..., index] != 0
+            slope = derivatives.margin_jacobian[..., q + index] * (own & ~active)
+            wanting = int(_BINDING_SHARE * own.sum()) + 1 - (own & active).sum()
+            if wanting > 0 and slope.any():
+                reaches = -derivatives.margins[slope != 0] / slope[slope != 0]
+                free[index] += reaches[np.argsort(np.abs(reaches))[min(wanting, len(reaches) - 1)]]
+        free = np.clip(free, prior.centre - _FARTHEST * prior.spread, prior.centre + _FARTHEST * prior.spread)
+        if np.array_equal(free, fit.unknowns.free):
+            break
+        tighter = fit.moved(unknowns=fit.unknowns._replace(free=free))
+        if not tighter.solved:
+            break
+        fit = tighter
+    return fit
 
 
 def within_limits(fit: Fit) -> Fit:
     """The better of `fit` and the fit in which each unknown limit binds."""
-    tight = with_limits_reached(fit.candidate)
-    if tight is fit.candidate:
+    tight = with_limits_reached(fit)
+    if tight is fit:
         return fit
-    other = Fit(*descend(tight, learn_noise=True), saddle=fit.saddle)
+    other = tight.moved(EXACT)
     return other if other.beats(fit) else fit
 
 
 def past_kinks(fit: Fit) -> Fit:
     """The better of `fit` and the minimum beyond the nearest change of the active set."""
-    beyond = fit.model.across_nearest_kink() if fit.converged else None
+    beyond = _across_nearest_kink(fit) if fit.converged else None
     if beyond is None:
         return fit
-    other = descend(fit.candidate.moved_to(beyond), rough=1e-3, iterations=3).candidate
-    if not other.value < fit.candidate.value - 1e-6:
-        return fit
-    return Fit(*descend(other, learn_noise=True), saddle=fit.saddle)
+    other = fit.moved(_GLANCE, unknowns=beyond)
+    return other.moved(EXACT) if other.value < fit.value - _LOWER else fit
 
 
-def robust(fit: Fit, hold: str = "") -> Fit:
-    """Refit AR(1) noise with heavy tails, now that a first fit shows where the outliers are."""
-    candidate, model = fit.candidate, fit.candidate.goal.study.noise
-    if not (model.options.autocorrelated and model.options.heavy_tails and candidate.solved):
+def _across_nearest_kink(fit: Fit) -> Unknowns | None:
+    model, derivatives = fit.tangent, fit.response.derivatives
+    slopes = derivatives.margin_jacobian @ model.lift[:, : model.size]
+    covariance = damp(model, 0.0, np.zeros(model.size, bool)).solve(np.eye(len(model.descent), model.size))
+    sd = np.sqrt(np.abs((slopes @ covariance[: model.size] * slopes).sum(-1)))
+    distance = np.where(sd > 0, derivatives.margins / (sd + TINY), np.inf)
+    near = (distance > _NEAR_KINK[0]) & (distance < _NEAR_KINK[1])
+    if not 0 < near.sum() <= _FEW_KINKS:
+        return None
+    index = np.unravel_index(np.where(near, distance, np.inf).argmin(), distance.shape)
+    step = -(distance[index] + _NEAR_KINK[1]) * covariance @ slopes[index] / sd[index]
+    return take_step(fit.mpec.given, fit.goal, fit.unknowns, fit.quadratic, model.by_task(step) @ model.lift.T)
+
+
+def past_outliers(fit: Fit, frozen: Frozen = NOTHING, refit: bool = True) -> Fit:
+    """The fit with AR(1) noise that skips the outliers which it shows, if the noise also has heavy tails."""
+    noise = fit.study.noise
+    if not (noise.options.autocorrelated and noise.options.heavy_tails and fit.solved):
         return fit
-    model.skip_outliers(candidate.response.signals)
-    return Fit(*descend(candidate.with_noise(candidate.noise), hold=hold, learn_noise=True), saddle=fit.saddle)
+    mpec = Mpec(fit.study.with_noise(noise.skipping_outliers(fit.signals)))
+    return replace(fit, mpec=mpec).moved(*[EXACT] * refit, frozen=frozen)

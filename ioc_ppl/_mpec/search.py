@@ -1,132 +1,228 @@
-"""The TLS estimate from no knowledge of the weights: the schedule of relaxations, and other starts.
+"""The search for MAP (the paper's eq:kkteiv) and TLS (eq:kktlspre), as pure functions under one loop.
 
-The demonstrator of a relaxed problem also pays for straying from the recordings. That keeps every
-forward solve on the demonstrated branch and away from plateaus where the inputs saturate, and its
-optimum is close to inverse KKT's. The schedule takes that pull to zero, where optimality is exact.
+It follows a schedule of stages. In a relaxed stage the demonstrator also pays for straying from the recordings,
+which keeps every forward solve on the demonstrated branch and away from plateaus where the inputs saturate. The
+schedule takes that penalty to zero, where optimality is exact. Within a stage, Levenberg–Marquardt steps alternate
+with the estimate of Σ_U. Every pass solves at one point only, so the forward solver is traced and compiled once.
 """
 
-from collections.abc import Iterator
-from typing import NamedTuple
+import enum
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple, TypeVar
 
-import numpy as np
+import jax
+import jax.numpy as jnp
+from jax import lax
 
-from .._control.solver import cold_start
+from .._control.problem import Problem
+from .._control.solver import Start
 from .._control.stages import Tracking
-from .._model.study import Calibration, Study, Unknowns
-from .descent import descend
-from .fit import Fit
-from .objective import Candidate, Goal
-from .refine import past_kinks, robust, within_limits
-from .tracking import as_variables, calibrate, settling_start, track, with_limits_reached
+from .._data.arrays import diagonal, strongly_typed
+from .._data.observations import Observations
+from .._demonstrator.whitening import NoiseState, Whitener, factorize_noise
+from .._model.covariance import estimate_noise
+from .._model.study import Unknowns
+from .._types import Array, Bool, Flag, Float, Scalar, Whole
+from . import damping as control
+from .jackknife import leave_one_out
+from .objective import Given, Goal, Response, negative_log_posterior, respond
+from .proposal import Proposal, propose
+from .quadratic import Quadratic, linearize
+from .tangent import tangent_model
 
-# The price of straying by one spread throughout, as a multiple of the whole cost's variation.
-_QUICK = (3.0,)
-_CAREFUL = (100.0, 10.0, 1.0, 0.1, 0.01)
+Tree = TypeVar("Tree")
+
+_TOLERANCE = 1e-10  # on a step's gain in log density: about 1e-5 standard errors
+_NOISE_TOLERANCE = 1e-5  # on the relative change of Σ_U
+_UNCHECKED_SHARE = 0.7  # of a step that no objective can check; whole ones can swing back and forth
 
 
-class WarmStart(NamedTuple):
-    """An earlier result, in the user's own terms."""
+class Status(enum.IntEnum):
+    """How a search ended."""
 
-    theta: np.ndarray
-    free: np.ndarray
-    signals: np.ndarray  # (T, R, m + n), inputs and states
+    RUNNING = 0
+    CONVERGED = 1
+    OUT_OF_STEPS = 2  # also of a stage that was to take none
+    STALLED = 3  # The model promises a gain that no step achieves.
+    SOLVE_FAILED = 4
+    ZERO_PRIOR = 5  # The priors rule out the start.
 
 
-def rescaled(candidate: Candidate, calibration: Calibration) -> tuple[Goal, Unknowns]:
-    """The same weights in the coordinates of another calibration."""
-    shares = candidate.theta * calibration.weight_scale
-    return candidate.goal._replace(calibration=calibration), candidate.unknowns._replace(
-        shares=shares / np.abs(shares).sum()
+class Stage(NamedTuple):
+    """One entry of a schedule. In a `Plan`, each field has an axis of stages."""
+
+    penalty: Scalar = 0.0  # the factor on the goal's tracking term
+    steps: Whole = 200  # at most
+    rough: Scalar = 0.0  # It ends once a step promises less than this share of what remains to be explained.
+    learn_noise: Flag = False
+    # Steps are then those of generalised least squares: the tilt stays at zero, and counts as more noise.
+    integrate_tilt: Flag = False
+
+
+class Plan(NamedTuple):
+    """What one search is to do."""
+
+    goal: Goal
+    schedule: Stage
+    stages: Whole  # how many entries of the schedule count
+    frozen: Bool[Array, " d"]  # the shared coordinates that stay as they are
+    good_fit: Scalar  # Below it, `unexplained` means that a relaxed optimum follows the recordings.
+    jackknife: Flag
+
+
+class Iterate(NamedTuple):
+    """The best point so far."""
+
+    unknowns: Unknowns
+    response: Response
+    noise: NoiseState
+    whitener: Whitener
+    start_centre: Float[Array, "T n"]
+    value: Scalar
+    quadratic: Quadratic
+
+
+class State(NamedTuple):
+    status: Whole
+    stage: Whole
+    steps: Whole  # taken in this stage; −1 before its first solve
+    best: Iterate
+    proposal: Proposal
+    moving: Flag  # whether the proposal is a point to solve at. If not, only the noise or the damping changes.
+    damping: control.Damping
+    saddle: Flag  # whether a relaxed optimum that fitted the recordings was no minimum under a weaker penalty
+
+
+def init(plan: Plan, unknowns: Unknowns, start: Start, noise: NoiseState, blank: Iterate, whitener: Whitener) -> State:
+    """The state before the first solve. `blank` gives the shapes of what isn't known yet."""
+    response = blank.response._replace(behaviour=blank.response.behaviour._replace(start=start))
+    quadratic = blank.quadratic._replace(unexplained=jnp.inf)
+    best = Iterate(unknowns, response, noise, whitener, plan.goal.calibration.start_centre, jnp.inf, quadratic)
+    return State(int(Status.RUNNING), 0, -1, best, Proposal(unknowns, 0.0, 0), True, control.Damping(), False)
+
+
+def step(
+    problem: Problem,
+    given: Given,
+    plan: Plan,
+    solve: Callable[[Goal, Unknowns, Start], Response],
+    examine: Callable[[Goal, Unknowns, Response, NoiseState, Flag], tuple[Iterate, Flag]],
+    state: State,
+) -> State:
+    """Try the proposal, update Σ_U and the model at the better point, and propose again or end the stage."""
+    best, proposal = state.best, state.proposal
+    stage: Stage = jax.tree.map(lambda column: column[state.stage], plan.schedule)
+    goal = _goal_of(plan.goal, stage, best.start_centre)
+    entering, last = jnp.less(state.steps, 0), jnp.equal(state.stage, plan.stages - 1)
+
+    start = best.response.behaviour.start
+    trial = lax.cond(state.moving, lambda: solve(goal, proposal.unknowns, start), lambda: best.response)
+    value = negative_log_posterior(problem, given.evidence, goal, proposal.unknowns, trial, best.whitener)
+    achieved = jnp.where(stage.integrate_tilt & jnp.isfinite(value), 1.0, (best.value - value) / proposal.gain)
+    # A relaxed stage that can't be entered is skipped. The last one is entered in any case, to report its failure.
+    accepted = jnp.where(entering, trial.solved | last, state.moving & control.acceptable(achieved))
+    saddle = entering & (best.quadratic.unexplained < plan.good_fit) & trial.behaviour.saddle.any()
+    unknowns, response = _either(accepted, (proposal.unknowns, trial), (best.unknowns, best.response))
+    tried = jnp.logical_and(state.moving, ~entering)
+    damping, exhausted = control.update(state.damping, tried, achieved, proposal.gain, proposal.crossings)
+
+    best, settled = examine(goal, unknowns, response, best.noise, stage.learn_noise)
+    following = propose(
+        problem, given, goal, unknowns, response, best.quadratic, plan.frozen, damping.level, damping.stop_at_kinks
+    )
+    following = following._replace(unknowns=_restrained(stage, unknowns, following.unknowns))
+    enough = jnp.maximum(_TOLERANCE, stage.rough * best.quadratic.unexplained)
+    small = ~(following.gain >= enough)
+    # Damping left over from earlier steps may be all that makes this one small.
+    undamp = small & ~exhausted & (damping.level > 0) & (damping.failures == 0)
+    stuck = exhausted | small & ~undamp
+    promising = ~(jnp.where(exhausted, proposal.gain, following.gain) <= jnp.maximum(enough, control.STALL_GAIN))
+    steps = state.steps + (entering | accepted | ~tried)
+    endings = {
+        Status.SOLVE_FAILED: entering & ~trial.solved,
+        Status.ZERO_PRIOR: ~jnp.isfinite(best.value),
+        Status.STALLED: stuck & promising & (stage.steps > 0),
+        Status.CONVERGED: stuck & settled & ~promising,
+        Status.OUT_OF_STEPS: steps >= stage.steps,
+    }
+    status = jnp.array(int(Status.RUNNING))
+    for name, reached in reversed(endings.items()):
+        status = jnp.where(reached, int(name), status)
+
+    ended, resting = status != Status.RUNNING, stuck | undamp
+    # The prior on x0 only steadies the search, so from stage to stage it follows along.
+    centre = jnp.where(ended & ~last, unknowns.x0, best.start_centre)
+    return State(
+        status=jnp.where(last, status, int(Status.RUNNING)),
+        stage=state.stage + ended,
+        steps=jnp.where(ended, -1, steps),
+        best=best._replace(start_centre=centre),
+        proposal=following._replace(unknowns=_either(ended | resting, unknowns, following.unknowns)),
+        moving=ended | ~resting,
+        damping=control.restart(damping, ended | resting, ended | undamp),
+        saddle=state.saddle | saddle,
     )
 
 
-def _relax(tracked: Candidate, shares: np.ndarray, schedule: tuple[float, ...], hold: str = "") -> Fit:
-    """Follow the schedule from the tracking solutions, and end with the exact problem."""
-    study, (target, stiffness) = tracked.goal.study, tracked.goal.tracking or Tracking(0, 0)
-    goal = Goal(study, calibrate(tracked))
-    recordings = study.recordings
-    whole = (stiffness[:, :, recordings.channels] * recordings.spread**2).sum((1, 2))[:, None, None]
-    candidate, unknowns = tracked, tracked.unknowns._replace(shares=shares / np.abs(shares).sum())
-    saddle = False
+def run(
+    problem: Problem, given: Given, each: Observations, plan: Plan, unknowns: Unknowns, start: Start, noise: NoiseState
+) -> tuple[State, Float[Array, "D d"]]:
+    """Follow the plan from these unknowns. Returns the last state, and the jackknife's shifts for `each`."""
+    # Under jit, finding the shapes of these two leaves their traces for the loop to use.
+    solve = jax.jit(partial(respond, problem, given.evidence))
+    examine = jax.jit(partial(_examine, problem, given))
+    goal = _goal_of(
+        plan.goal, jax.tree.map(lambda column: column[0], plan.schedule), plan.goal.calibration.start_centre
+    )
+    response = jax.eval_shape(solve, goal, unknowns, start)
+    shapes, _ = jax.eval_shape(examine, goal, unknowns, response, noise, plan.jackknife)
+    blank = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
 
-    def turned(trial: Candidate) -> bool:
-        """Whether a relaxed optimum that fitted the recordings is no minimum under a weaker pull."""
-        fitted = candidate.unexplained < 3 * tracked.unexplained + np.count_nonzero(recordings.repeats)
-        return bool(candidate is not tracked and fitted and trial.response.saddle.any())
+    # No value is compared before the first solve, so the whitener may be blank too.
+    first = jax.tree.map(strongly_typed, init(plan, unknowns, start, noise, blank, blank.whitener))
+    advance = partial(step, problem, given, plan, solve, examine)
+    state = lax.while_loop(lambda state: state.status == Status.RUNNING, advance, first)
 
-    for pull in schedule:
-        relaxed = goal._replace(tracking=Tracking(target, stiffness * pull / whole))
-        if candidate is tracked:
-            # The multipliers of the tracking problem are in other units, so this is no warm start.
-            trial = Candidate.at(relaxed, unknowns, settling_start(study, tracked.response.signals), tracked.noise)
-        else:
-            trial = candidate.moved_to(unknowns, relaxed)
-        saddle |= turned(trial)
-        if trial.solved:
-            candidate = descend(trial, hold=hold, rough=0.05, iterations=4 if schedule is _QUICK else 10).candidate
-            unknowns = candidate.unknowns
-            # The prior on x0 only steadies the search, so it follows along.
-            goal = goal._replace(calibration=goal.calibration._replace(start_centre=unknowns.x0))
-    exact = candidate.moved_to(unknowns, goal)
-    return Fit(*descend(exact, hold=hold, learn_noise=True), saddle=saddle or turned(exact))
+    def jackknife(best: Iterate) -> Array:
+        model = tangent_model(given, best.quadratic, best.unknowns.shares)
+        return leave_one_out(given, each, best.response, best.whitener, model, best.quadratic.curvature_share)
+
+    nothing = jnp.zeros((len(each.count), len(plan.frozen)))
+    return state, lax.cond(plan.jackknife, jackknife, lambda _: nothing, state.best)
 
 
-def _attempts(study: Study) -> Iterator[Fit]:
-    """Fits from ever less likely starts."""
-    centre, spread = study.parameter_prior
-    even = np.where(study.signed & ~study.signed.all(), 0.0, 1.0)
-    tracked = track(study, centre)
-    yield _relax(tracked, even, _QUICK)
-    if study.unknown_start[:, [name in study.problem.angles for name in study.problem.states]].any():
-        yield from (_relax(track(study, centre, turn=turn), even, _QUICK) for turn in (None, 1, -1))
-    if (tight := with_limits_reached(tracked)) is not tracked:
-        yield _relax(tight, even, _CAREFUL)
-    yield _relax(tracked, even, _CAREFUL)
-    for shift in np.vstack([-np.diag(spread), np.diag(spread)]):
-        yield _relax(track(study, centre + 1.3 * shift), even, _CAREFUL)
-    for index in range(len(even)):
-        shares = 0.03 * even
-        shares[index] = -1.0 if study.signed[index] else 1.0
-        yield _relax(tracked, shares, _QUICK)
+def _examine(
+    problem: Problem, given: Given, goal: Goal, unknowns: Unknowns, response: Response, last: NoiseState, learn: Flag
+) -> tuple[Iterate, Flag]:
+    """The point with its noise, its value and its model; and whether the noise hardly changed."""
+    observations = given.evidence.observations
+
+    def estimated() -> NoiseState:
+        return estimate_noise(given.noise_rule, observations, observations.errors(response.behaviour.signals), last)
+
+    noise = lax.cond(learn & response.solved, estimated, lambda: last)
+    sd = jnp.sqrt(diagonal(last.cov))
+    change = jnp.abs((noise.cov - last.cov) / sd / sd[:, None]).max() + jnp.abs(noise.correlation - last.correlation)
+    whitener = factorize_noise(observations, noise)
+    value = negative_log_posterior(problem, given.evidence, goal, unknowns, response, whitener)
+    quadratic = linearize(problem, given, goal, unknowns, response, whitener)
+    point = Iterate(unknowns, response, noise, whitener, goal.calibration.start_centre, value, quadratic)
+    return point, change < _NOISE_TOLERANCE
 
 
-def revisit(study: Study, theta: np.ndarray, free: np.ndarray, hold: str, x0: np.ndarray | None = None) -> Fit:
-    """The fit from given weights and parameters, on the recordings' branch. `hold` is as for `Quadratic`."""
-    tracked = track(study, free, hold=hold or "shares", near=x0)
-    return robust(_relax(tracked, theta * calibrate(tracked).weight_scale, _CAREFUL, hold), hold)
+def _goal_of(goal: Goal, stage: Stage, start_centre: Array) -> Goal:
+    assert goal.tracking is not None
+    tracking = Tracking(goal.tracking.target, stage.penalty * goal.tracking.stiffness)
+    return goal._replace(calibration=goal.calibration._replace(start_centre=start_centre), tracking=tracking)
 
 
-def begin_at(study: Study, start: WarmStart) -> Candidate:
-    """The exact problem, at an earlier result."""
-    problem, recordings = study.problem, study.recordings
-    n, m = len(problem.states), len(problem.inputs)
-    x0 = np.where(study.unknown_start, start.signals[:, 0, m : m + n], recordings.x0)
-    neutral = Calibration.neutral(problem, x0)
-    unknowns = Unknowns(start.theta, start.free, x0, study.zero_tilt())
-    starts = cold_start(problem, as_variables(study, start.signals), guessed=True)
-    first = Candidate.at(Goal(study, neutral), unknowns, starts, study.noise.independent(recordings.spread**2))
-    if not first.solved:
-        return first
-    goal, unknowns = rescaled(first, calibrate(first))
-    # The cost changes by a factor, and the multipliers with it.
-    return Candidate.at(goal, unknowns, starts, first.noise)
+def _restrained(stage: Stage, now: Unknowns, proposed: Unknowns) -> Unknowns:
+    """`proposed`; or, where the tilt is integrated out, a part of the way there with the tilt as it is."""
+    partly = jax.tree.map(lambda old, new: old + _UNCHECKED_SHARE * (new - old), now, proposed)
+    return _either(stage.integrate_tilt, partly._replace(tilt=now.tilt), proposed)
 
 
-def search(study: Study, start: WarmStart | None = None) -> Fit:
-    """The TLS estimate. Further starts are tried only while the best fit so far is doubtful."""
-    best = None if start is None else Fit(*descend(begin_at(study, start), learn_noise=True))
-    attempts, saddle, agreed = _attempts(study), False, 0
-    while best is None or best.doubtful:
-        fit = next(attempts, None)
-        if fit is None:
-            break
-        fit, saddle = within_limits(fit), saddle or fit.saddle
-        if best is None or fit.beats(best):
-            best, agreed = fit, 0
-        elif not best.beats(fit):
-            agreed += 1
-        # Real recordings never fit exactly. Enough starts that end in one place settle the matter.
-        if agreed >= 2 + 2 * len(study.parameter_prior.centre) + 3 * bool(study.start_count and study.problem.angles):
-            break
-    assert best is not None
-    return robust(past_kinks(Fit(best.model, best.converged, True) if saddle and not best.saddle else best))
+def _either(condition: Flag, if_true: Tree, if_false: Tree) -> Tree:
+    """One of two trees. Unlike a `where` on each leaf, a branch needs no compiled kernels."""
+    return lax.cond(condition, lambda: if_true, lambda: if_false)

@@ -1,58 +1,59 @@
-"""The tilt's effect on the recordings, without forming its mN × mN matrix."""
+"""The tilt's effect on the recordings of a fit."""
 
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
-from .objective import Candidate
-from .response import push
+from .._control.problem import Problem
+from .._data.arrays import TINY
+from .._demonstrator.tilt import TiltResponse
+from .._model.least_squares import LeastSquares
+from .._runtime import compiled
+from .._types import Array, Float, Whole
+from .fit import Fit
+from .quadratic import tilt_response
 
+_COLUMNS = 8  # Tilts are taken this many at a time, so that one compilation serves any number.
 _POWER_ITERATIONS = 10
-_CG_ITERATIONS = 200
-_CG_TOLERANCE = 1e-7
 
 
-def displace(candidate: Candidate, tilts: np.ndarray) -> np.ndarray:
-    """The motion of the signals (T, R, signals, columns) under these tilts (T, R, m, columns)."""
-    forces = np.zeros((*candidate.response.signals.shape, tilts.shape[-1]))
-    forces[:, :, : tilts.shape[2]] = tilts * candidate.goal.calibration.tilt_scale[:, None, :, None]
-    return push(candidate.goal.study, candidate.unknowns, candidate.response, forces)
+@compiled
+def _power_iteration(
+    problem: Problem, squares: LeastSquares, response: TiltResponse, tilts: Array, kept: Array, count: Whole
+) -> tuple[Array, Array]:
+    """Multiply by the information `count` times. Each product is cut to `kept`, and normalised before the next."""
+
+    def multiply(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        lengths = jnp.sqrt((carry[1] ** 2).sum((1, 2), keepdims=True)) + TINY
+        motion = response.displace(carry[1] / jnp.where(index > 0, lengths, 1.0))
+        return motion, kept * response.displace_transposed(squares.forces(squares.columns(motion)))
+
+    return lax.fori_loop(0, count, multiply, (jnp.zeros((*response.sensors.shape[:3], tilts.shape[3])), tilts))
 
 
-def displace_transposed(candidate: Candidate, forces: np.ndarray) -> np.ndarray:
-    """The transpose of `displace`."""
-    scale = candidate.goal.calibration.tilt_scale
-    motion = push(candidate.goal.study, candidate.unknowns, candidate.response, forces)
-    return motion[:, :, : scale.shape[1]] * scale[:, None, :, None]
+def _in_batches(fit: Fit, tilts: np.ndarray, kept: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    width = tilts.shape[-1]
+    padded = np.pad([tilts, np.broadcast_to(kept, tilts.shape)], [(0, 0)] * 4 + [(0, -width % _COLUMNS)])
+    response = tilt_response(fit.mpec.given, fit.goal, fit.response)
+    batches = [
+        _power_iteration(fit.study.problem, fit.least_squares, response, batch[0], batch[1], count)
+        for batch in np.split(padded, padded.shape[-1] // _COLUMNS, axis=-1)
+    ]
+    motion, information = (np.concatenate(parts, axis=-1)[..., :width] for parts in zip(*batches, strict=True))
+    return motion, information
 
 
-def information(candidate: Candidate, tilts: np.ndarray) -> np.ndarray:
-    """The data's information about the tilt, times `tilts`."""
-    return displace_transposed(candidate, candidate.resist(displace(candidate, tilts)))
+def tilt_effects(
+    fit: Fit, tilts: Float[np.ndarray, "T R m k"]
+) -> tuple[Float[np.ndarray, "T R signals k"], Float[np.ndarray, "T R m k"]]:
+    """The motion of the signals under each column of tilts, and the data's information times that column."""
+    return _in_batches(fit, tilts, np.ones(()), 1)
 
 
-def _dots(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    return (left * right).sum((1, 2), keepdims=True)
-
-
-def largest_shifts(candidate: Candidate) -> np.ndarray:
-    """(T, m): by how many standard errors at most each channel's unit tilt moves the mean recording."""
-    live, m = candidate.goal.study.recordings.live, candidate.unknowns.tilt.shape[2]
+def largest_shifts(fit: Fit) -> Float[np.ndarray, "T m"]:
+    """By how many standard errors at most each input's unit tilt moves the mean recording."""
+    live, m = fit.study.recordings.live, fit.unknowns.tilt.shape[2]
     own = live[:, :, None, None] * np.eye(m)
-    tilts = own * (1 + np.cos(np.arange(live.shape[1]) ** 2.0))[:, None, None]
-    for _ in range(_POWER_ITERATIONS):
-        tilts = own * information(candidate, tilts / np.sqrt(np.maximum(_dots(tilts, tilts), 1e-300)))
-    return _dots(tilts, tilts)[:, 0, 0] ** 0.25
-
-
-def solve_tilt(candidate: Candidate, precision: float, right: np.ndarray) -> np.ndarray:
-    """(precision·I + information)⁻¹·right, by conjugate gradients on each task and column."""
-    solution, rest, direction = np.zeros_like(right), right, right
-    size = first = _dots(rest, rest)
-    for _ in range(_CG_ITERATIONS):
-        if (size <= _CG_TOLERANCE**2 * first).all():
-            break
-        product = precision * direction + information(candidate, direction)
-        length = size / np.maximum(_dots(direction, product), 1e-300)
-        solution, rest = solution + length * direction, rest - length * product
-        size, last = _dots(rest, rest), size
-        direction = rest + size / np.maximum(last, 1e-300) * direction
-    return solution
+    # An irregular start, which no symmetry of the task makes orthogonal to the leading direction.
+    first = own * (1 + np.cos(np.arange(live.shape[1]) ** 2.0))[:, None, None]
+    return np.nan_to_num((_in_batches(fit, first, own, _POWER_ITERATIONS)[1] ** 2).sum((1, 2)) ** 0.25)

@@ -1,170 +1,163 @@
-"""The covariance of a point estimate: from the model's curvature, or by the jackknife."""
+"""The covariance of a point estimate: from the objective's curvature, by the jackknife, or from draws."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from .._model.likelihood import block_weights, factorize, residuals, whiten
-from .objective import effects, inner
-from .quadratic import Quadratic
+from .._types import Float
+from .fit import Fit
+from .jackknife import without_starts
+from .tangent import NO_INFORMATION, ROUNDING, take_step
 
-# The precision, in units of the prior's, that stands in for none: such a direction is 30 priors wide.
-_NO_INFORMATION = 1e-3
+UNBOUNDED = 30.0
+"""The width, in prior sds, of a direction that the data leave open."""
+
+FROM_DRAWS = "the posterior's draws; the estimate is that chain's mean, not a mode"
+
 _LEAST_FOR_JACKKNIFE = 3
-_ENOUGH_FOR_JACKKNIFE = 5
+_ENOUGH_FOR_JACKKNIFE = 5  # With fewer demonstrations it may not be narrower than the noise model, ...
+_LEAST_VARIANCE = 1e-3  # ... and with more, not below this share of that variance.
+# The curvature may end at a plateau, where inputs stay on their limits, if fewer than this share of the inputs is
+# clear of them by _CLEAR standard errors, or if an unknown limit binds as seldom.
+_FEW = 0.3
+_CLEAR = 4.0
+# There is a plateau if the objective has risen by less than _FLAT at _FAR standard errors, where a parabola has 18.
+_FAR, _FLAT = 6.0, 6.0
+_LEAST_EFFECT = 1e-3  # standard errors; weights with less can't set the scale of the others
 
 
 class Uncertainty(NamedTuple):
     """Vectors are in the shares, followed by the free parameters."""
 
-    root: np.ndarray  # (q + parameters, any): the covariance is root·rootᵀ
+    root: Float[np.ndarray, "q+f k"]  # the covariance is root·rootᵀ
     dof: float  # of Student's t
     method: str
-    weak: np.ndarray  # (q + parameters, any): directions, one prior sd long, that the data leave as open as the prior
+    weak: Float[np.ndarray, "q+f weak"]  # directions, one prior sd long, that the data leave as open as the prior
 
 
-def _without_starts(information: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
-    """The information (..., K, K) with x0 unknown, and the map that takes x0's part out of a score."""
-    own, coupling = information[..., size:, size:], information[..., :size, size:]
-    if not own.size:
-        return information, coupling
-    unit = np.eye(own.shape[-1])
-    regression = coupling @ np.linalg.inv(own * (1 + 1e-12 * unit) + 1e-6 * unit)
-    return information[..., :size, :size] - regression @ coupling.mT, regression
+class Curvature(NamedTuple):
+    """The objective's Hessian at a fit, in the shared coordinates of a step."""
+
+    root: Float[np.ndarray, "d d"]  # of its inverse
+    inverse_root: Float[np.ndarray, "d d"]
+    prior: Float[np.ndarray, "d d"]  # the prior's part of it, in the coordinates of `root`
+    weak: Float[np.ndarray, "q+f weak"]  # as in `Uncertainty`
 
 
-def _axes(model: Quadratic) -> tuple[np.ndarray, np.ndarray]:
+def curvature_at(fit: Fit) -> Curvature:
+    """It may take forward solves, so callers pass it on."""
+    model = fit.tangent
+    information, axes = _axes(fit)
+    prior = axes.T @ model.prior_curvature @ axes + NO_INFORMATION * np.eye(model.size)
+    size = np.sqrt(information + prior.diagonal())
+    lower = np.linalg.cholesky((np.diag(information) + prior) / size / size[:, None])
+    inverse = np.linalg.inv(lower) / size
+    return Curvature(
+        root=axes @ inverse.T,
+        inverse_root=(lower.T * size) @ axes.T / model.spread**2,
+        prior=inverse @ prior @ inverse.T,
+        weak=np.asarray(model.basis @ axes[:, information < 1]),
+    )
+
+
+def _axes(fit: Fit) -> tuple[Float[np.ndarray, " d"], Float[np.ndarray, "d d"]]:
     """The data's information along its principal axes, which are one prior sd long."""
-    shared, _ = _without_starts(model.information, model.size)
-    strength, axes = np.linalg.eigh(shared.sum(0) * model.spread * model.spread[:, None])
-    strength = np.where(strength > 1e-13 * strength.max(initial=0.0), strength, 0.0) * model.candidate.real_curvature
-    axes = model.spread[:, None] * axes
-    candidate = model.candidate
-    if not candidate.response.margins.size or not candidate.solved:
-        return strength, axes
-    inputs = candidate.goal.study.recordings.horizons.sum() * len(candidate.goal.study.problem.inputs)
-    reached, constants = candidate.response.active.sum(), candidate.unknowns.free.size
-    clear = inputs - _nearly_reached(model, axes / np.sqrt(strength + 1))
+    model = fit.tangent
+    shared, _ = without_starts(model.information, model.size)
+    information, axes = np.linalg.eigh(shared.sum(0) * model.spread * model.spread[:, None])
+    information *= (information > ROUNDING * information.max(initial=0.0)) * fit.quadratic.curvature_share
+    axes = np.asarray(model.spread[:, None] * axes)
+    if not fit.response.active.size or not fit.solved:
+        return information, axes
+    inputs = fit.study.recordings.horizons.sum() * len(fit.study.problem.inputs)
+    reached, constants = fit.response.active.sum(), fit.unknowns.free.size
+    clear = inputs - _nearly_reached(fit, axes / np.sqrt(information + 1))
     if not constants and clear < model.size and reached >= max(inputs - 2 * model.size, inputs / 2):
         # Only the noise has lifted some inputs off their limits, so the curvature is that of a plateau's edge.
-        return np.zeros_like(strength), axes
-    # The curvature may also end within a few sd if few inputs are clear, or an unknown limit seldom binds.
-    if clear < max(2 * model.size, 0.3 * inputs) or (constants and 0 < reached < 0.3 * inputs):
-        flat = [s > 1 and _plateau(model, axis / s**0.5) for s, axis in zip(strength, axes.T, strict=True)]
-        strength = np.where(flat, 0.0, strength)
-    return strength, axes
+        return np.zeros_like(information), axes
+    if clear < max(2 * model.size, _FEW * inputs) or (constants and 0 < reached < _FEW * inputs):
+        flat = [each > 1 and _plateau(fit, axis / each**0.5) for each, axis in zip(information, axes.T, strict=True)]
+        information = np.where(flat, 0.0, information)
+    return information, axes
 
 
-def _nearly_reached(model: Quadratic, root: np.ndarray) -> int:
-    """How many limits are active, or within four standard errors of it."""
-    response = model.candidate.response
-    swing = np.sqrt(((response.margin_jacobian @ model.lift[:, : model.size] @ root) ** 2).sum(-1))
-    return int((response.active | (response.margins < 4 * swing)).sum())
+def _nearly_reached(fit: Fit, root: np.ndarray) -> int:
+    """How many limits are active, or within a few standard errors of it."""
+    model, derivatives = fit.tangent, fit.response.derivatives
+    sd = np.sqrt(((derivatives.margin_jacobian @ model.lift[:, : model.size] @ root) ** 2).sum(-1))
+    return int((fit.response.active | (derivatives.margins < _CLEAR * sd)).sum())
 
 
-def _plateau(model: Quadratic, axis: np.ndarray) -> bool:
-    """Whether the fit is still good six standard errors away along `axis`."""
-    candidate = model.candidate
-    shares = candidate.unknowns.shares
+def _plateau(fit: Fit, axis: np.ndarray) -> bool:
+    """Whether the fit is still good far away along `axis`, which is one standard error long."""
+    model, shares = fit.tangent, fit.unknowns.shares
     for direction in (axis, -axis):
-        step = np.zeros(len(model.descent))
-        step[: model.size] = 6 * direction
-        if (~candidate.goal.study.signed & (shares + (model.basis @ (4 * direction))[: len(shares)] < 0)).any():
+        # A weight's own bound of zero would cut the step short.
+        if (~fit.study.signed & (shares + _CLEAR * (model.basis @ direction)[: len(shares)] < 0)).any():
             continue
-        far = candidate.moved_to(model.unknowns_after(step, 0.0, np.zeros((0, len(shares)))))
-        if far.value - candidate.value < 6:
+        change = np.tile(_FAR * model.lift[:, : model.size] @ direction, (len(fit.signals), 1))
+        far = fit.moved(unknowns=take_step(fit.mpec.given, fit.goal, fit.unknowns, fit.quadratic, change))
+        if far.value - fit.value < _FLAT:
             return True
     return False
 
 
-def _curvature_root(model: Quadratic) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The root of the inverse Hessian, the prior's part of the Hessian in those coordinates, and the weak axes."""
-    strength, axes = _axes(model)
-    prior = axes.T @ model.prior_curvature @ axes + _NO_INFORMATION * np.eye(model.size)
-    size = np.sqrt(strength + prior.diagonal())
-    inverse = np.linalg.inv(np.linalg.cholesky((np.diag(strength) + prior) / size / size[:, None])) / size
-    return axes @ inverse.T, inverse @ prior @ inverse.T, model.basis @ axes[:, strength < 1]
-
-
-def weak_directions(model: Quadratic) -> np.ndarray:
-    """As in `Uncertainty`."""
-    return _curvature_root(model)[2]
-
-
-def spare_values(model: Quadratic) -> float:
+def spare_values(fit: Fit) -> float:
     """How many recorded values are left, per channel, to estimate the noise from."""
-    study = model.candidate.goal.study
+    study = fit.study
     if study.noise.known is not None:
         return np.inf
     return float(study.recordings.repeats.sum() - study.fitted_count) / len(study.recordings.channels)
 
 
-def from_curvature(model: Quadratic, *, noise_is_fitted: bool) -> Uncertainty:
-    """The Laplace approximation. With `noise_is_fitted`, it makes up for residuals that the fit has shrunk."""
-    root, _, weak = _curvature_root(model)
-    spare, study = spare_values(model), model.candidate.goal.study
-    if noise_is_fitted and spare <= 0:
-        return Uncertainty(30 * model.basis * model.spread, 1.0, "none: no values are left to estimate the noise", weak)
-    if noise_is_fitted and study.noise.known is None:
+def from_curvature(fit: Fit, curvature: Curvature) -> Uncertainty:
+    """The Laplace approximation."""
+    return _steadied(fit, curvature.root, max(spare_values(fit), 1.0), "the noise model", curvature)
+
+
+def _from_residuals(fit: Fit, curvature: Curvature) -> Uncertainty:
+    """The Laplace approximation, making up for a noise estimate whose residuals the fit has shrunk."""
+    spare, study, root = spare_values(fit), fit.study, curvature.root
+    few = " (too few demonstrations for the jackknife)"
+    if spare <= 0:
+        root = np.diag(UNBOUNDED * fit.tangent.spread)
+        return _steadied(fit, root, 1.0, f"none: no values are left to estimate the noise{few}", curvature)
+    if study.noise.known is None:
         # The fit may spend its freedom on one channel, whose variance then shrinks and draws it on.
         each = study.recordings.repeats.sum() / len(study.recordings.channels)
         spare = max(each - study.fitted_count, spare / 2)
         root = root * np.sqrt(each / spare)
-    return Uncertainty(model.basis @ root, max(spare, 1.0), "the noise model", weak)
+    return _steadied(fit, root, max(spare, 1.0), f"the noise model{few}", curvature)
 
 
-def from_draws(model: Quadratic, points: np.ndarray) -> Uncertainty:
-    """The covariance of posterior draws (draws, q + parameters)."""
-    root = np.linalg.qr((points - points.mean(0)) / np.sqrt(len(points))).R.T
-    return Uncertainty(root, np.inf, "the posterior's draws", weak_directions(model))
-
-
-def by_jackknife(model: Quadratic) -> Uncertainty:
-    """Leave out each demonstration in turn, with one Newton step. It needs only zero-mean noise."""
-    count = len(model.candidate.goal.study.recordings.owner)
+def by_jackknife(fit: Fit, curvature: Curvature) -> Uncertainty:
+    """From leaving out each demonstration in turn, which needs only zero-mean noise."""
+    count = len(fit.study.recordings.owner)
     if count < _LEAST_FOR_JACKKNIFE:
-        found = from_curvature(model, noise_is_fitted=True)
-        return found._replace(method=f"{found.method} (too few demonstrations for the jackknife)")
-    root, prior, weak = _curvature_root(model)
-    shifts = _leave_one_out(model, root, prior)
+        return _from_residuals(fit, curvature)
+    shifts = fit.jackknife_shifts() @ curvature.inverse_root.T
     shifts -= shifts.mean(0)
     # A prior isn't left out, so its share of the variance is added.
-    strength, axes = np.linalg.eigh((count - 1) / count * shifts.T @ shifts + prior)
+    variances, axes = np.linalg.eigh((count - 1) / count * shifts.T @ shifts + curvature.prior)
     few = count < _ENOUGH_FOR_JACKKNIFE
-    root = root @ axes * np.sqrt(np.maximum(strength, 1.0 if few else 1e-3))
+    root = curvature.root @ axes * np.sqrt(np.maximum(variances, 1.0 if few else _LEAST_VARIANCE))
     method = "the jackknife, but no narrower than the noise model" if few else "the jackknife"
-    return Uncertainty(model.basis @ root, count - 1.0, method, weak)
+    return _steadied(fit, root, count - 1.0, method, curvature)
 
 
-def _leave_one_out(model: Quadratic, root: np.ndarray, prior: np.ndarray) -> np.ndarray:
-    """(D, d): the change of the estimate without each demonstration, in the coordinates of `root`."""
-    candidate, d = model.candidate, model.size
-    noise, recordings = candidate.goal.study.noise, candidate.goal.study.recordings
-    lift = np.hstack([model.lift[:, :d] @ root, model.lift[:, d:]])
-    jacobian = (candidate.response.jacobian[:, :, recordings.channels] @ lift)[recordings.owner]
-    columns = np.concatenate([jacobian, residuals(noise.each, candidate.response.signals)], axis=-1)
-    white = whiten(noise.each, factorize(noise.each, candidate.noise), columns)
-    weights, real = block_weights(noise.each, white[..., -1:])
-    white *= np.sqrt(weights)[..., None, None]
-    white[..., -1] /= 1 - noise.leverage((white[..., -1] ** 2).sum(-1))[..., None]
-    products = inner(white[..., :-1], white)
-    information, scores = real * products[..., :-1], products[..., -1:]
-    by_task = recordings.by_task(information)
-    whole, _ = _without_starts(by_task, d)
-    rest, regression = _without_starts(by_task[recordings.owner] - information, d)
-    remaining = prior + whole.sum(0) - whole[recordings.owner] + rest
-    return np.linalg.solve(remaining + 1e-10 * np.eye(d), regression @ scores[:, d:] - scores[:, :d])[..., 0]
+def from_draws(curvature: Curvature, points: Float[np.ndarray, "draws q+f"]) -> Uncertainty:
+    """The covariance of posterior draws."""
+    root = np.linalg.qr((points - points.mean(0)) / np.sqrt(len(points))).R.T
+    return Uncertainty(root, np.inf, FROM_DRAWS, curvature.weak)
 
 
-def steady_gauge(model: Quadratic, root: np.ndarray) -> np.ndarray:
-    """`root`, with the weights normalised by their effects on the fit rather than by their sizes.
+def _steadied(fit: Fit, root: Float[np.ndarray, "d k"], dof: float, method: str, curvature: Curvature) -> Uncertainty:
+    """The uncertainty, with the weights normalised by their effects on the fit rather than by their sizes.
 
     Intervals of ratios are sensitive to that choice. A weight with no effect must not unsettle the others.
     """
-    shares = model.candidate.unknowns.shares
-    gauge = np.sign(shares) * effects(model.candidate)
-    if not gauge @ shares > 1e-3:
-        return root
-    steady = root.copy()
-    steady[: len(shares)] -= np.outer(shares, gauge @ root[: len(shares)]) / (gauge @ shares)
-    return steady
+    shares, root = fit.unknowns.shares, np.asarray(fit.tangent.basis @ root)
+    effects = np.sign(shares) * fit.quadratic.effects
+    if effects @ shares > _LEAST_EFFECT:
+        root[: len(shares)] -= np.outer(shares, effects @ root[: len(shares)]) / (effects @ shares)
+    return Uncertainty(root, dof, method, curvature.weak)

@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.typing import ColorType
 
-from .._mcmc.export import task_names
+from .._results.arviz_compat import task_names
 from .._types import Float
 
 Style: TypeAlias = dict[str, Any]

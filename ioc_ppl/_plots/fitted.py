@@ -1,30 +1,33 @@
 """What a result says of every signal in every task, whichever kind of result it is."""
 
 import warnings
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from .._control.arguments import check_problem, pad_rows
 from .._control.problem import Problem, signal_names
-from .._control.stages import Point, Task, expand, limit_count, signals, wrap
-from .._data.recordings import Recordings
-from .._model.likelihood import log_likelihood, residuals
+from .._control.stages import Point, Task, expand, limit_count, signals, wrap, wrap_angles
+from .._data.recordings import Data, Recordings
+from .._model.likelihood import log_likelihood
 from .._model.options import Priors
-from .._model.study import Study, Tasks
-from .._mpec.objective import Candidate
-from .._mpec.search import revisit
-from .._results.draws import Draws, read_result
+from .._model.study import Study
+from .._mpec.fit import SHARED, Fit
+from .._mpec.restarts import revisit
+from .._results.draws import Draws, read_result, settings_of
 from .._results.estimate import Estimate, details_of
 from .._runtime import compiled
+from .._types import Array, Scalar
 from .canvas import TAILS
 from .redraw import redraw
 
-_MOST_DRAWS = 1000
-_MOST_VALUES = 2e7
+_FEWEST_DRAWS, _MOST_DRAWS = 100, 1000  # of a posterior, for its band
+_MOST_VALUES = 2e7  # in those draws, which bounds the memory
+_SAME_FIT = 1.0  # in log likelihood
+_ON_CONSTANT_LIMIT = 1e-13  # for a limit that doesn't move
 _ON_LIMIT = 1e-6  # as a share of how far the limit moves with the variables
 
 
@@ -47,14 +50,16 @@ class Fitted(NamedTuple):
     @property
     def residuals(self) -> np.ndarray:
         """(D, R, C), NaN where nothing was recorded."""
-        return np.where(self.recordings.seen, self.recordings.residuals(self.centre), np.nan)
+        recordings = self.recordings
+        difference = recordings.values - self.centre[:, :, recordings.channels][recordings.owner]
+        return np.asarray(wrap_angles(recordings.angular, difference))
 
 
-def read(problem: Problem, data: Any, result: Any, *, band: bool) -> Fitted:
+def read(problem: Problem, data: Data, result: object, *, band: bool) -> Fitted:
     """Check the arguments of a plot. Without `band`, the forward problem isn't solved for draws."""
     check_problem(problem)
     known = read_result(result, problem)
-    study = Study(problem, data, known.noise if isinstance(known, Estimate) else known.settings.noise, Priors())
+    study = Study(problem, data, settings_of(known).noise, Priors())
     with warnings.catch_warnings():
         # A fit that failed leaves NaN, which is drawn as nothing.
         warnings.simplefilter("ignore", RuntimeWarning)
@@ -70,7 +75,9 @@ def _from_posterior(study: Study, draws: Draws) -> tuple[np.ndarray, ...]:
     draws.check_data(study)
     problem = study.problem
     states, inputs, values = draws["states"], draws["inputs"], {name: draws[name] for name in problem.parameters}
-    most = np.clip(_MOST_VALUES // (study.recordings.live.size * len(signal_names(problem))), 100, _MOST_DRAWS)
+    most = np.clip(
+        _MOST_VALUES // (study.recordings.live.size * len(signal_names(problem))), _FEWEST_DRAWS, _MOST_DRAWS
+    )
     chosen = np.linspace(0, len(states) - 1, min(len(states), int(most))).round().astype(int)
     seen = [_observe(study, states[i], inputs[i], {name: v[i] for name, v in values.items()}) for i in chosen]
     curves, limited = map(np.array, zip(*seen, strict=True))
@@ -80,17 +87,17 @@ def _from_posterior(study: Study, draws: Draws) -> tuple[np.ndarray, ...]:
 
 def _from_estimate(study: Study, estimate: Estimate, band: bool) -> tuple[np.ndarray, ...]:
     problem, m = study.problem, len(study.problem.inputs)
-    exact = revisit(study, details_of(estimate).direction, details_of(estimate).free, "shared").candidate
-    solved = exact.response.signals[:, :, : m + len(problem.states)]
+    exact = revisit(study, details_of(estimate).direction, details_of(estimate).free, SHARED)
+    solved = exact.signals[:, :, : m + len(problem.states)]
     centre, limited = _observe(study, solved[:, :, m:], solved[:, :, :m], estimate.parameters)
-    centre = np.where(exact.response.converged[:, None, None], centre, np.nan)
+    centre = np.where(exact.response.behaviour.converged[:, None, None], centre, np.nan)
 
     shapes = [(*path.inputs.shape, path.states.shape[1]) for path in estimate.trajectories]
     if shapes == [(horizon, m, len(problem.states)) for horizon in study.recordings.horizons]:
         states, inputs = zip(*((path.states, path.inputs) for path in estimate.trajectories), strict=True)
         own = _observe(study, states, inputs, estimate.parameters)
         # Its own trajectories have MAP's tilt, but those of other tasks with the same lengths fit worse.
-        if not exact.solved or _misfit(exact, own[0]) <= _misfit(exact, centre) + 1:
+        if not exact.solved or _misfit(exact, own[0]) <= _misfit(exact, centre) + _SAME_FIT:
             centre, limited = own
     centre = _unbroken(problem, centre)
     if not (band and exact.solved and estimate.converged):
@@ -100,10 +107,11 @@ def _from_estimate(study: Study, estimate: Estimate, band: bool) -> tuple[np.nda
     return centre, np.minimum(lower, centre), np.maximum(upper, centre), limited
 
 
-def _misfit(candidate: Candidate, curves: np.ndarray) -> float:
-    """The negative log likelihood of `curves`, under the candidate's noise."""
-    observations = candidate.goal.study.noise.grouped
-    return -log_likelihood(observations, candidate.whitener, residuals(observations, curves)).sum()
+def _misfit(fit: Fit, curves: np.ndarray) -> float:
+    """The negative log likelihood of `curves`, under the fit's noise."""
+    evidence = fit.study.evidence
+    whitened = evidence.demonstrator.residuals(evidence.observations, fit.point.whitener, curves)
+    return -float(log_likelihood(evidence.observations, whitened).sum())
 
 
 def _unbroken(problem: Problem, curves: np.ndarray) -> np.ndarray:
@@ -117,28 +125,34 @@ def _near(problem: Problem, curves: np.ndarray, centre: np.ndarray) -> np.ndarra
     return centre + wrap(problem, curves - centre) if problem.angles else curves
 
 
-def _observe(study: Study, states: Any, inputs: Any, parameters: dict[str, Any]) -> tuple[np.ndarray, np.ndarray]:
+def _observe(
+    study: Study, states: Iterable[Array], inputs: Iterable[Array], parameters: Mapping[str, Scalar]
+) -> tuple[np.ndarray, np.ndarray]:
     """The signals, and which of them are at a limit, from each task's states and inputs."""
     rows = study.recordings.live.shape[1]
     padded = [np.array([pad_rows(np.asarray(task), rows) for task in part]) for part in (states, inputs)]
     values = {name: np.asarray(value, dtype=float) for name, value in parameters.items()}
-    curves, limited = _signals_and_limits(study.problem, study.tasks, np.concatenate(padded, axis=2), values)
+    curves, limited = _signals_and_limits(
+        study.problem, study.recordings.horizons, study.recordings.context, np.concatenate(padded, axis=2), values
+    )
     return np.asarray(curves), np.asarray(limited)
 
 
 @compiled
-def _signals_and_limits(problem: Problem, tasks: Tasks, variables: Array, parameters: dict[str, Array]) -> Any:
+def _signals_and_limits(
+    problem: Problem, horizons: Array, context: Mapping[str, Array], variables: Array, parameters: Mapping[str, Array]
+) -> tuple[Array, Array]:
     n, rows = len(problem.states), variables.shape[1]
 
-    def one(known: Tasks, z: Array) -> tuple[Array, Array]:
+    def one(horizon: Array, context: dict[str, Array], z: Array) -> tuple[Array, Array]:
         z = jnp.nan_to_num(z)
         tilt = jnp.zeros((rows, len(problem.inputs)))
-        task = Task(jnp.zeros(len(problem.weights)), z[0, :n], known.horizon, known.context, parameters, tilt)
+        task = Task(jnp.zeros(len(problem.weights)), z[0, :n], horizon, context, dict(parameters), tilt)
         # Results keep no terminal multipliers, so the limits' values decide.
         terms = expand(problem, task, Point(z, jnp.zeros((rows, n)), jnp.zeros((rows, limit_count(problem)))))
-        reached = terms.values.limits >= -_ON_LIMIT * jnp.abs(terms.normals) @ jnp.abs(z).max(0) - 1e-13
+        reached = terms.values.limits >= -_ON_LIMIT * jnp.abs(terms.normals) @ jnp.abs(z).max(0) - _ON_CONSTANT_LIMIT
         involved = (reached[..., None] & (terms.normals != 0)).any(1)
         return signals(problem, task, z), jnp.pad(jnp.roll(involved, -n, axis=1), ((0, 0), (0, len(problem.outputs))))
 
-    curves, limited = jax.vmap(one)(tasks, variables)
+    curves, limited = jax.vmap(one)(horizons, dict(context), variables)
     return jnp.where(jnp.isnan(variables[:, :1]).any(2, keepdims=True), jnp.nan, curves), limited

@@ -1,7 +1,7 @@
 """All that differs between ArviZ 0.23 (`InferenceData`) and 1.x (xarray's `DataTree`)."""
 
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from functools import cache
 from types import ModuleType
 from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
@@ -99,6 +99,14 @@ def group(result: object, name: str) -> "xarray.Dataset | Any":
 def parameter_names(posterior: "xarray.Dataset") -> list[str]:
     """The problem's unknown constants among the variables of a posterior group."""
     return [str(name) for name in posterior.data_vars if name not in MODEL_VARIABLES]
+
+
+def task_names(labels: list[Hashable]) -> list[Hashable] | list[str]:
+    """Labels as a netCDF coordinate can hold them: all whole numbers, or all text."""
+    if all(isinstance(label, int | np.integer) and not isinstance(label, bool) for label in labels):
+        return labels
+    names = [", ".join(map(str, label)) if isinstance(label, tuple) else str(label) for label in labels]
+    return names if len(set(names)) == len(names) else list(map(repr, labels))
 
 
 def mixing(

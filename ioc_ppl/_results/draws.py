@@ -1,96 +1,122 @@
-"""Reading a result: an `Estimate`, or a posterior in either of ArviZ's containers."""
+"""Reading a result: an `Estimate`, a posterior in either of ArviZ's containers, or a chain's own draws."""
 
-from typing import Any
+from collections.abc import Container, Mapping
 
-import jax
 import numpy as np
 
 from .._control.problem import Problem
+from .._data.arrays import TINY
+from .._demonstrator.whitening import NoiseState
 from .._errors import InputError, quoted
-from .._model.likelihood import NoiseState
-from .._model.parameters import constrain_rows, unconstrain
+from .._model.parameters import constrain_rows, unconstrain_rows
 from .._model.reporting import Settings
-from .._model.study import Study
-from .._mpec.search import WarmStart
-from .._runtime import compiled
+from .._model.study import Study, WarmStart
+from .._model.weights import normalized
+from .._types import Float
 from . import arviz_compat
 from .estimate import Estimate, details_of
 
-_unconstrained = compiled(unconstrain)
+
+class Sampled:
+    """The draws of some chains, by the name of the posterior's variable.
+
+    Attributes:
+        failed_solves: the share of proposals at which the forward solve failed.
+    """
+
+    def __init__(self, variables: Mapping[str, np.ndarray], settings: Settings, failed_solves: float) -> None:
+        self._variables, self.settings, self.failed_solves = variables, settings, failed_solves
+
+    def by_chain(self, name: str) -> Float[np.ndarray, "chain draw ..."]:
+        return self._variables[name]
+
+    def __getitem__(self, name: str) -> Float[np.ndarray, "draws ..."]:
+        values = self.by_chain(name)
+        return values.reshape(values.shape[0] * values.shape[1], *values.shape[2:])
+
+    @property
+    def slack(self) -> float:
+        """The slack, or the median of a learned one."""
+        return float(np.median(self["slack"]) if self.settings.slack == "learn" else self.settings.slack)
+
+    def directions(self, problem: Problem) -> Float[np.ndarray, "draws q"]:
+        """θ with absolute values that sum to one, whatever the sign of a fixed weight did to it."""
+        theta = self["theta"]
+        flipped = (theta[:, [name not in problem.signed for name in problem.weights]] < 0).any(1, keepdims=True)
+        return np.asarray(normalized(np.where(flipped, -theta, theta)))
+
+    def free(self, problem: Problem) -> Float[np.ndarray, "draws f"]:
+        """The parameters, unconstrained."""
+        return unconstrain_rows(problem, {name: self[name] for name in problem.parameters}, len(self["theta"]))
+
+    def mean(self, study: Study) -> WarmStart:
+        """The posterior mean of the weights, the parameters and the trajectories."""
+        problem, rows = study.problem, study.recordings.live.shape[1]
+        directions = self.directions(problem)
+        # Each weight counts alike in the scale of a draw, so that a heavy-tailed one doesn't carry the mean.
+        typical = np.median(np.abs(directions), axis=0) + TINY
+        theta = (directions / (np.abs(directions) / typical).sum(1, keepdims=True)).mean(0)
+        constants = {name: self[name].mean(0, keepdims=True) for name in problem.parameters}
+        means = (np.nan_to_num(self[name].mean(0)) for name in ("inputs", "states"))
+        signals = np.concatenate([np.pad(part, ((0, 0), (0, rows - part.shape[1]), (0, 0))) for part in means], axis=2)
+        return WarmStart(theta, unconstrain_rows(problem, constants, 1)[0], signals)
+
+    def mean_noise(self) -> NoiseState:
+        correlation = self["noise_correlation"].mean() if self.settings.noise.autocorrelated else np.float64(0.0)
+        return NoiseState(self["noise_cov"].mean(0), correlation)
 
 
-class Draws:
-    """A posterior, with its chains and draws along one axis.
+class Draws(Sampled):
+    """A posterior that a user passed.
 
     Raises:
         InputError: `result` is no posterior of this library, or is for another problem.
     """
 
-    def __init__(self, result: Any, problem: Problem | None, argument: str = "result") -> None:
-        self.table = arviz_compat.group(result, "posterior")
-        self.stats = arviz_compat.group(result, "sample_stats")
-        self._problem, self._argument = problem, argument
+    def __init__(self, result: object, problem: Problem | None, argument: str = "result") -> None:
+        self.table, self._argument = arviz_compat.group(result, "posterior"), argument
         if self.table is None or arviz_compat.SETTINGS not in self.table.attrs or "theta" not in self.table:
             estimate = "an Estimate or " if argument == "result" else ""
             raise InputError(
                 f"{argument} must be {estimate}a posterior from sample or to_arviz, not {type(result).__name__}."
             )
-        self.settings = Settings.from_json(self.table.attrs[arviz_compat.SETTINGS])
+        stats, self._observed = (arviz_compat.group(result, name) for name in ("sample_stats", "observed_data"))
+        failed = float(stats["failed_solves"].values.mean()) if stats and "failed_solves" in stats else 0.0
+        super().__init__({}, Settings.from_json(self.table.attrs[arviz_compat.SETTINGS]), failed)
         self.weights = tuple(map(str, self.table["weight"].values))
         if problem is not None:
-            check_match(problem, self.weights, list(self.table.data_vars), argument)
+            _check_match(problem, self.weights, list(map(str, self.table.data_vars)), argument)
 
-    def by_chain(self, name: str) -> np.ndarray:
-        """(chain, draw, ...)."""
+    def by_chain(self, name: str) -> Float[np.ndarray, "chain draw ..."]:
         if name not in self.table:
             raise InputError(f"{self._argument} lacks the variable {name!r}. Pass the whole posterior.")
-        variable = self.table[name]
+        variable = self.table[name].variable
         absent = [dim for dim in ("chain", "draw") if dim not in variable.dims]
-        return np.asarray(variable.expand_dims(absent).transpose("chain", "draw", ...))
-
-    def __getitem__(self, name: str) -> np.ndarray:
-        values = self.by_chain(name)
-        return values.reshape(values.shape[0] * values.shape[1], *values.shape[2:])
-
-    def directions(self, problem: Problem) -> np.ndarray:
-        """(draws, q): θ with absolute values that sum to one, whatever the sign of a fixed weight did to it."""
-        theta = self["theta"]
-        flipped = (theta[:, [name not in problem.signed for name in self.weights]] < 0).any(1, keepdims=True)
-        return np.where(flipped, -theta, theta) / np.abs(theta).sum(1, keepdims=True)
-
-    def centre(self, problem: Problem) -> tuple[np.ndarray, np.ndarray]:
-        """The mean weights and unconstrained parameters."""
-        directions = self.directions(problem)
-        # Each weight counts alike in the scale of a draw, so that a heavy-tailed one doesn't carry the mean.
-        typical = np.median(np.abs(directions), axis=0) + 1e-300
-        theta = (directions / (np.abs(directions) / typical).sum(1, keepdims=True)).mean(0)
-        means = {name: self[name].mean(0) for name in problem.parameters}
-        return theta, np.asarray(_unconstrained(problem, means)) if means else np.zeros(0)
+        return np.asarray(variable.set_dims([*absent, *variable.dims]).transpose("chain", "draw", ...))
 
     def check_data(self, study: Study) -> None:
         """Refuse data of other tasks than the posterior's."""
-        theirs, ours = np.isfinite(self.by_chain("inputs")[0, 0, :, :, 0]).sum(1), study.recordings.horizons
-        sizes = self.by_chain("inputs").shape[-1], self.by_chain("states").shape[-1]
+        inputs, ours = self.by_chain("inputs"), study.recordings.horizons
+        theirs, sizes = np.isfinite(inputs[0, 0, :, :, 0]).sum(1), (inputs.shape[-1], self.by_chain("states").shape[-1])
         if not np.array_equal(theirs, ours) or sizes != (len(study.problem.inputs), len(study.problem.states)):
             raise InputError(
                 f"{self._argument} is for other data or another system: its tasks have {theirs.tolist()[:8]} steps, "
                 f"and these have {ours.tolist()[:8]}. Pass the data that were sampled."
             )
 
-    def warm_start(self, study: Study) -> WarmStart:
-        """The posterior mean."""
+    def mean(self, study: Study) -> WarmStart:
         self.check_data(study)
-        inputs, states = self["inputs"].mean(0), self["states"].mean(0)
-        rows = study.recordings.live.shape[1]
-        padded = [np.pad(np.nan_to_num(part), ((0, 0), (0, rows - part.shape[1]), (0, 0))) for part in (inputs, states)]
-        return WarmStart(*self.centre(study.problem), np.concatenate(padded, axis=2))
+        return super().mean(study)
 
-    def mean_noise(self) -> NoiseState:
-        correlation = self["noise_correlation"].mean() if "noise_correlation" in self.table else np.float64(0.0)
-        return NoiseState(self["noise_cov"].mean(0), correlation)
+    def has_noise_of(self, study: Study) -> bool:
+        """Whether it was sampled from the study's recordings, as far as it shows them, and with its noise model."""
+        if self.settings.noise != study.noise.options or list(self.table["channel"].values) != study.noise.labels:
+            return False
+        ours = study.recordings.values[:, : study.recordings.horizons.max() + 1]
+        return self._observed is None or np.array_equal(self._observed["recordings"], ours, equal_nan=True)
 
 
-def check_match(problem: Problem, weights: tuple[str, ...], held: list[str], argument: str) -> None:
+def _check_match(problem: Problem, weights: tuple[str, ...], held: Container[str], argument: str) -> None:
     """Refuse a result whose weights or parameters aren't the problem's."""
     if weights != problem.weights:
         raise InputError(
@@ -100,32 +126,32 @@ def check_match(problem: Problem, weights: tuple[str, ...], held: list[str], arg
         raise InputError(f"{argument} has no values for the problem's parameters {quoted(missing)}.")
 
 
-def read_result(result: Any, problem: Problem) -> Estimate | Draws:
+def read_result(result: object, problem: Problem) -> Estimate | Draws:
     """`result`, checked against the problem."""
     if not isinstance(result, Estimate):
         return Draws(result, problem)
-    check_match(problem, result.weights, list(result.parameters), "result")
+    _check_match(problem, result.weights, result.parameters, "result")
     return result
 
 
-def joint_draws(result: Estimate | Draws, problem: Problem, count: int, seed: int) -> tuple[np.ndarray, dict[str, Any]]:
+def settings_of(result: Estimate | Draws) -> Settings:
+    return details_of(result).settings if isinstance(result, Estimate) else result.settings
+
+
+def joint_draws(
+    result: Estimate | Draws, problem: Problem, count: int, seed: int
+) -> tuple[Float[np.ndarray, "draws q"], dict[str, np.ndarray]]:
     """`count` draws of the weights' direction and of the parameters."""
     rng = np.random.default_rng(seed)
     if isinstance(result, Draws):
         directions = result.directions(problem)
         chosen = rng.choice(len(directions), count, replace=count > len(directions))
         return directions[chosen], {name: result[name][chosen] for name in problem.parameters}
-    q, root = len(problem.weights), details_of(result).root
-    stretch = (
-        np.sqrt(details_of(result).dof / rng.chisquare(details_of(result).dof, (count, 1)))
-        if np.isfinite(details_of(result).dof)
-        else 1.0
-    )
-    drawn = (
-        np.concatenate([details_of(result).direction, details_of(result).free])
-        + stretch * rng.standard_normal((count, root.shape[1])) @ root.T
-    )
-    theta = np.where(details_of(result).signed, drawn[:, :q], np.maximum(drawn[:, :q], 0.0))
-    theta = np.where(theta.any(1, keepdims=True), theta, details_of(result).direction)
-    values = jax.tree.map(np.asarray, constrain_rows(problem, drawn[:, q:])) if problem.parameters else {}
-    return theta / np.abs(theta).sum(1, keepdims=True), values
+    details, q = details_of(result), len(problem.weights)
+    stretch = np.sqrt(details.dof / rng.chisquare(details.dof, (count, 1))) if np.isfinite(details.dof) else 1.0
+    deviations = stretch * rng.standard_normal((count, details.root.shape[1])) @ details.root.T
+    drawn = np.concatenate([details.direction, details.free]) + deviations
+    theta = np.where(details.signed, drawn[:, :q], np.maximum(drawn[:, :q], 0.0))
+    theta = np.where(theta.any(1, keepdims=True), theta, details.direction)
+    values = constrain_rows(problem, drawn[:, q:]) if problem.parameters else {}
+    return np.asarray(normalized(theta)), {name: np.asarray(rows) for name, rows in values.items()}

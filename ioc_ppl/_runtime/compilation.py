@@ -60,14 +60,6 @@ class CompiledFunction(Generic[Arguments, Result]):
             return programs.plain_jit(may_fuse())(*arguments[1:])
         return programs.run(arguments[1:])
 
-    def prepare(self, problem: HasMemo, *arrays: object, **static: Hashable) -> None:
-        """Compile for these arguments without running. Any leaf may be a `jax.ShapeDtypeStruct`.
-
-        A later call with the same shapes and types uses the result, and waits for it if it isn't ready.
-        """
-        if not _needs_plain_jit():
-            self._programs(problem, static).executable(arrays)
-
     def __reduce__(self) -> str:
         """Pickle by name, as a function is."""
         return self._function.__qualname__

@@ -7,7 +7,7 @@ import numpy as np
 from .._control.forward import solve
 from .._control.problem import Problem
 from .._data.demonstrations import Demonstrations
-from .._data.simulate import simulate
+from .._demonstrator.simulate import simulate
 from .._errors import positive_number
 from .._types import Float
 

@@ -1,7 +1,6 @@
 """Noisy recordings of an optimal trajectory."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
@@ -9,26 +8,26 @@ from .._control.arguments import make_task, pad_rows
 from .._control.forward import solve
 from .._control.problem import Problem, signal_names
 from .._control.stages import signals, wrap
-from .._errors import InputError, check_names, check_type, real_array, whole_number
+from .._data.demonstrations import Demonstrations
+from .._errors import InputError, Numbers, check_names, check_type, real_array, whole_number
 from .._runtime import compiled
-from .demonstrations import Demonstrations
 
 _signals = compiled(signals)
 
 
 def simulate(
     problem: Problem,
-    theta: Any,
-    x0: Any,
-    horizon: int,
+    theta: Numbers | Mapping[str, Numbers],
+    x0: Numbers | Mapping[str, Numbers],
+    horizon: int | np.integer,
     *,
     count: int = 10,
     noise_sd: Mapping[str, float],
-    context: Mapping[str, Any] | None = None,
-    parameters: Mapping[str, Any] | None = None,
+    context: Mapping[str, Numbers] | None = None,
+    parameters: Mapping[str, Numbers] | None = None,
     seed: int = 0,
 ) -> Demonstrations:
-    """Record the optimum `count` times, with independent Gaussian noise.
+    """Record the optimum `count` times, with independent Gaussian noise: the paper's eq:noisyU.
 
     Args:
         theta, x0, horizon, context, parameters: as for `solve`.

@@ -1,0 +1,72 @@
+"""The route of `fit_map`: from a chain's mean to the mode, as in the paper."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .._model.reporting import Settings
+from .._model.study import Study
+from .._mpec.fit import Fit, Mpec
+from .._mpec.mode import Pilot, freeze, joint_mode, mode_given, moved_to
+from .._mpec.refine import past_outliers
+from .._mpec.restarts import begin_at, total_least_squares
+from .._results.draws import Draws, Sampled
+from .._types import Float
+
+# Sweeps of warm-up and sweeps kept, in each of two chains. A short chain gives only Σ_U and a start. A long one
+# gives the estimate itself, and must pass the checks of `sample`.
+_SHORT_CHAIN, _LONG_CHAIN = (50, 150), (300, 1200)
+
+
+class MostProbable(NamedTuple):
+    """A MAP fit. Where the chain's mean stands in for the mode, it has that chain, and its draws as shares."""
+
+    fit: Fit
+    chain: Sampled | None = None
+    points: Float[np.ndarray, "draws q+f"] | None = None
+
+
+def most_probable(study: Study, settings: Settings, posterior: Draws | None, seed: int) -> MostProbable:
+    """The mode from the posterior's mean (θ, U, Σ_U). A posterior of another model or other data is only a start."""
+    start = None if posterior is None else posterior.mean(study)
+    usable = posterior if posterior is not None and posterior.has_noise_of(study) else None
+    if usable is not None and start is not None:
+        first = past_outliers(begin_at(Mpec(study), start, noise=usable.mean_noise()), refit=False)
+        if first.solved and (found := _from_pilot(freeze(first), settings, usable, seed)).fit.converged:
+            # Only the relaxation can tell that the recordings are a saddle, so a poor fit asks it.
+            saddle = found.fit.tests.suspicious and total_least_squares(study, start).saddle
+            return found._replace(fit=replace(found.fit, saddle=saddle))
+    first = total_least_squares(study, start)
+    return _from_pilot(freeze(first), settings, usable, seed) if first.solved else MostProbable(first)
+
+
+def _from_pilot(pilot: Pilot, settings: Settings, posterior: Sampled | None, seed: int) -> MostProbable:
+    study = pilot.fit.study
+    if settings.tight:
+        # Σ_U hardly depends on a tight slack or on the priors, so any such posterior gives it.
+        if posterior is not None and posterior.settings.tight:
+            mode = joint_mode(pilot, float(settings.slack), posterior.mean_noise())
+        elif study.noise.known is not None and not settings.noise.autocorrelated:
+            mode = joint_mode(pilot, float(settings.slack), pilot.fit.point.noise)
+        else:
+            chain = _run_chain(pilot, settings, _SHORT_CHAIN, seed)
+            mode = joint_mode(moved_to(pilot, chain.mean(study)), chain.slack, chain.mean_noise())
+        if mode is not None:
+            return MostProbable(mode)
+        # A mode would have followed these priors, even if the posterior was sampled with others.
+        posterior = None if settings.had_priors else posterior
+    same = posterior is not None and posterior.settings._replace(fix=settings.fix) == settings
+    chain = posterior if posterior is not None and same else _run_chain(pilot, settings, _LONG_CHAIN, seed)
+    points = np.hstack([pilot.fit.goal.calibration.shares(chain.directions(study.problem)), chain.free(study.problem)])
+    return MostProbable(mode_given(pilot, chain.slack, points.mean(0), chain.mean_noise()), chain, points)
+
+
+def _run_chain(pilot: Pilot, settings: Settings, length: tuple[int, int], seed: int) -> Sampled:
+    # These load NumPyro, which the other fits do without.
+    from .._mcmc.driver import run_chains
+    from .._mcmc.prepared import PreparedModel
+    from .._results.from_chains import to_sampled
+
+    model = PreparedModel(pilot, settings._replace(fix=None))
+    return to_sampled(model, run_chains(model, chains=2, warmup=length[0], draws=length[1], seed=seed))

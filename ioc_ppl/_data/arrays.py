@@ -1,0 +1,110 @@
+"""Array operations that take NumPy or JAX arrays alike.
+
+Inside compiled code they become part of the program. Outside it they run in NumPy, and so compile nothing.
+"""
+
+import math
+from collections.abc import Callable
+from types import ModuleType
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .._types import Array, Float, Scalar
+
+Carry = TypeVar("Carry")
+Result = TypeVar("Result")
+
+# jaxlib splits a batch of factorisations over its thread pool once matrices × rows³ is well above this, and
+# waits for them on a thread of that pool. With a chain on each core, all threads then wait for ever.
+_SMALL_BATCH = 2e4
+_JITTER = 1e-14  # on a unit diagonal: lets a matrix that is singular only by rounding be factorised
+
+TINY = 1e-300
+"""Stands in for a divisor of zero where the dividend is zero too."""
+
+
+def namespace(*arrays: Scalar | None) -> ModuleType:
+    """`jax.numpy` if any of the arrays is JAX's, and else NumPy."""
+    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+
+
+def repeat(xp: ModuleType, count: int, step: Callable[[Carry], Carry], carry: Carry) -> Carry:
+    """Apply `step` `count` times. Under JAX it is traced once."""
+    if xp is jnp:
+        return lax.fori_loop(0, count, lambda _, carry: step(carry), carry)
+    for _ in range(count):
+        carry = step(carry)
+    return carry
+
+
+def each_task(function: Callable[..., Result], *stacked: object) -> Result:
+    """`function` on each entry of the arguments' first axis, one after another.
+
+    Under `vmap` each task would wait for the slowest at every step. A single task needs no loop, which XLA would
+    take time to find out.
+    """
+    if len(jax.tree.leaves(stacked)[0]) > 1:
+        return lax.map(lambda row: function(*row), stacked)
+    return jax.tree.map(lambda leaf: leaf[None], function(*jax.tree.map(lambda leaf: leaf[0], stacked)))
+
+
+def strongly_typed(value: Scalar) -> Array:
+    """`value` with a type of its own. JAX traces a loop or a `jit` again when a Python number turns into an array."""
+    return jnp.asarray(value, jnp.result_type(value)) if not isinstance(value, jax.Array) or value.weak_type else value
+
+
+def inner(left: Float[Array, "T ... a"], right: Float[Array, "T ... b"]) -> Float[Array, "T a b"]:
+    """The inner products of the columns, for each entry of the first axis."""
+    size = math.prod(left.shape[1:-1])
+    return left.reshape(len(left), size, left.shape[-1]).mT @ right.reshape(len(right), size, right.shape[-1])
+
+
+def inverse_roots(matrices: Float[Array, "... W W"]) -> tuple[Float[Array, "... W W"], Float[Array, "... W W"]]:
+    """The Cholesky factors of the matrices, and their inverses. They are as accurate in any units."""
+    xp, width = namespace(matrices), matrices.shape[-1]
+    if width == 1:
+        root = xp.sqrt(matrices)
+        return root, 1 / root
+    if xp is jnp and matrices.ndim > 2 and matrices.size * width > _SMALL_BATCH:
+        return lax.map(inverse_roots, matrices)
+    size = xp.sqrt(xp.abs(diagonal(matrices)))[..., None]
+    root = xp.linalg.cholesky(matrices / size / size.mT + _JITTER * np.eye(width))
+    if xp is np:
+        return root * size, np.linalg.inv(root) / size.mT
+    unit = jnp.broadcast_to(jnp.eye(width), root.shape)
+    return root * size, jax.scipy.linalg.solve_triangular(root, unit, lower=True) / size.mT
+
+
+def diagonal(matrices: Float[Array, "... W W"]) -> Float[Array, "... W"]:
+    """The diagonal of the last two axes. Unlike `jax.numpy.diagonal`, it fuses with its neighbours."""
+    return namespace(matrices).where(np.eye(matrices.shape[-1], dtype=bool), matrices, 0.0).sum(-1)
+
+
+def solve_positive(matrix: Float[Array, "... d d"], right: Float[Array, "... d c"]) -> Float[Array, "... d c"]:
+    """matrix⁻¹·right for small positive definite matrices, by Gauss–Jordan elimination.
+
+    Without pivoting it is blind to the units of the rows, and without LAPACK it is safe in any batch.
+    """
+    xp, size = namespace(matrix, right), matrix.shape[-1]
+    rows = np.arange(size)[:, None]
+
+    def eliminate(carry: tuple[int, Array]) -> tuple[int, Array]:
+        index, table = carry
+        if xp is jnp:
+            row, column = (
+                lax.dynamic_index_in_dim(table, index, table.ndim - axis, allow_negative_indices=False)
+                for axis in (2, 1)
+            )
+            pivot = lax.dynamic_index_in_dim(row, index, table.ndim - 1, allow_negative_indices=False)
+        else:
+            row, column = table[..., index, None, :], table[..., index, None]
+            pivot = row[..., index, None]
+        return index + 1, xp.where(rows == index, row / pivot, table - column * (row / pivot))
+
+    if not size:
+        return right
+    return repeat(xp, size, eliminate, (0, xp.concatenate([matrix, right], axis=-1)))[1][..., size:]

@@ -1,0 +1,168 @@
+"""The recordings as compiled code takes them: in groups of demonstrations, and in independent blocks.
+
+A block is the W values that one covariance spans: the channels of a step, or all values of a demonstration.
+Its pattern says which of them were recorded.
+"""
+
+from dataclasses import dataclass, field, replace
+
+import jax
+import numpy as np
+
+from .._control.stages import wrap_angles
+from .._types import Array, Bool, Float, Int
+from .arrays import TINY, namespace
+from .recordings import Recordings
+
+_PATTERN_GROWTH = 4  # Patterns are padded to a power of this, so that other gaps seldom mean other shapes.
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Observations:
+    """G groups. A group is one demonstration, the mean of a task's repeats, or padding with a count of zero."""
+
+    values: Float[Array, "G R C"]  # zero where missing
+    seen: Bool[Array, "G R C"]
+    count: Float[Array, " G"]  # the demonstrations in each group
+    owner: Int[Array, " G"]  # its task, ascending
+    pattern: Int[Array, "G blocks"]
+    gap: Int[Array, "G R C"] | None  # steps since the channel's last value, or 0; None unless the noise is AR(1)
+    channels: Int[Array, " C"]  # their positions among the signals
+    angular: Bool[Array, " C"] | None  # None if there are no angles
+    entries: Int[Array, " W"] | None  # the positions in R·C of a demonstration's one block; None for one per step
+    patterns: Bool[Array, "P W"]
+    scatter: Float[Array, "P rows W"]  # its Gram matrix is that of the deviations from the groups' means
+    scatter_dof: Float[Array, " P"]  # how many independent deviations those rows stand for
+    heavy_tails: bool = field(metadata={"static": True})
+
+    @property
+    def block_sizes(self) -> Int[Array, "G blocks"]:
+        """The number of recorded entries."""
+        return self.patterns.sum(1)[self.pattern]
+
+    def seen_part(self, columns: Float[Array, "T R signals k"]) -> Float[Array, "G R C k"]:
+        """Columns over the tasks' signals, as columns over the groups' channels."""
+        recorded = columns[:, :, self.channels]
+        if len(columns) in (1, len(self.owner)):
+            return namespace(recorded).broadcast_to(recorded, (len(self.owner), *recorded.shape[1:]))
+        return recorded[self.owner]
+
+    def errors(self, signals: Float[Array, "T R signals"]) -> Float[Array, "G R C 1"]:
+        """The values less the predicted signals, and zero where one is missing: the n_d of the paper's eq:noisyU."""
+        difference = self.values - self.seen_part(signals[..., None])[..., 0]
+        if self.angular is not None:
+            difference = wrap_angles(self.angular, difference)
+        return namespace(difference).where(self.seen, difference, 0.0)[..., None]
+
+    def as_blocks(self, columns: Float[Array, "G R C k"]) -> Float[Array, "G blocks W k"]:
+        return _as_blocks(self.entries, columns)
+
+    def by_task(self, values: Float[Array, "G ..."], tasks: int) -> Float[Array, "T ..."]:
+        """Sum the first axis, from groups to tasks."""
+        if len(values) == tasks:
+            return values
+        if tasks == 1:
+            return values.sum(0, keepdims=True)
+        if isinstance(values, np.ndarray):
+            return np.add.reduceat(values, np.searchsorted(self.owner, np.arange(tasks)), axis=0)
+        return jax.ops.segment_sum(values, self.owner, tasks, indices_are_sorted=True)
+
+    def section(self, first: int, size: int) -> "Observations":
+        """`size` groups from `first` on, padded where they run out."""
+        wanted = np.arange(first, first + size)
+        index = np.minimum(wanted, len(self.count) - 1)
+        return replace(
+            self,
+            values=self.values[index],
+            seen=self.seen[index],
+            count=self.count[index] * (wanted == index),
+            owner=self.owner[index],
+            pattern=self.pattern[index],
+            gap=None if self.gap is None else self.gap[index],
+        )
+
+
+def _as_blocks(entries: Array | None, columns: Array) -> Array:
+    return columns if entries is None else columns.reshape(len(columns), 1, -1, columns.shape[-1])[:, :, entries]
+
+
+def observe(
+    recordings: Recordings, entries: Int[np.ndarray, " W"] | None, autocorrelated: bool, heavy_tails: bool
+) -> Observations:
+    """The observations, with a group for each demonstration."""
+    seen = recordings.seen
+    pattern, patterns = _patterns(np.asarray(_as_blocks(entries, seen[..., None]))[..., 0])
+    return Observations(
+        values=np.where(seen, recordings.values, 0.0),
+        seen=seen,
+        count=np.ones(len(seen)),
+        owner=recordings.owner,
+        pattern=pattern,
+        gap=gaps(seen, seen) if autocorrelated else None,
+        channels=recordings.channels,
+        angular=recordings.angular if recordings.angular.any() else None,
+        entries=entries,
+        patterns=patterns,
+        scatter=np.zeros((len(patterns), 0, patterns.shape[1])),
+        scatter_dof=np.zeros(len(patterns)),
+        heavy_tails=heavy_tails,
+    )
+
+
+def gaps(seen: Bool[Array, "D R C"], trusted: Bool[Array, "D R C"]) -> Int[np.ndarray, "D R C"]:
+    """The steps from each value back to its channel's last trusted one, or 0 if there is none."""
+    steps = np.arange(seen.shape[1])[:, None]
+    earlier = np.full(seen.shape, -1)
+    earlier[:, 1:] = np.maximum.accumulate(np.where(trusted, steps, -1), axis=1)[:, :-1]
+    return np.where(seen & (earlier >= 0), steps - earlier, 0)
+
+
+def predecessors(gap: Int[Array, "G R C"], columns: Float[Array, "G R C k"]) -> Float[Array, "G R C k"]:
+    """The entries that lie `gap` steps earlier."""
+    rows = (np.arange(gap.shape[1])[:, None] - gap)[..., None]
+    return namespace(columns, gap).take_along_axis(columns, rows, axis=1)
+
+
+def _patterns(seen: Bool[np.ndarray, "D blocks W"]) -> tuple[Int[np.ndarray, "D blocks"], Bool[np.ndarray, "P W"]]:
+    """Each block's pattern, and the distinct patterns."""
+    flat = seen.reshape(-1, seen.shape[-1])
+    packed = np.ascontiguousarray(np.packbits(flat, axis=1))
+    keys = packed[:, 0] if packed.shape[1] == 1 else packed.view(f"V{packed.shape[1]}")[:, 0]
+    _, first, pattern = np.unique(keys, return_index=True, return_inverse=True)
+    # A pattern of a whole demonstration costs a large factorisation, so those are padded less.
+    size, growth = (1, 2) if seen.shape[1] == 1 else (_PATTERN_GROWTH, _PATTERN_GROWTH)
+    while size < len(first):
+        size *= growth
+    patterns = np.zeros((size, flat.shape[1]), dtype=bool)
+    patterns[: len(first)] = flat[first]
+    return pattern.reshape(seen.shape[:-1]), patterns
+
+
+def condense(recordings: Recordings, each: Observations) -> Observations:
+    """Sufficient statistics in place of the repeats, where they exist: work is then flat in D."""
+    firsts = recordings.firsts
+    if each.heavy_tails or each.gap is not None or (each.seen != each.seen[firsts][each.owner]).any():
+        return each
+    count = recordings.by_task(each.count)
+    deviations = each.as_blocks(recordings.deviations[..., None])[..., 0]
+    total, width = each.patterns.shape
+    scatter = np.zeros((total, width, width))
+    dof = np.bincount(each.pattern[firsts].ravel(), np.repeat(count - 1, each.pattern.shape[1]), total)
+    for index in np.flatnonzero(dof * each.patterns.any(1)):
+        rows = deviations[each.pattern == index]
+        size = np.sqrt((rows**2).sum(0)) + TINY
+        # By singular values, so that the rows beyond the deviations' rank are the last, and zero.
+        _, singular, directions = np.linalg.svd(np.linalg.qr(rows / size, mode="r"), full_matrices=False)
+        rank = min(len(singular), int(dof[index]))
+        scatter[index, :rank] = (singular[:, None] * directions * size)[:rank]
+    return replace(
+        each,
+        values=recordings.mean,
+        seen=each.seen[firsts],
+        count=count,
+        owner=np.arange(len(count)),
+        pattern=each.pattern[firsts],
+        scatter=scatter,
+        scatter_dof=dof,
+    )

@@ -1,0 +1,33 @@
+"""All the findings that a fit or a chain gives rise to."""
+
+import numpy as np
+
+from .._control.problem import Problem
+from .._model.reporting import Settings
+from .._mpec.fit import Fit
+from .._mpec.uncertainty import Uncertainty
+from .._results.draws import Sampled
+from .._results.report import Finding
+from .convergence import unfinished_search, unmixed_chains
+from .identifiability import identifiability
+from .misfit import misfit
+
+
+def fit_findings(fit: Fit, uncertainty: Uncertainty, settings: Settings, *, biased: bool = False) -> list[Finding]:
+    """Everything that can be told from an optimum. A `biased` method would fail the tests of misfit by itself."""
+    findings = list(unfinished_search(fit))
+    if fit.solved:
+        findings += [*identifiability(fit, uncertainty, settings.fix), *([] if biased else misfit(fit))]
+    return findings
+
+
+def chain_findings(problem: Problem, draws: Sampled) -> list[Finding]:
+    """Everything that can be told from the chains."""
+    fixed = draws.settings.fix or {}
+    free = [i for i, name in enumerate(problem.weights) if name not in fixed and len(problem.weights) > 1]
+    names, columns = [problem.weights[i] for i in free], [draws.by_chain("theta")[..., free]]
+    for name in [*problem.parameters, *["slack"] * (draws.settings.slack == "learn")]:
+        values = draws.by_chain(name)
+        columns.append(values.reshape(*values.shape[:2], -1))
+        names += [name] * columns[-1].shape[2]
+    return list(unmixed_chains(names, np.concatenate(columns, axis=2), draws.failed_solves))

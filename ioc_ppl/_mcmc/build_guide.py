@@ -1,0 +1,105 @@
+"""The guide, from the linearisation at a MAP fit."""
+
+import numpy as np
+
+from .._model.likelihood import block_weights
+from .._model.priors import SHARE_SPREAD, SLACK_SCALE
+from .._mpec.fit import Fit
+from .._mpec.tangent import ROUNDING
+from .._mpec.tilt import tilt_effects
+from .._mpec.uncertainty import Curvature
+from .._types import Array, Float
+from .guide import Guide, frame_at
+from .state import RADIUS_SPREAD, Position
+from .weights_block import rollout_is_accurate
+
+_INFORMATIVE_SLACK = 0.3  # Below it the data say next to nothing about the tilt.
+_SLACK_GRID = np.geomspace(_INFORMATIVE_SLACK, 1e4, 46)
+# The guide follows this many directions of one task's tilt, since its frames are cubic in them; with more tasks,
+# fewer of each, but always the ridge's and a few more.
+_MOST_DIRECTIONS, _SPARE_DIRECTIONS = 128, 16
+_SUBSPACE_ITERATIONS = 3
+_PARAMETER_REACH = 3.0  # prior sds; it bounds the proposals of a parameter whose prior has no curvature at the mode
+
+
+def likeliest_slack(guide: Guide) -> float:
+    """The mode of log(slack) under the guide."""
+    evidence = np.array([frame_at(guide, slack).log_evidence for slack in _SLACK_GRID])
+    return float(_SLACK_GRID[np.argmax(evidence + np.log(_SLACK_GRID) - np.log1p((_SLACK_GRID / SLACK_SCALE) ** 2))])
+
+
+def build_guide(fit: Fit, curvature: Curvature, learn_slack: bool) -> Guide:
+    """The Gaussian stand-in around the fit."""
+    study, unknowns, slack, quadratic = fit.study, fit.unknowns, float(fit.goal.slack), fit.quadratic
+    evidence, (count, rows, m) = study.evidence, unknowns.tilt.shape
+    q, size = len(unknowns.shares), len(quadratic.prior_gradient)
+    signs = np.where(unknowns.shares < 0, -1.0, 1.0)
+    start = evidence.start_offset(fit.goal.calibration, unknowns.x0)
+    mode = Position(np.concatenate([unknowns.shares, unknowns.free]), start, unknowns.tilt / slack, np.float64(slack))
+    affordable = max(_SPARE_DIRECTIONS + size + study.start_count, int(_MOST_DIRECTIONS / np.cbrt(count)))
+    basis = _tilt_basis(fit, min((rows - 1) * m, affordable) if learn_slack or slack > _INFORMATIVE_SLACK else 0)
+
+    # The length of the weights has no effect, so it is projected out.
+    tangent = np.eye(size)
+    tangent[:q, :q] -= np.outer(unknowns.shares, signs)
+    # So are the directions that the data leave open, where the slope at the mode may end at a plateau's edge.
+    spread = np.concatenate([np.full(q, SHARE_SPREAD), study.parameter_prior.spread])
+    informed = (np.eye(size) - curvature.weak @ np.linalg.pinv(curvature.weak / spread[:, None]) / spread) @ tangent
+    jacobian = fit.response.derivatives.jacobian
+    motions = [jacobian[..., :size] @ informed, jacobian[..., size:]]
+    if basis.size:
+        motions.append(tilt_effects(fit, basis.reshape(count, rows, m, -1))[0])
+    residuals = evidence.demonstrator.residuals(evidence.observations, fit.point.whitener, fit.signals).residuals
+    weights = block_weights(evidence.observations, residuals)
+    squares = fit.least_squares._replace(observations=evidence.observations, weights=weights)
+    products = squares.products(
+        squares.with_residuals(np.concatenate(motions, -1), residuals, quadratic.input_gradient)
+    )
+    gram, force = products[:, :-1, :-1] * quadratic.curvature_share, products[:, :-1, -1]
+    own = np.hstack([start, (unknowns.tilt.reshape(count, 1, -1) @ basis)[:, 0]])
+
+    slope, seen = force[:, :size].sum(0), gram[:, :size, :size].sum(0).diagonal()
+    precision = _prior_precision(fit, tangent, signs, slope + quadratic.prior_gradient @ tangent)
+    behaviour = fit.response.behaviour
+    return Guide(
+        mode=mode,
+        reference=behaviour.start,
+        signs=signs,
+        order=np.eye(size)[np.concatenate([np.lexsort((seen[:q], unknowns.shares)), np.arange(q, size)])],
+        basis=basis,
+        gram=gram,
+        pull=force + (gram[:, :, size:] @ own[..., None])[..., 0],
+        prior_precision=precision + np.diag(10 * ROUNDING * seen),
+        # The prior's pull cancels the data's, so the stand-in is centred on the mode even if that is at a bound.
+        prior_pull=-slope,
+        block_weights=weights,
+        draws_weights=np.array(rollout_is_accurate(fit.goal.calibration, behaviour.system.factor.transition)),
+    )
+
+
+def _tilt_basis(fit: Fit, rank: int) -> Float[np.ndarray, "T R*m rank"]:
+    """All of the tilt if that is affordable, and else the ridge and the directions that the data see best."""
+    count, rows, m = fit.unknowns.tilt.shape
+    live = np.repeat(fit.study.recordings.live, m, axis=1)[..., None]
+    if rank in (0, (rows - 1) * m):
+        return live * np.eye(rows * m, rank)
+    found = live * np.random.default_rng(0).standard_normal((count, rows * m, rank))
+    for _ in range(_SUBSPACE_ITERATIONS):
+        found = np.linalg.qr(tilt_effects(fit, found.reshape(count, rows, m, -1))[1].reshape(found.shape))[0]
+    ridge = [fit.quadratic.tilt_steps[..., :-1] @ fit.tangent.lift, fit.unknowns.tilt[..., None]]
+    columns = np.concatenate([*(part.reshape(count, rows * m, -1) for part in ridge), found], axis=2)[..., :rank]
+    # The padding comes last, so the first columns of Q lie within the live rows, and the rest outside.
+    basis = np.zeros_like(columns)
+    for task, size in enumerate(live.sum((1, 2))):
+        basis[task, :size, : min(size, rank)] = np.linalg.qr(columns[task, :size])[0]
+    return basis
+
+
+def _prior_precision(fit: Fit, tangent: np.ndarray, signs: np.ndarray, slope: Array) -> Float[np.ndarray, "S S"]:
+    q = len(signs)
+    spread = np.concatenate([np.full(q, SHARE_SPREAD), _PARAMETER_REACH * fit.study.parameter_prior.spread])
+    precision = np.array(tangent.T @ (fit.quadratic.prior_curvature + np.diag(spread**-2.0)) @ tangent)
+    precision[:q, :q] += np.outer(signs, signs) / RADIUS_SPREAD**2
+    # A weight that the data press against zero has an exponential posterior, of this width.
+    precision[:q, :q] += np.diag((fit.unknowns.shares == 0) * slope[:q] ** 2 / 2)
+    return precision

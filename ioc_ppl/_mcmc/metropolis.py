@@ -1,0 +1,151 @@
+"""The Metropolis–Hastings moves of the weights and the trajectories.
+
+Each proposes a position, where the demonstrator is solved and the NumPyro model is run. They take turns in one loop,
+so that the solver is compiled once.
+"""
+
+import enum
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .._control.linalg import choose
+from .._control.problem import Problem
+from .._demonstrator.interface import Behaviour
+from .._model.network import NetworkData
+from .._types import Array, Bool, Float, Int, Whole
+from . import resolving
+from .adaptation import Tuning
+from .guide import Frame, Guide
+from .inputs_block import draw_inputs, walk_inputs
+from .proposal import Draws, Proposal, Setting
+from .randomness import decide, normals
+from .state import Chain, Density, Position, log_density, tasks_at
+from .weights_block import log_volume_ratio, propose_weights
+
+Tree = TypeVar("Tree")
+
+
+class Trait(enum.Flag):
+    PLAIN = 0
+    PER_TASK = enum.auto()  # It leaves the shared unknowns alone, so each task accepts its own part.
+    KEEPS_ACTIVE_SET = enum.auto()
+    HOLDS_INPUTS = enum.auto()  # It is stated in (θ, λ, U), so the volume term counts.
+    FORCED = enum.auto()  # It is accepted wherever the density isn't zero.
+
+
+class Move(NamedTuple):
+    name: str  # of its acceptance in `sample_stats`, and of its step in `Tuning`
+    propose: Callable[[Setting], Proposal]
+    traits: Trait = Trait.PLAIN
+
+
+WEIGHTS = Move("weights", propose_weights, Trait.KEEPS_ACTIVE_SET | Trait.HOLDS_INPUTS)
+GAUSSIAN_INPUTS = Move("inputs", draw_inputs, Trait.KEEPS_ACTIVE_SET | Trait.PER_TASK)
+WALKING_INPUTS = GAUSSIAN_INPUTS._replace(propose=walk_inputs)
+DISPERSE = Move("disperse", resolving.disperse, Trait.FORCED)
+RESOLVING = (
+    Move("independence", resolving.independence),
+    Move("walk", resolving.walk),
+    Move("tilt", resolving.crank_nicolson, Trait.PER_TASK),
+)
+# The guide's ridge ends where an input saturates. These two don't rely on it.
+OFF_THE_RIDGE = (
+    Move("independence_given_tilt", partial(resolving.independence, carry_tilt=False)),
+    Move("prior_tilt", resolving.prior_crank_nicolson, Trait.PER_TASK),
+)
+OF_THE_SLACK = Move("slack", resolving.rescale_slack), Move("slack_given_tilt", resolving.slack_given_tilt)
+
+
+class Tally(NamedTuple):
+    """What the turns add up to."""
+
+    chances: Float[Array, "moves T"]  # of acceptance
+    turns: Int[Array, " moves"]
+    failures: Int[Array, " moves"]  # turns in which a forward solve failed
+
+
+def take_turns(
+    problem: Problem,
+    data: NetworkData,
+    guide: Guide,
+    tuning: Tuning,
+    moves: Sequence[Move],
+    move_at: Callable[[Array], Array],
+    turns: Whole,
+    key: Array,
+    chain: Chain,
+    frame: Frame,
+) -> tuple[Chain, Frame, Tally]:
+    """Run moves[move_at(turn)] in each of the turns."""
+    count, density_at = len(chain.position.tilt), partial(log_density, problem, data, guide.signs)
+    Carry = tuple[Position, Behaviour, Frame, Density, Tally]
+
+    def take_turn(turn: Array, carry: Carry) -> Carry:
+        position, behaviour, frame, density, tally = carry
+        index, own_key = move_at(turn), jax.random.fold_in(key, turn)
+
+        def has(trait: Trait) -> Array:
+            return jnp.array([trait in move.traits for move in moves])[index]
+
+        *draws, deciders = normals(own_key, *resolving.draw_shapes(position, frame), (count,))
+        now = chain._replace(position=position, behaviour=behaviour)
+
+        def proposing(move: Move) -> Callable[[], Proposal]:
+            drawn = Draws(draws[0], draws[1], draws[2], jax.random.fold_in(own_key, 1))
+            return lambda: move.propose(Setting(problem, data, guide, tuning, frame, now, drawn))
+
+        new = lax.switch(index, [proposing(move) for move in moves])
+        shared = density_at(now._replace(position=new.position)).shared
+        found = lax.cond(
+            jnp.isfinite(shared) & jnp.isfinite(new.log_ratio).any(),
+            lambda: data.evidence.demonstrator.behave(problem, tasks_at(problem, data, new.position), new.start),
+            lambda: behaviour,
+        )
+        tasks = density_at(now._replace(position=new.position, behaviour=found)).tasks
+        log_ratio = new.log_ratio + tasks - density.tasks
+        log_ratio += lax.cond(
+            has(Trait.HOLDS_INPUTS), lambda: log_volume_ratio(data, behaviour, found), lambda: 0 * deciders
+        )
+        valid = found.converged & (~has(Trait.KEEPS_ACTIVE_SET) | _on_same_face(behaviour, found))
+        log_ratio = jnp.where(valid, log_ratio, -jnp.inf)
+        together = log_ratio.sum() + shared - density.shared
+        together = jnp.where(has(Trait.FORCED) & jnp.isfinite(together), 0.0, together)
+        apart = has(Trait.PER_TASK)
+        accept, chance = decide(jnp.where(apart, deciders, deciders[0]), jnp.where(apart, log_ratio, together))
+
+        start, tilt, behaviour, tasks = _per_task(
+            accept,
+            (new.position.start, new.position.tilt, found, tasks),
+            (position.start, position.tilt, behaviour, density.tasks),
+        )
+        position, frame, shared = lax.cond(
+            accept[0], lambda: (new.position, new.frame, shared), lambda: (position, frame, density.shared)
+        )
+        taken = np.arange(len(moves)) == index
+        tally = Tally(
+            tally.chances + taken[:, None] * chance,
+            tally.turns + taken,
+            tally.failures + taken * ~found.converged.all(),
+        )
+        return position._replace(start=start, tilt=tilt), behaviour, frame, Density(shared, tasks), tally
+
+    blank = Tally(jnp.zeros((len(moves), count)), jnp.zeros(len(moves), int), jnp.zeros(len(moves), int))
+    first = chain.position, chain.behaviour, frame, density_at(chain), blank
+    position, behaviour, frame, _, tally = lax.fori_loop(0, turns, take_turn, first)
+    return chain._replace(position=position, behaviour=behaviour), frame, tally
+
+
+def _on_same_face(old: Behaviour, new: Behaviour) -> Bool[Array, " T"]:
+    """Whether the solver kept the active set, and its start was near a minimum."""
+    return ((old.system.stiffness > 0) == (new.system.stiffness > 0)).all((1, 2)) & ~new.saddle
+
+
+def _per_task(accept: Bool[Array, " T"], new: Tree, old: Tree) -> Tree:
+    # A branch needs no compiled kernels, but takes all tasks alike.
+    return lax.cond(accept[0], lambda: new, lambda: old) if len(accept) == 1 else choose(accept, new, old)

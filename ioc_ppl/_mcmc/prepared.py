@@ -1,0 +1,90 @@
+"""The NumPyro model of a study, with all that a chain needs to start."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._control.structure import has_affine_outputs, is_linear_quadratic
+from .._errors import InputError
+from .._model.network import NetworkData, bayesian_network
+from .._model.reporting import Scale, Settings
+from .._mpec.mode import Pilot, central_fit
+from .._mpec.uncertainty import curvature_at
+from . import metropolis
+from .adaptation import initial_tuning
+from .build_guide import build_guide, likeliest_slack
+from .guide import frame_at
+from .state import Chain, plan_sites
+from .sweep import Scheme, State
+
+_SLACK_ROUNDS = 2  # A learned slack and the fit at that slack are found in turn, from a slack of one.
+
+
+class PreparedModel:
+    """Calling it runs the NumPyro model.
+
+    Attributes:
+        mode: the MAP fit that guides the proposals.
+        curvature: of the objective there.
+        data: the model's numbers, with the recordings condensed where that loses nothing.
+    """
+
+    def __init__(self, pilot: Pilot, settings: Settings) -> None:
+        self.study, self.settings = pilot.fit.study, settings
+        self.problem, learn = self.study.problem, settings.slack == "learn"
+        slack = 1.0 if learn else float(settings.slack)
+        for _ in range(_SLACK_ROUNDS if learn else 0):
+            fit = central_fit(pilot, slack, pilot.fit.point.noise)
+            slack = likeliest_slack(build_guide(fit, curvature_at(fit), learn))
+        self.mode = mode = central_fit(pilot, slack)
+        if not np.isfinite(mode.value):
+            raise InputError(
+                "The priors give zero density to the best fit that could be found. Check that their supports "
+                "allow the recorded inputs and weights near fit_tls's."
+            )
+        self.curvature = curvature_at(mode)
+        self.guide = build_guide(mode, self.curvature, learn)
+        evidence, steps = self.study.evidence, int(self.study.recordings.horizons.max())
+        fixed = {"slack": np.array(slack), "noise_cov": mode.point.noise.cov}
+        self.data = NetworkData(
+            evidence=evidence,
+            calibration=mode.goal.calibration,
+            noise_prior=pilot.noise_prior,
+            scale=Scale.of(self.problem.weights, settings.fix),
+            usual=plan_sites(self.problem, evidence, mode.response.behaviour, steps) | fixed,
+            diagonal=self.study.noise.diagonal,
+            learn_slack=learn,
+        )
+
+    def __call__(self) -> None:
+        evidence = self.data.evidence._replace(observations=self.study.noise.each)
+        bayesian_network(self.problem, replace(self.data, evidence=evidence))
+
+    def scheme(self, resolve: bool) -> Scheme:
+        """The moves of a sweep.
+
+        Raises:
+            InputError: without `resolve`, some unknown would never move.
+        """
+        problem, study = self.problem, self.study
+        if not resolve and (problem.parameters or study.start_count or self.data.learn_slack):
+            raise InputError("The paper's moves can't move parameters, an unknown x0 or the slack. Use resolve=True.")
+        if not resolve and not self.guide.draws_weights:
+            raise InputError("This system is too unstable for the paper's draw of the weights. Use resolve=True.")
+        sees_outputs = study.recordings.channels.max() >= len(problem.inputs) + len(problem.states)
+        affine = is_linear_quadratic(problem) and (not sees_outputs or has_affine_outputs(problem))
+        resolving = metropolis.RESOLVING + metropolis.OFF_THE_RIDGE * bool(self.guide.basis.size)
+        resolving += metropolis.OF_THE_SLACK * self.data.learn_slack
+        patterns = study.noise.each.patterns
+        return Scheme(
+            inputs=metropolis.GAUSSIAN_INPUTS if affine else metropolis.WALKING_INPUTS,
+            resolving=resolving if resolve else (),
+            fill_gaps=bool((patterns.any(1) & ~patterns.all(1)).any()) and not study.noise.diagonal,
+        )
+
+    def initial_state(self, warmup: int) -> State:
+        """A chain at the mode."""
+        point, mode = self.mode.point, self.guide.mode
+        chain = Chain(mode, point.response.behaviour, point.noise, point.whitener)
+        tuning = initial_tuning(len(mode.shared), len(mode.tilt))
+        return State(chain, frame_at(self.guide, mode.slack), tuning, np.zeros((), int), np.array(warmup))

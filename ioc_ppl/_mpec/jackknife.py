@@ -1,0 +1,53 @@
+"""How a TLS estimate changes when one demonstration is left out, by one Newton step."""
+
+import jax.numpy as jnp
+import numpy as np
+
+from .._data.arrays import diagonal, inner, namespace, solve_positive
+from .._data.observations import Observations
+from .._demonstrator.whitening import Whitener
+from .._model.likelihood import block_weights
+from .._types import Array, Float, Scalar
+from .objective import Given, Response
+from .tangent import NO_INFORMATION, ROUNDING, Tangent
+
+_START_PRECISION = 1e-6  # in place of the prior on x0, which only steadies the search
+_START_ROUNDING = 10 * ROUNDING  # The information without a demonstration is a difference, and so less exact.
+
+
+def without_starts(
+    information: Float[Array, "... K K"], size: int, whole: Float[Array, "... K K"] | None = None
+) -> tuple[Float[Array, "... d d"], Float[Array, "... starts d"]]:
+    """The information on the first `size` coordinates when x0 is unknown, and x0's regression on them.
+
+    Args:
+        whole: if `information` is a difference, what it was taken from.
+    """
+    own, coupling = information[..., size:, size:], information[..., size:, :size]
+    level = diagonal((information if whole is None else whole)[..., size:, size:])
+    unit = namespace(own).eye(own.shape[-1])
+    regression = solve_positive(own + unit * (_START_ROUNDING * level[..., None] + _START_PRECISION), coupling)
+    return information[..., :size, :size] - coupling.mT @ regression, regression
+
+
+def leave_one_out(
+    given: Given, each: Observations, response: Response, whitener: Whitener, model: Tangent, curvature_share: Scalar
+) -> Float[Array, "D d"]:
+    """The shared part of the step that leaving out each of these demonstrations calls for.
+
+    Their residuals are the r_d of the paper's eq:kktlsresiduals.
+    """
+    demonstrator, d = given.evidence.demonstrator, model.size
+    residuals = demonstrator.residuals(each, whitener, response.behaviour.signals).residuals
+    weights = block_weights(each, residuals)[..., None, None]
+    motion = demonstrator.whiten_motion(each, whitener, response.derivatives.jacobian @ model.lift)
+    unshrunk = residuals / (1 - given.noise_rule.leverage(weights[..., 0, 0] * (residuals**2).sum(-1)))[..., None]
+    products = inner(weights * motion, jnp.concatenate([motion, unshrunk[..., None]], axis=-1))
+    own, scores = curvature_share * products[..., :-1], products[..., -1:]
+
+    by_task = curvature_share * model.information
+    whole, _ = without_starts(by_task, d)
+    rest, regression = without_starts(by_task[each.owner] - own, d, by_task[each.owner])
+    total = whole.sum(0) + model.prior_curvature
+    total += np.eye(d) * (NO_INFORMATION / model.spread**2 + ROUNDING * diagonal(total))
+    return solve_positive(total - whole[each.owner] + rest, regression.mT @ scores[:, d:] - scores[:, :d])[..., 0]

@@ -1,0 +1,109 @@
+"""The TLS estimate from no knowledge of the weights: the schedules of relaxation, and the starts to try."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from .._control.solver import cold_start
+from .._control.stages import Tracking
+from .._demonstrator.whitening import NoiseState
+from .._model.study import Study, Unknowns, WarmStart
+from .._model.weights import Calibration, normalized
+from .._types import Array, Float
+from .calibrate import calibrate, rescaled
+from .fit import NOTHING, Fit, Frozen, Mpec
+from .objective import Goal
+from .refine import EXACT, past_kinks, past_outliers, with_limits_reached, within_limits
+from .search import Stage
+from .tracking import as_variables, settling_start, track
+
+# A penalty is the price of straying by one spread throughout, as a multiple of the whole cost's variation. Under a
+# large one the optimum is close to inverse KKT's.
+_ROUGH = 0.05
+_QUICK = (Stage(3.0, steps=4, rough=_ROUGH), EXACT)
+_CAREFUL = (*(Stage(penalty, steps=10, rough=_ROUGH) for penalty in (100.0, 10.0, 1.0, 0.1, 0.01)), EXACT)
+_GOOD_FIT = 3  # times what the tracking solution leaves unexplained, beyond the noise
+_PARAMETER_SHIFT = 1.3  # prior sds, to the 10% and 90% quantiles
+_MINOR_SHARE = 0.03  # of the other weights, in a start that is led by one
+# Real recordings never fit exactly, so restarts end once this many have agreed with the best. Each parameter and an
+# angle's unknown turn bring starts of their own, and so ask for more.
+_AGREEING, _AGREEING_PER_PARAMETER, _AGREEING_FOR_TURNS = 2, 2, 3
+
+
+def _relax(tracked: Fit, shares: Float[Array, " q"], schedule: Sequence[Stage], frozen: Frozen = NOTHING) -> Fit:
+    """Follow the schedule from the tracking solutions."""
+    assert tracked.goal.tracking is not None
+    recordings, (target, stiffness) = tracked.study.recordings, tracked.goal.tracking
+    total = (stiffness[:, :, recordings.channels] * recordings.spread**2).sum((1, 2))[:, None, None]
+    return tracked.mpec.search(
+        Goal(calibrate(tracked), tracking=Tracking(target, stiffness / total)),
+        tracked.unknowns._replace(shares=normalized(shares)),
+        # The multipliers of the tracking problem are in other units, so this is no warm start.
+        settling_start(tracked.study, tracked.signals),
+        tracked.point.noise,
+        schedule,
+        frozen=frozen,
+        good_fit=float(_GOOD_FIT * tracked.quadratic.unexplained + np.count_nonzero(recordings.repeats)),
+    )
+
+
+def _attempts(mpec: Mpec) -> Iterator[Fit]:
+    """Fits from ever less likely starts."""
+    study = mpec.study
+    centre, spread = study.parameter_prior
+    even = np.where(study.signed & ~study.signed.all(), 0.0, 1.0)
+    tracked = track(mpec, centre)
+    yield _relax(tracked, even, _QUICK)
+    if study.unknown_start[:, [name in study.problem.angles for name in study.problem.states]].any():
+        yield from (_relax(track(mpec, centre, turn=turn), even, _QUICK) for turn in (None, 1, -1))
+    if (tight := with_limits_reached(tracked)) is not tracked:
+        yield _relax(tight, even, _CAREFUL)
+    yield _relax(tracked, even, _CAREFUL)
+    for shift in np.vstack([-np.diag(spread), np.diag(spread)]):
+        yield _relax(track(mpec, centre + _PARAMETER_SHIFT * shift), even, _CAREFUL)
+    for index in range(len(even)):
+        shares = _MINOR_SHARE * even
+        shares[index] = -1.0 if study.signed[index] else 1.0
+        yield _relax(tracked, shares, _QUICK)
+
+
+def revisit(
+    study: Study, theta: np.ndarray, free: np.ndarray, frozen: Frozen, x0: Float[np.ndarray, "T n"] | None = None
+) -> Fit:
+    """The fit from given weights and parameters, on the recordings' branch."""
+    tracked = track(Mpec(study), free, frozen._replace(weights=True), near=x0)
+    return past_outliers(_relax(tracked, theta * calibrate(tracked).weight_scale, _CAREFUL, frozen), frozen)
+
+
+def begin_at(mpec: Mpec, start: WarmStart, *schedule: Stage, noise: NoiseState | None = None) -> Fit:
+    """The exact problem from an earlier result, whose trajectories pick the branch."""
+    study = mpec.study
+    problem, recordings = study.problem, study.recordings
+    n, m = len(problem.states), len(problem.inputs)
+    x0 = np.where(study.unknown_start, start.signals[:, 0, m : m + n], recordings.x0)
+    unknowns = Unknowns(start.theta, start.free, x0, study.zero_tilt())
+    guess = cold_start(problem, as_variables(study, start.signals), guessed=True)
+    noise = noise or study.noise.independent(recordings.spread**2)
+    first = mpec.search(Goal(Calibration.neutral(problem, x0)), unknowns, guess, noise)
+    if not first.solved:
+        return first
+    # The cost changes by a factor, and the multipliers with it, so the first solution is no warm start.
+    return mpec.search(*rescaled(first, calibrate(first)), guess, noise, schedule)
+
+
+def total_least_squares(study: Study, start: WarmStart | None = None) -> Fit:
+    """The solution of the paper's eq:kktlspre. Further starts are tried only while the best fit so far is doubtful."""
+    mpec = Mpec(study)
+    best = None if start is None else begin_at(mpec, start, EXACT)
+    enough = _AGREEING + _AGREEING_PER_PARAMETER * len(study.parameter_prior.centre)
+    enough += _AGREEING_FOR_TURNS * bool(study.start_count and study.problem.angles)
+    attempts, saddle, agreed = _attempts(mpec), False, 0
+    while (best is None or best.doubtful) and agreed < enough and (fit := next(attempts, None)):
+        fit, saddle = within_limits(fit), saddle or fit.saddle
+        if best is None or fit.beats(best):
+            best, agreed = fit, 0
+        elif not best.beats(fit):
+            agreed += 1
+    assert best is not None
+    return past_outliers(past_kinks(best if best.saddle == saddle else replace(best, saddle=saddle)))

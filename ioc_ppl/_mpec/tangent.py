@@ -1,0 +1,138 @@
+"""The Gauss–Newton model in the coordinates of a step. It takes NumPy or JAX arrays.
+
+A step is one vector: d = q − 1 + f shared entries (a move within Σ|w| = 1, then the free parameters), followed by
+each task's x0. The starts are eliminated task by task, so work is linear in the tasks.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._data.arrays import diagonal, namespace, solve_positive
+from .._model.priors import SHARE_SPREAD
+from .._model.study import Unknowns
+from .._model.weights import normalized
+from .._types import Array, Bool, Flag, Float, Scalar
+from .objective import Given, Goal
+from .quadratic import Quadratic
+
+NO_INFORMATION = 1e-3
+"""The precision, in units of the prior's, that stands in for none: such a direction is 30 priors wide."""
+
+ROUNDING = 1e-13
+"""The share of its diagonal below which a Gram matrix holds only rounding errors."""
+
+# Damping is mostly in the prior's own sizes, which holds back the directions that the data say least about. These
+# scale its two other parts: Marquardt's, on the diagonal, and that of x0, whose prior is ten times too wide for it.
+_DIAGONAL_DAMPING = 1e-3
+_START_DAMPING = 1e2
+
+
+class Tangent(NamedTuple):
+    """A `Quadratic`, with its shared coordinates kept to Σ|w| = 1."""
+
+    lift: Float[Array, "K d+starts"]  # from a task's part of a step to the coordinates of a `Quadratic`
+    spread: Float[Array, " d"]  # the shared coordinates' sizes under the prior
+    information: Float[Array, "T d+starts d+starts"]
+    prior_curvature: Float[Array, "d d"]
+    descent: Float[Array, " size"]  # minus the objective's gradient
+
+    @property
+    def size(self) -> int:
+        """d."""
+        return len(self.spread)
+
+    @property
+    def basis(self) -> Float[Array, "q+f d"]:
+        """The shared coordinates' directions."""
+        return self.lift[: self.size + 1, : self.size]
+
+    def by_task(self, step: Float[Array, " size"]) -> Float[Array, "T d+starts"]:
+        xp, count = namespace(step), len(self.information)
+        own = step[self.size :].reshape(count, self.lift.shape[1] - self.size)
+        return xp.concatenate([xp.broadcast_to(step[: self.size], (count, self.size)), own], axis=1)
+
+    def gain(self, step: Float[Array, " size"]) -> Scalar:
+        """The predicted fall of the objective, apart from the tilt's own."""
+        each, shared = self.by_task(step), step[: self.size]
+        data = (each[:, :, None] * self.information * each[:, None]).sum()
+        prior = (shared[:, None] * self.prior_curvature * shared).sum() + (step[self.size :] ** 2).sum()
+        return (self.descent * step).sum() - (data + prior) / 2
+
+
+def tangent_model(given: Given, quadratic: Quadratic, shares: Float[Array, " q"]) -> Tangent:
+    """The model for moves of one share each, with the largest making up the sum."""
+    xp, q, width = namespace(shares), len(shares), quadratic.descent.shape[1]
+    shared, largest = len(quadratic.prior_gradient), xp.argmax(abs(shares))
+    rows, columns = np.arange(width)[:, None], np.arange(width - 1)
+    moved = rows == columns + (columns >= largest)
+    signs = xp.concatenate([xp.where(shares < 0, -1.0, 1.0), np.zeros(width - q)])[:, None]
+    lift = moved - (rows == largest) * signs * (moved * signs).sum(0)
+    basis, descent = lift[:shared, : shared - 1], quadratic.descent @ lift
+    together = descent[:, : shared - 1].sum(0) + quadratic.prior_gradient @ basis
+    return Tangent(
+        lift=lift,
+        spread=xp.concatenate([np.full(q - 1, SHARE_SPREAD), given.parameter_spread]),
+        information=lift.T @ quadratic.information @ lift,
+        prior_curvature=basis.T @ quadratic.prior_curvature @ basis,
+        descent=xp.concatenate([together, descent[:, shared - 1 :].ravel()]),
+    )
+
+
+class Damped(NamedTuple):
+    """The damped Hessian, with the starts eliminated."""
+
+    schur: Float[Array, "d d"]  # the identity in the frozen coordinates
+    movable: Bool[Array, " d"]
+    own_inverse: Float[Array, "T starts starts"]
+    regression: Float[Array, "T starts d"]  # each start's best step falls by this times the shared one
+
+    def reduced(self, right: Float[Array, "size k"]) -> Float[Array, "d k"]:
+        """The right side that goes with `schur`."""
+        shared, own = self._split(right)
+        return self.movable[:, None] * (shared - (self.regression.mT @ own).sum(0))
+
+    def solve(self, right: Float[Array, "size k"]) -> Float[Array, "size k"]:
+        """The inverse, times the columns of `right`."""
+        shared = solve_positive(self.schur, self.reduced(right))
+        own = self.own_inverse @ self._split(right)[1] - self.regression @ shared
+        return namespace(shared).concatenate([shared, own.reshape(len(right) - len(shared), right.shape[1])])
+
+    def _split(self, right: Array) -> tuple[Array, Array]:
+        size = len(self.schur)
+        return right[:size], right[size:].reshape(*self.regression.shape[:2], right.shape[1])
+
+
+def damp(model: Tangent, damping: Scalar, frozen: Bool[Array, " d"]) -> Damped:
+    """Levenberg and Marquardt's damping, and no step at all in the `frozen` coordinates."""
+    xp, d = namespace(model.information), model.size
+    relative, unit = ROUNDING + _DIAGONAL_DAMPING * damping, np.eye(model.lift.shape[1] - d)
+    matrix = model.information[:, :d, :d].sum(0) + model.prior_curvature
+    matrix = matrix + np.eye(d) * ((NO_INFORMATION + damping) / model.spread**2 + relative * diagonal(matrix))
+    own = model.information[:, d:, d:] * (1 + relative * unit) + (1 + _START_DAMPING * damping) * unit
+    own_inverse, coupling = solve_positive(own, xp.broadcast_to(unit, own.shape)), model.information[:, d:, :d]
+    regression = own_inverse @ coupling
+    schur = xp.where(frozen | frozen[:, None], np.eye(d), matrix - (coupling.mT @ regression).sum(0))
+    return Damped(schur, ~frozen, own_inverse, regression)
+
+
+def take_step(
+    given: Given,
+    goal: Goal,
+    unknowns: Unknowns,
+    quadratic: Quadratic,
+    change: Float[Array, "T K"],
+    damping: Scalar = 0.0,
+    zeroed: Flag = False,
+) -> Unknowns:
+    """The unknowns after a lifted step, with the tilt following. The `zeroed` shares become exactly zero."""
+    xp, q, shared = namespace(change), len(unknowns.shares), len(quadratic.prior_gradient)
+    shares = unknowns.shares + change[0, :q]
+    shares = xp.where(zeroed | ~np.array(given.evidence.beliefs.signed) & (shares < 0), 0.0, shares)
+    follows = (quadratic.tilt_steps[..., :-1] * change[:, None, None]).sum(-1)
+    return Unknowns(
+        shares=normalized(shares),
+        free=unknowns.free + change[0, q:shared],
+        x0=given.evidence.shifted_start(goal.calibration, unknowns.x0, change[:, shared:]),
+        tilt=unknowns.tilt + quadratic.tilt_steps[..., -1] / (1 + damping) - follows,
+    )

@@ -1,0 +1,79 @@
+"""From where a search ended to an `Estimate`, in the user's own scale."""
+
+import jax
+import numpy as np
+
+from .._control.problem import Problem
+from .._control.stages import Point
+from .._control.trajectory import Trajectory, trim
+from .._model import parameters
+from .._model.reporting import Settings, denominator
+from .._mpec.fit import Fit
+from .._mpec.uncertainty import Uncertainty
+from .._runtime import compiled
+from .._types import Array, Float
+from .details import Details, Method, ParameterValues
+from .estimate import Estimate, reported
+from .report import Finding
+
+
+def to_estimate(
+    method: Method, fit: Fit, uncertainty: Uncertainty, settings: Settings, findings: list[Finding]
+) -> Estimate:
+    calibration, theta, q = fit.goal.calibration, np.asarray(fit.theta), len(fit.theta)
+    total = np.abs(theta).sum() or 1.0
+    scale = total * calibration.weight_scale * calibration.strength(fit.unknowns.shares)
+    values, rows = _parameter_table(fit, uncertainty.root[q:])
+    return Estimate(
+        method=method,
+        weights=fit.study.problem.weights,
+        parameters=values,
+        trajectories=_trajectories(fit, denominator(fit.study.problem.weights, settings.fix, theta) @ theta),
+        noise_cov=np.array(fit.point.noise.cov),
+        converged=fit.converged,
+        _details=Details(
+            direction=theta / total,
+            signed=fit.study.signed,
+            free=np.asarray(fit.unknowns.free),
+            root=np.vstack([uncertainty.root[:q] / scale[:, None], uncertainty.root[q:]]),
+            dof=uncertainty.dof,
+            interval_method=uncertainty.method,
+            parameter_rows=rows,
+            noise_correlation=float(fit.point.noise.correlation),
+            fitted_slack=float(fit.goal.slack),
+            settings=settings,
+            findings=findings,
+        ),
+    )
+
+
+def _trajectories(fit: Fit, divisor: np.ndarray) -> list[Trajectory]:
+    """Each task's, with the multipliers and the cost divided by `divisor`, and the tilt taken out of the cost."""
+    problem, behaviour = fit.study.problem, fit.response.behaviour
+    variables, costates, multipliers = behaviour.start.point
+    tilts = fit.unknowns.tilt * fit.goal.calibration.tilt_scale[:, None]
+    costs = reported(behaviour.cost + (tilts * variables[:, :, len(problem.states) :]).sum((1, 2)), divisor)
+    points = map(Point, variables, costates, reported(multipliers, divisor))
+    columns = points, fit.study.recordings.horizons, map(float, costs), map(bool, behaviour.converged)
+    return [trim(problem, *row) for row in zip(*columns, strict=True)]
+
+
+@compiled
+def _parameter_slopes(problem: Problem, free: Float[Array, " f"]) -> tuple[dict[str, Array], dict[str, Array]]:
+    return parameters.constrain(problem, free), jax.jacfwd(lambda free: parameters.constrain(problem, free))(free)
+
+
+def _parameter_table(
+    fit: Fit, root: Float[np.ndarray, "f k"]
+) -> tuple[ParameterValues, Float[np.ndarray, "entries 3"]]:
+    """The parameters' values, and each entry's sd and bounds."""
+    problem = fit.study.problem
+    if not problem.parameters:
+        return {}, np.zeros((0, 3))
+    values, slopes = jax.tree.map(np.array, _parameter_slopes(problem, fit.unknowns.free))
+    rows = [
+        np.stack([np.linalg.norm(slopes[name] @ root, axis=-1), *parameters.support_bounds(prior)], -1).reshape(-1, 3)
+        for name, prior in problem.parameters.items()
+    ]
+    named = {name: values[name] if values[name].ndim else float(values[name]) for name in problem.parameters}
+    return named, np.vstack(rows)
