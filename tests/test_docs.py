@@ -14,7 +14,14 @@ import ioc_ppl as ioc
 matplotlib.use("agg")
 ROOT, PACKAGE = Path(__file__).parent.parent, Path(ioc.__file__).parent
 PAGES = [page for page in sorted(ROOT.glob("docs/*.md")) if "```python" in page.read_text(encoding="utf-8")]
-LAYERS = ["_control", "_data", "_model", "_mpec", "_mcmc", "_findings", "_api"]
+LAYERS = "_runtime _control _data _tables _demonstrator _model _mpec _mcmc _results _findings _api _cohort".split()  # noqa: SIM905
+# The labels of the paper's equations.
+EQUATIONS = """
+    dynamics optimizationproblem kkt kkt1u kkt2u kkt4u noisyU kkt1violated kktopt linearsystemofequationwrtu
+    posteriorprob kkteiv fullbeta fullU fullSigmaU kktlsresiduals kktlspre lastcost targetMCMC MonteCarloInt
+    fullBetaexp fullUexp fullSigmaUexp
+"""
+TREES = {path.relative_to(PACKAGE): ast.parse(path.read_bytes()) for path in PACKAGE.rglob("*.py")}
 
 
 def run_examples(page):
@@ -50,9 +57,42 @@ def test_every_public_name_exists_and_is_in_the_manual():
         assert getattr(ioc, name).__doc__ and re.search(rf"\b{name}\b", manual), name
 
 
+def imports(tree):
+    """The names of the modules that a file imports, without their leading dots."""
+    found = {node.module or "" for node in ast.walk(tree) if isinstance(node, ast.ImportFrom)}
+    return found | {alias.name for node in ast.walk(tree) if isinstance(node, ast.Import) for alias in node.names}
+
+
 @pytest.mark.parametrize("layer", LAYERS)
 def test_a_layer_imports_only_from_those_before_it(layer):
     later = set(LAYERS[LAYERS.index(layer) + 1 :]) | {"casadi"}
-    for path in (PACKAGE / layer).rglob("*.py"):
-        imports = [node for node in ast.walk(ast.parse(path.read_bytes())) if isinstance(node, ast.ImportFrom)]
-        assert not later & {(node.module or "").split(".")[0] for node in imports}, path
+    files = {path: tree for path, tree in TREES.items() if path.parts[0] == layer}
+    assert files
+    for path, tree in files.items():
+        assert not later & {name.split(".")[0] for name in imports(tree)}, path
+
+
+def test_the_solver_jaxopt_and_jaxs_internals_stay_behind_their_seams():
+    def using(word):
+        return {path for path, tree in TREES.items() if re.search(word, ast.unparse(tree))}
+
+    assert {path.parts[0] for path in using(r"(?<!\.)\bminimize\(")} == {"_control", "_demonstrator"}
+    assert [path.name for path in using("from jaxopt|import jaxopt")] == ["bounded.py"]
+    assert not using(r"jax\._src")
+
+
+def test_no_module_reaches_into_anothers_private_attributes():
+    namedtuple = {"_replace", "_asdict", "_fields", "_getframe"}
+    for path, tree in TREES.items():
+        nodes = list(ast.walk(tree))
+        own = {n.attr for n in nodes if isinstance(n, ast.Attribute) and ast.unparse(n.value) == "self"}
+        own |= {ast.unparse(n.target) for n in nodes if isinstance(n, ast.AnnAssign)}
+        used = {n.attr for n in nodes if isinstance(n, ast.Attribute) and re.match("_[a-z]", n.attr)}
+        assert used <= own | namedtuple, path
+
+
+def test_each_of_the_papers_equations_is_named_in_a_docstring():
+    kinds = ast.Module, ast.ClassDef, ast.FunctionDef
+    nodes = [node for tree in TREES.values() for node in ast.walk(tree) if isinstance(node, kinds)]
+    named = {label for node in nodes for label in re.findall(r"\beq:(\w+)", ast.get_docstring(node) or "")}
+    assert named == set(EQUATIONS.split())

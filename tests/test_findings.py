@@ -101,7 +101,7 @@ def test_a_parameter_that_the_data_cant_identify():
     estimate, found = fitted(problem, ioc.simulate(problem, TROLLEY_THETA, [0, 0], 20, **recorded))
     assert [finding.weights for finding in found["identifiability"]] == [("far",)]
     far, gain = (estimate.summary().loc[name] for name in ("far", "gain"))
-    assert far["upper"] / far["lower"] > 2.5 and abs(gain["estimate"] - 1.2) < 4 * gain["sd"] < 0.1
+    assert 2.5 < far["upper"] / far["lower"] < 3.5 and abs(gain["estimate"] - 1.2) < 4 * gain["sd"] < 0.1
 
 
 @pytest.mark.parametrize("fit", [ioc.fit_tls, ioc.fit_map, ioc.sample])

@@ -60,7 +60,7 @@ def test_fix_changes_only_the_report():
 def test_a_weight_can_be_exactly_zero():
     estimates = [ioc.fit_tls(trolley(), trolley_data(seed, theta=[4, 0, 0.5]), fix=TROLLEY_FIX) for seed in range(6)]
     at_zero = [estimate for estimate in estimates if estimate.theta[1] == 0]
-    assert at_zero and all(e.converged and e.interval()[1, 0] == 0 < e.interval()[1, 1] for e in at_zero)
+    assert at_zero and all(e.converged and e.interval()[1, 0] == 0 < e.interval()[1, 1] < 0.5 for e in at_zero)
 
 
 def test_map_tends_to_tls_with_the_slack_and_follows_the_data_with_more():

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import ioc_ppl as ioc
-from benchmarks.designs import SHORT_CHAINS, holds, quietly
+from benchmarks.calibration import interval_faults
+from benchmarks.designs import SHORT_CHAINS, quietly
 from tests.models import TROLLEY_FIX, TROLLEY_THETA, trolley, trolley_data
 
 NEW_TASK = {"x0": [1.0, 0.5], "horizon": 17, "context": {"goal": -1.0, "limit": 1.5}}
@@ -12,13 +13,13 @@ NEW_TASK = {"x0": [1.0, 0.5], "horizon": 17, "context": {"goal": -1.0, "limit": 
 
 @pytest.mark.parametrize(("fit", "options"), [(ioc.fit_tls, {}), (ioc.sample, SHORT_CHAINS)])
 def test_bands_hold_the_true_optimum_and_every_draw_meets_the_constraints(fit, options):
-    truth, hits = ioc.solve(trolley(), TROLLEY_THETA, **NEW_TASK), []
+    truth, bands = ioc.solve(trolley(), TROLLEY_THETA, **NEW_TASK), []
     for seed in range(30):
         with quietly():
             ahead = ioc.predict(trolley(), fit(trolley(), trolley_data(seed), **options), **NEW_TASK, seed=seed)
         assert ahead.converged.all() and np.abs(ahead.inputs).max() == pytest.approx(1.5)
-        hits.append(holds(np.quantile(ahead.states[:, 10:, 0], [0.05, 0.95], axis=0).T, truth.states[10:, 0]))
-    assert 0.78 < np.mean(hits) < 0.98
+        bands.append(np.quantile(ahead.states[:, [10, 17], 0], [0.5, 0.05, 0.95], axis=0).T)
+    assert not interval_faults(np.array(bands), truth.states[[10, 17], 0])
 
 
 def test_draws_come_in_the_results_scale():

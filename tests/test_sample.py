@@ -33,7 +33,10 @@ def test_the_posterior_has_its_variables_and_arviz_reads_it():
     assert draws["inputs"].dims[2:] == ("task", "step", "input") and draws["inputs"].shape[2:] == (1, 20, 1)
     assert draws["states"].dims[2:] == ("task", "time", "state") and draws["states"].shape[2:] == (1, 21, 2)
     assert draws["multipliers"].dims[2:] == ("task", "step", "constraint")
+    moves = "weights", "inputs", "noise", "independence", "walk", "tilt"
+    assert set(posterior().sample_stats.data_vars) == {"failed_solves", *(f"acceptance_{move}" for move in moves)}
     assert all(0 <= value.min() <= value.max() <= 1 for value in posterior().sample_stats.data_vars.values())
+    assert all(posterior().sample_stats[f"acceptance_{move}"].mean() > 0.2 for move in moves)
     table = az.summary(posterior(), var_names=["theta"])
     assert float(table.loc["theta[speed]", "r_hat"]) <= 1.01 and float(table.loc["theta[speed]", "ess_bulk"]) >= 400
     assert az.plot_trace(posterior(), var_names=["theta"]) is not None
@@ -106,9 +109,10 @@ def test_other_kinds_of_covariance(cov):
     assert 0.5 < variances[0] / 0.01 < 3 and 0.5 < variances[1] / 1e-4 < 3
     for fit in (ioc.fit_map, ioc.fit_tls):
         estimate = fit(trolley(), data, posterior=found)
-        assert (
-            estimate.noise_cov.shape == (len(variances),) * 2 and holds(estimate.interval(0.999), TROLLEY_THETA).all()
-        )
+        assert estimate.noise_cov.shape == (len(variances),) * 2
+        assert holds(estimate.interval(0.999), TROLLEY_THETA).all()
+        np.testing.assert_allclose(estimate.summary()["sd"], found.posterior["theta"].std(("chain", "draw")), rtol=0.6)
+        assert np.isfinite(estimate.interval(0.999)).all()
 
 
 def test_compare_prefers_the_features_that_made_the_data():
@@ -162,6 +166,28 @@ def test_the_papers_moves_alone_keep_the_active_set_on_a_nonlinear_system():
     assert set(found.sample_stats.data_vars) == {"acceptance_weights", "acceptance_inputs", "acceptance_noise"}
     assert 0.25 < found.sample_stats["acceptance_inputs"].mean() < 0.55
     assert found.sample_stats["acceptance_weights"].mean() > 0.1
+
+
+def test_the_papers_blocks_run_on_a_long_horizon_and_the_weights_sit_out_where_a_rollout_overflows():
+    problem = ioc.Problem(
+        states=["x"],
+        inputs=["u"],
+        dynamics=lambda x, u, growth: growth * x + u,
+        features=lambda x, u, k: {"error": (x[0] - jax.numpy.sin(k / 9)) ** 2, "effort": u[0] ** 2},
+        context={"growth": 1.0},
+    )
+
+    def acceptance(growth):
+        data = ioc.simulate(problem, [1, 4], [1], 150, noise_sd={"u": 0.05, "x": 0.05}, context={"growth": growth})
+        found = ioc.sample(problem, data, fix={"error": 1}, **SHORT_CHAINS)
+        effort = found.posterior["theta"][..., 1]
+        assert abs(effort.mean() - 4) < 4 * effort.std() < 2
+        return [float(found.sample_stats[f"acceptance_{name}"].values.mean()) for name in ("weights", "inputs")]
+
+    stable, unstable = acceptance(0.9), acceptance(1.3)
+    assert stable[0] > 0.5 and np.isnan(unstable[0])
+    # Without limits the Gaussian draw of U is exact.
+    np.testing.assert_allclose([stable[1], unstable[1]], 1, atol=1e-3)
 
 
 def test_draws_that_cant_fit_in_memory_are_refused():
