@@ -79,6 +79,8 @@ def test_waypoints_and_a_start_that_is_unknown_in_whole_or_in_part():
         return tasks
 
     _, posterior = assert_calibrated(trolley(), make_data, TROLLEY_THETA, TROLLEY_FIX)
+    # The guide is nearly exact here, also for the entries of x0 that are known.
+    assert posterior.sample_stats["acceptance_tilt"].mean() > 0.75
     first = posterior.posterior["states"].values[:, :, :, 0].reshape(-1, 3, 2)
     assert (np.abs(first.mean(0) - starts) <= 4 * first.std(0) + 1e-12).all()
     assert first.std(0).max() < 0.125  # Four sds are less than the starts differ by.

@@ -107,4 +107,6 @@ def log_density(problem: Problem, data: NetworkData, signs: Float[Array, " q"], 
     count, _, m = position.tilt.shape
     tasks = data.evidence.observations.by_task(log_terms(trace, "recordings")[0], count)
     tasks += sum(log_terms(trace, "stationarity", "start", "inputs"))
+    # The entries of `start` that belong to a known x0 have no effect, and are standard normal as the guide takes them.
+    tasks -= (~data.evidence.unknown_start * position.start**2).sum(1) / 2
     return Density(shared, tasks + m * data.evidence.horizon * jnp.log(position.slack))

@@ -6,10 +6,9 @@ import jax.numpy as jnp
 
 from .._types import Flag, Scalar, Whole
 
-STALL_GAIN = 1e-4
-"""A step that promises less than this in log density, and fails, has met rounding or a kink at the minimum."""
-
-_HOPELESS_GAIN = STALL_GAIN / 100  # After such a step has failed, no shorter one is tried.
+# A step that promises less than this in log density, and fails, has met rounding or a kink at the minimum.
+_STALL_GAIN = 1e-4
+_HOPELESS_GAIN = _STALL_GAIN / 100  # After such a step has failed, no shorter one is tried.
 _MOST_FAILURES = 14  # in a row
 _FEW_KINKS = 4  # A step that crosses more meets an objective that is as good as smooth.
 
@@ -24,6 +23,14 @@ class Damping(NamedTuple):
     level: Scalar = 0.0
     stop_at_kinks: Flag = False
     failures: Whole = 0  # in a row
+
+
+class Outlook(NamedTuple):
+    """Why the next step isn't worth trying. If it is, none of these holds."""
+
+    at_minimum: Flag
+    stalled: Flag  # The model promises a gain that no step achieves.
+    overdamped: Flag  # Damping left over from earlier steps may be all that makes it small.
 
 
 def acceptable(achieved: Scalar) -> Flag:
@@ -48,6 +55,15 @@ def update(damping: Damping, tried: Flag, achieved: Scalar, gain: Scalar, crossi
     level = jnp.where(failed & ~kinked, jnp.maximum(_AFTER_FAILURE * level, _LEAST_AFTER_FAILURE), level)
     failures = failed * (damping.failures + 1)
     return Damping(level, kinked, failures), failed & ~kinked & (gain < _HOPELESS_GAIN) | (failures >= _MOST_FAILURES)
+
+
+def outlook(damping: Damping, exhausted: Flag, last_gain: Scalar, next_gain: Scalar, enough: Scalar) -> Outlook:
+    """Judge the next step by its promised gain, or the last one if it `exhausted` the attempts."""
+    small = ~jnp.greater_equal(next_gain, enough)
+    overdamped = small & jnp.logical_not(exhausted) & (damping.level > 0) & (damping.failures == 0)
+    stuck = exhausted | small & ~overdamped
+    negligible = jnp.where(exhausted, last_gain, next_gain) <= jnp.maximum(enough, _STALL_GAIN)
+    return Outlook(stuck & negligible, stuck & ~negligible, overdamped)
 
 
 def restart(damping: Damping, afresh: Flag, undamped: Flag) -> Damping:

@@ -13,6 +13,7 @@ from .._model.priors import Beliefs
 from .._model.study import Unknowns
 from .._types import Array, Bool, Flag, Float, Scalar, Whole
 from .bounded import multipliers_of_bounds
+from .damping import Damping
 from .objective import Given, Goal, Response
 from .quadratic import Quadratic
 from .tangent import Damped, Tangent, damp, take_step, tangent_model
@@ -45,11 +46,11 @@ def propose(
     response: Response,
     quadratic: Quadratic,
     frozen: Bool[Array, " d"],
-    damping: Scalar,
-    stop_at_kinks: Flag,
+    control: Damping,
 ) -> Proposal:
     """The minimum of the damped model. The objective has a kink wherever the active set changes."""
     model, q = tangent_model(given, quadratic, unknowns.shares), len(unknowns.shares)
+    damping, stop_at_kinks, _ = control
     damped = damp(model, damping, frozen)
     signs = np.diag(~np.array(given.evidence.beliefs.signed)) * 1.0
     rows = jnp.concatenate([signs, goal.with_priors * given.ratio_bounds / goal.calibration.weight_scale])

@@ -9,7 +9,7 @@ with the estimate of Σ_U. Every pass solves at one point only, so the forward s
 import enum
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,6 @@ from jax import lax
 
 from .._control.problem import Problem
 from .._control.solver import Start
-from .._control.stages import Tracking
 from .._data.arrays import diagonal, strongly_typed
 from .._data.observations import Observations
 from .._demonstrator.whitening import NoiseState, Whitener, factorize_noise
@@ -94,27 +93,32 @@ class State(NamedTuple):
     saddle: Flag  # whether a relaxed optimum that fitted the recordings was no minimum under a weaker penalty
 
 
-def init(plan: Plan, unknowns: Unknowns, start: Start, noise: NoiseState, blank: Iterate, whitener: Whitener) -> State:
-    """The state before the first solve. `blank` gives the shapes of what isn't known yet."""
-    response = blank.response._replace(behaviour=blank.response.behaviour._replace(start=start))
-    quadratic = blank.quadratic._replace(unexplained=jnp.inf)
-    best = Iterate(unknowns, response, noise, whitener, plan.goal.calibration.start_centre, jnp.inf, quadratic)
-    return State(int(Status.RUNNING), 0, -1, best, Proposal(unknowns, 0.0, 0), True, control.Damping(), False)
+Solve: TypeAlias = Callable[[Goal, Unknowns, Start], Response]
+"""`respond`, for one study."""
+
+Examine: TypeAlias = Callable[[Goal, Unknowns, Response, NoiseState, Flag], tuple[Iterate, Flag]]
+"""`_examine`, for one study."""
 
 
-def step(
-    problem: Problem,
-    given: Given,
-    plan: Plan,
-    solve: Callable[[Goal, Unknowns, Start], Response],
-    examine: Callable[[Goal, Unknowns, Response, NoiseState, Flag], tuple[Iterate, Flag]],
-    state: State,
-) -> State:
+def init(plan: Plan, unknowns: Unknowns, start: Start, noise: NoiseState, shapes: Iterate) -> State:
+    """The state before the first solve. What isn't known yet is zeros of these `shapes`."""
+    blank: Iterate = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
+    best = blank._replace(
+        unknowns=unknowns,
+        response=blank.response._replace(behaviour=blank.response.behaviour._replace(start=start)),
+        noise=noise,
+        start_centre=plan.goal.calibration.start_centre,
+        quadratic=blank.quadratic._replace(unexplained=jnp.inf),
+    )
+    state = State(int(Status.RUNNING), 0, -1, best, Proposal(unknowns, 0.0, 0), True, control.Damping(), False)
+    return jax.tree.map(strongly_typed, state)
+
+
+def step(problem: Problem, given: Given, plan: Plan, solve: Solve, examine: Examine, state: State) -> State:
     """Try the proposal, update Σ_U and the model at the better point, and propose again or end the stage."""
-    best, proposal = state.best, state.proposal
-    stage: Stage = jax.tree.map(lambda column: column[state.stage], plan.schedule)
-    goal = _goal_of(plan.goal, stage, best.start_centre)
+    stage, goal = _stage_of(plan, state.stage, state.best.start_centre)
     entering, last = jnp.less(state.steps, 0), jnp.equal(state.stage, plan.stages - 1)
+    best, proposal = state.best, state.proposal
 
     start = best.response.behaviour.start
     trial = lax.cond(state.moving, lambda: solve(goal, proposal.unknowns, start), lambda: best.response)
@@ -128,39 +132,29 @@ def step(
     damping, exhausted = control.update(state.damping, tried, achieved, proposal.gain, proposal.crossings)
 
     best, settled = examine(goal, unknowns, response, best.noise, stage.learn_noise)
-    following = propose(
-        problem, given, goal, unknowns, response, best.quadratic, plan.frozen, damping.level, damping.stop_at_kinks
-    )
-    following = following._replace(unknowns=_restrained(stage, unknowns, following.unknowns))
+    following = propose(problem, given, goal, unknowns, response, best.quadratic, plan.frozen, damping)
     enough = jnp.maximum(_TOLERANCE, stage.rough * best.quadratic.unexplained)
-    small = ~(following.gain >= enough)
-    # Damping left over from earlier steps may be all that makes this one small.
-    undamp = small & ~exhausted & (damping.level > 0) & (damping.failures == 0)
-    stuck = exhausted | small & ~undamp
-    promising = ~(jnp.where(exhausted, proposal.gain, following.gain) <= jnp.maximum(enough, control.STALL_GAIN))
-    steps = state.steps + (entering | accepted | ~tried)
-    endings = {
-        Status.SOLVE_FAILED: entering & ~trial.solved,
-        Status.ZERO_PRIOR: ~jnp.isfinite(best.value),
-        Status.STALLED: stuck & promising & (stage.steps > 0),
-        Status.CONVERGED: stuck & settled & ~promising,
-        Status.OUT_OF_STEPS: steps >= stage.steps,
-    }
-    status = jnp.array(int(Status.RUNNING))
-    for name, reached in reversed(endings.items()):
-        status = jnp.where(reached, int(name), status)
+    outlook = control.outlook(damping, exhausted, proposal.gain, following.gain, enough)
+    steps = state.steps + (accepted | ~tried)
+    status = _first_that_holds(
+        (Status.SOLVE_FAILED, entering & ~trial.solved),
+        (Status.ZERO_PRIOR, ~jnp.isfinite(best.value)),
+        (Status.STALLED, outlook.stalled & (stage.steps > 0)),
+        (Status.CONVERGED, outlook.at_minimum & settled),
+        (Status.OUT_OF_STEPS, steps >= stage.steps),
+    )
 
-    ended, resting = status != Status.RUNNING, stuck | undamp
-    # The prior on x0 only steadies the search, so from stage to stage it follows along.
-    centre = jnp.where(ended & ~last, unknowns.x0, best.start_centre)
+    ended = status != Status.RUNNING
+    staying = ended | outlook.at_minimum | outlook.overdamped
     return State(
         status=jnp.where(last, status, int(Status.RUNNING)),
         stage=state.stage + ended,
         steps=jnp.where(ended, -1, steps),
-        best=best._replace(start_centre=centre),
-        proposal=following._replace(unknowns=_either(ended | resting, unknowns, following.unknowns)),
-        moving=ended | ~resting,
-        damping=control.restart(damping, ended | resting, ended | undamp),
+        # The prior on x0 only steadies the search, so from stage to stage it follows along.
+        best=best._replace(start_centre=jnp.where(ended & ~last, unknowns.x0, best.start_centre)),
+        proposal=following._replace(unknowns=_either(staying, unknowns, _restrained(stage, unknowns, following))),
+        moving=ended | ~staying,
+        damping=control.restart(damping, staying, ended | outlook.overdamped),
         saddle=state.saddle | saddle,
     )
 
@@ -172,17 +166,12 @@ def run(
     # Under jit, finding the shapes of these two leaves their traces for the loop to use.
     solve = jax.jit(partial(respond, problem, given.evidence))
     examine = jax.jit(partial(_examine, problem, given))
-    goal = _goal_of(
-        plan.goal, jax.tree.map(lambda column: column[0], plan.schedule), plan.goal.calibration.start_centre
-    )
+    stage, goal = _stage_of(plan, 0, plan.goal.calibration.start_centre)
     response = jax.eval_shape(solve, goal, unknowns, start)
-    shapes, _ = jax.eval_shape(examine, goal, unknowns, response, noise, plan.jackknife)
-    blank = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
+    shapes, _ = jax.eval_shape(examine, goal, unknowns, response, noise, stage.learn_noise)
 
-    # No value is compared before the first solve, so the whitener may be blank too.
-    first = jax.tree.map(strongly_typed, init(plan, unknowns, start, noise, blank, blank.whitener))
     advance = partial(step, problem, given, plan, solve, examine)
-    state = lax.while_loop(lambda state: state.status == Status.RUNNING, advance, first)
+    state = lax.while_loop(lambda s: s.status == Status.RUNNING, advance, init(plan, unknowns, start, noise, shapes))
 
     def jackknife(best: Iterate) -> Array:
         model = tangent_model(given, best.quadratic, best.unknowns.shares)
@@ -211,16 +200,28 @@ def _examine(
     return point, change < _NOISE_TOLERANCE
 
 
-def _goal_of(goal: Goal, stage: Stage, start_centre: Array) -> Goal:
-    assert goal.tracking is not None
-    tracking = Tracking(goal.tracking.target, stage.penalty * goal.tracking.stiffness)
-    return goal._replace(calibration=goal.calibration._replace(start_centre=start_centre), tracking=tracking)
+def _stage_of(plan: Plan, index: Whole, start_centre: Array) -> tuple[Stage, Goal]:
+    """An entry of the schedule, and the goal with its penalty."""
+    stage: Stage = jax.tree.map(lambda column: column[index], plan.schedule)
+    calibration, _, _, tracking = plan.goal
+    assert tracking is not None
+    return stage, plan.goal._replace(
+        calibration=calibration._replace(start_centre=start_centre),
+        tracking=tracking._replace(stiffness=stage.penalty * tracking.stiffness),
+    )
 
 
-def _restrained(stage: Stage, now: Unknowns, proposed: Unknowns) -> Unknowns:
-    """`proposed`; or, where the tilt is integrated out, a part of the way there with the tilt as it is."""
-    partly = jax.tree.map(lambda old, new: old + _UNCHECKED_SHARE * (new - old), now, proposed)
-    return _either(stage.integrate_tilt, partly._replace(tilt=now.tilt), proposed)
+def _restrained(stage: Stage, now: Unknowns, proposal: Proposal) -> Unknowns:
+    """The proposed unknowns; or, where the tilt is integrated out, a part of the way there with the tilt as it is."""
+    partly = jax.tree.map(lambda old, new: old + _UNCHECKED_SHARE * (new - old), now, proposal.unknowns)
+    return _either(stage.integrate_tilt, partly._replace(tilt=now.tilt), proposal.unknowns)
+
+
+def _first_that_holds(*endings: tuple[Status, Flag]) -> jax.Array:
+    status = jnp.array(int(Status.RUNNING))
+    for name, holds in reversed(endings):
+        status = jnp.where(holds, int(name), status)
+    return status
 
 
 def _either(condition: Flag, if_true: Tree, if_false: Tree) -> Tree:
