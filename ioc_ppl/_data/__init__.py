@@ -1,1 +1,1 @@
-"""Recordings: holding, simulating and reading them."""
+"""`Demonstrations`, and their stacked arrays."""

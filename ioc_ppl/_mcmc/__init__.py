@@ -1,1 +1,1 @@
-"""The sampler: its moves, their tuning, and the export to ArviZ."""
+"""`NetworkGibbs`: a file for each of the paper's blocks, the re-solving moves, and their tuning."""

@@ -7,7 +7,7 @@ so that the solver is compiled once.
 import enum
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ from .._control.linalg import choose
 from .._control.problem import Problem
 from .._demonstrator.interface import Behaviour
 from .._model.network import NetworkData
-from .._types import Array, Bool, Float, Int, Whole
+from .._types import Array, Bool, Float, Int, Scalar, Whole
 from . import resolving
 from .adaptation import Tuning
 from .guide import Frame, Guide
@@ -37,6 +37,10 @@ class Trait(enum.Flag):
     KEEPS_ACTIVE_SET = enum.auto()
     HOLDS_INPUTS = enum.auto()  # It is stated in (θ, λ, U), so the volume term counts.
     FORCED = enum.auto()  # It is accepted wherever the density isn't zero.
+
+
+Has: TypeAlias = Callable[[Trait], Array]
+"""Whether the move whose turn it is has a trait."""
 
 
 class Move(NamedTuple):
@@ -108,16 +112,8 @@ def take_turns(
             lambda: behaviour,
         )
         tasks = density_at(now._replace(position=new.position, behaviour=found)).tasks
-        log_ratio = new.log_ratio + tasks - density.tasks
-        log_ratio += lax.cond(
-            has(Trait.HOLDS_INPUTS), lambda: log_volume_ratio(data, behaviour, found), lambda: 0 * deciders
-        )
-        valid = found.converged & (~has(Trait.KEEPS_ACTIVE_SET) | _on_same_face(behaviour, found))
-        log_ratio = jnp.where(valid, log_ratio, -jnp.inf)
-        together = log_ratio.sum() + shared - density.shared
-        together = jnp.where(has(Trait.FORCED) & jnp.isfinite(together), 0.0, together)
-        apart = has(Trait.PER_TASK)
-        accept, chance = decide(jnp.where(apart, deciders, deciders[0]), jnp.where(apart, log_ratio, together))
+        each = new.log_ratio + tasks - density.tasks + _corrections(data, has, behaviour, found)
+        accept, chance = _verdict(has, deciders, each, shared - density.shared)
 
         start, tilt, behaviour, tasks = _per_task(
             accept,
@@ -139,6 +135,21 @@ def take_turns(
     first = chain.position, chain.behaviour, frame, density_at(chain), blank
     position, behaviour, frame, _, tally = lax.fori_loop(0, turns, take_turn, first)
     return chain._replace(position=position, behaviour=behaviour), frame, tally
+
+
+def _corrections(data: NetworkData, has: Has, old: Behaviour, new: Behaviour) -> Float[Array, " T"]:
+    """What the solve adds to each task's log ratio: the volume term if the move needs it, or −∞ if it is invalid."""
+    volume = lax.cond(
+        has(Trait.HOLDS_INPUTS), lambda: log_volume_ratio(data, old, new), lambda: jnp.zeros_like(old.cost)
+    )
+    return jnp.where(new.converged & (~has(Trait.KEEPS_ACTIVE_SET) | _on_same_face(old, new)), volume, -jnp.inf)
+
+
+def _verdict(has: Has, deciders: Array, each: Float[Array, " T"], shared: Scalar) -> tuple[Array, Array]:
+    """Whether each task accepts, and its chance, from the tasks' log ratios and that of the shared unknowns."""
+    together, apart = each.sum() + shared, has(Trait.PER_TASK)
+    together = jnp.where(has(Trait.FORCED) & jnp.isfinite(together), 0.0, together)
+    return decide(jnp.where(apart, deciders, deciders[0]), jnp.where(apart, each, together))
 
 
 def _on_same_face(old: Behaviour, new: Behaviour) -> Bool[Array, " T"]:

@@ -62,15 +62,13 @@ def sweep(
     disperse = DISPERSE if scheme.resolving else DISPERSE._replace(traits=DISPERSE.traits | Trait.KEEPS_ACTIVE_SET)
     once, repeated = [disperse, WEIGHTS, scheme.inputs], len(scheme.resolving)
     moves = [*once, *scheme.resolving]
-    before = jnp.where(state.sweeps == 0, _DISPERSAL_TURNS, 0)
+    # Where the turns of each of the first three end. After them the re-solving moves go round.
+    ends = jnp.cumsum(jnp.array([jnp.where(state.sweeps == 0, _DISPERSAL_TURNS, 0), guide.draws_weights, 1]))
 
     def move_at(turn: Array) -> Array:
-        index = turn - before + 1 + jnp.logical_not(guide.draws_weights)
-        return jnp.where(
-            turn < before, 0, jnp.where(index < len(once), index, len(once) + (index - len(once)) % max(repeated, 1))
-        )
+        return (turn >= ends).sum() + jnp.maximum(turn - ends[-1], 0) % max(repeated, 1)
 
-    count = before + guide.draws_weights + 1 + tuning.rounds * repeated
+    count = ends[-1] + tuning.rounds * repeated
     chain, frame, tally = take_turns(problem, data, guide, tuning, moves, move_at, count, key, chain, state.frame)
     for move, chances in zip(moves, tally.chances / tally.turns[:, None], strict=True):
         report[move.name] = chances if Trait.PER_TASK in move.traits else chances[0]

@@ -5,6 +5,7 @@ It is drawn with one Riccati recursion, so its cost is linear in the horizon.
 """
 
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -30,6 +31,15 @@ _MOST_GROWTH = 1e6  # of a state under open-loop inputs, in sizes of each; beyon
 _SAME_INPUTS = 1e-4  # of their size
 
 
+class _Plans(NamedTuple):
+    """The tasks with their present solutions, stacked or one alone."""
+
+    task: Task
+    start: Start
+    system: System
+    sd: Float[Array, "... m"]  # of Y
+
+
 def rollout_is_accurate(calibration: Calibration, transition: Float[Array, "T R n n+m"]) -> bool:
     """Whether the system is stable enough without feedback for the states to be eliminated, as J(U) needs."""
     n = transition.shape[2]
@@ -53,11 +63,13 @@ def propose_weights(setting: Setting) -> Proposal:
     # Y = J(U)β is linear in the shares at unit strength, which lie on a plane within each orthant.
     old, q = shares / calibration.strength(shares), len(shares)
     tasks, noise = tasks_at(problem, data, position), data.evidence.live * draws.tilt
+    plans = _Plans(tasks, start, chain.behaviour.system, position.slack * calibration.tilt_scale)
     new, tilt, point, log_ratio = one_kernel(
         partial(_draw, problem),
         calibration,
-        (tasks, start, chain.behaviour.system, position.slack * calibration.tilt_scale, position.tilt - noise),
+        plans,
         old,
+        position.tilt,
         noise,
         draws.shared[0, :q],
         tuning.steps["weights"],
@@ -66,9 +78,8 @@ def propose_weights(setting: Setting) -> Proposal:
     length = radius(guide.signs, position.shared[:q])
     stretch, old_stretch = length / radius(guide.signs, new), length / radius(guide.signs, old)
     log_ratio += q * jnp.log(stretch / old_stretch)
-    kept_signs = ((new < 0) == (old < 0)).all() & ((point.multipliers < 0) == (start.point.multipliers < 0)).all(
-        where=~_is_equality(problem, tasks)
-    )
+    inequality, _ = jax.vmap(lambda horizon: limit_kinds(problem, horizon, tilt.shape[1]))(tasks.horizon)
+    kept_signs = ((new < 0) == (old < 0)).all() & ~(inequality & (point.multipliers < 0)).any()
     log_ratio = jnp.where(kept_signs, log_ratio / len(tilt), -jnp.inf)
     moved = position._replace(shared=jnp.concatenate([stretch * new, free]), tilt=tilt)
     return Proposal(moved, jnp.full(len(tilt), log_ratio), start._replace(point=point), frame)
@@ -84,15 +95,12 @@ def log_volume_ratio(data: NetworkData, old: Behaviour, new: Behaviour) -> Float
     )
 
 
-def _is_equality(problem: Problem, tasks: Task) -> Array:
-    return jax.vmap(lambda horizon: limit_kinds(problem, horizon, tasks.tilt.shape[1])[1])(tasks.horizon)
-
-
 def _draw(
     problem: Problem,
     calibration: Calibration,
-    by_task: tuple[Task, Start, System, Array, Array],
+    plans: _Plans,
     old: Float[Array, " q"],
+    tilt: Float[Array, "T R m"],
     noise: Float[Array, "T R m"],
     pull_noise: Float[Array, " q"],
     fresh: Scalar,
@@ -102,15 +110,13 @@ def _draw(
     With `fresh` at one it is the paper's draw. Where the volume term pulls the posterior away from that Gaussian,
     a smaller value keeps a part of the present θ, as a Crank–Nicolson step does.
     """
-    projected, changes = each_task(partial(_project, problem, calibration), *by_task)
-    features, tilt = projected[..., :-1], by_task[-1] + noise
-    kept = jnp.sqrt(1 - fresh**2)
+    projected, changes = each_task(partial(_project, problem, calibration), plans, tilt - noise)
+    features, kept = projected[..., :-1], jnp.sqrt(1 - fresh**2)
     # A Gaussian is drawn by perturbing its least squares. The part of `noise` that the features see serves for θ,
     # and the part that the multipliers cancel, which is independent of it, for λ.
     target = fresh * noise - (1 - kept) * tilt
-    pull = (features * target[..., None]).sum((0, 1, 2)) + (
-        fresh * pull_noise - (1 - kept) * old / _PULL_SPREAD
-    ) / _PULL_SPREAD
+    pull_target = fresh * pull_noise - (1 - kept) * old / _PULL_SPREAD
+    pull = (features * target[..., None]).sum((0, 1, 2)) + pull_target / _PULL_SPREAD
     precision = (features[..., None] * features[..., None, :]).sum((0, 1, 2)) + np.eye(len(old)) / _PULL_SPREAD**2
     # Curvature across the plane changes nothing within it, and keeps the matrix well conditioned.
     across = jnp.where(old < 0, -1.0, 1.0) * calibration.leverage
@@ -120,7 +126,7 @@ def _draw(
 
     mixture, new = jnp.append(change, 1.0), old + change
     new_tilt = noise + (projected * mixture).sum(-1)
-    point = by_task[1].point
+    point = plans.start.point
     costates, multipliers = ((part * mixture).sum(-1) for part in changes)
     log_ratio = ((new_tilt**2 - tilt**2).sum() + (new**2 - old**2).sum() / _PULL_SPREAD**2) / 2
     return new, new_tilt, Point(point.variables, point.costates + costates, point.multipliers + multipliers), log_ratio
@@ -129,17 +135,15 @@ def _draw(
 def _project(
     problem: Problem,
     calibration: Calibration,
-    task: Task,
-    start: Start,
-    system: System,
-    sd: Float[Array, " m"],
+    plan: _Plans,
     residual: Float[Array, "R m"],
 ) -> tuple[Float[Array, "R m q+1"], tuple[Array, Array]]:
     """Each feature's gradient in U, and last `residual`, less what the active multipliers can cancel.
 
-    All are in units of Y's standard deviation `sd`. For a gradient g that is the problem min ½ vᵀΣ_Y v + gᵀv with
+    All are in units of Y's standard deviation. For a gradient g that is the problem min ½ vᵀΣ_Y v + gᵀv with
     G v = 0, whose answer is −Σ_Y v. Returns its costates and multipliers too, which are the changes of the plan's.
     """
+    task, start, system, sd = plan
     n, variables = len(problem.states), start.point.variables
 
     def slopes(terminal: bool, k: Array, z: Array) -> Array:

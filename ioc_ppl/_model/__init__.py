@@ -1,1 +1,1 @@
-"""The statistical model: observations, noise, priors and the NumPyro network."""
+"""The statistical model: the paper's equations, noise, priors and the NumPyro network."""
