@@ -12,8 +12,9 @@ from .._control.packing import Packed, pack, unpack
 from .._control.problem import Problem, signal_names
 from .._control.solver import Start
 from .._control.stages import Tracking
-from .._demonstrator.whitening import NoiseState
+from .._demonstrator.whitening import NoiseState, Whitener
 from .._model.least_squares import LeastSquares
+from .._model.likelihood import log_likelihood
 from .._model.priors import ratio_bounds
 from .._model.residual_tests import ResidualTests
 from .._model.study import Study, Unknowns
@@ -213,12 +214,23 @@ class Fit:
         )
         return Fit(fit.mpec, fit.goal, fit.point, fit.status, self.saddle, fit.shifts)
 
+    def log_likelihood(self, signals: Float[Array, "T R signals"], whitener: Whitener) -> float:
+        """Of the study's recordings, around any signals."""
+        demonstrator, observations = self.mpec.given.evidence.demonstrator, self.study.noise.grouped
+        whitened = demonstrator.residuals(observations, whitener, signals)
+        return float(log_likelihood(observations, whitened).sum())
+
+    def value_under(self, whitener: Whitener) -> float:
+        """`value`, with this noise in place of the fit's own."""
+        own, other = (self.log_likelihood(self.signals, each) for each in (self.point.whitener, whitener))
+        return self.value + own - other
+
     def beats(self, other: "Fit") -> bool:
         """Judged by each one's own noise estimate in turn, so that neither has the advantage."""
         if not (self.solved and other.solved):
             return self.solved
-        lead = other.moved(noise=self.point.noise).value - self.value
-        lead += other.value - self.moved(noise=other.point.noise).value
+        lead = other.value_under(self.point.whitener) - self.value
+        lead += other.value - self.value_under(other.point.whitener)
         return lead > _TIE or (lead > -_TIE and self.converged and not other.converged)
 
     def jackknife_shifts(self) -> Float[np.ndarray, "D d"]:

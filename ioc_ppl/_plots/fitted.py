@@ -12,10 +12,9 @@ from .._control.arguments import check_problem, pad_rows
 from .._control.problem import Problem, signal_names
 from .._control.stages import Point, Task, expand, limit_count, signals, wrap, wrap_angles
 from .._data.recordings import Data, Recordings
-from .._model.likelihood import log_likelihood
 from .._model.options import Priors
 from .._model.study import Study
-from .._mpec.fit import SHARED, Fit
+from .._mpec.fit import SHARED
 from .._mpec.restarts import revisit
 from .._results.draws import Draws, read_result, settings_of
 from .._results.estimate import Estimate, details_of
@@ -97,7 +96,8 @@ def _from_estimate(study: Study, estimate: Estimate, band: bool) -> tuple[np.nda
         states, inputs = zip(*((path.states, path.inputs) for path in estimate.trajectories), strict=True)
         own = _observe(study, states, inputs, estimate.parameters)
         # Its own trajectories have MAP's tilt, but those of other tasks with the same lengths fit worse.
-        if not exact.solved or _misfit(exact, own[0]) <= _misfit(exact, centre) + _SAME_FIT:
+        stored, afresh = (exact.log_likelihood(curves, exact.point.whitener) for curves in (own[0], centre))
+        if not exact.solved or stored >= afresh - _SAME_FIT:
             centre, limited = own
     centre = _unbroken(problem, centre)
     if not (band and exact.solved and estimate.converged):
@@ -105,13 +105,6 @@ def _from_estimate(study: Study, estimate: Estimate, band: bool) -> tuple[np.nda
     curves = _near(problem, redraw(exact, estimate), centre)
     lower, upper = (np.nanquantile if np.isnan(curves).any() else np.quantile)(curves, TAILS, axis=0)
     return centre, np.minimum(lower, centre), np.maximum(upper, centre), limited
-
-
-def _misfit(fit: Fit, curves: np.ndarray) -> float:
-    """The negative log likelihood of `curves`, under the fit's noise."""
-    evidence = fit.study.evidence
-    whitened = evidence.demonstrator.residuals(evidence.observations, fit.point.whitener, curves)
-    return -float(log_likelihood(evidence.observations, whitened).sum())
 
 
 def _unbroken(problem: Problem, curves: np.ndarray) -> np.ndarray:
