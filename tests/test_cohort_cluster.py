@@ -55,7 +55,8 @@ def test_results_do_not_depend_on_where_they_ran_and_code_is_compiled_once(clien
 
     datasets = {seed: SYSTEM.demonstrations(seed=seed) for seed in range(4)} | {"bad": None}
     here = ioc.fit_each(ioc.fit_tls, PROBLEM, datasets)
-    client.run(compilations)
+    client.wait_for_workers(1)  # The last test killed it.
+    assert len(client.run(compilations)) == 1
     there = ioc.fit_each(ioc.fit_tls, PROBLEM, datasets, client=client, store=tmp_path)
     assert len([ioc.load(file) for file in tmp_path.iterdir()]) == 4
     pd.testing.assert_frame_equal(there.table(), here.table(), check_exact=True)
