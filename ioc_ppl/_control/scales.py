@@ -38,15 +38,17 @@ def estimate_scales(
 ) -> Scales:
     """Estimate the scales from a convex quadratic model, with a diagonal Hessian, of the problem at `variables`.
 
-    `active` marks the limits known to be active, whose distance is only a rounding error.
+    `active` marks the limits known to be active, whose distance is only a rounding error, as an equality's may be.
     """
     values, normals = expansion.values, expansion.normals**2
     n = values.defects.shape[1]
     curvature = jnp.abs(diagonal(expansion.hessian))
     # Where the cost is linear, the distance to the farthest limit is all that gives a variable a size.
     mean_cost, flat = _positive_or(jnp.abs(values.cost).sum() / horizon, 1.0), curvature.max(0) == 0
-    distance = jnp.where(active, 0.0, values.limits**2).max(0)
+    distance = jnp.where(active | equality, 0.0, values.limits**2).max(0)
     squared_range = _positive_or(distance[:, None] / normals.max(0), 0.0).max(0, initial=0.0)
+    # A start may lie on a limit that isn't known to be active, but a variable can move as far as it does along it.
+    squared_range = jnp.where(squared_range > 0, jnp.maximum(squared_range, variables.var(0)), 0.0)
     curvature += jnp.where(flat, _positive_or(mean_cost / squared_range, 0.0), 0.0)
     factor = factorize(curvature[:, :, None] * jnp.eye(variables.shape[1]), expansion.transition, horizon)
     by_row = _positive_or(variances(factor, horizon), 0.0)

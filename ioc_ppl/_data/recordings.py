@@ -36,6 +36,7 @@ class Recordings:
     offered: np.ndarray  # the positions of all signals of a recorded kind, observed or not
     values: np.ndarray  # (D, R, C), NaN where nothing was recorded
     owner: np.ndarray  # (D,), each demonstration's task, ascending
+    natural_spread: np.ndarray  # (C,), in place of the spread of a channel that hardly moves; zero for the others
 
     @cached_property
     def names(self) -> list[str]:
@@ -79,12 +80,17 @@ class Recordings:
         return np.where(self.seen, wrap_angles(self.angular, self.values - self.mean[self.owner]), 0.0)
 
     @cached_property
+    def centre(self) -> np.ndarray:
+        """(C,): each channel's mean over everything."""
+        return (self.mean * self.repeats).sum((0, 1)) / self.seen.sum((0, 1))
+
+    @cached_property
     def spread(self) -> np.ndarray:
-        """(C,): each channel's standard deviation over everything; its size, if it is constant."""
-        count = self.seen.sum((0, 1))
-        centre = (self.mean * self.repeats).sum((0, 1)) / count
-        spread = np.sqrt(np.where(self.seen, (self.values - centre) ** 2, 0.0).sum((0, 1)) / count)
-        return np.where(spread > _CONSTANT * np.abs(centre), spread, np.where(centre != 0, np.abs(centre), 1.0))
+        """(C,): each channel's scale: its standard deviation over everything, or its size if it is constant."""
+        centre = self.centre
+        spread = np.sqrt(np.where(self.seen, (self.values - centre) ** 2, 0.0).sum((0, 1)) / self.seen.sum((0, 1)))
+        spread = np.where(spread > _CONSTANT * np.abs(centre), spread, np.where(centre != 0, np.abs(centre), 1.0))
+        return np.maximum(spread, self.natural_spread)
 
     def by_task(self, array: Array) -> np.ndarray:
         """Sum the first axis, from demonstrations to tasks."""
@@ -142,6 +148,7 @@ def stack(problem: Problem, data: Data) -> Recordings:
         offered=np.flatnonzero(offered),
         values=values[:, :, channels],
         owner=np.repeat(np.arange(len(blocks)), [len(block) for block in blocks]),
+        natural_spread=np.zeros(len(channels)),
     )
 
 

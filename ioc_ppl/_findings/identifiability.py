@@ -11,9 +11,8 @@ from .._mpec.fit import Fit
 from .._mpec.uncertainty import Uncertainty, spare_values
 from .._results.intervals import quantile
 from .._results.report import Finding
-from .._types import Array
 
-_SMALL_SHARE = 0.02  # Smaller shares count as this large, since their ratios swing at the slightest move.
+_SMALL_SHARE = 0.02  # A share that may be zero counts as this large at least: its ratios swing at the slightest move.
 # Along the weak directions, a ratio is steady if it moves by less than the first as a share of itself, and a
 # parameter if it moves by less than the second as a share of its prior's spread.
 _STEADY_RATIO, _STEADY_PARAMETER = 0.25, 0.3
@@ -23,19 +22,35 @@ _SIGN_LEVEL, _SURE = 0.95, 3.0
 
 def identifiability(fit: Fit, uncertainty: Uncertainty, fix: dict[str, float] | None) -> list[Finding]:
     """The findings of this kind. A fixed weight that is already among the undetermined isn't named again."""
-    findings = list(_undetermined(fit, uncertainty))
+    findings = list(_undetermined(fit, uncertainty)) or list(_vanishing(fit))
     named = {name for finding in findings for name in finding.weights}
     return findings + [f for f in _unsafe_fix(fit, uncertainty, fix) if not named.issuperset(f.weights)]
 
 
-def _loose_weights(shares: Array, weak: np.ndarray) -> np.ndarray:
+def _loose_weights(fit: Fit, weak: np.ndarray) -> np.ndarray:
     """Which weights move, along the `weak` directions, against the largest set whose ratios hold still."""
-    size = np.maximum(np.abs(shares), _SMALL_SHARE)
+    shares = fit.unknowns.shares
+    felt = fit.quadratic.effects * np.abs(shares)  # the standard errors by which each weight moves the recordings
+    size = np.where(felt > _SURE, np.abs(shares), np.maximum(np.abs(shares), _SMALL_SHARE))
     cross = weak[:, None] * shares[None, :, None] - weak[None] * shares[:, None, None]
     tied = np.linalg.norm(cross, axis=2) < _STEADY_RATIO * np.outer(size, size)
-    # A weight at zero has a steady ratio to anything, so it can't anchor a set.
-    steady = tied[np.argmax(tied.sum(1) * (np.abs(shares) >= min(_SMALL_SHARE, np.abs(shares).max())) + np.abs(shares))]
+    # A weight at zero has a steady ratio to anything, so it can't anchor a set or count for one.
+    anchors = (size == np.abs(shares)) | (np.abs(shares) == np.abs(shares).max())
+    steady = tied[np.argmax(anchors * ((tied * anchors).sum(1) + felt / (1 + felt.max())))]
     return ~steady if steady.sum() > 1 or len(shares) == 1 else np.ones_like(steady)
+
+
+def _vanishing(fit: Fit) -> Iterator[Finding]:
+    """An essential set that the data press against its floor."""
+    if names := tuple(np.array(fit.study.problem.weights, dtype=object)[fit.on_floor]):
+        yield Finding(
+            "identifiability",
+            names,
+            f"The data can't tell {quoted(names)} from zero, where the cost would have no single optimum. "
+            "The value reported is just large enough to keep one, and only its upper bound is known.",
+            "Record tasks in which the inputs are costly to use, or give a prior that excludes zero, such as a "
+            "LogNormal, to sample or fit_map.",
+        )
 
 
 def _cause(fit: Fit) -> str:
@@ -65,7 +80,7 @@ def _undetermined(fit: Fit, uncertainty: Uncertainty) -> Iterator[Finding]:
         )
     if not weak.size:
         return
-    loose = np.array(problem.weights, dtype=object)[_loose_weights(shares, weak[: len(shares)])]
+    loose = np.array(problem.weights, dtype=object)[_loose_weights(fit, weak[: len(shares)])]
     open_parameters = np.linalg.norm(weak[len(shares) :], axis=1) > _STEADY_PARAMETER * study.parameter_prior.spread
     names = tuple(dict.fromkeys([*loose, *np.array(free_names(problem), dtype=object)[open_parameters]])) or everything
     message = f"The data don't determine {quoted(names)}: very different values fit about equally well."

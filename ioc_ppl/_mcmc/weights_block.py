@@ -60,7 +60,7 @@ def propose_weights(setting: Setting) -> Proposal:
     problem, data, guide, tuning, frame, chain, draws = setting
     position, start, calibration = chain.position, chain.behaviour.start, data.calibration
     shares, free = split_shared(data, position.shared)
-    # Y = J(U)β is linear in the shares at unit strength, which lie on a plane within each orthant.
+    # Y = J(U)β is linear in the shares at unit strength, which lie on a plane within each orthant and facet.
     old, q = shares / calibration.strength(shares), len(shares)
     tasks, noise = tasks_at(problem, data, position), data.evidence.live * draws.tilt
     plans = _Plans(tasks, start, chain.behaviour.system, position.slack * calibration.tilt_scale)
@@ -79,8 +79,8 @@ def propose_weights(setting: Setting) -> Proposal:
     stretch, old_stretch = length / radius(guide.signs, new), length / radius(guide.signs, old)
     log_ratio += q * jnp.log(stretch / old_stretch)
     inequality, _ = jax.vmap(lambda horizon: limit_kinds(problem, horizon, tilt.shape[1]))(tasks.horizon)
-    kept_signs = ((new < 0) == (old < 0)).all() & ~(inequality & (point.multipliers < 0)).any()
-    log_ratio = jnp.where(kept_signs, log_ratio / len(tilt), -jnp.inf)
+    same_plane = ((new < 0) == (old < 0)).all() & (_facet(calibration, new) == _facet(calibration, old)).all()
+    log_ratio = jnp.where(same_plane & ~(inequality & (point.multipliers < 0)).any(), log_ratio / len(tilt), -jnp.inf)
     moved = position._replace(shared=jnp.concatenate([stretch * new, free]), tilt=tilt)
     return Proposal(moved, jnp.full(len(tilt), log_ratio), start._replace(point=point), frame)
 
@@ -93,6 +93,11 @@ def log_volume_ratio(data: NetworkData, old: Behaviour, new: Behaviour) -> Float
     return jnp.where(
         held, jax.vmap(log_constrained_det)(new.system) - jax.vmap(log_constrained_det)(old.system), -jnp.inf
     )
+
+
+def _facet(calibration: Calibration, shares: Float[Array, " q"]) -> Float[Array, " q"]:
+    """The row of the leverage that sets the strength of these shares."""
+    return jnp.asarray(calibration.leverage)[jnp.argmin((calibration.leverage * jnp.abs(shares)).sum(1))]
 
 
 def _draw(
@@ -119,7 +124,7 @@ def _draw(
     pull = (features * target[..., None]).sum((0, 1, 2)) + pull_target / _PULL_SPREAD
     precision = (features[..., None] * features[..., None, :]).sum((0, 1, 2)) + np.eye(len(old)) / _PULL_SPREAD**2
     # Curvature across the plane changes nothing within it, and keeps the matrix well conditioned.
-    across = jnp.where(old < 0, -1.0, 1.0) * calibration.leverage
+    across = jnp.where(old < 0, -1.0, 1.0) * _facet(calibration, old)
     precision += diagonal(precision).max() * across * across[:, None]
     unbounded, correction = solve_positive(precision, jnp.stack([pull, across], axis=1)).T
     change = unbounded - correction * (across * unbounded).sum() / (across * correction).sum()

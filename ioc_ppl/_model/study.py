@@ -2,6 +2,8 @@
 
 from collections.abc import Mapping
 from copy import copy
+from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import jax
@@ -19,6 +21,7 @@ from . import parameters
 from .noise import NoiseModel
 from .options import Noise, Priors
 from .priors import Beliefs, resolve
+from .sizes import input_sizes, natural_spreads
 from .weights import Calibration, task_weights
 
 
@@ -98,6 +101,8 @@ class Study:
     def __init__(self, problem: Problem, data: Data, noise: Noise, priors: Priors) -> None:
         self.problem = problem
         self.recordings: Recordings = stack(problem, data)
+        if (natural := natural_spreads(self.recordings)).any():
+            self.recordings = replace(self.recordings, natural_spread=natural)
         self.noise = NoiseModel(noise, self.recordings)
         self.priors = priors
         self.beliefs = resolve(priors, self.recordings)
@@ -112,6 +117,10 @@ class Study:
         return Evidence(
             OpenLoop(), recordings.horizons, recordings.context, unknown_start, self.noise.grouped, self.beliefs
         )
+
+    @cached_property
+    def input_sizes(self) -> Float[np.ndarray, " m"]:
+        return input_sizes(self.recordings)
 
     @property
     def fitted_count(self) -> int:

@@ -10,17 +10,26 @@ import numpy as np
 
 from .._control.problem import Problem
 from .._data.arrays import namespace
-from .._types import Array, Float
+from .._types import Array, Bool, Flag, Float
 
 START_SPREAD = 10.0
 """The prior sd of an unknown x0, in sizes of the state: wide enough not to pull on it."""
+
+LEAST_SHARE = 1e-3
+"""The floor under each essential set's share, until the data call for a lower one."""
+
+_SOFTENING = 3.0  # An essential set may shrink by this factor before it alone sets the cost's strength.
+_LEAST_STRENGTH = 1e-10  # keeps the weights finite where a given θ lacks an essential set
 
 
 class Calibration(NamedTuple):
     """The scales that make the model free of units. They are part of it: other scales give another prior."""
 
     weight_scale: Float[Array, " q"]  # the features' sizes
-    leverage: Float[Array, " q"]  # at most one: how much each share moves the trajectories
+    leverage: Float[Array, "1+q q"]  # first how much each share moves the trajectories, at most one; see `strength`
+    essential: Bool[Array, "q q"]  # each row is empty, or a set of weights without which the optimum isn't unique
+    floor: Float[Array, " q"]  # the least share that a search leaves to each of those sets
+    loose: Flag  # whether even all the features together may leave an input free
     tilt_scale: Float[Array, "T m"]  # the tilt's sd at a slack of one
     start_centre: Float[Array, "T n"]  # of the Gaussian prior on the unknown part of x0
     state_size: Float[Array, " n"]
@@ -30,23 +39,45 @@ class Calibration(NamedTuple):
     def neutral(cls, problem: Problem, x0: Float[Array, "T n"]) -> "Calibration":
         """All ones, for before there is a trajectory to take sizes from."""
         q, n, m = len(problem.weights), len(problem.states), len(problem.inputs)
-        return cls(np.ones(q), np.ones(q), np.ones((len(x0), m)), x0, np.ones(n) / START_SPREAD, np.ones(m))
+        weights = np.ones(q), np.ones((1 + q, q)), np.zeros((q, q), bool), np.zeros(q), np.array(False)
+        return cls(*weights, np.ones((len(x0), m)), x0, np.ones(n) / START_SPREAD, np.ones(m))
+
+    def guarding(self, essential: Bool[np.ndarray, "q q"], usual: Float[Array, " q"]) -> "Calibration":
+        """This calibration with these essential sets, whose shares are to stay near the `usual` ones."""
+        acting, held = self.leverage[0], essential @ np.abs(usual)
+        slopes = _SOFTENING * (acting @ np.abs(usual)) / np.maximum(held, _LEAST_STRENGTH)
+        rows = np.where(essential.any(1, keepdims=True), slopes[:, None] * essential, acting)
+        floor = essential.any(1) * np.minimum(LEAST_SHARE, held / _SOFTENING)
+        return self._replace(leverage=np.vstack([acting, rows]), essential=essential, floor=floor)
 
     @property
     def start_spread(self) -> Float[Array, " n"]:
         return START_SPREAD * self.state_size
 
+    def essential_shares(self, shares: Float[Array, " q"]) -> Float[Array, " q"]:
+        """The share of each essential set."""
+        return (self.essential * abs(shares)).sum(1)
+
+    def lifted(self, shares: Float[np.ndarray, " q"]) -> Float[Array, " q"]:
+        """The shares, with each essential set that lies below its floor raised to about that."""
+        lacking = np.maximum(self.floor - self.essential_shares(shares), 0.0) / np.maximum(self.essential.sum(1), 1)
+        return normalized(shares + np.where(shares < 0, -1.0, 1.0) * (self.essential * lacking[:, None]).max(0))
+
     def strength(self, shares: Float[Array, "... q"]) -> Float[Array, "... 1"]:
-        """The part of the shares that acts on the trajectories; one if all are zero."""
-        return (self.leverage * namespace(shares).abs(shares)).sum(-1, keepdims=True) + (shares == 0).all(
-            -1, keepdims=True
-        )
+        """How firmly the cost holds the trajectories, in its softest direction; one if all shares are zero.
+
+        It is the part of the shares that acts on the trajectories, until an essential set falls well below its usual
+        share. From there on it falls with that set.
+        """
+        xp, parts = namespace(shares, self.leverage), (self.leverage * abs(shares)[..., None, :]).sum(-1)
+        least = xp.maximum(parts.min(-1, keepdims=True), _LEAST_STRENGTH * parts[..., :1])
+        return least + (shares == 0).all(-1, keepdims=True)
 
     def theta(self, shares: Float[Array, "... q"]) -> Float[Array, "... q"]:
         """The weights in the scale that the solver gets.
 
-        They have unit strength, or a feature that no input moves could take all the weight, and so leave
-        the demonstrator to the tilt.
+        They have unit strength. Otherwise a cost could go soft, and let a tilt or the pull of a relaxation
+        explain any recording for free.
         """
         return shares / self.weight_scale / self.strength(shares)
 

@@ -2,46 +2,80 @@
 
 import numpy as np
 
-from .._model.study import Study, Unknowns
-from .._model.weights import Calibration
+from .._model.study import Unknowns
+from .._model.weights import Calibration, normalized
 from .._types import Array, Float
+from .essential import curvatures
 from .fit import Fit
 from .objective import Goal
 
 _CONSTANT = 1e-9  # A state whose sd is below this share of its size varies only by rounding.
 _LEAST_SIZE = 0.1  # of its recording's spread, for a variable that the fit leaves still
 _IDLE = 1e-6  # A feature that moves the recordings by less than this share of another's effect does nothing.
+_STILL = 1e-6  # A variable that moves by less than this share of what it might is held still by a symmetry.
+# Where other inputs can stand in for one that wasn't recorded, tracking leaves it idle though the expert may use it.
+# So there it keeps this much of its first proportion to the others.
+_KEPT_PROPORTION = 0.5
+_LEAST_CHANGE = 0.3  # of its second-order change, for a feature that stays near its minimum
 
 
 def positive_or(value: np.ndarray, fallback: np.ndarray | float) -> np.ndarray:
     return np.where(value > 0, value, fallback)
 
 
-def variable_sizes(study: Study, signals: Float[Array, "T R signals"]) -> Float[np.ndarray, " n+m"]:
-    """The states' standard deviations and the inputs' RMS, over all tasks."""
+def variable_sizes(fit: Fit) -> Float[np.ndarray, " n+m"]:
+    """The states' standard deviations and the inputs' RMS, over all tasks.
+
+    A variable that the fit leaves still takes its size from its recording, from its effect, or from what drives it.
+    """
+    study, signals = fit.study, fit.signals
     n, m, recordings = len(study.problem.states), len(study.problem.inputs), study.recordings
     inputs = signals[recordings.live][:, :m]
     states = signals[np.arange(signals.shape[1]) <= recordings.horizons[:, None]][:, m : m + n]
     level, spread = np.sqrt((states**2).mean(0)), states.std(0)
     sizes = np.zeros(signals.shape[2])
-    sizes[:m], sizes[m : m + n] = np.sqrt((inputs**2).mean(0)), np.where(spread > _CONSTANT * level, spread, level)
+    used = np.sqrt((inputs**2).mean(0)) / study.input_sizes
+    if fit.goal.tracking is not None:
+        hidden = ~np.isin(np.arange(m), recordings.channels)
+        used = np.maximum(used, hidden * _KEPT_PROPORTION * (hidden * used).max())
+    sizes[:m] = np.where(used > _STILL * used.max(), used, used.max()) * study.input_sizes
+    sizes[m : m + n] = np.where(spread > _CONSTANT * level, spread, level)
     sizes[recordings.channels] = np.maximum(sizes[recordings.channels], _LEAST_SIZE * recordings.spread)
-    return positive_or(np.concatenate([sizes[m : m + n], sizes[:m]]), 1.0)
+    sizes = np.concatenate([sizes[m : m + n], positive_or(sizes[:m], 1.0)])
+    coupling = np.nan_to_num(np.abs(fit.response.behaviour.system.factor.transition).max((0, 1)), posinf=0.0)
+    for _ in range(n):
+        driven = (coupling * sizes).max(1)
+        if not (still := sizes[:n] < _STILL * driven).any():
+            break
+        sizes[:n][still] = driven[still]
+    return positive_or(sizes, 1.0)
+
+
+def _feature_sizes(fit: Fit, sizes: Float[np.ndarray, " n+m"], bends: Float[np.ndarray, " q"]) -> np.ndarray:
+    """How much each feature changes, summed over the steps of a task, as the variables move by their sizes.
+
+    For one that stays near its minimum, a part of the second-order change `bends` counts instead, but no more than
+    gives the fit's weight an even share.
+    """
+    changes = np.nan_to_num(sizes @ fit.response.derivatives.feature_slopes.mean(0), posinf=0.0)
+    least, theta = _LEAST_CHANGE * bends, np.abs(fit.theta)
+    if (even := (theta * changes).mean()) > 0:
+        least /= np.maximum(theta * least / even, 1.0)
+    return positive_or(np.maximum(changes, least), 1.0)
 
 
 def calibrate(fit: Fit) -> Calibration:
-    """The scales that these trajectories give. That of the tilt is only an upper bound.
-
-    A feature's size is how much it changes, summed over the steps of a task, as the variables move by theirs.
-    """
-    sizes, n = variable_sizes(fit.study, fit.signals), len(fit.study.problem.states)
-    slopes = fit.response.derivatives.feature_slopes.mean(0)
-    weight_scale = positive_or(np.nan_to_num(sizes @ slopes, posinf=0.0), 1.0)
+    """The scales that these trajectories give. That of the tilt is only an upper bound."""
+    sizes, n, q = variable_sizes(fit), len(fit.study.problem.states), len(fit.theta)
+    found = curvatures(fit, sizes)
+    weight_scale = _feature_sizes(fit, sizes, found.sizes)
     effects = np.nan_to_num(fit.quadratic.effects, posinf=0.0) * fit.goal.calibration.weight_scale / weight_scale
     acting = effects[effects > _IDLE * effects.max()]
-    leverage = np.clip(effects / np.median(acting), _IDLE, 1.0) if acting.size else np.ones_like(effects)
+    leverage = np.clip(effects / np.median(acting), _IDLE, 1.0) if acting.size else np.ones(q)
     tilt_scale = 1 / (fit.study.recordings.horizons[:, None] * sizes[n:])
-    return Calibration(weight_scale, leverage, tilt_scale, fit.unknowns.x0, sizes[:n], sizes[n:])
+    unguarded = weight_scale, leverage[None], found.sets, np.zeros(q), found.loose
+    calibration = Calibration(*unguarded, tilt_scale, fit.unknowns.x0, sizes[:n], sizes[n:])
+    return calibration.guarding(found.sets, normalized(fit.theta * weight_scale if fit.theta.any() else np.ones(q)))
 
 
 def rescaled(fit: Fit, calibration: Calibration) -> tuple[Goal, Unknowns]:

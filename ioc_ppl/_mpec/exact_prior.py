@@ -18,7 +18,7 @@ from .._model.study import Evidence, Unknowns
 from .._types import Array, Float, Scalar
 from .objective import Goal, Response, log_shared_prior
 from .quadratic import Quadratic
-from .tangent import ROUNDING, Damped, Tangent
+from .tangent import ROUNDING, Damped, Tangent, shifted_shares
 
 _ITERATIONS = 20
 _TOLERANCE = 1e-7  # on the gradient, in standard errors
@@ -34,12 +34,13 @@ def beyond_gaussian(
     model: Tangent,
 ) -> Callable[[Float[Array, " d"]], Array]:
     """What the log prior has beyond its terms in the quadratic model, as a function of a step's shared part."""
-    here, m = jnp.concatenate([unknowns.shares, unknowns.free]), len(problem.inputs)
+    here, q, m = jnp.concatenate([unknowns.shares, unknowns.free]), len(unknowns.shares), len(problem.inputs)
     level, inputs = log_shared_prior(problem, evidence, goal, here), response.behaviour.signals[:, :, :m]
 
     def remainder(shared: Array) -> Array:
         change = model.basis @ shared
-        total = log_shared_prior(problem, evidence, goal, here + change) - level
+        shares = shifted_shares(goal.calibration, unknowns.shares, change[:q])
+        total = log_shared_prior(problem, evidence, goal, jnp.concatenate([shares, unknowns.free + change[q:]])) - level
         total -= quadratic.prior_gradient @ change - shared @ model.prior_curvature @ shared / 2
         if quadratic.input_gradient is None or quadratic.input_curvature is None:
             return total

@@ -19,7 +19,7 @@ from .._model.priors import ratio_bounds
 from .._model.residual_tests import ResidualTests
 from .._model.study import Study, Unknowns
 from .._runtime import compiled
-from .._types import Array, Float
+from .._types import Array, Bool, Float
 from . import search
 from .objective import Given, Goal, Response
 from .quadratic import Quadratic
@@ -33,7 +33,8 @@ _PADDED_VALUES, _PADDED_GROUPS = 2**11, (8, 64)
 _JACKKNIFE_VALUES, _JACKKNIFE_BATCH = 2**13, (16, 256)
 _JACKKNIFE_PER_TASK = 4  # Each batch solves all tasks again, so it grows with them.
 _NO_EFFECT = 1e-6  # the information on a parameter, in units of its prior's
-_TIE = 1e-3  # in log density
+_TIE = 5e-4  # in log density
+_ON_FLOOR = 1.01  # allows for the last step's second-order terms
 
 
 class Frozen(NamedTuple):
@@ -172,6 +173,13 @@ class Fit:
     def theta(self) -> Float[Array, " q"]:
         return self.goal.calibration.theta(self.unknowns.shares)
 
+    @property
+    def on_floor(self) -> Bool[np.ndarray, " q"]:
+        """The weights of the essential sets that have no more than their least share."""
+        calibration = self.goal.calibration
+        resting = calibration.essential_shares(self.unknowns.shares) <= _ON_FLOOR * calibration.floor
+        return np.asarray(calibration.essential[resting].any(0))
+
     @cached_property
     def tangent(self) -> Tangent:
         return tangent_model(self.mpec.given, self.quadratic, self.unknowns.shares)
@@ -225,12 +233,15 @@ class Fit:
         own, other = (self.log_likelihood(self.signals, each) for each in (self.point.whitener, whitener))
         return self.value + own - other
 
+    def lead_over(self, other: "Fit") -> float:
+        """In log density, judged by each one's own noise estimate in turn, so that neither has the advantage."""
+        lead = other.value_under(self.point.whitener) - self.value
+        return (lead + other.value - self.value_under(other.point.whitener)) / 2
+
     def beats(self, other: "Fit") -> bool:
-        """Judged by each one's own noise estimate in turn, so that neither has the advantage."""
         if not (self.solved and other.solved):
             return self.solved
-        lead = other.value_under(self.point.whitener) - self.value
-        lead += other.value - self.value_under(other.point.whitener)
+        lead = self.lead_over(other)
         return lead > _TIE or (lead > -_TIE and self.converged and not other.converged)
 
     def jackknife_shifts(self) -> Float[np.ndarray, "D d"]:

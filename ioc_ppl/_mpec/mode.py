@@ -14,6 +14,7 @@ from .._model.weights import normalized
 from .._types import Array, Float
 from .calibrate import calibrate, rescaled
 from .fit import SHARED, Fit
+from .floors import below_floors
 from .search import Stage
 from .tilt import largest_shifts
 
@@ -57,7 +58,8 @@ def joint_mode(pilot: Pilot, slack: float, noise: NoiseState | None = None) -> F
     """
     if slack >= LOOSE_SLACK:
         return None
-    fit = _start(pilot, slack, noise).moved(Stage(learn_noise=noise is None))
+    stage = Stage(learn_noise=noise is None)
+    fit = below_floors(_start(pilot, slack, noise).moved(stage), stage)
     return None if slack * largest_shifts(fit).max() > _FUNNEL * LOOSE_SLACK else fit
 
 

@@ -16,7 +16,7 @@ from .bounded import multipliers_of_bounds
 from .damping import Damping
 from .objective import Given, Goal, Response
 from .quadratic import Quadratic
-from .tangent import Damped, Tangent, damp, take_step, tangent_model
+from .tangent import Damped, Tangent, damp, room_to_shrink, take_step, tangent_model
 
 # A step that is stopped at a change of the active set goes this many standard errors beyond it, so that
 # the next model is that of the other side.
@@ -32,7 +32,7 @@ class Proposal(NamedTuple):
 
 
 class _Bounds(NamedTuple):
-    """offsets + stepᵀ·normals ≥ 0. The shares' signs come first, then the priors' supports, and then the kinks."""
+    """offsets + stepᵀ·normals ≥ 0. In order: the signs, the priors' supports, the floors and the kinks."""
 
     normals: Float[Array, "size b"]
     offsets: Float[Array, " b"]
@@ -54,8 +54,10 @@ def propose(
     damped = damp(model, damping, frozen)
     signs = np.diag(~np.array(given.evidence.beliefs.signed)) * 1.0
     rows = jnp.concatenate([signs, goal.with_priors * given.ratio_bounds / goal.calibration.weight_scale])
+    offsets = jnp.maximum((rows * unknowns.shares).sum(1), 0.0)
+    rows = jnp.concatenate([rows, goal.calibration.essential * jnp.sign(unknowns.shares)])
     normals = jnp.pad((rows @ model.basis[:q]).T, ((0, len(model.descent) - model.size), (0, 0)))
-    bounds = _Bounds(normals, jnp.maximum((rows * unknowns.shares).sum(1), 0.0))
+    bounds = _Bounds(normals, jnp.concatenate([offsets, room_to_shrink(goal.calibration, unknowns.shares)]))
     step, pushes, crossings = _bounded_step(model, damped, bounds, response, stop_at_kinks)
     gain = model.gain(step)
     if not _priors_are_gaussian(problem, given.evidence.beliefs):

@@ -13,6 +13,7 @@ from .._model.weights import Calibration, normalized
 from .._types import Array, Float
 from .calibrate import calibrate, rescaled
 from .fit import NOTHING, Fit, Frozen, Mpec
+from .floors import below_floors
 from .objective import Goal
 from .refine import EXACT, past_kinks, past_outliers, with_limits_reached, within_limits
 from .search import Stage
@@ -36,9 +37,10 @@ def _relax(tracked: Fit, shares: Float[Array, " q"], schedule: Sequence[Stage], 
     assert tracked.goal.tracking is not None
     recordings, (target, stiffness) = tracked.study.recordings, tracked.goal.tracking
     total = (stiffness[:, :, recordings.channels] * recordings.spread**2).sum((1, 2))[:, None, None]
-    return tracked.mpec.search(
-        Goal(calibrate(tracked), tracking=Tracking(target, stiffness / total)),
-        tracked.unknowns._replace(shares=normalized(shares)),
+    calibration, shares = calibrate(tracked), np.asarray(normalized(shares))
+    fit = tracked.mpec.search(
+        Goal(calibration, tracking=Tracking(target, stiffness / total)),
+        tracked.unknowns._replace(shares=shares if frozen.weights else calibration.lifted(shares)),
         # The multipliers of the tracking problem are in other units, so this is no warm start.
         settling_start(tracked.study, tracked.signals),
         tracked.point.noise,
@@ -46,6 +48,7 @@ def _relax(tracked: Fit, shares: Float[Array, " q"], schedule: Sequence[Stage], 
         frozen=frozen,
         good_fit=float(_GOOD_FIT * tracked.quadratic.unexplained + np.count_nonzero(recordings.repeats)),
     )
+    return below_floors(fit, EXACT, frozen)
 
 
 def _attempts(mpec: Mpec) -> Iterator[Fit]:
@@ -95,7 +98,7 @@ def begin_at(mpec: Mpec, start: WarmStart, *schedule: Stage, noise: NoiseState |
 def total_least_squares(study: Study, start: WarmStart | None = None) -> Fit:
     """The solution of the paper's eq:kktlspre. Further starts are tried only while the best fit so far is doubtful."""
     mpec = Mpec(study)
-    best = None if start is None else begin_at(mpec, start, EXACT)
+    best = None if start is None else below_floors(begin_at(mpec, start, EXACT), EXACT)
     enough = _AGREEING + _AGREEING_PER_PARAMETER * len(study.parameter_prior.centre)
     enough += _AGREEING_FOR_TURNS * bool(study.start_count and study.problem.angles)
     attempts, saddle, agreed = _attempts(mpec), False, 0

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._data.arrays import diagonal, namespace, solve_positive
+from .._data.arrays import TINY, diagonal, namespace, solve_positive
 from .._model.priors import SHARE_SPREAD
 from .._model.study import Unknowns
-from .._model.weights import normalized
+from .._model.weights import Calibration, normalized
 from .._types import Array, Bool, Flag, Float, Scalar
 from .objective import Given, Goal
 from .quadratic import Quadratic
@@ -26,6 +26,10 @@ ROUNDING = 1e-13
 # scale its two other parts: Marquardt's, on the diagonal, and that of x0, whose prior is ten times too wide for it.
 _DIAGONAL_DAMPING = 1e-3
 _START_DAMPING = 1e2
+# A step is linear in the shares until it has taken this part of an essential set, and logarithmic in that set from
+# there on. So it never reaches zero, and the ratios among weights that shrink together move as the model says.
+_LINEAR_PART = 0.25
+_LARGEST_PART = 0.95  # in the linear model, which keeps it off the weights' own bounds
 
 
 class Tangent(NamedTuple):
@@ -116,6 +120,21 @@ def damp(model: Tangent, damping: Scalar, frozen: Bool[Array, " d"]) -> Damped:
     return Damped(schur, ~frozen, own_inverse, regression)
 
 
+def room_to_shrink(calibration: Calibration, shares: Float[Array, " q"]) -> Float[Array, " q"]:
+    """How much a step's linear model may take from each essential set, for `shifted_shares` to keep its floor."""
+    xp, held = namespace(shares), calibration.essential_shares(shares)
+    left, bend = xp.clip(calibration.floor / (held + TINY), TINY, 1.0), 1 - _LINEAR_PART
+    return held * xp.minimum(xp.where(left > bend, 1 - left, _LINEAR_PART - bend * xp.log(left / bend)), _LARGEST_PART)
+
+
+def shifted_shares(calibration: Calibration, shares: Float[Array, " q"], change: Float[Array, " q"]) -> Array:
+    """The shares after a step's `change`. Their sum is left as it falls."""
+    xp, held = namespace(shares, change), calibration.essential_shares(shares)
+    growth = (calibration.essential * xp.sign(shares) * change).sum(1) / xp.where(held > 0, held, 1.0)
+    excess = (calibration.essential * xp.minimum(growth + _LINEAR_PART, 0.0)[:, None]).min(0)
+    return (shares + change - excess * shares) * xp.exp(excess / (1 - _LINEAR_PART))
+
+
 def take_step(
     given: Given,
     goal: Goal,
@@ -127,7 +146,7 @@ def take_step(
 ) -> Unknowns:
     """The unknowns after a lifted step, with the tilt following. The `zeroed` shares become exactly zero."""
     xp, q, shared = namespace(change), len(unknowns.shares), len(quadratic.prior_gradient)
-    shares = unknowns.shares + change[0, :q]
+    shares = shifted_shares(goal.calibration, unknowns.shares, change[0, :q])
     shares = xp.where(zeroed | ~np.array(given.evidence.beliefs.signed) & (shares < 0), 0.0, shares)
     follows = (quadratic.tilt_steps[..., :-1] * change[:, None, None]).sum(-1)
     return Unknowns(

@@ -3,32 +3,25 @@
 It puts the search on the branch that was demonstrated, and gives the variables and features their sizes.
 """
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from .._control.diagnose import blame_input
-from .._control.problem import Problem, signal_names
+from .._control.problem import signal_names
 from .._control.solver import Start, cold_start
-from .._control.stages import Task, Tracking, rollout, signals
+from .._control.stages import Task, Tracking
 from .._data.arrays import TINY
 from .._model import parameters
 from .._model.study import Study, Unknowns
 from .._model.weights import Calibration
-from .._runtime import compiled
 from .._types import Array, Float
-from .calibrate import calibrate, positive_or, variable_sizes
+from .calibrate import calibrate, variable_sizes
 from .fit import WEIGHTS, Fit, Frozen, Mpec
 from .objective import Goal
 from .search import Stage
 
 _RESOLUTION = 0.02  # The recordings are followed no closer than this share of their spread.
 _FIRST_GUESS = Stage(penalty=1.0, steps=12, rough=0.02)  # of the parameters and of an x0 that no sensor sees
-# The size of an input that wasn't recorded is first the least of these constant values that moves a channel by half
-# its spread within a fifth of the task, or five steps. It is then refined until it changes by less than a half.
-_PROBES = 10.0 ** np.arange(-14, 14.5, 0.5)
-_FELT = 0.5
-_PROBE_STEPS, _PROBE_SHARE = 5, 0.2
+# The size of an input that wasn't recorded is refined until it changes by less than a half.
 _SIZE_ROUNDS, _SIZE_TOLERANCE = 8, 0.4
 _MOST_BLAMED = 3  # failed tasks that are searched for a fault in the user's functions
 
@@ -71,6 +64,12 @@ def settling_start(study: Study, signals: Float[Array, "T R signals"]) -> Start:
     return start._replace(settle=np.ones_like(start.settle))
 
 
+def resting_start(study: Study, x0: Float[Array, "T n"]) -> Start:
+    """The start that `solve` takes without a guess."""
+    still = np.pad(x0, ((0, 0), (len(study.problem.inputs), 0)))[:, None].repeat(study.recordings.live.shape[1], axis=1)
+    return cold_start(study.problem, as_variables(study, still), guessed=False)
+
+
 def _task_of(study: Study, unknowns: Unknowns, index: int, tracking: Tracking | None = None) -> Task:
     """One task's forward problem, outside compiled code."""
     recordings, problem = study.recordings, study.problem
@@ -84,31 +83,6 @@ def _task_of(study: Study, unknowns: Unknowns, index: int, tracking: Tracking | 
         tilt=unknowns.tilt[index],
         tracking=tracking,
     )
-
-
-@compiled
-def _probe(problem: Problem, task: Task, inputs: Float[Array, "probes m"]) -> Float[Array, "probes R signals"]:
-    """The signals under each of many constant inputs."""
-    return jax.vmap(lambda u: signals(problem, task, rollout(problem, task, jnp.tile(u, (len(task.tilt), 1)))))(inputs)
-
-
-def _input_sizes(study: Study, unknowns: Unknowns, filled: np.ndarray) -> Float[np.ndarray, " m"]:
-    """A recorded input's RMS. For another, the size that soon moves a channel by its spread."""
-    recordings, m = study.recordings, len(study.problem.inputs)
-    sizes = np.sqrt((filled[recordings.live][:, :m] ** 2).mean(0))
-    longest = int(np.argmax(recordings.horizons))
-    horizon = int(recordings.horizons[longest])
-    window = min(horizon, max(_PROBE_STEPS, int(_PROBE_SHARE * horizon)))
-    # Twice, since an input may do nothing until another one acts: steering, say, at a standstill.
-    for index in 2 * [index for index in range(m) if index not in recordings.channels]:
-        if sizes[index] == 0:
-            inputs = np.tile(sizes, (len(_PROBES) + 1, 1))
-            inputs[1:, index] = _PROBES
-            task = _task_of(study, unknowns, longest)._replace(horizon=np.array(window))
-            moved = np.asarray(_probe(study.problem, task, inputs))[:, : window + 1, recordings.channels]
-            felt = ~(np.abs(moved[1:] - moved[0]) < _FELT * recordings.spread).all((1, 2))
-            sizes[index] = _PROBES[np.argmax(felt)] if felt.any() and not felt[0] else 0.0
-    return positive_or(sizes, 1.0)
 
 
 def track(
@@ -140,7 +114,7 @@ def track(
         held[:, :, :m] += unseen / sizes**2
         return Tracking(filled, held)
 
-    sizes = _input_sizes(study, unknowns, filled)
+    sizes = study.input_sizes
     goal = Goal(Calibration.neutral(problem, unknowns.x0), tracking=following(sizes))
     fit = mpec.search(goal, unknowns, settling_start(study, filled), study.noise.independent(variances))
     if not fit.solved:
@@ -152,7 +126,7 @@ def track(
     if free.size or (study.unknown_start & (stiffness[:, 0, m : m + n] == 0)).any():
         fit = fit.moved(_FIRST_GUESS, goal=goal._replace(calibration=calibrate(fit)), frozen=frozen)
     for _ in range(_SIZE_ROUNDS if hidden[:m].any() else 0):
-        found = np.where(hidden[:m], variable_sizes(study, fit.signals)[n:], sizes)
+        found = np.where(hidden[:m], variable_sizes(fit)[n:], sizes)
         if (np.abs(np.log(found / sizes)) < _SIZE_TOLERANCE).all():
             break
         sizes = found

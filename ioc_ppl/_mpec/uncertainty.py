@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._model.priors import SHARE_SPREAD
 from .._types import Float
 from .fit import Fit
 from .jackknife import without_starts
@@ -23,6 +24,7 @@ _FEW = 0.3
 _CLEAR = 4.0
 # There is a plateau if the objective has risen by less than _FLAT at _FAR standard errors, where a parabola has 18.
 _FAR, _FLAT = 6.0, 6.0
+_RUNAWAY = 0.45  # A weight with this relative sd, and a wider one than its prior's, may as well be infinite.
 _LEAST_EFFECT = 1e-3  # standard errors; weights with less can't set the scale of the others
 
 
@@ -155,9 +157,13 @@ def _steadied(fit: Fit, root: Float[np.ndarray, "d k"], dof: float, method: str,
     """The uncertainty, with the weights normalised by their effects on the fit rather than by their sizes.
 
     Intervals of ratios are sensitive to that choice. A weight with no effect must not unsettle the others.
+    A weight that swamps the others and yet has little effect acts as a constraint would: it has no upper bound.
     """
     shares, root = fit.unknowns.shares, np.asarray(fit.tangent.basis @ root)
     effects = np.sign(shares) * fit.quadratic.effects
     if effects @ shares > _LEAST_EFFECT:
         root[: len(shares)] -= np.outer(shares, effects @ root[: len(shares)]) / (effects @ shares)
-    return Uncertainty(root, dof, method, curvature.weak)
+    sd = np.linalg.norm(root[: len(shares)], axis=1)
+    open_ended = (sd > np.maximum(SHARE_SPREAD, _RUNAWAY * np.abs(shares))) & (shares != 0)
+    runaway = np.eye(len(root), len(shares))[:, open_ended] * np.maximum(np.abs(shares), SHARE_SPREAD)[open_ended]
+    return Uncertainty(np.hstack([root, UNBOUNDED * runaway]), dof, method, np.hstack([curvature.weak, runaway]))

@@ -1,0 +1,103 @@
+"""Sizes that the recordings don't show: of inputs that weren't recorded, and of channels that hardly move.
+
+Both are found by driving the longest task with constant inputs of many sizes.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._control.problem import Problem
+from .._control.stages import Task, rollout, signals
+from .._data.recordings import Recordings
+from .._runtime import compiled
+from .._types import Array, Bool, Float
+from . import parameters
+
+_PROBES = 10.0 ** np.arange(-14, 14.5, 0.5)
+_FELT = 0.5  # An input is felt once it moves a channel by this share of its spread.
+_SOON_STEPS, _SOON_SHARE = 5, 0.2  # Soon is within this many steps, or this share of the task if that is more.
+# A channel is still if its spread is below this share both of the largest numbers beside it, and of how far the
+# inputs would move it in moving the others. The second test is free of units.
+_STILL = 1e-3
+_ROUNDING = 1e-7  # single precision's; where no input links a channel to the others, only the first test is left
+
+
+@compiled
+def _drive(problem: Problem, task: Task, inputs: Float[Array, "probes m"]) -> Float[Array, "probes R signals"]:
+    """The signals under each of many constant inputs."""
+    return jax.vmap(lambda u: signals(problem, task, rollout(problem, task, jnp.tile(u, (len(task.tilt), 1)))))(inputs)
+
+
+def _longest_task(recordings: Recordings) -> Task:
+    """It has the parameters at their priors' medians, and each unknown state at its first recorded value or zero."""
+    problem, index = recordings.problem, int(np.argmax(recordings.horizons))
+    n, m = len(problem.states), len(problem.inputs)
+    first = np.zeros(m + n + len(problem.outputs))
+    rows = np.argmax(recordings.repeats[index] > 0, axis=0)
+    first[recordings.channels] = recordings.mean[index, rows, np.arange(len(rows))]
+    named = parameters.constrain_rows(problem, parameters.summarize(problem).centre[None]) if problem.parameters else {}
+    return Task(
+        theta=np.zeros(len(problem.weights)),
+        x0=np.where(np.isnan(recordings.x0[index]), first[m : m + n], recordings.x0[index]),
+        horizon=recordings.horizons[index],
+        context={name: values[index] for name, values in recordings.context.items()},
+        parameters={name: np.asarray(values)[0] for name, values in named.items()},
+        tilt=np.zeros((recordings.live.shape[1], m)),
+    )
+
+
+def _motions(recordings: Recordings, others: Float[np.ndarray, " m"], index: int) -> Float[np.ndarray, "probes N+1 C"]:
+    """How far the channels move when input `index` takes each probe's value, and the `others` stay."""
+    task, inputs = _longest_task(recordings), np.tile(others, (len(_PROBES) + 1, 1))
+    inputs[:, index] = [0.0, *_PROBES]
+    moved = np.asarray(_drive(recordings.problem, task, inputs))[:, : task.horizon + 1, recordings.channels]
+    with np.errstate(invalid="ignore"):  # A large probe may overflow, and then counts as felt.
+        return np.abs(moved[1:] - moved[0])
+
+
+def _first_felt(motions: Float[np.ndarray, "probes rows channels"], spread: np.ndarray) -> int | None:
+    """The least probe that is felt. None if none is, or all are."""
+    felt = ~(motions < _FELT * spread).all((1, 2))
+    return int(np.argmax(felt)) or None
+
+
+def _recorded_sizes(recordings: Recordings) -> Float[np.ndarray, " m"]:
+    """Each recorded input's RMS, and zero for the others."""
+    sizes, inputs = np.zeros(len(recordings.problem.inputs)), recordings.channels < len(recordings.problem.inputs)
+    squares = (recordings.repeats * recordings.mean**2).sum((0, 1)) / recordings.repeats.sum((0, 1))
+    sizes[recordings.channels[inputs]] = np.sqrt(squares[inputs])
+    return sizes
+
+
+def input_sizes(recordings: Recordings) -> Float[np.ndarray, " m"]:
+    """A recorded input's RMS. For another, the size that is soon felt."""
+    usual, soon = _recorded_sizes(recordings), max(_SOON_STEPS, int(_SOON_SHARE * recordings.horizons.max()))
+    # Twice, since an input may do nothing until another one acts: steering, say, at a standstill.
+    for index in 2 * [index for index in range(len(usual)) if index not in recordings.channels]:
+        if usual[index] == 0:
+            probe = _first_felt(_motions(recordings, usual, index)[:, : soon + 1], recordings.spread)
+            usual[index] = 0.0 if probe is None else _PROBES[probe]
+    inputs = recordings.channels < len(usual)
+    recorded = recordings.channels[inputs]
+    usual[recorded] = np.maximum(usual[recorded], recordings.natural_spread[inputs])
+    return np.where(usual > 0, usual, 1.0)
+
+
+def natural_spreads(recordings: Recordings) -> Float[np.ndarray, " C"]:
+    """For each channel that is still, the spread that it would have if it moved as the others do; zero for the rest.
+
+    The spread of such a channel is that of its rounding errors or its noise, and is no scale for anything.
+    """
+    spread, natural = recordings.spread, np.zeros(len(recordings.channels))
+    beside = np.maximum(np.abs(recordings.centre), spread.max())
+    small: Bool[np.ndarray, " C"] = spread < _STILL * beside
+    if not small.any() or small.all():
+        return natural
+    others = _recorded_sizes(recordings)
+    for index in range(len(others)):
+        motions = _motions(recordings, others, index)
+        if (probe := _first_felt(motions[..., ~small], spread[~small])) is not None:
+            natural = np.maximum(natural, np.nan_to_num(motions[probe], posinf=0.0).max(0))
+    unlinked = (natural == 0) & (spread < _ROUNDING * spread.max())
+    return np.where(unlinked, spread.max(), natural * (small & (spread < _STILL * natural)))

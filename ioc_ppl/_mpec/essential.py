@@ -1,0 +1,129 @@
+"""Which weights the cost can't do without.
+
+A set of weights is *essential* if, with all of them at zero, some change of the inputs costs nothing, so that there
+is no single optimum. That depends on where each feature has curvature, and not on the size of its weight. It shows
+as a vanishing pivot in the Riccati recursion.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .._control.fusion import one_kernel
+from .._control.linalg import diagonal, matmul
+from .._control.packing import Packed, pack, unpack
+from .._control.problem import Problem
+from .._control.riccati import factorize
+from .._control.stages import Task, known_at, limit_kinds, over_rows, running_features, terminal_features
+from .._data.arrays import TINY, each_task
+from .._model import parameters
+from .._runtime import compiled
+from .._types import Array, Bool, Flag, Float
+from .fit import Fit
+
+# Each feature's largest curvature is scaled to one, and so is each limit's.
+_RIDGE = 1e-14  # keeps a pivot that should be zero above its rounding error
+_NO_CURVATURE = 1e-12
+_VANISHED = 1e-8  # A pivot has vanished if it is below this share of its value with all features.
+
+
+class Curvatures(NamedTuple):
+    """Where the features bend along a fit's trajectories."""
+
+    sets: Bool[np.ndarray, "q q"]  # row i is a least essential set that holds weight i, or is empty
+    sizes: Float[np.ndarray, " q"]  # each feature's second-order change over a task, as the variables move by theirs
+    loose: Flag  # whether some input gets no curvature from any feature
+
+
+class _Plan(NamedTuple):
+    """The tasks' linearisations, stacked or one alone."""
+
+    horizon: Array
+    context: dict[str, Array]
+    variables: Float[Array, "R n+m"]
+    transition: Float[Array, "R n n+m"]
+    normals: Float[Array, "R limits n+m"]
+    active: Bool[Array, "R limits"]
+
+
+def curvatures(fit: Fit, sizes: Float[np.ndarray, " n+m"]) -> Curvatures:
+    """The curvatures for variables of these sizes.
+
+    An active limit determines an input as a feature does. In a relaxed fit, only the equalities count as active.
+    """
+    evidence, behaviour, q = fit.mpec.given.evidence, fit.response.behaviour, len(fit.unknowns.shares)
+    system, variables = behaviour.system, behaviour.start.point.variables
+    active = fit.response.active & (fit.goal.tracking is None)
+    plans = _Plan(evidence.horizon, evidence.context, variables, system.factor.transition, system.normals, active)
+
+    def examine(absent: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        found = _examine(fit.study.problem, Packed(*pack((plans, fit.unknowns.free, sizes, absent), np)))
+        return unpack(np.asarray(found.vector), found.layout)
+
+    flat, feature_sizes, loose = examine(np.zeros(q, bool))
+    sets = np.diag(flat[:q])
+    for index in np.flatnonzero(~flat[:q] & flat[q]):
+        # From all that aren't essential alone, bring back one at a time while an input stays free; this one last.
+        absent = ~flat[:q]
+        while (spare := np.flatnonzero(absent & examine(absent)[0][:q])).size:
+            absent[max(spare, key=lambda other, own=index: other != own)] = False
+        sets[absent & ~sets.any(1)] = absent
+    # All weights together are essential in any problem, and their shares sum to one anyway.
+    return Curvatures(sets & ~sets.all(1, keepdims=True), np.nan_to_num(feature_sizes, posinf=0.0), loose)
+
+
+def _convex_part(bends: Float[Array, "T R q n+m n+m"], signed: Bool[Array, " q"]) -> Array:
+    """The Hessians that hold a trajectory in place, and zeros for those with a negative minor of size one or two."""
+    bends = jnp.where((signed & (diagonal(bends).sum(-1) < 0))[..., None, None], -bends, bends)
+    own = diagonal(bends)[..., None]
+    convex = (own >= 0) & (bends**2 <= own * own.mT * (1 + _VANISHED))
+    return bends * convex.all((-2, -1), keepdims=True)
+
+
+@compiled
+def _examine(problem: Problem, arguments: Packed) -> Packed:
+    """Whether an input is left free without some weights, and the last two fields of `Curvatures`.
+
+    It tries the `absent` weights with each one switched in turn, and last all whose switch left no input free.
+    """
+    plans, free, sizes, absent = unpack(arguments.vector, arguments.layout)
+    constants, n, q = parameters.constrain(problem, free), len(problem.states), len(absent)
+
+    def bends_of(plan: _Plan) -> Float[Array, "R q n+m n+m"]:
+        task = Task(jnp.zeros(q), jnp.zeros(n), plan.horizon, plan.context, constants, jnp.zeros(0))
+
+        def row(terminal: bool, k: Array, z: Array) -> Array:
+            features = terminal_features if terminal else running_features
+            return jax.jacfwd(jax.jacfwd(lambda z: features(problem, known_at(task, k), z)))(z)
+
+        return over_rows(row, plan.horizon, plan.variables) * sizes * sizes[:, None]
+
+    bends = jnp.nan_to_num(jax.vmap(bends_of)(plans), posinf=0.0, neginf=0.0)
+    extents = jnp.abs(diagonal(bends))
+    signed = np.array([name in problem.signed for name in problem.weights])
+    unit_bends = _convex_part(bends, signed) / (extents.max((0, 1, 3))[:, None, None] + TINY)
+
+    def pivots(present: Bool[Array, " q"], plan: _Plan, bends: Array) -> Float[Array, "R m"]:
+        held = plan.active | limit_kinds(problem, plan.horizon, len(plan.variables))[1]
+        normals = held[..., None] * plan.normals * sizes
+        normals /= jnp.sqrt((normals**2).sum(-1, keepdims=True)) + TINY
+        hessian = (present[:, None, None] * bends).sum(1) + matmul(normals.mT, normals) + _RIDGE * np.eye(len(sizes))
+        softness = factorize(hessian, plan.transition * sizes / sizes[:n, None], plan.horizon).softness
+        return jnp.where(softness > 0, 1 / softness, 0.0)
+
+    def trials(plans: _Plan, unit_bends: Array, absent: Array) -> tuple[Array, Array]:
+        def trial(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            flat, full = carry
+            present = (index < 0) | jnp.where(index < q, absent == (np.arange(q) == index), flat[:q])
+            found = each_task(lambda *task: pivots(present, *task), plans, unit_bends)
+            vanished = ((found < _VANISHED * full) & (full > _NO_CURVATURE)).any()
+            return flat | vanished & (np.arange(q + 1) == index), jnp.where(index < 0, found, full)
+
+        return lax.fori_loop(-1, q + 1, trial, (jnp.zeros(q + 1, bool), jnp.zeros_like(plans.variables[..., n:])))
+
+    flat, full = one_kernel(trials, plans, unit_bends, absent)
+    live = (np.arange(full.shape[1]) < plans.horizon[:, None])[..., None]
+    return Packed(*pack((flat, extents.sum((1, 3)).mean(0), (live & (full <= _NO_CURVATURE)).any()), jnp))

@@ -1,0 +1,40 @@
+"""Going no nearer to a cost with no single optimum than the data call for."""
+
+import numpy as np
+
+from .._types import Array, Bool
+from .calibrate import variable_sizes
+from .essential import curvatures
+from .fit import NOTHING, Fit, Frozen
+from .search import Stage
+
+_LOWERING, _MOST_LOWERINGS = 30.0, 4  # from the first floor to 1e-9, below which a solve would lose the small weights
+_WORTHWHILE = 0.05  # in log density: a third of a standard error
+
+
+def below_floors(fit: Fit, stage: Stage, frozen: Frozen = NOTHING) -> Fit:
+    """`fit`, searched on under ever lower floors while it rests on one and still gains."""
+    for _ in range(0 if frozen.weights else _MOST_LOWERINGS):
+        if not (fit.solved and fit.on_floor.any()):
+            break
+        calibration, shares = fit.goal.calibration, fit.unknowns.shares
+        # Limits that are active here may determine the inputs in a set's place, as in bang-bang control.
+        if not fit.goal.slack and not np.array_equal(sets := _essential_here(fit), calibration.essential):
+            calibration = calibration.guarding(sets, shares)
+        floor = np.minimum(calibration.floor, calibration.essential_shares(shares)) / _LOWERING
+        lower = fit.moved(stage, goal=fit.goal._replace(calibration=calibration._replace(floor=floor)), frozen=frozen)
+        if not lower.solved or (fit.converged and not lower.converged) or _lacks_a_set(lower):
+            break
+        if lower.on_floor.any() and lower.lead_over(fit) < _WORTHWHILE:
+            break
+        fit = lower
+    return fit
+
+
+def _essential_here(fit: Fit) -> Bool[Array, "q q"]:
+    return curvatures(fit, variable_sizes(fit)).sets
+
+
+def _lacks_a_set(fit: Fit) -> bool:
+    sets = _essential_here(fit)
+    return bool((sets.any(1) & (sets @ np.abs(fit.unknowns.shares) == 0)).any())
