@@ -11,6 +11,7 @@ from .._results.report import Finding
 from .convergence import unfinished_search, unmixed_chains
 from .identifiability import identifiability
 from .misfit import misfit
+from .reproduction import other_optima
 
 
 def fit_findings(fit: Fit, uncertainty: Uncertainty, settings: Settings, *, biased: bool = False) -> list[Finding]:
@@ -18,6 +19,7 @@ def fit_findings(fit: Fit, uncertainty: Uncertainty, settings: Settings, *, bias
     findings = list(unfinished_search(fit))
     if fit.solved:
         findings += [*identifiability(fit, uncertainty, settings.fix), *([] if biased else misfit(fit))]
+        findings += [] if biased else other_optima(fit)
     return findings
 
 

@@ -1,6 +1,6 @@
 """Searches, solves and chains that didn't finish their job."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator, Sequence
 
 import numpy as np
 
@@ -8,6 +8,7 @@ from .._errors import quoted
 from .._mpec.fit import Fit
 from .._results.arviz_compat import mixing
 from .._results.report import Finding
+from .._types import Bool
 
 _MOST_R_HAT = 1.02  # 1.01 is the aim, but chance alone passes it too often to warn of.
 _LEAST_EFFECTIVE = 200
@@ -16,16 +17,30 @@ _MOST_FAILURES = 0.05
 _MOST_NAMED = 5  # tasks in a message
 
 
+def _some(labels: Sequence[Hashable]) -> str:
+    more = f" and {len(labels) - _MOST_NAMED} more" if len(labels) > _MOST_NAMED else ""
+    return f"the task{'s' * (len(labels) > 1)} {quoted(labels[:_MOST_NAMED])}{more}"
+
+
+def in_tasks(fit: Fit, marked: Bool[np.ndarray, " T"]) -> str:
+    """Words that name the marked tasks, or none if there is only one task."""
+    labels = fit.study.recordings.labels
+    return f" in {_some([labels[index] for index in np.flatnonzero(marked)])}" if len(labels) > 1 else ""
+
+
 def unfinished_search(fit: Fit) -> Iterator[Finding]:
     """A failed forward solve, a search that stopped short, and a stationary point that is no minimum."""
-    weights, labels = fit.study.problem.weights, fit.study.recordings.labels
-    if not fit.solved:
-        failed = [labels[index] for index in np.flatnonzero(~fit.response.behaviour.converged)]
-        where = (
-            f" in the tasks {quoted(failed[:_MOST_NAMED])}{' and more' if len(failed) > _MOST_NAMED else ''}"
-            if len(labels) > 1
-            else ""
+    weights = fit.study.problem.weights
+    if fit.study.left_out:
+        yield Finding(
+            "convergence",
+            (),
+            f"The forward solve failed in {_some([task.label for task in fit.study.left_out])}, so the result rests "
+            "on the other tasks alone.",
+            "Check x0 and the context there with solve, which says why it fails.",
         )
+    if not fit.solved:
+        where = in_tasks(fit, fit.failing)
         yield Finding(
             "convergence",
             weights,

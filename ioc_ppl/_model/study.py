@@ -1,6 +1,6 @@
 """What a fit is given, and the coordinates in which it works."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
@@ -13,7 +13,7 @@ import numpy as np
 from .._control.problem import Problem
 from .._control.stages import Task, Tracking
 from .._data.observations import Observations
-from .._data.recordings import Data, Recordings, stack
+from .._data.recordings import Data, Recordings, labelled_tasks, stack
 from .._demonstrator.interface import Demonstrator
 from .._demonstrator.open_loop import OpenLoop
 from .._types import Array, Bool, Float, Int
@@ -90,16 +90,26 @@ class Evidence(NamedTuple):
         return x0 + self.unknown_start * calibration.start_spread * shift if shift.size else x0
 
 
+class LeftOut(NamedTuple):
+    """A task of the user's data that a study goes without."""
+
+    position: int
+    label: Hashable
+    horizon: int
+
+
 class Study:
     """A problem, its recordings, a noise model and priors, checked against each other.
 
     Attributes:
         unknown_start: (T, n), the entries of x0 to estimate.
         start_count: n if there are any, and 0 if not: the width of everything that concerns them.
+        left_out: in the order of the user's data.
     """
 
     def __init__(self, problem: Problem, data: Data, noise: Noise, priors: Priors) -> None:
-        self.problem = problem
+        self.problem, self._data = problem, data
+        self.left_out: list[LeftOut] = []
         self.recordings: Recordings = stack(problem, data)
         if (natural := natural_spreads(self.recordings)).any():
             self.recordings = replace(self.recordings, natural_spread=natural)
@@ -130,6 +140,18 @@ class Study:
     def with_noise(self, noise: NoiseModel) -> "Study":
         study = copy(self)
         study.noise = noise
+        return study
+
+    def without(self, indices: Iterable[int]) -> "Study | None":
+        """The study without these of its tasks. None if that would lose a whole channel."""
+        recordings, gone = self.recordings, sorted(map(int, indices))
+        if not np.delete(recordings.repeats, gone, axis=0).any((0, 1)).all():
+            return None
+        tasks = {label: task for i, (label, task) in enumerate(labelled_tasks(self._data).items()) if i not in gone}
+        study = Study(self.problem, tasks, self.noise.options, self.priors)
+        positions = np.delete(np.arange(len(recordings.labels) + len(self.left_out)), [t[0] for t in self.left_out])
+        newly = [LeftOut(int(positions[i]), recordings.labels[i], int(recordings.horizons[i])) for i in gone]
+        study.left_out = sorted(self.left_out + newly)
         return study
 
     def zero_tilt(self) -> Float[np.ndarray, "T R m"]:

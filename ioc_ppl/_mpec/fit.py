@@ -1,7 +1,7 @@
 """Calling the compiled search, and what comes back from it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -53,7 +53,7 @@ def _search(problem: Problem, given: Packed, each: Packed | None, arguments: Pac
     known: Given = unpack(given.vector, given.layout)
     demonstrations = known.evidence.observations if each is None else unpack(each.vector, each.layout)
     state, shifts = search.run(problem, known, demonstrations, *unpack(arguments.vector, arguments.layout))
-    return Packed(*pack((state.best, state.status, state.saddle, shifts), jnp))
+    return Packed(*pack((state.best, state.status, state.saddle, state.failing, shifts), jnp))
 
 
 def _power_of_two(least: float) -> int:
@@ -112,12 +112,12 @@ class Mpec:
         )
         each = self._batch_from(first) if first else self._first_batch
         found = _search(self.study.problem, self._packed, each, Packed(*pack((plan, unknowns, start, noise), np)))
-        point, status, saddle, shifts = unpack(np.asarray(found.vector), found.layout)
+        point, status, saddle, failing, shifts = unpack(np.asarray(found.vector), found.layout)
         goal = goal._replace(
             calibration=goal.calibration._replace(start_centre=point.start_centre),
             tracking=goal.tracking if stages[-1].penalty else None,
         )
-        return Fit(self, goal, point, Status(int(status)), bool(saddle), None if first is None else shifts)
+        return Fit(self, goal, point, Status(int(status)), bool(saddle), failing, None if first is None else shifts)
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,7 +126,9 @@ class Fit:
 
     Attributes:
         saddle: whether the recordings were a stationary point of some cost, but no minimum.
+        failing: the tasks whose solve failed here, or in the last steps that were tried.
         shifts: the jackknife's, for one batch of demonstrations.
+        dropped: the fits whose failing tasks were left out of this one's study.
     """
 
     mpec: Mpec
@@ -134,7 +136,9 @@ class Fit:
     point: Iterate
     status: Status
     saddle: bool
+    failing: Bool[np.ndarray, " T"]
     shifts: Float[np.ndarray, "batch d"] | None
+    dropped: tuple["Fit", ...] = ()
 
     @property
     def study(self) -> Study:
@@ -220,7 +224,7 @@ class Fit:
         fit = self.mpec.search(
             goal or self.goal, unknowns or self.unknowns, start, noise or self.point.noise, schedule, frozen=frozen
         )
-        return Fit(fit.mpec, fit.goal, fit.point, fit.status, self.saddle, fit.shifts)
+        return replace(fit, saddle=self.saddle, dropped=self.dropped)
 
     def log_likelihood(self, signals: Float[Array, "T R signals"], whitener: Whitener) -> float:
         """Of the study's recordings, around any signals."""

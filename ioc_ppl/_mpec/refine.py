@@ -6,9 +6,10 @@ import numpy as np
 
 from .._data.arrays import TINY
 from .._model.study import Unknowns
+from .._model.weights import normalized
 from .fit import NOTHING, Fit, Frozen, Mpec
 from .search import Stage
-from .tangent import damp, take_step
+from .tangent import ROUNDING, damp, take_step
 
 EXACT = Stage(learn_noise=True)
 """The exact problem, alternating with the estimate of the noise."""
@@ -23,6 +24,9 @@ _LOWER = 1e-6  # in log density
 _BINDING_SHARE = 1 / 8
 _FARTHEST = 5.0
 _TIGHTENINGS = 8
+_FLAT = 1e-6  # the information on shares that have no effect
+_MOST_SHRINKAGE = 0.9  # of a share, which keeps its sign
+_SAME = 1e-4  # in log density
 
 
 def with_limits_reached(fit: Fit) -> Fit:
@@ -84,6 +88,24 @@ def _across_nearest_kink(fit: Fit) -> Unknowns | None:
     index = np.unravel_index(np.where(near, distance, np.inf).argmin(), distance.shape)
     step = -(distance[index] + _NEAR_KINK[1]) * covariance @ slopes[index] / sd[index]
     return take_step(fit.mpec.given, fit.goal, fit.unknowns, fit.quadratic, model.by_task(step) @ model.lift.T)
+
+
+def centred(fit: Fit) -> Fit:
+    """`fit`, with the weights as near to even shares as they can be without changing the trajectories.
+
+    A weight that has no effect would otherwise stay wherever the relaxation left it, and may swamp the others.
+    """
+    model, shares = fit.tangent, np.asarray(fit.unknowns.shares)
+    q = len(shares)
+    information, axes = np.linalg.eigh(model.information[:, : q - 1, : q - 1].sum(0))
+    flat = model.basis[:q, : q - 1] @ axes[:, information < _FLAT + ROUNDING * information.max(initial=0.0)]
+    if not (fit.converged and flat.size):
+        return fit
+    change = flat @ np.linalg.lstsq(flat, np.where(shares < 0, -1.0, 1.0) / q - shares)[0] * (shares != 0)
+    shrinkage = (-change / np.where(shares != 0, shares, 1.0)).max()
+    change /= max(shrinkage / _MOST_SHRINKAGE, 1.0)
+    other = fit.moved(unknowns=fit.unknowns._replace(shares=normalized(shares + change)))
+    return other.moved(EXACT) if other.value < fit.value + _SAME else fit
 
 
 def past_outliers(fit: Fit, frozen: Frozen = NOTHING, refit: bool = True) -> Fit:

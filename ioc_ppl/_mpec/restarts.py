@@ -15,9 +15,10 @@ from .calibrate import calibrate, rescaled
 from .fit import NOTHING, Fit, Frozen, Mpec
 from .floors import below_floors
 from .objective import Goal
-from .refine import EXACT, past_kinks, past_outliers, with_limits_reached, within_limits
+from .refine import EXACT, centred, past_kinks, past_outliers, with_limits_reached, within_limits
 from .search import Stage
-from .tracking import as_variables, settling_start, track
+from .tracking import settling_start, track
+from .unsolved import as_variables, few_fail, retried, without_failing_tasks
 
 # A penalty is the price of straying by one spread throughout, as a multiple of the whole cost's variation. Under a
 # large one the optimum is close to inverse KKT's.
@@ -48,7 +49,7 @@ def _relax(tracked: Fit, shares: Float[Array, " q"], schedule: Sequence[Stage], 
         frozen=frozen,
         good_fit=float(_GOOD_FIT * tracked.quadratic.unexplained + np.count_nonzero(recordings.repeats)),
     )
-    return below_floors(fit, EXACT, frozen)
+    return below_floors(retried(fit, EXACT, frozen=frozen), EXACT, frozen)
 
 
 def _attempts(mpec: Mpec) -> Iterator[Fit]:
@@ -57,6 +58,10 @@ def _attempts(mpec: Mpec) -> Iterator[Fit]:
     centre, spread = study.parameter_prior
     even = np.where(study.signed & ~study.signed.all(), 0.0, 1.0)
     tracked = track(mpec, centre)
+    if few_fail(tracked) and not (centre.size or study.start_count):
+        # No weights would help a task whose limits can't be met.
+        yield tracked
+        return
     yield _relax(tracked, even, _QUICK)
     if study.unknown_start[:, [name in study.problem.angles for name in study.problem.states]].any():
         yield from (_relax(track(mpec, centre, turn=turn), even, _QUICK) for turn in (None, 1, -1))
@@ -96,7 +101,12 @@ def begin_at(mpec: Mpec, start: WarmStart, *schedule: Stage, noise: NoiseState |
 
 
 def total_least_squares(study: Study, start: WarmStart | None = None) -> Fit:
-    """The solution of the paper's eq:kktlspre. Further starts are tried only while the best fit so far is doubtful."""
+    """The solution of the paper's eq:kktlspre, for the tasks that can be solved."""
+    return without_failing_tasks(study, lambda part: _best_of_starts(part, start if part is study else None))
+
+
+def _best_of_starts(study: Study, start: WarmStart | None) -> Fit:
+    """Further starts are tried only while the best fit so far is doubtful."""
     mpec = Mpec(study)
     best = None if start is None else below_floors(begin_at(mpec, start, EXACT), EXACT)
     enough = _AGREEING + _AGREEING_PER_PARAMETER * len(study.parameter_prior.centre)
@@ -104,9 +114,9 @@ def total_least_squares(study: Study, start: WarmStart | None = None) -> Fit:
     attempts, saddle, agreed = _attempts(mpec), False, 0
     while (best is None or best.doubtful) and agreed < enough and (fit := next(attempts, None)):
         fit, saddle = within_limits(fit), saddle or fit.saddle
-        if best is None or fit.beats(best):
+        if best is None or fit.beats(best) or (not best.solved and fit.failing.sum() < best.failing.sum()):
             best, agreed = fit, 0
         elif not best.beats(fit):
             agreed += 1
     assert best is not None
-    return past_outliers(past_kinks(best if best.saddle == saddle else replace(best, saddle=saddle)))
+    return past_outliers(centred(past_kinks(best if best.saddle == saddle else replace(best, saddle=saddle))))

@@ -34,6 +34,7 @@ Tree = TypeVar("Tree")
 
 _TOLERANCE = 1e-10  # on a step's gain in log density: about 1e-5 standard errors
 _NOISE_TOLERANCE = 1e-5  # on the relative change of Σ_U
+_MOSTLY = 0.5  # of the tasks; among many real recordings, a few are always near a saddle
 _UNCHECKED_SHARE = 0.7  # of a step that no objective can check; whole ones can swing back and forth
 
 
@@ -91,6 +92,7 @@ class State(NamedTuple):
     moving: Flag  # whether the proposal is a point to solve at. If not, only the noise or the damping changes.
     damping: control.Damping
     saddle: Flag  # whether a relaxed optimum that fitted the recordings was no minimum under a weaker penalty
+    failing: Bool[Array, " T"]  # the tasks whose solve failed since the last step that was accepted
 
 
 Solve: TypeAlias = Callable[[Goal, Unknowns, Start], Response]
@@ -110,7 +112,8 @@ def init(plan: Plan, unknowns: Unknowns, start: Start, noise: NoiseState, shapes
         start_centre=plan.goal.calibration.start_centre,
         quadratic=blank.quadratic._replace(unexplained=jnp.inf),
     )
-    state = State(int(Status.RUNNING), 0, -1, best, Proposal(unknowns, 0.0, 0), True, control.Damping(), False)
+    proposal, failing = Proposal(unknowns, 0.0, 0), blank.response.behaviour.converged
+    state = State(int(Status.RUNNING), 0, -1, best, proposal, True, control.Damping(), False, failing)
     return jax.tree.map(strongly_typed, state)
 
 
@@ -126,7 +129,7 @@ def step(problem: Problem, given: Given, plan: Plan, solve: Solve, examine: Exam
     achieved = jnp.where(stage.integrate_tilt & jnp.isfinite(value), 1.0, (best.value - value) / proposal.gain)
     # A relaxed stage that can't be entered is skipped. The last one is entered in any case, to report its failure.
     accepted = jnp.where(entering, trial.solved | last, state.moving & control.acceptable(achieved))
-    saddle = entering & (best.quadratic.unexplained < plan.good_fit) & trial.behaviour.saddle.any()
+    saddle = entering & (best.quadratic.unexplained < plan.good_fit) & (trial.behaviour.saddle.mean() >= _MOSTLY)
     unknowns, response = _either(accepted, (proposal.unknowns, trial), (best.unknowns, best.response))
     tried = jnp.logical_and(state.moving, ~entering)
     damping, exhausted = control.update(state.damping, tried, achieved, proposal.gain, proposal.crossings)
@@ -156,6 +159,7 @@ def step(problem: Problem, given: Given, plan: Plan, solve: Solve, examine: Exam
         moving=ended | ~staying,
         damping=control.restart(damping, staying, ended | outlook.overdamped),
         saddle=state.saddle | saddle,
+        failing=~trial.behaviour.converged | state.failing & ~accepted,
     )
 
 

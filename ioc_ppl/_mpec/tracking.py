@@ -18,6 +18,7 @@ from .calibrate import calibrate, variable_sizes
 from .fit import WEIGHTS, Fit, Frozen, Mpec
 from .objective import Goal
 from .search import Stage
+from .unsolved import as_variables, retried
 
 _RESOLUTION = 0.02  # The recordings are followed no closer than this share of their spread.
 _FIRST_GUESS = Stage(penalty=1.0, steps=12, rough=0.02)  # of the parameters and of an x0 that no sensor sees
@@ -50,24 +51,10 @@ def _filled(study: Study, turn: int | None, near: np.ndarray | None) -> Float[np
     return filled
 
 
-def as_variables(study: Study, signals: Float[Array, "T R signals"]) -> Float[np.ndarray, "T R n+m"]:
-    """Signals as the solver's variables, with zeros in the padding."""
-    n, m, live = len(study.problem.states), len(study.problem.inputs), study.recordings.live
-    reached = np.arange(live.shape[1]) <= study.recordings.horizons[:, None]
-    states, inputs = signals[:, :, m : m + n], signals[:, :, :m]
-    return np.concatenate([np.where(reached[..., None], states, 0.0), np.where(live[..., None], inputs, 0.0)], axis=2)
-
-
 def settling_start(study: Study, signals: Float[Array, "T R signals"]) -> Start:
     """A start at `signals` that skips the interior phase, as is safe where tracking leaves no other branch."""
     start = cold_start(study.problem, as_variables(study, signals), guessed=True)
     return start._replace(settle=np.ones_like(start.settle))
-
-
-def resting_start(study: Study, x0: Float[Array, "T n"]) -> Start:
-    """The start that `solve` takes without a guess."""
-    still = np.pad(x0, ((0, 0), (len(study.problem.inputs), 0)))[:, None].repeat(study.recordings.live.shape[1], axis=1)
-    return cold_start(study.problem, as_variables(study, still), guessed=False)
 
 
 def _task_of(study: Study, unknowns: Unknowns, index: int, tracking: Tracking | None = None) -> Task:
@@ -116,7 +103,7 @@ def track(
 
     sizes = study.input_sizes
     goal = Goal(Calibration.neutral(problem, unknowns.x0), tracking=following(sizes))
-    fit = mpec.search(goal, unknowns, settling_start(study, filled), study.noise.independent(variances))
+    fit = retried(mpec.search(goal, unknowns, settling_start(study, filled), study.noise.independent(variances)))
     if not fit.solved:
         _blame(fit, following(sizes))
         return fit

@@ -55,7 +55,11 @@ def _trajectories(fit: Fit, divisor: np.ndarray) -> list[Trajectory]:
     costs = reported(behaviour.cost + (tilts * variables[:, :, len(problem.states) :]).sum((1, 2)), divisor)
     points = map(Point, variables, costates, reported(multipliers, divisor))
     columns = points, fit.study.recordings.horizons, map(float, costs), map(bool, behaviour.converged)
-    return [trim(problem, *row) for row in zip(*columns, strict=True)]
+    found = [trim(problem, *row) for row in zip(*columns, strict=True)]
+    for position, _, horizon in fit.study.left_out:
+        blank = Point(*(np.full((horizon + 1, part.shape[2]), np.nan) for part in behaviour.start.point))
+        found.insert(position, trim(problem, blank, horizon, np.nan, False))
+    return found
 
 
 @compiled

@@ -1,0 +1,64 @@
+"""Tasks whose forward solve fails: another start for them, and a fit without them if that doesn't help."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import jax
+import numpy as np
+
+from .._control.solver import Start, cold_start
+from .._model.study import Study
+from .._types import Array, Float
+from .fit import NOTHING, Fit, Frozen
+from .search import Stage
+
+_MOST_LEFT_OUT = 0.5  # If more of the tasks fail, the fault is the model's.
+
+
+def as_variables(study: Study, signals: Float[Array, "T R signals"]) -> Float[np.ndarray, "T R n+m"]:
+    """Signals as the solver's variables, with zeros in the padding."""
+    n, m, live = len(study.problem.states), len(study.problem.inputs), study.recordings.live
+    reached = np.arange(live.shape[1]) <= study.recordings.horizons[:, None]
+    states, inputs = signals[:, :, m : m + n], signals[:, :, :m]
+    return np.concatenate([np.where(reached[..., None], states, 0.0), np.where(live[..., None], inputs, 0.0)], axis=2)
+
+
+def resting_start(study: Study, x0: Float[Array, "T n"]) -> Start:
+    """The start that `solve` takes without a guess."""
+    still = np.pad(x0, ((0, 0), (len(study.problem.inputs), 0)))[:, None].repeat(study.recordings.live.shape[1], axis=1)
+    return cold_start(study.problem, as_variables(study, still), guessed=False)
+
+
+def from_rest(fit: Fit) -> Fit:
+    """The same unknowns, solved as `solve` would."""
+    return fit.mpec.search(fit.goal, fit.unknowns, resting_start(fit.study, fit.unknowns.x0), fit.point.noise)
+
+
+def retried(fit: Fit, *schedule: Stage, frozen: Frozen = NOTHING) -> Fit:
+    """`fit`; or, if some of its solves failed, the search with those tasks started from rest."""
+    if fit.solved:
+        return fit
+    behaviour = fit.response.behaviour
+
+    def pick(solved: np.ndarray, resting: np.ndarray) -> np.ndarray:
+        return np.where(np.expand_dims(behaviour.converged, tuple(range(1, solved.ndim))), solved, resting)
+
+    start = jax.tree.map(pick, behaviour.start, resting_start(fit.study, fit.unknowns.x0))
+    again = fit.mpec.search(fit.goal, fit.unknowns, start, fit.point.noise, schedule, frozen=frozen)
+    return replace(again, saddle=fit.saddle)
+
+
+def few_fail(fit: Fit) -> bool:
+    """Whether some tasks, and not most, stopped the search."""
+    return not fit.converged and 0 < fit.failing.mean() <= _MOST_LEFT_OUT
+
+
+def without_failing_tasks(study: Study, fitter: Callable[[Study], Fit]) -> Fit:
+    """`fitter`'s fit, without the few tasks that it can't solve, if there are any and the others then converge."""
+    whole = fit = fitter(study)
+    while few_fail(fit):
+        rest = fit.study.without(np.flatnonzero(fit.failing))
+        if rest is None or len(rest.left_out) > _MOST_LEFT_OUT * len(study.recordings.labels):
+            break
+        fit = replace(fitter(rest), dropped=(*fit.dropped, fit))
+    return fit if fit.converged or (fit.solved and not whole.solved) else whole
