@@ -3,6 +3,8 @@
 Both are found by driving the longest task with constant inputs of many sizes.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,6 +23,11 @@ _SOON_STEPS, _SOON_SHARE = 5, 0.2  # Soon is within this many steps, or this sha
 # inputs would move it in moving the others. The second test is free of units.
 _STILL = 1e-3
 _ROUNDING = 1e-7  # single precision's; where no input links a channel to the others, only the first test is left
+
+
+class InputSizes(NamedTuple):
+    usual: Float[np.ndarray, " m"]  # a recorded input's RMS; for another, the size that is soon felt
+    least: Float[np.ndarray, " m"]  # the size that is felt within the whole task; zero for a recorded input
 
 
 @compiled
@@ -70,18 +77,20 @@ def _recorded_sizes(recordings: Recordings) -> Float[np.ndarray, " m"]:
     return sizes
 
 
-def input_sizes(recordings: Recordings) -> Float[np.ndarray, " m"]:
-    """A recorded input's RMS. For another, the size that is soon felt."""
-    usual, soon = _recorded_sizes(recordings), max(_SOON_STEPS, int(_SOON_SHARE * recordings.horizons.max()))
+def input_sizes(recordings: Recordings) -> InputSizes:
+    usual = _recorded_sizes(recordings)
+    least, soon = np.zeros_like(usual), max(_SOON_STEPS, int(_SOON_SHARE * recordings.horizons.max()))
     # Twice, since an input may do nothing until another one acts: steering, say, at a standstill.
     for index in 2 * [index for index in range(len(usual)) if index not in recordings.channels]:
         if usual[index] == 0:
-            probe = _first_felt(_motions(recordings, usual, index)[:, : soon + 1], recordings.spread)
-            usual[index] = 0.0 if probe is None else _PROBES[probe]
+            motions = _motions(recordings, usual, index)
+            for sizes, part in ((usual, motions[:, : soon + 1]), (least, motions)):
+                probe = _first_felt(part, recordings.spread)
+                sizes[index] = 0.0 if probe is None else _PROBES[probe]
     inputs = recordings.channels < len(usual)
     recorded = recordings.channels[inputs]
     usual[recorded] = np.maximum(usual[recorded], recordings.natural_spread[inputs])
-    return np.where(usual > 0, usual, 1.0)
+    return InputSizes(np.where(usual > 0, usual, 1.0), least)
 
 
 def natural_spreads(recordings: Recordings) -> Float[np.ndarray, " C"]:

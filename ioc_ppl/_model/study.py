@@ -21,7 +21,7 @@ from . import parameters
 from .noise import NoiseModel
 from .options import Noise, Priors
 from .priors import Beliefs, resolve
-from .sizes import input_sizes, natural_spreads
+from .sizes import InputSizes, input_sizes, natural_spreads
 from .weights import Calibration, task_weights
 
 
@@ -129,7 +129,7 @@ class Study:
         )
 
     @cached_property
-    def input_sizes(self) -> Float[np.ndarray, " m"]:
+    def input_sizes(self) -> InputSizes:
         return input_sizes(self.recordings)
 
     @property

@@ -11,6 +11,7 @@ from .objective import Goal
 
 _CONSTANT = 1e-9  # A state whose sd is below this share of its size varies only by rounding.
 _LEAST_SIZE = 0.1  # of its recording's spread, for a variable that the fit leaves still
+_LEAST_INPUT = 0.3  # of the size at which an input that wasn't recorded would begin to show
 _IDLE = 1e-6  # A feature that moves the recordings by less than this share of another's effect does nothing.
 _STILL = 1e-6  # A variable that moves by less than this share of what it might is held still by a symmetry.
 # Where other inputs can stand in for one that wasn't recorded, tracking leaves it idle though the expert may use it.
@@ -34,11 +35,12 @@ def variable_sizes(fit: Fit) -> Float[np.ndarray, " n+m"]:
     states = signals[np.arange(signals.shape[1]) <= recordings.horizons[:, None]][:, m : m + n]
     level, spread = np.sqrt((states**2).mean(0)), states.std(0)
     sizes = np.zeros(signals.shape[2])
-    used = np.sqrt((inputs**2).mean(0)) / study.input_sizes
+    usual, least = study.input_sizes
+    used = np.maximum(np.sqrt((inputs**2).mean(0)), _LEAST_INPUT * least) / usual
     if fit.goal.tracking is not None:
         hidden = ~np.isin(np.arange(m), recordings.channels)
         used = np.maximum(used, hidden * _KEPT_PROPORTION * (hidden * used).max())
-    sizes[:m] = np.where(used > _STILL * used.max(), used, used.max()) * study.input_sizes
+    sizes[:m] = np.where(used > _STILL * used.max(), used, used.max()) * usual
     sizes[m : m + n] = np.where(spread > _CONSTANT * level, spread, level)
     sizes[recordings.channels] = np.maximum(sizes[recordings.channels], _LEAST_SIZE * recordings.spread)
     sizes = np.concatenate([sizes[m : m + n], positive_or(sizes[:m], 1.0)])

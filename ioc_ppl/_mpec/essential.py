@@ -110,7 +110,8 @@ def _examine(problem: Problem, arguments: Packed) -> Packed:
         held = plan.active | limit_kinds(problem, plan.horizon, len(plan.variables))[1]
         normals = held[..., None] * plan.normals * sizes
         normals /= jnp.sqrt((normals**2).sum(-1, keepdims=True)) + TINY
-        hessian = (present[:, None, None] * bends).sum(1) + matmul(normals.mT, normals) + _RIDGE * np.eye(len(sizes))
+        hessian = (present[:, None, None] * bends).sum(1) + matmul(normals.mT, normals)
+        hessian += _RIDGE * np.diag(np.arange(len(sizes)) >= n)
         softness = factorize(hessian, plan.transition * sizes / sizes[:n, None], plan.horizon).softness
         return jnp.where(softness > 0, 1 / softness, 0.0)
 

@@ -105,7 +105,10 @@ def centred(fit: Fit) -> Fit:
     shrinkage = (-change / np.where(shares != 0, shares, 1.0)).max()
     change /= max(shrinkage / _MOST_SHRINKAGE, 1.0)
     other = fit.moved(unknowns=fit.unknowns._replace(shares=normalized(shares + change)))
-    return other.moved(EXACT) if other.value < fit.value + _SAME else fit
+    if other.value > fit.value + _SAME:
+        return fit
+    polished = other.moved(EXACT)
+    return polished if polished.converged else fit
 
 
 def past_outliers(fit: Fit, frozen: Frozen = NOTHING, refit: bool = True) -> Fit:

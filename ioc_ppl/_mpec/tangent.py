@@ -131,8 +131,10 @@ def shifted_shares(calibration: Calibration, shares: Float[Array, " q"], change:
     """The shares after a step's `change`. Their sum is left as it falls."""
     xp, held = namespace(shares, change), calibration.essential_shares(shares)
     growth = (calibration.essential * xp.sign(shares) * change).sum(1) / xp.where(held > 0, held, 1.0)
-    excess = (calibration.essential * xp.minimum(growth + _LINEAR_PART, 0.0)[:, None]).min(0)
-    return (shares + change - excess * shares) * xp.exp(excess / (1 - _LINEAR_PART))
+    own = change / xp.where(shares == 0, np.inf, shares)
+    # Any weight may be shrinking along with a set, but none takes the logarithm further than the sets do.
+    excess = xp.minimum(xp.maximum(own, growth.min()) + _LINEAR_PART, 0.0)
+    return (shares + change - excess * shares) * xp.exp(xp.maximum(excess, -1.0) / (1 - _LINEAR_PART))
 
 
 def take_step(
@@ -147,6 +149,7 @@ def take_step(
     """The unknowns after a lifted step, with the tilt following. The `zeroed` shares become exactly zero."""
     xp, q, shared = namespace(change), len(unknowns.shares), len(quadratic.prior_gradient)
     shares = shifted_shares(goal.calibration, unknowns.shares, change[0, :q])
+    zeroed = zeroed & (goal.calibration.essential.sum(1) != 1)
     shares = xp.where(zeroed | ~np.array(given.evidence.beliefs.signed) & (shares < 0), 0.0, shares)
     follows = (quadratic.tilt_steps[..., :-1] * change[:, None, None]).sum(-1)
     return Unknowns(

@@ -101,7 +101,7 @@ def track(
         held[:, :, :m] += unseen / sizes**2
         return Tracking(filled, held)
 
-    sizes = study.input_sizes
+    sizes = study.input_sizes.usual
     goal = Goal(Calibration.neutral(problem, unknowns.x0), tracking=following(sizes))
     fit = retried(mpec.search(goal, unknowns, settling_start(study, filled), study.noise.independent(variances)))
     if not fit.solved:

@@ -5,10 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .._model.priors import SHARE_SPREAD
+from .._model.weights import normalized
 from .._types import Float
 from .fit import Fit
 from .jackknife import without_starts
-from .tangent import NO_INFORMATION, ROUNDING, take_step
+from .tangent import NO_INFORMATION, ROUNDING, damp, take_step
 
 UNBOUNDED = 30.0
 """The width, in prior sds, of a direction that the data leave open."""
@@ -24,7 +25,9 @@ _FEW = 0.3
 _CLEAR = 4.0
 # There is a plateau if the objective has risen by less than _FLAT at _FAR standard errors, where a parabola has 18.
 _FAR, _FLAT = 6.0, 6.0
-_RUNAWAY = 0.45  # A weight with this relative sd, and a wider one than its prior's, may as well be infinite.
+# A weight has no upper bound if, this many standard errors further up, the fit is no worse than a parabola is at
+# _REJECTED. Its effect falls no faster than its reciprocal, so one that is surer than that needs no test.
+_FAR_UP, _REJECTED = 30.0, 4.0
 _LEAST_EFFECT = 1e-3  # standard errors; weights with less can't set the scale of the others
 
 
@@ -154,16 +157,45 @@ def from_draws(curvature: Curvature, points: Float[np.ndarray, "draws q+f"]) -> 
 
 
 def _steadied(fit: Fit, root: Float[np.ndarray, "d k"], dof: float, method: str, curvature: Curvature) -> Uncertainty:
-    """The uncertainty, with the weights normalised by their effects on the fit rather than by their sizes.
+    """The uncertainty in the shares, widened for each weight that has no upper bound."""
+    shares, q = fit.unknowns.shares, len(fit.unknowns.shares)
+    root, modelled = (_by_effects(fit, np.asarray(fit.tangent.basis @ part)) for part in (root, curvature.root))
+    sd, modelled_sd = (np.linalg.norm(part[:q], axis=1) for part in (root, modelled))
+    sd = np.maximum(sd, modelled_sd)
+    unsure = np.flatnonzero(_REJECTED * sd > np.abs(shares)) if fit.solved else []
+    open_ended = [index for index in unsure if _levels_off(fit, index, sd[index], modelled_sd[index])]
+    upwards = np.eye(len(root), q)[:, open_ended] * np.maximum(np.abs(shares), SHARE_SPREAD)[open_ended]
+    return Uncertainty(np.hstack([root, UNBOUNDED * upwards]), dof, method, np.hstack([curvature.weak, upwards]))
+
+
+def _by_effects(fit: Fit, root: Float[np.ndarray, "q+f k"]) -> Float[np.ndarray, "q+f k"]:
+    """`root`, with the weights normalised by their effects on the fit rather than by their sizes.
 
     Intervals of ratios are sensitive to that choice. A weight with no effect must not unsettle the others.
-    A weight that swamps the others and yet has little effect acts as a constraint would: it has no upper bound.
     """
-    shares, root = fit.unknowns.shares, np.asarray(fit.tangent.basis @ root)
+    shares = fit.unknowns.shares
     effects = np.sign(shares) * fit.quadratic.effects
     if effects @ shares > _LEAST_EFFECT:
         root[: len(shares)] -= np.outer(shares, effects @ root[: len(shares)]) / (effects @ shares)
-    sd = np.linalg.norm(root[: len(shares)], axis=1)
-    open_ended = (sd > np.maximum(SHARE_SPREAD, _RUNAWAY * np.abs(shares))) & (shares != 0)
-    runaway = np.eye(len(root), len(shares))[:, open_ended] * np.maximum(np.abs(shares), SHARE_SPREAD)[open_ended]
-    return Uncertainty(np.hstack([root, UNBOUNDED * runaway]), dof, method, np.hstack([curvature.weak, runaway]))
+    return root
+
+
+def _levels_off(fit: Fit, index: int, sd: float, modelled_sd: float) -> bool:
+    """Whether the fit stays good as one weight grows, as it does once that weight acts like a constraint.
+
+    The others may adjust, but for the one with the most effect, which sets the scale.
+
+    Args:
+        sd, modelled_sd: the weight's standard error as reported, and by the objective's curvature.
+    """
+    shares, unit = fit.unknowns.shares, np.eye(len(fit.unknowns.shares))
+    reference = np.argmax(np.where(unit[index], -1.0, fit.quadratic.effects * np.abs(shares)))
+    grown = normalized(shares + np.copysign(_FAR_UP * sd, shares[index]) * unit[index])
+    far = fit.moved(unknowns=fit.unknowns._replace(shares=grown))
+    if not (far.solved and grown[reference]):
+        return False
+    model, normal = far.tangent, np.zeros(len(far.tangent.descent))
+    normal[: model.size] = (unit[index] / grown[index] - unit[reference] / grown[reference]) @ model.basis[: len(unit)]
+    free, held = damp(model, 0.0, np.zeros(model.size, bool)).solve(np.stack([model.descent, normal], axis=1)).T
+    gain = model.gain(free - held * (normal @ free) / (normal @ held)) + far.quadratic.tilt_gain
+    return bool(far.value - gain - fit.value < (_REJECTED * sd / modelled_sd) ** 2 / 2)
