@@ -73,6 +73,58 @@ def test_ar1_noise_with_heavy_tails_has_student_innovations():
     np.testing.assert_allclose(found, student(COV).logpdf(errors[:, 0]) + later)
 
 
+def new_errors(noise, state, missing, problem=SPRING.problem, level=1.0):
+    """4000 draws (STEPS, 2) of one demonstration of two states around a constant course, and what was recorded."""
+    seen = np.random.default_rng(1).random((STEPS, 2)) >= missing
+    recorded = ioc.Demonstrations(states=np.where(seen, level, np.nan)[None], x0=[0, 0])
+    study = Study(problem, recorded, noise, ioc.Priors())
+    each = study.noise.each
+    course = np.full((1, each.values.shape[1], 3), level)
+    distribution = Recorded(study.evidence.demonstrator, each, factorize_noise(each, state), course)
+    drawn = np.asarray(jax.jit(lambda key: distribution.sample(key, (4000,)))(jax.random.key(0)))[:, 0]
+    assert not drawn[:, ~each.seen[0]].any()
+    return drawn[:, :STEPS] - level, seen
+
+
+def in_time(coefficient, cov):
+    return np.kron(linalg.toeplitz(coefficient ** np.arange(STEPS)), cov)
+
+
+@pytest.mark.parametrize(
+    ("noise", "state", "missing", "dense"),
+    [
+        (ioc.Noise(), NoiseState(COV, 0.0), 0.3, in_time(0.0, COV)),
+        (ioc.Noise(cov="trajectory"), None, 0.3, in_time(0.5, COV)),
+        (ioc.Noise(autocorrelated=True), NoiseState(COV, -0.6), 0.0, in_time(-0.6, COV)),
+        (ioc.Noise(autocorrelated=True), NoiseState(COV * np.eye(2), 0.8), 0.3, in_time(0.8, COV * np.eye(2))),
+    ],
+    ids=["step", "trajectory", "ar1", "ar1 over gaps"],
+)
+def test_new_recordings_have_the_dense_covariance(noise, state, missing, dense):
+    kept = (np.random.default_rng(1).random((STEPS, 2)) >= missing).ravel()
+    expected = dense[np.ix_(kept, kept)]
+    errors, seen = new_errors(noise, state or NoiseState(expected, 0.0), missing)
+    assert seen.all() == (missing == 0)
+    np.testing.assert_allclose(errors[:, seen].T @ errors[:, seen] / len(errors), expected, atol=0.04)
+
+
+def test_new_recordings_with_heavy_tails_are_student_step_by_step():
+    errors, _ = new_errors(ioc.Noise(heavy_tails=True), NoiseState(COV, 0.0), 0.0)
+    distances = (errors @ np.linalg.inv(COV) * errors).sum(2)
+    assert stats.kstest(distances.ravel() / 2, stats.f(2, 4).cdf).pvalue > 0.001
+    assert abs(stats.spearmanr(distances[:, 0], distances[:, 1]).statistic) < 0.05
+
+
+@pytest.mark.parametrize("level", [3.0, 9.0], ids=["wrapped", "unwrapped"])
+def test_new_angles_wrap_as_the_recorded_ones_do(level):
+    arguments = {"states": ["angle", "rate"], "inputs": ["u"], "dynamics": lambda x, u: x + u, "angles": ["angle"]}
+    problem = ioc.Problem(**arguments, features=lambda x, u: {"a": x[0] ** 2, "b": u[0] ** 2})
+    errors, _ = new_errors(ioc.Noise(), NoiseState(COV, 0.0), 0.0, problem, level)
+    angles, rates = (errors + level).T
+    assert (np.abs(angles).max() <= np.pi) == (level < np.pi) and rates.mean() == pytest.approx(level, abs=0.02)
+    assert np.exp(1j * errors[..., 0]).mean() == pytest.approx(np.exp(-COV[0, 0] / 2), abs=0.02)
+
+
 def test_the_riccati_volume_and_residual_are_the_dense_ones():
     """With two inputs of unlike sizes, a curved limit on them, a limit on a state, and padding."""
 

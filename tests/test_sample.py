@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from numpyro import distributions as dist
 from numpyro import handlers
-from numpyro.infer import MCMC
+from numpyro.infer import MCMC, Predictive
 from numpyro.infer.util import log_density
 from scipy import stats
 
@@ -151,6 +151,7 @@ def test_the_kernel_under_numpyros_driver_gives_what_sample_gives():
         }
     first, second = (found.posterior["theta"].values.reshape(-1, 3)[:, 1:] for found in (ours, theirs))
     assert (np.abs(first.mean(0) - second.mean(0)) < 0.2 * second.std(0)).all()
+    assert az.plot_trace(ours) is not None and not np.ptp(ours.posterior["inputs"].values[:, :, 0, 0])
     last = {name: value[-1] for name, value in mcmc.get_samples().items()}
     assert np.isfinite(jax.jit(lambda sites: log_density(model, (), {}, sites)[0])(last))
 
@@ -188,6 +189,10 @@ def test_the_papers_blocks_run_on_a_long_horizon_and_the_weights_sit_out_where_a
     assert stable[0] > 0.5 and np.isnan(unstable[0])
     # Without limits the Gaussian draw of U is exact.
     np.testing.assert_allclose([stable[1], unstable[1]], 1, atol=1e-3)
+    data = ioc.simulate(problem, [1, 4], [1], 150, noise_sd={"u": 0.05, "x": 0.05}, context={"growth": 1.3})
+    given = {"inputs": np.zeros((2, 1, 150, 1)), "multipliers": np.zeros((2, 1, 150, 0))}
+    with pytest.raises(ioc.InputError, match="too unstable.*predictive=True"):
+        Predictive(ioc.network(problem, data), given)(jax.random.key(0))
 
 
 def test_draws_that_cant_fit_in_memory_are_refused():

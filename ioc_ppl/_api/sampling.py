@@ -7,7 +7,7 @@ from numpyro.infer import MCMC
 
 from .._control.problem import Problem
 from .._data.recordings import Data
-from .._errors import InputError, whole_number
+from .._errors import InputError, check_type, whole_number
 from .._findings.collect import chain_findings, fit_findings
 from .._findings.convergence import unfinished_search
 from .._mcmc.driver import Chains, run_chains
@@ -36,6 +36,7 @@ def sample(
     warmup: int = 500,
     chains: int = 4,
     progress: bool | None = None,
+    predictive: bool = False,
     fix: Mapping[str, float] | None = None,
     noise: Noise = _NOISE,
     priors: Priors = _PRIORS,
@@ -49,6 +50,7 @@ def sample(
         draws, warmup: sweeps in each chain that are kept, and that tune the moves before that.
         chains: they start dispersed, and run on all cores.
         progress: whether to show a bar; by default on a terminal and in a notebook.
+        predictive: whether to add the groups `posterior_predictive`, with new recordings for each draw, and `prior`.
         fix: {name: value}, to report θ with that weight at that value. With None the absolute values sum to one.
         slack: how far from optimal the demonstrator may be, in standard errors of the mean recording, or "learn".
 
@@ -64,13 +66,16 @@ def sample(
     settings = settle(problem, fix, noise, slack, priors)
     draws, chains = whole_number("draws", draws, 1), whole_number("chains", chains, 1)
     warmup, seed = whole_number("warmup", warmup, 0), whole_number("seed", seed, 0)
+    check_type("predictive", predictive, bool, "True or False")
     study = Study(problem, data, settings.noise, priors or _PRIORS)
     check_memory(study, chains * draws)
+    if predictive:
+        _check_predictive_memory(study, chains * draws)
     model = _model(study, settings)
     found = run_chains(
         model, chains=chains, warmup=warmup, draws=draws, seed=seed, progress=progress, meanwhile=arviz_compat.arviz
     )
-    return _conclude(model, found)
+    return _conclude(model, found, seed if predictive else None)
 
 
 def network(
@@ -86,6 +91,7 @@ def network(
     """The NumPyro model, closed over the data, for `NetworkGibbs`. The arguments are as for `sample`.
 
     Building it takes a pilot fit, which draws no random numbers: the key of `MCMC.run` seeds the chains.
+    `Predictive` draws new recordings from it. NUTS and NumPyro's other general methods raise `InputError`.
     """
     settings = settle(problem, fix, noise, slack, priors)
     whole_number("seed", seed, 0)
@@ -104,6 +110,23 @@ def to_arviz(mcmc: MCMC) -> Posterior:
     return _conclude(model, Chains(sites, {name: np.array(value) for name, value in reports.items()}))
 
 
+def _check_predictive_memory(study: Study, count: int) -> None:
+    """Counts each draw's new recordings and prior as that many more plain draws."""
+    problem, recordings, noise = study.problem, study.recordings, len(study.noise.channel_of) ** 2
+    times = int(recordings.horizons.max()) + 1
+    plain = len(recordings.horizons) * times * (len(problem.states) + len(problem.inputs)) + noise
+    plain += len(recordings.owner)
+    added = len(recordings.owner) * times * len(recordings.channels) + noise
+    try:
+        check_memory(study, count + count * added // plain)
+    except InputError:
+        raise InputError(
+            f"predictive=True keeps new recordings for each of {count:,} draws, which take "
+            f"{count * added * np.dtype(float).itemsize / 1e9:,.1f} GB of memory more, and that can't be had. "
+            "Ask for fewer draws, or leave predictive out."
+        ) from None
+
+
 def _model(study: Study, settings: Settings) -> PreparedModel:
     pilot = total_least_squares(study)
     if not pilot.solved:
@@ -111,9 +134,9 @@ def _model(study: Study, settings: Settings) -> PreparedModel:
     return PreparedModel(freeze(pilot), settings)
 
 
-def _conclude(model: PreparedModel, chains: Chains) -> Posterior:
+def _conclude(model: PreparedModel, chains: Chains, predictive_seed: int | None = None) -> Posterior:
     findings = fit_findings(model.mode, from_curvature(model.mode, model.curvature), model.settings)
     findings += chain_findings(model.problem, to_sampled(model, chains))
-    posterior = to_posterior(model, chains)
+    posterior = to_posterior(model, chains, predictive_seed)
     raise_warnings(findings)
     return posterior

@@ -49,6 +49,15 @@ class Demonstrator(Protocol):
     ) -> Whitened:
         """The recordings' whitened residuals from this course."""
 
+    def record(
+        self,
+        observations: Observations,
+        whitener: Whitener,
+        signals: Float[Array, "T R signals"],
+        white: Float[Array, "G blocks W"],
+    ) -> Float[Array, "G R C"]:
+        """The inverse of `residuals`: the recordings that have these whitened residuals, and zero in the gaps."""
+
     def whiten_motion(
         self, observations: Observations, whitener: Whitener, motion: Float[Array, "T R signals k"]
     ) -> Float[Array, "G blocks W k"]:

@@ -23,7 +23,7 @@ from .._data.arrays import each_task
 from .._data.observations import Observations
 from .._types import Array, Float
 from .interface import Behaviour, Derivatives
-from .whitening import Whitened, Whitener, whiten, whitened_errors
+from .whitening import Whitened, Whitener, recordings_around, whiten, whitened_errors
 
 Tree = TypeVar("Tree")
 
@@ -54,6 +54,15 @@ class OpenLoop:
         self, observations: Observations, whitener: Whitener, signals: Float[Array, "T R signals"]
     ) -> Whitened:
         return whitened_errors(observations, whitener, observations.errors(signals))
+
+    def record(
+        self,
+        observations: Observations,
+        whitener: Whitener,
+        signals: Float[Array, "T R signals"],
+        white: Float[Array, "G blocks W"],
+    ) -> Float[Array, "G R C"]:
+        return recordings_around(observations, whitener, signals, white)
 
     def whiten_motion(
         self, observations: Observations, whitener: Whitener, motion: Float[Array, "T R signals k"]

@@ -1,4 +1,4 @@
-"""From errors around a trajectory to uncorrelated standard ones.
+"""From errors around a trajectory to uncorrelated standard ones, and back.
 
 AR(1) errors first become innovations, channel by channel and across any gaps. Each block of them is then
 multiplied by the inverse root of its recorded entries' covariance.
@@ -6,8 +6,12 @@ multiplied by the inverse root of its recorded entries' covariance.
 
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
+from .._control.stages import wrap_angles
 from .._data.arrays import diagonal, inverse_roots, namespace
 from .._data.observations import Observations, predecessors
 from .._types import Array, Float, Scalar
@@ -84,3 +88,44 @@ def whitened_errors(observations: Observations, whitener: Whitener, errors: Floa
         _, fresh = _by_gap(observations.gap, whitener.correlation)
         log_det = log_det - namespace(fresh).log(fresh)[observations.gap].sum((1, 2))
     return Whitened(whiten(observations, whitener, errors)[..., 0], log_det)
+
+
+def colour(observations: Observations, whitener: Whitener, white: Float[Array, "G blocks W"]) -> Float[Array, "G R C"]:
+    """The inverse of `whiten`, on the recorded entries."""
+    patterns, unit = observations.patterns, np.eye(white.shape[2])
+    # One pattern after another, since a large batch of LAPACK calls can deadlock.
+    roots = lax.map(
+        lambda matrix: jax.scipy.linalg.solve_triangular(matrix, unit, lower=True),
+        whitener.matrices + unit * ~patterns[:, None],
+    )
+    blocks = times_pattern(observations, roots * patterns[:, None], white[..., None])[..., 0]
+    if observations.entries is not None:
+        flat = jnp.zeros_like(observations.values).reshape(len(blocks), -1)
+        blocks = flat.at[:, observations.entries].set(blocks[:, 0]).reshape(observations.values.shape)
+    if observations.gap is None:
+        return blocks
+    gap = jnp.asarray(observations.gap)
+    carried, fresh = (table[gap] for table in _by_gap(gap, whitener.correlation))
+
+    def carry_over(row: jax.Array, errors: jax.Array) -> jax.Array:
+        earlier = jnp.take_along_axis(errors, row - gap[:, row, None], axis=1)[:, 0]
+        return errors.at[:, row].add(carried[:, row] * earlier)
+
+    return lax.fori_loop(0, gap.shape[1], carry_over, fresh * blocks)
+
+
+def recordings_around(
+    observations: Observations,
+    whitener: Whitener,
+    signals: Float[Array, "T R signals"],
+    white: Float[Array, "G blocks W"],
+) -> Float[Array, "G R C"]:
+    """The signals plus the errors whose whitened form is `white`, and zero where nothing was recorded.
+
+    An angle wraps at ±π if its recordings do. If they go beyond, it takes the turn of the recorded value.
+    """
+    values = observations.seen_part(signals[..., None])[..., 0] + colour(observations, whitener, white)
+    if observations.angular is not None:
+        centre = observations.values * (observations.angular & (jnp.abs(observations.values) > np.pi).any((0, 1)))
+        values = centre + wrap_angles(observations.angular, values - centre)
+    return jnp.where(observations.seen, values, 0.0)

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._control.structure import has_affine_outputs, is_linear_quadratic
 from .._errors import InputError
-from .._model.network import NetworkData, bayesian_network
+from .._model.network import NetworkData, Unsolved, bayesian_network, plan_sites
 from .._model.reporting import Scale, Settings
 from .._mpec.mode import Pilot, central_fit
 from .._mpec.uncertainty import curvature_at
@@ -14,7 +14,7 @@ from . import metropolis
 from .adaptation import initial_tuning
 from .build_guide import build_guide, likeliest_slack
 from .guide import frame_at
-from .state import Chain, plan_sites
+from .state import Chain
 from .sweep import Scheme, State
 
 _SLACK_ROUNDS = 2  # A learned slack and the fit at that slack are found in turn, from a slack of one.
@@ -58,7 +58,8 @@ class PreparedModel:
 
     def __call__(self) -> None:
         evidence = self.data.evidence._replace(observations=self.study.noise.each)
-        bayesian_network(self.problem, replace(self.data, evidence=evidence))
+        unsolved = Unsolved(self.guide.reference, stable=bool(self.guide.draws_weights))
+        bayesian_network(self.problem, replace(self.data, evidence=evidence), unsolved)
 
     def scheme(self, resolve: bool) -> Scheme:
         """The moves of a sweep.

@@ -3,15 +3,13 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 
-from .._control.problem import Problem, functions_of
+from .._control.problem import Problem
 from .._control.stages import Task
 from .._demonstrator.interface import Behaviour
 from .._demonstrator.whitening import NoiseState, Whitener
 from .._model import parameters
-from .._model.network import NetworkData, Sites, Solved, Trace, log_terms, run_network
-from .._model.study import Evidence
+from .._model.network import NetworkData, Solved, Trace, log_terms, plan_sites, run_network
 from .._model.weights import normalized
 from .._types import Array, Float, Scalar
 
@@ -65,18 +63,6 @@ def tasks_at(problem: Problem, data: NetworkData, position: Position) -> Task:
     shares, free = split_shared(data, position.shared)
     x0 = evidence.shifted_start(calibration, calibration.start_centre, position.start)
     return evidence.tasks(calibration, shares, parameters.constrain(problem, free), x0, position.slack * position.tilt)
-
-
-def plan_sites(problem: Problem, evidence: Evidence, behaviour: Behaviour, steps: int) -> Sites:
-    """The sites of U and λ, for tasks of at most `steps` steps."""
-    functions, multipliers = functions_of(problem), behaviour.start.point.multipliers
-    last = (np.arange(multipliers.shape[1]) == evidence.horizon[:, None])[..., None]
-    terminal = functions.terminal_constraints.size + functions.terminal_equalities.size
-    return {
-        "inputs": behaviour.signals[:, :steps, : len(problem.inputs)],
-        "multipliers": (evidence.live * multipliers)[:, :steps, : functions.constraints.size],
-        "terminal_multipliers": (last * multipliers).sum(1)[:, :terminal],
-    }
 
 
 def trace_at(problem: Problem, data: NetworkData, chain: Chain) -> Trace:

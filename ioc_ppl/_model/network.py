@@ -1,8 +1,10 @@
 """The posterior, stated once: the paper's Bayesian network as a NumPyro model."""
 
 import threading
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,11 +15,15 @@ from jax import lax
 from numpyro import distributions as dist
 from numpyro import handlers
 
-from .._control.problem import Problem
-from .._control.stages import limit_count
+from .._control.problem import Problem, functions_of
+from .._control.solver import Start
+from .._control.stages import Task, limit_count
+from .._demonstrator.interface import Behaviour
 from .._demonstrator.whitening import NoiseState, Whitener, factorize_noise
+from .._errors import InputError
+from .._runtime import compiled
 from .._types import Array, Float, Scalar
-from .distributions import Recorded, SharePrior
+from .distributions import Flat, Recorded, SharePrior
 from .noise import NoisePrior
 from .priors import SLACK_SCALE, shaped_for, within_support
 from .reporting import Scale
@@ -41,7 +47,7 @@ class NetworkData:
     """The numbers in the model, once a pilot fit has frozen its scales.
 
     Attributes:
-        usual: values for the sites that have no prior to draw from, and for the slack and the noise if they are fixed.
+        usual: the mode's inputs and multipliers, and the slack and the noise if they are fixed.
         noise_prior: None if the covariance is known.
     """
 
@@ -65,7 +71,41 @@ class Solved(NamedTuple):
     whitener: Whitener
 
 
-def bayesian_network(problem: Problem, data: NetworkData, solved: Solved | None = None) -> None:
+class Unsolved(NamedTuple):
+    """What the model needs to find the trajectories itself, as it must under NumPyro's own tools."""
+
+    start: Start  # of the solve, where U and λ are to be drawn
+    stable: bool  # whether a rollout of given inputs finds their states
+
+
+class _Plans:
+    """Draws of U and λ: what the demonstrator does under a tilt from its prior, or NaN where the solve fails.
+
+    One solve serves all their sites, and there is none if their values are given.
+    """
+
+    def __init__(self, problem: Problem, data: NetworkData, tasks: Task, known: Solved | Unsolved) -> None:
+        """`tasks` have a tilt of one standard deviation."""
+        self._problem, self._data, self._tasks, self._known = problem, data, tasks, known
+        self.drawn: Sites = {}
+
+    def draw(self, name: str, key: jax.Array) -> Array:
+        if not self.drawn:
+            assert isinstance(self._known, Unsolved)
+            self.drawn = _draw_plans(self._problem, self._data, self._tasks, self._known.start, key)
+        return self.drawn[name]
+
+
+@compiled
+def _draw_plans(problem: Problem, data: NetworkData, tasks: Task, start: Start, key: jax.Array) -> Sites:
+    evidence = data.evidence
+    tilt = evidence.live * tasks.tilt * jax.random.normal(key, tasks.tilt.shape)
+    found = evidence.demonstrator.behave(problem, tasks._replace(tilt=tilt), start)
+    sites = plan_sites(problem, evidence, found, data.usual["inputs"].shape[1]) | {"signals": found.signals}
+    return {name: jnp.where(found.converged, value.T, jnp.nan).T for name, value in sites.items()}
+
+
+def bayesian_network(problem: Problem, data: NetworkData, known: Solved | Unsolved) -> None:
     """The paper's eq:posteriorprob, with the corrections that docs/method.md lists.
 
     shares ~ flat on Σ|w| = 1                θ ∝ shares / the features' sizes
@@ -73,27 +113,39 @@ def bayesian_network(problem: Problem, data: NetworkData, solved: Solved | None 
     Σ_U ~ inverse Wishart
     0 ~ N(J(U)β, Σ_Y / D)                    "stationarity": the D pseudo-observations Y_d, as one
     U_d ~ N(U, Σ_U)                          "recordings": these, or the states and outputs that U leads to
+
+    Under `Predictive` it draws new recordings, and doesn't return the data.
     """
+    # `Predictive` masks the whole density, which is NumPyro's way of telling a model that only draws are wanted.
+    predicting = numpyro.get_mask() is False
     evidence, calibration = data.evidence, data.calibration
     shares = _sample("shares", SharePrior(evidence.beliefs, calibration.weight_scale))
     constants = {name: _sample(name, prior) for name, prior in problem.parameters.items()}
     x0 = _sample_start(data)
     slack = _sample("slack", dist.HalfCauchy(SLACK_SCALE)) if data.learn_slack else data.usual["slack"]
-    inputs, multipliers = _sample_inputs(data), _sample_multipliers(problem, data)
-    noise = _sample_noise(data)
+    tasks = evidence.tasks(calibration, shares, constants, x0, slack * evidence.live)
+    plans = _Plans(problem, data, tasks, known)
+    inputs = _sample_inputs(data, plans, predicting)
+    drawn_signals = plans.drawn.get("signals")
+    multipliers, noise = _sample_multipliers(problem, data, plans), _sample_noise(data)
 
-    if solved is None:
-        tasks = evidence.tasks(calibration, shares, constants, x0, jnp.zeros_like(inputs))
+    if isinstance(known, Solved):
+        solved = known
+    else:
+        if predicting:
+            _check_prediction(data, known, inputs_given=drawn_signals is None)
         found = lax.map(lambda task: optimality(problem, calibration, *task), (tasks, inputs, multipliers))
         numpyro.factor("volume", jnp.sum(found.log_volume))
-        solved = Solved(found.residual, found.signals, factorize_noise(evidence.observations, noise))
+        signals = found.signals if drawn_signals is None else drawn_signals
+        solved = Solved(found.residual, signals, factorize_noise(evidence.observations, noise))
 
-    near_optimal = dist.Normal(solved.residual, slack * calibration.tilt_scale[:, None]).mask(evidence.live)
+    tilt_sd = slack * calibration.tilt_scale[:, None]
+    near_optimal = dist.Normal(solved.residual, tilt_sd, validate_args=False).mask(evidence.live)
     with numpyro.plate("task", len(inputs)):
         numpyro.sample("stationarity", near_optimal.to_event(2), obs=jnp.zeros_like(inputs))
     with numpyro.plate("demonstration", len(evidence.observations.count)):
         recorded = Recorded(evidence.demonstrator, evidence.observations, solved.whitener, solved.signals)
-        numpyro.sample("recordings", recorded, obs=evidence.observations.values)
+        numpyro.sample("recordings", recorded, obs=None if predicting else evidence.observations.values)
 
     m, steps = len(problem.inputs), data.usual["inputs"].shape[1]
     numpyro.deterministic("theta", data.scale.report(calibration.theta(shares)))
@@ -127,14 +179,37 @@ def drawn_values(trace: Trace) -> Sites:
     return {site["name"]: site["value"] for site in kept}
 
 
+def plan_sites(problem: Problem, evidence: Evidence, behaviour: Behaviour, steps: int) -> Sites:
+    """The sites of U and λ, for tasks of at most `steps` steps."""
+    functions, multipliers = functions_of(problem), behaviour.start.point.multipliers
+    last = (np.arange(multipliers.shape[1]) == evidence.horizon[:, None])[..., None]
+    terminal = functions.terminal_constraints.size + functions.terminal_equalities.size
+    return {
+        "inputs": behaviour.signals[:, :steps, : len(problem.inputs)],
+        "multipliers": (evidence.live * multipliers)[:, :steps, : functions.constraints.size],
+        "terminal_multipliers": (last * multipliers).sum(1)[:, :terminal],
+    }
+
+
+def _check_prediction(data: NetworkData, known: Unsolved, *, inputs_given: bool) -> None:
+    if inputs_given and not known.stable:
+        raise InputError(
+            "Predictive gives the model each draw's inputs alone, and this system is too unstable for its states to "
+            "be found from them again. Use ioc_ppl.sample(..., predictive=True), which keeps the states."
+        )
+    if not inputs_given and data.evidence.beliefs.inputs is not None:
+        warnings.warn(
+            "These draws leave out Priors(inputs=...): their trajectories follow from the drawn weights alone.",
+            stacklevel=2,
+        )
+
+
 def _sample(name: str, prior: dist.Distribution) -> jax.Array:
     return jnp.asarray(numpyro.sample(name, prior))
 
 
-def _sample_flat(name: str, data: NetworkData) -> jax.Array:
-    """A site with an improper flat prior. A draw from it is the usual value, so that seeded traces work."""
-    usual = jnp.asarray(data.usual[name])
-    return _sample(name, dist.Delta(usual, event_dim=usual.ndim).mask(False))
+def _sample_flat(name: str, data: NetworkData, plans: _Plans) -> jax.Array:
+    return _sample(name, Flat(data.usual[name].shape, partial(plans.draw, name)))
 
 
 def _sample_start(data: NetworkData) -> Float[Array, "T n"]:
@@ -146,27 +221,27 @@ def _sample_start(data: NetworkData) -> Float[Array, "T n"]:
     return jnp.where(unknown, start, centre)
 
 
-def _sample_inputs(data: NetworkData) -> Float[Array, "T R m"]:
+def _sample_inputs(data: NetworkData, plans: _Plans, predicting: bool) -> Float[Array, "T R m"]:
     prior, usual = data.evidence.beliefs.inputs, data.usual["inputs"]
-    if prior is None:
-        inputs = _sample_flat("inputs", data)
+    if prior is None or predicting:
+        inputs = _sample_flat("inputs", data, plans)
     else:
         shape = (1, *shaped_for(prior, usual[0]).shape)
         inputs = _sample("inputs", prior.expand(shape[: len(shape) - prior.event_dim]).to_event()).reshape(usual.shape)
     return jnp.pad(inputs, ((0, 0), (0, data.evidence.live.shape[1] - inputs.shape[1]), (0, 0)))
 
 
-def _sample_multipliers(problem: Problem, data: NetworkData) -> Float[Array, "T R limits"]:
+def _sample_multipliers(problem: Problem, data: NetworkData, plans: _Plans) -> Float[Array, "T R limits"]:
     live, horizon = data.evidence.live, data.evidence.horizon
 
     def padded(values: Array, rows: int) -> Array:
         return jnp.pad(values, ((0, 0), (0, rows - values.shape[1]), (0, limit_count(problem) - values.shape[2])))
 
-    running = live * padded(_sample_flat("multipliers", data), live.shape[1])
+    running = live * padded(_sample_flat("multipliers", data, plans), live.shape[1])
     if not data.usual["terminal_multipliers"].size:
         return running
     last = (np.arange(live.shape[1]) == horizon[:, None])[..., None]
-    return running + last * padded(_sample_flat("terminal_multipliers", data)[:, None], 1)
+    return running + last * padded(_sample_flat("terminal_multipliers", data, plans)[:, None], 1)
 
 
 def _sample_noise(data: NetworkData) -> NoiseState:

@@ -19,6 +19,10 @@ SETTINGS = "ioc_ppl_settings"
 MODEL_VARIABLES = frozenset({"theta", "slack", "noise_cov", "noise_correlation", "inputs", "states", "multipliers"})
 """What the posterior group may hold besides the problem's parameters."""
 
+# ArviZ 1.x raises where a plot needs more panels than its limit, and even ten steps of one input need more than its
+# default. So the default gives way, up to a size beyond which a figure is too slow to draw and too dense to read.
+_PANEL_LIMIT, _DEFAULT_PANELS, _MOST_PANELS = "plot.max_subplots", 40, 400
+
 Variables = dict[str, tuple[tuple[str, ...], np.ndarray]]
 """For each name, its dimensions and its values."""
 
@@ -34,6 +38,10 @@ class Groups(Protocol):
     def log_likelihood(self) -> "xarray.Dataset": ...
     @property
     def observed_data(self) -> "xarray.Dataset": ...
+    @property
+    def posterior_predictive(self) -> "xarray.Dataset": ...
+    @property
+    def prior(self) -> "xarray.Dataset": ...
 
     def __iter__(self) -> Iterator[str]: ...
     def __getitem__(self, name: str, /) -> Any: ...
@@ -80,14 +88,23 @@ def container(
     groups = {name: dataset(variables, ("chain", "draw")) for name, variables in sampled.items()}
     groups["observed_data"] = dataset(observed, ())
     groups["posterior"].attrs.update(attrs)
-    return arviz().InferenceData(**groups) if _has_inference_data() else xarray.DataTree.from_dict(groups)
+    return arviz().InferenceData(**groups) if _has_inference_data() else from_tree(xarray.DataTree.from_dict(groups))
 
 
 def from_tree(tree: "xarray.DataTree") -> Posterior:
-    """A file's groups in the installed ArviZ's own container."""
+    """A tree's groups in the installed ArviZ's own container."""
     if not _has_inference_data():
+        _allow_whole_plots(tree)
         return tree
     return arviz().InferenceData(attrs=tree.attrs, **{name: tree[name].to_dataset() for name in tree.children})
+
+
+def _allow_whole_plots(tree: "xarray.DataTree") -> None:
+    """Raise ArviZ 1.x's limit on panels if this posterior needs it, unless the user has set another."""
+    settings, first = arviz().rcParams, tree["posterior"].isel(chain=0, draw=0, missing_dims="ignore")
+    panels = sum(values.size for values in first.data_vars.values())
+    if settings[_PANEL_LIMIT] == _DEFAULT_PANELS < panels <= _MOST_PANELS:
+        settings[_PANEL_LIMIT] = _MOST_PANELS
 
 
 def group(result: object, name: str) -> "xarray.Dataset | Any":

@@ -1,25 +1,20 @@
 """From the draws of the model's sites to the labelled variables of a posterior."""
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
-from .._control.problem import Problem
-from .._control.stages import Task, signals
-from .._demonstrator.whitening import NoiseState, factorize_noise
 from .._mcmc.driver import Chains
 from .._mcmc.prepared import PreparedModel
-from .._model.likelihood import log_likelihood
-from .._model.network import Sites
-from .._model.study import Evidence
-from .._model.weights import Calibration
-from .._runtime import compiled
-from .._types import Array, Float
 from . import arviz_compat
 from .draws import Sampled
+from .per_draw import log_likelihoods, new_recordings, prior_sites
+from .rounding import level, solver_errors
 
-_BATCH = 250  # draws in one compiled call, so that their number compiles nothing
+_PLAN_DIMS = {
+    "inputs": ("task", "step", "input"),
+    "states": ("task", "time", "state"),
+    "multipliers": ("task", "step", "constraint"),
+}
+_RECORDING_DIMS = ("demonstration", "time", "signal")
 
 
 def to_sampled(model: PreparedModel, chains: Chains) -> Sampled:
@@ -33,29 +28,45 @@ def to_sampled(model: PreparedModel, chains: Chains) -> Sampled:
     return Sampled(noise | {name: sites[name] for name in sites if name != "noise_cov"}, model.settings, failed)
 
 
-def to_posterior(model: PreparedModel, chains: Chains) -> arviz_compat.Posterior:
-    """ArviZ's container. It takes over the arrays of `chains`."""
-    problem, recordings, sites = model.problem, model.study.recordings, chains.sites
-    sampled = to_sampled(model, chains)
-    pointwise = _pointwise(model, sampled)
-    inside = model.data.calibration.theta(sites["shares"])
-    sites["multipliers"] *= ((sites["theta"] * inside).sum(-1) / (inside**2).sum(-1))[..., None, None, None]
-    for task, horizon in enumerate(recordings.horizons):
-        for name, end in (("inputs", horizon), ("multipliers", horizon), ("states", horizon + 1)):
-            sites[name][:, :, task, end:] = np.nan
+def to_posterior(model: PreparedModel, chains: Chains, predictive_seed: int | None = None) -> arviz_compat.Posterior:
+    """ArviZ's container. It takes over the arrays of `chains`.
 
-    posterior: arviz_compat.Variables = {
-        "theta": (("weight",), sites["theta"]),
-        **{n: (tuple(f"{n}_dim_{i}" for i in range(sites[n].ndim - 2)), sites[n]) for n in problem.parameters},
-        **{name: ((), sites[name]) for name in ("slack", "noise_correlation") if name in sites},
-        "noise_cov": (("channel", "other_channel"), sampled.by_chain("noise_cov")),
-        "inputs": (("task", "step", "input"), sites["inputs"]),
-        "states": (("task", "time", "state"), sites["states"]),
-        "multipliers": (("task", "step", "constraint"), sites["multipliers"]),
-    }
+    Args:
+        predictive_seed: if given, the groups `posterior_predictive` and `prior` are drawn with it.
+    """
+    problem, recordings, sites = model.problem, model.study.recordings, chains.sites
+    sampled, calibration = to_sampled(model, chains), model.data.calibration
+    posterior = _shared_variables(model, sites | {"noise_cov": sampled.by_chain("noise_cov")})
     stats: arviz_compat.Variables = {
         ("failed_solves" if name == "failed" else f"acceptance_{name}"): ((), v) for name, v in chains.reports.items()
     }
+    groups: dict[str, arviz_compat.Variables] = {
+        "posterior": posterior,
+        "sample_stats": stats,
+        "log_likelihood": {"recordings": (("demonstration",), log_likelihoods(model, sampled))},
+    }
+    predicted: dict[str, arviz_compat.Variables] = {}
+    if predictive_seed is not None:
+        # The chains take their keys from the root of this sequence.
+        recordings_seed, prior_seed = np.random.SeedSequence(predictive_seed).spawn(2)
+        new = new_recordings(model, sampled, recordings_seed)
+        predicted["posterior_predictive"] = {"recordings": (_RECORDING_DIMS, new)}
+        groups["prior"] = _shared_variables(model, prior_sites(model, new.shape[:2], prior_seed))
+    for variables in groups.values():
+        for _, values in variables.values():
+            level(values)
+
+    inside = calibration.theta(sites["shares"])
+    sites["multipliers"] *= ((sites["theta"] * inside).sum(-1) / (inside**2).sum(-1))[..., None, None, None]
+    plans = {name: sites[name] for name in _PLAN_DIMS}
+    sizes = {"inputs": np.asarray(calibration.input_size), "states": np.asarray(calibration.state_size)}
+    errors = solver_errors(plans, sizes)
+    for name, values in plans.items():
+        level(values, errors[name])
+        for task, horizon in enumerate(recordings.horizons):
+            values[:, :, task, horizon + (name == "states") :] = np.nan
+        posterior[name] = _PLAN_DIMS[name], values
+
     coords = {
         "weight": problem.weights,
         "task": arviz_compat.task_names(recordings.labels),
@@ -67,46 +78,21 @@ def to_posterior(model: PreparedModel, chains: Chains) -> arviz_compat.Posterior
     }
     recorded = recordings.values[:, : recordings.horizons.max() + 1]
     return arviz_compat.container(
-        sampled={
-            "posterior": posterior,
-            "sample_stats": stats,
-            "log_likelihood": {"recordings": (("demonstration",), pointwise)},
-        },
-        observed={"recordings": (("demonstration", "time", "signal"), recorded)},
+        sampled=groups | predicted,
+        observed={"recordings": (_RECORDING_DIMS, recorded)},
         coords={name: list(labels) for name, labels in coords.items()},
         attrs={"inference_library": "ioc_ppl", arviz_compat.SETTINGS: model.settings.to_json()},
     )
 
 
-@compiled
-def _log_likelihoods(problem: Problem, evidence: Evidence, calibration: Calibration, draws: Sites) -> Array:
-    each = evidence.observations
-
-    def one(draw: Sites) -> Array:
-        rows = each.values.shape[1]
-        states, inputs = (
-            jnp.pad(draw[n], ((0, 0), (0, rows - draw[n].shape[1]), (0, 0))) for n in ("states", "inputs")
-        )
-        constants = {name: draw[name] for name in problem.parameters}
-        tasks: Task = evidence.tasks(calibration, draw["shares"], constants, states[:, 0], 0 * inputs)
-        course = jax.vmap(lambda *task: signals(problem, *task))(tasks, jnp.concatenate([states, inputs], axis=2))
-        whitener = factorize_noise(each, NoiseState(draw["noise_cov"], draw["noise_correlation"]))
-        return log_likelihood(each, evidence.demonstrator.residuals(each, whitener, course))
-
-    return lax.map(one, draws)
-
-
-def _pointwise(model: PreparedModel, sampled: Sampled) -> Float[np.ndarray, "chain draw D"]:
-    """Each demonstration's log likelihood."""
-    names = "shares", "states", "inputs", "noise_cov", "noise_correlation", *model.problem.parameters
-    chains, draws = sampled.by_chain("theta").shape[:2]
-    evidence = model.data.evidence._replace(observations=model.study.noise.each)
-    evidence, calibration = jax.device_put((evidence, model.data.calibration))
-    found = np.empty((chains * draws, len(model.study.recordings.owner)))
-    for first in range(0, len(found), _BATCH):
-        index = np.divmod(np.minimum(np.arange(first, first + _BATCH), len(found) - 1), draws)
-        batch: Sites = {name: sampled.by_chain(name)[index] for name in names}
-        found[first : first + _BATCH] = np.asarray(_log_likelihoods(model.problem, evidence, calibration, batch))[
-            : len(found) - first
-        ]
-    return found.reshape(chains, draws, -1)
+def _shared_variables(model: PreparedModel, sites: dict[str, np.ndarray]) -> arviz_compat.Variables:
+    """Those of the weights, the parameters, the slack and the noise that are among the sites."""
+    constants = [name for name in model.problem.parameters if name in sites]
+    dims = {
+        "theta": ("weight",),
+        **{name: tuple(f"{name}_dim_{axis}" for axis in range(sites[name].ndim - 2)) for name in constants},
+        "slack": (),
+        "noise_correlation": (),
+        "noise_cov": ("channel", "other_channel"),
+    }
+    return {name: (dims[name], sites[name]) for name in dims if name in sites}
