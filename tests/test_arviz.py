@@ -6,6 +6,7 @@ import arviz as az
 import jax
 import matplotlib
 import numpy as np
+import psutil
 import pytest
 from matplotlib import pyplot as plt
 from numpyro import distributions as dist
@@ -24,56 +25,38 @@ from tests.models import changed
 matplotlib.use("agg")
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:arviz", "ignore::RuntimeWarning")
 OLD_ARVIZ = az.__version__.startswith("0.")
-LIMIT, SD = 0.6, 0.02
-OPTIONS = {"fix": {"error": 3.0}, "draws": 300, "warmup": 100, "chains": 2}
-
-
-@cache
-def cart():
-    """It starts at its limit, and must end at one."""
-    return ioc.Problem(
-        states=["x"],
-        inputs=["u"],
-        dynamics=lambda x, u: 0.9 * x + u,
-        features=lambda x, u: {"error": (x[0] - 2) ** 2, "effort": u[0] ** 2},
-        constraints=lambda x, u: u - LIMIT,
-        terminal_equalities=lambda x: x - 1,
-    )
+PROBLEM, GAP = SPRING.problem, 6
+OPTIONS = {"fix": SPRING.fix, "draws": 300, "warmup": 100, "chains": 2}
 
 
 @cache
 def data():
-    """Two tasks of unlike length, with a gap in each."""
-    tasks = {}
-    for steps in (5, 4):
-        whole = ioc.simulate(cart(), [3, 4], [0], steps, count=6, noise_sd={"u": SD}, seed=steps)
-        inputs = whole.inputs.copy()
-        inputs[1, 2] = np.nan
-        tasks[steps] = changed(whole, inputs=inputs)
-    return tasks
+    """The README's example, with one step that no repeat recorded."""
+    inputs = SPRING.data(0).inputs.copy()
+    inputs[:, GAP] = np.nan
+    return changed(SPRING.data(0), inputs=inputs)
 
 
 @cache
 def result(predictive=True):
     with quietly():
-        return ioc.sample(cart(), data(), predictive=predictive, **OPTIONS)
+        return ioc.sample(PROBLEM, data(), predictive=predictive, **OPTIONS)
 
 
 @cache
 def model():
-    return ioc.network(cart(), data(), fix=OPTIONS["fix"])
+    return ioc.network(PROBLEM, data(), fix=OPTIONS["fix"])
 
 
 @pytest.mark.quick
 def test_what_the_limits_fix_is_exactly_constant_and_the_rest_is_not():
     draws = result().posterior
-    plan = ioc.solve(cart(), [3, 4], [0], 5)
-    saturated = plan.multipliers[:, 0] > 0
-    assert saturated.tolist() == [True, True, False, False, False]
-    inputs, states = (np.ptp(draws[name].values[:, :, 0, :, 0], axis=(0, 1)) for name in ("inputs", "states"))
-    assert ((inputs == 0) == saturated).all() and (states == 0).tolist() == [True, True, True, False, False, True]
-    np.testing.assert_allclose(draws["states"][0, 0, 0, [0, 1, 2, 5], 0], [0, LIMIT, 1.9 * LIMIT, 1], atol=1e-8)
-    assert (draws["theta"].sel(weight="error") == 3).all()
+    inputs, states = (draws[name].values[:, :, 0] for name in ("inputs", "states"))
+    # The force is at its limit for two steps, which fixes the start and the next two states.
+    np.testing.assert_allclose(inputs[0, 0, :2], 0.7)
+    assert ((np.arange(10) < 2) == (np.ptp(inputs, axis=(0, 1)) == 0).T).all()
+    assert ((np.arange(11) < 3) == (np.ptp(states, axis=(0, 1)) == 0).T).all()
+    assert (draws["theta"].sel(weight="distance") == 10).all()
 
 
 @pytest.mark.parametrize(("unit", "offset"), [(1.0, 0.0), (1e-12, 0.0), (1e9, 0.0), (1.0, 1e3)])
@@ -113,11 +96,11 @@ def test_arviz_draws_its_usual_plots(name):
 @pytest.mark.quick
 def test_arviz_summarises_and_stores_every_group(tmp_path):
     assert np.isfinite(float(az.summary(result()).loc["theta[effort]", "r_hat"]))
-    assert len(az.loo(result(), pointwise=True).pareto_k) == 12
+    assert len(az.loo(result(), pointwise=True).pareto_k) == 10
     result().to_netcdf(str(tmp_path / "draws.nc"))
     with quietly():
         for _ in range(2):  # The second call reads what the first one stored.
-            cohort = ioc.fit_each(ioc.sample, cart(), {"a": data()}, store=tmp_path, predictive=True, **OPTIONS)
+            cohort = ioc.fit_each(ioc.sample, PROBLEM, {"a": data()}, store=tmp_path, predictive=True, **OPTIONS)
     for stored in (az.from_netcdf(str(tmp_path / "draws.nc")), cohort.results["a"]):
         for group, name in (("posterior_predictive", "recordings"), ("prior", "theta")):
             np.testing.assert_array_equal(stored[group][name], result()[group][name])
@@ -129,24 +112,23 @@ def test_predictive_adds_two_groups_and_changes_no_other():
     for group in plain:
         assert plain[group].equals(result()[group])
     with pytest.raises(ioc.InputError, match="predictive must be True or False"):
-        ioc.sample(cart(), data(), predictive="yes")
+        ioc.sample(PROBLEM, data(), predictive="yes")
 
 
 def test_new_recordings_scatter_around_each_draw_and_have_the_datas_gaps():
     new, real = result().posterior_predictive["recordings"], result().observed_data["recordings"]
     assert new.dims == ("chain", "draw", *real.dims) and (np.isnan(new) == np.isnan(real)).all()
     draws = result().posterior
-    errors = new.values[:, :, :, :5] - np.repeat(draws["inputs"].values, 6, axis=2)
-    standard = errors / np.sqrt(draws["noise_cov"].values[:, :, None])
-    assert stats.kstest(standard[np.isfinite(standard)], "norm").pvalue > 0.001
-    assert abs(np.corrcoef(standard[0, :, 0].ravel(), standard[1, :, 0].ravel())[0, 1]) < 0.1
+    standard = (new.values[:, :, :, :-1] - draws["inputs"].values) / np.sqrt(draws["noise_cov"].values[:, :, None])
+    assert stats.kstest(np.delete(standard, GAP, axis=3).ravel(), "norm").pvalue > 0.001
+    assert abs(np.corrcoef(standard[:, :, :, 0].reshape(2, -1))[0, 1]) < 0.1
 
 
 def test_the_prior_group_is_flat_in_the_shares_and_has_the_noises_prior():
     prior, numbers = result().prior, model().data
-    assert set(prior.data_vars) == {"theta", "noise_cov"} and (prior["theta"].sel(weight="error") == 3).all()
-    shares = prior["theta"].values.reshape(-1, 2) * numbers.calibration.weight_scale
-    assert stats.kstest(shares[:, 0] / shares.sum(1), "uniform").pvalue > 0.001
+    assert set(prior.data_vars) == {"theta", "noise_cov"} and (prior["theta"].sel(weight="distance") == 10).all()
+    shares = prior["theta"].values.reshape(-1, 3) * numbers.calibration.weight_scale
+    assert stats.kstest(shares[:, 0] / shares.sum(1), stats.beta(1, 2).cdf).pvalue > 0.001
     variance = stats.invgamma(numbers.noise_prior.dof / 2, scale=numbers.noise_prior.scale.item() / 2)
     assert stats.kstest(prior["noise_cov"].values.ravel(), variance.cdf).pvalue > 0.001
 
@@ -158,27 +140,29 @@ def test_a_prior_that_reaches_below_zero_is_cut_there_for_an_unsigned_weight():
 
 
 def test_new_recordings_that_cant_fit_in_memory_are_refused():
-    with pytest.raises(ioc.InputError, match=r"predictive=True .* GB of memory"):
-        ioc.sample(SPRING.problem, SPRING.demonstrations(count=2000), draws=10**4, chains=2, predictive=True)
+    # The posterior alone would take a fifth of the memory, and the recordings eleven times that.
+    many, draws = SPRING.system.demonstrations(count=2000), psutil.virtual_memory().available // (5 * 8 * 2000)
+    with pytest.raises(ioc.InputError, match="memory"):
+        ioc.sample(PROBLEM, many, draws=draws, chains=1, predictive=True)
 
 
 @pytest.mark.quick
-@pytest.mark.parametrize("handler", [lambda model: model, handlers.uncondition], ids=["plain", "unconditioned"])
-def test_numpyros_predictive_draws_new_recordings(handler):
+def test_numpyros_predictive_draws_new_recordings():
     draws = result().posterior.isel(chain=0)
-    inputs = np.nan_to_num(draws["inputs"].values)
-    given = {"inputs": inputs, "noise_cov": draws["noise_cov"].values}
-    new = jax.jit(lambda: Predictive(handler(model()), given)(jax.random.key(0))["recordings"])()
-    standard = (new[:, 0, :5] - inputs[:, 0]) / np.sqrt(given["noise_cov"])
-    assert stats.kstest(np.ravel(standard), "norm").pvalue > 0.001
+    given = {name: draws[name].values for name in ("inputs", "multipliers", "noise_cov")}
+    new = np.asarray(Predictive(model(), given)(jax.random.key(0))["recordings"])
+    standard = (new[:, :, :-1] - given["inputs"]) / np.sqrt(given["noise_cov"][:, None])
+    assert stats.kstest(np.delete(standard, GAP, axis=2).ravel(), "norm").pvalue > 0.001
 
 
 def test_a_prior_predictive_follows_the_drawn_weights():
-    drawn = jax.tree.map(np.asarray, Predictive(model(), num_samples=20)(jax.random.key(0)))
-    optima = np.array([ioc.solve(cart(), theta, [0], 5).inputs for theta in drawn["theta"]])
-    # The tilt moves them by about a tenth of a standard error, and the weights by far more.
-    assert 0 < np.abs(drawn["inputs"][:, 0] - optima).max() < SD < optima.std(0).max()
-    np.testing.assert_allclose(drawn["states"][:, 0, 5], 1)
+    predictive = Predictive(handlers.uncondition(model()), {"noise_cov": np.full((20, 1, 1), 1e-6)})
+    drawn = jax.tree.map(np.asarray, predictive(jax.random.key(0)))
+    optima = np.array([ioc.solve(PROBLEM, theta, SPRING.system.x0, 10).inputs for theta in drawn["theta"]])
+    # The tilt moves them by a fraction of the noise, and the weights by far more.
+    assert 0 < np.median(np.abs(drawn["inputs"][:, 0] - optima)) < SPRING.sd() / 10
+    assert optima.std(0).max() > 5 * SPRING.sd()
+    assert (drawn["recordings"][:, :, :GAP] - drawn["inputs"][:, :, :GAP]).std() == pytest.approx(1e-3, rel=0.1)
 
 
 def test_nuts_is_refused_and_the_model_can_still_be_inspected():
