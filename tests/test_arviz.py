@@ -155,6 +155,14 @@ def test_numpyros_predictive_draws_new_recordings():
     assert stats.kstest(np.delete(standard, GAP, axis=2).ravel(), "norm").pvalue > 0.001
 
 
+@pytest.mark.quick
+def test_a_new_chain_can_be_the_carry_of_numpyros_loop():
+    kernel = ioc.NetworkGibbs(model())
+    state = kernel.init(jax.random.key(0), 10, None, (), {})
+    zeros = jax.tree.map(np.zeros_like, state.z)
+    assert not jax.lax.fori_loop(0, 2, lambda *_: zeros, state.z)["theta"].any()
+
+
 def test_a_prior_predictive_follows_the_drawn_weights():
     predictive = Predictive(handlers.uncondition(model()), {"noise_cov": np.full((20, 1, 1), 1e-6)})
     drawn = jax.tree.map(np.asarray, predictive(jax.random.key(0)))

@@ -75,7 +75,8 @@ class NetworkGibbs(MCMCKernel):
         problem, data, _, scheme = self._target
         inner = self._model.initial_state(num_warmup)
         report = dict.fromkeys(scheme.reported(data), jnp.zeros(()))
-        parts = jax.tree.map(jnp.asarray, (sites_at(problem, data, inner.chain), report, inner))
+        # By way of NumPy: on JAX 0.12 an executable's results carry a memory layout, which no loop's carry may have.
+        parts = jax.tree.map(jnp.asarray, jax.device_get((sites_at(problem, data, inner.chain), report, inner)))
 
         def one(key: Array) -> GibbsState:
             return GibbsState(parts[0], parts[1], parts[2], key)
