@@ -88,6 +88,8 @@ def real_array(argument: str, value: object, *, missing: bool = False) -> NDArra
         array = np.array(value, dtype=float)
     except (TypeError, ValueError) as error:
         raise InputError(f"{argument} must be a rectangular array of real numbers ({error}).") from None
+    except MemoryError:
+        raise InputError(f"{argument} has more values than can fit in memory.") from None
     if isinstance(value, np.ma.MaskedArray):
         array[np.ma.getmaskarray(value)] = np.nan
     bad = np.isinf(array) if missing else ~np.isfinite(array)

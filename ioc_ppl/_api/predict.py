@@ -4,7 +4,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from .._control.arguments import check_problem, make_task
+from .._control.arguments import check_problem, checked_horizon, make_task, row_count
+from .._control.footprint import plan_values
 from .._control.forward import pad_guess
 from .._control.problem import Problem
 from .._control.trajectory import Trajectory, trim
@@ -16,6 +17,9 @@ from .._results.arviz_compat import Posterior
 from .._results.draws import joint_draws, read_result, settings_of
 from .._results.estimate import Estimate, reported
 from .._results.report import warn
+from .._runtime import require_memory
+
+_COPIES = 4  # of each plan, with its costates: in its batch, joined with the others, and as it is reported
 
 
 def predict(
@@ -44,6 +48,8 @@ def predict(
     check_problem(problem)
     known = read_result(result, problem)
     draws, seed = whole_number("draws", draws, 1), whole_number("seed", seed, 0)
+    each = _COPIES * row_count(checked_horizon(problem, horizon)) * plan_values(problem)
+    require_memory(draws, "draws", each, "Ask for at most {most} draws, or for a shorter horizon.")
     thetas, values = joint_draws(known, problem, draws, seed)
     middle = np.median(thetas, axis=0), {name: np.median(value, axis=0) for name, value in values.items()}
     typical = middle[0] if middle[0].any() else thetas[0]

@@ -2,15 +2,20 @@
 
 import math
 from collections.abc import Mapping
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .._errors import InputError, Numbers, check_names, check_type, quoted, real_array, whole_number
+from .._runtime import refuse_forked, require_memory
 from .._types import Array, Float
+from .footprint import solver_values
+from .labels import by_name, has_labels, labelled
 from .problem import Problem
 from .stages import Task
+from .trajectory import Trajectory
 
 # The padded horizons grow by half, in multiples of ten, since padding costs little next to a compilation. From
 # _LONG_HORIZON on it costs more, and they grow by a quarter.
@@ -21,7 +26,8 @@ _LONG_GROWTH = 1.25
 
 
 def check_problem(problem: object) -> None:
-    """Refuse anything but a `Problem`."""
+    """Refuse anything but a `Problem`, and a process that can't solve one. Each call that takes one begins here."""
+    refuse_forked()
     check_type("problem", problem, Problem, "a Problem (a System keeps its own as .problem)")
 
 
@@ -48,6 +54,13 @@ def row_count(horizon: int) -> int:
     return steps + 1
 
 
+def checked_horizon(problem: Problem, horizon: object) -> int:
+    """`horizon` as a number of steps that the solver can hold in memory, with their padding."""
+    steps = whole_number("horizon", horizon, 1)
+    require_memory(steps, "steps", _LONG_GROWTH * solver_values(problem), "Use a horizon of at most {most}.")
+    return steps
+
+
 def pad_rows(array: Array, rows: int) -> Float[Array, "R ..."]:
     """`array` with zeros appended along its first axis, up to `rows`."""
     xp = np if isinstance(array, np.ndarray) else jnp
@@ -55,10 +68,10 @@ def pad_rows(array: Array, rows: int) -> Float[Array, "R ..."]:
 
 
 def named_vector(argument: str, value: object, names: tuple[str, ...], what: str) -> Float[Array, " names"]:
-    """A vector with an entry for each of `names`, from a sequence or a dict."""
-    if hasattr(value, "to_dict") and set(getattr(value, "index", ())) == set(names):
-        value = value.to_dict()
-    if isinstance(value, Mapping):
+    """A vector with an entry for each of `names`, from a sequence, a dict or a labelled array."""
+    if has_labels(value):
+        value = by_name(argument, labelled(argument, value), names, what)
+    elif isinstance(value, Mapping):
         check_names(argument, value, names, what)
         if missing := [name for name in names if name not in value]:
             raise InputError(f"{argument} has no value for {quoted(missing)}.")
@@ -70,6 +83,20 @@ def named_vector(argument: str, value: object, names: tuple[str, ...], what: str
             f"but has shape {vector.shape}."
         )
     return vector.reshape(-1)
+
+
+def guess_by_name(problem: Problem, guess: object) -> object:
+    """`guess`, with any labelled inputs and states in the problem's order."""
+
+    def ordered(argument: str, value: object, kind: str) -> object:
+        if not has_labels(value):
+            return value
+        return by_name(argument, labelled(argument, value), getattr(problem, kind), kind)
+
+    if not isinstance(guess, Trajectory):
+        return ordered("guess", guess, "inputs")
+    states, inputs = ordered("guess.states", guess.states, "states"), ordered("guess.inputs", guess.inputs, "inputs")
+    return guess._replace(states=cast(Array, states), inputs=cast(Array, inputs))
 
 
 def context_rows(problem: Problem, context: Mapping[str, Numbers] | None, horizon: int, rows: int) -> dict[str, Array]:
@@ -122,7 +149,7 @@ def make_task(
 ) -> Task:
     """The task that `solve` is asked for."""
     check_problem(problem)
-    horizon = whole_number("horizon", horizon, 1)
+    horizon = checked_horizon(problem, horizon)
     theta = named_vector("theta", theta, problem.weights, "weights")
     if isinstance(theta, np.ndarray) and theta.min() <= 0:
         if not theta.any():

@@ -4,12 +4,16 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from .._control.labels import axes_of, labelled
 from .._display import Described, counted
 from .._errors import InputError, Numbers, check_type, real_array
 
 
 class Demonstrations(Described):
     """D repeats of one task of N steps. NaN marks a value that wasn't recorded.
+
+    Arrays of pandas and xarray that are labelled with the problem's names are read by those names, and what they leave
+    out counts as NaN.
 
     Args:
         inputs: (D, N, m). Without the first axis, any of the three is one repeat.
@@ -19,7 +23,8 @@ class Demonstrations(Described):
         context: this task's values for the problem's context keys, and for `dt`.
 
     Attributes:
-        inputs, states, outputs, x0, context: copies of the arguments; recordings have all three axes.
+        inputs, states, outputs, x0, context: copies of the arguments; recordings have all three axes. A labelled
+            one keeps its own order, and its labels.
 
     Raises:
         InputError: nothing is recorded, a value is infinite, or the shapes disagree.
@@ -37,7 +42,7 @@ class Demonstrations(Described):
         self.inputs = _recording("inputs", inputs, "N, m")
         self.states = _recording("states", states, "N+1, n")
         self.outputs = _recording("outputs", outputs, "N+1, p")
-        self.x0 = None if x0 is None else np.atleast_1d(real_array("x0", x0, missing=True))
+        self.x0 = None if x0 is None else np.atleast_1d(labelled("x0", x0, missing=True))
         if self.x0 is not None and self.x0.ndim != 1:
             raise InputError(
                 f"x0 must be one vector, but has shape {self.x0.shape}. "
@@ -51,13 +56,15 @@ class Demonstrations(Described):
         if all(np.isnan(values).all() for values in recordings.values()):
             raise InputError("Nothing is observed: give inputs, states or outputs that aren't all NaN.")
         sizes = {(len(v), v.shape[1] - (kind != "inputs")) for kind, v in recordings.items()}
+        self._count, self._horizon = max(sizes)
+        if any(axis.labels for values in recordings.values() for axis in axes_of(values)[:-1]):
+            return  # Only the problem's names can tell which axis is which, so the sizes are checked once it is known.
         if len(sizes) > 1:
             shapes = ", ".join(f"{kind} {values.shape}" for kind, values in recordings.items())
             raise InputError(
                 f"The shapes disagree: {shapes}. All need the same number of repeats, "
                 "and states and outputs need one row more than inputs."
             )
-        self._count, self._horizon = sizes.pop()
         if self._horizon < 1:
             raise InputError("A recording needs at least one step: two rows of states or outputs.")
 
@@ -85,7 +92,7 @@ def size_of(task: Demonstrations) -> tuple[int, int]:
 def _recording(kind: str, values: object, axes: str) -> np.ndarray | None:
     if values is None:
         return None
-    array = real_array(kind, values, missing=True)
+    array = labelled(kind, values, missing=True)
     if array.ndim not in (2, 3):
         raise InputError(
             f"{kind} must have shape (D, {axes}), or ({axes}) for one repeat, but has shape {array.shape}."

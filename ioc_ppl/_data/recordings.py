@@ -1,6 +1,7 @@
 """All tasks' demonstrations, checked against the problem and stacked into padded arrays."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeAlias
@@ -13,6 +14,8 @@ from .._control.stages import wrap_angles
 from .._errors import InputError, check_type, quoted
 from .._types import Array
 from .demonstrations import Demonstrations, size_of
+from .footprint import require_memory_to_fit, require_memory_to_read
+from .ordering import in_order
 
 Data: TypeAlias = Demonstrations | Sequence[Demonstrations] | Mapping[Any, Demonstrations]
 """One task, or several with one θ. A mapping's keys, which may be of any type, label them."""
@@ -110,26 +113,24 @@ def stack(problem: Problem, data: Data) -> Recordings:
 
     Raises:
         InputError: a shape or a context key doesn't fit the problem. With several tasks it names the task.
+            Or they are too many to fit in memory.
     """
     check_problem(problem)
-    tasks = labelled_tasks(data)
-    blocks, starts, horizons, contexts = [], [], [], []
+    given, tasks = labelled_tasks(data), {}
+    require_memory_to_read(given.values())
+    for label, task in given.items():
+        with _naming(label, len(given)):
+            tasks[label] = in_order(problem, task)
+    horizons = [size_of(task)[1] for task in tasks.values()]
+    blocks, starts, contexts = [], [], []
     offered = np.zeros(len(signal_names(problem)), dtype=bool)
-    rows = row_count(max(size_of(task)[1] for task in tasks.values()))
-    for label, task in tasks.items():
-        try:
-            # Its attributes can be assigned to, so they are checked afresh.
-            task = Demonstrations(
-                inputs=task.inputs, states=task.states, outputs=task.outputs, x0=task.x0, context=task.context
-            )
-            _, horizon = size_of(task)
-            rows = max(rows, row_count(horizon))
+    rows = row_count(max(horizons))
+    require_memory_to_fit(problem, tasks.values(), rows)
+    for (label, task), horizon in zip(tasks.items(), horizons, strict=True):
+        with _naming(label, len(tasks)):
             blocks.append(_signals(problem, task, rows, offered))
             starts.append(_start(problem, task))
-            horizons.append(horizon)
             contexts.append(context_rows(problem, task.context, horizon, rows))
-        except InputError as error:
-            raise InputError(f"Task {label!r}: {error}" if len(tasks) > 1 else str(error)) from None
     values = np.concatenate(blocks)
     channels = np.flatnonzero(~np.isnan(values).all((0, 1)))
     return Recordings(
@@ -143,6 +144,15 @@ def stack(problem: Problem, data: Data) -> Recordings:
         values=values[:, :, channels],
         owner=np.repeat(np.arange(len(blocks)), [len(block) for block in blocks]),
     )
+
+
+@contextmanager
+def _naming(label: Hashable, count: int) -> Iterator[None]:
+    """With several tasks, an error says which one is wrong."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"Task {label!r}: {error}" if count > 1 else str(error)) from None
 
 
 def _signals(problem: Problem, task: Demonstrations, rows: int, offered: np.ndarray) -> np.ndarray:

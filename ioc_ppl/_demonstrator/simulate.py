@@ -10,7 +10,9 @@ from .._control.problem import Problem, signal_names
 from .._control.stages import signals, wrap
 from .._data.demonstrations import Demonstrations
 from .._errors import InputError, Numbers, check_names, check_type, real_array, whole_number
-from .._runtime import compiled
+from .._runtime import compiled, require_memory
+
+_COPIES = 4  # of the recordings, while they are drawn, wrapped and checked
 
 _signals = compiled(signals)
 
@@ -35,10 +37,12 @@ def simulate(
             allowed. All others are left out. Recordings of the problem's `angles` wrap at ±π.
 
     Raises:
-        InputError: an argument is malformed, or the problem has no solution to record.
+        InputError: an argument is malformed, the problem has no solution to record, or the recordings can't
+            fit in memory.
     """
     task = make_task(problem, theta, x0, horizon, context, parameters)
-    count, horizon = whole_number("count", count, 1), int(task.horizon)
+    horizon = int(task.horizon)
+    count = checked_count(problem, count, horizon)
     rng = np.random.default_rng(whole_number("seed", seed, 0))
     check_type("noise_sd", noise_sd, Mapping, "a dict such as {name: 0.1}")
     check_names("noise_sd", noise_sd, signal_names(problem), "inputs, states and outputs")
@@ -65,3 +69,10 @@ def simulate(
         x0=task.x0,
         context=context,
     )
+
+
+def checked_count(problem: Problem, count: object, horizon: int) -> int:
+    """`count` as a number of demonstrations that can fit in memory."""
+    count, each = whole_number("count", count, 1), _COPIES * (horizon + 1) * len(signal_names(problem))
+    require_memory(count, "demonstrations", each, "Use a count of at most {most}.")
+    return count

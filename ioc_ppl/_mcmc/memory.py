@@ -1,37 +1,23 @@
-"""Whether the draws of a run can fit in memory."""
+"""Whether a run of the sampler can fit in memory."""
 
-from pathlib import Path
-
-import psutil
-
-from .._control.stages import limit_count
-from .._errors import InputError
+from .._control.footprint import plan_values
 from .._model.study import Study
+from .._runtime import require_memory
 
-_BYTES = 8  # of a value
 _SCALARS = 12  # in a draw beside its arrays: the acceptances, the slack and the like
-_USABLE_SHARE = 0.8  # of the free memory; the rest is for the copies that ArviZ makes
-_GIGABYTE = 1e9
+_COPIES = 2  # of each draw: the chain's own, and the posterior's
+_PER_CHAIN = 300  # floats' worth of a chain's seed and its place in the threads' queue
+_PER_SWEEP = 0.25  # floats' worth of the chains' lists of batches
 
 
-def _available_memory() -> int:
-    available = psutil.virtual_memory().available
-    try:  # A container may allow less than the machine has.
-        return min(available, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        return available
-
-
-def check_memory(study: Study, count: int) -> None:
-    """Raise `InputError` if `count` draws can't fit."""
+def check_memory(study: Study, count: int, *, chains: int = 1, warmup: int = 0) -> None:
+    """Raise `InputError` if `count` draws over all chains can't fit, or that many chains or sweeps of warm-up."""
     problem, recordings = study.problem, study.recordings
-    width = len(problem.states) + len(problem.inputs) + limit_count(problem)
-    plans = len(recordings.horizons) * (int(recordings.horizons.max()) + 1) * width
+    plans = len(recordings.horizons) * (int(recordings.horizons.max()) + 1) * plan_values(problem)
     others = len(study.noise.channel_of) ** 2 + len(recordings.owner) + 2 * len(problem.weights) + _SCALARS
-    each, room = _BYTES * (plans + others), int(_USABLE_SHARE * _available_memory())
-    if count * each > room:
-        raise InputError(
-            f"{count:,} draws need {count * each / _GIGABYTE:,.1f} GB of memory, but only {room / _GIGABYTE:,.1f} GB "
-            f"can be had. Ask for at most {room // each:,} draws over all chains, or use fit_map or fit_tls, which "
-            "keep none."
-        )
+    each = _COPIES * (plans + others)
+    require_memory(chains, "chains", _PER_CHAIN + each, "Ask for fewer: four are usual.")
+    require_memory(warmup, "sweeps of warmup", _PER_SWEEP, "Ask for fewer: a few hundred are usual.")
+    require_memory(
+        count, "draws", each, "Ask for at most {most} draws over all chains, or use fit_tls, which keeps none."
+    )

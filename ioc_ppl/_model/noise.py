@@ -7,11 +7,13 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from .._control.labels import axes_of, positions
 from .._control.problem import signal_names
 from .._data.observations import condense, gaps, observe
 from .._data.recordings import Recordings
 from .._demonstrator.whitening import NoiseState
 from .._errors import InputError, check_type, quoted
+from .._runtime import require_memory
 from .._types import Array, Float, Scalar
 from .covariance import NoiseRule, estimate_noise
 from .options import Noise
@@ -24,6 +26,7 @@ if TYPE_CHECKING:
 _BARELY_PROPER = 0.5
 _TRAJECTORY_PRIOR = 11
 _LARGEST_BLOCK = 4000  # A sweep is cubic in it.
+_COVARIANCES = 6  # matrices for each pattern: its scatter, its covariance, their factors and copies
 _OUTLIER = 7.0  # median absolute residuals: about 4.7 standard deviations
 _LEAST_REPEATS = 5  # values per channel beyond the means, for the scatter between repeats to be of use
 _GUESSED_NOISE = 0.1  # of a channel's spread, where no value is left to estimate the noise from
@@ -56,10 +59,16 @@ class NoiseModel:
         self.known: np.ndarray | None = None
         entries = np.flatnonzero(recordings.seen.any(0))
         if word is None:
-            self.whole, self.known = _known_part(np.asarray(noise.cov), recordings, entries)
+            self.whole, self.known = _known_part(np.asanyarray(noise.cov), recordings, entries)
         if self.whole:
             _check_whole(recordings, len(entries))
         self.each = observe(recordings, entries if self.whole else None, noise.autocorrelated, noise.heavy_tails)
+        require_memory(
+            len(self.each.patterns),
+            "patterns of gaps, each with a covariance of its own,",
+            _COVARIANCES * self.each.patterns.shape[1] ** 2,
+            "Use fewer demonstrations, or a covariance for one step with Noise(autocorrelated=True).",
+        )
         self.grouped = condense(recordings, self.each)
         count, patterns = len(recordings.channels), self.each.patterns
         self.channel_of = entries % count if self.whole else np.arange(count)
@@ -157,11 +166,36 @@ def _known_part(cov: np.ndarray, recordings: Recordings, entries: np.ndarray) ->
     for signals in (channels, recordings.offered):
         cells = (np.arange(horizon + 1)[:, None] * total + signals).ravel()
         layouts.append((True, cells[(cells < horizon * total) | (cells % total >= inputs)], wanted))
-    for whole, rows, needed in [*layouts, (True, wanted, wanted)]:
-        if len(rows) == len(cov):
-            index = np.searchsorted(rows, needed)
-            return whole, cov[np.ix_(index, index)]
+    layouts.append((True, wanted, wanted))
+    fitting = [(whole, rows, needed) for whole, rows, needed in layouts if len(rows) == len(cov)]
+    if (named := _named_part(cov, recordings, wanted, [rows for _, rows, _ in fitting])) is not None:
+        return named
+    for whole, rows, needed in fitting:
+        index = np.searchsorted(rows, needed)
+        return whole, np.asarray(cov)[np.ix_(index, index)]
     raise InputError(
         f"The known cov has {len(cov)} rows, but must have {len(channels)}, for the channels "
         f"{quoted(recordings.names)}, or {len(layouts[2][1])}, for a whole trajectory step by step."
     )
+
+
+def _named_part(
+    cov: np.ndarray, recordings: Recordings, wanted: np.ndarray, layouts: list[np.ndarray]
+) -> tuple[bool, np.ndarray] | None:
+    """What `_known_part` returns, by the matrix's labels. None if they are none of ours, or agree with their positions.
+
+    Args:
+        wanted: the recorded values of a whole trajectory, numbered step by step over all signals.
+        layouts: what the rows may stand for by position, numbered likewise.
+    """
+    axis, names = axes_of(cov)[0], signal_names(recordings.problem)
+    if not axis.labels:
+        return None
+    steps = [f"{names[cell % len(names)]}[{cell // len(names)}]" for cell in wanted]
+    whole = any(map(set(steps).intersection, axis.labels))
+    if not whole:
+        given = [(label, i) for row in axis.labels for i, label in enumerate(row) if label in names]
+        if not given or (layouts and all(label == names[layouts[0][i] % len(names)] for label, i in given)):
+            return None
+    index = positions("The known cov", axis, steps if whole else recordings.names, "recorded channels", others=names)
+    return whole, np.asarray(cov)[np.ix_(index, index)]

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._errors import InputError, check_names, check_type, real_array
+from .._control.labels import Axis, aligned, axes_of, labelled, merged, with_axes
+from .._errors import InputError, check_names, check_type
 
 if TYPE_CHECKING:
     from numpyro.distributions import Distribution, InverseWishart
@@ -23,7 +24,8 @@ class Noise:
     Attributes:
         cov: "diagonal" (independent channels), "step" (one covariance between the channels, the same at
             each step), "trajectory" (one covariance between all values of a demonstration, step by
-            step, for tasks of one length), or a known matrix of either size.
+            step, for tasks of one length), or a known matrix of either size. One that is labelled with the channels'
+            names is read by those names.
         autocorrelated: whether the errors are AR(1) in time, with a coefficient to be estimated.
         heavy_tails: whether they are Student-t with four degrees of freedom, rather than Gaussian.
 
@@ -54,19 +56,27 @@ class Noise:
 
 def noise_arguments(noise: Noise) -> dict[str, object]:
     """The arguments that make `noise`, as JSON can hold them."""
-    cov = noise.cov if isinstance(noise.cov, str) else np.asarray(noise.cov).tolist()
+    cov: object = noise.cov
+    if isinstance(cov, np.ndarray):
+        labels = axes_of(cov)[0].labels
+        cov = {"values": cov.tolist(), "labels": list(map(list, labels))} if labels else cov.tolist()
     return {"cov": cov, "autocorrelated": noise.autocorrelated, "heavy_tails": noise.heavy_tails}
 
 
 def _covariance(value: object) -> np.ndarray:
-    matrix = real_array("cov", value)
+    if isinstance(value, dict) and value.keys() == {"values", "labels"}:  # from `noise_arguments`
+        value = with_axes(np.array(value["values"]), 2 * [Axis(labels=tuple(map(tuple, value["labels"])))])
+    matrix = labelled("cov", value)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
         raise InputError(f"A known cov must be a square matrix, such as np.diag(sd**2), but has shape {matrix.shape}.")
+    matrix = aligned(matrix, 1, axes_of(matrix)[0])
+    axis = merged([Axis(labels=axis.labels) for axis in axes_of(matrix) if axis.labels] or [Axis()])
+    matrix = np.asarray(matrix)
     variances = np.diag(matrix)
     if (variances > 0).all():
         correlation = matrix / np.sqrt(variances)[:, None] / np.sqrt(variances)
         if np.allclose(correlation, correlation.T) and np.linalg.eigvalsh(correlation)[0] > _LEAST_EIGENVALUE:
-            return (matrix + matrix.T) / 2
+            return with_axes((matrix + matrix.T) / 2, [axis, axis])
     raise InputError("A known cov must be symmetric and positive definite. Give an exact channel a small variance.")
 
 

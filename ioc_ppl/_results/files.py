@@ -4,7 +4,6 @@ import hashlib
 import os
 import secrets
 import shutil
-import tempfile
 from contextlib import suppress
 from pathlib import Path
 
@@ -27,11 +26,18 @@ def writable_folder(argument: str, value: object) -> Path:
     folder = as_path(argument, value).absolute()
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
+        draft = _draft_in(folder)
+        draft.open("xb").close()
+        draft.unlink()
     except OSError as error:
         reason = "It is a file" if isinstance(error, FileExistsError) else error.strerror
         raise InputError(f"{argument} must be a folder that can be written, but {value} isn't: {reason}.") from None
     return folder
+
+
+def _draft_in(folder: Path) -> Path:
+    """A new name. `tempfile` would ignore the umask, and on Windows it retries a denied folder for hours."""
+    return folder / f".ioc-ppl-{secrets.token_hex(8)}.tmp"
 
 
 def write_atomically(path: Path, content: bytes) -> None:
@@ -39,9 +45,9 @@ def write_atomically(path: Path, content: bytes) -> None:
     path = Path(os.path.realpath(path))  # A link stays a link.
     if path.exists() and not path.is_file():
         raise InputError(f"Can't write {path}: it is a folder or a device. Give the name of a file.")
-    draft = path.with_name(f".ioc-ppl-{secrets.token_hex(8)}.tmp")
+    draft = _draft_in(path.parent)
     try:
-        file = draft.open("xb")  # Unlike tempfile's, its permissions follow the umask.
+        file = draft.open("xb")
     except (FileNotFoundError, NotADirectoryError, PermissionError) as error:
         reason = "can't be written" if isinstance(error, PermissionError) else "doesn't exist"
         raise InputError(f"Can't write {path}: its folder {reason}.") from None

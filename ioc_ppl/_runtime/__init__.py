@@ -1,6 +1,8 @@
-"""How the package uses JAX: its process-wide settings, and code that is compiled once and kept."""
+"""How the package uses JAX and the machine: process-wide settings, code that is compiled once and kept, and memory."""
 
 from .compilation import HasMemo, compiled, may_fuse, memo_of, tracing
+from .forking import refuse_forked
+from .memory import require_memory
 from .settings import configure
 
-__all__ = ["HasMemo", "compiled", "configure", "may_fuse", "memo_of", "tracing"]
+__all__ = ["HasMemo", "compiled", "configure", "may_fuse", "memo_of", "refuse_forked", "require_memory", "tracing"]

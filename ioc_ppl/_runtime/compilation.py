@@ -13,6 +13,8 @@ from jax.stages import Compiled, Wrapped
 from jax.tree_util import PyTreeDef
 
 from .cache import load_or_compile
+from .forking import refuse_forked
+from .memory import require_memory_to_run
 from .settings import compiler_options, fusion_is_safe
 
 Arguments = ParamSpec("Arguments")
@@ -55,6 +57,7 @@ class CompiledFunction(Generic[Arguments, Result]):
         update_wrapper(self, function)
 
     def __call__(self, *arguments: Arguments.args, **static: Arguments.kwargs) -> Result:
+        refuse_forked()
         programs = self._programs(arguments[0], static)
         if _needs_plain_jit():
             return programs.plain_jit(may_fuse())(*arguments[1:])
@@ -136,7 +139,9 @@ class _Programs(Generic[Result]):
             return found
         with self._locks.setdefault(signature, threading.Lock()):
             if signature not in self._executables:
-                self._executables[signature] = self._build(signature)
+                executable = self._build(signature)
+                require_memory_to_run(executable)
+                self._executables[signature] = executable
         return self._executables[signature]
 
     def _build(self, signature: _Signature) -> Compiled:

@@ -6,8 +6,8 @@ Processes share it without locks. A file appears by an atomic rename, and any fi
 import hashlib
 import os
 import re
+import secrets
 import stat
-import tempfile
 import time
 from contextlib import suppress
 from pathlib import Path
@@ -56,14 +56,15 @@ class Folder(NamedTuple):
         """Store `content`, unless it alone exceeds the limit."""
         if _CHECKSUM_SIZE + len(content) > self.limit:
             return
+        # On Windows, `tempfile` takes a refusal for a clash of names, and tries others for hours.
+        partial = self.path / f"{key}.{secrets.token_hex(8)}.ioc-ppl-partial"
         with suppress(OSError):
-            descriptor, partial = tempfile.mkstemp(prefix=f"{key}.", suffix=".ioc-ppl-partial", dir=self.path)
             try:
-                with os.fdopen(descriptor, "wb") as file:
+                with open(partial, "xb", opener=_open_privately) as file:
                     file.write(_checksum(key, content) + content)
                 os.replace(partial, self._entry(key))
             finally:
-                Path(partial).unlink(missing_ok=True)
+                partial.unlink(missing_ok=True)
 
     def trim(self) -> None:
         """Delete what is obsolete, and then the least recently used entries until the rest fit the limit."""
@@ -126,6 +127,10 @@ def _parse_size(text: str) -> float:
             f"IOC_PPL_CACHE_SIZE must be a size such as 200MB or 2GB, or -1 for no limit, but is {text!r}."
         )
     return float(found[1]) * _UNITS[found[2]]
+
+
+def _open_privately(path: str, flags: int) -> int:
+    return os.open(path, flags, stat.S_IRUSR | stat.S_IWUSR)
 
 
 def _is_private(status: os.stat_result) -> bool:

@@ -5,6 +5,8 @@ from functools import cache
 
 import jax
 
+from .forking import watch_forks
+
 # Options that suit many small blocks. Each JAX knows only the first few of them.
 _PREFERRED_OPTIONS: dict[str, str | bool] = {
     # On deeply nested loops the first pass takes a quarter of the compile time, and makes nothing faster. The second
@@ -21,6 +23,7 @@ def configure() -> None:
     # Our calls are short and each is waited for. Handing them to another thread would double their time.
     if "JAX_CPU_ENABLE_ASYNC_DISPATCH" not in os.environ:
         jax.config.update("jax_cpu_enable_async_dispatch", False)
+    watch_forks()
 
 
 @cache

@@ -7,7 +7,7 @@ import numpy as np
 from .._control.forward import solve
 from .._control.problem import Problem
 from .._data.demonstrations import Demonstrations
-from .._demonstrator.simulate import simulate
+from .._demonstrator.simulate import checked_count, simulate
 from .._errors import positive_number
 from .._types import Float
 
@@ -38,6 +38,7 @@ class System:
                 deviation of an optimal state over time.
         """
         level = 0.0 if level == 0 else positive_number("level", level)
+        count = checked_count(self.problem, count, self.horizon)
         optimum = solve(self.problem, self.theta, self.x0, self.horizon)
         sizes = dict(zip(self.problem.inputs, np.abs(optimum.inputs.mean(0)), strict=True))
         sizes |= dict(zip(self.problem.states, optimum.states.std(0), strict=True))
