@@ -1,5 +1,6 @@
 """`fit_each` on a real local cluster. Its functions are local ones, which travel to the workers by value."""
 
+import dataclasses
 import os
 import signal
 import subprocess
@@ -7,11 +8,13 @@ import sys
 import threading
 from pathlib import Path
 
+import dask
 import pandas as pd
 import pytest
 from distributed import Client, KilledWorker, LocalCluster
 
 import ioc_ppl as ioc
+from ioc_ppl._cohort import workers
 
 SYSTEM = ioc.systems.spring_damper()
 PROBLEM = SYSTEM.problem
@@ -125,3 +128,46 @@ with Client(sys.argv[1]) as client:
     assert len(kept) == 2
     assert call().stdout == "[0, 1, 2]\n"
     assert {file: file.stat().st_ino for file in kept} == kept
+
+
+def test_a_result_from_other_settings_than_the_callers_is_not_stored(client, tmp_path):
+    canned = ioc.load(Path(__file__).parent / "fixtures" / "estimate-v1.nc")
+
+    def fit(problem, data):
+        return dataclasses.replace(canned, converged=not os.getenv("LEVEL_OF_THE_CALLER"))
+
+    ioc.fit_each(fit, PROBLEM, {"a": 1}, client=client, store=tmp_path / "alike")
+    with pytest.MonkeyPatch.context() as patch, pytest.warns(UserWarning, match="weren't stored: a worker's copy"):
+        patch.setenv("LEVEL_OF_THE_CALLER", "2")
+        cohort = ioc.fit_each(fit, PROBLEM, {"a": 1}, client=client, store=tmp_path / "unlike")
+    assert list(cohort.results) == ["a"] and [file.parent.name for file in tmp_path.glob("*/*")] == ["alike"]
+
+
+def test_a_local_cluster_without_workers_is_refilled_waited_for_or_given_up(monkeypatch):
+    def run():
+        cohorts = []
+        thread = threading.Thread(
+            target=lambda: cohorts.append(ioc.fit_each(lambda _, data: data, PROBLEM, {"a": 1}, client=client)),
+            daemon=True,
+        )
+        thread.start()
+        thread.join(120)
+        return cohorts[0]
+
+    monkeypatch.setattr(workers, "_INTERVAL", 0.02)
+    monkeypatch.setattr(workers, "_PATIENCE", 0.0)
+    options = {"processes": False, "dashboard_address": None, "silence_logs": 50}
+    with LocalCluster(n_workers=1, **options) as cluster, Client(cluster, set_as_default=False) as client:
+        with dask.config.set({"distributed.deploy.lost-worker-timeout": "0s"}):
+            cluster.sync(cluster.workers[0].close)
+            while cluster.workers:  # as Dask leaves it after a worker's death
+                threading.Event().wait(0.01)
+        assert run().results == {"a": 1}
+
+        cluster.scale(0)
+        while cluster.workers:
+            threading.Event().wait(0.01)
+        assert "cluster.scale" in str(run().failures["a"])
+
+        cluster.adapt(minimum=0, maximum=1, interval="300ms")
+        assert run().results == {"a": 1}

@@ -9,6 +9,7 @@ import pickle
 import threading
 import uuid
 from collections.abc import Callable, Hashable, Mapping
+from functools import partial
 from typing import NamedTuple, TypeVar, cast
 
 import cloudpickle
@@ -18,6 +19,7 @@ from .._control.problem import Problem, memo_of
 from .._errors import InputError
 from .fingerprint import fingerprint
 from .outcome import FitFunction, NamedOutcomes, Outcome, attempt, failure, is_built_in
+from .workers import Watch
 
 _CACHE_SIZE = 8  # problems and fits on a worker: enough for a few cohorts at once, without hoarding compiled code
 _Value = TypeVar("_Value")
@@ -29,6 +31,7 @@ class _Job(NamedTuple):
     model: str  # the problem's fingerprint
     problem: bytes
     call: bytes  # the fit and its options
+    expected: str | None  # the fit's fingerprint, if its results will be stored under it
 
 
 def run_on_cluster(
@@ -38,14 +41,27 @@ def run_on_cluster(
     model: str,
     datasets: Mapping[Hashable, object],
     options: Mapping[str, object],
+    unlike: set[Hashable] | None,
 ) -> NamedOutcomes:
-    """Each data set's outcome, as it arrives. Closing the generator cancels the rest."""
+    """Each data set's outcome, as it arrives. Closing the generator cancels the rest.
+
+    Args:
+        unlike: if given, it gets the name of each result from a worker whose copy of the fit differs from the caller's.
+    """
+    expected = fingerprint([fit, options]) if unlike is not None and not is_built_in(fit) else None
     try:
-        job = _Job(model, cloudpickle.dumps(problem), cloudpickle.dumps((fit, options)))
+        job = _Job(model, cloudpickle.dumps(problem), cloudpickle.dumps((fit, options)), expected)
     except Exception as error:
         raise InputError(f"The problem, the fit and its options must be picklable to reach a worker: {error}") from None
+    with Watch(client) as watch:
+        yield from _run_all(partial(_submit_all, client, watch, job, set() if unlike is None else unlike), datasets)
+
+
+def _run_all(
+    submit: Callable[[Mapping[Hashable, object]], NamedOutcomes], datasets: Mapping[Hashable, object]
+) -> NamedOutcomes:
     interrupted = {}
-    for name, outcome in _submit_all(client, job, datasets):
+    for name, outcome in submit(datasets):
         if isinstance(outcome.error, distributed.KilledWorker):
             interrupted[name] = outcome.error
         else:
@@ -55,10 +71,12 @@ def run_on_cluster(
         if len(interrupted) == 1 and killed.allowed_failures > 0:
             yield name, Outcome(error=killed)
         else:
-            yield from _submit_all(client, job, {name: datasets[name]})
+            yield from submit({name: datasets[name]})
 
 
-def _submit_all(client: distributed.Client, job: _Job, datasets: Mapping[Hashable, object]) -> NamedOutcomes:
+def _submit_all(
+    client: distributed.Client, watch: Watch, job: _Job, unlike: set[Hashable], datasets: Mapping[Hashable, object]
+) -> NamedOutcomes:
     token, names = uuid.uuid4().hex, {}
     # Unlike scattered data, a task's result is made again if the workers that hold it die.
     shared = client.submit(bytes, pickle.dumps(job), key=f"problem-{token}")
@@ -70,11 +88,14 @@ def _submit_all(client: distributed.Client, job: _Job, datasets: Mapping[Hashabl
                 yield name, failure(error)
             else:
                 names[client.submit(_work, shared, packed, key=(f"fit-{token}", index))] = name
-        for future in distributed.as_completed(list(names), loop=client.loop):
+        watch.futures = list(names)
+        for future in distributed.as_completed(watch.futures, loop=client.loop):
             try:
-                outcome = pickle.loads(future.result())
+                outcome, as_called = pickle.loads(future.result())
+                if not as_called:
+                    unlike.add(names[future])
             except Exception as error:
-                outcome = failure(error)
+                outcome = failure(watch.explained(error))
             future.release()
             yield names.pop(future), outcome
     finally:
@@ -124,10 +145,11 @@ def _work(shared: bytes, data: bytes) -> bytes:
     job = pickle.loads(shared)
     problem = _cached(job.model, lambda: _unpack_problem(job))
     fit, options = _cached(job.call, lambda: pickle.loads(job.call))
+    as_called = job.expected is None or fingerprint([fit, options]) == job.expected
     outcome = _attempt_compiling_once(fit, problem, pickle.loads(data), options)
     if outcome.error is not None:
         try:
             pickle.loads(cloudpickle.dumps(outcome.error))
         except Exception:  # Such as an exception whose class takes other arguments than it keeps.
             outcome = Outcome(error=RuntimeError(f"{type(outcome.error).__name__}: {outcome.error}"))
-    return cloudpickle.dumps(outcome)
+    return cloudpickle.dumps((outcome, as_called))

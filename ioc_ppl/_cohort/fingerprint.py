@@ -7,22 +7,24 @@ functions and classes count by their module and name, and its objects by their a
 import hashlib
 import re
 import secrets
-import sys
 from collections.abc import Iterable, Mapping
-from functools import partial
+from functools import cached_property, partial, partialmethod
 from numbers import Integral, Real
 from pathlib import PurePath
 from types import CodeType, FunctionType, MethodType, ModuleType
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
 
 from .._control.functions import UserFunction
+from .._control.labels import axes_of, has_labels
 from .._control.problem import Problem, functions_of
 from .._results import arviz_compat
 from .._types import Array
-from .user_code import is_library, names_used, values_read, written_names
+from .libraries import held_by, holds_no_settings, is_library, is_users, reads_outside
+from .members import Members, stands_alone
+from .user_code import values_read
 
 _Parts: TypeAlias = tuple[str, bytes | Iterable[object]]
 """A value's kind, and either its bytes or the values that it is made of."""
@@ -30,29 +32,134 @@ _Parts: TypeAlias = tuple[str, bytes | Iterable[object]]
 _PICKLE_PROTOCOL = 4  # Fixed, because Python's default changes and with it how an object takes itself apart.
 
 
+class Examined(NamedTuple):
+    digest: str
+    doubts: tuple[str, ...]  # what may change without changing the digest
+    named: frozenset[str]  # the attributes that the user's code in it reads
+
+
 def fingerprint(value: object) -> str:
     """A digest of what `value` holds. Of an object that can't be looked into, such as a lock, only the type counts."""
+    return examine(value).digest
+
+
+def examine(value: object, named: frozenset[str] = frozenset()) -> Examined:
+    """The digest, with any reasons to distrust it.
+
+    Args:
+        named: the attributes that other code, which will be handed `value`, reads.
+    """
+    members = Members(named)
     try:
-        return _Digests().of(value)
+        # Which members of the user's objects count depends on all the code, which is found through those members.
+        while True:
+            digests = _Digests(members)
+            digest = digests.of(value)
+            if digests.found == members:
+                return Examined(digest, tuple(dict.fromkeys(digests.doubts)), members.named)
+            members = digests.found
     except RecursionError:  # Too deep to be told from another, so it matches nothing.
-        return secrets.token_hex(hashlib.sha256().digest_size)
+        return Examined(secrets.token_hex(hashlib.sha256().digest_size), ("a deeply nested object",), named)
 
 
 class _Digests:
-    def __init__(self) -> None:
+    def __init__(self, members: Members) -> None:
+        self._members = self.found = members
+        self.doubts: list[str] = []
         # The values are kept, so that their ids aren't reused.
         self._seen: dict[int, tuple[object, str]] = {}
 
     def of(self, value: object) -> str:
         if id(value) not in self._seen:
             self._seen[id(value)] = value, "cycle"
-            kind, parts = _parts(value)
+            kind, parts = self._parts(value)
             content = parts if isinstance(parts, bytes) else " ".join(map(self.of, parts)).encode()
             self._seen[id(value)] = value, hashlib.sha256(f"{kind}:".encode() + content).hexdigest()
         return self._seen[id(value)][1]
 
+    def _parts(self, value: object) -> _Parts:
+        if plain := _plain(value):
+            return plain
+        parts = self._container(value) or self._code(value)
+        if not is_users(type(value)) or isinstance(value, type):
+            return parts or self._object(value)
+        if parts is None and not stands_alone(type(value)):  # Only its library's base knows where its state is.
+            return self._object(value)
+        return "own object", [type(value), self._members.of_object(value), parts]
 
-def _parts(value: object) -> _Parts:
+    def _container(self, value: object) -> _Parts | None:
+        if isinstance(value, list | tuple):
+            return "sequence", value
+        if isinstance(value, set | frozenset):
+            return "set", sorted(map(self.of, value))
+        if isinstance(value, Problem):
+            return "problem", _model(value)
+        if type(value).__name__ in ("InferenceData", "DataTree") and (draws := arviz_compat.group(value, "posterior")):
+            return "posterior", [draws.attrs, sorted((name, part.values) for name, part in draws.variables.items())]
+        if isinstance(value, Mapping):
+            return "mapping", list(value.items())
+        return None
+
+    def _code(self, value: object) -> _Parts | None:
+        """The user's own functions, classes and modules count by what they hold, and a library's by name."""
+        if isinstance(value, CodeType):
+            return "code", [value.co_code, value.co_consts, value.co_names, value.co_varnames]
+        if isinstance(value, partial | partialmethod):
+            return "partial", [value.func, value.args, sorted(value.keywords.items())]
+        if isinstance(value, MethodType):
+            return "method", [value.__func__, value.__self__]
+        if isinstance(value, staticmethod | classmethod | property | cached_property):
+            return type(value).__name__, [getattr(value, name, None) for name in ("__func__", "fget", "fset", "func")]
+        if isinstance(value, FunctionType) and not is_library(value.__code__.co_filename):
+            return self._function(value)
+        if isinstance(value, ModuleType):
+            return "module", [value.__name__, *([self._members.of_module(value)] if is_users(value) else [])]
+        if isinstance(value, type) and is_users(value):
+            return "class", [value.__qualname__, type(value), value.__bases__, self._members.of_class(value)]
+        if callable(value) and hasattr(value, "__qualname__") and not is_users(type(value)):
+            return self._library_code(value)
+        return None
+
+    def _function(self, function: FunctionType) -> _Parts:
+        reading = values_read(function)
+        self.doubts += reading.doubts
+        self.found = Members(self.found.named | reading.named, self.found.changed | reading.changed)
+        attached = self._members.of_function(function)
+        parts = [function.__code__, function.__defaults__, function.__kwdefaults__, reading.values]
+        return "function", parts + [attached] * bool(attached)
+
+    def _library_code(self, value: Any) -> _Parts:
+        if reads_outside(value):
+            self.doubts.append(value.__qualname__)
+        names = ["__module__", "__qualname__"] + ["__wrapped__"] * (not isinstance(value, type))
+        return "named", [*(getattr(value, name, None) for name in names), *held_by(value)]
+
+    def _object(self, value: object) -> _Parts:
+        """Any other object counts by what pickling would save of it."""
+        kind = type(value)
+        try:
+            recipe = value.__reduce_ex__(_PICKLE_PROTOCOL)
+        except Exception:  # Each class refuses pickling in its own way.
+            if not holds_no_settings(value):
+                self.doubts.append(f"an object of type {kind.__name__}")
+            return "opaque", [kind]
+        if isinstance(recipe, str):
+            return "named", [recipe]
+        _, arguments, state, items, entries = (*recipe, None, None, None)[:5]
+        if isinstance(state, dict):
+            # What is computed on first use, as NumPyro's matrices are, is there only sometimes.
+            lazy = {
+                name
+                for base in kind.__mro__
+                for name, member in vars(base).items()
+                if type(member).__name__ in ("lazy_property", "cached_property")
+            }
+            kept = sorted(state.keys() - lazy, key=str)
+            state = {name: state[name] for name in kept if state[name] is not None}  # A dropped cache pickles as None.
+        return "object", [kind, arguments, state, list(items or ()), list(entries or ())]
+
+
+def _plain(value: object) -> _Parts | None:
     if isinstance(value, np.generic):
         value = value.item()
     if value is None or isinstance(value, bool | complex | bytes | range):
@@ -62,87 +169,18 @@ def _parts(value: object) -> _Parts:
         return "number", repr(int(value) if whole else float(value)).encode()  # type: ignore[call-overload]
     if isinstance(value, str | PurePath):
         return "text", str(value).encode(errors="surrogatepass")
-    if isinstance(value, np.ndarray | jax.Array):
-        return _array(value)
-    if isinstance(value, list | tuple):
-        return "sequence", value
-    if isinstance(value, set | frozenset):
-        return "set", sorted(map(fingerprint, value))
-    if isinstance(value, Problem):
-        return "problem", _model(value)
-    if type(value).__name__ in ("InferenceData", "DataTree") and (draws := arviz_compat.group(value, "posterior")):
-        return "posterior", [draws.attrs, sorted((name, part.values) for name, part in draws.variables.items())]
-    if isinstance(value, Mapping):
-        return "mapping", list(value.items())
-    return _code(value) or _object(value)
+    return _array(value) if isinstance(value, np.ndarray | jax.Array) else None
 
 
 def _array(value: Array) -> _Parts:
     if isinstance(value, np.ma.MaskedArray):
         return "masked", [value.data, np.ma.getmaskarray(value)]
+    if isinstance(value, np.ndarray) and has_labels(value):
+        return "labelled", [np.asarray(value), axes_of(value)]
     if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
         value = jax.random.key_data(value)
     array = np.asarray(value)
     return f"array {array.dtype} {array.shape}", array.ravel().tolist() if array.dtype.hasobject else array.tobytes()
-
-
-def _code(value: object) -> _Parts | None:
-    """The user's own functions and classes count by what they do, and a library's by name."""
-    if isinstance(value, CodeType):
-        return "code", [value.co_code, value.co_consts, value.co_names, value.co_varnames]
-    if isinstance(value, partial):
-        return "partial", [value.func, value.args, sorted(value.keywords.items())]
-    if isinstance(value, MethodType):
-        return "method", [value.__func__, value.__self__]
-    if isinstance(value, ModuleType):
-        return "module", [value.__name__]
-    if isinstance(value, FunctionType) and not is_library(value.__code__.co_filename):
-        return "function", [value.__code__, value.__defaults__, value.__kwdefaults__, values_read(value)]
-    if isinstance(value, type) and (methods := _own_methods(value)):
-        used = set().union(*(names_used(method.__code__) for method in methods)) - _state_names(value)
-        return "class", [methods, [getattr(value, name, None) for name in sorted(used) if not name.startswith("__")]]
-    if isinstance(value, type):
-        return "named", [value.__module__, value.__qualname__]
-    if callable(value) and hasattr(value, "__qualname__"):
-        return "named", [getattr(value, name, None) for name in ("__module__", "__qualname__", "__wrapped__")]
-    return None
-
-
-def _own_methods(kind: type) -> list[FunctionType]:
-    owners = [
-        base for base in kind.__mro__ if not is_library(getattr(sys.modules.get(base.__module__), "__file__", ""))
-    ]
-    members = [member for base in owners for _, member in sorted(vars(base).items())]
-    return [member for member in members if isinstance(member, FunctionType)]
-
-
-def _state_names(kind: type) -> set[str]:
-    """The attributes that an object changes as it works."""
-    working = [method for method in _own_methods(kind) if method.__name__ not in ("__init__", "__post_init__")]
-    return set().union(*(written_names(method.__code__) for method in working))
-
-
-def _object(value: object) -> _Parts:
-    """Any other object counts by what pickling would save of it."""
-    kind = type(value)
-    try:
-        recipe = value.__reduce_ex__(_PICKLE_PROTOCOL)
-    except Exception:  # Each class refuses pickling in its own way.
-        return "opaque", [kind]
-    if isinstance(recipe, str):
-        return "named", [recipe]
-    _, arguments, state, items, entries = (*recipe, None, None, None)[:5]
-    if isinstance(state, dict):
-        # What is computed on first use, as NumPyro's matrices are, is there only sometimes.
-        lazy = {
-            name
-            for base in kind.__mro__
-            for name, member in vars(base).items()
-            if type(member).__name__ in ("lazy_property", "cached_property")
-        }
-        kept = sorted(state.keys() - lazy - _state_names(kind), key=str)
-        state = {name: state[name] for name in kept if state[name] is not None}  # A dropped cache pickles as None.
-    return "object", [kind, arguments, state, list(items or ()), list(entries or ())]
 
 
 def _model(problem: Problem) -> list[object]:

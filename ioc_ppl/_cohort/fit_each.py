@@ -2,6 +2,7 @@
 
 import inspect
 import os
+import secrets
 from collections.abc import Callable, Collection, Hashable, Mapping
 from contextlib import closing
 from dataclasses import dataclass
@@ -14,7 +15,7 @@ from .._control.problem import Problem, memo_of
 from .._display import Described, counted, progress_bar
 from .._errors import FitWarning, InputError, check_type, quoted
 from .._results.report import warn
-from .fingerprint import fingerprint
+from .fingerprint import Examined, examine
 from .outcome import FitFunction, Name, Outcome, attempt, is_built_in
 from .store import Store
 from .table import stacked
@@ -28,6 +29,11 @@ Result = TypeVar("Result")
 # Messages stay a few lines long, however large the cohort is.
 _NAMED = 5  # data sets
 _NAME_LENGTH, _ERROR_LENGTH = 40, 200  # characters
+
+_OTHER_COPY = (
+    "a worker's copy of the fit, or of a setting that it reads, differs from the caller's. Modules are imported there, "
+    "not sent: pass settings as options, and restart the workers after editing a module."
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -78,7 +84,8 @@ def fit_each(
         datasets: {name: data}.
         client: a `dask.distributed.Client`. Without it the fits run in this process.
         store: a folder where each result is saved as it arrives. A later call fits only what is missing or
-            damaged there, or whose data, model, fit or options have changed.
+            damaged there, or whose data, model, fit or options have changed. If that can't be told, as of a fit
+            that reads files, it fits again and warns.
 
     Raises:
         InputError: an argument that all the fits share is wrong, or `store` can't be written.
@@ -91,17 +98,19 @@ def fit_each(
     if client is not None and not (hasattr(client, "submit") and hasattr(client, "scheduler_info")):
         raise InputError(f"client must be a dask.distributed.Client, but is of type {type(client).__name__}.")
     folder = None if store is None else Store(store)
-    model = "" if folder is None and client is None else _refresh(problem)
-    shared = folder and fingerprint([model, fit, sorted(item for item in options.items() if item[0] != "progress")])
+    model = examine(None) if folder is None and client is None else _refresh(problem)
+    settings = sorted(item for item in options.items() if item[0] != "progress")
+    shared = None if folder is None else examine([model.digest, fit, settings])
 
     outcomes: dict[Hashable, Outcome] = {}
     keys: dict[Hashable, str] = {}
-    unsaved: dict[Hashable, Exception] = {}
+    unsaved: dict[Hashable, Exception | str] = {}
+    unlike: set[Hashable] = set()
     name: Hashable
     with progress_bar("fit_each", len(datasets), "fit", cast(bool | None, options.get("progress"))) as bar:
-        if folder is not None:
-            for name, data in datasets.items():
-                keys[name] = fingerprint([shared, data])
+        if folder is not None and shared is not None:
+            keys = _keys(shared, model, datasets)
+            for name in datasets:
                 if stored := folder.read(name, keys[name]):
                     outcomes[name] = stored
                     bar.update()
@@ -110,13 +119,15 @@ def fit_each(
         if client is not None and missing:
             from .cluster import run_on_cluster  # Dask is optional.
 
-            finished = run_on_cluster(client, fit, problem, model, missing, options)
+            finished = run_on_cluster(client, fit, problem, model.digest, missing, options, unlike if keys else None)
         else:
             finished = ((name, attempt(fit, problem, data, options)) for name, data in missing.items())
         with closing(finished):
             for name, outcome in finished:
                 outcomes[name] = outcome
-                if folder is not None and outcome.error is None:
+                if name in unlike and outcome.error is None:
+                    unsaved[name] = _OTHER_COPY
+                elif folder is not None and outcome.error is None:
                     try:
                         folder.write(name, keys[name], outcome)
                     except Exception as error:  # Whatever the cause, the result itself is still good.
@@ -148,9 +159,28 @@ def _without_own_bar(fit: FitFunction, options: dict[str, object]) -> dict[str, 
     return options | {"progress": False} if is_built_in(fit) and fit.__name__ == "sample" else options
 
 
-def _refresh(problem: Problem) -> str:
+def _keys(shared: Examined, model: Examined, datasets: Mapping[Name, object]) -> dict[Hashable, str]:
+    """Each data set's key. Where a change could go unseen, it is one that no later call will ask for."""
+    keys: dict[Hashable, str] = {}
+    unsure: dict[Hashable, tuple[str, ...]] = {}
+    for name, data in datasets.items():
+        own = examine([shared.digest, data], shared.named)
+        keys[name] = own.digest
+        if doubts := model.doubts + shared.doubts + own.doubts:
+            keys[name], unsure[name] = secrets.token_hex(), doubts
+    if unsure:
+        warn(
+            f"The store can't tell whether the results for {_first_few(list(unsure))} are current, so each call fits "
+            f"them again. Their fit, model or data use {_first_few([*next(iter(unsure.values()))])}, which may give "
+            "something else next time. To resume, read such values before fit_each, and pass them as options or data.",
+            UserWarning,
+        )
+    return keys
+
+
+def _refresh(problem: Problem) -> Examined:
     """The problem's fingerprint. If that has changed, its compiled code holds an old constant, and is dropped."""
-    model = fingerprint(problem)
+    model = examine(problem)
     if memo_of(problem).get(_refresh, model) != model:
         memo_of(problem).clear()
     memo_of(problem)[_refresh] = model

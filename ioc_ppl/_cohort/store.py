@@ -23,7 +23,7 @@ def file_stem(name: Hashable) -> str:
     """A file name that is safe on every system, begins like `name`, and belongs to it alone."""
     text = " ".join(map(str, name)) if isinstance(name, tuple) else str(name)
     readable = "-".join(re.findall("[A-Za-z0-9]+", text))[:_READABLE_LETTERS]
-    return f"{readable or 'data'}-{fingerprint(name)[:_DIGEST_DIGITS]}"
+    return f"{readable or 'data'}-{fingerprint(tuple(name) if isinstance(name, tuple) else name)[:_DIGEST_DIGITS]}"
 
 
 class Store:
