@@ -156,7 +156,7 @@ def test_a_local_cluster_without_workers_is_refilled_waited_for_or_given_up(monk
 
     monkeypatch.setattr(workers, "_INTERVAL", 0.02)
     monkeypatch.setattr(workers, "_PATIENCE", 0.0)
-    options = {"processes": False, "dashboard_address": None, "silence_logs": 50}
+    options = {"processes": False, "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
     with LocalCluster(n_workers=1, **options) as cluster, Client(cluster, set_as_default=False) as client:
         with dask.config.set({"distributed.deploy.lost-worker-timeout": "0s"}):
             cluster.sync(cluster.workers[0].close)
