@@ -13,7 +13,7 @@ from .._mpec.mode import central_fit, freeze, mode_given
 from .._mpec.restarts import revisit, total_least_squares
 from .._mpec.uncertainty import by_jackknife, curvature_at, from_curvature
 from .._results.arviz_compat import Posterior
-from .._results.draws import read_result, settings_of
+from .._results.draws import fitted_part, read_result, settings_of
 from .._results.estimate import Estimate, details_of
 from .._results.report import Report
 
@@ -22,7 +22,8 @@ def check(problem: Problem, data: Data, result: Estimate | Posterior) -> Report:
     """Look for reasons to distrust a result: the findings that the fits raise as warnings.
 
     Args:
-        data: the recordings that were fitted. For an `Estimate` they may also be others, held out.
+        data: the recordings that were fitted. For an `Estimate` they may also be others, held out. A posterior
+            of other data gets a finding.
         result: an `Estimate` or a posterior.
 
     Raises:
@@ -31,17 +32,18 @@ def check(problem: Problem, data: Data, result: Estimate | Posterior) -> Report:
     check_problem(problem)
     known = read_result(result, problem)
     settings = settings_of(known)
-    study = Study(problem, data, settings.noise, Priors())
+    study = fitted_part(known, Study(problem, data, settings.noise, Priors()))
     if isinstance(known, Estimate):
         # Inverse KKT is biased, and a prior pulls, so there it is the model that is judged, refitted.
         details, frozen = details_of(known), NOTHING if known.method == "kkt" or settings.had_priors else SHARED
         starts = np.array([trajectory.states[0] for trajectory in known.trajectories])
+        starts = starts[~np.isnan(starts).all(1)]
         near = starts if starts.shape == study.recordings.x0.shape else None
         fit, slack = revisit(study, details.direction, details.free, frozen, near), details.fitted_slack
         kept = [finding for finding in details.findings if finding.kind == "convergence"]
     else:
         fit, slack, frozen = total_least_squares(study, known.mean(study)), known.slack, NOTHING
-        kept = chain_findings(problem, known)
+        kept = known.foreign(study) + chain_findings(problem, known)
     if slack and fit.solved:
         pilot = freeze(fit)
         shared = np.concatenate([pilot.fit.unknowns.shares, pilot.fit.unknowns.free])

@@ -51,6 +51,7 @@ def fit_tls(
     draws = None if posterior is None else Draws(posterior, problem, "posterior")
     settings = settle(problem, fix, noise, earlier=draws.settings if draws else None)
     study = Study(problem, data, settings.noise, Priors())
+    study = draws.sampled_part(study) if draws else study
     fit = total_least_squares(study, draws.mean(study) if draws else None)
     return _conclude("tls", fit, by_jackknife(fit, curvature_at(fit)), settings)
 
@@ -74,7 +75,8 @@ def fit_map(
 
     Args:
         posterior: from `sample`. The search starts at its mean, and its `fix`, `noise` and `slack` are
-            inherited. Without it, or with other recordings or another `noise`, a short chain runs first.
+            inherited. One of other data or of another `noise` is only a start: as without one, a short chain runs
+            first.
         priors, slack, seed: as for `sample`. Priors aren't inherited: pass them again.
         data, fix, noise: as for `fit_tls`.
 
@@ -89,6 +91,7 @@ def fit_map(
     seed = whole_number("seed", seed, 0)
     study = Study(problem, data, settings.noise, priors or Priors())
     if draws:
+        study = draws.sampled_part(study)
         warn_of_lost_priors(draws.settings, priors)
     fit, chain, points = most_probable(study, settings, draws, seed)
     curvature = curvature_at(fit)

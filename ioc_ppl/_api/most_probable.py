@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._demonstrator.whitening import NoiseState
+from .._model.covariance import estimate_noise
 from .._model.reporting import Settings
 from .._model.study import Study
 from .._mpec.fit import Fit, Mpec
@@ -17,6 +19,7 @@ from .._types import Float
 # Sweeps of warm-up and sweeps kept, in each of two chains. A short chain gives only Σ_U and a start. A long one
 # gives the estimate itself, and must pass the checks of `sample`.
 _SHORT_CHAIN, _LONG_CHAIN = (50, 150), (300, 1200)
+_SAME_NOISE = 4.0  # the factor within which a posterior's variances must agree with the residuals at its mean
 
 
 class MostProbable(NamedTuple):
@@ -33,12 +36,22 @@ def most_probable(study: Study, settings: Settings, posterior: Draws | None, see
     usable = posterior if posterior is not None and posterior.has_noise_of(study) else None
     if usable is not None and start is not None:
         first = past_outliers(begin_at(Mpec(study), start, noise=usable.mean_noise()), refit=False)
-        if first.solved and (found := _from_pilot(freeze(first), settings, usable, seed)).fit.converged:
+        if first.solved and usable.settings.tight and not _explains(usable.mean_noise(), first):
+            usable = None  # It was sampled for another problem with the same names.
+        elif first.solved and (found := _from_pilot(freeze(first), settings, usable, seed)).fit.converged:
             # Only the relaxation can tell that the recordings are a saddle, so a poor fit asks it.
             saddle = found.fit.tests.suspicious and total_least_squares(study, start).saddle
             return found._replace(fit=replace(found.fit, saddle=saddle))
     first = total_least_squares(study, start)
+    usable = usable if first.study.left_out == study.left_out else None
     return _from_pilot(freeze(first), settings, usable, seed) if first.solved else MostProbable(first)
+
+
+def _explains(noise: NoiseState, fit: Fit) -> bool:
+    model = fit.study.noise
+    found = estimate_noise(model.rule, model.grouped, model.grouped.errors(fit.signals), noise)
+    ratios = model.rule.by_channel(np.diag(found.cov)) / model.rule.by_channel(np.diag(noise.cov))
+    return bool((np.abs(np.log(ratios)) < np.log(_SAME_NOISE)).all())
 
 
 def _from_pilot(pilot: Pilot, settings: Settings, posterior: Sampled | None, seed: int) -> MostProbable:
@@ -65,8 +78,10 @@ def _from_pilot(pilot: Pilot, settings: Settings, posterior: Sampled | None, see
 def _run_chain(pilot: Pilot, settings: Settings, length: tuple[int, int], seed: int) -> Sampled:
     # These load NumPyro, which the other fits do without.
     from .._mcmc.driver import run_chains
+    from .._mcmc.memory import check_memory
     from .._mcmc.prepared import PreparedModel
     from .._results.from_chains import to_sampled
 
+    check_memory(pilot.fit.study, 2 * length[1])
     model = PreparedModel(pilot, settings._replace(fix=None))
     return to_sampled(model, run_chains(model, chains=2, warmup=length[0], draws=length[1], seed=seed))

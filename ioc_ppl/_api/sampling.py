@@ -68,9 +68,7 @@ def sample(
     warmup, seed = whole_number("warmup", warmup, 0), whole_number("seed", seed, 0)
     check_type("predictive", predictive, bool, "True or False")
     study = Study(problem, data, settings.noise, priors or _PRIORS)
-    check_memory(study, chains * draws)
-    if predictive:
-        _check_predictive_memory(study, chains * draws)
+    check_memory(study, chains * draws, chains=chains, warmup=warmup, predictive=predictive)
     model = _model(study, settings)
     found = run_chains(
         model, chains=chains, warmup=warmup, draws=draws, seed=seed, progress=progress, meanwhile=arviz_compat.arviz
@@ -108,23 +106,6 @@ def to_arviz(mcmc: MCMC) -> Posterior:
     sites = {name: np.array(value) for name, value in mcmc.get_samples(group_by_chain=True).items()}
     reports = mcmc.get_extra_fields(group_by_chain=True)["acceptance"]
     return _conclude(model, Chains(sites, {name: np.array(value) for name, value in reports.items()}))
-
-
-def _check_predictive_memory(study: Study, count: int) -> None:
-    """Counts each draw's new recordings and prior as that many more plain draws."""
-    problem, recordings, noise = study.problem, study.recordings, len(study.noise.channel_of) ** 2
-    times = int(recordings.horizons.max()) + 1
-    plain = len(recordings.horizons) * times * (len(problem.states) + len(problem.inputs)) + noise
-    plain += len(recordings.owner)
-    added = len(recordings.owner) * times * len(recordings.channels) + noise
-    try:
-        check_memory(study, count + count * added // plain)
-    except InputError:
-        raise InputError(
-            f"predictive=True keeps new recordings for each of {count:,} draws, which take "
-            f"{count * added * np.dtype(float).itemsize / 1e9:,.1f} GB of memory more, and that can't be had. "
-            "Ask for fewer draws, or leave predictive out."
-        ) from None
 
 
 def _model(study: Study, settings: Settings) -> PreparedModel:

@@ -18,7 +18,7 @@ def fit_findings(fit: Fit, uncertainty: Uncertainty, settings: Settings, *, bias
     """Everything that can be told from an optimum. A `biased` method would fail the tests of misfit by itself."""
     findings = list(unfinished_search(fit))
     if fit.solved:
-        findings += [*identifiability(fit, uncertainty, settings.fix), *([] if biased else misfit(fit))]
+        findings += [*identifiability(fit, uncertainty, settings.fix), *([] if biased else misfit(fit, uncertainty))]
         findings += [] if biased else other_optima(fit)
     return findings
 

@@ -11,7 +11,7 @@ from .._results.report import Finding
 from .._types import Bool
 
 _MOST_R_HAT = 1.02  # 1.01 is the aim, but chance alone passes it too often to warn of.
-_LEAST_EFFECTIVE = 200
+_LEAST_EFFECTIVE, _AIMED_EFFECTIVE = 200, 600
 _LEAST_DRAWS = 8  # in a chain, for either to be computed
 _MOST_FAILURES = 0.05
 _MOST_NAMED = 5  # tasks in a message
@@ -64,6 +64,22 @@ def unfinished_search(fit: Fit) -> Iterator[Finding]:
         )
 
 
+def _unmixed(names: Sequence[str], shape: tuple[int, ...], r_hat: np.ndarray, effective: np.ndarray) -> tuple[str, str]:
+    """A message with only the figures that are at fault, and advice."""
+    if np.isnan(r_hat + effective).any():
+        why = "they are too short to be checked" if shape[1] < _LEAST_DRAWS else "a chain never moved"
+        return f"The chains haven't mixed for {quoted(names)}: {why}.", "Run sample with more draws and a warmup."
+    reasons = [f"R-hat is up to {r_hat.max():.3f}, above {_MOST_R_HAT}"] * int(r_hat.max() > _MOST_R_HAT)
+    if effective.min() < _LEAST_EFFECTIVE:
+        reasons.append(f"the effective sample size is down to {int(effective.min())}, below {_LEAST_EFFECTIVE}")
+    wanted = shape[1] * max(_AIMED_EFFECTIVE / effective.min(), 2)
+    return (
+        f"The chains haven't mixed for {quoted(names)}: {' and '.join(reasons)}.",
+        f"Deal with any other finding first. Then run sample with chains={shape[0]} and draws={int(float(f'{wanted:.1g}'))} "
+        "or more, and a warmup of half as many.",
+    )
+
+
 def unmixed_chains(names: list[str], draws: np.ndarray, failed_solves: float) -> Iterator[Finding]:
     """R-hat and the effective sample size of `draws` (chain, draw, names), and the share of failed solves."""
     if names:
@@ -71,13 +87,7 @@ def unmixed_chains(names: list[str], draws: np.ndarray, failed_solves: float) ->
         bad = ~((r_hat <= _MOST_R_HAT) & (effective >= _LEAST_EFFECTIVE))
         if bad.any():
             concerned = tuple(dict.fromkeys(name for name, flag in zip(names, bad, strict=True) if flag))
-            yield Finding(
-                "convergence",
-                concerned,
-                f"The chains haven't mixed for {quoted(concerned)}: R-hat is up to {r_hat[bad].max():.3f} and the "
-                f"effective sample size down to {effective[bad].min():.0f}.",
-                "Run sample with more draws and a longer warmup, and deal with any other finding first.",
-            )
+            yield Finding("convergence", concerned, *_unmixed(concerned, draws.shape[:2], r_hat[bad], effective[bad]))
     if failed_solves > _MOST_FAILURES:
         concerned = tuple(dict.fromkeys(names))
         yield Finding(

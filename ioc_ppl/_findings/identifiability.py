@@ -99,13 +99,16 @@ def _unsafe_fix(fit: Fit, uncertainty: Uncertainty, fix: dict[str, float] | None
     sureness = shares / (np.linalg.norm(uncertainty.root[: len(shares)], axis=1) + TINY)
     for name, value in (fix or {}).items():
         if np.sign(value) * sureness[weights.index(name)] < min(quantile(_SIGN_LEVEL, uncertainty.dof), _SURE):
-            best = weights[np.argmax(np.abs(sureness))]
-            instead = f"Fix {best!r} instead, or leave" if best != name and np.abs(sureness).max() > _SURE else "Leave"
+            # A weight that may be negative can set the scale only with its own sign.
+            best = int(np.argmax(np.abs(sureness)))
+            advice = f"Use fix={{{weights[best]!r}: {np.sign(shares[best]):.0f}}}, which the data do determine."
+            if weights[best] == name or abs(sureness[best]) < _SURE:
+                advice = "No weight is sure enough to set the scale, so record more trials or other tasks."
             yield Finding(
                 "identifiability",
                 (name,),
                 f"fix holds {name!r} at {value:g}, but that weight may be zero"
                 f"{' or of the other sign' if name in fit.study.problem.signed else ''}, "
                 "so the other weights' ratios to it are unbounded.",
-                f"{instead} fix out.",
+                advice,
             )

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from .._errors import quoted
 from .._mpec.fit import Fit
+from .._mpec.uncertainty import Uncertainty
 from .._results.report import Finding
 
 
@@ -11,7 +12,7 @@ def _listed(effects: dict[str, float], form: str) -> str:
     return ", ".join(f"{name!r} ({form.format(value)})" for name, value in effects.items())
 
 
-def misfit(fit: Fit) -> Iterator[Finding]:
+def misfit(fit: Fit, uncertainty: Uncertainty) -> Iterator[Finding]:
     """What the tests of the residuals find, in words."""
     study, tests = fit.study, fit.tests
     weights, noise = study.problem.weights, study.noise

@@ -10,14 +10,13 @@ _PER_CHAIN = 300  # floats' worth of a chain's seed and its place in the threads
 _PER_SWEEP = 0.25  # floats' worth of the chains' lists of batches
 
 
-def check_memory(study: Study, count: int, *, chains: int = 1, warmup: int = 0) -> None:
+def check_memory(study: Study, count: int, *, chains: int = 1, warmup: int = 0, predictive: bool = False) -> None:
     """Raise `InputError` if `count` draws over all chains can't fit, or that many chains or sweeps of warm-up."""
     problem, recordings = study.problem, study.recordings
     plans = len(recordings.horizons) * (int(recordings.horizons.max()) + 1) * plan_values(problem)
     others = len(study.noise.channel_of) ** 2 + len(recordings.owner) + 2 * len(problem.weights) + _SCALARS
-    each = _COPIES * (plans + others)
+    each = _COPIES * (plans + others) + predictive * (recordings.values.size + others)
+    fewer = "leave out predictive=True" if predictive else "use fit_tls, which keeps none"
     require_memory(chains, "chains", _PER_CHAIN + each, "Ask for fewer: four are usual.")
     require_memory(warmup, "sweeps of warmup", _PER_SWEEP, "Ask for fewer: a few hundred are usual.")
-    require_memory(
-        count, "draws", each, "Ask for at most {most} draws over all chains, or use fit_tls, which keeps none."
-    )
+    require_memory(count, "draws", each, f"Ask for at most {{most}} draws over all chains, or {fewer}.")

@@ -4,7 +4,7 @@ import numpy as np
 
 from .._model.study import Unknowns
 from .._model.weights import Calibration, normalized
-from .._types import Array, Float
+from .._types import Float
 from .essential import curvatures
 from .fit import Fit
 from .objective import Goal

@@ -14,6 +14,7 @@ from .tangent import NO_INFORMATION, ROUNDING, damp, take_step
 UNBOUNDED = 30.0
 """The width, in prior sds, of a direction that the data leave open."""
 
+JACKKNIFE = "the jackknife"
 FROM_DRAWS = "the posterior's draws; the estimate is that chain's mean, not a mode"
 
 _LEAST_FOR_JACKKNIFE = 3
@@ -146,7 +147,7 @@ def by_jackknife(fit: Fit, curvature: Curvature) -> Uncertainty:
     variances, axes = np.linalg.eigh((count - 1) / count * shifts.T @ shifts + curvature.prior)
     few = count < _ENOUGH_FOR_JACKKNIFE
     root = curvature.root @ axes * np.sqrt(np.maximum(variances, 1.0 if few else _LEAST_VARIANCE))
-    method = "the jackknife, but no narrower than the noise model" if few else "the jackknife"
+    method = f"{JACKKNIFE}, but no narrower than the noise model" if few else JACKKNIFE
     return _steadied(fit, root, count - 1.0, method, curvature)
 
 

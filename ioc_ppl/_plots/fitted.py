@@ -16,15 +16,17 @@ from .._model.options import Priors
 from .._model.study import Study
 from .._mpec.fit import SHARED
 from .._mpec.restarts import revisit
-from .._results.draws import Draws, read_result, settings_of
+from .._results.draws import Draws, fitted_part, read_result, settings_of
 from .._results.estimate import Estimate, details_of
-from .._runtime import compiled
+from .._results.report import raise_warnings
+from .._runtime import compiled, require_memory
 from .._types import Array, Scalar
 from .canvas import TAILS
 from .redraw import redraw
 
 _FEWEST_DRAWS, _MOST_DRAWS = 100, 1000  # of a posterior, for its band
 _MOST_VALUES = 2e7  # in those draws, which bounds the memory
+_BAND_COPIES = 4  # of the draws' signals, while their quantiles are taken
 _SAME_FIT = 1.0  # in log likelihood
 _ON_CONSTANT_LIMIT = 1e-13  # for a limit that doesn't move
 _ON_LIMIT = 1e-6  # as a share of how far the limit moves with the variables
@@ -58,7 +60,10 @@ def read(problem: Problem, data: Data, result: object, *, band: bool) -> Fitted:
     """Check the arguments of a plot. Without `band`, the forward problem isn't solved for draws."""
     check_problem(problem)
     known = read_result(result, problem)
-    study = Study(problem, data, settings_of(known).noise, Priors())
+    study = fitted_part(known, Study(problem, data, settings_of(known).noise, Priors()))
+    if band:
+        each = _BAND_COPIES * _FEWEST_DRAWS * len(signal_names(problem))
+        require_memory(study.recordings.live.size, "steps over all tasks", each, "Plot fewer tasks.")
     with warnings.catch_warnings():
         # A fit that failed leaves NaN, which is drawn as nothing.
         warnings.simplefilter("ignore", RuntimeWarning)
@@ -72,6 +77,7 @@ def read(problem: Problem, data: Data, result: object, *, band: bool) -> Fitted:
 
 def _from_posterior(study: Study, draws: Draws) -> tuple[np.ndarray, ...]:
     draws.check_data(study)
+    raise_warnings(draws.foreign(study))
     problem = study.problem
     states, inputs, values = draws["states"], draws["inputs"], {name: draws[name] for name in problem.parameters}
     most = np.clip(
@@ -91,9 +97,10 @@ def _from_estimate(study: Study, estimate: Estimate, band: bool) -> tuple[np.nda
     centre, limited = _observe(study, solved[:, :, m:], solved[:, :, :m], estimate.parameters)
     centre = np.where(exact.response.behaviour.converged[:, None, None], centre, np.nan)
 
-    shapes = [(*path.inputs.shape, path.states.shape[1]) for path in estimate.trajectories]
+    paths = [path for path in estimate.trajectories if not np.isnan(path.states).all()]
+    shapes = [(*path.inputs.shape, path.states.shape[1]) for path in paths]
     if shapes == [(horizon, m, len(problem.states)) for horizon in study.recordings.horizons]:
-        states, inputs = zip(*((path.states, path.inputs) for path in estimate.trajectories), strict=True)
+        states, inputs = zip(*((path.states, path.inputs) for path in paths), strict=True)
         own = _observe(study, states, inputs, estimate.parameters)
         # Its own trajectories have MAP's tilt, but those of other tasks with the same lengths fit worse.
         stored, afresh = (exact.log_likelihood(curves, exact.point.whitener) for curves in (own[0], centre))

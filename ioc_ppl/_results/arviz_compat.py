@@ -16,6 +16,9 @@ if TYPE_CHECKING:
 SETTINGS = "ioc_ppl_settings"
 """The attribute of the posterior group that remembers `fix`, `noise` and `slack`."""
 
+SOURCE = "ioc_ppl_source"
+"""The attribute that holds a digest of the sampled tasks, and the positions of those that were left out."""
+
 MODEL_VARIABLES = frozenset({"theta", "slack", "noise_cov", "noise_correlation", "inputs", "states", "multipliers"})
 """What the posterior group may hold besides the problem's parameters."""
 

@@ -1,5 +1,7 @@
 """Reading a result: an `Estimate`, a posterior in either of ArviZ's containers, or a chain's own draws."""
 
+import hashlib
+import json
 from collections.abc import Container, Mapping
 
 import numpy as np
@@ -15,6 +17,24 @@ from .._model.weights import normalized
 from .._types import Float
 from . import arviz_compat
 from .estimate import Estimate, details_of
+from .report import Finding
+
+
+def source_of(study: Study) -> str:
+    """What a posterior keeps to know its data again."""
+    recordings, digest = study.recordings, hashlib.sha256()
+    rows = np.arange(recordings.live.shape[1]) <= recordings.horizons[:, None]
+    context = [recordings.context[name][rows] for name in sorted(recordings.context)]
+    for array in (
+        recordings.channels,
+        recordings.owner,
+        recordings.values[rows[recordings.owner]],
+        recordings.x0,
+        *context,
+    ):
+        # NaN has many bit patterns, and zero has two.
+        digest.update((np.nan_to_num(array, nan=np.inf) + 0.0).astype("<f8").tobytes())
+    return json.dumps({"digest": digest.hexdigest(), "left_out": [task.position for task in study.left_out]})
 
 
 class Sampled:
@@ -108,12 +128,41 @@ class Draws(Sampled):
         self.check_data(study)
         return super().mean(study)
 
-    def has_noise_of(self, study: Study) -> bool:
-        """Whether it was sampled from the study's recordings, as far as it shows them, and with its noise model."""
-        if self.settings.noise != study.noise.options or list(self.table["channel"].values) != study.noise.labels:
-            return False
+    def sampled_part(self, study: Study) -> Study:
+        """The study without the tasks that `sample` had to leave out of these very data, if there were any."""
+        left_out = json.loads(self.table.attrs.get(arviz_compat.SOURCE, "{}")).get("left_out")
+        part = study.without(left_out) if left_out and max(left_out) < len(study.recordings.labels) else None
+        return part if part is not None and self.is_of(part) else study
+
+    def is_of(self, study: Study) -> bool:
+        """Whether it was sampled from the study's tasks. One from the first release knows only the recordings."""
+        if (source := self.table.attrs.get(arviz_compat.SOURCE)) is not None:
+            return json.loads(source)["digest"] == json.loads(source_of(study))["digest"]
         ours = study.recordings.values[:, : study.recordings.horizons.max() + 1]
         return self._observed is None or np.array_equal(self._observed["recordings"], ours, equal_nan=True)
+
+    def has_noise_of(self, study: Study) -> bool:
+        """Whether it was sampled from the study's tasks, with its noise model."""
+        same_model = self.settings.noise == study.noise.options
+        return same_model and list(self.table["channel"].values) == study.noise.labels and self.is_of(study)
+
+    def foreign(self, study: Study) -> list[Finding]:
+        """A finding, if it was sampled from other tasks than the study's."""
+        message = (
+            "The posterior was sampled from other data: the recordings, x0 or the context differ from these. "
+            "Its intervals and its noise level say nothing about them."
+        )
+        advice = "Pass the data that were sampled, or run sample on these."
+        return [] if self.is_of(study) else [Finding("misfit", self.weights, message, advice)]
+
+
+def fitted_part(result: Estimate | Draws, study: Study) -> Study:
+    """The study without the tasks that the result had to leave out."""
+    if isinstance(result, Draws):
+        return result.sampled_part(study)
+    same = [len(path.inputs) for path in result.trajectories] == study.recordings.horizons.tolist()
+    left_out = [index for index, path in enumerate(result.trajectories) if np.isnan(path.states).all()]
+    return (study.without(left_out) if same and left_out else None) or study
 
 
 def _check_match(problem: Problem, weights: tuple[str, ...], held: Container[str], argument: str) -> None:

@@ -5,7 +5,7 @@ import numpy as np
 from .._mcmc.driver import Chains
 from .._mcmc.prepared import PreparedModel
 from . import arviz_compat
-from .draws import Sampled
+from .draws import Sampled, source_of
 from .per_draw import log_likelihoods, new_recordings, prior_sites
 from .rounding import level, solver_errors
 
@@ -81,7 +81,11 @@ def to_posterior(model: PreparedModel, chains: Chains, predictive_seed: int | No
         sampled=groups | predicted,
         observed={"recordings": (_RECORDING_DIMS, recorded)},
         coords={name: list(labels) for name, labels in coords.items()},
-        attrs={"inference_library": "ioc_ppl", arviz_compat.SETTINGS: model.settings.to_json()},
+        attrs={
+            "inference_library": "ioc_ppl",
+            arviz_compat.SETTINGS: model.settings.to_json(),
+            arviz_compat.SOURCE: source_of(model.study),
+        },
     )
 
 

@@ -6,6 +6,7 @@ from typing import Any, TypeAlias, TypedDict
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._control.labels import by_name, labelled
 from .._control.problem import Problem, signal_names
 from .._errors import InputError, check_names, check_type, positive_number, quoted, real_array
 from .._types import Float
@@ -124,7 +125,9 @@ def _context(context: Mapping[str, ArrayLike] | None, shapes: Mapping[str, tuple
 def _start(argument: str, x0: object, problem: Problem) -> Float[np.ndarray, " n"] | None:
     if x0 is None:
         return None
-    start = np.atleast_1d(real_array(argument, x0, missing=True))
+    start = np.atleast_1d(
+        by_name(argument, labelled(argument, x0, missing=True), problem.states, "states", missing=True)
+    )
     if start.shape != (len(problem.states),):
         raise InputError(
             f"{argument} must have one value for each state ({quoted(problem.states)}), but has shape {start.shape}."
