@@ -109,7 +109,6 @@ def test_the_unchanged_call_is_good():
         ({"theta": "heavy"}, "real numbers"),
         ({"x0": [[0, 0]]}, "each of the 2 states"),
         ({"x0": [0, None]}, "x0 holds NaN"),
-        ({"x0": [0, 2.5]}, "breaks constraint 0"),
         ({"horizon": 0}, "horizon must be a whole number"),
         ({"horizon": 2.5}, "horizon must be a whole number"),
         ({"context": {"gaol": 1}}, "Did you mean 'goal'"),

@@ -22,6 +22,7 @@ def assert_same(ours, theirs):
     assert ours.cost == pytest.approx(theirs.cost, rel=1e-8)
 
 
+@pytest.mark.filterwarnings("ignore:The solve failed. The problem is infeasible")
 @pytest.mark.parametrize("name", FAMILIES)
 def test_random_problems(name):
     model, draw_from = FAMILIES[name]
@@ -75,6 +76,7 @@ def test_a_weight_may_be_zero(zero):
 def test_an_unreachable_goal_is_not_converged():
     draw = OBSTACLE.draw(np.random.default_rng(0))
     draw.constants[3] = 20.0  # At full speed the unicycle covers 8.
-    found = solve(OBSTACLE.model, draw)
+    with pytest.warns(ioc.ConvergenceWarning, match="infeasible"):
+        found = solve(OBSTACLE.model, draw)
     assert not found.converged
     assert np.isfinite(found.states).all()

@@ -8,6 +8,7 @@ from scipy.optimize import minimize
 
 import ioc_ppl as ioc
 from ioc_ppl._control import fusion
+from ioc_ppl._control.functions import UserFunction
 from ioc_ppl._runtime import compiled
 
 HORIZON, THETA, X0 = 6, np.array([1.0, 0.3]), np.array([1.0, -0.5])
@@ -55,15 +56,10 @@ def test_a_kernel_may_ignore_an_argument():
     np.testing.assert_array_equal(double(ioc.systems.reach().problem, np.ones(3), np.ones(3)), [2, 2, 2])
 
 
-def test_new_values_and_nearby_horizons_trace_nothing():
-    calls = []
-
-    def dynamics(x, u, gain):
-        calls.append(None)
-        return x + gain * u
-
-    problem = ioc.Problem(states=["x"], inputs=["u"], dynamics=dynamics, features=features, context={"gain": 1.0})
+def test_new_values_and_nearby_horizons_trace_nothing(monkeypatch):
+    problem = ioc.Problem(
+        states=["x"], inputs=["u"], dynamics=lambda x, u, gain: x + gain * u, features=features, context={"gain": 1.0}
+    )
     ioc.solve(problem, THETA, [1.0], 10)
-    before = len(calls)
+    monkeypatch.setattr(UserFunction, "at", lambda *_: pytest.fail("The solver was traced again."))
     assert ioc.solve(problem, {"feature_1": 1, "feature_0": 2}, 3, 7, context={"gain": 2, "dt": 3}).converged
-    assert len(calls) == before

@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable
 from functools import partial
-from typing import TypeAlias
+from typing import TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +11,11 @@ from jax import lax
 
 from .._errors import InputError, Numbers, check_names, whole_number
 from .._types import Array, Bool, Float, Int, Scalar
-from .functions import ODE_ATTRIBUTE, Function, further_arguments, requested
+from .functions import INTEGRATION_ATTRIBUTE, Function, Integration, further_arguments, requested
 from .linalg import inverse, matmul, matvec
+from .roots import lift_roots
+
+Tree = TypeVar("Tree")
 
 Held: TypeAlias = tuple[Float[Array, " m"], dict[str, Scalar]]
 """What is constant during a step: u, and the further arguments of the ode."""
@@ -40,11 +43,22 @@ def _rk4(rate: Rate, x: Array, held: Held, dt: Array) -> Array:
 
 
 def _backward_euler(rate: Rate, x: Array, held: Held, dt: Array) -> Array:
-    return _implicit_step(rate, x, held, dt)[0]
+    # The rule for the derivative is traced later, so it gets the ode as a program: one whose norms are lifted
+    # before they are differentiated, and whose traced constants, from a function around this one, are arguments.
+    program = lift_roots(jax.make_jaxpr(rate)(x, held), 2)
+    constants = [None if isinstance(value, jax.core.Tracer) else value for value in program.consts]
+    enclosed = [value for value in program.consts if isinstance(value, jax.core.Tracer)]
+
+    def replay(x: Array, arguments: tuple[Held, list[Array]]) -> Array:
+        traced = iter(arguments[1])
+        filled = [next(traced) if value is None else value for value in constants]
+        return jax.core.eval_jaxpr(program.jaxpr, filled, x, *jax.tree.leaves(arguments[0]))[0]
+
+    return _implicit_step(replay, x, (held, enclosed), dt)[0]
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _implicit_step(rate: Rate, x: Array, held: Held, dt: Array) -> tuple[Array, Array]:
+def _implicit_step(rate: Callable[[Array, Tree], Array], x: Array, held: Tree, dt: Array) -> tuple[Array, Array]:
     """The root y of y = x + dt·rate(y), or NaN if Newton's method finds none; and its derivative in x."""
 
     def newton(carry: _NewtonState) -> _NewtonState:
@@ -63,7 +77,7 @@ def _implicit_step(rate: Rate, x: Array, held: Held, dt: Array) -> tuple[Array, 
 
 @_implicit_step.defjvp
 def _implicit_step_jvp(
-    rate: Rate, primals: tuple[Array, Held, Array], tangents: tuple[Array, Held, Array]
+    rate: Callable[[Array, Tree], Array], primals: tuple[Array, Tree, Array], tangents: tuple[Array, Tree, Array]
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     """The implicit function theorem for the root, and d(A⁻¹) = −A⁻¹ dA A⁻¹ for its derivative."""
     y, inverse_jacobian = _implicit_step(rate, *primals)
@@ -83,7 +97,8 @@ def discretize(ode: Function, *, method: str = "rk4", substeps: int = 1) -> Call
 
     Args:
         ode: may name further arguments, as any of a problem's functions may.
-        method: "euler", "rk4" or "backward_euler".
+        method: "euler", "rk4" or "backward_euler". The first two are explicit, and blow up if the ode is stiff:
+            if it has a mode much faster than a substep. `solve` and the fits then say so.
         substeps: how many steps of the method make up one dt.
 
     Returns:
@@ -117,5 +132,5 @@ def discretize(ode: Function, *, method: str = "rk4", substeps: int = 1) -> Call
         if argument.name != "dt"
     ]
     step.__signature__ = inspect.Signature(leading + further)  # type: ignore[attr-defined]
-    setattr(step, ODE_ATTRIBUTE, ode)
+    setattr(step, INTEGRATION_ATTRIBUTE, Integration(ode, method, substeps))
     return step

@@ -1,29 +1,23 @@
 """`solve`: the forward problem as users call it."""
 
 from collections.abc import Mapping
-from typing import TypeAlias
 
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._errors import InputError, Numbers
+from .._errors import ConvergenceWarning, InputError, Numbers
 from .._runtime import compiled, tracing
 from .._types import Array, Bool, Float
+from .._warnings import warn
 from .arguments import as_array, make_task, pad_rows
-from .diagnose import blame_domain, blame_input
-from .linalg import choose
-from .packing import Layout, pack, unpack
+from .attempt import Guess, attempt, start_from, start_variables
+from .cause import Cause
+from .diagnose import why_stiff, why_unsolved
 from .problem import Problem, functions_of
 from .sensitivity import differentiable
-from .solver import Start, cold_start, minimize
-from .stages import Point, Task, evaluate, limit_count, rollout
+from .solver import minimize
+from .stages import Point, Task, evaluate
 from .trajectory import Trajectory, trim
-
-Guess: TypeAlias = tuple[Float[Array, "R m"], Float[Array, "R n"] | None, Float[Array, "R constraints"] | None] | None
-"""Padded inputs, with states and multipliers if the guess was a whole trajectory."""
-
-_OVERFLOW = 1e15  # Beside a state this large, a double keeps no digit of an ordinary one.
 
 
 def solve(
@@ -38,7 +32,8 @@ def solve(
 ) -> Trajectory:
     """Find a local minimum of the cost: the paper's forward problem, eq:optimizationproblem.
 
-    It works under `jit`, `vmap` and `grad`.
+    A constraint that no input can affect at step 0 doesn't bind there, so x0 may lie past a limit on the states.
+    It works under `jit`, `vmap` and `grad`. Values can't be checked there, so it neither raises for them nor warns.
 
     Args:
         theta: the weights, as a sequence or a dict by name.
@@ -52,8 +47,10 @@ def solve(
         The trajectory. If the problem is infeasible or the solver fails, `converged` is false.
 
     Raises:
-        InputError: an argument is malformed, the solver failed on a function's NaN, or x0 breaks a
-            constraint. Under a JAX transformation values can't be checked, and `converged` is false.
+        InputError: an argument is malformed, or the solver failed on a function's NaN or infinite slope.
+
+    Warns:
+        ConvergenceWarning: why the solve failed, or that it converged on an integrator that blows up.
     """
     task = make_task(problem, theta, x0, horizon, context, parameters)
     horizon = int(task.horizon)
@@ -61,17 +58,27 @@ def solve(
     if tracing():
         point, cost, converged = _solve_differentiably(problem, task, padded)
         return trim(problem, point, horizon, cost, converged)
-    # One array goes in and one comes back, since each costs more to pass than a step of the solver.
-    vector, layout = pack((task, padded), np)
-    packed = np.array(_solve_packed(problem, vector, layout=layout))
-    width = len(problem.states) + len(problem.inputs)
-    cost, converged = packed[0, -1], packed[1, -1] > 0
-    if not converged:
-        start = np.asarray(_start_variables(problem, task, padded))
-        blame_input(problem, task, start)
-        blame_domain(problem, task, start, packed[:, :width])
-    point = Point(variables=packed[:, :width], costates=packed[:, :0], multipliers=packed[:, width:-1])
-    return trim(problem, point, horizon, cost, converged)
+    trajectory, cause = solve_task(problem, task, padded)
+    if cause is not None:
+        lead = "The solve converged, but can't be trusted." if trajectory.converged else "The solve failed."
+        warn(f"{lead} {cause}", ConvergenceWarning)
+    return trajectory
+
+
+def solve_task(problem: Problem, task: Task, guess: Guess = None) -> tuple[Trajectory, Cause | None]:
+    """The trajectory, and why it failed or can't be trusted. One that failed always has a cause.
+
+    Raises:
+        InputError: the solver failed on a function's NaN or infinite slope.
+    """
+    point, cost, converged, may_be_stiff = attempt(problem, task, guess)
+    if converged:
+        cause = why_stiff(problem, task, point.variables) if may_be_stiff else None
+    else:
+        cause = why_unsolved(problem, task, start_variables(problem, task, guess), point.variables)
+        if cause.kind == "undefined":
+            raise InputError(str(cause))
+    return trim(problem, point, int(task.horizon), cost, converged), cause
 
 
 def pad_guess(problem: Problem, guess: object, horizon: int, rows: int) -> Guess:
@@ -92,37 +99,6 @@ def pad_guess(problem: Problem, guess: object, horizon: int, rows: int) -> Guess
         padded("guess.states", guess.states, horizon + 1, len(problem.states)),
         padded("guess.multipliers", guess.multipliers, horizon, functions_of(problem).constraints.size),
     )
-
-
-def start_from(problem: Problem, task: Task, guess: Guess) -> Start:
-    """The solver's start: at the guess, or else at rest in x0."""
-    still = jnp.concatenate([task.x0, jnp.zeros(len(problem.inputs))])
-    resting = choose(jnp.arange(len(task.tilt)) <= task.horizon, still[None], 0.0)
-    if guess is None:
-        return cold_start(problem, resting, guessed=False)
-    inputs, states, multipliers = guess
-    if states is None or multipliers is None:
-        rolled = rollout(problem, task, jnp.asarray(inputs))
-        # An unstable system may overflow without feedback; the solver needs no consistent states.
-        fallback = jnp.hstack([resting[:, : len(task.x0)], inputs])
-        return cold_start(problem, jnp.where((jnp.abs(rolled) < _OVERFLOW).all(), rolled, fallback), guessed=True)
-    start = cold_start(problem, jnp.hstack([states, inputs]), guessed=True)
-    multipliers = jnp.pad(multipliers, ((0, 0), (0, limit_count(problem) - multipliers.shape[1])))
-    return start._replace(point=start.point._replace(multipliers=multipliers), settle=(multipliers > 0).any())
-
-
-@compiled
-def _start_variables(problem: Problem, task: Task, guess: Guess) -> Float[Array, "R n+m"]:
-    return start_from(problem, task, guess).point.variables
-
-
-@compiled
-def _solve_packed(problem: Problem, vector: Float[Array, " size"], *, layout: Layout) -> Float[Array, "R n+m+limits+1"]:
-    """The variables, the multipliers, and a last column that begins with the cost and `converged`."""
-    task, guess = unpack(vector, layout)
-    solution = minimize(problem, task, start_from(problem, task, guess))
-    summary = jnp.where(jnp.arange(len(task.tilt)) == 0, solution.cost, solution.converged)
-    return jnp.hstack([solution.point.variables, solution.point.multipliers, summary[:, None]])
 
 
 @compiled

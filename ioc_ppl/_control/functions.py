@@ -1,15 +1,18 @@
-"""Calling a user's function with the extra arguments that it names, and flattening what it returns."""
+"""A user's function, traced once: called with the extra arguments that it names, and flattened."""
 
 import inspect
 from collections.abc import Callable, Mapping
-from typing import TypeAlias, cast
+from functools import cached_property
+from typing import NamedTuple, TypeAlias, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Jaxpr, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from .._errors import InputError, quoted
 from .._types import Array, Float, Scalar
+from .programs import Contents, contents, refilled, settled
+from .roots import has_lifted_root, lift_roots
 
 Function: TypeAlias = Callable[..., object]
 """A user's function of (x, u) or of x, and of any further arguments that it names."""
@@ -17,8 +20,10 @@ Function: TypeAlias = Callable[..., object]
 Known: TypeAlias = Mapping[str, Scalar]
 """What a function may ask for by name: `k`, `dt`, the context and the parameters."""
 
-ODE_ATTRIBUTE = "_ioc_ppl_ode"
-"""The attribute under which a function from `discretize` carries the user's differential equation."""
+INTEGRATION_ATTRIBUTE = "_ioc_ppl_integration"
+"""The attribute under which a function from `discretize` carries its `Integration`."""
+
+Value = TypeVar("Value")
 
 _Shapes: TypeAlias = Mapping[str, jax.ShapeDtypeStruct]
 _Kind = inspect.Parameter
@@ -28,6 +33,14 @@ _UNTRACEABLE = (
     jax.errors.TracerIntegerConversionError,
     jax.errors.NonConcreteBooleanIndexError,
 )
+
+
+class Integration(NamedTuple):
+    """The arguments of `discretize`."""
+
+    ode: Function
+    method: str
+    substeps: int
 
 
 def further_arguments(role: str, function: object, leading: int) -> list[inspect.Parameter]:
@@ -50,7 +63,7 @@ def further_arguments(role: str, function: object, leading: int) -> list[inspect
     ]
 
 
-def requested(arguments: list[inspect.Parameter], known: Known) -> dict[str, Scalar]:
+def requested(arguments: list[inspect.Parameter], known: Mapping[str, Value]) -> dict[str, Value]:
     """The part of `known` that a function with these further arguments asks for."""
     if any(argument.kind is _Kind.VAR_KEYWORD for argument in arguments):
         return dict(known)
@@ -68,8 +81,11 @@ def _flatten(value: object) -> Float[Array, " size"]:
 class UserFunction:
     """One of a problem's functions, as a map to a flat vector. An absent one has width zero.
 
+    The Python function runs once, to be traced. Every later call replays that program, so that all the code that
+    is ever compiled for a problem sees the same values of the globals, closures and arrays that the function read.
+
     Attributes:
-        ode: the differential equation, if the function is from `discretize`.
+        integration, ode: the arguments of `discretize` and its differential equation, if the function is from there.
         size: the length of the vector.
         names: the keys in the order written, if the function returns a dict of scalars.
     """
@@ -77,13 +93,16 @@ class UserFunction:
     def __init__(self, role: str, function: Function | None, point: tuple[jax.ShapeDtypeStruct, ...], known: _Shapes):
         self.role = role
         self.function = function
+        self.integration: Integration | None = None
         self.ode: UserFunction | None = None
         self.size = 0
         self.names: tuple[str, ...] | None = None
+        self._point = [part.shape for part in point]
+        self._pickled: Contents | None = None
         if function is None:
             return
-        self._arguments = further_arguments(role, function, len(point))
-        for argument in self._arguments:
+        arguments = further_arguments(role, function, len(point))
+        for argument in arguments:
             needed = argument.default is _Kind.empty and argument.kind is not _Kind.VAR_KEYWORD
             if needed and argument.name not in known:
                 no_input = f" {role} takes no input u." if len(point) == 1 else ""
@@ -91,38 +110,92 @@ class UserFunction:
                     f"{role} asks for the argument {argument.name!r}, but the names on offer are: "
                     f"{quoted(known)}.{no_input} Declare it in context or in parameters."
                 )
-        self._inspect(function, point, known)
+        self._known = {name: (known[name].shape, known[name].dtype) for name in sorted(requested(arguments, known))}
+        self.program, self.names = self._trace()
+        self.size = self.program.out_avals[0].shape[0]
+        # A decorator copies the attributes of what it wraps, but may compute something else.
+        if not hasattr(function, "__wrapped__"):
+            self.integration = getattr(function, INTEGRATION_ATTRIBUTE, None)
         # `discretize` may call the ode inside a loop, where its indices can't be checked, so it is checked alone too.
-        if ode := getattr(function, ODE_ATTRIBUTE, None):
-            self.ode = UserFunction(role, ode, point, known)
+        if self.integration is not None:
+            self.ode = UserFunction(role, self.integration.ode, point, known)
 
     def __call__(self, known: Known, *point: Array) -> Array:
-        if self.function is None:
-            return jnp.zeros(0)
-        return _flatten(self.function(*point, **requested(self._arguments, known)))
+        """The function exactly as it was written."""
+        return jnp.zeros(0) if self.function is None else self._replay(self.program, known, point)
 
-    def _inspect(self, function: Function, point: tuple[jax.ShapeDtypeStruct, ...], known: _Shapes) -> None:
-        """Trace the function once, to learn its size and names, and to fail early and in words."""
+    def at(self, known: Known, *point: Array) -> Array:
+        """The same values, with derivatives that also hold where a norm is zero."""
+        return jnp.zeros(0) if self.function is None else self._replay(self.lifted, known, point)
 
-        def traced(point: tuple[Array, ...], known: Known) -> Array:
-            value = function(*point, **requested(self._arguments, known))
+    @cached_property
+    def program(self) -> ClosedJaxpr:
+        """The trace of the function. After unpickling it is traced again, and given the original's constants.
+
+        That waits for the first use, since the function may belong to an object that is still being unpickled.
+        """
+        assert self._pickled is not None
+        return self._retrace(self._pickled)
+
+    @cached_property
+    def lifted(self) -> ClosedJaxpr:
+        """The program that `at` replays."""
+        return lift_roots(self.program, len(self._point))
+
+    @cached_property
+    def has_norm(self) -> bool:
+        """Whether a derivative of `at` may be finite only thanks to `roots`."""
+        return self.function is not None and has_lifted_root(self.lifted)
+
+    def __getstate__(self) -> dict[str, object]:
+        state = {name: value for name, value in vars(self).items() if name not in ("program", "lifted", "has_norm")}
+        if self.function is not None and self._pickled is None:
+            state["_pickled"] = original = contents(self.program)
+            self._retrace(original)  # It is better to refuse here than in another process.
+        return state
+
+    def _replay(self, program: ClosedJaxpr, known: Known, point: tuple[Array, ...]) -> Array:
+        given = zip([*point, *(known[name] for name in self._known)], program.in_avals, strict=True)
+        arguments = [a if getattr(a, "dtype", "") == aval.dtype else jnp.asarray(a, aval.dtype) for a, aval in given]
+        return jax.core.eval_jaxpr(program.jaxpr, program.consts, *arguments)[0]
+
+    def _retrace(self, original: Contents) -> ClosedJaxpr:
+        program, names = self._trace()
+        if names != self.names or (restored := refilled(program, original)) is None:
+            raise InputError(
+                f"The Problem can't be restored from a pickle, since {self.role} no longer performs the operations "
+                "that it did when the Problem was made. Its code, a setting that it reads or the version of JAX "
+                "has changed. Undo that change, or make the Problem again."
+            )
+        return restored
+
+    def _trace(self) -> tuple[ClosedJaxpr, tuple[str, ...] | None]:
+        """The function's program and the names of its entries. It fails early and in words."""
+        names = None
+
+        def traced(point: list[Array], known: Known) -> Array:
+            nonlocal names
+            value = cast(Function, self.function)(*point, **known)
             if value is None:
                 raise InputError(f"{self.role} returns None. Is its return statement missing?")
             # The keys are read here, since JAX sorts them on the way out.
             if isinstance(value, Mapping) and all(_flatten(part).size == 1 for part in value.values()):
-                self.names = tuple(value)
+                names = tuple(value)
             elif self.role.endswith(("features", "outputs")):
                 self._refuse_arrays(value)
             return _flatten(value)
 
+        point = [jax.ShapeDtypeStruct(shape, jnp.float64) for shape in self._point]
+        known = {name: jax.ShapeDtypeStruct(*kind) for name, kind in self._known.items()}
         try:
-            program = jax.make_jaxpr(traced)(point, dict(known))
+            with jax.enable_x64(True):
+                program = settled(jax.make_jaxpr(traced)(point, known))
         except InputError as error:
             raise InputError(str(error)) from None
         except Exception as error:
             raise InputError(self._explain(error)) from None
-        self.size = program.out_avals[0].shape[0]
         self._refuse_overruns(program.jaxpr, len(point))
+        return program, names
 
     def _refuse_arrays(self, value: object) -> None:
         if isinstance(value, Mapping):

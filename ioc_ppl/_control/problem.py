@@ -1,6 +1,7 @@
 """The statement of an optimal control problem whose weights are unknown."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from copy import deepcopy
 from types import MappingProxyType
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -37,6 +38,11 @@ class Functions(NamedTuple):
     outputs: UserFunction
     terminal_weights: np.ndarray  # the position of each terminal feature's weight
 
+    @property
+    def has_norm(self) -> bool:
+        """Whether any of them has a norm that `roots` has made differentiable."""
+        return any(function.has_norm for function in self if isinstance(function, UserFunction))
+
 
 class Problem(Described, HasMemo):
     """Minimise Σ_{k<N} θ·features(x_k, u_k), plus the terminal terms at x_N, over u_0 … u_{N-1}.
@@ -44,6 +50,9 @@ class Problem(Described, HasMemo):
     The states follow x_{k+1} = dynamics(x_k, u_k), and constraints(x_k, u_k) ≤ 0 for k < N. Any function
     may name further arguments: `k`, `dt`, or a key of `context` or `parameters`. A problem can't be
     changed. Keep it and reuse it: compiled code is kept with it.
+
+    Each function is traced once, here, which settles the value of every global, attribute and array that it reads.
+    Changing those later has no effect on this problem or its copies. Put what should vary in `context`.
 
     This is the paper's eq:optimizationproblem, with terminal terms added.
 
@@ -152,6 +161,9 @@ class Problem(Described, HasMemo):
     def __getstate__(self) -> dict[str, object]:
         return {**self.__dict__, "_compiled": {}}
 
+    def __deepcopy__(self, memo: dict[int, object]) -> "Problem":
+        return self  # It can't be changed, so it is as good as a copy.
+
     def _describe(self) -> tuple[str, dict[str, str]]:
         limits = {
             "at each step": self._functions.constraints.size,
@@ -226,4 +238,4 @@ def _parameter_priors(
         if name in context or name in _RESERVED or name in ("k", "dt"):
             owner = "context" if name in context else "the model itself"
             raise InputError(f"The parameter name {name!r} is taken by {owner}. Rename it.")
-    return dict(parameters)
+    return deepcopy(dict(parameters))  # A prior may hold an array that its owner goes on to change.

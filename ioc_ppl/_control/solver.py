@@ -266,9 +266,6 @@ def _active_set_step(
     point = jax.tree.map(jnp.add, solution.point, step)
     reached = (expansion.values.limits + matvec(expansion.normals, step.variables)) / size
     dual_feasible = point.multipliers * size / solution.scales.cost > -_SIGN_TOLERANCE
-    # A limit on x0 alone can't be moved by any input, so its multiplier is arbitrary: drop it from the active set.
-    depends_on_inputs = (expansion.normals[0, :, point.costates.shape[1] :] != 0).any(1)
-    dual_feasible &= depends_on_inputs | (np.arange(len(size)) > 0)[:, None]
     active = barrier.equality | barrier.inequality & jnp.where(state.active, dual_feasible, reached > _SIGN_TOLERANCE)
     unchanged = jnp.all(active == state.active)
     complementary = jnp.all(~active | (jnp.abs(reached) < _SIGN_TOLERANCE))

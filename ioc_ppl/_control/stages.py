@@ -10,6 +10,7 @@ where defect_0 = x0 − x_0 and defect_k = dynamics(z_{k-1}) − x_k.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax
@@ -20,8 +21,13 @@ from .._types import Array, Bool, Flag, Float, Whole
 from .functions import Known
 from .linalg import choose, vecmat
 from .problem import Problem, functions_of, signal_names
+from .roots import true_slopes, usable_curvature
 
 Tree = TypeVar("Tree")
+
+# Inputs of both signs and of very different sizes, so that in any units some are felt and some are in the domain.
+_PROBE_SIZES = (-1e12, -1.0, -1e-4, 1e-4, 1.0, 1e12)
+_SAME_VALUE = 1e-10  # relative; the same sum may be rounded differently in a batch
 
 
 class Tracking(NamedTuple):
@@ -111,23 +117,42 @@ def known_at(task: Task, k: Whole) -> Known:
 def signals_at(problem: Problem, known: Known, z: Float[Array, " n+m"]) -> Float[Array, " signals"]:
     """What could be recorded at one step: inputs, states and outputs."""
     x, u = jnp.split(z, [len(problem.states)])
-    return jnp.concatenate([u, x, functions_of(problem).outputs(known, x)])
+    return jnp.concatenate([u, x, functions_of(problem).outputs.at(known, x)])
 
 
 def running_features(problem: Problem, known: Known, z: Float[Array, " n+m"]) -> Float[Array, " q"]:
     """φ(x, u), a value for every weight."""
-    values = functions_of(problem).features(known, *jnp.split(z, [len(problem.states)]))
+    values = functions_of(problem).features.at(known, *jnp.split(z, [len(problem.states)]))
     return jnp.pad(values, (0, len(problem.weights) - len(values)))
 
 
 def terminal_features(problem: Problem, known: Known, z: Float[Array, " n+m"]) -> Float[Array, " q"]:
     """The terminal features, a value for every weight."""
-    values = functions_of(problem).terminal_features(known, z[: len(problem.states)])
+    values = functions_of(problem).terminal_features.at(known, z[: len(problem.states)])
     owner = np.arange(len(problem.weights)) == functions_of(problem).terminal_weights[:, None]
     return jnp.where(owner, values[:, None], 0.0).sum(0)
 
 
-def _terms(problem: Problem, task: Task, terminal: bool, k: Whole, z: Float[Array, " n+m"]) -> _Terms:
+def _idle_limits(problem: Problem, task: Task, variables: Float[Array, "R n+m"]) -> Bool[Array, " constraints"]:
+    """The constraints that no input can affect at step 0. They don't bind there, since x0 is already a fact.
+
+    They are told by their values, since a zero that multiplies an input may come from a matrix, the context or x0.
+    """
+    constraints, n = functions_of(problem).constraints, len(problem.states)
+    if not constraints.size:
+        return np.zeros(0, bool)
+    known, x0, inputs = jax.lax.stop_gradient((known_at(task, 0), task.x0, variables[0, n:]))
+    # Entries that differ, so that they don't cancel in a constraint such as u[0] − u[1].
+    probes = np.outer(_PROBE_SIZES, 1 / np.sqrt(2 + np.arange(len(inputs))))
+    here, probed = constraints.at(known, x0, inputs), jax.vmap(partial(constraints.at, known, x0))(probes)
+    same = jnp.abs(probed - here) <= _SAME_VALUE * jnp.abs(here)
+    # A probe may be outside the domain of another entry, whose NaN a matrix product spreads.
+    return jnp.isfinite(here) & (same | jnp.isnan(probed)).all(0) & same.any(0)
+
+
+def _terms(
+    problem: Problem, task: Task, idle: Bool[Array, " constraints"], terminal: bool, k: Whole, z: Float[Array, " n+m"]
+) -> _Terms:
     """One row of the paper's eq:optimizationproblem: the cost θ·φ, the next state f and the limits g."""
     known, functions = known_at(task, k), functions_of(problem)
     x, u = jnp.split(z, [len(problem.states)])
@@ -135,16 +160,12 @@ def _terms(problem: Problem, task: Task, terminal: bool, k: Whole, z: Float[Arra
     limits: Array
     if terminal:
         cost, following = (task.theta * terminal_features(problem, known, z)).sum(), jnp.zeros_like(x)
-        limits = jnp.hstack([functions.terminal_constraints(known, x), functions.terminal_equalities(known, x)])
+        limits = jnp.hstack([functions.terminal_constraints.at(known, x), functions.terminal_equalities.at(known, x)])
     else:
         cost = (task.theta * running_features(problem, known, z)).sum() - (jnp.asarray(task.tilt)[k] * u).sum()
-        following, limits = functions.dynamics(known, x, u), functions.constraints(known, x, u)
-        if task.guessed_start is not None:
-            # A limit that stays finite with NaN for the inputs doesn't depend on them. Any negative value disables it.
-            state_only = jnp.isfinite(
-                functions.constraints(known, jax.lax.stop_gradient(x), jnp.full(u.shape, jnp.nan))
-            )
-            limits = jnp.where(task.guessed_start & (k == 0) & state_only, -1.0, limits)
+        following, limits = functions.dynamics.at(known, x, u), functions.constraints.at(known, x, u)
+        # A constant negative value disables a limit. This one is in the limit's own units.
+        limits = jnp.where(idle & (k == 0), -jax.lax.stop_gradient(jnp.abs(limits) + (limits == 0)), limits)
     if task.tracking is not None:
         target, stiffness = (jnp.asarray(rows)[k] for rows in task.tracking)
         cost += (stiffness * wrap(problem, signals_at(problem, known, z) - target) ** 2).sum() / 2
@@ -182,22 +203,28 @@ def _next_costates(point: Point) -> Float[Array, "R n"]:
 
 def evaluate(problem: Problem, task: Task, variables: Float[Array, "R n+m"]) -> Values:
     """The cost, the defects and the limits."""
-    terms = over_rows(lambda *row: _terms(problem, task, *row), task.horizon, variables)
+    terms = over_rows(partial(_terms, problem, task, _idle_limits(problem, task, variables)), task.horizon, variables)
     return _values(task, variables, *terms)
 
 
 def expand(problem: Problem, task: Task, point: Point) -> Expansion:
     """The values with their exact derivatives, from one forward-over-reverse pass."""
+    terms_at = partial(_terms, problem, task, _idle_limits(problem, task, point.variables))
 
     def row(terminal: bool, k: Whole, z: Array, costate: Array, multipliers: Array) -> tuple[tuple[Array, ...], _Terms]:
         def first_order(z: Array) -> tuple[tuple[Array, ...], _Terms]:
-            terms, pull_back = jax.vjp(lambda z: _terms(problem, task, terminal, k, z), z)
+            terms, pull_back = jax.vjp(partial(terms_at, terminal, k), z)
             return (*terms, *pull_back((1.0, costate, multipliers))), terms
 
         return jax.jacfwd(first_order, has_aux=True)(z)
 
     derivatives, terms = over_rows(row, task.horizon, point.variables, _next_costates(point), point.multipliers)
-    return Expansion(_values(task, point.variables, *terms), *derivatives)
+    *slopes, hessian = derivatives
+    if functions_of(problem).has_norm:
+        given = (np.arange(len(hessian)) == 0)[:, None] & (np.arange(hessian.shape[1]) < len(problem.states))
+        slopes, hessian = [true_slopes(part) for part in slopes], usable_curvature(hessian, given)
+    gradient, transition, normals = slopes
+    return Expansion(_values(task, point.variables, *terms), gradient, transition, normals, hessian)
 
 
 def stationarity(expansion: Expansion, point: Point) -> Float[Array, "R n+m"]:
@@ -220,9 +247,10 @@ def kkt_residual(problem: Problem, task: Task, point: Point) -> Point:
 
     These are the terms of the paper's eq:kkt: the gradient of eq:kkt1u, and the g of eq:kkt2u and eq:kkt4u.
     """
+    terms_at = partial(_terms, problem, task, _idle_limits(problem, task, point.variables))
 
     def row(terminal: bool, k: Whole, z: Array, costate: Array, multipliers: Array) -> tuple[_Terms, Array]:
-        terms, pull_back = jax.vjp(lambda z: _terms(problem, task, terminal, k, z), z)
+        terms, pull_back = jax.vjp(partial(terms_at, terminal, k), z)
         return terms, pull_back((1.0, costate, multipliers))[0]
 
     terms, gradient = over_rows(row, task.horizon, point.variables, _next_costates(point), point.multipliers)
@@ -248,7 +276,7 @@ def rollout(problem: Problem, task: Task, inputs: Float[Array, "R m"]) -> Float[
 
     def step(x: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
         k, u = row
-        following = functions_of(problem).dynamics(known_at(task, jnp.minimum(k, task.horizon - 1)), x, u)
+        following = functions_of(problem).dynamics.at(known_at(task, jnp.minimum(k, task.horizon - 1)), x, u)
         return jnp.where(k < task.horizon - 1, following, x), following
 
     steps = jnp.arange(len(inputs))

@@ -121,7 +121,7 @@ def track(
         near: (T, n), starts from an earlier fit, which settle the turns instead.
 
     Raises:
-        InputError: a function returns NaN along the recordings, or a known x0 breaks a constraint.
+        InputError: a function returns NaN along the recordings.
     """
     study = mpec.study
     problem, recordings = study.problem, study.recordings
@@ -164,11 +164,9 @@ def track(
 
 
 def _blame(fit: Fit, tracking: Tracking) -> None:
-    """Raise `InputError` if the user's functions or x0 are why the tracking problem failed."""
+    """Raise `InputError` if the user's functions are why the tracking problem failed."""
     study, variables = fit.study, as_variables(fit.study, tracking.target)
     for index in np.flatnonzero(~fit.response.behaviour.converged)[:_MOST_BLAMED]:
         task = _task_of(study, fit.unknowns, int(index), Tracking(tracking.target[index], tracking.stiffness[index]))
         label = f" in task {study.recordings.labels[index]!r}" if len(variables) > 1 else ""
-        # A constraint that only a guess breaks is no fault of the user's.
-        guessed = study.unknown_start[index].any() or fit.unknowns.free.size
-        blame_input(study.problem, task, variables[index], label, check_start=not guessed)
+        blame_input(study.problem, task, variables[index], label)

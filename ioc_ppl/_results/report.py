@@ -1,21 +1,18 @@
 """Findings, and the report that lists them."""
 
-import sys
 import textwrap
-import warnings
 from dataclasses import dataclass
 from html import escape
-from pathlib import Path
 from typing import Literal, TypeAlias
 
 from .._display import counted
 from .._errors import ConvergenceWarning, FitWarning, IdentifiabilityWarning, MisfitWarning
+from .._warnings import warn as warn
 
 Kind: TypeAlias = Literal["identifiability", "misfit", "convergence"]
 
 LINE_WIDTH = 100  # of a printed finding
 _CATEGORIES = {"identifiability": IdentifiabilityWarning, "misfit": MisfitWarning, "convergence": ConvergenceWarning}
-_PACKAGE = str(Path(__file__).parent.parent)
 
 
 @dataclass(frozen=True)
@@ -67,16 +64,6 @@ def as_html(findings: list[Finding]) -> str:
     """A list for a notebook. Its classes keep MathJax from reading a $ in a user's name as a formula."""
     items = "".join(f"<li><b>{f.kind}</b>: {escape(f.message)} <i>{escape(f.advice)}</i></li>" for f in findings)
     return f'<div class="tex2jax_ignore mathjax_ignore"><b>{_title(findings)}</b><ul>{items}</ul></div>'
-
-
-def warn(message: str, category: type[Warning]) -> None:
-    """Warn at the user's own line. Every fit warns, though Python would show a line's repeats only once."""
-    frame = sys._getframe()
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame = frame.f_back
-    warnings.warn_explicit(
-        message, category, frame.f_code.co_filename, frame.f_lineno, frame.f_globals.get("__name__", "<string>")
-    )
 
 
 def raise_warnings(findings: list[Finding]) -> None:

@@ -1,0 +1,145 @@
+"""Traced programs (jaxprs) that own their constants, so that nothing outside can change what they compute."""
+
+import re
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import numpy as np
+from jax.extend import linear_util
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
+
+Program: TypeAlias = Any
+"""A `Jaxpr` or a `ClosedJaxpr`. Later versions of JAX make them one class."""
+
+Constant: TypeAlias = np.ndarray | jax.Array | float
+
+# JAX traces a custom derivative only when it is needed, and each may call for the next. The solver needs two
+# orders, and a Hessian of the model's density four.
+_CUSTOM_ORDERS = 4
+_RULE = "jvp_jaxpr_fun"  # the parameter under which a `custom_jvp_call` keeps its rule
+
+
+class Contents(NamedTuple):
+    """A program as values that can be pickled, which the program itself can't."""
+
+    outline: list[str]  # its operations and how they are connected
+    constants: list[Constant]
+
+
+def opened(program: Program) -> Jaxpr:
+    """The program without its constants."""
+    return program.jaxpr if isinstance(program, ClosedJaxpr) else program
+
+
+def rebuilt(program: Program, constants: Sequence[Constant] | None = None, **parts: object) -> Program:
+    """`program` with other constants, or with other parts of its jaxpr."""
+    jaxpr = opened(program).replace(**parts)
+    if not isinstance(program, ClosedJaxpr):
+        return jaxpr
+    return ClosedJaxpr(jaxpr, program.consts if constants is None else constants)
+
+
+def with_inner(equation: JaxprEqn, change: Callable[[Program], Program]) -> JaxprEqn:
+    """`equation`, with `change` applied to each program that it calls, loops over or branches to."""
+
+    def visit(setting: object) -> object:
+        if isinstance(setting, Jaxpr | ClosedJaxpr):
+            return change(setting)
+        if isinstance(setting, tuple) and any(isinstance(part, Jaxpr | ClosedJaxpr) for part in setting):
+            parts = [visit(part) for part in setting]
+            return getattr(setting, "_make", tuple)(parts)
+        return setting
+
+    return equation.replace(params={name: visit(setting) for name, setting in sorted(equation.params.items())})
+
+
+def settled(program: ClosedJaxpr) -> ClosedJaxpr:
+    """`program` with its own copy of every array, and with its custom derivatives traced now."""
+    return _Copier(_own).copy(program)
+
+
+def contents(program: ClosedJaxpr) -> Contents:
+    """What `refilled` needs to make `program` again from another trace of the same function."""
+    constants: list[Constant] = []
+
+    def note(value: Constant) -> Constant:
+        # JAX's own subclass of NumPy's array doesn't survive pickling.
+        constants.append(np.asarray(value) if isinstance(value, np.ndarray) else value)
+        return value
+
+    copier = _Copier(note)
+    copier.copy(program)
+    return Contents([line for part in copier.visited for line in _outline(opened(part))], constants)
+
+
+def refilled(program: ClosedJaxpr, original: Contents) -> ClosedJaxpr | None:
+    """`program` with the original's constants, or None if the two differ in more than those."""
+    if contents(program).outline != original.outline:
+        return None
+    constants = iter(original.constants)
+    return _Copier(lambda _: next(constants)).copy(program)
+
+
+def _own(value: Constant) -> Constant:
+    if isinstance(value, np.ndarray):
+        return value.copy()
+    # Even a JAX array may share its memory with the NumPy array that it was made from.
+    if isinstance(value, jax.Array) and not isinstance(value, jax.core.Tracer) and value.ndim:
+        return value if jax.dtypes.issubdtype(value.dtype, jax.dtypes.extended) else np.array(value)
+    return value
+
+
+class _Copier:
+    """Copies a program and all those inside it, passing each constant through `constant`, in a fixed order."""
+
+    def __init__(self, constant: Callable[[Constant], Constant]) -> None:
+        self.visited: list[Program] = []
+        self._constant = constant
+        self._copies: dict[tuple[int, int], Program] = {}  # A shared program stays shared, and is lowered once.
+
+    def copy(self, program: Program, orders: int = _CUSTOM_ORDERS) -> Program:
+        if (key := (id(program), orders)) not in self._copies:
+            self.visited.append(program)
+            self._copies[key] = rebuilt(
+                program,
+                [self._constant(value) for value in getattr(program, "consts", ())],
+                eqns=[self._equation(equation, orders) for equation in program.eqns],
+                outvars=self._atoms(opened(program).outvars),
+            )
+        return self._copies[key]
+
+    def _atoms(self, atoms: Sequence[Var | Literal]) -> list[Var | Literal]:
+        return [Literal(self._constant(atom.val), atom.aval) if isinstance(atom, Literal) else atom for atom in atoms]
+
+    def _equation(self, equation: JaxprEqn, orders: int) -> JaxprEqn:
+        equation = with_inner(equation, lambda inner: self.copy(inner, orders))
+        equation = equation.replace(invars=self._atoms(equation.invars))
+        if _RULE not in equation.params or not orders:
+            return equation
+        lazy, arguments = equation.params[_RULE], len(equation.invars) - equation.params["num_consts"]
+        try:
+            jaxpr, constants, zeros = lazy.call_wrapped(*[False] * arguments)
+        except Exception:  # A rule may refuse in any way, and will do so again if this order is ever needed.
+            return equation
+        rule = self.copy(jaxpr, orders - 1), [self._constant(value) for value in constants], zeros
+        traced = linear_util.wrap_init(lambda *_: rule, debug_info=lazy.debug_info)
+        return equation.replace(params={**equation.params, _RULE: traced, "symbolic_zeros": False})
+
+
+def _outline(jaxpr: Jaxpr) -> Iterator[str]:
+    numbers: dict[Var, int] = {}
+
+    def named(atoms: Sequence[Var | Literal]) -> list[tuple[int | None, str]]:
+        return [(None if isinstance(a, Literal) else numbers.setdefault(a, len(numbers)), str(a.aval)) for a in atoms]
+
+    def is_plain(setting: object) -> bool:
+        parts = setting if isinstance(setting, tuple) else [setting]
+        return not any(callable(part) or hasattr(part, "eqns") or hasattr(part, "call_wrapped") for part in parts)
+
+    yield str(named([*jaxpr.constvars, *jaxpr.invars]))
+    for equation in jaxpr.eqns:
+        settings = sorted((name, setting) for name, setting in equation.params.items() if is_plain(setting))
+        line = f"{equation.primitive.name} {named([*equation.invars, *equation.outvars])} {settings}"
+        yield re.sub(r" at 0x\w+", "", line)
+    yield str(named(jaxpr.outvars))

@@ -1,0 +1,173 @@
+"""Derivatives of a norm at rest.
+
+Drag ‖v‖v is differentiable at v = 0, but the chain rule there multiplies the root's infinite slope by zero, and
+gives NaN. So a root of a sum of squares s becomes √(s + ε²), with ε far below rounding. All powers of ε then cancel
+wherever a derivative exists: ‖v‖v gets the slope 0, and ‖v‖² the curvature 2. Where none exists, a power of 1/ε is
+left over, which `true_slopes` and `usable_curvature` recognise. The root of anything else is left as it is.
+"""
+
+from collections.abc import Callable, Sequence
+from enum import IntEnum
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
+
+from .._types import Array, Bool, Float
+from .linalg import diagonal
+from .programs import Program, opened, rebuilt, with_inner
+
+_EPSILON = 1e-50  # A fourth derivative passes through ε⁻⁶, which must not overflow.
+_AT_REST = 1e-40  # A norm below this is ε in other units.
+_CONE = 1e30  # A derivative above this is 1/ε in other units, as is the curvature of ‖v‖ itself, ...
+CUSP = 1e60  # ... and a curvature above this comes with an infinite slope, as that of √‖v‖ does.
+
+_COMPARISONS = frozenset({"eq", "ne", "lt", "le", "gt", "ge", "sign"})
+
+
+class _Order(IntEnum):
+    """How a value may vanish with the variables."""
+
+    CONSTANT = 0
+    LINEAR = 1
+    QUADRATIC = 2
+
+
+def lift_roots(program: ClosedJaxpr, variables: int) -> ClosedJaxpr:
+    """`program` with its norms made differentiable at rest. Its first `variables` arguments are x and u."""
+    lifter, others = _Lifter(), len(opened(program).invars) - variables
+    lifted, _ = lifter.lift(program, [_Order.LINEAR] * variables + [_Order.CONSTANT] * others)
+    return lifted if lifter.found else program
+
+
+def has_lifted_root(program: Program) -> bool:
+    """Whether `lift_roots` has changed any part of `program`."""
+    return any(
+        equation.params.get("name") in LIFTED or any(map(has_lifted_root, jaxprs_in_params(equation.params)))
+        for equation in program.eqns
+    )
+
+
+def true_slopes(slopes: Array) -> Array:
+    """`slopes`, with NaN for those that only ε keeps finite, such as that of v/‖v‖."""
+    return jnp.where(jnp.abs(slopes) < _CONE, slopes, jnp.nan)
+
+
+def usable_curvature(hessian: Float[Array, "... i i"], given: Bool[Array, "... i"]) -> Float[Array, "... i i"]:
+    """`hessian` without the curvature at the tip of a cone, which would make every step look negligible.
+
+    The slope there is zero, which is a subgradient if the cone opens upward. A peak or a cusp has none, and is
+    NaN, unless it is in a variable that is `given` and so can't move.
+    """
+    curvature = diagonal(hessian)
+    has_subgradient = (given | (curvature > -_CONE) & (curvature < CUSP))[..., None]
+    return jnp.where(has_subgradient, jnp.where(jnp.abs(hessian) >= _CONE, 0.0, hessian), jnp.nan)
+
+
+def _lifted_root(square: Array) -> Array:
+    return jnp.sqrt(square + _EPSILON**2)
+
+
+def _lifted_hypot(first: Array, second: Array) -> Array:
+    return _lifted_root(first**2 + second**2)
+
+
+def _lifted_power(base: Array, exponent: Array) -> Array:
+    """Between the exponents 1 and 2 the slope at rest is zero, and zero stands in for the infinite curvature."""
+    resting = (base >= 0) & (base < _AT_REST) & (exponent > 1) & (exponent < 2)
+    return jnp.where(resting, 0.0, jnp.where(resting, 1.0, base) ** exponent)
+
+
+def _lifted_power_of_square(square: Array, exponent: Array) -> Array:
+    # A negative base has no root, but it has its whole powers.
+    is_square = (square >= 0) & (exponent > 0)
+    base = jnp.where(is_square, _lifted_root(jnp.where(is_square, square, 1.0)), square)
+    return _lifted_power(base, jnp.where(is_square, 2 * exponent, exponent))
+
+
+LIFTED = frozenset(f.__name__ for f in (_lifted_root, _lifted_hypot, _lifted_power, _lifted_power_of_square))
+"""The names of the calls that `lift_roots` puts into a program."""
+
+
+def _compare_exactly(equation: JaxprEqn, varying: list[bool], *operands: Array) -> Array:
+    """A norm at rest must still equal zero, as in `where(speed > 0, ...)`."""
+    exact = [jnp.where(jnp.abs(a) < _AT_REST, 0.0, a) if v else a for a, v in zip(operands, varying, strict=True)]
+    return equation.primitive.bind(*exact, **equation.params)
+
+
+def _replaced(equation: JaxprEqn, function: Callable[..., Array]) -> JaxprEqn:
+    shapes = [jax.ShapeDtypeStruct(a.aval.shape, a.aval.dtype) for a in equation.invars]  # type: ignore[attr-defined]
+    (call,) = jax.make_jaxpr(jax.jit(function))(*shapes).eqns
+    return equation.replace(primitive=call.primitive, params=call.params)
+
+
+def _literal(atom: Var | Literal) -> float | None:
+    return float(atom.val) if isinstance(atom, Literal) and np.ndim(atom.val) == 0 and np.isreal(atom.val) else None
+
+
+def _is_real(atom: Var | Literal) -> bool:
+    return jnp.issubdtype(getattr(atom.aval, "dtype", bool), jnp.floating)
+
+
+class _Lifter:
+    def __init__(self) -> None:
+        self.found = False
+
+    def lift(self, program: Program, inputs: Sequence[_Order]) -> tuple[Program, list[_Order]]:
+        """The changed program, and the order of each of its outputs."""
+        jaxpr = opened(program)
+        orders, equations = dict(zip(jaxpr.invars, inputs, strict=True)), []
+
+        def of(atoms: Sequence[Var | Literal]) -> list[_Order]:
+            return [_Order.CONSTANT if isinstance(a, Literal) else orders.get(a, _Order.CONSTANT) for a in atoms]
+
+        for equation in jaxpr.eqns:
+            if any(operands := of(equation.invars)):
+                equation, results = self._equation(equation, operands)
+                orders.update(zip(equation.outvars, results, strict=True))
+            equations.append(equation)
+        return rebuilt(program, eqns=equations), of(jaxpr.outvars)
+
+    def _equation(self, equation: JaxprEqn, operands: list[_Order]) -> tuple[JaxprEqn, list[_Order]]:
+        name, results = equation.primitive.name, [_order_of(equation, operands)] * len(equation.outvars)
+        if lifted := _lifted_form(equation, operands):
+            self.found = True
+            return _replaced(equation, lifted), results
+        if name in _COMPARISONS and _is_real(equation.invars[0]):
+            return _replaced(equation, partial(_compare_exactly, equation, [bool(o) for o in operands])), results
+        if name == "jit" and equation.params["name"] not in LIFTED:
+            inner, results = self.lift(equation.params["jaxpr"], operands)
+            return equation.replace(params={**equation.params, "jaxpr": inner}), results
+        if name in ("scan", "while", "cond", "remat2", "checkpoint"):
+            equation = with_inner(equation, lambda body: self.lift(body, [_Order.LINEAR] * len(opened(body).invars))[0])
+        return equation, results
+
+
+def _lifted_form(equation: JaxprEqn, operands: list[_Order]) -> Callable[..., Array] | None:
+    name, of_square = equation.primitive.name, operands[0] == _Order.QUADRATIC
+    if not all(map(_is_real, equation.invars)):
+        return None
+    if name == "sqrt" and of_square:
+        return _lifted_root
+    if name == "jit" and equation.params["name"] == "hypot" and len(operands) == 2 and len(equation.outvars) == 1:
+        return None if any(map(_literal, equation.invars)) else _lifted_hypot
+    if name != "pow" or not operands[0]:
+        return None
+    if (exponent := _literal(equation.invars[1])) is None or (0 if of_square else 1) < exponent < 2:
+        return _lifted_power_of_square if of_square else _lifted_power
+    return None
+
+
+def _order_of(equation: JaxprEqn, operands: list[_Order]) -> _Order:
+    name = equation.primitive.name
+    exponent = _literal(equation.invars[-1]) if name == "pow" else equation.params.get("y")
+    if name == "square" or (exponent or 0) > 1 or (name in ("mul", "dot_general") and all(operands)):
+        return _Order.QUADRATIC
+    if name == "div" and operands[0]:
+        return operands[0]
+    # A sum with a number doesn't vanish at rest, so a root that the user has softened stays as written.
+    if name in ("sqrt", "pow") or (name in ("add", "sub") and any(map(_literal, equation.invars))):
+        return _Order.LINEAR
+    return min(order for order in operands if order)
