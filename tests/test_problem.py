@@ -84,7 +84,7 @@ TOUCHY = problem(
     dynamics=lambda x, u, mass: [x[0] + x[1], x[1] + u[0] / mass],
     features=lambda x, u, goal, edge: {"distance": (x[0] - goal) ** 2, "effort": u[0] ** 2 + 0 * jnp.log(edge - x[0])},
     constraints=lambda x, u: x[1] - 2,
-    terminal_features=lambda x, corner: {"distance": 1e-3 * jnp.sqrt((x[0] - corner) ** 2)},
+    terminal_features=lambda x, corner: {"distance": 1e-3 * jnp.sqrt(x[0] - corner)},
     context={"goal": 3.0, "edge": 100.0, "corner": -50.0},
     parameters={"mass": dist.LogNormal()},
 )

@@ -7,6 +7,7 @@ from typing import NamedTuple, TypeAlias, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from .._errors import InputError, quoted
@@ -76,6 +77,11 @@ def _flatten(value: object) -> Float[Array, " size"]:
     if isinstance(value, list | tuple):
         return jnp.concatenate([jnp.zeros(0), *map(_flatten, value)])
     return jnp.ravel(jnp.asarray(value, dtype=float))
+
+
+def _size(value: object) -> int:
+    """The length of `_flatten(value)`, without adding to the program that is being traced."""
+    return sum(np.size(leaf) for leaf in jax.tree.leaves(value))
 
 
 class UserFunction:
@@ -179,7 +185,7 @@ class UserFunction:
             if value is None:
                 raise InputError(f"{self.role} returns None. Is its return statement missing?")
             # The keys are read here, since JAX sorts them on the way out.
-            if isinstance(value, Mapping) and all(_flatten(part).size == 1 for part in value.values()):
+            if isinstance(value, Mapping) and all(_size(part) == 1 for part in value.values()):
                 names = tuple(value)
             elif self.role.endswith(("features", "outputs")):
                 self._refuse_arrays(value)
@@ -199,7 +205,7 @@ class UserFunction:
 
     def _refuse_arrays(self, value: object) -> None:
         if isinstance(value, Mapping):
-            name = next(name for name, part in value.items() if _flatten(part).size != 1)
+            name = next(name for name, part in value.items() if _size(part) != 1)
             raise InputError(
                 f"{self.role} must return a dict of scalars, but {name!r} has shape "
                 f"{jnp.shape(jnp.asarray(value[name]))}. Sum it, or give each entry its own name."

@@ -2,12 +2,13 @@
 
 import re
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
 from jax.extend import linear_util
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxpr_as_fun
 
 Program: TypeAlias = Any
 """A `Jaxpr` or a `ClosedJaxpr`. Later versions of JAX make them one class."""
@@ -56,16 +57,17 @@ def with_inner(equation: JaxprEqn, change: Callable[[Program], Program]) -> Jaxp
 
 def settled(program: ClosedJaxpr) -> ClosedJaxpr:
     """`program` with its own copy of every array, and with its custom derivatives traced now."""
-    return _Copier(_own).copy(program)
+    return _Copier(_once_each(_own)).copy(_enclosed(program))
 
 
 def contents(program: ClosedJaxpr) -> Contents:
     """What `refilled` needs to make `program` again from another trace of the same function."""
     constants: list[Constant] = []
+    # JAX's own subclass of NumPy's array doesn't survive pickling.
+    plain = _once_each(lambda value: np.asarray(value) if isinstance(value, np.ndarray) else value)
 
     def note(value: Constant) -> Constant:
-        # JAX's own subclass of NumPy's array doesn't survive pickling.
-        constants.append(np.asarray(value) if isinstance(value, np.ndarray) else value)
+        constants.append(plain(value))
         return value
 
     copier = _Copier(note)
@@ -79,6 +81,43 @@ def refilled(program: ClosedJaxpr, original: Contents) -> ClosedJaxpr | None:
         return None
     constants = iter(original.constants)
     return _Copier(lambda _: next(constants)).copy(program)
+
+
+def _enclosed(program: ClosedJaxpr) -> ClosedJaxpr:
+    """Put back the arrays that tracing has moved out of functions with a custom derivative, and out of their rules.
+
+    As operands they would be given tangents, so a replay would differ from a call of the function, and with it the
+    keys of a cohort's store.
+    """
+    constants = dict(zip(program.jaxpr.constvars, program.consts, strict=True))
+
+    def enclose(equation: JaxprEqn) -> JaxprEqn:
+        count = equation.params["num_consts"] if _RULE in equation.params else 0
+        values = [constants[atom] for atom in equation.invars[:count] if isinstance(atom, Var) and atom in constants]
+        if not count or len(values) < count:
+            return equation
+        call, lazy = equation.params["call_jaxpr"], equation.params[_RULE]
+
+        def rule(*zeros: bool) -> tuple[Jaxpr, list[Constant], list[bool]]:
+            jaxpr, own, zero_outputs = lazy.call_wrapped(*zeros)
+            return _enclosed(ClosedJaxpr(jaxpr, own)).jaxpr, own, zero_outputs
+
+        closed = jax.make_jaxpr(partial(jaxpr_as_fun(call), *values))(*call.in_avals[count:])
+        settings = {
+            # The debugging information holds the function's name.
+            "call_jaxpr": rebuilt(closed, debug_info=call.jaxpr.debug_info.with_unknown_names()),
+            "num_consts": 0,
+            _RULE: linear_util.wrap_init(rule, debug_info=lazy.debug_info),
+        }
+        return equation.replace(invars=equation.invars[count:], params=equation.params | settings)
+
+    return rebuilt(program, eqns=[enclose(equation) for equation in program.eqns])
+
+
+def _once_each(change: Callable[[Constant], Constant]) -> Callable[[Constant], Constant]:
+    """`change`, such that an array that is used twice stays one array, as tracing tells them by identity."""
+    done: dict[int, tuple[Constant, Constant]] = {}  # The originals are kept, so that their ids aren't reused.
+    return lambda value: (done.get(id(value)) or done.setdefault(id(value), (value, change(value))))[1]
 
 
 def _own(value: Constant) -> Constant:
@@ -122,7 +161,8 @@ class _Copier:
             jaxpr, constants, zeros = lazy.call_wrapped(*[False] * arguments)
         except Exception:  # A rule may refuse in any way, and will do so again if this order is ever needed.
             return equation
-        rule = self.copy(jaxpr, orders - 1), [self._constant(value) for value in constants], zeros
+        closed = self.copy(ClosedJaxpr(jaxpr, constants), orders - 1)
+        rule = closed.jaxpr, closed.consts, zeros
         traced = linear_util.wrap_init(lambda *_: rule, debug_info=lazy.debug_info)
         return equation.replace(params={**equation.params, _RULE: traced, "symbolic_zeros": False})
 
