@@ -83,6 +83,16 @@ def test_a_change_of_the_operations_is_refused_by_pickles():
             call()
 
 
+def test_a_custom_rule_that_closes_over_an_argument_is_refused():
+    def scaled(x, u, mass):
+        push = jax.custom_jvp(lambda v: v / mass)
+        push.defjvp(lambda at, by: (at[0] / mass, by[0] / mass))
+        return x + push(u)
+
+    with pytest.raises(ioc.InputError, match="closure. Pass it as an argument"):
+        ioc.Problem(states=["x"], inputs=["u"], dynamics=scaled, features=features, context={"mass": 2.0})
+
+
 class Plant:
     def __init__(self):
         self.gain = 3.0

@@ -155,9 +155,9 @@ def _excess(
 
 @compiled
 def _costs_along(
-    problem: Problem, task: Task, start: Float[Array, "R m"], end: Float[Array, "R m"]
+    problem: Problem, task: Task, start: Float[Array, "R m"], way: Float[Array, "R m"]
 ) -> tuple[Float[Array, " ray"], Float[Array, "ray R n+m"]]:
-    variables = jax.vmap(lambda share: rollout(problem, task, start + share * (end - start)))(_RAY)
+    variables = jax.vmap(lambda share: rollout(problem, task, start + share * way))(_RAY)
     return jax.vmap(lambda z: evaluate(problem, task, z).cost.sum())(variables), variables
 
 
@@ -166,12 +166,15 @@ def _unbounded(
 ) -> Cause | None:
     """The solver ran away downhill, or the cost keeps falling along its way with no limit to stop it."""
     n = len(problem.states)
-    costs, ray = map(np.asarray, _costs_along(problem, task, start[:, n:], end[:, n:]))
+    way = (end - start)[:, n:]
+    # Where the solver stopped, the cost may have overflowed.
+    shortened = way / max(1.0, np.abs(way).max() / (_DIVERGED * (1 + np.abs(start).max())))
+    costs, ray = map(np.asarray, _costs_along(problem, task, start[:, n:], shortened))
     falls = costs[1] < costs[0] and (diverged or (costs[1:] <= costs[:-1]).all() and costs[2] < costs[1])
     farthest = end if diverged else ray[-1]
     if not falls or (limit_count(problem) and _excess(problem, task, farthest)[0].max() > _BLOCKING):
         return None
-    name = problem.inputs[np.abs(end - start)[:, n:].max(0).argmax()]
+    name = problem.inputs[np.abs(way).max(0).argmax()]
     return Cause(
         "unbounded",
         f"The cost is unbounded{label}, or has no minimum: it keeps falling as the input {name!r} grows.",

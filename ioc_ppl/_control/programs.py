@@ -10,6 +10,9 @@ import numpy as np
 from jax.extend import linear_util
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxpr_as_fun
 
+from .._errors import InputError
+from .._runtime import tracing
+
 Program: TypeAlias = Any
 """A `Jaxpr` or a `ClosedJaxpr`. Later versions of JAX make them one class."""
 
@@ -121,6 +124,8 @@ def _once_each(change: Callable[[Constant], Constant]) -> Callable[[Constant], C
 
 
 def _own(value: Constant) -> Constant:
+    if isinstance(value, jax.core.Tracer) and not tracing():
+        raise InputError("A custom_jvp rule reads x, u or the context from a closure. Pass it as an argument.")
     if isinstance(value, np.ndarray):
         return value.copy()
     # Even a JAX array may share its memory with the NumPy array that it was made from.
