@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._types import Array, Bool, Flag, Float, Whole
+from .._types import Array, Bool, Float, Whole
 from .functions import Known
 from .linalg import choose, vecmat
 from .problem import Problem, functions_of, signal_names
@@ -47,7 +47,6 @@ class Task(NamedTuple):
     parameters: dict[str, Array]
     tilt: Float[Array, "R m"]  # the cost loses Σ tilt·u
     tracking: Tracking | None = None
-    guessed_start: Flag | None = None  # whether x0 is an estimate, which limits on the first state alone don't bind
 
 
 class Point(NamedTuple):

@@ -72,7 +72,6 @@ class Evidence(NamedTuple):
             parameters=jax.tree.map(lambda value: jnp.broadcast_to(value, (len(x0), *jnp.shape(value))), constants),
             tilt=tilt * calibration.tilt_scale[:, None],
             tracking=tracking,
-            guessed_start=self.unknown_start.any(1) if self.unknown_start.size else None,
         )
 
     def start_offset(self, calibration: Calibration, x0: Float[Array, "T n"]) -> Float[Array, "T starts"]:
