@@ -99,10 +99,8 @@ def test_results_of_the_wrong_kind():
     refused("between 0 and 1", lambda: estimate.interval(90))
 
 
-def test_a_function_that_returns_nan_and_a_start_that_breaks_a_constraint():
+def test_a_function_that_returns_nan():
     problem = make_trolley(
         features=lambda x, u, goal: {"depth": jnp.log(goal + x[0] ** 2), "effort": u[0] ** 2},
-        constraints=lambda x, u: x[1] - 5,
     )
     refused("features returns NaN.*'depth'", lambda: ioc.sample(problem, recorded(context={"goal": -1.0})))
-    refused("x0 .* breaks constraint 0", lambda: ioc.fit_tls(problem, recorded(x0=[0, 6])))

@@ -83,14 +83,14 @@ def test_a_rerun_fits_only_what_is_missing_damaged_or_changed(tmp_path):
 
 def test_a_changed_constant_is_not_answered_by_old_code(tmp_path):
     goal = [1.0]
-    problem = ioc.Problem(
-        states=["x"], inputs=["u"], dynamics=lambda x, u: x + u, features=lambda x, u: [(u[0] - goal[0]) ** 2]
-    )
 
     def first_input(problem, data):
         return canned(problem, ioc.solve(problem, [1], [0], 1).inputs[0, 0])
 
     for goal[0] in 1.0, 2.0:
+        problem = ioc.Problem(
+            states=["x"], inputs=["u"], dynamics=lambda x, u: x + u, features=lambda x, u: [(u[0] - goal[0]) ** 2]
+        )
         cohort = ioc.fit_each(first_input, problem, {"a": None}, store=tmp_path)
         assert cohort.results["a"].parameters["mass"] == pytest.approx(goal[0])
 

@@ -83,14 +83,20 @@ def test_a_change_of_the_operations_is_refused_by_pickles():
             call()
 
 
-def test_a_custom_rule_that_closes_over_an_argument_is_refused():
+def test_a_custom_rule_that_closes_over_an_argument_works_until_a_value_changes():
+    gain = [1.0]
+
     def scaled(x, u, mass):
         push = jax.custom_jvp(lambda v: v / mass)
         push.defjvp(lambda at, by: (at[0] / mass, by[0] / mass))
-        return x + push(u)
+        return x + gain[0] * push(u)
 
-    with pytest.raises(ioc.InputError, match="closure. Pass it as an argument"):
-        ioc.Problem(states=["x"], inputs=["u"], dynamics=scaled, features=features, context={"mass": 2.0})
+    terms = {"features": lambda x, u: {"effort": u[0] ** 2}, "terminal_equalities": lambda x: x - 1}
+    problem = ioc.Problem(states=["x"], inputs=["u"], dynamics=scaled, context={"mass": 2.0}, **terms)
+    np.testing.assert_allclose(ioc.solve(problem, [1], [0], 4).inputs, 0.5)
+    gain[0] = 2.0
+    with pytest.raises(ioc.InputError, match="dynamics reads has changed"):
+        ioc.solve(problem, [1], [0], 40)
 
 
 class Plant:

@@ -10,7 +10,7 @@ from .._control.forward import pad_guess
 from .._control.problem import Problem
 from .._control.trajectory import Trajectory, trim
 from .._demonstrator.open_loop import OpenLoop
-from .._demonstrator.predict import courses
+from .._demonstrator.predict import courses, first_fault
 from .._errors import ConvergenceWarning, Numbers, whole_number
 from .._model.reporting import denominator
 from .._results.arviz_compat import Posterior
@@ -56,12 +56,10 @@ def predict(
     task = make_task(problem, typical, x0, horizon, context, middle[1])
     padded = pad_guess(problem, guess, int(task.horizon), len(task.tilt))
     point, cost, converged = courses(problem, OpenLoop(), task, padded, thetas, values)
-    if not converged.all():
-        warn(
-            f"The forward solve failed for {np.count_nonzero(~converged)} of {draws} draws, which are NaN. "
-            "Check that the new task is feasible, or pass a guess.",
-            ConvergenceWarning,
-        )
+    if cause := first_fault(problem, task, padded, thetas, values, point.variables, converged):
+        failed = np.count_nonzero(~converged)
+        lead = f"The forward solve failed for {failed} of {draws} draws, which are NaN."
+        warn(f"{lead} {cause}" if failed else f"The prediction can't be trusted. {cause}", ConvergenceWarning)
     fix = settings_of(known).fix
     divisor = np.where(converged, (denominator(problem.weights, fix, thetas) * thetas).sum(1), np.nan)
     variables = np.where(converged[:, None, None], point.variables, np.nan)

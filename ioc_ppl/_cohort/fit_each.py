@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Generic, TypeVar, cast
 
 from .._api.settings import settle
 from .._control.arguments import check_problem
-from .._control.problem import Problem, memo_of
+from .._control.problem import Problem
 from .._display import Described, counted, progress_bar
 from .._errors import FitWarning, InputError, check_type, quoted
 from .._results.report import warn
@@ -98,7 +98,7 @@ def fit_each(
     if client is not None and not (hasattr(client, "submit") and hasattr(client, "scheduler_info")):
         raise InputError(f"client must be a dask.distributed.Client, but is of type {type(client).__name__}.")
     folder = None if store is None else Store(store)
-    model = examine(None) if folder is None and client is None else _refresh(problem)
+    model = examine(None if folder is None and client is None else problem)
     settings = sorted(item for item in options.items() if item[0] != "progress")
     shared = None if folder is None else examine([model.digest, fit, settings])
 
@@ -176,15 +176,6 @@ def _keys(shared: Examined, model: Examined, datasets: Mapping[Name, object]) ->
             UserWarning,
         )
     return keys
-
-
-def _refresh(problem: Problem) -> Examined:
-    """The problem's fingerprint. If that has changed, its compiled code holds an old constant, and is dropped."""
-    model = examine(problem)
-    if memo_of(problem).get(_refresh, model) != model:
-        memo_of(problem).clear()
-    memo_of(problem)[_refresh] = model
-    return model
 
 
 def _conclude(outcomes: dict[Hashable, Outcome]) -> Cohort[Hashable, object]:

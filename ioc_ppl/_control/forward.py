@@ -9,7 +9,7 @@ from .._errors import ConvergenceWarning, InputError, Numbers
 from .._runtime import compiled, tracing
 from .._types import Array, Bool, Float
 from .._warnings import warn
-from .arguments import as_array, make_task, pad_rows
+from .arguments import as_array, guess_by_name, make_task, pad_rows
 from .attempt import Guess, attempt, start_from, start_variables
 from .cause import Cause
 from .diagnose import why_stiff, why_unsolved
@@ -85,6 +85,7 @@ def pad_guess(problem: Problem, guess: object, horizon: int, rows: int) -> Guess
     """Check a guess, and bring it to the solver's rows."""
     if guess is None:
         return None
+    guess = guess_by_name(problem, guess)
 
     def padded(name: str, value: object, *shape: int) -> Array:
         array = as_array(name, value)

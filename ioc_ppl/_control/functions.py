@@ -12,7 +12,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from .._errors import InputError, quoted
 from .._types import Array, Float, Scalar
-from .programs import Contents, contents, refilled, settled
+from .programs import Contents, OpenRule, contents, refilled, settled
 from .roots import has_lifted_root, lift_roots
 
 Function: TypeAlias = Callable[..., object]
@@ -105,6 +105,7 @@ class UserFunction:
         self.names: tuple[str, ...] | None = None
         self._point = [part.shape for part in point]
         self._pickled: Contents | None = None
+        self._unsettled: str | None = None  # the trace as text, if it can't be replayed
         if function is None:
             return
         arguments = further_arguments(role, function, len(point))
@@ -140,8 +141,7 @@ class UserFunction:
 
         That waits for the first use, since the function may belong to an object that is still being unpickled.
         """
-        assert self._pickled is not None
-        return self._retrace(self._pickled)
+        return self._trace()[0] if self._pickled is None else self._retrace(self._pickled)
 
     @cached_property
     def lifted(self) -> ClosedJaxpr:
@@ -155,12 +155,15 @@ class UserFunction:
 
     def __getstate__(self) -> dict[str, object]:
         state = {name: value for name, value in vars(self).items() if name not in ("program", "lifted", "has_norm")}
-        if self.function is not None and self._pickled is None:
+        if self.function is not None and self._pickled is None and self._unsettled is None:
             state["_pickled"] = original = contents(self.program)
             self._retrace(original)  # It is better to refuse here than in another process.
         return state
 
     def _replay(self, program: ClosedJaxpr, known: Known, point: tuple[Array, ...]) -> Array:
+        if self._unsettled is not None:
+            self._trace()  # It refuses if anything has changed.
+            return _flatten(cast(Function, self.function)(*point, **{name: known[name] for name in self._known}))
         given = zip([*point, *(known[name] for name in self._known)], program.in_avals, strict=True)
         arguments = [a if getattr(a, "dtype", "") == aval.dtype else jnp.asarray(a, aval.dtype) for a, aval in given]
         return jax.core.eval_jaxpr(program.jaxpr, program.consts, *arguments)[0]
@@ -195,13 +198,24 @@ class UserFunction:
         known = {name: jax.ShapeDtypeStruct(*kind) for name, kind in self._known.items()}
         try:
             with jax.enable_x64(True):
-                program = settled(jax.make_jaxpr(traced)(point, known))
+                program = self._settled(jax.make_jaxpr(traced)(point, known))
         except InputError as error:
             raise InputError(str(error)) from None
         except Exception as error:
             raise InputError(self._explain(error)) from None
         self._refuse_overruns(program.jaxpr, len(point))
         return program, names
+
+    def _settled(self, program: ClosedJaxpr) -> ClosedJaxpr:
+        """The program with its own constants. If it can't have them, the function must at least stay the same."""
+        try:
+            return settled(program)
+        except OpenRule:
+            text = repr((str(program), [np.asarray(value).tolist() for value in program.consts]))
+        if self._unsettled not in (None, text):
+            raise InputError(f"A value that {self.role} reads has changed since the Problem was made. Make it again.")
+        self._unsettled = text
+        return program
 
     def _refuse_arrays(self, value: object) -> None:
         if isinstance(value, Mapping):

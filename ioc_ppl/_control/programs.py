@@ -10,7 +10,6 @@ import numpy as np
 from jax.extend import linear_util
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxpr_as_fun
 
-from .._errors import InputError
 from .._runtime import tracing
 
 Program: TypeAlias = Any
@@ -22,6 +21,10 @@ Constant: TypeAlias = np.ndarray | jax.Array | float
 # orders, and a Hessian of the model's density four.
 _CUSTOM_ORDERS = 4
 _RULE = "jvp_jaxpr_fun"  # the parameter under which a `custom_jvp_call` keeps its rule
+
+
+class OpenRule(Exception):
+    """A custom derivative reads a traced value from a closure, so it holds only while its function is running."""
 
 
 class Contents(NamedTuple):
@@ -125,7 +128,7 @@ def _once_each(change: Callable[[Constant], Constant]) -> Callable[[Constant], C
 
 def _own(value: Constant) -> Constant:
     if isinstance(value, jax.core.Tracer) and not tracing():
-        raise InputError("A custom_jvp rule reads x, u or the context from a closure. Pass it as an argument.")
+        raise OpenRule
     if isinstance(value, np.ndarray):
         return value.copy()
     # Even a JAX array may share its memory with the NumPy array that it was made from.

@@ -5,12 +5,13 @@ from collections.abc import Mapping
 import numpy as np
 
 from .._control.arguments import make_task, pad_rows
-from .._control.forward import solve
+from .._control.forward import solve_task
 from .._control.problem import Problem, signal_names
 from .._control.stages import signals, wrap
 from .._data.demonstrations import Demonstrations
-from .._errors import InputError, Numbers, check_names, check_type, real_array, whole_number
+from .._errors import ConvergenceWarning, InputError, Numbers, check_names, check_type, real_array, whole_number
 from .._runtime import compiled, require_memory
+from .._warnings import warn
 
 _COPIES = 4  # of the recordings, while they are drawn, wrapped and checked
 
@@ -52,9 +53,11 @@ def simulate(
         if real_array(f"noise_sd[{name!r}]", value).ndim or value < 0:
             raise InputError(f"noise_sd[{name!r}] must be one number of at least zero, but is {value!r}.")
 
-    optimum = solve(problem, theta, x0, horizon, context=context, parameters=parameters)
+    optimum, cause = solve_task(problem, task)
     if not optimum.converged:
-        raise InputError("There is no optimum to record: the problem is infeasible or unbounded, or too hard.")
+        raise InputError(f"There is no optimum to record. {cause}")
+    if cause is not None:
+        warn(f"The recordings can't be trusted. {cause}", ConvergenceWarning)
     rows = len(task.tilt)
     variables = np.hstack([pad_rows(optimum.states, rows), pad_rows(optimum.inputs, rows)])
     clean = np.asarray(_signals(problem, task, variables))[: horizon + 1]

@@ -2,8 +2,13 @@
 
 from collections.abc import Hashable, Iterator, Sequence
 
+import jax
 import numpy as np
 
+from .._control.attempt import start_variables
+from .._control.cause import Cause
+from .._control.diagnose import faults_along, why_unsolved
+from .._control.kinks import possible_kinks
 from .._errors import quoted
 from .._mpec.fit import Fit
 from .._results.arviz_compat import mixing
@@ -28,32 +33,50 @@ def in_tasks(fit: Fit, marked: Bool[np.ndarray, " T"]) -> str:
     return f" in {_some([labels[index] for index in np.flatnonzero(marked)])}" if len(labels) > 1 else ""
 
 
+def _why_failing(fit: Fit) -> Cause:
+    """Why the first of the failing tasks has no solution."""
+    study, first = fit.study, int(np.argmax(fit.failing))
+    task = jax.tree.map(lambda leaf: leaf[first], study.plain_tasks(fit.theta, fit.unknowns))
+    end = fit.response.behaviour.start.point.variables[first]
+    return why_unsolved(study.problem, task, start_variables(study.problem, task, None), end, study.places()[first])
+
+
+def _left_out(fit: Fit) -> Iterator[Finding]:
+    if fit.study.left_out:
+        labels = [task.label for task in fit.study.left_out]
+        message = f"The forward solve failed in {_some(labels)}, so the result rests on the other tasks alone."
+        advice = "Call solve with that x0 and context, which says why."
+        if fit.dropped and not fit.dropped[0].solved:
+            _, why, advice = _why_failing(fit.dropped[0])
+            message = f"{message} {why}"
+        yield Finding("convergence", (), message, advice)
+
+
+def _model_fault(fit: Fit) -> Cause | None:
+    """A stiff model or a kink along the solved trajectories."""
+    study, ends = fit.study, fit.response.behaviour.start.point.variables
+    tasks, doubtful = study.plain_tasks(fit.theta, fit.unknowns), not fit.converged or fit.tests.suspicious
+    cause = faults_along(study.problem, tasks, ends, study.places(), doubtful=doubtful)
+    return cause or (None if fit.converged else possible_kinks(study.problem))
+
+
 def unfinished_search(fit: Fit) -> Iterator[Finding]:
     """A failed forward solve, a search that stopped short, and a stationary point that is no minimum."""
     weights = fit.study.problem.weights
-    if fit.study.left_out:
-        yield Finding(
-            "convergence",
-            (),
-            f"The forward solve failed in {_some([task.label for task in fit.study.left_out])}, so the result rests "
-            "on the other tasks alone.",
-            "Check x0 and the context there with solve, which says why it fails.",
-        )
+    short = "" if fit.converged else "The search stopped short of an optimum. "
     if not fit.solved:
+        _, why, advice = _why_failing(fit)
         where = in_tasks(fit, fit.failing)
-        yield Finding(
-            "convergence",
-            weights,
-            f"The forward solve failed{where} for all weights that were tried, so {quoted(weights)} mean nothing.",
-            "Check with solve that the constraints can be met from x0, and that the cost has a minimum.",
-        )
-    elif not fit.converged:
-        yield Finding(
-            "convergence",
-            weights,
-            f"The search stopped short of an optimum, so {quoted(weights)} may be off.",
-            "Check that the features and the dynamics are smooth, and compare with sample.",
-        )
+        lost = f"The forward solve failed{where} for all weights that were tried, so {quoted(weights)} mean nothing."
+        yield Finding("convergence", weights, f"{lost} {why}", advice)
+        return
+    yield from _left_out(fit)
+    if cause := _model_fault(fit):
+        yield Finding("convergence", weights, f"{short}{cause.message} So {quoted(weights)} may be off.", cause.advice)
+        return
+    if short:
+        advice = "Use sample, which needs no optimum, or drop any feature that another finding names."
+        yield Finding("convergence", weights, f"{short}So {quoted(weights)} may be off.", advice)
     if fit.saddle and (not fit.converged or fit.tests.suspicious):
         yield Finding(
             "convergence",
@@ -72,10 +95,10 @@ def _unmixed(names: Sequence[str], shape: tuple[int, ...], r_hat: np.ndarray, ef
     reasons = [f"R-hat is up to {r_hat.max():.3f}, above {_MOST_R_HAT}"] * int(r_hat.max() > _MOST_R_HAT)
     if effective.min() < _LEAST_EFFECTIVE:
         reasons.append(f"the effective sample size is down to {int(effective.min())}, below {_LEAST_EFFECTIVE}")
-    wanted = shape[1] * max(_AIMED_EFFECTIVE / effective.min(), 2)
+    wanted = int(float(f"{shape[1] * max(_AIMED_EFFECTIVE / effective.min(), 2):.1g}"))
     return (
         f"The chains haven't mixed for {quoted(names)}: {' and '.join(reasons)}.",
-        f"Deal with any other finding first. Then run sample with chains={shape[0]} and draws={int(float(f'{wanted:.1g}'))} "
+        f"Deal with any other finding first. Then run sample with chains={shape[0]} and draws={wanted} "
         "or more, and a warmup of half as many.",
     )
 

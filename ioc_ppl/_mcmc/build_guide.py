@@ -4,6 +4,7 @@ import numpy as np
 
 from .._model.likelihood import block_weights
 from .._model.priors import SHARE_SPREAD, SLACK_SCALE
+from .._model.reporting import INFORMATIVE_SLACK
 from .._mpec.fit import Fit
 from .._mpec.tangent import ROUNDING
 from .._mpec.tilt import tilt_effects
@@ -13,8 +14,7 @@ from .guide import Guide, frame_at
 from .state import RADIUS_SPREAD, Position
 from .weights_block import rollout_is_accurate
 
-_INFORMATIVE_SLACK = 0.3  # Below it the data say next to nothing about the tilt.
-_SLACK_GRID = np.geomspace(_INFORMATIVE_SLACK, 1e4, 46)
+_SLACK_GRID = np.geomspace(INFORMATIVE_SLACK, 1e4, 46)
 # The guide follows this many directions of one task's tilt, since its frames are cubic in them; with more tasks,
 # fewer of each, but always the ridge's and a few more.
 _MOST_DIRECTIONS, _SPARE_DIRECTIONS = 128, 16
@@ -37,7 +37,7 @@ def build_guide(fit: Fit, curvature: Curvature, learn_slack: bool) -> Guide:
     start = evidence.start_offset(fit.goal.calibration, unknowns.x0)
     mode = Position(np.concatenate([unknowns.shares, unknowns.free]), start, unknowns.tilt / slack, np.float64(slack))
     affordable = max(_SPARE_DIRECTIONS + size + study.start_count, int(_MOST_DIRECTIONS / np.cbrt(count)))
-    basis = _tilt_basis(fit, min((rows - 1) * m, affordable) if learn_slack or slack > _INFORMATIVE_SLACK else 0)
+    basis = _tilt_basis(fit, min((rows - 1) * m, affordable) if learn_slack or slack > INFORMATIVE_SLACK else 0)
 
     # The length of the weights has no effect, so it is projected out.
     tangent = np.eye(size)

@@ -14,6 +14,9 @@ from .options import Noise, noise_arguments
 
 Slack: TypeAlias = float | Literal["learn"]
 
+INFORMATIVE_SLACK = 0.3
+"""Up to this slack, the data say next to nothing about the tilt."""
+
 LOOSE_SLACK = 1.0
 """From this slack on, the tilt matters as much as the noise."""
 

@@ -127,6 +127,19 @@ class Study:
             OpenLoop(), recordings.horizons, recordings.context, unknown_start, self.noise.grouped, self.beliefs
         )
 
+    def plain_tasks(self, theta: Float[Array, " q"], unknowns: Unknowns) -> Task:
+        """The forward problems without a tilt, stacked in NumPy."""
+        problem, recordings, count = self.problem, self.recordings, len(unknowns.x0)
+        named = parameters.constrain_rows(problem, unknowns.free[None]) if problem.parameters else {}
+        values: dict[str, Array] = {name: np.repeat(np.asarray(row), count, axis=0) for name, row in named.items()}
+        thetas = np.tile(theta, (count, 1))
+        return Task(thetas, unknowns.x0, recordings.horizons, recordings.context, values, self.zero_tilt())
+
+    def places(self) -> list[str]:
+        """For each task, the words that name it in a message; none if it is the only one."""
+        labels = self.recordings.labels
+        return [f" in task {label!r}" if len(labels) + len(self.left_out) > 1 else "" for label in labels]
+
     @cached_property
     def input_sizes(self) -> InputSizes:
         return input_sizes(self.recordings)

@@ -66,6 +66,7 @@ def _feature_sizes(fit: Fit, sizes: Float[np.ndarray, " n+m"], bends: Float[np.n
     return positive_or(np.maximum(changes, least), 1.0)
 
 
+@np.errstate(over="ignore", invalid="ignore")  # A failed solve may have overflowed.
 def calibrate(fit: Fit) -> Calibration:
     """The scales that these trajectories give. That of the tilt is only an upper bound."""
     sizes, n, q = variable_sizes(fit), len(fit.study.problem.states), len(fit.theta)

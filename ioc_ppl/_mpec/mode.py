@@ -8,7 +8,7 @@ import numpy as np
 from .._demonstrator.whitening import NoiseState
 from .._model.noise import NoisePrior
 from .._model.parameters import support_bounds
-from .._model.reporting import LOOSE_SLACK
+from .._model.reporting import INFORMATIVE_SLACK, LOOSE_SLACK
 from .._model.study import WarmStart
 from .._model.weights import normalized
 from .._types import Array, Float
@@ -21,6 +21,7 @@ from .tilt import largest_shifts
 # At the mode a tilt may move the recordings this many times as far as a loose slack allows at the pilot.
 _FUNNEL = 2.0
 _INTEGRATED = Stage(steps=8, integrate_tilt=True)
+_MOST_TILT_GAIN = 0.1  # in log density, at a slack that is meant to say nothing
 _LEAST_REFERENCE = 0.01  # the share that the weight `relative_to` starts from, if the pilot's is smaller
 
 
@@ -72,22 +73,33 @@ def central_fit(pilot: Pilot, slack: float, noise: NoiseState | None = None) -> 
 
 def mode_given(pilot: Pilot, slack: float, shared: Float[Array, " q+f"], noise: NoiseState | None = None) -> Fit:
     """The mode of the tilts and the starts, given the shares and the free parameters."""
-    fit = pilot.fit
+    fit = _with_slack(pilot.fit, slack)
     shares, free = np.split(shared, [len(fit.unknowns.shares)])
     return fit.moved(
         Stage(learn_noise=noise is None),
         unknowns=fit.unknowns._replace(shares=normalized(shares), free=free),
-        goal=fit.goal._replace(slack=slack, with_priors=True),
         noise=noise,
         frozen=SHARED,
     )
 
 
+def _with_slack(fit: Fit, slack: float) -> Fit:
+    """The fit with the MAP problem as its goal.
+
+    Under a large misfit, or over many tasks, even a small tilt gains much, and so would draw the weights to wherever
+    the cost is softest. The tilt's scales then shrink until it gains next to nothing.
+    """
+    goal = fit.goal._replace(slack=slack, with_priors=True)
+    if slack <= INFORMATIVE_SLACK and (gain := float(fit.moved(goal=goal).quadratic.tilt_gain)) > _MOST_TILT_GAIN:
+        tilt_scale = goal.calibration.tilt_scale * np.sqrt(_MOST_TILT_GAIN / gain)
+        goal = goal._replace(calibration=goal.calibration._replace(tilt_scale=tilt_scale))
+    return replace(fit, goal=goal)
+
+
 def _start(pilot: Pilot, slack: float, noise: NoiseState | None) -> Fit:
     """The pilot, with the MAP problem as its goal."""
-    fit = pilot.fit
-    goal, point = fit.goal._replace(slack=slack, with_priors=True), fit.point._replace(noise=noise or fit.point.noise)
-    fit = replace(fit, goal=goal, point=point)
+    fit = _with_slack(pilot.fit, slack)
+    fit = replace(fit, point=fit.point._replace(noise=noise or fit.point.noise))
     if not fit.study.beliefs.named:
         return fit
     # The priors may rule out the pilot's weights.

@@ -3,14 +3,14 @@
 It puts the search on the branch that was demonstrated, and gives the variables and features their sizes.
 """
 
+import jax
 import numpy as np
 
 from .._control.diagnose import blame_input
 from .._control.problem import signal_names
 from .._control.solver import Start, cold_start
-from .._control.stages import Task, Tracking
+from .._control.stages import Tracking
 from .._data.arrays import TINY
-from .._model import parameters
 from .._model.study import Study, Unknowns
 from .._model.weights import Calibration
 from .._types import Array, Float
@@ -55,21 +55,6 @@ def settling_start(study: Study, signals: Float[Array, "T R signals"]) -> Start:
     """A start at `signals` that skips the interior phase, as is safe where tracking leaves no other branch."""
     start = cold_start(study.problem, as_variables(study, signals), guessed=True)
     return start._replace(settle=np.ones_like(start.settle))
-
-
-def _task_of(study: Study, unknowns: Unknowns, index: int, tracking: Tracking | None = None) -> Task:
-    """One task's forward problem, outside compiled code."""
-    recordings, problem = study.recordings, study.problem
-    named = parameters.constrain_rows(problem, unknowns.free[None]) if problem.parameters else {}
-    return Task(
-        theta=unknowns.shares,
-        x0=unknowns.x0[index],
-        horizon=recordings.horizons[index],
-        context={name: rows[index] for name, rows in recordings.context.items()},
-        parameters={name: np.asarray(rows)[0] for name, rows in named.items()},
-        tilt=unknowns.tilt[index],
-        tracking=tracking,
-    )
 
 
 def track(
@@ -127,7 +112,7 @@ def track(
 def _blame(fit: Fit, tracking: Tracking) -> None:
     """Raise `InputError` if the user's functions are why the tracking problem failed."""
     study, variables = fit.study, as_variables(fit.study, tracking.target)
-    for index in np.flatnonzero(~fit.response.behaviour.converged)[:_MOST_BLAMED]:
-        task = _task_of(study, fit.unknowns, int(index), Tracking(tracking.target[index], tracking.stiffness[index]))
-        label = f" in task {study.recordings.labels[index]!r}" if len(variables) > 1 else ""
-        blame_input(study.problem, task, variables[index], label)
+    tasks = study.plain_tasks(fit.theta, fit.unknowns)._replace(tracking=tracking)
+    for index in np.flatnonzero(fit.failing)[:_MOST_BLAMED]:
+        task = jax.tree.map(lambda leaf, index=index: leaf[index], tasks)
+        blame_input(study.problem, task, variables[index], study.places()[index])
