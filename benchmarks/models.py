@@ -116,6 +116,28 @@ def _quadrotor_features(math: Any, x: Any, u: Any, c: Any) -> list[Any]:
     return [(group**2).sum() for group in groups]
 
 
+def _walk(math: Any, x: Any, u: Any, c: Any) -> list[Any]:
+    """Rates for each step, whose length is the constant."""
+    sin, cos = math.sin(x[2]), math.cos(x[2])
+    return [c[0] * rate for rate in (x[3] * cos - x[4] * sin, x[3] * sin + x[4] * cos, x[5], *u)]
+
+
+def _walk_features(math: Any, x: Any, u: Any, c: Any) -> list[Any]:
+    away = (x[0] * math.cos(x[2]) + x[1] * math.sin(x[2])) / math.sqrt(x[0] ** 2 + x[1] ** 2 + 0.05)
+    return [c[0] * rate for rate in (*u**2, 1 + away)]
+
+
+WALK = Model(
+    inputs=3,
+    dynamics=_walk,
+    method="rk4",
+    features=_walk_features,
+    terminal_equalities=lambda math, x, c: [*x[:2], *x[3:]],
+    theta=[1.0, 1, 0.4, 0.1],
+    x0=[-3.0, 1.5, 1, 0, 0, 0],
+    horizon=20,
+    constants=[0.25],
+)
 SPRING_DAMPER = Model(
     inputs=1,
     dynamics=lambda math, x, u, c: [x[1], -0.2 * x[0] - 0.1 * x[1] + u[0]],
@@ -203,5 +225,6 @@ BUILT_IN = {
     "pendulum": PENDULUM,
     "cart_pole": CART_POLE,
     "reach": REACH,
+    "walk": WALK,
 }
 """By the name of their function in `ioc_ppl.systems`."""

@@ -1,5 +1,6 @@
 """A plain word when a result can't be trusted."""
 
+import re
 import warnings
 from functools import cache
 
@@ -131,6 +132,9 @@ def test_residuals_that_break_the_noise_model(make_data, option):
 def test_chains_that_havent_mixed():
     _, found = fitted(trolley(), trolley_data(), ioc.sample, draws=20, warmup=0, fix=TROLLEY_FIX)
     assert found["convergence"][0].weights == ("speed", "effort")
+    _, found = fitted(trolley(), trolley_data(), ioc.sample, draws=150, chains=1, fix=TROLLEY_FIX)
+    assert "effective sample size" in found["convergence"][0].message
+    assert not re.search(r"R-hat is up to (0\.|1\.0[01])", found["convergence"][0].message)
     posterior = ioc.sample(trolley(), trolley_data(), fix=TROLLEY_FIX)
     posterior.posterior["theta"].values[0, :, 2] += 0.1
     assert ioc.check(trolley(), trolley_data(), posterior).findings[0].weights == ("effort",)
@@ -143,6 +147,37 @@ def test_solves_that_fail():
     assert (widths(estimate) > 0.9).all()
     with pytest.raises(ioc.InputError, match="nothing to sample"):
         ioc.sample(trolley(), impossible)
+
+
+def test_a_task_that_cant_be_solved_is_named_and_the_others_are_fitted(tmp_path):
+    good = trolley_data()
+    data = {"jammed": changed(good, context={"limit": -1.0}), "free": good}
+    estimate, found = fitted(trolley(), data, fix=TROLLEY_FIX)
+    assert estimate.converged and "failed in the task 'jammed'" in found["convergence"][0].message
+    np.testing.assert_allclose(estimate.theta, ioc.fit_tls(trolley(), good, fix=TROLLEY_FIX).theta)
+    estimate.save(tmp_path / "fit.nc")
+    lost, kept = ioc.load(tmp_path / "fit.nc").trajectories
+    assert kept.converged and not lost.converged and np.isnan(lost.states).all() and lost.states.shape == (21, 2)
+
+    posterior, found = fitted(trolley(), data, ioc.sample, fix=TROLLEY_FIX)
+    assert list(posterior.posterior["task"]) == ["free"] and list(found) == ["convergence"]
+    np.testing.assert_allclose(fitted(trolley(), data, ioc.fit_map, posterior=posterior)[0].theta, estimate.theta, 0.01)
+    for result in estimate, posterior:
+        assert ioc.plot.trajectories(trolley(), data, result).axes
+
+
+@pytest.mark.parametrize(
+    "other", [lambda: trolley_data(1, sd=0.01), lambda: changed(trolley_data(), context={"goal": 1.0})]
+)
+def test_a_posterior_of_other_data_is_noticed_and_is_only_a_start(other):
+    data = trolley_data()
+    with quietly():
+        foreign = ioc.sample(trolley(), other(), fix=TROLLEY_FIX, draws=300)
+    mixed, own = ioc.fit_map(trolley(), data, posterior=foreign), ioc.fit_map(trolley(), data, fix=TROLLEY_FIX)
+    np.testing.assert_allclose(mixed.summary(), own.summary(), rtol=0.03)
+    assert any("other data" in finding.message for finding in ioc.check(trolley(), data, foreign).findings)
+    with pytest.warns(ioc.MisfitWarning, match="other data"):
+        ioc.plot.residuals(trolley(), data, foreign)
 
 
 def test_a_stationary_point_that_is_no_minimum():

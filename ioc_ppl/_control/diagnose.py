@@ -24,7 +24,7 @@ _OVERSHOOT = 1e-2  # How far past the solver's last point to look for NaN, as a 
 _DIVERGED = 1e6  # A solver that has gone this many times the start's size would overflow any function.
 _RAY = np.array([0.0, 1, 2, 10, 1e3, 1e6])  # multiples of the way that the inputs came, along which a cost may fall
 _VIOLATED = 1e-7  # of a limit's size; the solver holds an active one a hundred times closer
-_BLOCKING = 1e-3  # of a limit's size; far out, one that is broken by more would have stopped the way there
+_BLOCKING = 3e-2  # of a limit's size; far out, one that is broken by more would have stopped the way there
 _MINOR = 1e-4  # of the worst violation; a limit that is broken by less has only given way to it
 _MOST_NAMED = 3  # limits in a message
 

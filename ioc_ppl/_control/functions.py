@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from functools import cached_property
 from typing import NamedTuple, TypeAlias, TypeVar, cast
 
@@ -208,10 +209,10 @@ class UserFunction:
 
     def _settled(self, program: ClosedJaxpr) -> ClosedJaxpr:
         """The program with its own constants. If it can't have them, the function must at least stay the same."""
-        try:
-            return settled(program)
-        except OpenRule:
-            text = repr((str(program), [np.asarray(value).tolist() for value in program.consts]))
+        if self._unsettled is None:
+            with suppress(OpenRule):
+                return settled(program)
+        text = repr((str(program), [np.asarray(value).tolist() for value in program.consts]))
         if self._unsettled not in (None, text):
             raise InputError(f"A value that {self.role} reads has changed since the Problem was made. Make it again.")
         self._unsettled = text

@@ -16,6 +16,7 @@ from .stages import Expansion, Point
 # Floors on the cost's scale. Without them, a start where the gradient vanishes would set a scale of rounding errors.
 _FLOOR_AT_MINIMUM = 1e-10  # as a share of the cost's quadratic terms
 _FLOOR_AT_MAXIMUM = 1e-4  # as a share of the cost, wherever a curvature is negative
+_ON_LIMIT = 1e-4  # A limit's distance counts as none below this share of how much its variable varies.
 _LEAST_SHRINKAGE = 1e-24  # It is a divisor, and a solution may be exactly zero.
 
 
@@ -48,7 +49,8 @@ def estimate_scales(
     distance = jnp.where(active | equality, 0.0, values.limits**2).max(0)
     squared_range = _positive_or(distance[:, None] / normals.max(0), 0.0).max(0, initial=0.0)
     # A start may lie on a limit that isn't known to be active, but a variable can move as far as it does along it.
-    squared_range = jnp.where(squared_range > 0, jnp.maximum(squared_range, variables.var(0)), 0.0)
+    on_limit = (squared_range > 0) & (squared_range < _ON_LIMIT**2 * variables.var(0))
+    squared_range = jnp.where(on_limit, variables.var(0), squared_range)
     curvature += jnp.where(flat, _positive_or(mean_cost / squared_range, 0.0), 0.0)
     factor = factorize(curvature[:, :, None] * jnp.eye(variables.shape[1]), expansion.transition, horizon)
     by_row = _positive_or(variances(factor, horizon), 0.0)

@@ -12,14 +12,15 @@ from .convergence import unfinished_search, unmixed_chains
 from .identifiability import identifiability
 from .misfit import misfit
 from .reproduction import other_optima
+from .scatter import excess_scatter
 
 
 def fit_findings(fit: Fit, uncertainty: Uncertainty, settings: Settings, *, biased: bool = False) -> list[Finding]:
     """Everything that can be told from an optimum. A `biased` method would fail the tests of misfit by itself."""
     findings = list(unfinished_search(fit))
     if fit.solved:
-        findings += [*identifiability(fit, uncertainty, settings.fix), *([] if biased else misfit(fit, uncertainty))]
-        findings += [] if biased else other_optima(fit)
+        findings += identifiability(fit, uncertainty, settings.fix)
+        findings += [] if biased else [*misfit(fit, uncertainty), *excess_scatter(fit), *other_optima(fit)]
     return findings
 
 

@@ -28,9 +28,15 @@ def identifiability(fit: Fit, uncertainty: Uncertainty, fix: dict[str, float] | 
         exact = fit.moved(goal=fit.goal._replace(slack=0.0), unknowns=untilted)
         if exact.solved:
             uncertainty = uncertainty._replace(weak=np.hstack([uncertainty.weak, curvature_at(exact).weak]))
-    findings = list(_undetermined(fit, uncertainty)) or list(_vanishing(fit))
+    findings = list(_undetermined(fit, uncertainty)) or list(_vanishing(fit, uncertainty))
     named = {name for finding in findings for name in finding.weights}
     return findings + [f for f in _unsafe_fix(fit, uncertainty, fix) if not named.issuperset(f.weights)]
+
+
+def _sureness(fit: Fit, uncertainty: Uncertainty) -> np.ndarray:
+    """Each weight, in its standard errors."""
+    shares = fit.unknowns.shares
+    return np.asarray(shares) / (np.linalg.norm(uncertainty.root[: len(shares)], axis=1) + TINY)
 
 
 def _loose_weights(fit: Fit, weak: np.ndarray) -> np.ndarray:
@@ -46,9 +52,10 @@ def _loose_weights(fit: Fit, weak: np.ndarray) -> np.ndarray:
     return ~steady if steady.sum() > 1 or len(shares) == 1 else np.ones_like(steady)
 
 
-def _vanishing(fit: Fit) -> Iterator[Finding]:
+def _vanishing(fit: Fit, uncertainty: Uncertainty) -> Iterator[Finding]:
     """An essential set that the data press against its floor."""
-    if names := tuple(np.array(fit.study.problem.weights, dtype=object)[fit.on_floor]):
+    vanishing = fit.on_floor & (np.abs(_sureness(fit, uncertainty)) < _SURE)
+    if names := tuple(np.array(fit.study.problem.weights, dtype=object)[vanishing]):
         yield Finding(
             "identifiability",
             names,
@@ -59,16 +66,25 @@ def _vanishing(fit: Fit) -> Iterator[Finding]:
         )
 
 
-def _cause(fit: Fit) -> str:
+def _cause(fit: Fit, names: tuple[str, ...]) -> str:
     study, response = fit.study, fit.response
     inputs = study.recordings.horizons.sum() * len(study.problem.inputs)
     if np.count_nonzero(response.active) > inputs - 2 * fit.tangent.size > 0:
         return "The inputs are at their limits nearly throughout, so record a task in which they aren't."
     if min(inputs, np.count_nonzero(study.recordings.repeats)) <= 2 * fit.tangent.size:
         return "There are too few steps for so many unknowns, so record a longer horizon or more tasks."
+    calibration, weights = fit.goal.calibration, study.problem.weights
+    if needed := [
+        name for name, row in zip(weights, calibration.essential, strict=True) if name in names and row.sum() == 1
+    ]:
+        return (
+            f"Keep {quoted(needed)} in the cost, which needs that for a single optimum. Add tasks (other starts or "
+            "goals) in which it matters, give it a prior, or let it share a weight with another feature."
+        )
     return (
-        "Drop a feature that repeats another or that no input moves, give a known constant as context, "
-        "or add tasks (other starts or goals) that tell them apart."
+        "Add tasks (other starts or goals) that tell them apart, or give them priors. Drop a feature that repeats "
+        "another or that no input moves, and give a known constant as context. A terminal weight that has no upper "
+        "bound is better written as one of the terminal_equalities."
     )
 
 
@@ -90,13 +106,13 @@ def _undetermined(fit: Fit, uncertainty: Uncertainty) -> Iterator[Finding]:
     open_parameters = np.linalg.norm(weak[len(shares) :], axis=1) > _STEADY_PARAMETER * study.parameter_prior.spread
     names = tuple(dict.fromkeys([*loose, *np.array(free_names(problem), dtype=object)[open_parameters]])) or everything
     message = f"The data don't determine {quoted(names)}: very different values fit about equally well."
-    yield Finding("identifiability", names, message, _cause(fit))
+    yield Finding("identifiability", names, message, _cause(fit, names))
 
 
 def _unsafe_fix(fit: Fit, uncertainty: Uncertainty, fix: dict[str, float] | None) -> Iterator[Finding]:
     """A fixed weight that may be zero, or have the other sign."""
     weights, shares = fit.study.problem.weights, fit.unknowns.shares
-    sureness = shares / (np.linalg.norm(uncertainty.root[: len(shares)], axis=1) + TINY)
+    sureness = _sureness(fit, uncertainty)
     for name, value in (fix or {}).items():
         if np.sign(value) * sureness[weights.index(name)] < min(quantile(_SIGN_LEVEL, uncertainty.dof), _SURE):
             # A weight that may be negative can set the scale only with its own sign.

@@ -3,39 +3,63 @@
 from collections.abc import Iterator
 
 from .._errors import quoted
+from .._model.reporting import LOOSE_SLACK
 from .._mpec.fit import Fit
 from .._mpec.uncertainty import Uncertainty
 from .._results.report import Finding
+
+_MANY = 20  # demonstrations, from which a whole-trajectory covariance describes their scatter better than AR(1) does
 
 
 def _listed(effects: dict[str, float], form: str) -> str:
     return ", ".join(f"{name!r} ({form.format(value)})" for name, value in effects.items())
 
 
+def _correlated(fit: Fit, uncertainty: Uncertainty) -> Finding:
+    recordings, weights, tests = fit.study.recordings, fit.study.problem.weights, fit.tests
+    count = len(recordings.owner)
+    models = "Noise(autocorrelated=True)"
+    if count >= _MANY and len(set(recordings.horizons)) == 1:
+        models = f"Noise(cov='trajectory'), or else {models}"
+    if uncertainty.method.startswith(JACKKNIFE):
+        effect = (
+            f"This estimate's intervals for {quoted(weights)} come from the jackknife, and don't rest on that model. "
+            "Those of sample and fit_map do."
+        )
+        advice = f"Keep these intervals. For sample and fit_map, use {models}."
+    else:
+        effect = f"This result's intervals for {quoted(weights)} rest on that model, and are unreliable."
+        advice = f"Use {models}." + " Or use fit_tls, whose jackknife needs none." * (count >= ENOUGH_FOR_JACKKNIFE)
+    unsure = "" if tests.repeated.all() else " Without repeats, a missing feature or wrong dynamics looks the same."
+    return Finding(
+        "misfit",
+        weights,
+        f"The residuals of {_listed(tests.autocorrelation, 'lag-one correlation {:.2f}')} are correlated in time, "
+        f"but the noise model says that they aren't. {effect}{unsure}",
+        advice,
+    )
+
+
 def misfit(fit: Fit, uncertainty: Uncertainty) -> Iterator[Finding]:
     """What the tests of the residuals find, in words."""
     study, tests = fit.study, fit.tests
     weights, noise = study.problem.weights, study.noise
+    correlated = not noise.whole and not noise.options.autocorrelated and tests.autocorrelation
     if tests.lack_of_fit:
         known = " Or the known noise covariance is too small." if noise.known is not None else ""
+        if correlated:
+            more = " Correlated noise can fail this test by itself, so deal with that finding first."
+        else:
+            more = " If the demonstrator isn't optimal, use sample with slack='learn'." * (fit.goal.slack < LOOSE_SLACK)
         yield Finding(
             "misfit",
             weights,
             f"No values of the weights {quoted(weights)} explain the data: the fit misses the mean recording of "
             f"{_listed(tests.lack_of_fit, 'by {:.3g} standard errors RMS')}, so their intervals can't be trusted.",
-            f"Look at plot.residuals. A feature may be missing, or the dynamics or x0 wrong.{known} "
-            "If the demonstrator isn't optimal, use slack='learn'.",
+            f"Look at plot.residuals. A feature may be missing, or the dynamics or x0 wrong.{known}{more}",
         )
-    if not noise.whole and not noise.options.autocorrelated and tests.autocorrelation:
-        unsure = "" if tests.repeated.all() else " Without repeats, a missing feature or wrong dynamics looks the same."
-        yield Finding(
-            "misfit",
-            weights,
-            f"The residuals of {_listed(tests.autocorrelation, 'lag-one correlation {:.2f}')} are correlated in time, "
-            "but the noise model says that they aren't. Intervals for "
-            f"{quoted(weights)} that rest on it are unreliable; the jackknife's don't.{unsure}",
-            "Use Noise(autocorrelated=True), or Noise(cov='trajectory') if there are many repeats.",
-        )
+    if correlated:
+        yield _correlated(fit, uncertainty)
     # Correlated errors have few independent values, and a kurtosis that varies widely.
     elif not noise.whole and not noise.options.heavy_tails and tests.heavy_tails:
         yield Finding(

@@ -56,7 +56,7 @@ class Calibration(NamedTuple):
 
     def essential_shares(self, shares: Float[Array, " q"]) -> Float[Array, " q"]:
         """The share of each essential set."""
-        return (self.essential * abs(shares)).sum(1)
+        return (self.essential * namespace(shares).abs(shares)).sum(1)
 
     def lifted(self, shares: Float[np.ndarray, " q"]) -> Float[Array, " q"]:
         """The shares, with each essential set that lies below its floor raised to about that."""
@@ -69,7 +69,8 @@ class Calibration(NamedTuple):
         It is the part of the shares that acts on the trajectories, until an essential set falls well below its usual
         share. From there on it falls with that set.
         """
-        xp, parts = namespace(shares, self.leverage), (self.leverage * abs(shares)[..., None, :]).sum(-1)
+        xp = namespace(shares, self.leverage)
+        parts = (self.leverage * xp.abs(shares)[..., None, :]).sum(-1)
         least = xp.maximum(parts.min(-1, keepdims=True), _LEAST_STRENGTH * parts[..., :1])
         return least + (shares == 0).all(-1, keepdims=True)
 

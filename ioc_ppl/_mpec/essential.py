@@ -69,7 +69,7 @@ def curvatures(fit: Fit, sizes: Float[np.ndarray, " n+m"]) -> Curvatures:
         # From all that aren't essential alone, bring back one at a time while an input stays free; this one last.
         absent = ~flat[:q]
         while (spare := np.flatnonzero(absent & examine(absent)[0][:q])).size:
-            absent[max(spare, key=lambda other, own=index: other != own)] = False
+            absent[spare[np.argmax(spare != index)]] = False
         sets[absent & ~sets.any(1)] = absent
     # All weights together are essential in any problem, and their shares sum to one anyway.
     return Curvatures(sets & ~sets.all(1, keepdims=True), np.nan_to_num(feature_sizes, posinf=0.0), loose)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._types import Array, Bool
+from .._types import Bool
 from .calibrate import variable_sizes
 from .essential import curvatures
 from .fit import NOTHING, Fit, Frozen
@@ -31,7 +31,7 @@ def below_floors(fit: Fit, stage: Stage, frozen: Frozen = NOTHING) -> Fit:
     return fit
 
 
-def _essential_here(fit: Fit) -> Bool[Array, "q q"]:
+def _essential_here(fit: Fit) -> Bool[np.ndarray, "q q"]:
     return curvatures(fit, variable_sizes(fit)).sets
 
 

@@ -96,7 +96,8 @@ def _residual_maps(study: Study) -> tuple[np.ndarray, list[np.ndarray]]:
             columns.append(np.vstack([normals[equality | inequality & terms.reached[i]], -normals[equality]]).T)
     if not np.isfinite(features).all():
         raise InputError(
-            "Replaying the recorded inputs gives NaN or overflows, so fit_kkt can't be used. The system may be unstable, or too stiff for its integrator: use fit_tls, which says which."
+            "Replaying the recorded inputs gives NaN or overflows, so fit_kkt can't be used. Use fit_tls, which "
+            "copes with an unstable system and names a stiff one."
         )
     return np.array(features), columns
 

@@ -18,7 +18,7 @@ JACKKNIFE = "the jackknife"
 FROM_DRAWS = "the posterior's draws; the estimate is that chain's mean, not a mode"
 
 _LEAST_FOR_JACKKNIFE = 3
-_ENOUGH_FOR_JACKKNIFE = 5  # With fewer demonstrations it may not be narrower than the noise model, ...
+ENOUGH_FOR_JACKKNIFE = 5  # With fewer demonstrations it may not be narrower than the noise model, ...
 _LEAST_VARIANCE = 1e-3  # ... and with more, not below this share of that variance.
 # The curvature may end at a plateau, where inputs stay on their limits, if fewer than this share of the inputs is
 # clear of them by _CLEAR standard errors, or if an unknown limit binds as seldom.
@@ -145,7 +145,7 @@ def by_jackknife(fit: Fit, curvature: Curvature) -> Uncertainty:
     shifts -= shifts.mean(0)
     # A prior isn't left out, so its share of the variance is added.
     variances, axes = np.linalg.eigh((count - 1) / count * shifts.T @ shifts + curvature.prior)
-    few = count < _ENOUGH_FOR_JACKKNIFE
+    few = count < ENOUGH_FOR_JACKKNIFE
     root = curvature.root @ axes * np.sqrt(np.maximum(variances, 1.0 if few else _LEAST_VARIANCE))
     method = f"{JACKKNIFE}, but no narrower than the noise model" if few else JACKKNIFE
     return _steadied(fit, root, count - 1.0, method, curvature)
@@ -160,16 +160,16 @@ def from_draws(curvature: Curvature, points: Float[np.ndarray, "draws q+f"]) -> 
 def _steadied(fit: Fit, root: Float[np.ndarray, "d k"], dof: float, method: str, curvature: Curvature) -> Uncertainty:
     """The uncertainty in the shares, widened for each weight that has no upper bound."""
     shares, q = fit.unknowns.shares, len(fit.unknowns.shares)
-    root, modelled = (_by_effects(fit, np.asarray(fit.tangent.basis @ part)) for part in (root, curvature.root))
+    root, modelled = (by_effects(fit, np.asarray(fit.tangent.basis @ part)) for part in (root, curvature.root))
     sd, modelled_sd = (np.linalg.norm(part[:q], axis=1) for part in (root, modelled))
     sd = np.maximum(sd, modelled_sd)
-    unsure = np.flatnonzero(_REJECTED * sd > np.abs(shares)) if fit.solved else []
+    unsure = [index for index in range(q) if fit.solved and _REJECTED * sd[index] > abs(shares[index])]
     open_ended = [index for index in unsure if _levels_off(fit, index, sd[index], modelled_sd[index])]
     upwards = np.eye(len(root), q)[:, open_ended] * np.maximum(np.abs(shares), SHARE_SPREAD)[open_ended]
     return Uncertainty(np.hstack([root, UNBOUNDED * upwards]), dof, method, np.hstack([curvature.weak, upwards]))
 
 
-def _by_effects(fit: Fit, root: Float[np.ndarray, "q+f k"]) -> Float[np.ndarray, "q+f k"]:
+def by_effects(fit: Fit, root: Float[np.ndarray, "q+f k"]) -> Float[np.ndarray, "q+f k"]:
     """`root`, with the weights normalised by their effects on the fit rather than by their sizes.
 
     Intervals of ratios are sensitive to that choice. A weight with no effect must not unsettle the others.

@@ -19,7 +19,7 @@ def walk() -> System:
     The heading at the goal is free. A step lasts 0.25 s, so give a recorded walk `context={"dt": duration / 20}`.
     Its `theta` is of the size that the walks recorded by Maroger, Stasse and Watier (2022) give.
     """
-    return System(_walk(), np.array([1.0, 2, 1, 1]), np.array([-3.0, 1.5, 1, 0, 0, 0]), 20, ("x", "y"))
+    return System(_walk(), np.array([1.0, 1, 0.4, 0.1]), np.array([-3.0, 1.5, 1, 0, 0, 0]), 20, ("x", "y"))
 
 
 @cache
