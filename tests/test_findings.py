@@ -129,6 +129,21 @@ def test_residuals_that_break_the_noise_model(make_data, option):
     assert not fitted(trolley(), make_data(0), noise=ioc.Noise(**{option: True}))[1]
 
 
+def test_a_fit_says_whether_its_own_intervals_rest_on_uncorrelated_noise():
+    assert "don't rest on that model" in fitted(trolley(), correlated(0))[1]["misfit"][-1].message
+    found = fitted(trolley(), correlated(0), ioc.fit_map)[1]["misfit"]
+    assert any("rest on that model, and are unreliable" in finding.message for finding in found)
+
+
+def test_repeats_that_disagree_about_the_weights():
+    def repeats(spread):
+        thetas = TROLLEY_THETA * np.exp(spread * np.random.default_rng(0).standard_normal((10, 3)))
+        inputs = [trolley_data(seed, count=1, theta=theta).inputs[0] for seed, theta in enumerate(thetas)]
+        return fitted(trolley(), changed(trolley_data(), inputs=inputs), ioc.fit_map)[1].get("misfit", [])
+
+    assert any("too narrow" in finding.message for finding in repeats(0.3)) and not repeats(0.0)
+
+
 def test_chains_that_havent_mixed():
     _, found = fitted(trolley(), trolley_data(), ioc.sample, draws=20, warmup=0, fix=TROLLEY_FIX)
     assert found["convergence"][0].weights == ("speed", "effort")

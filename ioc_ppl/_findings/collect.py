@@ -5,7 +5,7 @@ import numpy as np
 from .._control.problem import Problem
 from .._model.reporting import Settings
 from .._mpec.fit import Fit
-from .._mpec.uncertainty import Uncertainty
+from .._mpec.uncertainty import Uncertainty, curvature_at
 from .._results.draws import Sampled
 from .._results.report import Finding
 from .convergence import unfinished_search, unmixed_chains
@@ -18,10 +18,20 @@ from .scatter import excess_scatter
 def fit_findings(fit: Fit, uncertainty: Uncertainty, settings: Settings, *, biased: bool = False) -> list[Finding]:
     """Everything that can be told from an optimum. A `biased` method would fail the tests of misfit by itself."""
     findings = list(unfinished_search(fit))
-    if fit.solved:
-        findings += identifiability(fit, uncertainty, settings.fix)
-        findings += [] if biased else [*misfit(fit, uncertainty), *excess_scatter(fit), *other_optima(fit)]
-    return findings
+    if not fit.solved:
+        return findings
+    scatter: list[Finding] = []
+    # A tilt gives every feature something to act on, and so seems to tell weights apart that the data don't.
+    if fit.goal.slack and (exact := _untilted(fit)).solved:
+        curvature = curvature_at(exact)
+        scatter = list(excess_scatter(exact, curvature, uncertainty))
+        uncertainty = uncertainty._replace(weak=np.hstack([uncertainty.weak, curvature.weak]))
+    findings += identifiability(fit, uncertainty, settings.fix)
+    return findings if biased else [*findings, *misfit(fit, uncertainty), *scatter, *other_optima(fit)]
+
+
+def _untilted(fit: Fit) -> Fit:
+    return fit.moved(goal=fit.goal._replace(slack=0.0), unknowns=fit.unknowns._replace(tilt=fit.study.zero_tilt()))
 
 
 def chain_findings(problem: Problem, draws: Sampled) -> list[Finding]:

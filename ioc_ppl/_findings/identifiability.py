@@ -8,7 +8,7 @@ from .._data.arrays import TINY
 from .._errors import quoted
 from .._model.parameters import free_names
 from .._mpec.fit import Fit
-from .._mpec.uncertainty import Uncertainty, curvature_at, spare_values
+from .._mpec.uncertainty import Uncertainty, spare_values
 from .._results.intervals import quantile
 from .._results.report import Finding
 
@@ -22,12 +22,6 @@ _SIGN_LEVEL, _SURE = 0.95, 3.0
 
 def identifiability(fit: Fit, uncertainty: Uncertainty, fix: dict[str, float] | None) -> list[Finding]:
     """The findings of this kind. A fixed weight that is already among the undetermined isn't named again."""
-    if fit.goal.slack:
-        # A tilt gives every feature something to act on, and so seems to tell weights apart that the data don't.
-        untilted = fit.unknowns._replace(tilt=fit.study.zero_tilt())
-        exact = fit.moved(goal=fit.goal._replace(slack=0.0), unknowns=untilted)
-        if exact.solved:
-            uncertainty = uncertainty._replace(weak=np.hstack([uncertainty.weak, curvature_at(exact).weak]))
     findings = list(_undetermined(fit, uncertainty)) or list(_vanishing(fit, uncertainty))
     named = {name for finding in findings for name in finding.weights}
     return findings + [f for f in _unsafe_fix(fit, uncertainty, fix) if not named.issuperset(f.weights)]
@@ -73,10 +67,8 @@ def _cause(fit: Fit, names: tuple[str, ...]) -> str:
         return "The inputs are at their limits nearly throughout, so record a task in which they aren't."
     if min(inputs, np.count_nonzero(study.recordings.repeats)) <= 2 * fit.tangent.size:
         return "There are too few steps for so many unknowns, so record a longer horizon or more tasks."
-    calibration, weights = fit.goal.calibration, study.problem.weights
-    if needed := [
-        name for name, row in zip(weights, calibration.essential, strict=True) if name in names and row.sum() == 1
-    ]:
+    alone = fit.goal.calibration.essential.sum(1) == 1
+    if needed := [name for name in names if name in np.array(study.problem.weights, dtype=object)[alone]]:
         return (
             f"Keep {quoted(needed)} in the cost, which needs that for a single optimum. Add tasks (other starts or "
             "goals) in which it matters, give it a prior, or let it share a weight with another feature."

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from .._errors import quoted
 from .._model.reporting import LOOSE_SLACK
 from .._mpec.fit import Fit
-from .._mpec.uncertainty import Uncertainty
+from .._mpec.uncertainty import ENOUGH_FOR_JACKKNIFE, JACKKNIFE, Uncertainty
 from .._results.report import Finding
 
 _MANY = 20  # demonstrations, from which a whole-trajectory covariance describes their scatter better than AR(1) does

@@ -7,10 +7,9 @@ from scipy import special
 
 from .._data.arrays import TINY
 from .._errors import quoted
-from .._model.reporting import INFORMATIVE_SLACK
 from .._mpec.fit import Fit
 from .._mpec.jackknife import without_starts
-from .._mpec.uncertainty import ENOUGH_FOR_JACKKNIFE, by_effects, curvature_at
+from .._mpec.uncertainty import ENOUGH_FOR_JACKKNIFE, Curvature, Uncertainty, by_effects
 from .._results.report import Finding
 
 _LEVEL = 0.002  # for all weights together
@@ -18,12 +17,12 @@ _NOTABLE = 1.5  # Intervals that are too narrow by less are about right, however
 _MOST_LEVERAGE = 0.999  # A demonstration that alone decides a weight has a leverage of one.
 
 
-def excess_scatter(fit: Fit) -> Iterator[Finding]:
-    """Compare the jackknife with what the noise model expects of it, for intervals that rest on that model."""
+def excess_scatter(fit: Fit, curvature: Curvature, reported: Uncertainty) -> Iterator[Finding]:
+    """Compare the jackknife at a fit with no tilt to what the noise model expects of it, and to the `reported` sds."""
     recordings, weights = fit.study.recordings, fit.study.problem.weights
-    if not 0 < fit.goal.slack <= INFORMATIVE_SLACK or len(recordings.owner) < ENOUGH_FOR_JACKKNIFE:
+    if len(recordings.owner) < ENOUGH_FOR_JACKKNIFE:
         return
-    curvature, model, repeats = curvature_at(fit), fit.tangent, np.bincount(recordings.owner)
+    model, repeats = fit.tangent, np.bincount(recordings.owner)
     directions = by_effects(fit, np.asarray(model.basis @ curvature.root))[: len(weights)]
     shifts = fit.jackknife_shifts() @ curvature.inverse_root.T @ directions.T
     observed = ((shifts - shifts.mean(0)) ** 2).sum(0)
@@ -35,15 +34,15 @@ def excess_scatter(fit: Fit) -> Iterator[Finding]:
     each = ((directions @ axes) ** 2 * (leverages / (1 - leverages))[:, None]).sum(2)
     expected = repeats @ each + TINY
     dof = np.maximum(expected**2 / (repeats @ each**2 + TINY) - 1, 1.0)
-    factors = np.sqrt(observed / expected)
     informed = expected > (directions**2).sum(1) / 2  # The data say more about the weight than its prior does.
-    failing = informed & (factors > _NOTABLE) & (special.chdtrc(dof, dof * factors**2) < _LEVEL / len(weights))
-    if failing.any():
-        names = tuple(name for name, flag in zip(weights, failing, strict=True) if flag)
+    significant = special.chdtrc(dof, dof * observed / expected) < _LEVEL / len(weights)
+    stated = (by_effects(fit, reported.root.copy())[: len(weights)] ** 2).sum(1)
+    factor = np.sqrt(observed / np.maximum(expected, stated))[informed & significant].max(initial=0.0)
+    if factor > _NOTABLE:
         yield Finding(
             "misfit",
-            names,
-            f"The demonstrations disagree about {quoted(names)} by up to {factors[failing].max():.1f} times as much "
-            "as the noise model allows, so this result's intervals are about that much too narrow.",
+            weights,
+            f"The demonstrations disagree about the weights by more than the noise model allows, so this result's "
+            f"intervals for {quoted(weights)} are up to {factor:.1f} times too narrow.",
             "Take the intervals from fit_tls, whose jackknife measures that disagreement.",
         )
