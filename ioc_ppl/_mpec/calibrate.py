@@ -14,8 +14,8 @@ _LEAST_SIZE = 0.1  # of its recording's spread, for a variable that the fit leav
 _LEAST_INPUT = 0.3  # of the size at which an input that wasn't recorded would begin to show
 _IDLE = 1e-6  # A feature that moves the recordings by less than this share of another's effect does nothing.
 _STILL = 1e-6  # A variable that moves by less than this share of what it might is held still by a symmetry.
-# Where other inputs can stand in for one that wasn't recorded, tracking leaves it idle though the expert may use it.
-# So there it keeps this much of its first proportion to the others.
+# Where other inputs can stand in for one that wasn't recorded, a fit may leave it idle though the expert could
+# use it. It then keeps this much of its first proportion to the others.
 _KEPT_PROPORTION = 0.5
 _LEAST_CHANGE = 0.3  # of its second-order change, for a feature that stays near its minimum
 
@@ -24,27 +24,31 @@ def positive_or(value: np.ndarray, fallback: np.ndarray | float) -> np.ndarray:
     return np.where(value > 0, value, fallback)
 
 
-def variable_sizes(fit: Fit) -> Float[np.ndarray, " n+m"]:
+def variable_sizes(fit: Fit, *, in_proportion: bool = True) -> Float[np.ndarray, " n+m"]:
     """The states' standard deviations and the inputs' RMS, over all tasks.
 
     A variable that the fit leaves still takes its size from its recording, from its effect, or from what drives it.
+
+    Args:
+        in_proportion: whether an input that wasn't recorded keeps a size like the others', however little it is used.
     """
     study, signals = fit.study, fit.signals
     n, m, recordings = len(study.problem.states), len(study.problem.inputs), study.recordings
-    inputs = signals[recordings.live][:, :m]
-    states = signals[np.arange(signals.shape[1]) <= recordings.horizons[:, None]][:, m : m + n]
+    inputs = signals[recordings.live & fit.typical[:, None]][:, :m]
+    reached = np.arange(signals.shape[1]) <= recordings.horizons[:, None]
+    states = signals[reached & fit.typical[:, None]][:, m : m + n]
     level, spread = np.sqrt((states**2).mean(0)), states.std(0)
     sizes = np.zeros(signals.shape[2])
     usual, least = study.input_sizes
     used = np.maximum(np.sqrt((inputs**2).mean(0)), _LEAST_INPUT * least) / usual
-    if fit.goal.tracking is not None:
+    if in_proportion:
         hidden = ~np.isin(np.arange(m), recordings.channels)
         used = np.maximum(used, hidden * _KEPT_PROPORTION * (hidden * used).max())
     sizes[:m] = np.where(used > _STILL * used.max(), used, used.max()) * usual
     sizes[m : m + n] = np.where(spread > _CONSTANT * level, spread, level)
     sizes[recordings.channels] = np.maximum(sizes[recordings.channels], _LEAST_SIZE * recordings.spread)
     sizes = np.concatenate([sizes[m : m + n], positive_or(sizes[:m], 1.0)])
-    coupling = np.nan_to_num(np.abs(fit.response.behaviour.system.factor.transition).max((0, 1)), posinf=0.0)
+    coupling = np.nan_to_num(np.abs(fit.response.behaviour.system.factor.transition[fit.typical]).max((0, 1)), posinf=0.0)
     for _ in range(n):
         driven = (coupling * sizes).max(1)
         if not (still := sizes[:n] < _STILL * driven).any():
@@ -59,7 +63,7 @@ def _feature_sizes(fit: Fit, sizes: Float[np.ndarray, " n+m"], bends: Float[np.n
     For one that stays near its minimum, a part of the second-order change `bends` counts instead, but no more than
     gives the fit's weight an even share.
     """
-    changes = np.nan_to_num(sizes @ fit.response.derivatives.feature_slopes.mean(0), posinf=0.0)
+    changes = np.nan_to_num(sizes @ fit.response.derivatives.feature_slopes[fit.typical].mean(0), posinf=0.0)
     least, theta = _LEAST_CHANGE * bends, np.abs(fit.theta)
     if (even := (theta * changes).mean()) > 0:
         least /= np.maximum(theta * least / even, 1.0)
@@ -69,8 +73,10 @@ def _feature_sizes(fit: Fit, sizes: Float[np.ndarray, " n+m"], bends: Float[np.n
 @np.errstate(over="ignore", invalid="ignore")  # A failed solve may have overflowed.
 def calibrate(fit: Fit) -> Calibration:
     """The scales that these trajectories give. That of the tilt is only an upper bound."""
-    sizes, n, q = variable_sizes(fit), len(fit.study.problem.states), len(fit.theta)
-    found = curvatures(fit, sizes)
+    n, q = len(fit.study.problem.states), len(fit.theta)
+    possible = variable_sizes(fit)
+    sizes = possible if fit.goal.tracking is not None else variable_sizes(fit, in_proportion=False)
+    found = curvatures(fit, possible)
     weight_scale = _feature_sizes(fit, sizes, found.sizes)
     effects = np.nan_to_num(fit.quadratic.effects, posinf=0.0) * fit.goal.calibration.weight_scale / weight_scale
     acting = effects[effects > _IDLE * effects.max()]

@@ -58,6 +58,9 @@ def curvatures(fit: Fit, sizes: Float[np.ndarray, " n+m"]) -> Curvatures:
     system, variables = behaviour.system, behaviour.start.point.variables
     active = fit.response.active & (fit.goal.tracking is None)
     plans = _Plan(evidence.horizon, evidence.context, variables, system.factor.transition, system.normals, active)
+    if not fit.typical.all():
+        stand_ins = np.where(fit.typical, np.arange(len(variables)), np.argmax(fit.typical))
+        plans = jax.tree.map(lambda leaf: leaf[stand_ins], plans)
 
     def examine(absent: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         found = _examine(fit.study.problem, Packed(*pack((plans, fit.unknowns.free, sizes, absent), np)))

@@ -34,6 +34,7 @@ _JACKKNIFE_VALUES, _JACKKNIFE_BATCH = 2**13, (16, 256)
 _JACKKNIFE_PER_TASK = 4  # Each batch solves all tasks again, so it grows with them.
 _NO_EFFECT = 1e-6  # the information on a parameter, in units of its prior's
 _TIE = 5e-4  # in log density
+_TYPICAL_SHARE, _OUT_OF_PROPORTION = 0.75, 30.0  # A task is odd beyond this multiple of that quantile.
 _ON_FLOOR = 1.01  # allows for the last step's second-order terms
 
 
@@ -183,6 +184,13 @@ class Fit:
         calibration = self.goal.calibration
         resting = calibration.essential_shares(self.unknowns.shares) <= _ON_FLOOR * calibration.floor
         return np.asarray(calibration.essential[resting].any(0))
+
+    @cached_property
+    def typical(self) -> Bool[np.ndarray, " T"]:
+        """The tasks that set the scales: all but the few whose inputs are out of all proportion to the others'."""
+        inputs = np.abs(self.signals[:, :, : len(self.study.problem.inputs)]) / self.study.input_sizes.usual
+        largest = inputs.max((1, 2))
+        return largest <= _OUT_OF_PROPORTION * np.sort(largest)[int(_TYPICAL_SHARE * len(largest))]
 
     @cached_property
     def tangent(self) -> Tangent:
