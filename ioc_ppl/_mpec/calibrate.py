@@ -48,7 +48,9 @@ def variable_sizes(fit: Fit, *, in_proportion: bool = True) -> Float[np.ndarray,
     sizes[m : m + n] = np.where(spread > _CONSTANT * level, spread, level)
     sizes[recordings.channels] = np.maximum(sizes[recordings.channels], _LEAST_SIZE * recordings.spread)
     sizes = np.concatenate([sizes[m : m + n], positive_or(sizes[:m], 1.0)])
-    coupling = np.nan_to_num(np.abs(fit.response.behaviour.system.factor.transition[fit.typical]).max((0, 1)), posinf=0.0)
+    coupling = np.nan_to_num(
+        np.abs(fit.response.behaviour.system.factor.transition[fit.typical]).max((0, 1)), posinf=0.0
+    )
     for _ in range(n):
         driven = (coupling * sizes).max(1)
         if not (still := sizes[:n] < _STILL * driven).any():
