@@ -47,10 +47,11 @@ def misfit(fit: Fit, uncertainty: Uncertainty) -> Iterator[Finding]:
     correlated = not noise.whole and not noise.options.autocorrelated and tests.autocorrelation
     if tests.lack_of_fit:
         known = " Or the known noise covariance is too small." if noise.known is not None else ""
+        more = ""
         if correlated:
             more = " Correlated noise can fail this test by itself, so deal with that finding first."
-        else:
-            more = " If the demonstrator isn't optimal, use sample with slack='learn'." * (fit.goal.slack < LOOSE_SLACK)
+        elif fit.goal.slack < LOOSE_SLACK:
+            more = " If the demonstrator isn't optimal, use sample with slack='learn'."
         yield Finding(
             "misfit",
             weights,
