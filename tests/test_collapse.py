@@ -1,5 +1,7 @@
 """A cost with no single optimum is never an answer, and no result on a random problem is wrong without a word."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -9,6 +11,7 @@ from numpyro import distributions as dist
 import ioc_ppl as ioc
 from benchmarks import random_problems as drawn
 from benchmarks.designs import quietly
+from ioc_ppl._results.estimate import details_of
 from tests.models import changed
 
 PROBLEM = drawn.problem("weighted")
@@ -84,6 +87,13 @@ def test_ratios_among_weights_that_vanish_together_are_what_the_data_say():
     assert_reproduced(estimate, data)
     assert named == {"miss"}
     np.testing.assert_allclose(estimate.theta[:4], list(THETA.values())[:4], rtol=0.02)
+
+
+def test_check_rejects_an_estimate_whose_cost_has_no_single_optimum():
+    data = positions(goal=[1.0, -0.5])
+    estimate, named = fitted(data)
+    collapsed = replace(estimate, _details=details_of(estimate)._replace(direction=np.eye(5)[3]))
+    assert not named and "no single optimum" in repr(ioc.check(PROBLEM, data, collapsed)).replace("\n ", "")
 
 
 def test_a_tiny_weight_that_the_data_determine_is_found():

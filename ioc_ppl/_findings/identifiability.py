@@ -22,7 +22,7 @@ _SIGN_LEVEL, _SURE = 0.95, 3.0
 
 def identifiability(fit: Fit, uncertainty: Uncertainty, fix: dict[str, float] | None) -> list[Finding]:
     """The findings of this kind. A fixed weight that is already among the undetermined isn't named again."""
-    findings = list(_undetermined(fit, uncertainty)) or list(_vanishing(fit, uncertainty))
+    findings = list(_collapsed(fit)) or list(_undetermined(fit, uncertainty)) or list(_vanishing(fit, uncertainty))
     named = {name for finding in findings for name in finding.weights}
     return findings + [f for f in _unsafe_fix(fit, uncertainty, fix) if not named.issuperset(f.weights)]
 
@@ -46,10 +46,24 @@ def _loose_weights(fit: Fit, weak: np.ndarray) -> np.ndarray:
     return ~steady if steady.sum() > 1 or len(shares) == 1 else np.ones_like(steady)
 
 
+def _collapsed(fit: Fit) -> Iterator[Finding]:
+    """Given weights that lack an essential set. No search ends there."""
+    calibration, weights = fit.goal.calibration, np.array(fit.study.problem.weights, dtype=object)
+    if names := tuple(weights[calibration.essential[calibration.essential_shares(fit.unknowns.shares) == 0].any(0)]):
+        yield Finding(
+            "identifiability",
+            fit.study.problem.weights,
+            f"With {quoted(names)} at zero the cost has no single optimum, so these values of "
+            f"{quoted(weights)} don't explain the trajectories.",
+            "Fit again with fit_tls, which keeps away from such a cost.",
+        )
+
+
 def _vanishing(fit: Fit, uncertainty: Uncertainty) -> Iterator[Finding]:
     """An essential set that the data press against its floor."""
+    weights = np.array(fit.study.problem.weights, dtype=object)
     vanishing = fit.on_floor & (np.abs(_sureness(fit, uncertainty)) < _SURE)
-    if names := tuple(np.array(fit.study.problem.weights, dtype=object)[vanishing]):
+    if names := tuple(weights[vanishing]):
         yield Finding(
             "identifiability",
             names,
