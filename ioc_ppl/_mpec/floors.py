@@ -6,14 +6,16 @@ from .._types import Bool
 from .calibrate import variable_sizes
 from .essential import curvatures
 from .fit import NOTHING, Fit, Frozen
-from .search import Stage
+from .search import Stage, Status
 
 _LOWERING, _MOST_LOWERINGS = 30.0, 4  # from the first floor to 1e-9, below which a solve would lose the small weights
+_CRAWLING = 1e-6  # of what is unexplained: a gain that a search which has used all its steps needn't chase
 _WORTHWHILE = 0.05  # in log density: a third of a standard error
 
 
 def below_floors(fit: Fit, stage: Stage, frozen: Frozen = NOTHING) -> Fit:
     """`fit`, searched on under ever lower floors while it rests on one and still gains."""
+    fit = _finished(fit, stage, frozen)
     for _ in range(0 if frozen.weights else _MOST_LOWERINGS):
         if not (fit.solved and fit.on_floor.any()):
             break
@@ -23,12 +25,18 @@ def below_floors(fit: Fit, stage: Stage, frozen: Frozen = NOTHING) -> Fit:
             calibration = calibration.guarding(sets, shares)
         floor = np.minimum(calibration.floor, calibration.essential_shares(shares)) / _LOWERING
         lower = fit.moved(stage, goal=fit.goal._replace(calibration=calibration._replace(floor=floor)), frozen=frozen)
+        lower = _finished(lower, stage, frozen)
         if not lower.solved or (fit.converged and not lower.converged) or _lacks_a_set(lower):
             break
         if lower.on_floor.any() and lower.lead_over(fit) < _WORTHWHILE:
             break
         fit = lower
     return fit
+
+
+def _finished(fit: Fit, stage: Stage, frozen: Frozen) -> Fit:
+    """Near a floor, the valley of an undetermined weight is so narrow that a search may crawl along it for ever."""
+    return fit.moved(stage._replace(rough=_CRAWLING), frozen=frozen) if fit.status == Status.OUT_OF_STEPS else fit
 
 
 def _essential_here(fit: Fit) -> Bool[np.ndarray, "q q"]:
