@@ -98,12 +98,12 @@ def walking() -> None:
 def mixing() -> None:
     def row(person: int) -> list[str]:
         options = {"fix": {"forward": 1}, "noise": WALK_NOISE, "chains": 2}
-        posterior, seconds = _timed(ioc.sample, ioc.systems.walk().problem, walks(person), **options)
+        posterior, _ = _timed(ioc.sample, ioc.systems.walk().problem, walks(person), **options)
         free = posterior.posterior["theta"][..., 1:].to_dataset()
         r_hat, effective = float(az.rhat(free)["theta"].max()), float(az.ess(free)["theta"].min())
-        return [str(person), f"{r_hat:.3f}", f"{effective:.0f}", f"{seconds:.0f}"]
+        return [str(person), f"{r_hat:.3f}", f"{effective:.0f}"]
 
-    print_table(["person", "largest R-hat", "least bulk ESS", "s"], map(row, PEOPLE))
+    print_table(["person", "largest R-hat", "least bulk ESS"], map(row, PEOPLE))
 
 
 @cache
