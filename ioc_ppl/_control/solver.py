@@ -93,6 +93,7 @@ class Solution(NamedTuple):
     converged: Bool[Array, ""]
     iterations: Int[Array, ""]
     saddle: Bool[Array, ""]  # whether the start's own Hessian had the wrong inertia
+    indefinite: Bool[Array, ""]  # whether any Hessian on the way had, so that it may have passed into another valley
 
 
 def cold_start(problem: Problem, variables: Float[Array, "... R n+m"], *, guessed: bool) -> Start:
@@ -151,7 +152,7 @@ def _minimize(problem: Problem, tolerance: float | None, task: Task, start: Star
     ones, no = jnp.ones(inequality.shape), jnp.array(False)
     system = blank_system(len(ones), point.variables.shape[1], len(problem.states), limit_count(problem))
     fresh = _State(
-        solution=Solution(point, start.scales, system, jnp.array(0.0), ones, no, jnp.array(0), no),
+        solution=Solution(point, start.scales, system, jnp.array(0.0), ones, no, jnp.array(0), no, no),
         active=equality | inequality & (point.multipliers > 0),
         settling=jnp.asarray(start.settle),
         setbacks=jnp.array(0),
@@ -184,7 +185,8 @@ def _minimize(problem: Problem, tolerance: float | None, task: Task, start: Star
         )
         found = lax.while_loop(lambda state: ~state.done, partial(_iterate, problem, tolerance, task), state).solution
         saddle = jnp.where(again, before.saddle, found.saddle)
-        return found._replace(iterations=before.iterations + found.iterations, saddle=saddle), carry[1] + 1
+        iterations, indefinite = before.iterations + found.iterations, before.indefinite | found.indefinite
+        return found._replace(iterations=iterations, saddle=saddle, indefinite=indefinite), carry[1] + 1
 
     def unfinished(carry: tuple[Solution, Array]) -> Array:
         solution, attempts = carry
@@ -225,8 +227,9 @@ def _iterate(problem: Problem, tolerance: float | None, task: Task, state: _Stat
     count = state.solution.iterations + 1
     cost = expansion.values.cost.sum() + (expansion.gradient * step.variables).sum()
     saddle = state.solution.saddle | (count == 1) & ~system.factor.definite
+    indefinite = state.solution.indefinite | ~system.factor.definite | (damping > 0)
     state = state._replace(
-        solution=Solution(point, scales, system, cost, limits, jnp.array(False), count, saddle),
+        solution=Solution(point, scales, system, cost, limits, jnp.array(False), count, saddle, indefinite),
         barrier=barrier,
         damping=jnp.where(damping > 0, damping, state.damping),
         gradient_norm=jnp.where(state.stale, gradient_norm(expansion, scales), state.gradient_norm),

@@ -17,6 +17,7 @@ class Behaviour(NamedTuple):
     signals: Float[Array, "T R signals"]  # the course without any noise
     converged: Bool[Array, " T"]
     saddle: Bool[Array, " T"]  # whether the start was no minimum of the cost
+    indefinite: Bool[Array, " T"]  # whether the way from there crossed negative curvature
     cost: Float[Array, " T"]
     start: Start  # from here, nearby weights lead to the same local minimum
     system: System  # the factorised KKT conditions

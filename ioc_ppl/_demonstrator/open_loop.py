@@ -71,7 +71,8 @@ class OpenLoop:
 
 
 def _behaviour(course: Float[Array, "R signals"], solution: Solution) -> Behaviour:
-    return Behaviour(course, solution.converged, solution.saddle, solution.cost, warm_start(solution), solution.system)
+    flags = solution.converged, solution.saddle, solution.indefinite
+    return Behaviour(course, *flags, solution.cost, warm_start(solution), solution.system)
 
 
 def _differentiate(problem: Problem, vary_x0: bool, task: Task, solution: Solution) -> tuple[Array, Derivatives]:

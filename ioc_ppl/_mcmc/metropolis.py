@@ -71,7 +71,7 @@ class Tally(NamedTuple):
 
     chances: Float[Array, "moves T"]  # of acceptance
     turns: Int[Array, " moves"]
-    failures: Int[Array, " moves"]  # turns in which a forward solve failed
+    failures: Int[Array, " moves"]  # turns in which a forward solve failed, or left the branch for a better fit
 
 
 def take_turns(
@@ -113,7 +113,9 @@ def take_turns(
         )
         tasks = density_at(now._replace(position=new.position, behaviour=found)).tasks
         each = new.log_ratio + tasks - density.tasks + _corrections(data, has, behaviour, found)
-        accept, chance = _verdict(has, deciders, each, shared - density.shared)
+        strayed = _on_another_branch(data, guide, found)
+        failed = ~found.converged.all() | strayed.any() & (each.sum() + shared > density.shared)
+        accept, chance = _verdict(has, deciders, jnp.where(strayed, -jnp.inf, each), shared - density.shared)
 
         start, tilt, behaviour, tasks = _per_task(
             accept,
@@ -127,7 +129,7 @@ def take_turns(
         tally = Tally(
             tally.chances + taken[:, None] * chance,
             tally.turns + taken,
-            tally.failures + taken * ~found.converged.all(),
+            tally.failures + taken * failed,
         )
         return position._replace(start=start, tilt=tilt), behaviour, frame, Density(shared, tasks), tally
 
@@ -135,6 +137,16 @@ def take_turns(
     first = chain.position, chain.behaviour, frame, density_at(chain), blank
     position, behaviour, frame, _, tally = lax.fori_loop(0, turns, take_turn, first)
     return chain._replace(position=position, behaviour=behaviour), frame, tally
+
+
+def _on_another_branch(data: NetworkData, guide: Guide, found: Behaviour) -> Bool[Array, " T"]:
+    """Whether a solve crossed negative curvature, and ended a whole size away from the mode's trajectory.
+
+    Which minimum it finds there is a matter of chance. A chain that accepted one which fits better couldn't leave.
+    """
+    sizes = jnp.concatenate([data.calibration.state_size, data.calibration.input_size])
+    distance = jnp.abs(found.start.point.variables - guide.reference.point.variables)
+    return found.indefinite & (distance > sizes).any((1, 2))
 
 
 def _corrections(data: NetworkData, has: Has, old: Behaviour, new: Behaviour) -> Float[Array, " T"]:
