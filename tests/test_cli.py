@@ -75,7 +75,7 @@ def test_a_short_chain_is_saved_and_its_findings_are_printed(capsys, plotted):
     assert main([*FIT, "--method", "sample", "--draws", "20", "--warmup", "10", "--chains", "2", "--out", "."]) == 0
     assert az.from_netcdf("result.nc").posterior["theta"].shape == (2, 20, 3)
     (finding, *_), printed = pd.read_csv("findings.csv")["finding"], capsys.readouterr().out
-    assert "R-hat" in finding and finding in " ".join(printed.split())
+    assert "haven't mixed" in finding and finding in " ".join(printed.split())
 
 
 def test_a_cohort_with_awkward_labels_and_a_bad_member(capsys, plotted):
