@@ -30,21 +30,6 @@ def client():
         yield client
 
 
-def test_a_data_set_that_kills_its_worker_loses_no_other(client, tmp_path):
-    marker = tmp_path / "killed once"
-
-    def fit(problem, data):
-        if data == "always" or (data == "once" and not marker.exists()):
-            marker.touch()
-            os.kill(os.getpid(), signal.SIGKILL)
-        return data
-
-    datasets = {name: name for name in ["a", "once", "always", "b", "c"]}
-    cohort = ioc.fit_each(fit, PROBLEM, datasets, client=client)
-    assert cohort.results == {name: name for name in ["a", "once", "b", "c"]}
-    assert list(cohort.failures) == ["always"] and isinstance(cohort.failures["always"], KilledWorker)
-
-
 def test_results_do_not_depend_on_where_they_ran_and_code_is_compiled_once(client, tmp_path):
     def compilations():
         import jax
@@ -58,7 +43,6 @@ def test_results_do_not_depend_on_where_they_ran_and_code_is_compiled_once(clien
 
     datasets = {seed: SYSTEM.demonstrations(seed=seed) for seed in range(4)} | {"bad": None}
     here = ioc.fit_each(ioc.fit_tls, PROBLEM, datasets)
-    client.wait_for_workers(1)  # The last test killed it.
     assert len(client.run(compilations)) == 1
     there = ioc.fit_each(ioc.fit_tls, PROBLEM, datasets, client=client, store=tmp_path)
     assert len([ioc.load(file) for file in tmp_path.iterdir()]) == 4
@@ -141,6 +125,22 @@ def test_a_result_from_other_settings_than_the_callers_is_not_stored(client, tmp
         patch.setenv("LEVEL_OF_THE_CALLER", "2")
         cohort = ioc.fit_each(fit, PROBLEM, {"a": 1}, client=client, store=tmp_path / "unlike")
     assert list(cohort.results) == ["a"] and [file.parent.name for file in tmp_path.glob("*/*")] == ["alike"]
+
+
+def test_a_data_set_that_kills_its_worker_loses_no_other(client, tmp_path):
+    """It is the last to use the cluster, since Dask may replace a killed worker once more, a little later."""
+    marker = tmp_path / "killed once"
+
+    def fit(problem, data):
+        if data == "always" or (data == "once" and not marker.exists()):
+            marker.touch()
+            os.kill(os.getpid(), signal.SIGKILL)
+        return data
+
+    datasets = {name: name for name in ["a", "once", "always", "b", "c"]}
+    cohort = ioc.fit_each(fit, PROBLEM, datasets, client=client)
+    assert cohort.results == {name: name for name in ["a", "once", "b", "c"]}
+    assert list(cohort.failures) == ["always"] and isinstance(cohort.failures["always"], KilledWorker)
 
 
 def test_a_local_cluster_without_workers_is_refilled_waited_for_or_given_up(monkeypatch):
