@@ -26,6 +26,7 @@ FOLDER = Path(__file__).parents[2] / "shared" / "data"
 WALKS, REACHES = FOLDER / "walking" / "walks.csv", FOLDER / "reaching" / "reaches.csv"
 PEOPLE = 1, 2, 3, 4, 5
 WALK_NOISE = ioc.Noise(cov=0.03 * np.eye(2))  # Any multiple of the identity makes TLS plain least squares.
+_STEP = 1e-4  # in the logs of the weights
 
 
 def walks(person: int) -> dict[int, ioc.Demonstrations]:
@@ -65,7 +66,12 @@ def around_ipopt(person: int) -> float:
             plans[index] = reference.solve(np.exp([0, *logs]), task.x0, **options)
         return (_paths(plans) - recorded).ravel()
 
-    optimize.least_squares(misses, np.zeros(3), ftol=1e-6)
+    def slopes(logs: np.ndarray) -> np.ndarray:
+        """By differences from the last solves, with a step well above IPOPT's tolerance, as SciPy's own isn't."""
+        here = (_paths(plans) - recorded).ravel()
+        return np.column_stack([(misses(logs + step) - here) / _STEP for step in _STEP * np.eye(len(logs))])
+
+    optimize.least_squares(misses, np.zeros(3), slopes, ftol=1e-4)
     return distance(plans, person)
 
 

@@ -16,8 +16,8 @@ from .._model.reporting import denominator
 from .._results.arviz_compat import Posterior
 from .._results.draws import joint_draws, read_result, settings_of
 from .._results.estimate import Estimate, reported
-from .._results.report import warn
 from .._runtime import require_memory
+from .._warnings import warn
 
 _COPIES = 4  # of each plan, with its costates: in its batch, joined with the others, and as it is reported
 

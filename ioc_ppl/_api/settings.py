@@ -7,7 +7,7 @@ from .._control.problem import Problem
 from .._errors import check_type
 from .._model.options import Noise, Priors, are_given
 from .._model.reporting import Settings, check_fix, check_slack
-from .._results.report import warn
+from .._warnings import warn
 
 
 class _Inherited:

@@ -19,7 +19,7 @@ import numpy as np
 
 from .._control.functions import UserFunction
 from .._control.labels import axes_of, has_labels
-from .._control.problem import Problem, functions_of
+from .._control.problem import Problem, blank_known, functions_of
 from .._results import arviz_compat
 from .._types import Array
 from .libraries import held_by, holds_no_settings, is_library, is_users, reads_outside
@@ -185,12 +185,7 @@ def _array(value: Array) -> _Parts:
 
 def _model(problem: Problem) -> list[object]:
     """The functions count by what they compute, which takes in every constant, wherever it is kept."""
-    known = {
-        "k": np.zeros((), int),
-        "dt": np.zeros(()),
-        **{name: np.zeros(default.shape) for name, default in problem.context.items()},
-        **{name: np.zeros(prior.shape()) for name, prior in problem.parameters.items()},
-    }
+    known = blank_known(problem)
     x, u = np.zeros(len(problem.states)), np.zeros(len(problem.inputs))
     functions = functions_of(problem)
     running = functions.dynamics, functions.features, functions.constraints

@@ -14,7 +14,7 @@ from .._control.arguments import check_problem
 from .._control.problem import Problem
 from .._display import Described, counted, progress_bar
 from .._errors import FitWarning, InputError, check_type, quoted
-from .._results.report import warn
+from .._warnings import warn
 from .fingerprint import Examined, examine
 from .outcome import FitFunction, Name, Outcome, attempt, is_built_in
 from .store import Store

@@ -104,12 +104,7 @@ class Problem(Described, HasMemo):
         self._context = _context_defaults({} if context is None else context)
         self._priors = _parameter_priors({} if parameters is None else parameters, self._context)
 
-        known = {
-            "k": jax.ShapeDtypeStruct((), int),
-            "dt": _abstract(()),
-            **{name: _abstract(value.shape) for name, value in self._context.items()},
-            **{name: _abstract(prior.shape()) for name, prior in self._priors.items()},
-        }
+        known = {name: jax.ShapeDtypeStruct(value.shape, value.dtype) for name, value in blank_known(self).items()}
         x, u = _abstract((len(self.states),)), _abstract((len(self.inputs),))
         functions = Functions(
             dynamics=UserFunction("dynamics", dynamics, (x, u), known),
@@ -187,6 +182,16 @@ class Problem(Described, HasMemo):
 def functions_of(problem: Problem) -> Functions:
     """The problem's functions. They aren't an attribute, because they are no part of the public interface."""
     return problem._functions
+
+
+def blank_known(problem: Problem) -> dict[str, np.ndarray]:
+    """Zeros for all that a function may ask for by name."""
+    return {
+        "k": np.zeros((), int),
+        "dt": np.zeros(()),
+        **{name: np.zeros(default.shape) for name, default in problem.context.items()},
+        **{name: np.zeros(prior.shape()) for name, prior in problem.parameters.items()},
+    }
 
 
 def signal_names(problem: Problem) -> tuple[str, ...]:

@@ -12,7 +12,7 @@ from jax.extend import core
 
 from .._runtime import memo_of
 from .functions import UserFunction
-from .problem import Problem, functions_of
+from .problem import Problem, blank_known, functions_of
 
 # Operations that are linear in all their floating-point operands together.
 _LINEAR = frozenset(
@@ -53,12 +53,7 @@ def has_affine_outputs(problem: Problem) -> bool:
 def _degree(problem: Problem, function: UserFunction, arguments: int) -> float:
     """An upper bound on the function's degree as a polynomial in (x, u), or in x alone."""
     point = (np.zeros(len(problem.states)), np.zeros(len(problem.inputs)))[:arguments]
-    known = {
-        "k": np.zeros((), int),
-        "dt": np.zeros(()),
-        **{name: np.zeros(default.shape) for name, default in problem.context.items()},
-        **{name: np.zeros(prior.shape()) for name, prior in problem.parameters.items()},
-    }
+    known = blank_known(problem)
     # Every method of `discretize` keeps an affine ode affine, but hides it in loops.
     call = function.ode or function
     program = jax.make_jaxpr(lambda point, known: call(known, *point))(point, known).jaxpr

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from .._control.linalg import matvec
 from .._data.arrays import inverse_roots
-from .._types import Array, Float, Scalar, Whole
+from .._types import Array, Flag, Float, Scalar, Whole
 
 
 class _Step(NamedTuple):
@@ -24,6 +25,7 @@ _STEPS = {
     "inputs": _Step(0.4, first=2.0, most=100.0, per_task=True),  # The Gaussian draw ignores it, and would drive it up.
     "correlation": _Step(0.44, first=0.2),
     "walk": _Step(0.3, first=2.0),
+    "walk_in_logs": _Step(0.3, first=2.0),
     "tilt": _Step(0.5, most=1.0, per_task=True),
     "prior_tilt": _Step(0.3, most=1.0, per_task=True),
     "slack": _Step(0.44),
@@ -38,44 +40,63 @@ _JUMPS_WANTED, _MOST_ROUNDS = 0.4, 5
 _PRIOR_JUMPS = 5.0  # successes that the acceptance starts from
 
 
-class Tuning(NamedTuple):
-    """Shared coordinates are whitened by the guide, so a centre of 0 and a root of I trust it fully."""
+class Moments(NamedTuple):
+    """The mean and covariance of the warm-up's draws, which begin at the guide's."""
 
-    steps: dict[str, Array]
     centre: Float[Array, " q+f"]
     root: Float[Array, "q+f q+f"]
     inverse_root: Float[Array, "q+f q+f"]
-    draws: Scalar  # how many are in the sums below
-    total: Float[Array, " q+f"]
-    squares: Float[Array, "q+f q+f"]
+    cov: Float[Array, "q+f q+f"]
+    count: Scalar
+
+    def whiten(self, point: Float[Array, " q+f"]) -> Float[Array, " q+f"]:
+        return matvec(self.inverse_root, point - self.centre)
+
+    def joined_by(self, point: Float[Array, " q+f"], counts: Flag) -> "Moments":
+        """Welford's update, if the point `counts`."""
+        share, offset = counts / (self.count + 1), jnp.where(counts, point - self.centre, 0.0)
+        cov = (1 - share) * (self.cov + share * offset * offset[:, None])
+        return Moments(self.centre + share * offset, *inverse_roots(cov), cov, self.count + counts)
+
+
+def first_moments(centre: Float[Array, " q+f"], cov: Float[Array, "q+f q+f"]) -> Moments:
+    return Moments(centre, *inverse_roots(cov), cov, np.array(_TRUST + 2 * len(centre) ** 2))
+
+
+class Tuning(NamedTuple):
+    steps: dict[str, Array]
+    white: Moments  # of the shared coordinates, whitened by the guide
+    logs: Moments  # of the same, with the weights in logs
+    draws: Scalar  # how many have joined them
     jumps: Scalar  # the sum of the independence move's acceptance
     rounds: Whole  # how often a sweep repeats the re-solving moves
 
 
-def initial_tuning(size: int, tasks: int) -> Tuning:
+def initial_tuning(logs: Moments, tasks: int) -> Tuning:
     steps: dict[str, Array] = {
         name: np.full(tasks if step.per_task else (), step.first) for name, step in _STEPS.items()
     }
-    steps["walk"] = np.array(steps["walk"] / np.sqrt(size))
-    zero, unit = np.zeros(()), np.eye(size)
-    return Tuning(steps, np.zeros(size), unit, unit, zero, np.zeros(size), 0 * unit, zero, np.ones((), int))
+    size, zero = len(logs.centre), np.zeros(())
+    steps |= {name: np.array(steps[name] / np.sqrt(size)) for name in ("walk", "walk_in_logs")}
+    return Tuning(steps, first_moments(np.zeros(size), np.eye(size)), logs, zero, zero, np.ones((), int))
 
 
 def adapt(
-    tuning: Tuning, acceptance: Mapping[str, Array], white: Float[Array, " q+f"], sweep: Whole, warmup: Whole
+    tuning: Tuning,
+    acceptance: Mapping[str, Array],
+    white: Float[Array, " q+f"],
+    logs: Float[Array, " q+f"],
+    sweep: Whole,
+    warmup: Whole,
 ) -> Tuning:
-    """One update of the steps, and of the moments of the whitened draws. An acceptance of NaN changes nothing."""
+    """One update of the steps, and of the moments of the draws. An acceptance of NaN changes nothing."""
     rate, steps = _RATE * (sweep + _DELAY) ** -_DECAY, dict(tuning.steps)
     for name in [name for name in _STEPS if name in acceptance]:
         excess = jnp.nan_to_num(acceptance[name] - _STEPS[name].acceptance)
         steps[name] = jnp.minimum(steps[name] * jnp.exp(rate * excess), _STEPS[name].most)
 
     counts = sweep >= _SKIPPED_SHARE * warmup
-    count, total = tuning.draws + counts, tuning.total + counts * white
-    squares = tuning.squares + counts * white * white[:, None]
-    jumps = tuning.jumps + counts * acceptance.get("independence", 1.0)
-    trust = _TRUST + 2 * len(white) ** 2
-    centre = total / (count + trust)
-    root, inverse = inverse_roots((squares + trust * jnp.eye(len(white))) / (count + trust) - jnp.outer(centre, centre))
+    count, jumps = tuning.draws + counts, tuning.jumps + counts * acceptance.get("independence", 1.0)
     rounds = jnp.clip(jnp.ceil(_JUMPS_WANTED * (count + _PRIOR_JUMPS) / (jumps + _PRIOR_JUMPS)), 1, _MOST_ROUNDS)
-    return Tuning(steps, centre, root, inverse, count, total, squares, jumps, rounds.astype(int))
+    moments = tuning.white.joined_by(white, counts), tuning.logs.joined_by(logs, counts)
+    return Tuning(steps, *moments, count, jumps, rounds.astype(int))

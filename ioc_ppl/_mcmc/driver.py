@@ -23,6 +23,7 @@ from .._types import Array, Whole
 from .guide import Guide
 from .kernel import GibbsState, sites_at, traced_kernel
 from .prepared import PreparedModel
+from .randomness import as_key
 from .sweep import Scheme, State
 
 _BATCH = 50  # sweeps in one call; between calls the bar moves and an interrupt is noticed
@@ -44,10 +45,7 @@ def _advance(
     guide: Guide
     data, guide = unpack(fixed.vector, fixed.layout)
     first: State = unpack(packed.vector, packed.layout)
-    kernel, key = (
-        traced_kernel(problem, data, guide, scheme),
-        jax.random.wrap_key_data(jnp.asarray(seed), impl="threefry2x32"),
-    )
+    kernel, key = traced_kernel(problem, data, guide, scheme), as_key(seed)
     blank, layout = pack((sites_at(problem, data, first.chain), dict.fromkeys(scheme.reported(data), 0.0)), jnp)
 
     def step(index: Array, carry: tuple[State, Array]) -> tuple[State, Array]:

@@ -30,6 +30,7 @@ class Guide(NamedTuple):
     prior_pull: Float[Array, " S"]
     block_weights: Float[Array, "G blocks"]  # of the likelihood's least squares at the mode
     draws_weights: Flag  # whether the block of β runs
+    in_logs: Flag = False  # whether the moves in the weights' logs do
 
 
 class Frame(NamedTuple):

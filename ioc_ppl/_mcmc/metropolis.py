@@ -19,7 +19,7 @@ from .._control.problem import Problem
 from .._demonstrator.interface import Behaviour
 from .._model.network import NetworkData
 from .._types import Array, Bool, Float, Int, Scalar, Whole
-from . import resolving
+from . import logs, resolving
 from .adaptation import Tuning
 from .guide import Frame, Guide
 from .inputs_block import draw_inputs, walk_inputs
@@ -63,6 +63,7 @@ OFF_THE_RIDGE = (
     Move("independence_given_tilt", partial(resolving.independence, carry_tilt=False)),
     Move("prior_tilt", resolving.prior_crank_nicolson, Trait.PER_TASK),
 )
+IN_LOGS = Move("independence_in_logs", logs.independence), Move("walk_in_logs", logs.walk)
 OF_THE_SLACK = Move("slack", resolving.rescale_slack), Move("slack_given_tilt", resolving.slack_given_tilt)
 
 

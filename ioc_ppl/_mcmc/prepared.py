@@ -14,6 +14,7 @@ from . import metropolis
 from .adaptation import initial_tuning
 from .build_guide import build_guide, likeliest_slack
 from .guide import frame_at
+from .logs import moments_of_logs, needs_logs
 from .state import Chain
 from .sweep import Scheme, State
 
@@ -43,7 +44,9 @@ class PreparedModel:
                 "allow the recorded inputs and weights near fit_tls's."
             )
         self.curvature = curvature_at(mode)
-        self.guide = build_guide(mode, self.curvature, learn)
+        guide = build_guide(mode, self.curvature, learn)
+        self._frame = frame_at(guide, slack)
+        self.guide = guide._replace(in_logs=np.array(needs_logs(mode.goal.calibration, self._frame, guide.signs)))
         evidence, steps = self.study.evidence, int(self.study.recordings.horizons.max())
         fixed = {"slack": np.array(slack), "noise_cov": mode.point.noise.cov}
         self.data = NetworkData(
@@ -75,7 +78,7 @@ class PreparedModel:
         sees_outputs = study.recordings.channels.max() >= len(problem.inputs) + len(problem.states)
         affine = is_linear_quadratic(problem) and (not sees_outputs or has_affine_outputs(problem))
         resolving = metropolis.RESOLVING + metropolis.OFF_THE_RIDGE * bool(self.guide.basis.size)
-        resolving += metropolis.OF_THE_SLACK * self.data.learn_slack
+        resolving += metropolis.OF_THE_SLACK * self.data.learn_slack + metropolis.IN_LOGS
         patterns = study.noise.each.patterns
         return Scheme(
             inputs=metropolis.GAUSSIAN_INPUTS if affine else metropolis.WALKING_INPUTS,
@@ -87,5 +90,5 @@ class PreparedModel:
         """A chain at the mode."""
         point, mode = self.mode.point, self.guide.mode
         chain = Chain(mode, point.response.behaviour, point.noise, point.whitener)
-        tuning = initial_tuning(len(mode.shared), len(mode.tilt))
-        return State(chain, frame_at(self.guide, mode.slack), tuning, np.zeros((), int), np.array(warmup))
+        tuning = initial_tuning(moments_of_logs(self._frame, self.guide.signs), len(mode.tilt))
+        return State(chain, self._frame, tuning, np.zeros((), int), np.array(warmup))

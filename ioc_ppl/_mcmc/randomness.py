@@ -16,6 +16,11 @@ CHI_SQUARE_NORMALS = 3 * _GAMMA_CANDIDATES
 """How many normal values one χ² value takes."""
 
 
+def as_key(words: Array) -> jax.Array:
+    """A key from two 32-bit words, whichever generator the user has made JAX's default."""
+    return jax.random.wrap_key_data(jnp.asarray(words), impl="threefry2x32")
+
+
 def normals(key: Array, *shapes: tuple[int, ...]) -> list[jax.Array]:
     """Standard normal arrays of these shapes."""
     sizes = [math.prod(shape) for shape in shapes]

@@ -64,37 +64,44 @@ def _proposal(setting: Setting, position: Position, log_ratio: Array, frame: Fra
     return Proposal(position, each, setting.guide.reference, frame or setting.frame)
 
 
-def _shifted(setting: Setting, white: Array, log_ratio: Array, carry_tilt: bool) -> Proposal:
+def shifted(setting: Setting, white: Array, log_ratio: Array, carry_tilt: bool) -> Proposal:
     """Move the shared unknowns. The starts follow along the ridge, and so may the tilts."""
     position = setting.chain.position
     moved = _place(setting, setting.frame, position, white, _whiten_own(setting))
     return _proposal(setting, moved if carry_tilt else moved._replace(tilt=position.tilt), log_ratio)
 
 
-def independence(setting: Setting, carry_tilt: bool = True) -> Proposal:
+def heavy_tailed(draws: Float[Array, "candidates q+f+dof"]) -> Float[Array, "candidates q+f"]:
+    """Standard Student-t vectors."""
+    return draws[:, :-_DOF] / jnp.sqrt((draws[:, -_DOF:] ** 2).mean(1, keepdims=True))
+
+
+def log_tail_ratio(new: Float[Array, " q+f"], old: Float[Array, " q+f"]) -> Array:
+    """The log density of `old` less that of `new`, under `heavy_tailed`."""
+    return (_DOF + len(new)) / 2 * (jnp.log(_DOF + (new**2).sum()) - jnp.log(_DOF + (old**2).sum()))
+
+
+def independence(setting: Setting, carry_tilt: bool = True, width: float = 1.0) -> Proposal:
     """The shared unknowns from a Student-t around the fit, cut to the weights' signs."""
-    tuning, frame, draws = setting.tuning, setting.frame, setting.draws.shared
-    size, signed = len(tuning.centre), np.array(setting.data.evidence.beliefs.signed)
-    standard = draws[:, :size] / jnp.sqrt((draws[:, size:] ** 2).mean(1, keepdims=True))
-    whites = tuning.centre + matvec(tuning.root, standard)
+    moments, frame, standard = setting.tuning.white, setting.frame, heavy_tailed(setting.draws.shared)
+    signed = np.array(setting.data.evidence.beliefs.signed)
+    whites = moments.centre + width * matvec(moments.root, standard)
     weights = (frame.centre + matvec(frame.root, whites))[:, : len(signed)]
     first = jnp.argmax(jnp.all(signed | (weights >= 0), axis=1))
-    now = matvec(tuning.inverse_root, whiten_shared(frame, setting.chain.position) - tuning.centre)
-    tails = jnp.log(_DOF + (standard[first] ** 2).sum()) - jnp.log(_DOF + (now**2).sum())
-    return _shifted(setting, whites[first], (_DOF + size) / 2 * tails, carry_tilt)
+    now = moments.whiten(whiten_shared(frame, setting.chain.position)) / width
+    return shifted(setting, whites[first], log_tail_ratio(standard[first], now), carry_tilt)
 
 
 def disperse(setting: Setting) -> Proposal:
     """A start for a new chain. Starts must be spread wider than the posterior, or R-hat would show nothing."""
-    tuning = setting.tuning
-    return independence(setting._replace(tuning=tuning._replace(root=_DISPERSAL_WIDTH * tuning.root)))
+    return independence(setting, width=_DISPERSAL_WIDTH)
 
 
 def walk(setting: Setting) -> Proposal:
     """A random walk of the shared unknowns."""
-    tuning = setting.tuning
-    step = tuning.steps["walk"] * matvec(tuning.root, setting.draws.shared[0, : len(tuning.centre)])
-    return _shifted(setting, whiten_shared(setting.frame, setting.chain.position) + step, jnp.zeros(()), False)
+    tuning, now = setting.tuning, whiten_shared(setting.frame, setting.chain.position)
+    step = tuning.steps["walk"] * matvec(tuning.white.root, setting.draws.shared[0, : len(now)])
+    return shifted(setting, now + step, jnp.zeros(()), carry_tilt=False)
 
 
 def crank_nicolson(setting: Setting) -> Proposal:

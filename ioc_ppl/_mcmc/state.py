@@ -6,6 +6,7 @@ import jax.numpy as jnp
 
 from .._control.problem import Problem
 from .._control.stages import Task
+from .._data.arrays import namespace
 from .._demonstrator.interface import Behaviour
 from .._demonstrator.whitening import NoiseState, Whitener
 from .._model import parameters
@@ -54,7 +55,7 @@ def split_shared(data: NetworkData, shared: Float[Array, " q+f"]) -> tuple[Float
 
 def radius(signs: Float[Array, " q"], weights: Float[Array, " q"]) -> Array:
     """A length that is linear near the orthant `signs`, and positive everywhere."""
-    return jnp.maximum((signs * weights).sum(), _LEAST_RADIUS * jnp.abs(weights).sum())
+    return namespace(weights).maximum((signs * weights).sum(), _LEAST_RADIUS * abs(weights).sum())
 
 
 def tasks_at(problem: Problem, data: NetworkData, position: Position) -> Task:

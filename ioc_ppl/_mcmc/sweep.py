@@ -11,7 +11,8 @@ from .._model.network import NetworkData
 from .._types import Array, Whole
 from .adaptation import Tuning, adapt
 from .guide import Frame, Guide
-from .metropolis import DISPERSE, WEIGHTS, Move, Trait, take_turns
+from .logs import to_logs
+from .metropolis import DISPERSE, IN_LOGS, WEIGHTS, Move, Trait, take_turns
 from .noise_block import draw_covariance, move_correlation
 from .resolving import whiten_shared
 from .state import Chain
@@ -23,7 +24,7 @@ class Scheme(NamedTuple):
     """The moves of a sweep. It is static: another scheme is another program."""
 
     inputs: Move  # the block of U
-    resolving: tuple[Move, ...]
+    resolving: tuple[Move, ...]  # none, or with those `IN_LOGS` last
     fill_gaps: bool  # as for `draw_covariance`
 
     def reported(self, data: NetworkData) -> list[str]:
@@ -60,13 +61,14 @@ def sweep(
 
     # A chain that can't leave its active set must start in the mode's.
     disperse = DISPERSE if scheme.resolving else DISPERSE._replace(traits=DISPERSE.traits | Trait.KEEPS_ACTIVE_SET)
-    once, repeated = [disperse, WEIGHTS, scheme.inputs], len(scheme.resolving)
+    once = [disperse, WEIGHTS, scheme.inputs]
+    repeated = len(scheme.resolving) - len(IN_LOGS) * ~jnp.asarray(guide.in_logs) if scheme.resolving else 0
     moves = [*once, *scheme.resolving]
     # Where the turns of each of the first three end. After them the re-solving moves go round.
     ends = jnp.cumsum(jnp.array([jnp.where(state.sweeps == 0, _DISPERSAL_TURNS, 0), guide.draws_weights, 1]))
 
     def move_at(turn: Array) -> Array:
-        return (turn >= ends).sum() + jnp.maximum(turn - ends[-1], 0) % max(repeated, 1)
+        return (turn >= ends).sum() + jnp.maximum(turn - ends[-1], 0) % jnp.maximum(repeated, 1)
 
     count = ends[-1] + tuning.rounds * repeated
     chain, frame, tally = take_turns(problem, data, guide, tuning, moves, move_at, count, key, chain, state.frame)
@@ -74,9 +76,9 @@ def sweep(
         report[move.name] = chances if Trait.PER_TASK in move.traits else chances[0]
     report["failed"] = tally.failures[len(once) :].sum() / tally.turns[len(once) :].sum()
 
-    white = whiten_shared(frame, chain.position)
+    point = whiten_shared(frame, chain.position), to_logs(guide.signs, chain.position.shared)
     tuning = lax.cond(
-        state.sweeps < state.warmup, lambda: adapt(tuning, report, white, state.sweeps, state.warmup), lambda: tuning
+        state.sweeps < state.warmup, lambda: adapt(tuning, report, *point, state.sweeps, state.warmup), lambda: tuning
     )
     following = State(chain, frame, tuning, state.sweeps + 1, state.warmup)
     return following, {name: report[name].mean() for name in scheme.reported(data)}

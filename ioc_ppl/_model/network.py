@@ -1,7 +1,6 @@
 """The posterior, stated once: the paper's Bayesian network as a NumPyro model."""
 
 import threading
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import partial
@@ -23,6 +22,7 @@ from .._demonstrator.whitening import NoiseState, Whitener, factorize_noise
 from .._errors import InputError
 from .._runtime import compiled
 from .._types import Array, Float, Scalar
+from .._warnings import warn
 from .distributions import Flat, Recorded, SharePrior
 from .noise import NoisePrior
 from .priors import SLACK_SCALE, shaped_for, within_support
@@ -198,9 +198,9 @@ def _check_prediction(data: NetworkData, known: Unsolved, *, inputs_given: bool)
             "be found from them again. Use ioc_ppl.sample(..., predictive=True), which keeps the states."
         )
     if not inputs_given and data.evidence.beliefs.inputs is not None:
-        warnings.warn(
+        warn(
             "These draws leave out Priors(inputs=...): their trajectories follow from the drawn weights alone.",
-            stacklevel=2,
+            UserWarning,
         )
 
 

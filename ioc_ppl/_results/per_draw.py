@@ -12,6 +12,7 @@ from .._control.problem import Problem
 from .._control.stages import Task, signals
 from .._demonstrator.whitening import NoiseState, factorize_noise
 from .._mcmc.prepared import PreparedModel
+from .._mcmc.randomness import as_key
 from .._mcmc.state import Chain, trace_at
 from .._model.distributions import Recorded
 from .._model.network import NetworkData, Sites
@@ -81,10 +82,6 @@ def _keys(seed: np.random.SeedSequence, shape: tuple[int, ...]) -> Int[np.ndarra
     return np.random.default_rng(seed).integers(2**32, size=(*shape, 2), dtype=np.uint32)
 
 
-def _as_key(words: Array) -> jax.Array:
-    return jax.random.wrap_key_data(jnp.asarray(words), impl="threefry2x32")
-
-
 def _fixed_arguments(model: PreparedModel) -> tuple[Evidence, Calibration]:
     """With a group for each demonstration."""
     return jax.device_put((model.data.evidence._replace(observations=model.study.noise.each), model.data.calibration))
@@ -115,7 +112,7 @@ def _log_likelihoods(problem: Problem, evidence: Evidence, calibration: Calibrat
 
 @compiled
 def _new_recordings(problem: Problem, evidence: Evidence, calibration: Calibration, draws: Sites, keys: Array) -> Array:
-    return lax.map(lambda row: _recorded(problem, evidence, calibration, row[0]).sample(_as_key(row[1])), (draws, keys))
+    return lax.map(lambda row: _recorded(problem, evidence, calibration, row[0]).sample(as_key(row[1])), (draws, keys))
 
 
 @compiled
@@ -127,7 +124,7 @@ def _prior_sites(problem: Problem, data: NetworkData, chain: Chain, keys: Array)
 
     def one(words: Array) -> Sites:
         drawn = {}
-        for (name, prior), key in zip(priors.items(), jax.random.split(_as_key(words), len(priors)), strict=True):
+        for (name, prior), key in zip(priors.items(), jax.random.split(as_key(words), len(priors)), strict=True):
             with suppress(NotImplementedError):  # An improper prior has no draws.
                 drawn[name] = prior.sample(key)
         if "shares" in drawn:

@@ -7,7 +7,7 @@ from typing import Literal, TypeAlias
 
 from .._display import counted
 from .._errors import ConvergenceWarning, FitWarning, IdentifiabilityWarning, MisfitWarning
-from .._warnings import warn as warn
+from .._warnings import warn
 
 Kind: TypeAlias = Literal["identifiability", "misfit", "convergence"]
 

@@ -1,0 +1,68 @@
+"""Re-solving moves in the logs of the weights.
+
+Where the data let an essential set shrink, the posterior narrows towards a corner of the shares, along a ridge on
+which some product of weights stays the same. No step of one size fits all of that ridge, but in logs it is straight.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+
+from .._control.linalg import matvec
+from .._data.arrays import namespace
+from .._model.weights import Calibration
+from .._types import Array, Float
+from .adaptation import Moments, first_moments
+from .guide import Frame
+from .proposal import Proposal, Setting
+from .resolving import heavy_tailed, log_tail_ratio, shifted, whiten_shared
+from .state import radius
+
+_WIDE = 0.3  # An essential set whose sd is above this part of its share may shrink far enough to need these moves.
+_LEAST_WEIGHT = 1e-30  # A chain begins at the mode, where a weight may be exactly zero.
+
+
+def needs_logs(calibration: Calibration, frame: Frame, signs: Float[np.ndarray, " q"]) -> bool:
+    """Whether the guide leaves some essential set room to shrink."""
+    sets, q = calibration.essential * signs, len(signs)
+    return bool((np.linalg.norm(sets @ frame.root[:q], axis=1) > _WIDE * sets @ frame.centre[:q]).any())
+
+
+def to_logs(signs: Float[Array, " q"], shared: Float[Array, " q+f"]) -> Float[Array, " q+f"]:
+    """The logs of the weights' sizes, shifted so that their mean is the log of the radius; then the parameters."""
+    xp, weights = namespace(shared), shared[: len(signs)]
+    logs = xp.log(xp.abs(weights) + _LEAST_WEIGHT)
+    return xp.concatenate([logs - logs.mean() + xp.log(radius(signs, weights)), shared[len(signs) :]])
+
+
+def moments_of_logs(frame: Frame, signs: Float[np.ndarray, " q"]) -> Moments:
+    """The guide's Gaussian in logs, with a weight that may be zero taken at its standard deviation."""
+    q, centre, slopes = len(signs), np.array(frame.centre), np.eye(len(frame.centre))
+    sizes = np.maximum(np.abs(centre[:q]), np.linalg.norm(frame.root[:q], axis=1))
+    centre[:q] = signs * sizes / sizes.sum()
+    slopes[:q, :q] = (np.eye(q) - 1 / q) * signs / sizes + signs
+    root = slopes @ frame.root
+    return first_moments(to_logs(signs, centre), root @ root.T)
+
+
+def _moved_to(setting: Setting, logs: Float[Array, " q+f"], log_ratio: Array) -> Proposal:
+    """The weights keep their signs."""
+    position, signs, q = setting.chain.position, setting.guide.signs, len(setting.guide.signs)
+    old = position.shared[:q]
+    new = jnp.sign(old) * jnp.exp(logs[:q] - logs[:q].max())
+    new *= jnp.exp(logs[:q].mean()) / radius(signs, new)
+    white = whiten_shared(setting.frame, position._replace(shared=jnp.concatenate([new, logs[q:]])))
+    return shifted(setting, white, log_ratio + jnp.log(new / old).sum(), carry_tilt=False)
+
+
+def independence(setting: Setting) -> Proposal:
+    """The logs from a Student-t."""
+    moments, standard = setting.tuning.logs, heavy_tailed(setting.draws.shared)[0]
+    now = moments.whiten(to_logs(setting.guide.signs, setting.chain.position.shared))
+    return _moved_to(setting, moments.centre + matvec(moments.root, standard), log_tail_ratio(standard, now))
+
+
+def walk(setting: Setting) -> Proposal:
+    """A random walk of the logs."""
+    tuning, now = setting.tuning, to_logs(setting.guide.signs, setting.chain.position.shared)
+    step = tuning.steps["walk_in_logs"] * matvec(tuning.logs.root, setting.draws.shared[0, : len(now)])
+    return _moved_to(setting, now + step, jnp.zeros(()))
