@@ -1,7 +1,8 @@
 """The TLS estimate from no knowledge of the weights: the schedules of relaxation, and the starts to try."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -23,18 +24,28 @@ from .unsolved import as_variables, few_fail, retried, without_failing_tasks
 # A penalty is the price of straying by one spread throughout, as a multiple of the whole cost's variation. Under a
 # large one the optimum is close to inverse KKT's.
 _ROUGH = 0.05
-_QUICK = (Stage(3.0, steps=4, rough=_ROUGH), EXACT)
-_CAREFUL = (*(Stage(penalty, steps=10, rough=_ROUGH) for penalty in (100.0, 10.0, 1.0, 0.1, 0.01)), EXACT)
+_QUICK = (Stage(3.0, steps=4, rough=_ROUGH),)
+_CAREFUL = tuple(Stage(penalty, steps=10, rough=_ROUGH) for penalty in (100.0, 10.0, 1.0, 0.1, 0.01))
 _GOOD_FIT = 3  # times what the tracking solution leaves unexplained, beyond the noise
 _PARAMETER_SHIFT = 1.3  # prior sds, to the 10% and 90% quantiles
 _MINOR_SHARE = 0.03  # of the other weights, in a start that is led by one
 # Real recordings never fit exactly, so restarts end once this many have agreed with the best. Each parameter and an
-# angle's unknown turn bring starts of their own, and so ask for more.
+# angle's unknown turn bring starts of their own, and so ask for more. Many tasks even out each other's minima.
 _AGREEING, _AGREEING_PER_PARAMETER, _AGREEING_FOR_TURNS = 2, 2, 3
+_MANY_TASKS, _AGREEING_AMONG_MANY = 10, 1
+# Under a misfit the last digits take most of the steps, so a restart that ends this near to the best goes without.
+_NEARLY_EXACT = EXACT._replace(rough=1e-3)
+_SAME_MINIMUM = 0.5  # in log density: one standard error
 
 
-def _relax(tracked: Fit, shares: Float[Array, " q"], schedule: Sequence[Stage], frozen: Frozen = NOTHING) -> Fit:
-    """Follow the schedule from the tracking solutions."""
+def _relax(
+    tracked: Fit,
+    shares: Float[Array, " q"],
+    schedule: Sequence[Stage],
+    best: Fit | None = None,
+    frozen: Frozen = NOTHING,
+) -> Fit:
+    """Follow the schedule from the tracking solutions to the exact problem. If that leads to `best`, return it."""
     assert tracked.goal.tracking is not None
     recordings, (target, stiffness) = tracked.study.recordings, tracked.goal.tracking
     total = (stiffness[:, :, recordings.channels] * recordings.spread**2).sum((1, 2))[:, None, None]
@@ -45,35 +56,39 @@ def _relax(tracked: Fit, shares: Float[Array, " q"], schedule: Sequence[Stage], 
         # The multipliers of the tracking problem are in other units, so this is no warm start.
         settling_start(tracked.study, tracked.signals),
         tracked.point.noise,
-        schedule,
+        (*schedule, EXACT if best is None else _NEARLY_EXACT),
         frozen=frozen,
         good_fit=float(_GOOD_FIT * tracked.quadratic.unexplained + np.count_nonzero(recordings.repeats)),
     )
+    if best is not None and fit.solved:
+        if best.converged and 0 <= best.lead_over(fit) < _SAME_MINIMUM:
+            return replace(best, saddle=fit.saddle)
+        fit = fit.moved(EXACT)
     return below_floors(retried(fit, EXACT, frozen=frozen), EXACT, frozen)
 
 
-def _attempts(mpec: Mpec) -> Iterator[Fit]:
-    """Fits from ever less likely starts."""
+def _attempts(mpec: Mpec) -> Iterator[Callable[[Fit | None], Fit]]:
+    """Searches from ever less likely starts. Each is called with the best fit so far."""
     study = mpec.study
     centre, spread = study.parameter_prior
     even = np.where(study.signed & ~study.signed.all(), 0.0, 1.0)
     tracked = track(mpec, centre)
     if few_fail(tracked) and not (centre.size or study.start_count):
         # No weights would help a task whose limits can't be met.
-        yield tracked
+        yield lambda _: tracked
         return
-    yield _relax(tracked, even, _QUICK)
+    yield partial(_relax, tracked, even, _QUICK)
     if study.unknown_start[:, [name in study.problem.angles for name in study.problem.states]].any():
-        yield from (_relax(track(mpec, centre, turn=turn), even, _QUICK) for turn in (None, 1, -1))
+        yield from (partial(_relax, track(mpec, centre, turn=turn), even, _QUICK) for turn in (None, 1, -1))
     if (tight := with_limits_reached(tracked)) is not tracked:
-        yield _relax(tight, even, _CAREFUL)
-    yield _relax(tracked, even, _CAREFUL)
+        yield partial(_relax, tight, even, _CAREFUL)
+    yield partial(_relax, tracked, even, _CAREFUL)
     for shift in np.vstack([-np.diag(spread), np.diag(spread)]):
-        yield _relax(track(mpec, centre + _PARAMETER_SHIFT * shift), even, _CAREFUL)
+        yield partial(_relax, track(mpec, centre + _PARAMETER_SHIFT * shift), even, _CAREFUL)
     for index in range(len(even)):
         shares = _MINOR_SHARE * even
         shares[index] = -1.0 if study.signed[index] else 1.0
-        yield _relax(tracked, shares, _QUICK)
+        yield partial(_relax, tracked, shares, _QUICK)
 
 
 def revisit(
@@ -81,7 +96,7 @@ def revisit(
 ) -> Fit:
     """The fit from given weights and parameters, on the recordings' branch."""
     tracked = track(Mpec(study), free, frozen._replace(weights=True), near=x0)
-    return past_outliers(_relax(tracked, theta * calibrate(tracked).weight_scale, _CAREFUL, frozen), frozen)
+    return past_outliers(_relax(tracked, theta * calibrate(tracked).weight_scale, _CAREFUL, frozen=frozen), frozen)
 
 
 def begin_at(mpec: Mpec, start: WarmStart, *schedule: Stage, noise: NoiseState | None = None) -> Fit:
@@ -109,10 +124,12 @@ def _best_of_starts(study: Study, start: WarmStart | None) -> Fit:
     """Further starts are tried only while the best fit so far is doubtful."""
     mpec = Mpec(study)
     best = None if start is None else below_floors(begin_at(mpec, start, EXACT), EXACT)
-    enough = _AGREEING + _AGREEING_PER_PARAMETER * len(study.parameter_prior.centre)
+    enough = _AGREEING if len(study.recordings.labels) < _MANY_TASKS else _AGREEING_AMONG_MANY
+    enough += _AGREEING_PER_PARAMETER * len(study.parameter_prior.centre)
     enough += _AGREEING_FOR_TURNS * bool(study.start_count and study.problem.angles)
     attempts, saddle, agreed = _attempts(mpec), False, 0
-    while (best is None or best.doubtful) and agreed < enough and (fit := next(attempts, None)):
+    while (best is None or best.doubtful) and agreed < enough and (attempt := next(attempts, None)):
+        fit = attempt(best)
         fit, saddle = within_limits(fit), saddle or fit.saddle
         if best is None or fit.beats(best) or (not best.solved and fit.failing.sum() < best.failing.sum()):
             best, agreed = fit, 0
