@@ -175,7 +175,8 @@ def test_the_block_of_the_weights_targets_the_model_with_an_active_curved_limit(
 def test_each_move_of_the_tilt_or_the_weights_targets_the_posterior():
     """Alone, a move keeps to a line through the start. Along it the posterior is known in closed form."""
     model = ioc.network(one_step("line"), recordings("line", 0.3), slack=0.5, noise=ioc.Noise(cov=[[SD**2]]))
-    moves = [metropolis.GAUSSIAN_INPUTS, metropolis.WALKING_INPUTS, *metropolis.RESOLVING, *metropolis.OFF_THE_RIDGE]
+    moves = [metropolis.GAUSSIAN_INPUTS, metropolis.WALKING_INPUTS, *metropolis.RESOLVING]
+    moves += [*metropolis.OFF_THE_RIDGE, *metropolis.IN_LOGS]
     run, calibration = alone(model, moves), model.data.calibration
     for index, move in enumerate(moves):
         sites, position = run(index)
