@@ -15,13 +15,17 @@ if TYPE_CHECKING:
     from ._api.checking import check
     from ._api.fits import fit_kkt, fit_map, fit_tls
     from ._api.predict import predict
+    from ._api.replicate import replicate
     from ._api.sampling import network, sample, to_arviz
+    from ._api.scores import score
     from ._cohort.fit_each import Cohort, fit_each
     from ._control.discretize import discretize
     from ._control.forward import solve
     from ._control.problem import Problem
     from ._control.trajectory import Trajectory
     from ._data.demonstrations import Demonstrations
+    from ._demonstrator.controller import Controller
+    from ._demonstrator.feedback import Feedback
     from ._demonstrator.simulate import simulate
     from ._errors import ConvergenceWarning, FitWarning, IdentifiabilityWarning, InputError, MisfitWarning
     from ._mcmc.kernel import NetworkGibbs
@@ -33,9 +37,11 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Cohort",
+    "Controller",
     "ConvergenceWarning",
     "Demonstrations",
     "Estimate",
+    "Feedback",
     "FitWarning",
     "IdentifiabilityWarning",
     "InputError",
@@ -57,7 +63,9 @@ __all__ = [
     "plot",
     "predict",
     "read_table",
+    "replicate",
     "sample",
+    "score",
     "simulate",
     "solve",
     "systems",
@@ -76,6 +84,10 @@ _PUBLIC = {
     "_control.forward": ["solve"],
     "_data.demonstrations": ["Demonstrations"],
     "_demonstrator.simulate": ["simulate"],
+    "_demonstrator.feedback": ["Feedback"],
+    "_demonstrator.controller": ["Controller"],
+    "_api.replicate": ["replicate"],
+    "_api.scores": ["score"],
     "_tables": ["read_table"],
     "_model.options": ["Noise", "Priors"],
     "_mcmc.kernel": ["NetworkGibbs"],

@@ -26,22 +26,25 @@ def weights(result: Estimate | Posterior) -> Figure:
     return _weights.draw(result)
 
 
-def trajectories(problem: Problem, data: _Data, result: Estimate | Posterior) -> Figure:
+def trajectories(problem: Problem, data: _Data, result: Estimate | Posterior, *, trials: bool = False) -> Figure:
     """The recordings, the fitted optimum with its 90% band, and where constraints are active.
 
     There is a panel for each input, state and recorded output, and a colour for each task.
 
     Args:
         data: the recordings that were fitted. For an `Estimate` they may also be others, held out.
+        trials: whether to add the band that should hold 90% of single trials, as `replicate` draws them.
 
     Raises:
         InputError: the result or the data don't belong to the problem.
     """
-    return _trajectories.draw(_fitted.read(problem, data, result, band=True))
+    return _trajectories.draw(_fitted.read(problem, data, result, band=True, trials=trials))
 
 
 def residuals(problem: Problem, data: _Data, result: Estimate | Posterior) -> Figure:
     """The recordings less the fitted optimum: over time, and their autocorrelation and quantiles.
+
+    For an expert who reacts it shows the filter's innovations, each over its standard deviation.
 
     The arguments and errors are those of `trajectories`.
     """

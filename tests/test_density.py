@@ -13,7 +13,6 @@ import ioc_ppl as ioc
 from benchmarks.designs import SPRING, quietly
 from ioc_ppl._control.arguments import make_task, pad_rows
 from ioc_ppl._demonstrator.whitening import NoiseState, factorize_noise
-from ioc_ppl._mcmc.kernel import sites_at
 from ioc_ppl._model.distributions import Recorded
 from ioc_ppl._model.stationarity import optimality
 from ioc_ppl._model.study import Study
@@ -170,7 +169,7 @@ def test_map_is_the_models_mode_in_the_weights_and_the_free_inputs():
     """Apart from the volume term, which the paper's MAP problem leaves out."""
     data, options = SPRING.data(0), {"noise": ioc.Noise(cov=[[SPRING.sd() ** 2]]), "slack": 0.7}
     model, estimate = ioc.network(SPRING.problem, data, **options), ioc.fit_map(SPRING.problem, data, **options)
-    sites = sites_at(model.problem, model.data, model.initial_state(0).chain)
+    sites = model.scheme(True).sites(model.problem, model.data, model.guide, model.initial_state(0))
     np.testing.assert_allclose(sites["theta"], estimate.theta, rtol=1e-5)
 
     def without_volume(shares, inputs):

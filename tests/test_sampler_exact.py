@@ -14,7 +14,7 @@ import ioc_ppl as ioc
 from benchmarks.designs import quietly
 from ioc_ppl._mcmc import metropolis, noise_block, randomness
 from ioc_ppl._mcmc import state as chains
-from ioc_ppl._mcmc.kernel import sites_at
+from ioc_ppl._model.network import drawn_values
 
 GOAL, RADIUS, SD = np.array([1.0, 0.5]), 0.55, 0.12
 SWEEPS = 12000
@@ -121,6 +121,10 @@ def test_the_papers_blocks_alone_match_quadrature_on_the_modes_active_set(kind, 
     assert ((drawn["multipliers"] > 0) == (kind == "disc")).all()
     assert_moments(drawn["shares"][:, 0], share, probability)
     assert_moments(drawn["inputs"][:, 0, 0, -1], inputs[..., -1], probability)
+
+
+def sites_at(problem, data, chain):
+    return drawn_values(chains.trace_at(problem, data, chain))
 
 
 def repeat(move, chain):

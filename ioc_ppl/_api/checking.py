@@ -16,6 +16,7 @@ from .._results.arviz_compat import Posterior
 from .._results.draws import fitted_part, read_result, settings_of
 from .._results.estimate import Estimate, details_of
 from .._results.report import Report
+from .reacting import check_reacting
 
 
 def check(problem: Problem, data: Data, result: Estimate | Posterior) -> Report:
@@ -33,6 +34,8 @@ def check(problem: Problem, data: Data, result: Estimate | Posterior) -> Report:
     known = read_result(result, problem)
     settings = settings_of(known)
     study = fitted_part(known, Study(problem, data, settings.noise, Priors()))
+    if settings.demonstrator is not None:
+        return Report(list(dict.fromkeys(check_reacting(study, known))))
     if isinstance(known, Estimate):
         # Inverse KKT is biased, and a prior pulls, so there it is the model that is judged, refitted.
         details, frozen = details_of(known), NOTHING if known.method == "kkt" or settings.had_priors else SHARED

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 from .._control.problem import Problem
 from .._data.recordings import Data
+from .._demonstrator.feedback import Feedback
 from .._errors import whole_number
 from .._findings.collect import chain_findings, fit_findings
 from .._model.options import Noise, Priors
@@ -20,6 +21,7 @@ from .._results.estimate import Estimate
 from .._results.from_fit import to_estimate
 from .._results.report import raise_warnings
 from .most_probable import most_probable
+from .reacting import fit_reacting
 from .settings import INHERITED, settle, warn_of_lost_priors
 
 
@@ -30,6 +32,7 @@ def fit_tls(
     posterior: Posterior | None = None,
     fix: Mapping[str, float] | None = INHERITED,
     noise: Noise = INHERITED,
+    demonstrator: Feedback | None = INHERITED,
 ) -> Estimate:
     """Total least squares, the paper's eq:kktlspre: the exactly optimal trajectories nearest to the recordings.
 
@@ -38,9 +41,11 @@ def fit_tls(
 
     Args:
         data: `Demonstrations`, or a list or dict of them: several tasks with one θ.
-        posterior: from `sample`. The search starts at its mean, and inherits its `fix` and `noise`.
+        posterior: from `sample`. The search starts at its mean, and inherits its `fix`, `noise` and
+            `demonstrator`.
         fix: {name: value}, to report θ with that weight at that value. With None the absolute values sum to one.
         noise: the noise model, by default `Noise()`.
+        demonstrator: a `Feedback`, for an expert who reacts. The fit is then the maximum of the filter's likelihood.
 
     Raises:
         InputError: an argument is malformed, or a function returns NaN along the recordings.
@@ -49,9 +54,11 @@ def fit_tls(
         FitWarning: for each finding of `check`.
     """
     draws = None if posterior is None else Draws(posterior, problem, "posterior")
-    settings = settle(problem, fix, noise, earlier=draws.settings if draws else None)
+    settings = settle(problem, fix, noise, earlier=draws.settings if draws else None, demonstrator=demonstrator)
     study = Study(problem, data, settings.noise, Priors())
     study = draws.sampled_part(study) if draws else study
+    if settings.demonstrator is not None:
+        return fit_reacting("tls", study, settings, draws)
     fit = total_least_squares(study, draws.mean(study) if draws else None)
     return _conclude("tls", fit, by_jackknife(fit, curvature_at(fit)), settings)
 
@@ -65,6 +72,7 @@ def fit_map(
     noise: Noise = INHERITED,
     priors: Priors | None = None,
     slack: Slack = INHERITED,
+    demonstrator: Feedback | None = INHERITED,
     seed: int = 0,
 ) -> Estimate:
     """The paper's MAP problem, eq:kkteiv, with Σ_U at its posterior mean. Its intervals come from the curvature.
@@ -74,11 +82,11 @@ def fit_map(
     is checked as `sample` checks it, and the estimate's title and `summary().attrs["intervals"]` say so.
 
     Args:
-        posterior: from `sample`. The search starts at its mean, and its `fix`, `noise` and `slack` are
-            inherited. One of other data or of another `noise` is only a start: as without one, a short chain runs
-            first.
+        posterior: from `sample`. The search starts at its mean, and its `fix`, `noise`, `slack` and
+            `demonstrator` are inherited. One of other data or of another `noise` is only a start: as without one,
+            a short chain runs first.
         priors, slack, seed: as for `sample`. Priors aren't inherited: pass them again.
-        data, fix, noise: as for `fit_tls`.
+        data, fix, noise, demonstrator: as for `fit_tls`. Under `Feedback` no chain runs.
 
     Raises:
         InputError: an argument is malformed, or a function returns NaN along the recordings.
@@ -87,12 +95,14 @@ def fit_map(
         FitWarning: for each finding of `check`.
     """
     draws = None if posterior is None else Draws(posterior, problem, "posterior")
-    settings = settle(problem, fix, noise, slack, priors, draws.settings if draws else None)
+    settings = settle(problem, fix, noise, slack, priors, draws.settings if draws else None, demonstrator)
     seed = whole_number("seed", seed, 0)
     study = Study(problem, data, settings.noise, priors or Priors())
     if draws:
         study = draws.sampled_part(study)
         warn_of_lost_priors(draws.settings, priors)
+    if settings.demonstrator is not None:
+        return fit_reacting("map", study, settings, draws)
     fit, chain, points = most_probable(study, settings, draws, seed)
     curvature = curvature_at(fit)
     uncertainty = from_curvature(fit, curvature) if points is None else from_draws(curvature, points)

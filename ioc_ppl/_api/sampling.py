@@ -7,21 +7,28 @@ from numpyro.infer import MCMC
 
 from .._control.problem import Problem
 from .._data.recordings import Data
+from .._demonstrator.feedback import Feedback
 from .._errors import InputError, check_type, whole_number
 from .._findings.collect import chain_findings, fit_findings
 from .._findings.convergence import unfinished_search
+from .._findings.reacting import reacting_findings, unfinished_scoring
 from .._mcmc.driver import Chains, run_chains
+from .._mcmc.kernel import Prepared
 from .._mcmc.memory import check_memory
 from .._mcmc.prepared import PreparedModel
+from .._mcmc.reacting_prepared import PreparedReacting
 from .._model.options import Noise, Priors
+from .._model.reacting import Reacting
 from .._model.reporting import Settings, Slack
 from .._model.study import Study
 from .._mpec.mode import freeze
+from .._mpec.reacting import fit_candidates, plausible
 from .._mpec.restarts import total_least_squares
 from .._mpec.uncertainty import from_curvature
 from .._results import arviz_compat
 from .._results.arviz_compat import Posterior
 from .._results.from_chains import to_posterior, to_sampled
+from .._results.from_reacting_chains import reacting_posterior, reacting_sampled
 from .._results.report import raise_warnings
 from .settings import settle
 
@@ -41,6 +48,7 @@ def sample(
     noise: Noise = _NOISE,
     priors: Priors = _PRIORS,
     slack: Slack = 0.1,
+    demonstrator: Feedback | None = None,
     seed: int = 0,
 ) -> Posterior:
     """Draw from the posterior of the weights, the trajectories, the parameters and the noise.
@@ -53,6 +61,7 @@ def sample(
         predictive: whether to add the groups `posterior_predictive`, with new recordings for each draw, and `prior`.
         fix: {name: value}, to report θ with that weight at that value. With None the absolute values sum to one.
         slack: how far from optimal the demonstrator may be, in standard errors of the mean recording, or "learn".
+        demonstrator: a `Feedback`, for an expert who reacts. It has no slack.
 
     Returns:
         The installed ArviZ's own container.
@@ -63,7 +72,7 @@ def sample(
     Warns:
         FitWarning: for each finding of `check`.
     """
-    settings = settle(problem, fix, noise, slack, priors)
+    settings = settle(problem, fix, noise, slack, priors, demonstrator=demonstrator)
     draws, chains = whole_number("draws", draws, 1), whole_number("chains", chains, 1)
     warmup, seed = whole_number("warmup", warmup, 0), whole_number("seed", seed, 0)
     check_type("predictive", predictive, bool, "True or False")
@@ -84,6 +93,7 @@ def network(
     noise: Noise = _NOISE,
     priors: Priors = _PRIORS,
     slack: Slack = 0.1,
+    demonstrator: Feedback | None = None,
     seed: int = 0,
 ) -> Callable[[], None]:
     """The NumPyro model, closed over the data, for `NetworkGibbs`. The arguments are as for `sample`.
@@ -91,7 +101,7 @@ def network(
     Building it takes a pilot fit, which draws no random numbers: the key of `MCMC.run` seeds the chains.
     `Predictive` draws new recordings from it. NUTS and NumPyro's other general methods raise `InputError`.
     """
-    settings = settle(problem, fix, noise, slack, priors)
+    settings = settle(problem, fix, noise, slack, priors, demonstrator=demonstrator)
     whole_number("seed", seed, 0)
     return _model(Study(problem, data, settings.noise, priors or _PRIORS), settings)
 
@@ -99,7 +109,7 @@ def network(
 def to_arviz(mcmc: MCMC) -> Posterior:
     """What `sample` returns, from an `MCMC` that has run a `NetworkGibbs`."""
     model = getattr(getattr(mcmc, "sampler", None), "model", None)
-    if not isinstance(model, PreparedModel):
+    if not isinstance(model, Prepared):
         raise InputError(f"mcmc must be a numpyro.infer.MCMC around NetworkGibbs, but is {type(mcmc).__name__}.")
     if mcmc.last_state is None:
         raise InputError("mcmc has no draws yet: call mcmc.run(key) first.")
@@ -108,16 +118,26 @@ def to_arviz(mcmc: MCMC) -> Posterior:
     return _conclude(model, Chains(sites, {name: np.array(value) for name, value in reports.items()}))
 
 
-def _model(study: Study, settings: Settings) -> PreparedModel:
+def _model(study: Study, settings: Settings) -> Prepared:
+    if settings.demonstrator is not None:
+        fits = fit_candidates(Reacting(study, settings.demonstrator), with_priors=True)
+        if not fits[0].solved:
+            raise InputError(f"There is nothing to sample. {next(unfinished_scoring(fits[0]))}")
+        return PreparedReacting(fits, settings)
     pilot = total_least_squares(study)
     if not pilot.solved:
         raise InputError(f"There is nothing to sample. {next(unfinished_search(pilot))}")
     return PreparedModel(freeze(pilot), settings)
 
 
-def _conclude(model: PreparedModel, chains: Chains, predictive_seed: int | None = None) -> Posterior:
-    findings = fit_findings(model.mode, from_curvature(model.mode, model.curvature), model.settings)
-    findings += chain_findings(model.problem, to_sampled(model, chains))
-    posterior = to_posterior(model, chains, predictive_seed)
+def _conclude(model: Prepared, chains: Chains, predictive_seed: int | None = None) -> Posterior:
+    if isinstance(model, PreparedReacting):
+        findings = reacting_findings(plausible(model.fits), model.spread, model.settings, widened=False)
+        findings += chain_findings(model.problem, reacting_sampled(model, chains))
+        posterior = reacting_posterior(model, chains, predictive_seed)
+    else:
+        findings = fit_findings(model.mode, from_curvature(model.mode, model.curvature), model.settings)
+        findings += chain_findings(model.problem, to_sampled(model, chains))
+        posterior = to_posterior(model, chains, predictive_seed)
     raise_warnings(findings)
     return posterior

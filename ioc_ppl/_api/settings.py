@@ -4,8 +4,10 @@ from typing import Any, cast
 
 from .._control.arguments import check_problem
 from .._control.problem import Problem
-from .._errors import check_type
+from .._demonstrator.feedback import Feedback, check_demonstrator
+from .._errors import InputError, check_type
 from .._model.options import Noise, Priors, are_given
+from .._model.reacting import check_applies
 from .._model.reporting import Settings, check_fix, check_slack
 from .._warnings import warn
 
@@ -29,6 +31,7 @@ def settle(
     slack: object = None,
     priors: object = None,
     earlier: Settings | None = None,
+    demonstrator: object = INHERITED,
 ) -> Settings:
     """Check the keywords. Those left out come from the `earlier` result, or else are the defaults."""
     check_problem(problem)
@@ -37,11 +40,19 @@ def settle(
     check_type("noise", noise, Noise, "a Noise, such as Noise(cov='diagonal')")
     if priors is not None:
         check_type("priors", priors, Priors, "a Priors")
+    expert = cast(Feedback | None, base.demonstrator if demonstrator is INHERITED else demonstrator)
+    check_demonstrator(expert)
+    if expert is not None:
+        check_applies(problem, expert, cast(Noise, noise), cast(Priors | None, priors))
+        base = base._replace(slack=Settings().slack)
+        if slack is not None and slack is not INHERITED and check_slack(slack) != base.slack:
+            raise InputError("slack belongs to the expert who follows one plan. With Feedback, leave it out.")
     return Settings(
         fix=check_fix(problem, base.fix if fix is INHERITED else fix),
         noise=cast(Noise, noise),
         slack=check_slack(base.slack if slack is None or slack is INHERITED else slack),
         had_priors=isinstance(priors, Priors) and are_given(priors),
+        demonstrator=expert,
     )
 
 

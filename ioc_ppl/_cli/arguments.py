@@ -79,6 +79,28 @@ def _add_fit_arguments(fit: argparse.ArgumentParser) -> None:
     for name, default in ("draws", 1000), ("warmup", 500), ("chains", 4):
         method.add_argument(f"--{name}", type=int, metavar="N", help=f"sample (default: {default})")
 
+    expert = fit.add_argument_group(
+        "an expert who reacts",
+        "Any of these flags turns feedback on. A source of scatter takes no value to estimate it throughout, NAMEs to "
+        "estimate those, NAME=SD for known values, or `none`.",
+    )
+    expert.add_argument("--feedback", action="store_true", default=None, help="the expert plans again at each step")
+    expert.add_argument(
+        "--lookahead",
+        nargs="+",
+        action="extend",
+        metavar="N",
+        help="steps in a plan, or several to choose among (default: to the end)",
+    )
+    expert.add_argument("--no-preview", action="store_true", default=None, help="it plans as if the context stayed")
+    for name, about in [
+        ("motor-noise", "on the inputs (default: estimated)"),
+        ("proportional-noise", "on the inputs, in proportion to them"),
+        ("disturbances", "on the states"),
+        ("start-spread", "between the trials' starts (default: estimated if there are repeats)"),
+    ]:
+        expert.add_argument(f"--{name}", nargs="*", action="extend", metavar="NAME", help=about)
+
     output = fit.add_argument_group("the output")
     output.add_argument("--level", type=float, default=0.9, help="of the tables' intervals (default: 0.9)")
     output.add_argument("--out", metavar="DIR", help="write the summary table, the saved result and the plots here")

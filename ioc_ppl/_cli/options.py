@@ -5,19 +5,22 @@ import math
 import re
 from argparse import Namespace
 from collections.abc import Hashable
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._api.settings import settle
 from .._control.problem import Problem
+from .._demonstrator.feedback import Feedback, Source, Sources
 from .._errors import InputError, check_names, whole_number
 from .._model.options import Noise
 from .._tables.cells import as_labels
 from .._tables.request import TableOptions
 
+_OF_FEEDBACK = "feedback", "lookahead", "no_preview", *Sources._fields
 _METHODS_OF = {
-    **dict.fromkeys(["noise", "autocorrelated", "heavy_tails"], ("tls", "map", "sample")),
+    **dict.fromkeys(["noise", "autocorrelated", "heavy_tails", *_OF_FEEDBACK], ("tls", "map", "sample")),
     "slack": ("map", "sample"),
     **dict.fromkeys(["draws", "warmup", "chains"], ("sample",)),
 }
@@ -54,8 +57,27 @@ def fit_options(arguments: Namespace, problem: Problem) -> dict[str, object]:
         options["seed"] = whole_number("--seed", arguments.seed, 0)
     for name in given.keys() & {"draws", "warmup", "chains"}:
         options[name] = whole_number(f"--{name}", given[name], 0 if name == "warmup" else 1)
-    settle(problem, options["fix"], options.get("noise"), options.get("slack"))
+    if given.keys() & set(_OF_FEEDBACK):
+        options["demonstrator"] = _feedback(given)
+    settle(
+        problem, options["fix"], options.get("noise"), options.get("slack"), demonstrator=options.get("demonstrator")
+    )
     return options
+
+
+def _feedback(given: dict[str, Any]) -> Feedback:
+    steps = [
+        int(number) if number.is_integer() else number for number in _numbers("--lookahead", given.get("lookahead", []))
+    ]
+    sources = {name: _source(f"--{name.replace('_', '-')}", given[name]) for name in Sources._fields if name in given}
+    arguments: dict[str, Any] = {"lookahead": steps or None, "preview": "no_preview" not in given, **sources}
+    return Feedback(**arguments)
+
+
+def _source(flag: str, words: list[str]) -> Source:
+    if any("=" in word for word in words):
+        return {name: _number(flag, ",".join(values)) for name, values in _pairs(flag, words).items()}
+    return False if words == ["none"] else names(words) or True
 
 
 def names(words: list[str]) -> list[str]:

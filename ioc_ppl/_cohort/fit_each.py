@@ -151,7 +151,14 @@ def _check_call(fit: FitFunction, problem: Problem, options: dict[str, object]) 
     except ValueError:  # It has no signature to check.
         pass
     if is_built_in(fit):
-        settle(problem, options.get("fix"), options.get("noise"), options.get("slack"), options.get("priors"))
+        settle(
+            problem,
+            options.get("fix"),
+            options.get("noise"),
+            options.get("slack"),
+            options.get("priors"),
+            demonstrator=options.get("demonstrator"),
+        )
 
 
 def _without_own_bar(fit: FitFunction, options: dict[str, object]) -> dict[str, object]:

@@ -8,7 +8,7 @@ import pandas as pd
 from .._errors import InputError, check_level
 from .._results import arviz_compat
 from .._results.draws import Draws
-from .._results.estimate import Estimate, entry_names
+from .._results.estimate import Estimate
 from .outcome import Name
 
 _COLUMNS = ["estimate", "sd", "lower", "upper"]
@@ -32,9 +32,9 @@ def summarize(result: object, level: float) -> pd.DataFrame:
 
 def _posterior_summary(draws: Draws, level: float) -> pd.DataFrame:
     """The median, the sd and the equal-tailed interval of each weight and parameter."""
-    parameters = {name: draws[name] for name in arviz_compat.parameter_names(draws.table)}
-    names = [*draws.weights, *(n for name, v in parameters.items() for n in entry_names(name, v.shape[1:]))]
-    values = np.hstack([draws["theta"], *(v.reshape(len(v), -1) for v in parameters.values())])
+    further = draws.further_rows().values()
+    names = [*draws.weights, *(name for own, _ in further for name in own)]
+    values = np.hstack([draws["theta"], *(own for _, own in further)])
     ends = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0)
     table = pd.DataFrame(np.column_stack([np.median(values, 0), values.std(0), *ends]), index=names, columns=_COLUMNS)
     table.attrs["intervals"] = "the posterior"

@@ -83,16 +83,20 @@ def begin(
     return fresh, multipliers
 
 
-def _delta(barrier: Barrier, scales: Scales) -> Float[Array, "R limits"]:
-    """δ in the problem's own units."""
-    return barrier.regularization * barrier.level * barrier.size**2 / scales.cost
+def _delta(barrier: Barrier, scales: Scales, give: Scalar) -> Float[Array, "R limits"]:
+    """δ in the problem's own units, with the compliance `give` of the soft limits."""
+    return barrier.regularization * barrier.level * barrier.size**2 / scales.cost + give
 
 
 def linearize(
-    barrier: Barrier, limits: Float[Array, "R limits"], multipliers: Float[Array, "R limits"], scales: Scales
+    barrier: Barrier,
+    limits: Float[Array, "R limits"],
+    multipliers: Float[Array, "R limits"],
+    scales: Scales,
+    give: Scalar,
 ) -> tuple[Float[Array, "R limits"], Float[Array, "R limits"]]:
     """Each limit's stiffness and offset in the Newton step, from the relaxed form of the paper's eq:kkt2u."""
-    delta = _delta(barrier, scales)
+    delta = _delta(barrier, scales, give)
     reciprocal = jnp.where(barrier.inequality, 1 / multipliers, 0.0)
     stiffness = jnp.where(barrier.inequality | barrier.equality, 1 / (barrier.slacks * reciprocal + delta), 0.0)
     return stiffness, limits + barrier.level * scales.cost * reciprocal - delta * multipliers
@@ -109,10 +113,11 @@ def advance(
     step: Point,
     expansion: Expansion,
     scales: Scales,
+    give: Scalar,
     evaluate: Callable[[Array], Values],
 ) -> tuple[Barrier, Point, Scalar]:
     """Move along `step` as far as the filter allows. Returns the share taken too."""
-    mu, delta = barrier.level * scales.cost, _delta(barrier, scales)
+    mu, delta = barrier.level * scales.cost, _delta(barrier, scales, give)
     inequality, present = barrier.inequality, barrier.inequality | barrier.equality
     predicted = point.multipliers + step.multipliers
     excess_step = delta * predicted - barrier.excess

@@ -18,6 +18,9 @@ _FLOOR_AT_MINIMUM = 1e-10  # as a share of the cost's quadratic terms
 _FLOOR_AT_MAXIMUM = 1e-4  # as a share of the cost, wherever a curvature is negative
 _ON_LIMIT = 1e-4  # A limit's distance counts as none below this share of how much its variable varies.
 _LEAST_SHRINKAGE = 1e-24  # It is a divisor, and a solution may be exactly zero.
+# A soft limit is a quadratic penalty with this much more curvature than the cost. One that involves an input, as a
+# rate limit does, yields last.
+_STATE_STIFFNESS, _MIXED_STIFFNESS = 1e5, 1e7
 
 
 class Scales(NamedTuple):
@@ -94,6 +97,14 @@ def limit_scales(expansion: Expansion, scales: Scales) -> Float[Array, "R limits
     """
     movement = jnp.sqrt(((expansion.normals * scales.variables) ** 2).sum(-1))
     return _positive_or(movement + jnp.abs(expansion.values.limits), 1.0)
+
+
+def compliance(expansion: Expansion, scales: Scales) -> Float[Array, "R limits"]:
+    """How far each soft limit gives way for a unit of its multiplier. One on the inputs alone never does."""
+    n, squares = expansion.transition.shape[1], (expansion.normals * scales.variables) ** 2
+    on_states, on_inputs = squares[..., :n].sum(-1), squares[..., n:].sum(-1)
+    stiffness = jnp.where(on_inputs > 0, _MIXED_STIFFNESS, _STATE_STIFFNESS) * scales.cost
+    return jnp.where(on_states > 0, (on_states + on_inputs) / stiffness, 0.0)
 
 
 def shrinkage(expansion: Expansion, point: Point, scales: Scales) -> Float[Array, ""]:

@@ -27,7 +27,7 @@ from .fusion import one_kernel
 from .linalg import choose, matvec
 from .newton import System, assemble, blank_system, newton_step
 from .problem import Problem
-from .scales import Scales, estimate_scales, gradient_norm, has_flat_input, limit_scales, shrinkage
+from .scales import Scales, compliance, estimate_scales, gradient_norm, has_flat_input, limit_scales, shrinkage
 from .stages import Expansion, Point, Task, evaluate, expand, limit_count, limit_kinds, stationarity
 
 _ATTEMPTS = 2
@@ -111,6 +111,14 @@ def warm_start(solution: Solution) -> Start:
     return Start(solution.point, solution.scales, converged | ~converged, _NEAR_LEVEL + 0.0 * converged)
 
 
+def blank_solution(start: Start) -> Solution:
+    """Where no step has been taken yet."""
+    point, no = jax.tree.map(jnp.asarray, start.point), jnp.array(False)
+    (rows, width), ones = point.variables.shape, jnp.ones(point.multipliers.shape)
+    system = blank_system(rows, width, point.costates.shape[1], ones.shape[1])
+    return Solution(point, start.scales, system, jnp.array(0.0), ones, no, jnp.array(0), no, no)
+
+
 class _State(NamedTuple):
     solution: Solution
     active: Bool[Array, "R limits"]
@@ -150,9 +158,8 @@ def _minimize(problem: Problem, tolerance: float | None, task: Task, start: Star
     point = jax.tree.map(jnp.asarray, start.point)
     inequality, equality = limit_kinds(problem, jnp.asarray(task.horizon), len(point.variables))
     ones, no = jnp.ones(inequality.shape), jnp.array(False)
-    system = blank_system(len(ones), point.variables.shape[1], len(problem.states), limit_count(problem))
     fresh = _State(
-        solution=Solution(point, start.scales, system, jnp.array(0.0), ones, no, jnp.array(0), no, no),
+        solution=blank_solution(start),
         active=equality | inequality & (point.multipliers > 0),
         settling=jnp.asarray(start.settle),
         setbacks=jnp.array(0),
@@ -215,10 +222,12 @@ def _iterate(problem: Problem, tolerance: float | None, task: Task, state: _Stat
         interior.begin(state.barrier, limits, size, scales, state.lenient),
     )
     point = point._replace(multipliers=multipliers)
+    give = 0.0 if task.soft is None else task.soft * compliance(expansion, scales)
+    spring = jnp.where(state.active, _ACTIVE_STIFFNESS * scales.cost / size**2, 0.0)
     stiffness, offset = choose(
         settling,
-        (jnp.where(state.active, _ACTIVE_STIFFNESS * scales.cost / size**2, 0.0), limits),
-        interior.linearize(barrier, limits, multipliers, scales),
+        (spring / (1 + give * spring), limits - give * multipliers),
+        interior.linearize(barrier, limits, multipliers, scales, give),
     )
     system, damping = one_kernel(assemble, expansion, stiffness, scales, task.horizon, state.damping, ~settling)
     gradient = stationarity(expansion, point) + damping * _symmetry_breaking(point, barrier, scales, task)
@@ -239,8 +248,8 @@ def _iterate(problem: Problem, tolerance: float | None, task: Task, state: _Stat
     distance = jnp.where((damping > _SADDLE_DAMPING[0]) & (damping < _SADDLE_DAMPING[1]), jnp.inf, distance)
     return lax.cond(
         settling,
-        lambda: _active_set_step(state, step, expansion, size, jnp.abs(relative).max(), tolerance),
-        lambda: _interior_step(problem, task, state, step, expansion, size, distance),
+        lambda: _active_set_step(state, step, expansion, size, give, jnp.abs(relative).max(), tolerance),
+        lambda: _interior_step(problem, task, state, step, expansion, size, give, distance),
     )
 
 
@@ -257,6 +266,7 @@ def _active_set_step(
     step: Point,
     expansion: Expansion,
     size: Float[Array, "R limits"],
+    give: Scalar,
     step_size: Float[Array, ""],
     tolerance: float | None,
 ) -> _State:
@@ -267,7 +277,7 @@ def _active_set_step(
     """
     solution, barrier = state.solution, state.barrier
     point = jax.tree.map(jnp.add, solution.point, step)
-    reached = (expansion.values.limits + matvec(expansion.normals, step.variables)) / size
+    reached = (expansion.values.limits + matvec(expansion.normals, step.variables) - give * point.multipliers) / size
     dual_feasible = point.multipliers * size / solution.scales.cost > -_SIGN_TOLERANCE
     active = barrier.equality | barrier.inequality & jnp.where(state.active, dual_feasible, reached > _SIGN_TOLERANCE)
     unchanged = jnp.all(active == state.active)
@@ -325,13 +335,14 @@ def _interior_step(
     step: Point,
     expansion: Expansion,
     size: Float[Array, "R limits"],
+    give: Scalar,
     distance: Float[Array, ""],
 ) -> _State:
     """Take a step with a line search, and lower μ if its subproblem is solved."""
     solution = state.solution
     scales = solution.scales
     barrier, point, share = interior.advance(
-        state.barrier, solution.point, step, expansion, scales, lambda z: evaluate(problem, task, z)
+        state.barrier, solution.point, step, expansion, scales, give, lambda z: evaluate(problem, task, z)
     )
     solved = (share > _SOLVED_SHARE) & (distance < _SOLVED_DISTANCE * barrier.level)
     level = jnp.where(solved, barrier.level * jnp.clip(jnp.sqrt(barrier.level), *_LEVEL_DECAY), barrier.level)
@@ -339,7 +350,8 @@ def _interior_step(
     active = barrier.equality | barrier.inequality & (point.multipliers * size**2 > barrier.slacks * scales.cost)
     stalls = jnp.where(share < _STALLED_SHARE, state.setbacks + 1, 0)
     diverged = ~jnp.isfinite(point.variables.sum() + point.costates.sum())
-    infeasible = solved & (barrier.level < _INFEASIBLE_LEVEL) & jnp.any(jnp.abs(barrier.excess) > _INCONSISTENT * size)
+    broken = (give == 0) & (jnp.abs(barrier.excess) > _INCONSISTENT * size)
+    infeasible = solved & (barrier.level < _INFEASIBLE_LEVEL) & broken.any()
     # Scales estimated near a maximum are too small once the gradient grows, so the barrier restarts in new ones.
     rescale = ~settling & (gradient_norm(expansion, scales) > _GRADIENT_GROWTH * jnp.maximum(state.gradient_norm, 1.0))
     next_point = point._replace(multipliers=jnp.where(rescale | settling & ~active, 0.0, point.multipliers))

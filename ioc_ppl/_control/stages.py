@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._types import Array, Bool, Float, Whole
+from .._types import Array, Bool, Flag, Float, Whole
 from .functions import Known
 from .linalg import choose, vecmat
 from .problem import Problem, functions_of, signal_names
@@ -47,6 +47,7 @@ class Task(NamedTuple):
     parameters: dict[str, Array]
     tilt: Float[Array, "R m"]  # the cost loses Σ tilt·u
     tracking: Tracking | None = None
+    soft: Flag | None = None  # whether the limits on the states give way where they can't be met
 
 
 class Point(NamedTuple):

@@ -52,6 +52,11 @@ def each_task(function: Callable[..., Result], *stacked: object) -> Result:
     return jax.tree.map(lambda leaf: leaf[None], function(*jax.tree.map(lambda leaf: leaf[0], stacked)))
 
 
+def zeros_like_result(function: Callable[..., Result], *arguments: object) -> Result:
+    """Zeros in the shape of function(*arguments). Under `jit`, the function's trace is kept for its real call."""
+    return jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), jax.eval_shape(function, *arguments))
+
+
 def strongly_typed(value: Scalar) -> Array:
     """`value` with a type of its own. JAX traces a loop or a `jit` again when a Python number turns into an array."""
     return jnp.asarray(value, jnp.result_type(value)) if not isinstance(value, jax.Array) or value.weak_type else value

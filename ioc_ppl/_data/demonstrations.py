@@ -5,8 +5,10 @@ from collections.abc import Mapping
 import numpy as np
 
 from .._control.labels import axes_of, labelled
+from .._control.problem import Problem
 from .._display import Described, counted
 from .._errors import InputError, Numbers, check_type, real_array
+from .._types import Array, Float
 
 
 class Demonstrations(Described):
@@ -82,6 +84,16 @@ class Demonstrations(Described):
         if self.context:
             lines["context"] = ", ".join(map(str, self.context))
         return f"Demonstrations: {counted(self._count, 'repeat')} of {counted(self._horizon, 'step')}", lines
+
+
+def from_signals(
+    problem: Problem, values: Float[Array, "D N+1 signals"], x0: Array, context: Mapping[str, Numbers] | None
+) -> Demonstrations:
+    """Demonstrations of the inputs, states and outputs that aren't NaN throughout."""
+    parts = np.split(values, np.cumsum([len(problem.inputs), len(problem.states)]), axis=2)
+    inputs, states, outputs = (None if np.isnan(part).all() else part for part in parts)
+    steps = None if inputs is None else inputs[:, :-1]
+    return Demonstrations(inputs=steps, states=states, outputs=outputs, x0=x0, context=context)
 
 
 def size_of(task: Demonstrations) -> tuple[int, int]:

@@ -1,17 +1,21 @@
-"""Noisy recordings of an optimal trajectory."""
+"""Noisy recordings of an expert."""
 
 from collections.abc import Mapping
 
 import numpy as np
 
 from .._control.arguments import make_task, pad_rows
+from .._control.cause import Cause
 from .._control.forward import solve_task
 from .._control.problem import Problem, signal_names
-from .._control.stages import signals, wrap
-from .._data.demonstrations import Demonstrations
+from .._control.stages import Task, signals, wrap
+from .._data.demonstrations import Demonstrations, from_signals
 from .._errors import ConvergenceWarning, InputError, Numbers, check_names, check_type, real_array, whole_number
 from .._runtime import compiled, require_memory
+from .._types import Array, Float
 from .._warnings import warn
+from .closed_loop import Setup, fault_in, play_all, repeated
+from .feedback import Feedback, check_demonstrator, known_deviations, sight_of
 
 _COPIES = 4  # of the recordings, while they are drawn, wrapped and checked
 
@@ -28,6 +32,7 @@ def simulate(
     noise_sd: Mapping[str, float],
     context: Mapping[str, Numbers] | None = None,
     parameters: Mapping[str, Numbers] | None = None,
+    demonstrator: Feedback | None = None,
     seed: int = 0,
 ) -> Demonstrations:
     """Record the optimum `count` times, with independent Gaussian noise: the paper's eq:noisyU.
@@ -36,6 +41,7 @@ def simulate(
         theta, x0, horizon, context, parameters: as for `solve`.
         noise_sd: {name: standard deviation} of the inputs, states and outputs to record; zero is
             allowed. All others are left out. Recordings of the problem's `angles` wrap at ±π.
+        demonstrator: a `Feedback` with known values. Each recording is then of a trial of its own.
 
     Raises:
         InputError: an argument is malformed, the problem has no solution to record, or the recordings can't
@@ -53,25 +59,41 @@ def simulate(
         if real_array(f"noise_sd[{name!r}]", value).ndim or value < 0:
             raise InputError(f"noise_sd[{name!r}] must be one number of at least zero, but is {value!r}.")
 
+    check_demonstrator(demonstrator)
+    trials = _optimum(problem, task) if demonstrator is None else _trials(problem, task, demonstrator, count, rng)
+    clean = trials[:, : horizon + 1]
+    sd = np.array([noise_sd.get(name, np.nan) for name in signal_names(problem)], dtype=float)
+    noisy = wrap(problem, clean + sd * rng.standard_normal((count, *clean.shape[1:])))
+    return from_signals(problem, noisy, task.x0, context)
+
+
+def _optimum(problem: Problem, task: Task) -> Float[np.ndarray, "1 R signals"]:
     optimum, cause = solve_task(problem, task)
-    if not optimum.converged:
+    _report(bool(optimum.converged), cause)
+    rows = len(task.tilt)
+    variables = np.hstack([pad_rows(optimum.states, rows), pad_rows(optimum.inputs, rows)])
+    return np.asarray(_signals(problem, task, variables))[None]
+
+
+def _trials(
+    problem: Problem, task: Task, expert: Feedback, count: int, rng: np.random.Generator
+) -> Float[Array, "D R signals"]:
+    sight, unguessed = (
+        sight_of(problem, expert, len(task.tilt)),
+        np.full((len(task.tilt), len(task.x0) + len(problem.inputs)), np.nan),
+    )
+    setups = repeated(Setup(task, sight.lookahead, unguessed, known_deviations(problem, expert), unguessed), count)
+    setups = setups._replace(normals=rng.standard_normal(setups.guess.shape))
+    played = play_all(problem, sight, setups)
+    _report(bool(played.solved.all()), fault_in(problem, sight, setups, played))
+    return played.signals
+
+
+def _report(solved: bool, cause: Cause | None) -> None:
+    if not solved:
         raise InputError(f"There is no optimum to record. {cause}")
     if cause is not None:
         warn(f"The recordings can't be trusted. {cause}", ConvergenceWarning)
-    rows = len(task.tilt)
-    variables = np.hstack([pad_rows(optimum.states, rows), pad_rows(optimum.inputs, rows)])
-    clean = np.asarray(_signals(problem, task, variables))[: horizon + 1]
-    sd = np.array([noise_sd.get(name, np.nan) for name in signal_names(problem)], dtype=float)
-    noisy = wrap(problem, clean + sd * rng.standard_normal((count, *clean.shape)))
-    parts = np.split(noisy, np.cumsum([len(problem.inputs), len(problem.states)]), axis=2)
-    inputs, states, outputs = (None if np.isnan(part).all() else part for part in parts)
-    return Demonstrations(
-        inputs=None if inputs is None else inputs[:, :-1],
-        states=states,
-        outputs=outputs,
-        x0=task.x0,
-        context=context,
-    )
 
 
 def checked_count(problem: Problem, count: object, horizon: int) -> int:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from .._control.problem import Problem
+from .._model.reacting import POSTERIOR_NAMES
 from .._model.reporting import Settings
 from .._mpec.fit import Fit
 from .._mpec.uncertainty import Uncertainty, curvature_at
@@ -13,6 +14,8 @@ from .identifiability import identifiability
 from .misfit import misfit
 from .reproduction import other_optima
 from .scatter import excess_scatter
+
+_SELDOM = 0.02  # of the draws; R-hat says nothing of a value that they take less often
 
 
 def fit_findings(fit: Fit, uncertainty: Uncertainty, settings: Settings, *, biased: bool = False) -> list[Finding]:
@@ -43,4 +46,10 @@ def chain_findings(problem: Problem, draws: Sampled) -> list[Finding]:
         values = draws.by_chain(name)
         columns.append(values.reshape(*values.shape[:2], -1))
         names += [name] * columns[-1].shape[2]
+    for name in POSTERIOR_NAMES if draws.settings.demonstrator else ():
+        if name in draws:
+            values = np.atleast_3d(draws.by_chain(name))
+            # What is known, or certain, never moves.
+            columns.append(values[..., (values != np.median(values, axis=(0, 1))).mean((0, 1)) > _SELDOM])
+            names += [name] * columns[-1].shape[2]
     return list(unmixed_chains(names, np.concatenate(columns, axis=2), draws.failed_solves))

@@ -11,6 +11,7 @@ from .._control.diagnose import faults_along, why_unsolved
 from .._control.kinks import possible_kinks
 from .._errors import quoted
 from .._mpec.fit import Fit
+from .._mpec.uncertainty import AnyFit
 from .._results.arviz_compat import mixing
 from .._results.report import Finding
 from .._types import Bool
@@ -27,7 +28,7 @@ def _some(labels: Sequence[Hashable]) -> str:
     return f"the task{'s' * (len(labels) > 1)} {quoted(labels[:_MOST_NAMED])}{more}"
 
 
-def in_tasks(fit: Fit, marked: Bool[np.ndarray, " T"]) -> str:
+def in_tasks(fit: AnyFit, marked: Bool[np.ndarray, " T"]) -> str:
     """Words that name the marked tasks, or none if there is only one task."""
     labels = fit.study.recordings.labels
     return f" in {_some([labels[index] for index in np.flatnonzero(marked)])}" if len(labels) > 1 else ""

@@ -7,8 +7,7 @@ import numpy as np
 from .._data.arrays import TINY
 from .._errors import quoted
 from .._model.parameters import free_names
-from .._mpec.fit import Fit
-from .._mpec.uncertainty import Uncertainty, spare_values
+from .._mpec.uncertainty import AnyFit, Uncertainty, spare_values
 from .._results.intervals import quantile
 from .._results.report import Finding
 
@@ -20,20 +19,20 @@ _STEADY_RATIO, _STEADY_PARAMETER = 0.25, 0.3
 _SIGN_LEVEL, _SURE = 0.95, 3.0
 
 
-def identifiability(fit: Fit, uncertainty: Uncertainty, fix: dict[str, float] | None) -> list[Finding]:
+def identifiability(fit: AnyFit, uncertainty: Uncertainty, fix: dict[str, float] | None) -> list[Finding]:
     """The findings of this kind. A fixed weight that is already among the undetermined isn't named again."""
     findings = list(_collapsed(fit)) or list(_undetermined(fit, uncertainty)) or list(_vanishing(fit, uncertainty))
     named = {name for finding in findings for name in finding.weights}
     return findings + [f for f in _unsafe_fix(fit, uncertainty, fix) if not named.issuperset(f.weights)]
 
 
-def _sureness(fit: Fit, uncertainty: Uncertainty) -> np.ndarray:
+def _sureness(fit: AnyFit, uncertainty: Uncertainty) -> np.ndarray:
     """Each weight, in its standard errors."""
     shares = fit.unknowns.shares
     return np.asarray(shares) / (np.linalg.norm(uncertainty.root[: len(shares)], axis=1) + TINY)
 
 
-def _loose_weights(fit: Fit, weak: np.ndarray) -> np.ndarray:
+def _loose_weights(fit: AnyFit, weak: np.ndarray) -> np.ndarray:
     """Which weights move, along the `weak` directions, against the largest set whose ratios hold still."""
     shares = fit.unknowns.shares
     felt = fit.quadratic.effects * np.abs(shares)  # the standard errors by which each weight moves the recordings
@@ -46,7 +45,7 @@ def _loose_weights(fit: Fit, weak: np.ndarray) -> np.ndarray:
     return ~steady if steady.sum() > 1 or len(shares) == 1 else np.ones_like(steady)
 
 
-def _collapsed(fit: Fit) -> Iterator[Finding]:
+def _collapsed(fit: AnyFit) -> Iterator[Finding]:
     """Given weights that lack an essential set. No search ends there."""
     calibration, weights = fit.goal.calibration, np.array(fit.study.problem.weights, dtype=object)
     if names := tuple(weights[calibration.essential[calibration.essential_shares(fit.unknowns.shares) == 0].any(0)]):
@@ -59,7 +58,7 @@ def _collapsed(fit: Fit) -> Iterator[Finding]:
         )
 
 
-def _vanishing(fit: Fit, uncertainty: Uncertainty) -> Iterator[Finding]:
+def _vanishing(fit: AnyFit, uncertainty: Uncertainty) -> Iterator[Finding]:
     """An essential set that the data press against its floor."""
     weights = np.array(fit.study.problem.weights, dtype=object)
     vanishing = fit.on_floor & (np.abs(_sureness(fit, uncertainty)) < _SURE)
@@ -74,12 +73,12 @@ def _vanishing(fit: Fit, uncertainty: Uncertainty) -> Iterator[Finding]:
         )
 
 
-def _cause(fit: Fit, names: tuple[str, ...]) -> str:
-    study, response = fit.study, fit.response
+def _cause(fit: AnyFit, names: tuple[str, ...]) -> str:
+    study, size = fit.study, len(fit.theta) - 1 + len(fit.study.parameter_prior.centre)
     inputs = study.recordings.horizons.sum() * len(study.problem.inputs)
-    if np.count_nonzero(response.active) > inputs - 2 * fit.tangent.size > 0:
+    if round(fit.active_share * inputs) > inputs - 2 * size > 0:
         return "The inputs are at their limits nearly throughout, so record a task in which they aren't."
-    if min(inputs, np.count_nonzero(study.recordings.repeats)) <= 2 * fit.tangent.size:
+    if min(inputs, np.count_nonzero(study.recordings.repeats)) <= 2 * size:
         return "There are too few steps for so many unknowns, so record a longer horizon or more tasks."
     alone = fit.goal.calibration.essential.sum(1) == 1
     if needed := [name for name in names if name in np.array(study.problem.weights, dtype=object)[alone]]:
@@ -94,7 +93,7 @@ def _cause(fit: Fit, names: tuple[str, ...]) -> str:
     )
 
 
-def _undetermined(fit: Fit, uncertainty: Uncertainty) -> Iterator[Finding]:
+def _undetermined(fit: AnyFit, uncertainty: Uncertainty) -> Iterator[Finding]:
     """Directions in which the data say less than the prior."""
     study, shares = fit.study, fit.unknowns.shares
     problem, weak = study.problem, uncertainty.weak
@@ -115,7 +114,7 @@ def _undetermined(fit: Fit, uncertainty: Uncertainty) -> Iterator[Finding]:
     yield Finding("identifiability", names, message, _cause(fit, names))
 
 
-def _unsafe_fix(fit: Fit, uncertainty: Uncertainty, fix: dict[str, float] | None) -> Iterator[Finding]:
+def _unsafe_fix(fit: AnyFit, uncertainty: Uncertainty, fix: dict[str, float] | None) -> Iterator[Finding]:
     """A fixed weight that may be zero, or have the other sign."""
     weights, shares = fit.study.problem.weights, fit.unknowns.shares
     sureness = _sureness(fit, uncertainty)

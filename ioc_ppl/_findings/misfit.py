@@ -11,7 +11,7 @@ from .._results.report import Finding
 _MANY = 20  # demonstrations, from which a whole-trajectory covariance describes their scatter better than AR(1) does
 
 
-def _listed(effects: dict[str, float], form: str) -> str:
+def listed(effects: dict[str, float], form: str) -> str:
     return ", ".join(f"{name!r} ({form.format(value)})" for name, value in effects.items())
 
 
@@ -34,7 +34,7 @@ def _correlated(fit: Fit, uncertainty: Uncertainty) -> Finding:
     return Finding(
         "misfit",
         weights,
-        f"The residuals of {_listed(tests.autocorrelation, 'lag-one correlation {:.2f}')} are correlated in time, "
+        f"The residuals of {listed(tests.autocorrelation, 'lag-one correlation {:.2f}')} are correlated in time, "
         f"but the noise model says that they aren't. {effect}{unsure}",
         advice,
     )
@@ -56,7 +56,7 @@ def misfit(fit: Fit, uncertainty: Uncertainty) -> Iterator[Finding]:
             "misfit",
             weights,
             f"No values of the weights {quoted(weights)} explain the data: the fit misses the mean recording of "
-            f"{_listed(tests.lack_of_fit, 'by {:.3g} standard errors RMS')}, so their intervals can't be trusted.",
+            f"{listed(tests.lack_of_fit, 'by {:.3g} standard errors RMS')}, so their intervals can't be trusted.",
             f"Look at plot.residuals. A feature may be missing, or the dynamics or x0 wrong.{known}{more}",
         )
     if correlated:
@@ -66,7 +66,7 @@ def misfit(fit: Fit, uncertainty: Uncertainty) -> Iterator[Finding]:
         yield Finding(
             "misfit",
             weights,
-            f"The residuals of {_listed(tests.heavy_tails, 'kurtosis {:.3g}')} have heavy tails, but the noise model "
+            f"The residuals of {listed(tests.heavy_tails, 'kurtosis {:.3g}')} have heavy tails, but the noise model "
             f"is Gaussian, so outliers may pull on {quoted(weights)}.",
             "Use Noise(heavy_tails=True), or set bad values to NaN.",
         )

@@ -13,7 +13,7 @@ from .._mpec.uncertainty import ENOUGH_FOR_JACKKNIFE, Curvature, Uncertainty, by
 from .._results.report import Finding
 
 _LEVEL = 0.002  # for all weights together
-_NOTABLE = 1.5  # Intervals that are too narrow by less are about right, however significant that is.
+NOTABLE = 1.5  # Intervals that are too narrow by less are about right, however significant that is.
 _MOST_LEVERAGE = 0.999  # A demonstration that alone decides a weight has a leverage of one.
 
 
@@ -38,11 +38,15 @@ def excess_scatter(fit: Fit, curvature: Curvature, reported: Uncertainty) -> Ite
     significant = special.chdtrc(dof, dof * observed / expected) < _LEVEL / len(weights)
     stated = (by_effects(fit, reported.root.copy())[: len(weights)] ** 2).sum(1)
     factor = np.sqrt(observed / np.maximum(expected, stated))[informed & significant].max(initial=0.0)
-    if factor > _NOTABLE:
-        yield Finding(
-            "misfit",
-            weights,
-            f"The demonstrations disagree about the weights by more than the noise model allows, so this result's "
-            f"intervals for {quoted(weights)} are up to {factor:.1f} times too narrow.",
-            "Take the intervals from fit_tls, whose jackknife measures that disagreement.",
-        )
+    if factor > NOTABLE:
+        yield disagreement(weights, factor)
+
+
+def disagreement(weights: tuple[str, ...], factor: float) -> Finding:
+    return Finding(
+        "misfit",
+        weights,
+        f"The demonstrations disagree about the weights by more than the noise model allows, so this result's "
+        f"intervals for {quoted(weights)} are up to {factor:.1f} times too narrow.",
+        "Take the intervals from fit_tls, whose jackknife measures that disagreement.",
+    )

@@ -28,6 +28,7 @@ _STEPS = {
     "walk_in_logs": _Step(0.3, first=2.0),
     "tilt": _Step(0.5, most=1.0, per_task=True),
     "prior_tilt": _Step(0.3, most=1.0, per_task=True),
+    "start": _Step(0.5, most=1.0, per_task=True),
     "slack": _Step(0.44),
 }
 # Robbins and Monro's rate is _RATE·(sweep + _DELAY)^−_DECAY.
@@ -47,16 +48,16 @@ class Moments(NamedTuple):
     root: Float[Array, "q+f q+f"]
     inverse_root: Float[Array, "q+f q+f"]
     cov: Float[Array, "q+f q+f"]
-    count: Scalar
+    draws: Scalar
 
     def whiten(self, point: Float[Array, " q+f"]) -> Float[Array, " q+f"]:
         return matvec(self.inverse_root, point - self.centre)
 
     def joined_by(self, point: Float[Array, " q+f"], counts: Flag) -> "Moments":
         """Welford's update, if the point `counts`."""
-        share, offset = counts / (self.count + 1), jnp.where(counts, point - self.centre, 0.0)
+        share, offset = counts / (self.draws + 1), jnp.where(counts, point - self.centre, 0.0)
         cov = (1 - share) * (self.cov + share * offset * offset[:, None])
-        return Moments(self.centre + share * offset, *inverse_roots(cov), cov, self.count + counts)
+        return Moments(self.centre + share * offset, *inverse_roots(cov), cov, self.draws + counts)
 
 
 def first_moments(centre: Float[Array, " q+f"], cov: Float[Array, "q+f q+f"]) -> Moments:
@@ -66,17 +67,17 @@ def first_moments(centre: Float[Array, " q+f"], cov: Float[Array, "q+f q+f"]) ->
 class Tuning(NamedTuple):
     steps: dict[str, Array]
     white: Moments  # of the shared coordinates, whitened by the guide
-    logs: Moments  # of the same, with the weights in logs
+    logs: Moments | None  # of the same with the weights in logs, if any move needs them
     draws: Scalar  # how many have joined them
     jumps: Scalar  # the sum of the independence move's acceptance
     rounds: Whole  # how often a sweep repeats the re-solving moves
 
 
-def initial_tuning(logs: Moments, tasks: int) -> Tuning:
+def initial_tuning(size: int, tasks: int, logs: Moments | None = None) -> Tuning:
     steps: dict[str, Array] = {
         name: np.full(tasks if step.per_task else (), step.first) for name, step in _STEPS.items()
     }
-    size, zero = len(logs.centre), np.zeros(())
+    zero = np.zeros(())
     steps |= {name: np.array(steps[name] / np.sqrt(size)) for name in ("walk", "walk_in_logs")}
     return Tuning(steps, first_moments(np.zeros(size), np.eye(size)), logs, zero, zero, np.ones((), int))
 
@@ -85,7 +86,7 @@ def adapt(
     tuning: Tuning,
     acceptance: Mapping[str, Array],
     white: Float[Array, " q+f"],
-    logs: Float[Array, " q+f"],
+    logs: Float[Array, " q+f"] | None,
     sweep: Whole,
     warmup: Whole,
 ) -> Tuning:
@@ -98,5 +99,5 @@ def adapt(
     counts = sweep >= _SKIPPED_SHARE * warmup
     count, jumps = tuning.draws + counts, tuning.jumps + counts * acceptance.get("independence", 1.0)
     rounds = jnp.clip(jnp.ceil(_JUMPS_WANTED * (count + _PRIOR_JUMPS) / (jumps + _PRIOR_JUMPS)), 1, _MOST_ROUNDS)
-    moments = tuning.white.joined_by(white, counts), tuning.logs.joined_by(logs, counts)
-    return Tuning(steps, *moments, count, jumps, rounds.astype(int))
+    of_logs = None if tuning.logs is None or logs is None else tuning.logs.joined_by(logs, counts)
+    return Tuning(steps, tuning.white.joined_by(white, counts), of_logs, count, jumps, rounds.astype(int))

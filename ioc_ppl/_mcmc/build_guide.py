@@ -8,7 +8,7 @@ from .._model.reporting import INFORMATIVE_SLACK
 from .._mpec.fit import Fit
 from .._mpec.tangent import ROUNDING
 from .._mpec.tilt import tilt_effects
-from .._mpec.uncertainty import Curvature
+from .._mpec.uncertainty import AnyFit, Curvature
 from .._types import Array, Float
 from .guide import Guide, frame_at
 from .state import RADIUS_SPREAD, Position
@@ -59,7 +59,10 @@ def build_guide(fit: Fit, curvature: Curvature, learn_slack: bool) -> Guide:
     own = np.hstack([start, (unknowns.tilt.reshape(count, 1, -1) @ basis)[:, 0]])
 
     slope, seen = force[:, :size].sum(0), gram[:, :size, :size].sum(0).diagonal()
-    precision = _prior_precision(fit, tangent, signs, slope + quadratic.prior_gradient @ tangent)
+    pressed = np.pad(unknowns.shares == 0, (0, size - q))
+    precision = prior_precision(
+        fit, tangent, signs, pressed * (slope + quadratic.prior_gradient @ tangent), np.zeros(0)
+    )
     behaviour = fit.response.behaviour
     return Guide(
         mode=mode,
@@ -95,11 +98,18 @@ def _tilt_basis(fit: Fit, rank: int) -> Float[np.ndarray, "T R*m rank"]:
     return basis
 
 
-def _prior_precision(fit: Fit, tangent: np.ndarray, signs: np.ndarray, slope: Array) -> Float[np.ndarray, "S S"]:
+def prior_precision(
+    fit: AnyFit, tangent: np.ndarray, signs: np.ndarray, slope: Array, reach: np.ndarray
+) -> Float[np.ndarray, "S S"]:
+    """The part of a guide's precision that isn't the data's curvature.
+
+    Args:
+        slope: of the log posterior in the coordinates that are at a bound, and zero in the others.
+        reach: the widths of any coordinates after the parameters, where nothing else bounds them.
+    """
     q = len(signs)
-    spread = np.concatenate([np.full(q, SHARE_SPREAD), _PARAMETER_REACH * fit.study.parameter_prior.spread])
+    spread = np.concatenate([np.full(q, SHARE_SPREAD), _PARAMETER_REACH * fit.study.parameter_prior.spread, reach])
     precision = np.array(tangent.T @ (fit.quadratic.prior_curvature + np.diag(spread**-2.0)) @ tangent)
     precision[:q, :q] += np.outer(signs, signs) / RADIUS_SPREAD**2
-    # A weight that the data press against zero has an exponential posterior, of this width.
-    precision[:q, :q] += np.diag((fit.unknowns.shares == 0) * slope[:q] ** 2 / 2)
-    return precision
+    # What the data press against a bound has an exponential posterior, of this width.
+    return precision + np.diag(slope**2 / 2)

@@ -17,14 +17,10 @@ from jax import lax
 from .._control.packing import Packed, pack, unpack
 from .._control.problem import Problem
 from .._display import progress_bar
-from .._model.network import NetworkData
 from .._runtime import compiled
 from .._types import Array, Whole
-from .guide import Guide
-from .kernel import GibbsState, sites_at, traced_kernel
-from .prepared import PreparedModel
+from .kernel import GibbsState, Inner, Prepared, Sweeps, sites_at, traced_kernel
 from .randomness import as_key
-from .sweep import Scheme, State
 
 _BATCH = 50  # sweeps in one call; between calls the bar moves and an interrupt is noticed
 
@@ -38,17 +34,17 @@ class Chains(NamedTuple):
 
 @compiled
 def _advance(
-    problem: Problem, fixed: Packed, packed: Packed, seed: Array, count: Whole, *, scheme: Scheme
+    problem: Problem, fixed: Packed, packed: Packed, seed: Array, count: Whole, *, scheme: Sweeps
 ) -> tuple[Packed, Packed]:
     """Up to `_BATCH` sweeps. Returns the last state, and a row for each sweep with its sites and its report."""
-    data: NetworkData
-    guide: Guide
     data, guide = unpack(fixed.vector, fixed.layout)
-    first: State = unpack(packed.vector, packed.layout)
+    first = unpack(packed.vector, packed.layout)
     kernel, key = traced_kernel(problem, data, guide, scheme), as_key(seed)
-    blank, layout = pack((sites_at(problem, data, first.chain), dict.fromkeys(scheme.reported(data), 0.0)), jnp)
+    blank, layout = pack(
+        (sites_at(problem, data, guide, first, scheme=scheme), dict.fromkeys(scheme.reported(data), 0.0)), jnp
+    )
 
-    def step(index: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
+    def step(index: Array, carry: tuple[Inner, Array]) -> tuple[Inner, Array]:
         state = kernel.sample(GibbsState({}, {}, carry[0], key), (), {})
         return state.inner, lax.dynamic_update_index_in_dim(
             carry[1], pack((state.z, state.acceptance), jnp)[0], index, 0
@@ -59,7 +55,7 @@ def _advance(
 
 
 def run_chains(
-    model: PreparedModel,
+    model: Prepared,
     *,
     chains: int,
     warmup: int,

@@ -1,7 +1,7 @@
 """The sampler as a NumPyro kernel."""
 
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -10,19 +10,34 @@ from numpyro.util import is_prng_key
 
 from .._control.problem import Problem
 from .._errors import InputError
-from .._model.network import NetworkData, Sites, drawn_values
+from .._model.network import Sites
 from .._runtime import compiled
 from .._types import Array
-from .guide import Guide
 from .prepared import PreparedModel
-from .state import Chain, trace_at
-from .sweep import Scheme, State, sweep
+from .reacting_prepared import PreparedReacting
+from .reacting_sweep import ReactingState
+from .sweep import State
+
+Prepared: TypeAlias = PreparedModel | PreparedReacting
+"""The NumPyro model for either expert."""
+
+Inner: TypeAlias = State | ReactingState
+
+
+class Sweeps(Protocol):
+    """An expert's moves. The model's data, the guide and the state are of that expert's own types."""
+
+    def reported(self, data: Any) -> list[str]: ...
+    def sites(self, problem: Problem, data: Any, guide: Any, state: Any) -> Sites: ...
+    def sweep(
+        self, problem: Problem, data: Any, guide: Any, key: Array, state: Any
+    ) -> tuple[Any, dict[str, Array]]: ...
 
 
 class GibbsState(NamedTuple):
     z: Sites  # the values of the model's latent and deterministic sites
     acceptance: dict[str, Array]
-    inner: State
+    inner: Inner
     rng_key: Array  # Each sweep folds its own number into it.
 
 
@@ -31,6 +46,8 @@ class NetworkGibbs(MCMCKernel):
 
     A sweep draws the paper's three blocks: β (eq:fullbeta), U (eq:fullU) and Σ_U (eq:fullSigmaU). Means over
     the sweeps are the Monte Carlo integrals eq:MonteCarloInt of the expectations eq:targetMCMC.
+
+    For an expert who reacts the filter integrates the trajectories out, and a sweep moves the weights and the noise.
 
     Args:
         model: from `network`.
@@ -42,15 +59,20 @@ class NetworkGibbs(MCMCKernel):
     """
 
     def __init__(self, model: Callable[[], None], *, resolve: bool = True) -> None:
-        if not isinstance(model, PreparedModel):
+        if not isinstance(model, Prepared):
             raise InputError(
                 f"model must be the function that ioc_ppl.network returns, but is of type {type(model).__name__}."
             )
         self._model = model
-        self._target = model.problem, model.data, model.guide, model.scheme(bool(resolve))
+        self._target: tuple[Problem, object, object, Sweeps] = (
+            model.problem,
+            model.data,
+            model.guide,
+            model.scheme(bool(resolve)),
+        )
 
     @property
-    def model(self) -> PreparedModel:
+    def model(self) -> Prepared:
         return self._model
 
     @property
@@ -72,11 +94,13 @@ class NetworkGibbs(MCMCKernel):
         """Chains at the mode, one for each key. Their first sweep disperses them."""
         if init_params is not None:
             raise InputError("NetworkGibbs disperses its own starts around the mode: leave out init_params.")
-        problem, data, _, scheme = self._target
+        problem, data, guide, scheme = self._target
         inner = self._model.initial_state(num_warmup)
         report = dict.fromkeys(scheme.reported(data), jnp.zeros(()))
         # By way of NumPy: on JAX 0.12 an executable's results carry a memory layout, which no loop's carry may have.
-        parts = jax.tree.map(jnp.asarray, jax.device_get((sites_at(problem, data, inner.chain), report, inner)))
+        parts = jax.tree.map(
+            jnp.asarray, jax.device_get((sites_at(problem, data, guide, inner, scheme=scheme), report, inner))
+        )
 
         def one(key: Array) -> GibbsState:
             return GibbsState(parts[0], parts[1], parts[2], key)
@@ -92,20 +116,20 @@ class NetworkGibbs(MCMCKernel):
 
         def one(state: GibbsState) -> GibbsState:
             key = jax.random.fold_in(state.rng_key, state.inner.sweeps)
-            inner, report = sweep(problem, data, guide, scheme, key, state.inner)
-            return GibbsState(sites_at(problem, data, inner.chain), report, inner, state.rng_key)
+            inner, report = scheme.sweep(problem, data, guide, key, state.inner)
+            return GibbsState(sites_at(problem, data, guide, inner, scheme=scheme), report, inner, state.rng_key)
 
         # One chain after another: under vmap, each would wait for the others' slowest solve.
         return one(state) if is_prng_key(state.rng_key) else jax.lax.map(one, state)
 
 
 @compiled
-def sites_at(problem: Problem, data: NetworkData, chain: Chain) -> Sites:
+def sites_at(problem: Problem, data: object, guide: object, state: object, *, scheme: Sweeps) -> Sites:
     """The values of the model's latent and deterministic sites."""
-    return drawn_values(trace_at(problem, data, chain))
+    return scheme.sites(problem, data, guide, state)
 
 
-def traced_kernel(problem: Problem, data: NetworkData, guide: Guide, scheme: Scheme) -> NetworkGibbs:
+def traced_kernel(problem: Problem, data: object, guide: object, scheme: Sweeps) -> NetworkGibbs:
     """A kernel whose arrays are a compiled function's arguments, and not constants in it. It can only `sample`."""
     kernel = NetworkGibbs.__new__(NetworkGibbs)
     kernel._target = problem, data, guide, scheme

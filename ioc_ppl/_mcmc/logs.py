@@ -21,7 +21,7 @@ _WIDE = 0.3  # An essential set whose sd is above this part of its share may shr
 _LEAST_WEIGHT = 1e-30  # A chain begins at the mode, where a weight may be exactly zero.
 
 
-def needs_logs(calibration: Calibration, frame: Frame, signs: Float[np.ndarray, " q"]) -> bool:
+def needs_logs(calibration: Calibration, frame: Frame, signs: Float[Array, " q"]) -> bool:
     """Whether the guide leaves some essential set room to shrink."""
     sets, q = calibration.essential * signs, len(signs)
     return bool((np.linalg.norm(sets @ frame.root[:q], axis=1) > _WIDE * sets @ frame.centre[:q]).any())
@@ -34,7 +34,7 @@ def to_logs(signs: Float[Array, " q"], shared: Float[Array, " q+f"]) -> Float[Ar
     return xp.concatenate([logs - logs.mean() + xp.log(radius(signs, weights)), shared[len(signs) :]])
 
 
-def moments_of_logs(frame: Frame, signs: Float[np.ndarray, " q"]) -> Moments:
+def moments_of_logs(frame: Frame, signs: Float[Array, " q"]) -> Moments:
     """The guide's Gaussian in logs, with a weight that may be zero taken at its standard deviation."""
     q, centre, slopes = len(signs), np.array(frame.centre), np.eye(len(frame.centre))
     sizes = np.maximum(np.abs(centre[:q]), np.linalg.norm(frame.root[:q], axis=1))
@@ -57,6 +57,7 @@ def _moved_to(setting: Setting, logs: Float[Array, " q+f"], log_ratio: Array) ->
 def independence(setting: Setting) -> Proposal:
     """The logs from a Student-t."""
     moments, standard = setting.tuning.logs, heavy_tailed(setting.draws.shared)[0]
+    assert moments is not None
     now = moments.whiten(to_logs(setting.guide.signs, setting.chain.position.shared))
     return _moved_to(setting, moments.centre + matvec(moments.root, standard), log_tail_ratio(standard, now))
 
@@ -64,5 +65,6 @@ def independence(setting: Setting) -> Proposal:
 def walk(setting: Setting) -> Proposal:
     """A random walk of the logs."""
     tuning, now = setting.tuning, to_logs(setting.guide.signs, setting.chain.position.shared)
+    assert tuning.logs is not None
     step = tuning.steps["walk_in_logs"] * matvec(tuning.logs.root, setting.draws.shared[0, : len(now)])
     return _moved_to(setting, now + step, jnp.zeros(()))

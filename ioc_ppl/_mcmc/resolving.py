@@ -16,7 +16,7 @@ from .state import Position
 
 _DOF = 4  # of the independent proposal, whose tails must be heavier than the posterior's
 _CANDIDATES = 16  # The first that has no negative weight is proposed, so mass near a bound isn't wasted.
-_DISPERSAL_WIDTH = 2.0  # in posterior standard deviations
+DISPERSAL_WIDTH = 2.0  # in posterior standard deviations
 _SLACK_STEP = 1.7  # 2.4 standard deviations of log(slack) given n values of the tilt, times √n
 
 
@@ -71,14 +71,14 @@ def shifted(setting: Setting, white: Array, log_ratio: Array, carry_tilt: bool) 
     return _proposal(setting, moved if carry_tilt else moved._replace(tilt=position.tilt), log_ratio)
 
 
-def heavy_tailed(draws: Float[Array, "candidates q+f+dof"]) -> Float[Array, "candidates q+f"]:
+def heavy_tailed(draws: Float[Array, "candidates q+f+dof"], dof: int = _DOF) -> Float[Array, "candidates q+f"]:
     """Standard Student-t vectors."""
-    return draws[:, :-_DOF] / jnp.sqrt((draws[:, -_DOF:] ** 2).mean(1, keepdims=True))
+    return draws[:, :-dof] / jnp.sqrt((draws[:, -dof:] ** 2).mean(1, keepdims=True))
 
 
-def log_tail_ratio(new: Float[Array, " q+f"], old: Float[Array, " q+f"]) -> Array:
+def log_tail_ratio(new: Float[Array, " q+f"], old: Float[Array, " q+f"], dof: int = _DOF) -> Array:
     """The log density of `old` less that of `new`, under `heavy_tailed`."""
-    return (_DOF + len(new)) / 2 * (jnp.log(_DOF + (new**2).sum()) - jnp.log(_DOF + (old**2).sum()))
+    return (dof + len(new)) / 2 * (jnp.log(dof + (new**2).sum()) - jnp.log(dof + (old**2).sum()))
 
 
 def independence(setting: Setting, carry_tilt: bool = True, width: float = 1.0) -> Proposal:
@@ -94,7 +94,7 @@ def independence(setting: Setting, carry_tilt: bool = True, width: float = 1.0) 
 
 def disperse(setting: Setting) -> Proposal:
     """A start for a new chain. Starts must be spread wider than the posterior, or R-hat would show nothing."""
-    return independence(setting, width=_DISPERSAL_WIDTH)
+    return independence(setting, width=DISPERSAL_WIDTH)
 
 
 def walk(setting: Setting) -> Proposal:

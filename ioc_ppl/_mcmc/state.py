@@ -10,7 +10,7 @@ from .._data.arrays import namespace
 from .._demonstrator.interface import Behaviour
 from .._demonstrator.whitening import NoiseState, Whitener
 from .._model import parameters
-from .._model.network import NetworkData, Solved, Trace, log_terms, plan_sites, run_network
+from .._model.network import NetworkData, Solved, Trace, bayesian_network, log_terms, plan_sites, run_model
 from .._model.weights import normalized
 from .._types import Array, Float, Scalar
 
@@ -55,7 +55,13 @@ def split_shared(data: NetworkData, shared: Float[Array, " q+f"]) -> tuple[Float
 
 def radius(signs: Float[Array, " q"], weights: Float[Array, " q"]) -> Array:
     """A length that is linear near the orthant `signs`, and positive everywhere."""
-    return namespace(weights).maximum((signs * weights).sum(), _LEAST_RADIUS * abs(weights).sum())
+    xp = namespace(weights)
+    return xp.maximum((signs * weights).sum(), _LEAST_RADIUS * xp.abs(weights).sum())
+
+
+def log_radius_prior(signs: Float[Array, " q"], weights: Float[Array, " q"]) -> Array:
+    """What a chain's own copy of the shares adds to their log density: the prior of its length, and the Jacobian."""
+    return -len(signs) * jnp.log(jnp.abs(weights).sum()) - (jnp.log(radius(signs, weights)) / RADIUS_SPREAD) ** 2 / 2
 
 
 def tasks_at(problem: Problem, data: NetworkData, position: Position) -> Task:
@@ -80,7 +86,9 @@ def trace_at(problem: Problem, data: NetworkData, chain: Chain) -> Trace:
         "noise_variance": jnp.diagonal(chain.noise.cov),
         "noise_correlation": jnp.asarray(chain.noise.correlation),
     }
-    return run_network(problem, data, sites, Solved(tasks.tilt, chain.behaviour.signals, chain.whitener))
+    return run_model(
+        bayesian_network, sites, problem, data, Solved(tasks.tilt, chain.behaviour.signals, chain.whitener)
+    )
 
 
 def log_density(problem: Problem, data: NetworkData, signs: Float[Array, " q"], chain: Chain) -> Density:
@@ -89,7 +97,7 @@ def log_density(problem: Problem, data: NetworkData, signs: Float[Array, " q"], 
     weights, free = jnp.split(position.shared, [len(signs)])
     shared = sum(term.sum() for term in log_terms(trace, "shares", "slack", *problem.parameters))
     shared += parameters.log_jacobian(problem, free) + data.learn_slack * jnp.log(position.slack)
-    shared -= len(signs) * jnp.log(jnp.abs(weights).sum()) + (jnp.log(radius(signs, weights)) / RADIUS_SPREAD) ** 2 / 2
+    shared += log_radius_prior(signs, weights)
 
     count, _, m = position.tilt.shape
     tasks = data.evidence.observations.by_task(log_terms(trace, "recordings")[0], count)

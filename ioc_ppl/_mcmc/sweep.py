@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from .._control.problem import Problem
-from .._model.network import NetworkData
+from .._model.network import NetworkData, Sites, drawn_values
 from .._types import Array, Whole
 from .adaptation import Tuning, adapt
 from .guide import Frame, Guide
@@ -15,7 +15,7 @@ from .logs import to_logs
 from .metropolis import DISPERSE, IN_LOGS, WEIGHTS, Move, Trait, take_turns
 from .noise_block import draw_covariance, move_correlation
 from .resolving import whiten_shared
-from .state import Chain
+from .state import Chain, trace_at
 
 _DISPERSAL_TURNS = 8  # A wide proposal may have no solution, so a new chain tries several.
 
@@ -32,6 +32,15 @@ class Scheme(NamedTuple):
         correlation = ["correlation"] * (data.evidence.observations.gap is not None)
         resolved = [*(move.name for move in self.resolving), "failed"] if self.resolving else []
         return ["weights", "inputs", "noise", *correlation, *resolved]
+
+    def sites(self, problem: Problem, data: NetworkData, guide: Guide, state: "State") -> Sites:
+        """The values of the model's latent and deterministic sites."""
+        return drawn_values(trace_at(problem, data, state.chain))
+
+    def sweep(
+        self, problem: Problem, data: NetworkData, guide: Guide, key: Array, state: "State"
+    ) -> tuple["State", dict[str, Array]]:
+        return sweep(problem, data, guide, self, key, state)
 
 
 class State(NamedTuple):

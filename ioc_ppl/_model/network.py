@@ -1,7 +1,7 @@
 """The posterior, stated once: the paper's Bayesian network as a NumPyro model."""
 
 import threading
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
@@ -119,10 +119,8 @@ def bayesian_network(problem: Problem, data: NetworkData, known: Solved | Unsolv
     # `Predictive` masks the whole density, which is NumPyro's way of telling a model that only draws are wanted.
     predicting = numpyro.get_mask() is False
     evidence, calibration = data.evidence, data.calibration
-    shares = _sample("shares", SharePrior(evidence.beliefs, calibration.weight_scale))
-    constants = {name: _sample(name, prior) for name, prior in problem.parameters.items()}
-    x0 = _sample_start(data)
-    slack = _sample("slack", dist.HalfCauchy(SLACK_SCALE)) if data.learn_slack else data.usual["slack"]
+    shares, constants, x0 = sample_shared(problem, evidence, calibration)
+    slack = sample_site("slack", dist.HalfCauchy(SLACK_SCALE)) if data.learn_slack else data.usual["slack"]
     tasks = evidence.tasks(calibration, shares, constants, x0, slack * evidence.live)
     plans = _Plans(problem, data, tasks, known)
     inputs = _sample_inputs(data, plans, predicting)
@@ -152,10 +150,10 @@ def bayesian_network(problem: Problem, data: NetworkData, known: Solved | Unsolv
     numpyro.deterministic("states", solved.signals[:, : steps + 1, m : m + len(problem.states)])
 
 
-def run_network(problem: Problem, data: NetworkData, sites: Sites, solved: Solved) -> Trace:
-    """The model's trace at these values of its sites."""
+def run_model(model: Callable[..., None], sites: Sites, *arguments: object) -> Trace:
+    """A model's trace at these values of its sites."""
     with _HANDLERS, handlers.block():  # The caller's own handlers, if any, have nothing to do with this run.
-        return handlers.trace(handlers.substitute(bayesian_network, sites)).get_trace(problem, data, solved)
+        return handlers.trace(handlers.substitute(model, sites)).get_trace(*arguments)
 
 
 def log_terms(trace: Trace, *names: str) -> list[Array]:
@@ -204,21 +202,26 @@ def _check_prediction(data: NetworkData, known: Unsolved, *, inputs_given: bool)
         )
 
 
-def _sample(name: str, prior: dist.Distribution) -> jax.Array:
+def sample_site(name: str, prior: dist.Distribution) -> jax.Array:
     return jnp.asarray(numpyro.sample(name, prior))
 
 
 def _sample_flat(name: str, data: NetworkData, plans: _Plans) -> jax.Array:
-    return _sample(name, Flat(data.usual[name].shape, partial(plans.draw, name)))
+    return sample_site(name, Flat(data.usual[name].shape, partial(plans.draw, name)))
 
 
-def _sample_start(data: NetworkData) -> Float[Array, "T n"]:
-    centre, unknown = jnp.asarray(data.calibration.start_centre), data.evidence.unknown_start
+def sample_shared(
+    problem: Problem, evidence: Evidence, calibration: Calibration
+) -> tuple[Array, Sites, Float[Array, "T n"]]:
+    """The sites that every expert has: the shares, the parameters, and each task's start."""
+    shares = sample_site("shares", SharePrior(evidence.beliefs, calibration.weight_scale))
+    constants: Sites = {name: sample_site(name, prior) for name, prior in problem.parameters.items()}
+    centre, unknown = jnp.asarray(calibration.start_centre), evidence.unknown_start
     if not unknown.size:
-        return centre
+        return shares, constants, centre
     with numpyro.plate("task", len(centre)):
-        start = _sample("start", dist.Normal(centre, data.calibration.start_spread).mask(unknown).to_event(1))
-    return jnp.where(unknown, start, centre)
+        start = sample_site("start", dist.Normal(centre, calibration.start_spread).mask(unknown).to_event(1))
+    return shares, constants, jnp.where(unknown, start, centre)
 
 
 def _sample_inputs(data: NetworkData, plans: _Plans, predicting: bool) -> Float[Array, "T R m"]:
@@ -227,7 +230,9 @@ def _sample_inputs(data: NetworkData, plans: _Plans, predicting: bool) -> Float[
         inputs = _sample_flat("inputs", data, plans)
     else:
         shape = (1, *shaped_for(prior, usual[0]).shape)
-        inputs = _sample("inputs", prior.expand(shape[: len(shape) - prior.event_dim]).to_event()).reshape(usual.shape)
+        inputs = sample_site("inputs", prior.expand(shape[: len(shape) - prior.event_dim]).to_event()).reshape(
+            usual.shape
+        )
     return jnp.pad(inputs, ((0, 0), (0, data.evidence.live.shape[1] - inputs.shape[1]), (0, 0)))
 
 
@@ -248,10 +253,10 @@ def _sample_noise(data: NetworkData) -> NoiseState:
     cov, prior = data.usual["noise_cov"], data.noise_prior
     if prior is not None and data.diagonal:
         variances = dist.InverseGamma(prior.dof / 2, jnp.diag(prior.scale) / 2).to_event(1)
-        cov = jnp.diag(_sample("noise_variance", variances))
+        cov = jnp.diag(sample_site("noise_variance", variances))
     elif prior is not None:
-        cov = _sample("noise_cov", dist.InverseWishart(prior.dof, scale_matrix=prior.scale))
+        cov = sample_site("noise_cov", dist.InverseWishart(prior.dof, scale_matrix=prior.scale))
     correlation: Scalar = 0.0
     if data.evidence.observations.gap is not None:
-        correlation = _sample("noise_correlation", dist.Uniform(-1.0, 1.0))
+        correlation = sample_site("noise_correlation", dist.Uniform(-1.0, 1.0))
     return NoiseState(cov, correlation)

@@ -69,6 +69,18 @@ def constrain_rows(problem: Problem, rows: Float[Array, "draws f"]) -> dict[str,
     return jax.vmap(lambda free: constrain(problem, free))(rows)
 
 
+def values_and_slopes(
+    problem: Problem, free: Float[Array, " f"]
+) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+    """The parameters, and their derivatives in `free`."""
+    return jax.tree.map(np.array, _values_and_slopes(problem, free)) if problem.parameters else ({}, {})
+
+
+@compiled
+def _values_and_slopes(problem: Problem, free: Float[Array, " f"]) -> tuple[dict[str, Array], dict[str, Array]]:
+    return constrain(problem, free), jax.jacfwd(lambda free: constrain(problem, free))(free)
+
+
 def unconstrain_rows(problem: Problem, values: Mapping[str, Array], count: int) -> Float[np.ndarray, "draws f"]:
     """The inverse of `constrain_rows`, for `count` draws of the parameters among `values`."""
     if not problem.parameters:

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._control.problem import Problem
 from .._data.arrays import namespace
+from .._demonstrator.feedback import Feedback, feedback_arguments
 from .._errors import InputError, check_names, positive_number, real_array
 from .._types import Array, Bool, Float, Scalar
 from .options import Noise, noise_arguments
@@ -26,6 +27,7 @@ class Settings(NamedTuple):
     noise: Noise = Noise()
     slack: Slack = 0.1
     had_priors: bool = False
+    demonstrator: Feedback | None = None
 
     @property
     def tight(self) -> bool:
@@ -33,12 +35,17 @@ class Settings(NamedTuple):
         return self.slack != "learn" and self.slack < LOOSE_SLACK
 
     def to_json(self) -> str:
-        return json.dumps(self._asdict() | {"noise": noise_arguments(self.noise)})
+        fields = self._asdict() | {"noise": noise_arguments(self.noise)}
+        del fields["demonstrator"]
+        if self.demonstrator is not None:
+            fields["demonstrator"] = feedback_arguments(self.demonstrator)
+        return json.dumps(fields)
 
     @classmethod
     def from_json(cls, text: str) -> "Settings":
         fields = json.loads(text)
-        return cls(**fields | {"noise": Noise(**fields["noise"])})
+        expert = Feedback(**fields["demonstrator"]) if "demonstrator" in fields else None
+        return cls(**fields | {"noise": Noise(**fields["noise"]), "demonstrator": expert})
 
 
 class Scale(NamedTuple):

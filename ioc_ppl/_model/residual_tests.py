@@ -123,7 +123,7 @@ class ResidualTests:
         count = np.count_nonzero(errors, axis=(0, 1))
         squares = errors**2 / np.maximum((errors**2).sum((0, 1)), TINY)
         kurtosis = count * (squares**2).sum((0, 1))
-        p_values = _kurtosis_tail(kurtosis, np.maximum(count * independent, _LEAST_FOR_KURTOSIS))
+        p_values = kurtosis_tail(kurtosis, np.maximum(count * independent, _LEAST_FOR_KURTOSIS))
         return self._failing(
             np.where((count >= _LEAST_FOR_KURTOSIS) & (kurtosis > _NOTABLE_KURTOSIS), p_values, 1.0),
             _PATTERN_LEVEL,
@@ -140,7 +140,7 @@ class ResidualTests:
         return bool(self.lack_of_fit or untested or (unrepeated and unrepeated & set(self.autocorrelation)))
 
 
-def _kurtosis_tail(kurtosis: np.ndarray, n: np.ndarray) -> np.ndarray:
+def kurtosis_tail(kurtosis: np.ndarray, n: np.ndarray) -> np.ndarray:
     """The chance of so large a kurtosis in n Gaussian values (Anscombe and Glynn's approximation)."""
     mean = 3 * (n - 1) / (n + 1)
     sd = np.sqrt(24 * n * (n - 2) * (n - 3) / ((n + 1) ** 2 * (n + 3) * (n + 5)))

@@ -77,9 +77,13 @@ def _recorded_sizes(recordings: Recordings) -> Float[np.ndarray, " m"]:
     return sizes
 
 
+def _soon(recordings: Recordings) -> int:
+    return max(_SOON_STEPS, int(_SOON_SHARE * recordings.horizons.max()))
+
+
 def input_sizes(recordings: Recordings) -> InputSizes:
     usual = _recorded_sizes(recordings)
-    least, soon = np.zeros_like(usual), max(_SOON_STEPS, int(_SOON_SHARE * recordings.horizons.max()))
+    least, soon = np.zeros_like(usual), _soon(recordings)
     # Twice, since an input may do nothing until another one acts: steering, say, at a standstill.
     for index in 2 * [index for index in range(len(usual)) if index not in recordings.channels]:
         if usual[index] == 0:
@@ -91,6 +95,20 @@ def input_sizes(recordings: Recordings) -> InputSizes:
     recorded = recordings.channels[inputs]
     usual[recorded] = np.maximum(usual[recorded], recordings.natural_spread[inputs])
     return InputSizes(np.where(usual > 0, usual, 1.0), least)
+
+
+def state_sizes(recordings: Recordings, inputs: Float[np.ndarray, " m"]) -> Float[np.ndarray, " n"]:
+    """A recorded state's spread; for another, how far inputs of these sizes soon move it. No weights enter."""
+    m, n, task = len(inputs), len(recordings.problem.states), _longest_task(recordings)
+    probes, sizes = np.zeros((len(_PROBES) + 1, m)), np.zeros(m + n + len(recordings.problem.outputs))
+    if not np.isin(m + np.arange(n), recordings.channels).all():
+        # The first probe is zero, and each later one adds an input, since some act only together.
+        probes[1:] = np.tri(len(_PROBES), m) * inputs
+        probes[-1] = inputs
+        moved = np.asarray(_drive(recordings.problem, task, probes))[:, : min(_soon(recordings), task.horizon) + 1]
+        sizes = np.nan_to_num(np.abs(moved - moved[0]), posinf=0.0).max((0, 1))
+    sizes[recordings.channels] = recordings.spread
+    return np.where(sizes[m : m + n] > 0, sizes[m : m + n], np.maximum(np.abs(task.x0), 1.0))
 
 
 def natural_spreads(recordings: Recordings) -> Float[np.ndarray, " C"]:

@@ -21,7 +21,7 @@ from . import parameters
 from .noise import NoiseModel
 from .options import Noise, Priors
 from .priors import Beliefs, resolve
-from .sizes import InputSizes, input_sizes, natural_spreads
+from .sizes import InputSizes, input_sizes, natural_spreads, state_sizes
 from .weights import Calibration, task_weights
 
 
@@ -143,6 +143,10 @@ class Study:
     @cached_property
     def input_sizes(self) -> InputSizes:
         return input_sizes(self.recordings)
+
+    @cached_property
+    def state_sizes(self) -> Float[np.ndarray, " n"]:
+        return state_sizes(self.recordings, self.input_sizes.usual)
 
     @property
     def fitted_count(self) -> int:

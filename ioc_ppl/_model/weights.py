@@ -58,7 +58,7 @@ class Calibration(NamedTuple):
         """The share of each essential set."""
         return (self.essential * namespace(shares).abs(shares)).sum(1)
 
-    def lifted(self, shares: Float[np.ndarray, " q"]) -> Float[Array, " q"]:
+    def lifted(self, shares: Float[Array, " q"]) -> Float[Array, " q"]:
         """The shares, with each essential set that lies below its floor raised to about that."""
         lacking = np.maximum(self.floor - self.essential_shares(shares), 0.0) / np.maximum(self.essential.sum(1), 1)
         return normalized(shares + np.where(shares < 0, -1.0, 1.0) * (self.essential * lacking[:, None]).max(0))

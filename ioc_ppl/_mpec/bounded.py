@@ -1,13 +1,17 @@
 """The quadratic programme of a bounded step. JAXopt is no longer maintained, so only this module imports it."""
 
 import warnings
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
-from .._data.arrays import diagonal, solve_positive
-from .._types import Array, Float
-from .tangent import ROUNDING
+from .._data.arrays import diagonal, namespace, solve_positive
+from .._types import Array, Float, Scalar
+from .objective import Given, Goal
+from .tangent import ROUNDING, Damped, Tangent, room_to_shrink
 
 with warnings.catch_warnings():
     warnings.simplefilter("ignore", DeprecationWarning)  # Its notice that it is unmaintained is not for our users.
@@ -16,6 +20,24 @@ with warnings.catch_warnings():
 _EPOCHS = 4  # Coordinate descent has only to find which bounds hold: the exact solve does the rest.
 _ROUNDS_PER_BOUND = 4  # The method ends in far fewer, unless rounding makes it cycle.
 _TOLERANCE = 1e-12  # on a broken bound, as a share of the most broken one at the start
+_NO_GRIP = 1e-100  # the variance along a bound's normal, below which the step can't act on that bound
+
+
+class Bounds(NamedTuple):
+    """offsets + stepᵀ·normals ≥ 0."""
+
+    normals: Float[Array, "size b"]
+    offsets: Float[Array, " b"]
+
+
+def share_bounds(given: Given, goal: Goal, shares: Float[Array, " q"], model: Tangent) -> Bounds:
+    """In order: the weights' signs, the priors' supports, and the essential sets' floors."""
+    xp, signs = namespace(shares), np.diag(~np.array(given.evidence.beliefs.signed)) * 1.0
+    rows = xp.concatenate([signs, goal.with_priors * given.ratio_bounds / goal.calibration.weight_scale])
+    offsets = xp.maximum((rows * shares).sum(1), 0.0)
+    rows = xp.concatenate([rows, goal.calibration.essential * xp.sign(shares)])
+    normals = xp.pad((rows @ model.basis[: len(shares)]).T, ((0, len(model.descent) - model.size), (0, 0)))
+    return Bounds(normals, xp.concatenate([offsets, room_to_shrink(goal.calibration, shares)]))
 
 
 def multipliers_of_bounds(gram: Float[Array, "b b"], room: Float[Array, " b"]) -> Float[Array, " b"]:
@@ -49,3 +71,24 @@ def multipliers_of_bounds(gram: Float[Array, "b b"], room: Float[Array, " b"]) -
 
     start: tuple[Array, Array, Array] = jnp.zeros_like(room), jnp.array(False), jnp.array(0)
     return lax.while_loop(unfinished, improve, start)[0]
+
+
+def project(
+    model: Tangent,
+    damped: Damped,
+    bounds: Bounds,
+    beyond: Scalar,
+    dual: Callable[[Array, Array], Array] = multipliers_of_bounds,
+) -> tuple[Array, Array]:
+    """The best step that breaks each bound by at most `beyond` standard errors, and the bounds' multipliers.
+
+    It takes NumPy arrays too, if `dual` is a compiled form of `multipliers_of_bounds`.
+    """
+    xp = namespace(model.descent)
+    solved = damped.solve(xp.concatenate([model.descent[:, None], bounds.normals], axis=1))
+    products = bounds.normals.T @ solved
+    variances = diagonal(products[:, 1:])
+    per_sd = (variances > _NO_GRIP) / xp.sqrt(xp.maximum(variances, _NO_GRIP))
+    room = (bounds.offsets + products[:, 0]) * per_sd + beyond
+    pushes = dual(products[:, 1:] * per_sd * per_sd[:, None], room)
+    return solved[:, 0] + (solved[:, 1:] * pushes * per_sd).sum(1), pushes

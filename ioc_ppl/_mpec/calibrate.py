@@ -4,7 +4,7 @@ import numpy as np
 
 from .._model.study import Unknowns
 from .._model.weights import Calibration, normalized
-from .._types import Float
+from .._types import Array, Float
 from .essential import curvatures
 from .fit import Fit
 from .objective import Goal
@@ -59,14 +59,14 @@ def variable_sizes(fit: Fit, *, in_proportion: bool = True) -> Float[np.ndarray,
     return positive_or(sizes, 1.0)
 
 
-def _feature_sizes(fit: Fit, sizes: Float[np.ndarray, " n+m"], bends: Float[np.ndarray, " q"]) -> np.ndarray:
+def feature_sizes(theta: Float[Array, " q"], changes: Float[Array, " q"], bends: Float[np.ndarray, " q"]) -> np.ndarray:
     """How much each feature changes, summed over the steps of a task, as the variables move by their sizes.
 
-    For one that stays near its minimum, a part of the second-order change `bends` counts instead, but no more than
-    gives the fit's weight an even share.
+    That is `changes`, to first order. For one that stays near its minimum, a part of the second-order change `bends`
+    counts instead, but no more than gives its weight in `theta` an even share.
     """
-    changes = np.nan_to_num(sizes @ fit.response.derivatives.feature_slopes[fit.typical].mean(0), posinf=0.0)
-    least, theta = _LEAST_CHANGE * bends, np.abs(fit.theta)
+    changes = np.nan_to_num(changes, posinf=0.0)
+    least, theta = _LEAST_CHANGE * bends, np.abs(theta)
     if (even := (theta * changes).mean()) > 0:
         least /= np.maximum(theta * least / even, 1.0)
     return positive_or(np.maximum(changes, least), 1.0)
@@ -79,7 +79,9 @@ def calibrate(fit: Fit) -> Calibration:
     possible = variable_sizes(fit)
     sizes = possible if fit.goal.tracking is not None else variable_sizes(fit, in_proportion=False)
     found = curvatures(fit, possible)
-    weight_scale = _feature_sizes(fit, sizes, found.sizes)
+    weight_scale = feature_sizes(
+        fit.theta, sizes @ fit.response.derivatives.feature_slopes[fit.typical].mean(0), found.sizes
+    )
     effects = np.nan_to_num(fit.quadratic.effects, posinf=0.0) * fit.goal.calibration.weight_scale / weight_scale
     acting = effects[effects > _IDLE * effects.max()]
     leverage = np.clip(effects / np.median(acting), _IDLE, 1.0) if acting.size else np.ones(q)

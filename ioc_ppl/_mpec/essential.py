@@ -38,7 +38,7 @@ class Curvatures(NamedTuple):
     loose: Flag  # whether some input gets no curvature from any feature
 
 
-class _Plan(NamedTuple):
+class Plans(NamedTuple):
     """The tasks' linearisations, stacked or one alone."""
 
     horizon: Array
@@ -54,16 +54,24 @@ def curvatures(fit: Fit, sizes: Float[np.ndarray, " n+m"]) -> Curvatures:
 
     An active limit determines an input as a feature does. In a relaxed fit, only the equalities count as active.
     """
-    evidence, behaviour, q = fit.mpec.given.evidence, fit.response.behaviour, len(fit.unknowns.shares)
+    evidence, behaviour = fit.mpec.given.evidence, fit.response.behaviour
     system, variables = behaviour.system, behaviour.start.point.variables
     active = fit.response.active & (fit.goal.tracking is None)
-    plans = _Plan(evidence.horizon, evidence.context, variables, system.factor.transition, system.normals, active)
+    plans = Plans(evidence.horizon, evidence.context, variables, system.factor.transition, system.normals, active)
     if not fit.typical.all():
         stand_ins = np.where(fit.typical, np.arange(len(variables)), np.argmax(fit.typical))
         plans = jax.tree.map(lambda leaf: leaf[stand_ins], plans)
+    return curvatures_along(fit.study.problem, plans, fit.unknowns.free, sizes)
+
+
+def curvatures_along(
+    problem: Problem, plans: Plans, free: Float[Array, " f"], sizes: Float[np.ndarray, " n+m"]
+) -> Curvatures:
+    """The same along any trajectories, with the parameters at `free`."""
+    q = len(problem.weights)
 
     def examine(absent: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        found = _examine(fit.study.problem, Packed(*pack((plans, fit.unknowns.free, sizes, absent), np)))
+        found = _examine(problem, Packed(*pack((plans, free, sizes, absent), np)))
         return unpack(np.asarray(found.vector), found.layout)
 
     flat, feature_sizes, loose = examine(np.zeros(q, bool))
@@ -95,7 +103,7 @@ def _examine(problem: Problem, arguments: Packed) -> Packed:
     plans, free, sizes, absent = unpack(arguments.vector, arguments.layout)
     constants, n, q = parameters.constrain(problem, free), len(problem.states), len(absent)
 
-    def bends_of(plan: _Plan) -> Float[Array, "R q n+m n+m"]:
+    def bends_of(plan: Plans) -> Float[Array, "R q n+m n+m"]:
         task = Task(jnp.zeros(q), jnp.zeros(n), plan.horizon, plan.context, constants, jnp.zeros(0))
 
         def row(terminal: bool, k: Array, z: Array) -> Array:
@@ -109,7 +117,7 @@ def _examine(problem: Problem, arguments: Packed) -> Packed:
     signed = np.array([name in problem.signed for name in problem.weights])
     unit_bends = _convex_part(bends, signed) / (extents.max((0, 1, 3))[:, None, None] + TINY)
 
-    def pivots(present: Bool[Array, " q"], plan: _Plan, bends: Array) -> Float[Array, "R m"]:
+    def pivots(present: Bool[Array, " q"], plan: Plans, bends: Array) -> Float[Array, "R m"]:
         held = plan.active | limit_kinds(problem, plan.horizon, len(plan.variables))[1]
         normals = held[..., None] * plan.normals * sizes
         normals /= jnp.sqrt((normals**2).sum(-1, keepdims=True)) + TINY
@@ -118,7 +126,7 @@ def _examine(problem: Problem, arguments: Packed) -> Packed:
         softness = factorize(hessian, plan.transition * sizes / sizes[:n, None], plan.horizon).softness
         return jnp.where(softness > 0, 1 / softness, 0.0)
 
-    def trials(plans: _Plan, unit_bends: Array, absent: Array) -> tuple[Array, Array]:
+    def trials(plans: Plans, unit_bends: Array, absent: Array) -> tuple[Array, Array]:
         def trial(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             flat, full = carry
             present = (index < 0) | jnp.where(index < q, absent == (np.arange(q) == index), flat[:q])

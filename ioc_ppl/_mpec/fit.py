@@ -15,13 +15,12 @@ from .._control.stages import Tracking
 from .._demonstrator.whitening import NoiseState, Whitener
 from .._model.least_squares import LeastSquares
 from .._model.likelihood import log_likelihood
-from .._model.priors import ratio_bounds
 from .._model.residual_tests import ResidualTests
 from .._model.study import Study, Unknowns
 from .._runtime import compiled
 from .._types import Array, Bool, Float
 from . import search
-from .objective import Given, Goal, Response
+from .objective import Given, Goal, Response, given_of
 from .quadratic import Quadratic
 from .search import Iterate, Plan, Stage, Status
 from .tangent import Tangent, tangent_model
@@ -73,7 +72,7 @@ class Mpec:
             evidence = evidence._replace(observations=each.section(0, self.batch))
         else:
             self.batch = max(int(np.clip(_JACKKNIFE_VALUES // values, *_JACKKNIFE_BATCH)), _JACKKNIFE_PER_TASK * tasks)
-        self.given = Given(evidence, study.noise.rule, study.parameter_prior.spread, ratio_bounds(study.beliefs))
+        self.given = given_of(study)._replace(evidence=evidence)
         self._packed = Packed(*pack(self.given, np))
         self._first_batch = self._batch_from(0)
 
@@ -184,6 +183,15 @@ class Fit:
         calibration = self.goal.calibration
         resting = calibration.essential_shares(self.unknowns.shares) <= _ON_FLOOR * calibration.floor
         return np.asarray(calibration.essential[resting].any(0))
+
+    @property
+    def active_share(self) -> float:
+        """The active limits, for each input."""
+        return (
+            np.count_nonzero(self.response.active)
+            / self.study.recordings.horizons.sum()
+            / len(self.study.problem.inputs)
+        )
 
     @cached_property
     def typical(self) -> Bool[np.ndarray, " T"]:

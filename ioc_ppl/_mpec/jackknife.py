@@ -7,7 +7,7 @@ from .._data.arrays import diagonal, inner, namespace, solve_positive
 from .._data.observations import Observations
 from .._demonstrator.whitening import Whitener
 from .._model.likelihood import block_weights
-from .._types import Array, Float, Scalar
+from .._types import Array, Float, Int, Scalar
 from .objective import Given, Response
 from .tangent import NO_INFORMATION, ROUNDING, Tangent
 
@@ -37,7 +37,7 @@ def leave_one_out(
 
     Their residuals are the r_d of the paper's eq:kktlsresiduals.
     """
-    demonstrator, d = given.evidence.demonstrator, model.size
+    demonstrator = given.evidence.demonstrator
     residuals = demonstrator.residuals(each, whitener, response.behaviour.signals).residuals
     weights = block_weights(each, residuals)[..., None, None]
     motion = demonstrator.whiten_motion(each, whitener, response.derivatives.jacobian @ model.lift)
@@ -45,9 +45,16 @@ def leave_one_out(
     products = inner(weights * motion, jnp.concatenate([motion, unshrunk[..., None]], axis=-1))
     own, scores = curvature_share * products[..., :-1], products[..., -1:]
 
-    by_task = curvature_share * model.information
+    return shifts_without(model._replace(information=curvature_share * model.information), each.owner, own, scores)
+
+
+def shifts_without(
+    model: Tangent, owner: Int[Array, " D"], own: Float[Array, "D K K"], scores: Float[Array, "D K 1"]
+) -> Float[Array, "D d"]:
+    """The same, from each demonstration's own information and score."""
+    d, by_task = model.size, model.information
     whole, _ = without_starts(by_task, d)
-    rest, regression = without_starts(by_task[each.owner] - own, d, by_task[each.owner])
+    rest, regression = without_starts(by_task[owner] - own, d, by_task[owner])
     total = whole.sum(0) + model.prior_curvature
     total += np.eye(d) * (NO_INFORMATION / model.spread**2 + ROUNDING * diagonal(total))
-    return solve_positive(total - whole[each.owner] + rest, regression.mT @ scores[:, d:] - scores[:, :d])[..., 0]
+    return solve_positive(total - whole[owner] + rest, regression.mT @ scores[:, d:] - scores[:, :d])[..., 0]

@@ -8,9 +8,10 @@ import numpy as np
 from .._demonstrator.whitening import NoiseState
 from .._model.noise import NoisePrior
 from .._model.parameters import support_bounds
+from .._model.priors import Beliefs
 from .._model.reporting import INFORMATIVE_SLACK, LOOSE_SLACK
 from .._model.study import WarmStart
-from .._model.weights import normalized
+from .._model.weights import Calibration, normalized
 from .._types import Array, Float
 from .calibrate import calibrate, rescaled
 from .fit import SHARED, Fit
@@ -103,13 +104,17 @@ def _start(pilot: Pilot, slack: float, noise: NoiseState | None) -> Fit:
     if not fit.study.beliefs.named:
         return fit
     # The priors may rule out the pilot's weights.
-    typical = fit.moved(unknowns=fit.unknowns._replace(shares=_typical_shares(fit)))
+    typical = fit.moved(
+        unknowns=fit.unknowns._replace(
+            shares=typical_shares(fit.study.beliefs, fit.goal.calibration, fit.unknowns.shares)
+        )
+    )
     return min(fit.moved(), typical, key=lambda option: option.value)
 
 
-def _typical_shares(fit: Fit) -> Float[Array, " q"]:
-    """The fit's shares, with each ratio that has a prior moved to that prior's middle."""
-    beliefs, calibration, shares = fit.study.beliefs, fit.goal.calibration, np.array(fit.unknowns.shares)
+def typical_shares(beliefs: Beliefs, calibration: Calibration, shares: Float[Array, " q"]) -> Float[Array, " q"]:
+    """The shares, with each ratio that has a prior moved to that prior's middle."""
+    shares = np.array(shares)
     shares[beliefs.reference] = max(shares[beliefs.reference], _LEAST_REFERENCE)
     theta = np.array(calibration.theta(shares))
     for prior, index in zip(beliefs.ratios, beliefs.named, strict=True):

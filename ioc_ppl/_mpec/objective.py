@@ -19,8 +19,8 @@ from .._demonstrator.whitening import Whitener
 from .._model import parameters
 from .._model.covariance import NoiseRule
 from .._model.likelihood import log_likelihood
-from .._model.priors import log_input_prior, log_ratio_prior
-from .._model.study import Evidence, Unknowns
+from .._model.priors import log_input_prior, log_ratio_prior, ratio_bounds
+from .._model.study import Evidence, Study, Unknowns
 from .._model.weights import Calibration
 from .._types import Array, Flag, Float, Scalar
 
@@ -32,6 +32,10 @@ class Given(NamedTuple):
     noise_rule: NoiseRule
     parameter_spread: Float[Array, " f"]  # under their priors
     ratio_bounds: Float[Array, "bounds q"]  # rows a with a·θ ≥ 0, from the supports of the priors
+
+
+def given_of(study: Study) -> Given:
+    return Given(study.evidence, study.noise.rule, study.parameter_prior.spread, ratio_bounds(study.beliefs))
 
 
 class Goal(NamedTuple):

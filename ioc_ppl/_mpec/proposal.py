@@ -7,35 +7,26 @@ import numpy as np
 from jax import lax
 
 from .._control.problem import Problem
-from .._data.arrays import diagonal
 from .._model import parameters
 from .._model.priors import Beliefs
 from .._model.study import Unknowns
-from .._types import Array, Bool, Flag, Float, Scalar, Whole
-from .bounded import multipliers_of_bounds
+from .._types import Array, Bool, Flag, Scalar, Whole
+from .bounded import Bounds, project, share_bounds
 from .damping import Damping
 from .objective import Given, Goal, Response
 from .quadratic import Quadratic
-from .tangent import Damped, Tangent, damp, room_to_shrink, take_step, tangent_model
+from .tangent import Damped, Tangent, damp, take_step, tangent_model
 
 # A step that is stopped at a change of the active set goes this many standard errors beyond it, so that
 # the next model is that of the other side.
 _OVERSHOOT = 1e-6
 _MOST_KINKS = 8  # that can stop one step
-_NO_GRIP = 1e-100  # the variance along a bound's normal, below which the step can't act on that bound
 
 
 class Proposal(NamedTuple):
     unknowns: Unknowns
     gain: Scalar  # the predicted fall of the objective
     crossings: Whole  # how many limits are predicted to enter or leave the active set
-
-
-class _Bounds(NamedTuple):
-    """offsets + stepᵀ·normals ≥ 0. In order: the signs, the priors' supports, the floors and the kinks."""
-
-    normals: Float[Array, "size b"]
-    offsets: Float[Array, " b"]
 
 
 def propose(
@@ -52,19 +43,14 @@ def propose(
     model, q = tangent_model(given, quadratic, unknowns.shares), len(unknowns.shares)
     damping, stop_at_kinks, _ = control
     damped = damp(model, damping, frozen)
-    signs = np.diag(~np.array(given.evidence.beliefs.signed)) * 1.0
-    rows = jnp.concatenate([signs, goal.with_priors * given.ratio_bounds / goal.calibration.weight_scale])
-    offsets = jnp.maximum((rows * unknowns.shares).sum(1), 0.0)
-    rows = jnp.concatenate([rows, goal.calibration.essential * jnp.sign(unknowns.shares)])
-    normals = jnp.pad((rows @ model.basis[:q]).T, ((0, len(model.descent) - model.size), (0, 0)))
-    bounds = _Bounds(normals, jnp.concatenate([offsets, room_to_shrink(goal.calibration, unknowns.shares)]))
+    bounds = share_bounds(given, goal, unknowns.shares, model)
     step, pushes, crossings = _bounded_step(model, damped, bounds, response, stop_at_kinks)
     gain = model.gain(step)
     if not _priors_are_gaussian(problem, given.evidence.beliefs):
         from .exact_prior import beyond_gaussian, refine_step  # Only such priors need Optax, which is slow to import.
 
         remainder = beyond_gaussian(problem, given.evidence, goal, unknowns, response, quadratic, model)
-        held = (pushes[: len(rows)] > 0) * normals[: model.size]
+        held = (pushes[: len(bounds.offsets)] > 0) * bounds.normals[: model.size]
         step, gain = lax.cond(
             stop_at_kinks, lambda: (step, gain), lambda: refine_step(remainder, model, damped, held, step)
         )
@@ -79,7 +65,7 @@ def _priors_are_gaussian(problem: Problem, beliefs: Beliefs) -> bool:
 
 
 def _bounded_step(
-    model: Tangent, damped: Damped, bounds: _Bounds, response: Response, stop_at_kinks: Flag
+    model: Tangent, damped: Damped, bounds: Bounds, response: Response, stop_at_kinks: Flag
 ) -> tuple[Array, Array, Array]:
     """The step, the bounds' multipliers, and the number of kinks that it crosses.
 
@@ -88,38 +74,27 @@ def _bounded_step(
     count, fixed = len(model.information), len(bounds.offsets)
     margins = response.derivatives.margins.reshape(count, -1)
     if not margins.size:
-        return *_project(model, damped, bounds, jnp.zeros(fixed)), jnp.array(0)
+        return *project(model, damped, bounds, jnp.zeros(fixed)), jnp.array(0)
     slopes = response.derivatives.margin_jacobian.reshape(*margins.shape, -1) @ model.lift
     slots, positions = np.arange(fixed + _MOST_KINKS), np.arange(margins.size).reshape(margins.shape)
-    Carry = tuple[_Bounds, Array, Array, Array, tuple[Array, Array, Array]]
+    Carry = tuple[Bounds, Array, Array, Array, tuple[Array, Array, Array]]
 
     def add_kink(carry: Carry) -> Carry:
         bounds, held, slot, _, _ = carry
-        step, pushes = _project(model, damped, bounds, _OVERSHOOT * (slots >= fixed))
+        step, pushes = project(model, damped, bounds, _OVERSHOOT * (slots >= fixed))
         closing = -(slopes * model.by_task(step)[:, None]).sum(-1)
         crossed = (closing > margins) & (closing > 0)
         first = positions == jnp.argmin(jnp.where(crossed & ~held, margins / closing, jnp.inf))
         own = jnp.where(first[..., None], slopes, 0.0).sum(1)
         normal = jnp.concatenate([own[:, : model.size].sum(0), own[:, model.size :].ravel()])
-        bounds = _Bounds(
+        bounds = Bounds(
             jnp.where(slots == slot, normal[:, None], bounds.normals),
             jnp.where(slots == slot, jnp.where(first, margins, 0.0).sum(), bounds.offsets),
         )
         going = stop_at_kinks & (crossed & ~held).any() & (slot < len(slots))
         return bounds, held | first, slot + 1, going, (step, pushes, crossed.sum())
 
-    padded = _Bounds(jnp.pad(bounds.normals, ((0, 0), (0, _MOST_KINKS))), jnp.pad(bounds.offsets, (0, _MOST_KINKS)))
+    padded = Bounds(jnp.pad(bounds.normals, ((0, 0), (0, _MOST_KINKS))), jnp.pad(bounds.offsets, (0, _MOST_KINKS)))
     blank = jnp.zeros_like(model.descent), jnp.zeros(len(slots)), jnp.array(0)
     first: Carry = padded, jnp.zeros(margins.shape, bool), jnp.array(fixed), jnp.array(True), blank
     return lax.while_loop(lambda carry: carry[3], add_kink, first)[4]
-
-
-def _project(model: Tangent, damped: Damped, bounds: _Bounds, beyond: Float[Array, " b"]) -> tuple[Array, Array]:
-    """The best step that breaks each bound by at most `beyond` standard errors, and the bounds' multipliers."""
-    solved = damped.solve(jnp.concatenate([model.descent[:, None], bounds.normals], axis=1))
-    products = bounds.normals.T @ solved
-    variances = diagonal(products[:, 1:])
-    per_sd = jnp.where(variances > _NO_GRIP, 1 / jnp.sqrt(variances), 0.0)
-    room = (bounds.offsets + products[:, 0]) * per_sd + beyond
-    pushes = multipliers_of_bounds(products[:, 1:] * per_sd * per_sd[:, None], room)
-    return solved[:, 0] + (solved[:, 1:] * pushes * per_sd).sum(1), pushes

@@ -76,7 +76,7 @@ def linearize(
     return Quadratic(
         products[..., :-1],
         descent,
-        *_shared_prior_terms(problem, given, goal, unknowns),
+        *shared_prior_terms(problem, given, goal, unknowns),
         tilt_steps=steps,
         tilt_gain=taken[:, -1, -1].sum() / 2,
         effects=effects,
@@ -92,7 +92,7 @@ def _finite_or_zero(values: Array) -> Array:
     return jnp.where(jnp.isfinite(values).all(), values, 0.0)
 
 
-def _shared_prior_terms(problem: Problem, given: Given, goal: Goal, unknowns: Unknowns) -> tuple[Array, Array]:
+def shared_prior_terms(problem: Problem, given: Given, goal: Goal, unknowns: Unknowns) -> tuple[Array, Array]:
     """The log prior's curvature, with each eigenvalue made positive, and its gradient."""
     shared = jnp.concatenate([unknowns.shares, unknowns.free])
     if not unknowns.free.size and not given.evidence.beliefs.named:

@@ -1,6 +1,6 @@
 """The covariance of a point estimate: from the objective's curvature, by the jackknife, or from draws."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -9,7 +9,11 @@ from .._model.weights import normalized
 from .._types import Float
 from .fit import Fit
 from .jackknife import without_starts
+from .scored import ScoredFit
 from .tangent import NO_INFORMATION, ROUNDING, damp, take_step
+
+AnyFit: TypeAlias = Fit | ScoredFit
+"""Where the search for either expert ended."""
 
 UNBOUNDED = 30.0
 """The width, in prior sds, of a direction that the data leave open."""
@@ -108,7 +112,7 @@ def _plateau(fit: Fit, axis: np.ndarray) -> bool:
     return False
 
 
-def spare_values(fit: Fit) -> float:
+def spare_values(fit: AnyFit) -> float:
     """How many recorded values are left, per channel, to estimate the noise from."""
     study = fit.study
     if study.noise.known is not None:
@@ -118,7 +122,7 @@ def spare_values(fit: Fit) -> float:
 
 def from_curvature(fit: Fit, curvature: Curvature) -> Uncertainty:
     """The Laplace approximation."""
-    return _steadied(fit, curvature.root, max(spare_values(fit), 1.0), "the noise model", curvature)
+    return steadied(fit, curvature.root, max(spare_values(fit), 1.0), "the noise model", curvature.root, curvature.weak)
 
 
 def _from_residuals(fit: Fit, curvature: Curvature) -> Uncertainty:
@@ -127,13 +131,15 @@ def _from_residuals(fit: Fit, curvature: Curvature) -> Uncertainty:
     few = " (too few demonstrations for the jackknife)"
     if spare <= 0:
         root = np.diag(UNBOUNDED * fit.tangent.spread)
-        return _steadied(fit, root, 1.0, f"none: no values are left to estimate the noise{few}", curvature)
+        return steadied(
+            fit, root, 1.0, f"none: no values are left to estimate the noise{few}", curvature.root, curvature.weak
+        )
     if study.noise.known is None:
         # The fit may spend its freedom on one channel, whose variance then shrinks and draws it on.
         each = study.recordings.repeats.sum() / len(study.recordings.channels)
         spare = max(each - study.fitted_count, spare / 2)
         root = root * np.sqrt(each / spare)
-    return _steadied(fit, root, max(spare, 1.0), f"the noise model{few}", curvature)
+    return steadied(fit, root, max(spare, 1.0), f"the noise model{few}", curvature.root, curvature.weak)
 
 
 def by_jackknife(fit: Fit, curvature: Curvature) -> Uncertainty:
@@ -148,7 +154,7 @@ def by_jackknife(fit: Fit, curvature: Curvature) -> Uncertainty:
     few = count < ENOUGH_FOR_JACKKNIFE
     root = curvature.root @ axes * np.sqrt(np.maximum(variances, 1.0 if few else _LEAST_VARIANCE))
     method = f"{JACKKNIFE}, but no narrower than the noise model" if few else JACKKNIFE
-    return _steadied(fit, root, count - 1.0, method, curvature)
+    return steadied(fit, root, count - 1.0, method, curvature.root, curvature.weak)
 
 
 def from_draws(curvature: Curvature, points: Float[np.ndarray, "draws q+f"]) -> Uncertainty:
@@ -157,19 +163,30 @@ def from_draws(curvature: Curvature, points: Float[np.ndarray, "draws q+f"]) -> 
     return Uncertainty(root, np.inf, FROM_DRAWS, curvature.weak)
 
 
-def _steadied(fit: Fit, root: Float[np.ndarray, "d k"], dof: float, method: str, curvature: Curvature) -> Uncertainty:
-    """The uncertainty in the shares, widened for each weight that has no upper bound."""
+def steadied(
+    fit: AnyFit,
+    root: Float[np.ndarray, "d k"],
+    dof: float,
+    method: str,
+    modelled: Float[np.ndarray, "d d"],
+    weak: Float[np.ndarray, "q+f weak"],
+) -> Uncertainty:
+    """The uncertainty in the shares, widened for each weight that has no upper bound.
+
+    Args:
+        modelled, weak: the `root` and the `weak` of the objective's own curvature.
+    """
     shares, q = fit.unknowns.shares, len(fit.unknowns.shares)
-    root, modelled = (by_effects(fit, np.asarray(fit.tangent.basis @ part)) for part in (root, curvature.root))
+    root, modelled = (by_effects(fit, np.asarray(fit.tangent.basis @ part)) for part in (root, modelled))
     sd, modelled_sd = (np.linalg.norm(part[:q], axis=1) for part in (root, modelled))
     sd = np.maximum(sd, modelled_sd)
     unsure = [index for index in range(q) if fit.solved and _REJECTED * sd[index] > abs(shares[index])]
     open_ended = [index for index in unsure if _levels_off(fit, index, sd[index], modelled_sd[index])]
     upwards = np.eye(len(root), q)[:, open_ended] * np.maximum(np.abs(shares), SHARE_SPREAD)[open_ended]
-    return Uncertainty(np.hstack([root, UNBOUNDED * upwards]), dof, method, np.hstack([curvature.weak, upwards]))
+    return Uncertainty(np.hstack([root, UNBOUNDED * upwards]), dof, method, np.hstack([weak, upwards]))
 
 
-def by_effects(fit: Fit, root: Float[np.ndarray, "q+f k"]) -> Float[np.ndarray, "q+f k"]:
+def by_effects(fit: AnyFit, root: Float[np.ndarray, "q+f k"]) -> Float[np.ndarray, "q+f k"]:
     """`root`, with the weights normalised by their effects on the fit rather than by their sizes.
 
     Intervals of ratios are sensitive to that choice. A weight with no effect must not unsettle the others.
@@ -181,7 +198,7 @@ def by_effects(fit: Fit, root: Float[np.ndarray, "q+f k"]) -> Float[np.ndarray, 
     return root
 
 
-def _levels_off(fit: Fit, index: int, sd: float, modelled_sd: float) -> bool:
+def _levels_off(fit: AnyFit, index: int, sd: float, modelled_sd: float) -> bool:
     """Whether the fit stays good as one weight grows, as it does once that weight acts like a constraint.
 
     The others may adjust, but for the one with the most effect, which sets the scale.

@@ -1,28 +1,32 @@
 """What a result says of every signal in every task, whichever kind of result it is."""
 
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._api.reacting import filtered_at
 from .._control.arguments import check_problem, pad_rows
 from .._control.problem import Problem, signal_names
 from .._control.stages import Point, Task, expand, limit_count, signals, wrap, wrap_angles
 from .._data.recordings import Data, Recordings
+from .._errors import check_type
 from .._model.options import Priors
 from .._model.study import Study
 from .._mpec.fit import SHARED
 from .._mpec.restarts import revisit
+from .._mpec.scored import ScoredFit
 from .._results.draws import Draws, fitted_part, read_result, settings_of
 from .._results.estimate import Estimate, details_of
+from .._results.from_scored import course_of
 from .._results.report import raise_warnings
 from .._runtime import compiled, require_memory
 from .._types import Array, Scalar
 from .canvas import TAILS
-from .redraw import redraw
+from .redraw import redraw, redraw_courses, single_trials
 
 _FEWEST_DRAWS, _MOST_DRAWS = 100, 1000  # of a posterior, for its band
 _MOST_VALUES = 2e7  # in those draws, which bounds the memory
@@ -41,6 +45,8 @@ class Fitted(NamedTuple):
     upper: np.ndarray
     limited: np.ndarray  # whether an active constraint depends on the signal
     converged: bool
+    innovations: np.ndarray | None = None  # (D, R, C) over their sds, for an expert who reacts
+    trial_band: np.ndarray | None = None  # its two ends, along a first axis
 
     @property
     def times(self) -> np.ndarray:
@@ -56,10 +62,16 @@ class Fitted(NamedTuple):
         return np.asarray(wrap_angles(recordings.angular, difference))
 
 
-def read(problem: Problem, data: Data, result: object, *, band: bool) -> Fitted:
-    """Check the arguments of a plot. Without `band`, the forward problem isn't solved for draws."""
+def read(problem: Problem, data: Data, result: object, *, band: bool, trials: bool = False) -> Fitted:
+    """Check the arguments of a plot.
+
+    Args:
+        band, trials: whether to find the band of the optimum, and that of single trials. Without a band, the
+            innovations are wanted.
+    """
     check_problem(problem)
     known = read_result(result, problem)
+    check_type("trials", trials, bool, "True or False")
     study = fitted_part(known, Study(problem, data, settings_of(known).noise, Priors()))
     if band:
         each = _BAND_COPIES * _FEWEST_DRAWS * len(signal_names(problem))
@@ -67,12 +79,27 @@ def read(problem: Problem, data: Data, result: object, *, band: bool) -> Fitted:
     with warnings.catch_warnings():
         # A fit that failed leaves NaN, which is drawn as nothing.
         warnings.simplefilter("ignore", RuntimeWarning)
-        found = _from_estimate(study, known, band) if isinstance(known, Estimate) else _from_posterior(study, known)
+        reacts = settings_of(known).demonstrator is not None
+        filtered = filtered_at(study, known) if reacts and (isinstance(known, Estimate) or not band) else None
+        if isinstance(known, Draws):
+            found = _from_posterior(study, known)
+        else:
+            found = _from_estimate(study, known, band) if filtered is None else _from_filter(filtered, known, band)
+        singles = _quantiles(_near(problem, single_trials(study, known, found[0]), found[0]), TAILS) if trials else None
     centre, lower, upper, limited = found
     steps, is_input = np.arange(centre.shape[1])[:, None], np.arange(centre.shape[2]) < len(problem.inputs)
     shown = (steps <= study.recordings.horizons[:, None, None] - is_input) & np.isfinite(centre)
     centre, lower, upper = np.where(shown, [centre, lower, upper], np.nan)
-    return Fitted(study.recordings, centre, lower, upper, shown & limited, getattr(known, "converged", True))
+    return Fitted(
+        study.recordings,
+        centre,
+        lower,
+        upper,
+        shown & limited,
+        getattr(known, "converged", True),
+        None if filtered is None else np.where(study.recordings.seen, filtered.judged.standardized, np.nan),
+        None if singles is None else np.where(shown, singles, np.nan),
+    )
 
 
 def _from_posterior(study: Study, draws: Draws) -> tuple[np.ndarray, ...]:
@@ -86,7 +113,7 @@ def _from_posterior(study: Study, draws: Draws) -> tuple[np.ndarray, ...]:
     chosen = np.linspace(0, len(states) - 1, min(len(states), int(most))).round().astype(int)
     seen = [_observe(study, states[i], inputs[i], {name: v[i] for name, v in values.items()}) for i in chosen]
     curves, limited = map(np.array, zip(*seen, strict=True))
-    centre, lower, upper = np.quantile(_near(problem, curves, _unbroken(problem, curves[0])), [0.5, *TAILS], axis=0)
+    centre, lower, upper = _quantiles(_near(problem, curves, _unbroken(problem, curves[0])), [0.5, *TAILS])
     return centre, lower, upper, limited.mean(0) > 0.5
 
 
@@ -110,8 +137,25 @@ def _from_estimate(study: Study, estimate: Estimate, band: bool) -> tuple[np.nda
     if not (band and exact.solved and estimate.converged):
         return centre, centre * np.nan, centre * np.nan, limited
     curves = _near(problem, redraw(exact, estimate), centre)
-    lower, upper = (np.nanquantile if np.isnan(curves).any() else np.quantile)(curves, TAILS, axis=0)
+    lower, upper = _quantiles(curves, TAILS)
     return centre, np.minimum(lower, centre), np.maximum(upper, centre), limited
+
+
+def _from_filter(fit: ScoredFit, estimate: Estimate, band: bool) -> tuple[np.ndarray, ...]:
+    study, course, n = fit.study, course_of(fit), len(fit.study.problem.states)
+    centre, limited = _observe(
+        study, course.point.variables[..., :n], course.point.variables[..., n:], estimate.parameters
+    )
+    centre = _unbroken(study.problem, np.where(course.solved[..., None], centre, np.nan))
+    if not (band and estimate.converged):
+        return centre, centre * np.nan, centre * np.nan, limited
+    lower, upper = _quantiles(_near(study.problem, redraw_courses(fit, estimate), centre), TAILS)
+    return centre, np.minimum(lower, centre), np.maximum(upper, centre), limited
+
+
+def _quantiles(curves: np.ndarray, levels: Sequence[float]) -> np.ndarray:
+    """Over the draws that were solved. Skipping NaN is slow, so it is done only if there is any."""
+    return (np.nanquantile if np.isnan(curves).any() else np.quantile)(curves, levels, axis=0)
 
 
 def _unbroken(problem: Problem, curves: np.ndarray) -> np.ndarray:

@@ -1,25 +1,37 @@
-"""The optima of the recorded tasks for draws from an estimate's uncertainty.
+"""The optima of the recorded tasks for draws from a result's uncertainty.
 
-They are solved by the fits' own compiled program, so that a plot after a fit compiles little.
+An estimate's are solved by the fits' own compiled programs, so that a plot after a fit compiles little.
 """
 
 import numpy as np
 
+from .._api.replicate import new_trials
+from .._control.problem import functions_of
+from .._control.stages import Task
+from .._demonstrator.closed_loop import play_course
 from .._model.parameters import unconstrain_rows
+from .._model.study import Study
 from .._mpec.fit import Fit
-from .._results.draws import joint_draws
+from .._mpec.scored import ScoredFit
+from .._mpec.uncertainty import AnyFit
+from .._results.draws import Draws
 from .._results.estimate import Estimate
-from .._types import Float
+from .._results.joint_draws import joint_draws
+from .._types import Array, Float
 
 _FEWEST_DRAWS, _MOST_DRAWS = 60, 300
 _ROW_BUDGET = 100_000  # solved rows over all draws and tasks
 
 
+def _count(study: Study) -> int:
+    return int(np.clip(_ROW_BUDGET // study.recordings.live.size, _FEWEST_DRAWS, _MOST_DRAWS))
+
+
 def redraw(centre: Fit, estimate: Estimate) -> Float[np.ndarray, "draws T R signals"]:
     """The signals on the branch of `centre`; NaN where a solve failed."""
     study, now = centre.study, centre.unknowns
-    count = int(np.clip(_ROW_BUDGET // study.recordings.live.size, _FEWEST_DRAWS, _MOST_DRAWS))
-    thetas, values = joint_draws(estimate, study.problem, count, seed=0)
+    count = _count(study)
+    thetas, values, *_ = joint_draws(estimate, study.problem, count, seed=0)
     shares, free = centre.goal.calibration.shares(thetas), unconstrain_rows(study.problem, values, count)
     starts = _starts(centre, np.hstack([shares - now.shares, free - now.free]))
     curves = []
@@ -29,7 +41,53 @@ def redraw(centre: Fit, estimate: Estimate) -> Float[np.ndarray, "draws T R sign
     return np.array(curves)
 
 
-def _starts(centre: Fit, changes: Float[np.ndarray, "draws q+f"]) -> Float[np.ndarray, "draws T n"]:
+def redraw_courses(centre: ScoredFit, estimate: Estimate) -> Float[np.ndarray, "draws T R signals"]:
+    """The same for an expert who reacts."""
+    study, model = centre.study, centre.model
+    drawn = joint_draws(estimate, study.problem, _count(study), seed=0)
+    free = unconstrain_rows(study.problem, drawn.parameters, len(drawn.theta))
+    changes = np.hstack([centre.goal.calibration.shares(drawn.theta) - centre.unknowns.shares, free - centre.free])
+    starts, curves = _starts(centre, np.pad(changes, ((0, 0), (0, model.open.sum())))), []
+    for theta, constants, x0, lookahead in zip(drawn.theta, free, starts, drawn.lookahead, strict=True):
+        tasks = study.plain_tasks(theta, centre.unknowns._replace(free=constants, x0=x0))
+        guesses = model.trials.guess[study.recordings.firsts]
+        course = play_course(study.problem, model.observer.sight, tasks, np.full(len(x0), lookahead), guesses)
+        curves.append(np.where(course.solved[..., None], course.signals, np.nan))
+    return np.array(curves)
+
+
+def single_trials(
+    study: Study, result: Estimate | Draws, centre: Float[np.ndarray, "T R signals"]
+) -> Float[np.ndarray, "draws T R signals"]:
+    """New trials of each task, from the start of `centre` and on its branch."""
+    problem, recordings, (n, m) = (
+        study.problem,
+        study.recordings,
+        (len(study.problem.states), len(study.problem.inputs)),
+    )
+    drawn, found = joint_draws(result, problem, _count(study), seed=0), []
+    middle: dict[str, Array] = {name: np.median(values, axis=0) for name, values in drawn.parameters.items()}
+    for index, course in enumerate(np.nan_to_num(centre)):
+        context = {name: rows[index] for name, rows in recordings.context.items()}
+        task = Task(
+            np.median(drawn.theta, axis=0),
+            course[0, m : m + n],
+            recordings.horizons[index],
+            context,
+            middle,
+            0 * course[:, :m],
+        )
+        live = recordings.live[index, :, None]
+        guess = (
+            live * course[:, :m],
+            course[:, m : m + n],
+            np.zeros((len(course), functions_of(problem).constraints.size)),
+        )
+        found.append(new_trials(problem, result, task, guess, drawn, seed=index)[0])
+    return np.stack(found, axis=1)
+
+
+def _starts(centre: AnyFit, changes: Float[np.ndarray, "draws q+f"]) -> Float[np.ndarray, "draws T n"]:
     """x0 given these changes of the shares and free parameters, by the Laplace approximation."""
     x0, information, (count, shared) = centre.unknowns.x0, centre.quadratic.information, changes.shape
     precisions, axes = np.linalg.eigh(information[:, shared:, shared:])

@@ -23,12 +23,12 @@ _CHANCE: canvas.Style = {"color": "0.5", "alpha": 0.25, "linewidth": 0}
 
 
 def draw(fitted: Fitted) -> Figure:
-    recordings, errors = fitted.recordings, fitted.residuals
+    recordings, errors = fitted.recordings, fitted.residuals if fitted.innovations is None else fitted.innovations
     figure, (*panels, lags, quantiles) = canvas.panels(len(recordings.channels) + 2)
     for channel, axes in enumerate(panels):
         _over_time(axes, fitted, errors[:, :, channel])
         canvas.label_over_time(axes, recordings.names[channel], fitted.times.max())
-        axes.set_title("recorded − fitted", fontsize="small")
+        axes.set_title("recorded − fitted" if fitted.innovations is None else "innovation / its sd", fontsize="small")
     standard = _standardized(fitted, errors)
     _autocorrelation(lags, standard[:, : recordings.horizons.max() + 1])
     _quantiles(quantiles, standard[~np.isnan(standard)])

@@ -13,6 +13,7 @@ from . import canvas
 from .fitted import Fitted
 
 _ACTIVE: canvas.Style = {"linestyle": "none", "marker": "s", "markeredgewidth": 0, "color": canvas.ALERT}
+_TRIAL_BAND: canvas.Style = {"linestyle": "--", "linewidth": 0.9}
 _LINE_WIDTH = canvas.Thinning(2.8, 0.35, 0.6, 1.6)  # points, by the number of tasks
 # A band's opacity and the size of an active constraint's mark follow the width of the line.
 _OPACITY_PER_POINT, _MARK_MARGIN = 0.19, 1.5
@@ -35,6 +36,8 @@ def draw(fitted: Fitted) -> Figure:
         keys["fitted optimum"] = Line2D([], [], color=colour)
     if np.isfinite(fitted.lower).any():
         keys[f"{canvas.LEVEL:.0%} band"] = Patch(color=colour, alpha=_KEY_OPACITY, linewidth=0)
+    if fitted.trial_band is not None:
+        keys[f"{canvas.LEVEL:.0%} of single trials"] = Line2D([], [], color=colour, **_TRIAL_BAND)
     if fitted.limited.any():
         keys["constraint active"] = Line2D([], [], **_ACTIVE, markersize=_KEY_MARK)
     canvas.add_legend(figure, keys, recordings.labels, fitted.converged)
@@ -69,6 +72,8 @@ def _panel(axes: Axes, fitted: Fitted, signal: int, values: Float[np.ndarray, "D
                 linewidth=0,
                 zorder=canvas.BAND_LAYER,
             )
+        if fitted.trial_band is not None:
+            axes.plot(times, fitted.trial_band[:, task, rows, signal].T, color=colour, **_TRIAL_BAND)
         axes.plot(times, centre, color=colour, linewidth=width, marker="_" if len(times) == 1 else "")
         if limited.any():
             axes.plot(

@@ -1,13 +1,14 @@
 """The figure of the weights and parameters, with their intervals."""
 
 import textwrap
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .._results.arviz_compat import Posterior, parameter_names
+from .._results.arviz_compat import Posterior
 from .._results.draws import Draws
 from .._results.estimate import Estimate, entry_names
 from .._types import Float
@@ -73,7 +74,11 @@ def draw(result: Estimate | Posterior) -> Figure:
 
 def _from_estimate(estimate: Estimate) -> list[Rows]:
     names = [list(estimate.weights), *(entry_names(name, np.shape(v)) for name, v in estimate.parameters.items())]
-    values = estimate.summary(canvas.LEVEL)[["estimate", "lower", "upper"]].to_numpy()
+    table = estimate.summary(canvas.LEVEL)
+    # Each source of scatter has an axis of its own, as each parameter has.
+    scatter = groupby(table.index[sum(map(len, names)) :], lambda name: name.partition("[")[0])
+    names += [list(own) for _, own in scatter]
+    values = table[["estimate", "lower", "upper"]].to_numpy()
     return list(map(Rows, names, np.split(values, np.cumsum([len(own) for own in names]))))
 
 
@@ -81,11 +86,7 @@ def _from_posterior(draws: Draws) -> list[Rows]:
     def rows(names: list[str], values: Float[np.ndarray, "draws ..."]) -> Rows:
         return Rows(names, np.quantile(values.reshape(len(values), -1), [0.5, *canvas.TAILS], axis=0).T)
 
-    parameters = {name: draws[name] for name in parameter_names(draws.table)}
-    return [
-        rows(list(draws.weights), draws["theta"]),
-        *(rows(entry_names(name, values.shape[1:]), values) for name, values in parameters.items()),
-    ]
+    return [rows(list(draws.weights), draws["theta"]), *(rows(*own) for own in draws.further_rows().values())]
 
 
 def _scale_for_weights(axes: Axes, values: Float[np.ndarray, "rows 3"]) -> None:

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._model.reporting import Settings
 from .._types import Bool, Float
+from .expert import Expert
 from .report import Finding
 
 Method: TypeAlias = Literal["map", "tls", "kkt"]
@@ -27,6 +28,8 @@ class Details(NamedTuple):
     fitted_slack: float  # zero for TLS, and the value that was used if it was learned
     settings: Settings
     findings: list[Finding]
+    channels: tuple[str, ...] = ()  # the rows of the noise covariance; the first release didn't keep them
+    expert: Expert | None = None  # for one who reacts
 
 
 def entry_names(name: str, shape: tuple[int, ...]) -> list[str]:

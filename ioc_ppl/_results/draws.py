@@ -8,14 +8,17 @@ import numpy as np
 
 from .._control.problem import Problem
 from .._data.arrays import TINY
+from .._demonstrator.feedback import KINDS
 from .._demonstrator.whitening import NoiseState
 from .._errors import InputError, quoted
-from .._model.parameters import constrain_rows, unconstrain_rows
+from .._model.parameters import unconstrain_rows
+from .._model.reacting import POSTERIOR_NAMES
 from .._model.reporting import Settings
 from .._model.study import Study, WarmStart
 from .._model.weights import normalized
 from .._types import Float
 from . import arviz_compat
+from .details import entry_names
 from .estimate import Estimate, details_of
 from .report import Finding
 
@@ -50,6 +53,9 @@ class Sampled:
     def by_chain(self, name: str) -> Float[np.ndarray, "chain draw ..."]:
         return self._variables[name]
 
+    def __contains__(self, name: str) -> bool:
+        return name in self._variables
+
     def __getitem__(self, name: str) -> Float[np.ndarray, "draws ..."]:
         values = self.by_chain(name)
         return values.reshape(values.shape[0] * values.shape[1], *values.shape[2:])
@@ -77,7 +83,7 @@ class Sampled:
         typical = np.median(np.abs(directions), axis=0) + TINY
         theta = (directions / (np.abs(directions) / typical).sum(1, keepdims=True)).mean(0)
         constants = {name: self[name].mean(0, keepdims=True) for name in problem.parameters}
-        means = (np.nan_to_num(self[name].mean(0)) for name in ("inputs", "states"))
+        means = (np.nan_to_num(self[name]).mean(0) for name in ("inputs", "states"))
         signals = np.concatenate([np.pad(part, ((0, 0), (0, rows - part.shape[1]), (0, 0))) for part in means], axis=2)
         return WarmStart(theta, unconstrain_rows(problem, constants, 1)[0], signals)
 
@@ -114,10 +120,28 @@ class Draws(Sampled):
         absent = [dim for dim in ("chain", "draw") if dim not in variable.dims]
         return np.asarray(variable.set_dims([*absent, *variable.dims]).transpose("chain", "draw", ...))
 
+    def __contains__(self, name: str) -> bool:
+        return name in self.table
+
+    def further_rows(self) -> dict[str, tuple[list[str], Float[np.ndarray, "draws entries"]]]:
+        """For each parameter, and each source of scatter that was estimated, its entries' names and draws."""
+        found, expert = {}, self.settings.demonstrator
+        for name in arviz_compat.parameter_names(self.table):
+            values = self[name].reshape(len(self[name]), -1)
+            if expert is None or name not in POSTERIOR_NAMES:
+                found[name] = entry_names(name, self[name].shape[1:]), values
+            elif name != "lookahead" and (varies := np.ptp(values, axis=0) > 0).any():
+                labels = self.table[getattr(KINDS, name)].values[varies]
+                found[name] = [f"{name}[{label}]" for label in labels], values[:, varies]
+        return found
+
     def check_data(self, study: Study) -> None:
         """Refuse data of other tasks than the posterior's."""
         inputs, ours = self.by_chain("inputs"), study.recordings.horizons
-        theirs, sizes = np.isfinite(inputs[0, 0, :, :, 0]).sum(1), (inputs.shape[-1], self.by_chain("states").shape[-1])
+        theirs, sizes = (
+            np.isfinite(inputs[..., 0]).any((0, 1)).sum(1),
+            (inputs.shape[-1], self.by_chain("states").shape[-1]),
+        )
         if not np.array_equal(theirs, ours) or sizes != (len(study.problem.inputs), len(study.problem.states)):
             raise InputError(
                 f"{self._argument} is for other data or another system: its tasks have {theirs.tolist()[:8]} steps, "
@@ -143,7 +167,7 @@ class Draws(Sampled):
 
     def has_noise_of(self, study: Study) -> bool:
         """Whether it was sampled from the study's tasks, with its noise model."""
-        same_model = self.settings.noise == study.noise.options
+        same_model = self.settings.demonstrator is None and self.settings.noise == study.noise.options
         return same_model and list(self.table["channel"].values) == study.noise.labels and self.is_of(study)
 
     def foreign(self, study: Study) -> list[Finding]:
@@ -185,22 +209,3 @@ def read_result(result: object, problem: Problem) -> Estimate | Draws:
 
 def settings_of(result: Estimate | Draws) -> Settings:
     return details_of(result).settings if isinstance(result, Estimate) else result.settings
-
-
-def joint_draws(
-    result: Estimate | Draws, problem: Problem, count: int, seed: int
-) -> tuple[Float[np.ndarray, "draws q"], dict[str, np.ndarray]]:
-    """`count` draws of the weights' direction and of the parameters."""
-    rng = np.random.default_rng(seed)
-    if isinstance(result, Draws):
-        directions = result.directions(problem)
-        chosen = rng.choice(len(directions), count, replace=count > len(directions))
-        return directions[chosen], {name: result[name][chosen] for name in problem.parameters}
-    details, q = details_of(result), len(problem.weights)
-    stretch = np.sqrt(details.dof / rng.chisquare(details.dof, (count, 1))) if np.isfinite(details.dof) else 1.0
-    deviations = stretch * rng.standard_normal((count, details.root.shape[1])) @ details.root.T
-    drawn = np.concatenate([details.direction, details.free]) + deviations
-    theta = np.where(details.signed, drawn[:, :q], np.maximum(drawn[:, :q], 0.0))
-    theta = np.where(theta.any(1, keepdims=True), theta, details.direction)
-    values = constrain_rows(problem, drawn[:, q:]) if problem.parameters else {}
-    return np.asarray(normalized(theta)), {name: np.asarray(rows) for name, rows in values.items()}

@@ -1,5 +1,6 @@
 """A point estimate with its uncertainty."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from os import PathLike
 from typing import TYPE_CHECKING
@@ -7,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._control.trajectory import Trajectory
+from .._demonstrator.feedback import Feedback
 from .._display import counted
 from .._errors import check_level
 from .._model.options import Noise
@@ -14,6 +16,7 @@ from .._model.reporting import denominator
 from .._types import Array, Float, Scalar
 from . import intervals, netcdf
 from .details import Details, Method, ParameterValues, entry_names
+from .expert import Candidate
 from .files import as_path, write_atomically
 from .report import Report, as_html
 
@@ -30,7 +33,8 @@ class Estimate:
         method: "map", "tls" or "kkt".
         weights: the weights' names.
         parameters: {name: value}.
-        trajectories: the fitted `Trajectory` of each task; for MAP, with its tilt.
+        trajectories: the fitted `Trajectory` of each task; for MAP, with its tilt. For an expert who reacts, it is
+            the course without any noise.
         noise_cov: Σ_U, between the channels or, for a whole trajectory, between all recorded values.
         converged: whether the search ended at an optimum that meets the KKT conditions.
     """
@@ -56,6 +60,12 @@ class Estimate:
         return self._details.settings.slack
 
     @property
+    def demonstrator(self) -> Feedback | None:
+        """The expert, with the estimates filled in; None for one who follows one plan."""
+        given, expert = self._details.settings.demonstrator, self._details.expert
+        return None if given is None or expert is None else expert.filled_in(given)
+
+    @property
     def theta(self) -> Float[np.ndarray, " q"]:
         """(q,): the weights, in the scale that `fix` sets. If the fixed one came out as zero, others are infinite."""
         return self._with_fixed(
@@ -74,11 +84,17 @@ class Estimate:
 
     def interval(self, level: float = 0.9) -> Float[np.ndarray, "q 2"]:
         """(q, 2): the lower and upper end of each weight's interval, infinite where the data set no bound."""
-        q = len(self.weights)
-        ends = intervals.fieller(
-            self._details.direction, self._details.root[:q], self._denominator, self._critical_value(level)
-        )
-        if self._denominator @ self._details.direction >= 0:
+        return _spanning([self._weight_ends(each, level) for each in self._candidates])
+
+    @property
+    def _candidates(self) -> Sequence[Details | Candidate]:
+        """The estimate under each lookahead that the data don't rule out."""
+        return [self._details] if self._details.expert is None else self._details.expert.candidates
+
+    def _weight_ends(self, found: Details | Candidate, level: float) -> Float[np.ndarray, "q 2"]:
+        divisor = denominator(self.weights, self.fix, found.direction)
+        ends = intervals.fieller(found.direction, found.root[: len(self.weights)], divisor, self._critical_value(level))
+        if divisor @ found.direction >= 0:
             ends = np.where(self._details.signed[:, None], ends, np.maximum(ends, 0.0))
         return self._with_fixed(ends, self.fix) if self.fix else np.clip(ends, -1.0, 1.0)
 
@@ -87,9 +103,9 @@ class Estimate:
         return intervals.quantile(level, self._details.dof)
 
     def summary(self, level: float = 0.9) -> "pd.DataFrame":
-        """A row for each weight and parameter, with the columns `estimate`, `sd`, `lower` and `upper`.
+        """A row for each weight, parameter and estimated source of scatter, with its interval.
 
-        Its `attrs["intervals"]` says where the intervals come from.
+        The columns are `estimate`, `sd`, `lower` and `upper`. Its `attrs["intervals"]` names the intervals' source.
         """
         import pandas as pd
 
@@ -98,12 +114,25 @@ class Estimate:
             [self.theta, self._with_fixed(sd, dict.fromkeys(self.fix or {}, 0.0)), self.interval(level)]
         )
         values = np.concatenate([np.zeros(0), *map(np.ravel, self.parameters.values())])
-        sd, lower, upper = self._details.parameter_rows.T
-        constants = np.column_stack(
-            [values, sd, intervals.bounded(values, self._critical_value(level) * sd, lower, upper)]
+        width, expert = self._critical_value(level), self._details.expert
+        ends = [
+            intervals.bounded(
+                getattr(each, "constants", values), width * each.parameter_rows[:, 0], *each.parameter_rows.T[1:]
+            )
+            for each in self._candidates
+        ]
+        constants = np.column_stack([values, self._details.parameter_rows[:, 0], _spanning(ends)])
+        scatter = {} if expert is None else expert.rows(width)
+        names = [
+            *self.weights,
+            *(n for name, v in self.parameters.items() for n in entry_names(name, np.shape(v))),
+            *scatter,
+        ]
+        table = pd.DataFrame(
+            np.vstack([weights, constants, *scatter.values()]),
+            index=names,
+            columns=["estimate", "sd", "lower", "upper"],
         )
-        names = [*self.weights, *(n for name, v in self.parameters.items() for n in entry_names(name, np.shape(v)))]
-        table = pd.DataFrame(np.vstack([weights, constants]), index=names, columns=["estimate", "sd", "lower", "upper"])
         table.attrs["intervals"] = self._details.interval_method
         return table
 
@@ -113,7 +142,9 @@ class Estimate:
 
     def _title(self) -> str:
         state = "" if self.converged else ", NOT CONVERGED"
-        tasks = counted(len(self.trajectories), "task")
+        tasks, expert = counted(len(self.trajectories), "task"), self.demonstrator
+        if expert is not None:
+            tasks += " with feedback" + (f" and a lookahead of {expert.lookahead}" if expert.lookahead else "")
         return f"{self.method.upper()} estimate from {tasks}{state}; 90% intervals from {self._details.interval_method}"
 
     def __repr__(self) -> str:
@@ -126,6 +157,10 @@ class Estimate:
         table = self.summary().to_html(float_format="{:.4g}".format, classes="tex2jax_ignore mathjax_ignore")
         findings = as_html(self._details.findings) if self._details.findings else ""
         return f"<div><b>{self._title()}</b>{table}{findings}</div>"
+
+
+def _spanning(ends: list[Float[np.ndarray, "rows 2"]]) -> Float[np.ndarray, "rows 2"]:
+    return np.column_stack([np.min(ends, axis=0)[:, 0], np.max(ends, axis=0)[:, 1]])
 
 
 def details_of(estimate: Estimate) -> Details:

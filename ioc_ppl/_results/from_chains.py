@@ -2,8 +2,11 @@
 
 import numpy as np
 
+from .._demonstrator.feedback import KINDS
 from .._mcmc.driver import Chains
+from .._mcmc.kernel import Prepared
 from .._mcmc.prepared import PreparedModel
+from .._types import Float
 from . import arviz_compat
 from .draws import Sampled, source_of
 from .per_draw import log_likelihoods, new_recordings, prior_sites
@@ -14,6 +17,7 @@ _PLAN_DIMS = {
     "states": ("task", "time", "state"),
     "multipliers": ("task", "step", "constraint"),
 }
+_REACTING_DIMS = {**{name: (kind,) for name, kind in KINDS._asdict().items()}, "lookahead": ()}
 _RECORDING_DIMS = ("demonstration", "time", "signal")
 
 
@@ -34,31 +38,52 @@ def to_posterior(model: PreparedModel, chains: Chains, predictive_seed: int | No
     Args:
         predictive_seed: if given, the groups `posterior_predictive` and `prior` are drawn with it.
     """
-    problem, recordings, sites = model.problem, model.study.recordings, chains.sites
-    sampled, calibration = to_sampled(model, chains), model.data.calibration
-    posterior = _shared_variables(model, sites | {"noise_cov": sampled.by_chain("noise_cov")})
+    sites, sampled = chains.sites, to_sampled(model, chains)
+    posterior = shared_variables(model, sites | {"noise_cov": sampled.by_chain("noise_cov")})
+    new = prior = None
+    if predictive_seed is not None:
+        # The chains take their keys from the root of this sequence.
+        recordings_seed, prior_seed = np.random.SeedSequence(predictive_seed).spawn(2)
+        new = new_recordings(model, sampled, recordings_seed)
+        prior = shared_variables(model, prior_sites(model, new.shape[:2], prior_seed))
+    plans = {name: sites[name] for name in _PLAN_DIMS}
+    return labelled_posterior(model, chains, posterior, plans, log_likelihoods(model, sampled), new, prior)
+
+
+def labelled_posterior(
+    model: Prepared,
+    chains: Chains,
+    posterior: arviz_compat.Variables,
+    plans: dict[str, np.ndarray],
+    log_likelihood: Float[np.ndarray, "chain draw D"],
+    new: Float[np.ndarray, "chain draw D time C"] | None,
+    prior: arviz_compat.Variables | None,
+) -> arviz_compat.Posterior:
+    """The container, from its parts. `plans` have their multipliers in the solver's scale; `new` are recordings."""
+    problem, recordings, sites, calibration = (
+        model.problem,
+        model.study.recordings,
+        chains.sites,
+        model.data.calibration,
+    )
     stats: arviz_compat.Variables = {
         ("failed_solves" if name == "failed" else f"acceptance_{name}"): ((), v) for name, v in chains.reports.items()
     }
     groups: dict[str, arviz_compat.Variables] = {
         "posterior": posterior,
         "sample_stats": stats,
-        "log_likelihood": {"recordings": (("demonstration",), log_likelihoods(model, sampled))},
+        "log_likelihood": {"recordings": (("demonstration",), log_likelihood)},
+        **({} if prior is None else {"prior": prior}),
     }
-    predicted: dict[str, arviz_compat.Variables] = {}
-    if predictive_seed is not None:
-        # The chains take their keys from the root of this sequence.
-        recordings_seed, prior_seed = np.random.SeedSequence(predictive_seed).spawn(2)
-        new = new_recordings(model, sampled, recordings_seed)
-        predicted["posterior_predictive"] = {"recordings": (_RECORDING_DIMS, new)}
-        groups["prior"] = _shared_variables(model, prior_sites(model, new.shape[:2], prior_seed))
+    predicted: dict[str, arviz_compat.Variables] = (
+        {} if new is None else {"posterior_predictive": {"recordings": (_RECORDING_DIMS, new)}}
+    )
     for variables in groups.values():
         for _, values in variables.values():
             level(values)
 
     inside = calibration.theta(sites["shares"])
-    sites["multipliers"] *= ((sites["theta"] * inside).sum(-1) / (inside**2).sum(-1))[..., None, None, None]
-    plans = {name: sites[name] for name in _PLAN_DIMS}
+    plans["multipliers"] *= ((sites["theta"] * inside).sum(-1) / (inside**2).sum(-1))[..., None, None, None]
     sizes = {"inputs": np.asarray(calibration.input_size), "states": np.asarray(calibration.state_size)}
     errors = solver_errors(plans, sizes)
     for name, values in plans.items():
@@ -89,13 +114,13 @@ def to_posterior(model: PreparedModel, chains: Chains, predictive_seed: int | No
     )
 
 
-def _shared_variables(model: PreparedModel, sites: dict[str, np.ndarray]) -> arviz_compat.Variables:
-    """Those of the weights, the parameters, the slack and the noise that are among the sites."""
+def shared_variables(model: Prepared, sites: dict[str, np.ndarray]) -> arviz_compat.Variables:
+    """Those of the weights, the parameters, the expert and the noise that are among the sites."""
     constants = [name for name in model.problem.parameters if name in sites]
     dims = {
         "theta": ("weight",),
         **{name: tuple(f"{name}_dim_{axis}" for axis in range(sites[name].ndim - 2)) for name in constants},
-        "slack": (),
+        **(_REACTING_DIMS if model.settings.demonstrator else {"slack": ()}),
         "noise_correlation": (),
         "noise_cov": ("channel", "other_channel"),
     }

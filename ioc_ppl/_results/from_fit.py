@@ -1,6 +1,5 @@
 """From where a search ended to an `Estimate`, in the user's own scale."""
 
-import jax
 import numpy as np
 
 from .._control.problem import Problem
@@ -9,8 +8,7 @@ from .._control.trajectory import Trajectory, trim
 from .._model import parameters
 from .._model.reporting import Settings, denominator
 from .._mpec.fit import Fit
-from .._mpec.uncertainty import Uncertainty
-from .._runtime import compiled
+from .._mpec.uncertainty import AnyFit, Uncertainty
 from .._types import Array, Float
 from .details import Details, Method, ParameterValues
 from .estimate import Estimate, reported
@@ -20,10 +18,8 @@ from .report import Finding
 def to_estimate(
     method: Method, fit: Fit, uncertainty: Uncertainty, settings: Settings, findings: list[Finding]
 ) -> Estimate:
-    calibration, theta, q = fit.goal.calibration, np.asarray(fit.theta), len(fit.theta)
-    total = np.abs(theta).sum() or 1.0
-    scale = total * calibration.weight_scale * calibration.strength(fit.unknowns.shares)
-    values, rows = _parameter_table(fit, uncertainty.root[q:])
+    theta, (direction, root) = np.asarray(fit.theta), direction_and_root(fit, uncertainty)
+    values, rows = parameter_table(fit.study.problem, fit.unknowns.free, root[len(theta) :])
     return Estimate(
         method=method,
         weights=fit.study.problem.weights,
@@ -32,10 +28,10 @@ def to_estimate(
         noise_cov=np.array(fit.point.noise.cov),
         converged=fit.converged,
         _details=Details(
-            direction=theta / total,
+            direction=direction,
             signed=fit.study.signed,
             free=np.asarray(fit.unknowns.free),
-            root=np.vstack([uncertainty.root[:q] / scale[:, None], uncertainty.root[q:]]),
+            root=root,
             dof=uncertainty.dof,
             interval_method=uncertainty.method,
             parameter_rows=rows,
@@ -43,8 +39,19 @@ def to_estimate(
             fitted_slack=float(fit.goal.slack),
             settings=settings,
             findings=findings,
+            channels=tuple(fit.study.noise.labels),
         ),
     )
+
+
+def direction_and_root(
+    fit: AnyFit, uncertainty: Uncertainty
+) -> tuple[Float[np.ndarray, " q"], Float[np.ndarray, "rows k"]]:
+    """θ with absolute values that sum to one, and the uncertainty's root with its first rows in that scale."""
+    calibration, theta, q = fit.goal.calibration, np.asarray(fit.theta), len(fit.theta)
+    total = np.abs(theta).sum() or 1.0
+    scale = total * calibration.weight_scale * calibration.strength(fit.unknowns.shares)
+    return theta / total, np.vstack([uncertainty.root[:q] / scale[:, None], uncertainty.root[q:]])
 
 
 def _trajectories(fit: Fit, divisor: np.ndarray) -> list[Trajectory]:
@@ -62,19 +69,13 @@ def _trajectories(fit: Fit, divisor: np.ndarray) -> list[Trajectory]:
     return found
 
 
-@compiled
-def _parameter_slopes(problem: Problem, free: Float[Array, " f"]) -> tuple[dict[str, Array], dict[str, Array]]:
-    return parameters.constrain(problem, free), jax.jacfwd(lambda free: parameters.constrain(problem, free))(free)
-
-
-def _parameter_table(
-    fit: Fit, root: Float[np.ndarray, "f k"]
+def parameter_table(
+    problem: Problem, free: Float[Array, " f"], root: Float[np.ndarray, "f k"]
 ) -> tuple[ParameterValues, Float[np.ndarray, "entries 3"]]:
     """The parameters' values, and each entry's sd and bounds."""
-    problem = fit.study.problem
     if not problem.parameters:
         return {}, np.zeros((0, 3))
-    values, slopes = jax.tree.map(np.array, _parameter_slopes(problem, fit.unknowns.free))
+    values, slopes = parameters.values_and_slopes(problem, free)
     rows = [
         np.stack([np.linalg.norm(slopes[name] @ root, axis=-1), *parameters.support_bounds(prior)], -1).reshape(-1, 3)
         for name, prior in problem.parameters.items()

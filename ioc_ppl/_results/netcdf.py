@@ -20,13 +20,15 @@ from .._errors import InputError
 from .._model.reporting import Settings
 from .._types import Float
 from .details import Details, Method, ParameterValues, entry_names
+from .expert import Expert
 from .files import checksum_matches, with_checksum
 from .report import Finding
 
 if TYPE_CHECKING:
     import xarray
 
-FORMAT, VERSION = "ioc-ppl estimate", 1
+FORMAT, VERSION = "ioc-ppl estimate", 2
+_WITHOUT_FEEDBACK = 1  # Such an estimate is still written as this version, which earlier releases can read.
 LEVEL = 0.9  # of the intervals in the file
 _HDF5 = b"\x89HDF\r\n\x1a\n"  # how every netCDF-4 file begins
 _TEXTS = ("method", "details", "settings")  # the attributes that the checksum covers
@@ -120,10 +122,13 @@ def to_dataset(
         "parameters": shapes,
         "intervals": estimate.details.interval_method,
         "findings": [asdict(finding) for finding in estimate.details.findings],
+        "channels": estimate.details.channels,
     }
+    if (expert := estimate.details.expert) is not None:
+        details["expert"] = expert.to_json()
     attrs = {
         "format": FORMAT,
-        "format_version": VERSION,
+        "format_version": _WITHOUT_FEEDBACK if expert is None else VERSION,
         "method": estimate.method,
         "details": json.dumps(details),
         "settings": estimate.details.settings.to_json(),
@@ -142,7 +147,7 @@ def from_dataset(table: "xarray.Dataset", source: str) -> Contents:
             f"{source} has format version {version}, which is newer than this ioc-ppl can read "
             f"(version {VERSION}). Upgrade ioc-ppl."
         )
-    if version != VERSION:
+    if version not in (_WITHOUT_FEEDBACK, VERSION):
         raise ValueError(f"its format version is {version!r}")
     if table.attrs["checksum"] != _checksum(table):
         raise ValueError("its values aren't those that were saved")
@@ -180,6 +185,8 @@ def from_dataset(table: "xarray.Dataset", source: str) -> Contents:
             fitted_slack=float(held["fitted_slack"]),
             settings=Settings.from_json(table.attrs["settings"]),
             findings=[Finding(**fields | {"weights": tuple(fields["weights"])}) for fields in details["findings"]],
+            channels=tuple(details.get("channels", ())),
+            expert=Expert.from_json(details["expert"]) if "expert" in details else None,
         ),
     )
 

@@ -44,7 +44,7 @@ def new_recordings(
 ) -> Float[np.ndarray, "chain draw D time C"]:
     """Each demonstration as it might have been recorded under each draw, with NaN where the real one has it."""
     fixed, shape, recordings = _fixed_arguments(model), sampled.by_chain("theta").shape[:2], model.study.recordings
-    keys, times = _keys(seed, shape), recordings.horizons.max() + 1
+    keys, times = keys_for(seed, shape), recordings.horizons.max() + 1
 
     def batch(index: Index) -> Sites:
         drawn = _new_recordings(model.problem, *fixed, _draws_at(model, sampled, index), keys[index])
@@ -55,7 +55,7 @@ def new_recordings(
 
 def prior_sites(model: PreparedModel, shape: tuple[int, ...], seed: np.random.SeedSequence) -> dict[str, np.ndarray]:
     """(chain, draw) draws of θ, the parameters, the slack and the noise, as far as they have a proper prior."""
-    keys, (data, chain) = _keys(seed, shape), jax.device_put((model.data, model.initial_state(0).chain))
+    keys, (data, chain) = keys_for(seed, shape), jax.device_put((model.data, model.initial_state(0).chain))
     return _in_batches(model, shape, lambda index: _prior_sites(model.problem, data, chain, keys[index]))
 
 
@@ -78,7 +78,7 @@ def _in_batches(
     return found
 
 
-def _keys(seed: np.random.SeedSequence, shape: tuple[int, ...]) -> Int[np.ndarray, "chain draw 2"]:
+def keys_for(seed: np.random.SeedSequence, shape: tuple[int, ...]) -> Int[np.ndarray, "chain draw 2"]:
     return np.random.default_rng(seed).integers(2**32, size=(*shape, 2), dtype=np.uint32)
 
 

@@ -45,7 +45,7 @@ def solver_errors(
     Args:
         sizes: of the entries along the last axis. Where a name is missing, its largest values stand in.
     """
-    ends = {name: (draws.min((0, 1)), draws.max((0, 1))) for name, draws in plans.items()}
+    ends = {name: (np.fmin.reduce(draws, (0, 1)), np.fmax.reduce(draws, (0, 1))) for name, draws in plans.items()}
     largest = {name: np.abs(both).max((0, 2), keepdims=True)[0] for name, both in ends.items()}
     units = largest | dict(sizes)
     spreads = [(high - low) / np.where(units[name] > 0, units[name], np.inf) for name, (low, high) in ends.items()]

@@ -1,0 +1,132 @@
+"""Solving a task again from each state on the way, as model predictive control does."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .._types import Array, Flag, Float, Whole
+from .attempt import attempt, start_variables
+from .cause import Cause
+from .diagnose import why_unsolved
+from .linalg import choose
+from .problem import Problem
+from .scales import limit_scales
+from .solver import Solution, Start, blank_solution, cold_start, minimize, warm_start
+from .stages import Point, Task, expand, limit_count
+from .structure import is_linear_quadratic
+
+_NEARLY_MET = 1e-3  # of a limit's size; a soft limit that is broken by more can't be met
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Sight:
+    """How far an expert plans, and what it knows of the context."""
+
+    lookahead: Whole  # zero if it plans to the task's end
+    preview: Flag
+    rows: int = field(metadata={"static": True})  # of a plan
+
+
+class Policy(NamedTuple):
+    """A plan's first input, near the state that it was made for."""
+
+    input: Float[Array, " m"]
+    gain: Float[Array, "m n"]
+
+
+class Yielded(NamedTuple):
+    """Whether a plan had to break a limit."""
+
+    anywhere: Flag
+    at_end: Flag
+
+
+def window(task: Task, sight: Sight, k: Whole, x: Float[Array, " n"]) -> Task:
+    """The problem that is solved at step k of the task, from the state x."""
+    steps = k + np.arange(sight.rows)
+
+    def ahead(name: str) -> Array:
+        # The last row of dt belongs to no step, so a plan that goes past the end takes the one before.
+        last = task.horizon - (name == "dt") * (sight.lookahead > 0)
+        return jnp.asarray(task.context[name])[jnp.where(sight.preview, jnp.minimum(steps, last), k)]
+
+    return task._replace(
+        x0=x,
+        horizon=jnp.where(sight.lookahead > 0, sight.lookahead, task.horizon - k),
+        context={name: ahead(name) for name in task.context} | {"k": jnp.asarray(steps)},
+        tilt=np.zeros((sight.rows, task.tilt.shape[1])),
+    )
+
+
+def start_along(
+    problem: Problem, plan: Task, course: Float[Array, "R n+m"], k: Whole, horizon: Whole, guessed: Flag
+) -> Start:
+    """A start for the plan at step k, along a `course` of `horizon` steps. A `guessed` one picks the branch."""
+    n, rows = len(problem.states), np.arange(len(plan.tilt))
+    states, inputs = course[jnp.minimum(k + rows, horizon), :n], course[jnp.minimum(k + rows, horizon - 1), n:]
+    variables = jnp.hstack([choose(rows <= plan.horizon, states, 0.0), choose(rows < plan.horizon, inputs, 0.0)])
+    near, anywhere = (cold_start(problem, variables, guessed=flag) for flag in (True, False))
+    return choose(jnp.logical_and(guessed, not is_linear_quadratic(problem)), near, anywhere)
+
+
+def shifted(solution: Solution, horizon: Whole, receding: Flag) -> Start:
+    """The next step's start, from a plan of `horizon` steps. A receding plan repeats its last one."""
+    n, rows = solution.point.costates.shape[1], np.arange(len(solution.limits))
+
+    def moved(values: Array, kept_from: Whole) -> Array:
+        return choose(receding & (rows >= kept_from), values, jnp.pad(values[1:], ((0, 1), (0, 0))))
+
+    variables, costates, multipliers = solution.point
+    variables = jnp.hstack([moved(variables[:, :n], horizon), moved(variables[:, n:], horizon - 1)])
+    return warm_start(solution)._replace(
+        point=Point(variables, moved(costates, horizon), moved(multipliers, horizon - 1))
+    )
+
+
+def replan(problem: Problem, plan: Task, start: Start) -> Solution:
+    """The plan with soft limits on the states, which has a solution wherever noise has put the state."""
+    soft = plan._replace(soft=True if limit_count(problem) else None)
+    return minimize(problem, soft, start, quadratic=is_linear_quadratic(problem))
+
+
+def replan_exactly(problem: Problem, plan: Task, start: Start) -> tuple[Solution, Yielded]:
+    """`replan`, with hard limits if they can all be met."""
+    if not limit_count(problem):
+        return replan(problem, plan, start), Yielded(False, False)
+    Carry = tuple[Solution, Start, Array, Array, Yielded]
+
+    def solve(carry: Carry) -> Carry:
+        last, start, soft, _, _ = carry
+        found = minimize(problem, plan._replace(soft=soft), start, quadratic=is_linear_quadratic(problem))
+        expansion = expand(problem, plan, found.point)
+        yielding = (found.system.stiffness > 0) & (expansion.normals[..., : len(plan.x0)] != 0).any(-1)
+        broken = yielding & (jnp.abs(expansion.values.limits) > _NEARLY_MET * limit_scales(expansion, found.scales))
+        again = soft & found.converged & yielding.any() & ~broken.any()
+        at_end = soft & (broken.any(1) & (np.arange(len(broken)) >= plan.horizon - 1)).any()
+        yielded = Yielded(jnp.where(soft, yielding.any(), ~found.converged), at_end)
+        return choose(soft | found.converged, found, last), warm_start(found), ~again, again, yielded
+
+    yes, no = jnp.array(True), jnp.array(False)
+    first: Carry = blank_solution(start), start, yes, yes, Yielded(no, no)
+    found, *_, yielded = lax.while_loop(lambda carry: carry[3], solve, first)
+    return found, yielded
+
+
+def why_no_plan(problem: Problem, task: Task, sight: Sight, k: int, x: Float[Array, " n"], label: str = "") -> Cause:
+    """Why the plan at step k from the state x fails."""
+    plan = jax.device_get(window(task, sight, k, x))
+    end = attempt(problem, plan, None).point.variables
+    return why_unsolved(
+        problem, plan, start_variables(problem, plan, None), end, f" in the plan made at step {k}{label}"
+    )
+
+
+def policy_of(solution: Solution) -> Policy:
+    """The first input, with its derivative in the state from the Riccati factor."""
+    n = solution.point.costates.shape[1]
+    return Policy(solution.point.variables[0, n:], solution.system.factor.elimination[0, :n].T)

@@ -1,0 +1,83 @@
+"""Tests of a filter's standardised innovations, which are independent and standard normal if the model is right.
+
+Each returns the channels that fail it, with the size of the effect. The filter is an approximation, so a departure
+counts only if it is notable as well as significant.
+"""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from .._data.arrays import TINY
+from .._data.observations import gaps, predecessors
+from .._data.recordings import Recordings
+from .._types import Array, Float
+from .residual_tests import kurtosis_tail
+
+_LEVEL = 0.002  # of each test, over all channels
+_LAGS = 4
+_EXACT = 0.3  # A channel with innovations of a smaller RMS is at its noise floor, and holds nothing to test.
+_NOTABLE_MISS = 1.3  # standard errors RMS
+_NOTABLE_CORRELATION, _NOTABLE_SIZE, _NOTABLE_KURTOSIS = 0.15, 1.3, 5.0
+_LEAST_FOR_KURTOSIS = 20  # values
+
+
+class InnovationTests:
+    def __init__(self, recordings: Recordings, standardized: Float[Array, "D R C"]) -> None:
+        self._recordings, self._values = recordings, np.nan_to_num(standardized) * recordings.seen
+        self._count = recordings.seen.sum((0, 1))
+        self._size = np.sqrt((self._values**2).sum((0, 1)) / self._count)
+
+    def _failing(self, p_values: np.ndarray, notable: np.ndarray, effect: np.ndarray) -> dict[str, float]:
+        failing = (self._size > _EXACT) & notable & (p_values < _LEVEL / len(effect))
+        return {self._recordings.names[c]: float(effect[c]) for c in np.flatnonzero(failing)}
+
+    @cached_property
+    def mean(self) -> dict[str, float]:
+        """Whether the trials of a task all miss the same way at some steps. The effect is in standard errors RMS."""
+        repeats = self._recordings.repeats
+        cells = np.count_nonzero(repeats, axis=(0, 1))
+        between = (self._recordings.by_task(self._values) ** 2 / np.maximum(repeats, 1)).sum((0, 1))
+        # Given all the values' squares, the part that lies in the means has a beta distribution.
+        share, within = between / (self._count * self._size**2 + TINY), self._count - cells
+        p_values = np.where(
+            within > 0, special.betainc(np.maximum(within, 1) / 2, cells / 2, np.clip(1 - share, 0, 1)), 1
+        )
+        effect = np.sqrt(share * self._count / cells)
+        return self._failing(p_values, effect > _NOTABLE_MISS, effect)
+
+    @cached_property
+    def autocorrelation(self) -> dict[str, float]:
+        """The largest correlation with one of the channel's last few values."""
+        seen, correlations, scores = self._recordings.seen, [], []
+        gap, earlier = gaps(seen, seen), self._values
+        for _ in range(_LAGS):
+            earlier = (gap > 0) * predecessors(gap, earlier[..., None])[..., 0]
+            products = self._values * earlier
+            pairs = np.count_nonzero(products, axis=(0, 1))
+            correlations.append(products.sum((0, 1)) / (pairs * self._size**2 + TINY))
+            scores.append(np.abs(products.sum((0, 1))) / np.sqrt((products**2).sum((0, 1)) + TINY))
+        effect = np.take_along_axis(np.array(correlations), np.argmax(scores, axis=0)[None], 0)[0].clip(-1, 1)
+        return self._failing(
+            2 * _LAGS * special.ndtr(-np.max(scores, axis=0)), np.abs(effect) > _NOTABLE_CORRELATION, effect
+        )
+
+    @cached_property
+    def size(self) -> dict[str, float]:
+        """An RMS above one, which only known noise or new data can give."""
+        return self._failing(
+            special.chdtrc(self._count, self._count * self._size**2), self._size > _NOTABLE_SIZE, self._size
+        )
+
+    @cached_property
+    def heavy_tails(self) -> dict[str, float]:
+        """The kurtosis, which is 3 for Gaussian innovations."""
+        kurtosis = ((self._values / (self._size + TINY)) ** 4).sum((0, 1)) / self._count
+        p_values = kurtosis_tail(kurtosis, np.maximum(self._count, _LEAST_FOR_KURTOSIS))
+        return self._failing(p_values, (kurtosis > _NOTABLE_KURTOSIS) & (self._count >= _LEAST_FOR_KURTOSIS), kurtosis)
+
+    @property
+    def suspicious(self) -> bool:
+        """Whether a better fit may exist."""
+        return bool(self.mean or self.autocorrelation or self.size)

@@ -1,0 +1,124 @@
+"""The posterior for an expert who reacts, stated once as a NumPyro model."""
+
+from dataclasses import dataclass, field, replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+from jax import lax
+from numpyro import distributions as dist
+
+from .._control.problem import Problem
+from .._control.stages import Task
+from .._demonstrator.closed_loop import Setup, play_batch
+from .._demonstrator.feedback import split_sources
+from .._demonstrator.innovations import Observer, judge
+from .._demonstrator.levels import from_softened_log, recording_cov, source_count
+from .._demonstrator.open_loop import OpenLoop
+from .._demonstrator.whitening import NoiseState, factorize_noise
+from .._types import Array, Float, Int, Whole
+from .distributions import Recorded
+from .network import sample_shared, sample_site
+from .reacting import PAIR_SPREAD, TrialData
+from .reporting import Scale
+from .study import Evidence
+from .weights import Calibration
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class ReactingData:
+    """The numbers in the model, once a pilot fit has frozen its scales.
+
+    Attributes:
+        evidence: with a group for each demonstration.
+        estimated: the indices of the levels that aren't `known`; first the variances, and then the pairs.
+        resolution, ends: of each estimated variance's softened log.
+        failures: the steps of each trial at which even the pilot found no plan.
+        shown: the sources that the expert has.
+    """
+
+    evidence: Evidence
+    calibration: Calibration
+    observer: Observer
+    trials: TrialData
+    lookaheads: Int[Array, " candidates"]
+    known: Float[Array, " levels"]
+    estimated: Int[Array, " open"]
+    resolution: Float[Array, " variances"]
+    ends: Float[Array, "2 variances"]
+    failures: Int[Array, " D"]
+    scale: Scale
+    shown: tuple[str, ...] = field(metadata={"static": True})
+
+
+class Reacted(dist.Distribution):
+    """The trials (D, R, C) of an expert who reacts. What wasn't recorded is zero, and ignored."""
+
+    support = dist.constraints.independent(dist.constraints.real, 2)
+
+    def __init__(self, problem: Problem, data: ReactingData, tasks: Task, levels: Array, lookahead: Whole) -> None:
+        self.problem, self.data, self.levels = problem, data, levels
+        self.trials, self.observer = data.trials.of(tasks), data.observer.looking(lookahead)
+        super().__init__(data.trials.values.shape[:1], data.trials.values.shape[1:])
+
+    def log_prob(self, value: Float[Array, "D R C"]) -> Float[Array, " D"]:
+        """By the filter. Where it loses a plan that the pilot found, the density is zero."""
+        everyone = np.ones(len(value), bool)
+        found = judge(self.problem, self.observer, self.levels, self.trials._replace(values=value), everyone)
+        return jnp.where(found.failed.sum(1) > self.data.failures, -jnp.inf, found.log_likelihood)
+
+    def sample(self, key: jax.Array | None, sample_shape: tuple[int, ...] = ()) -> Float[Array, "... D R C"]:
+        """New trials with the same gaps, or NaN where a plan fails."""
+        assert key is not None
+        problem, trials, count = self.problem, self.trials, len(self.trials.guess)
+        each = replace(self.data.evidence.observations, owner=np.arange(count))
+        whitener = factorize_noise(each, NoiseState(recording_cov(problem, self.levels), 0.0))
+        deviations = jnp.tile(jnp.sqrt(self.levels[: source_count(problem)]), (count, 1))
+
+        def one(key: jax.Array) -> Array:
+            acting, recording = jax.random.split(key)
+            normals, sight = jax.random.normal(acting, trials.guess.shape), self.observer.sight
+            setups = Setup(trials.task, jnp.full(count, sight.lookahead), trials.guess, deviations, normals)
+            played = play_batch(problem, sight, setups, np.ones(count, bool))
+            values = Recorded(OpenLoop(), each, whitener, played.signals).sample(recording)
+            return jnp.where(jnp.all(played.solved, 1)[:, None, None], values, jnp.nan)
+
+        return lax.map(one, jax.random.split(key, int(np.prod(sample_shape)))).reshape(self.shape(sample_shape))
+
+
+def reacting_network(problem: Problem, data: ReactingData) -> None:
+    """Its likelihood is the filter's.
+
+    shares ~ flat on Σ|w| = 1                θ ∝ shares / the features' sizes
+    log(variance + resolution) ~ uniform     "levels": of each source of scatter, and each channel
+    pairs ~ Gaussian                         they set the channels' correlations
+    candidate ~ uniform                      the lookahead, if there are several
+    trials ~ the closed loop                 "recordings"
+
+    Under `Predictive` it draws new recordings, and doesn't return the data.
+    """
+    evidence, calibration = data.evidence, data.calibration
+    shares, constants, x0 = sample_shared(problem, evidence, calibration)
+    estimated = [jnp.zeros(0)]
+    if data.resolution.size:
+        logs = sample_site("levels", dist.Uniform(*data.ends, validate_args=False).to_event(1))
+        estimated.append(jnp.asarray(from_softened_log(logs, data.resolution)))
+    if pairs := len(data.estimated) - len(data.resolution):
+        estimated.append(sample_site("pairs", dist.Normal(np.zeros(pairs), PAIR_SPREAD).to_event(1)))
+    levels = jnp.asarray(data.known).at[data.estimated].set(jnp.concatenate(estimated))
+    lookahead = data.lookaheads[0]
+    if len(data.lookaheads) > 1:
+        candidate = sample_site("candidate", dist.Categorical(logits=jnp.zeros(len(data.lookaheads))))
+        lookahead = numpyro.deterministic("lookahead", jnp.asarray(data.lookaheads)[candidate])
+
+    tasks = evidence.tasks(calibration, shares, constants, x0, 0.0 * evidence.live)
+    with numpyro.plate("demonstration", len(data.failures)):
+        recorded = None if numpyro.get_mask() is False else data.trials.values
+        numpyro.sample("recordings", Reacted(problem, data, tasks, levels, lookahead), obs=recorded)
+
+    numpyro.deterministic("theta", data.scale.report(calibration.theta(shares)))
+    numpyro.deterministic("noise_cov", recording_cov(problem, levels))
+    for name in data.shown:
+        numpyro.deterministic(name, jnp.sqrt(getattr(split_sources(problem, levels), name)))

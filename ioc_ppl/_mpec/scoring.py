@@ -1,0 +1,118 @@
+"""Fisher's scoring on the filter's innovations: the search for an expert who reacts.
+
+The score leaves out how the linearisations move, and the likelihood has a small step wherever a plan's active set
+changes. So the likelihood guards only the long steps. Near the answer, the score alone sets a step's length, and the
+search ends on the size of that step.
+"""
+
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from .._model.study import Unknowns
+from .._runtime import compiled
+from .._types import Array, Bool, Float
+from .bounded import Bounds, multipliers_of_bounds, project, share_bounds
+from .scored import ScoredFit
+from .search import Status
+from .tangent import damp, take_step
+
+TOLERANCE, ROUGH = 2e-4, 0.3
+"""On a step's gain in log density: a fiftieth of a standard error, and most of one."""
+
+_MOST_STEPS, _PATIENCE = 100, 25  # After so many, the longest step allowed shrinks, which ends any cycle.
+_NEAR = 1.0  # in log density; a gain below it is too small for the likelihood to judge
+_MOST_SHRINKAGE = 30.0  # of a variance in one step, unless the data can't tell it from zero
+_LONGEST, _AFTER_FAILURE, _DECAY = 3.0, 0.3, 0.8  # factors on the step
+_WELL_JUDGED = 0.25  # The length stays while the slope after a step is within this share of the slope before.
+_PROGRESS = 0.5  # A step that leaves less than this share of the gain is taken, though the likelihood fell a little.
+_DAMPING_GROWTH = 10.0
+
+
+class _Step(NamedTuple):
+    unknowns: Unknowns
+    change: Float[Array, "T K"]
+    gain: float
+    on_floor: Bool[Array, " q"]
+
+
+@compiled
+def _multipliers(problem: object, gram: Array, room: Array) -> Array:
+    return multipliers_of_bounds(gram, room)
+
+
+def _propose(fit: ScoredFit, frozen: bool, length: float = 1.0, damping: float = 0.0) -> _Step:
+    """The scoring step within the bounds of the weights and the variances."""
+    model, unknowns, opened = fit.tangent, fit.unknowns, fit.model.open
+    model = model._replace(descent=length * model.descent)
+    q, first = len(unknowns.shares), len(unknowns.shares) + len(fit.free)
+    levels, floors, varies = fit.levels[opened], fit.model.floors(fit.levels)[opened], fit.model.variances[opened]
+    least = np.where(varies & (levels > fit.resolution), np.maximum(floors, levels / _MOST_SHRINKAGE), floors)
+    shares = share_bounds(fit.given, fit.goal, unknowns.shares, model)
+    normals = np.pad(model.basis[first:][varies].T, ((0, len(model.descent) - model.size), (0, 0)))
+    bounds = Bounds(
+        np.hstack([shares.normals, normals]), np.append(shares.offsets, np.maximum(levels - least, 0)[varies])
+    )
+    solve = partial(_multipliers, fit.study.problem)
+    damped = damp(model, damping, np.full(model.size, frozen))
+    step, pushes = project(model, damped, bounds, 0.0, lambda *problem: np.asarray(solve(*problem)))
+    change = model.by_task(step) @ model.lift.T
+    moved = take_step(fit.given, fit.goal, unknowns, fit.quadratic, change, zeroed=pushes[:q] > 0)
+    if not frozen:
+        held = np.zeros_like(varies)
+        held[varies] = pushes[len(shares.offsets) :] > 0
+        estimated = np.where(held, least, np.maximum(moved.free[len(fit.free) :], least))
+        moved = moved._replace(free=np.concatenate([moved.free[: len(fit.free)], estimated]))
+    pressed = pushes[len(shares.offsets) - q : len(shares.offsets)] > 0
+    return _Step(moved, change, float(model.gain(step)), fit.goal.calibration.essential[pressed].sum(0) > 0)
+
+
+def _slope(fit: ScoredFit, change: Float[Array, "T K"]) -> float:
+    """How fast the log posterior rises along a step."""
+    quadratic = fit.quadratic
+    return float(
+        (quadratic.descent * change).sum() + quadratic.prior_gradient @ change[0, : len(quadratic.prior_gradient)]
+    )
+
+
+def search(fit: ScoredFit, tolerance: float = TOLERANCE, *, frozen: bool = False) -> ScoredFit:
+    """Score from `fit` on. If `frozen`, only the unknown starts move."""
+    if not fit.solved:
+        return replace(
+            fit, status=Status.SOLVE_FAILED if np.isinf(fit.judged.log_likelihood).any() else Status.ZERO_PRIOR
+        )
+    full, length, damping, longest = _propose(fit, frozen), 1.0, 0.0, _LONGEST
+    for count in range(_MOST_STEPS):
+        step = full if (length, damping) == (1, 0) else _propose(fit, frozen, length, damping)
+        if min(step.gain, full.gain) < tolerance:
+            status = Status.CONVERGED if full.gain < max(_NEAR, tolerance) else Status.STALLED
+            return replace(fit, status=status, on_floor=full.on_floor)
+        trial = fit.moved(unknowns=step.unknowns)
+        following = _propose(trial, frozen) if trial.solved and trial.failures <= fit.failures else None
+        longest *= _DECAY if count >= _PATIENCE and full.gain < _NEAR else 1.0
+        if following is None or not _acceptable(trial.value - fit.value, full.gain, following.gain):
+            length, damping = _AFTER_FAILURE * length, max(_DAMPING_GROWTH * damping, 1.0)
+            continue
+        left = _slope(trial, step.change) / _slope(fit, step.change)
+        if full.gain > _NEAR and length < 1:
+            length = min(length / _AFTER_FAILURE, 1.0)
+        if (
+            abs(left) > _WELL_JUDGED
+            and min(full.gain, following.gain) > 0
+            and following.gain > _WELL_JUDGED**2 * full.gain
+        ):
+            length /= np.clip(1 - left, 1 / 2, 1 / _AFTER_FAILURE)
+        fit, full, length = trial, following, min(length, longest if following.gain < _NEAR else 1.0)
+        damping = damping / _DAMPING_GROWTH * (damping > 1)
+    return replace(fit, status=Status.OUT_OF_STEPS, on_floor=full.on_floor)
+
+
+def _acceptable(rise: float, gain: float, next_gain: float) -> bool:
+    """Whether to take a step by which the objective rose this much."""
+    return (
+        rise < 0
+        or (gain < _NEAR and rise < _NEAR)
+        or (next_gain < _PROGRESS * gain and rise < _NEAR + min(gain, _NEAR))
+    )
