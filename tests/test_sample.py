@@ -34,8 +34,7 @@ def test_the_posterior_has_its_variables_and_arviz_reads_it():
     assert draws["states"].dims[2:] == ("task", "time", "state") and draws["states"].shape[2:] == (1, 21, 2)
     assert draws["multipliers"].dims[2:] == ("task", "step", "constraint")
     moves = "weights", "inputs", "noise", "independence", "walk", "tilt"
-    reported = [*moves, "independence_in_logs", "walk_in_logs"]
-    assert set(posterior().sample_stats.data_vars) == {"failed_solves", *(f"acceptance_{move}" for move in reported)}
+    assert set(posterior().sample_stats.data_vars) == {"failed_solves", *(f"acceptance_{move}" for move in moves)}
     assert all(0 <= value.min() <= value.max() <= 1 for value in posterior().sample_stats.data_vars.values())
     assert all(posterior().sample_stats[f"acceptance_{move}"].mean() > 0.2 for move in moves)
     table = az.summary(posterior(), var_names=["theta"])

@@ -66,17 +66,22 @@ def blank_history() -> Float[Array, "2 filter"]:
 
 
 def begin(
-    barrier: Barrier, limits: Float[Array, "R limits"], size: Float[Array, "R limits"], scales: Scales, lenient: Flag
+    barrier: Barrier,
+    limits: Float[Array, "R limits"],
+    size: Float[Array, "R limits"],
+    scales: Scales,
+    lenient: Flag,
+    yielding: Flag,
 ) -> tuple[Barrier, Float[Array, "R limits"]]:
     """Centred slacks for these limits, and the multipliers that go with them.
 
     If `lenient`, equalities and the limits violated here get a large δ. Steps are then longer, but may
-    lead to a place from which the limits can't be met.
+    lead to a place from which the limits can't be met. The `yielding` limits get a large δ in any case.
     """
     slacks = jnp.where(barrier.inequality, jnp.maximum(-limits, jnp.sqrt(barrier.level) * size), 1.0)
     multipliers = jnp.where(barrier.inequality, barrier.level * scales.cost / slacks, 0.0)
     violated = barrier.equality | (limits > jnp.sqrt(barrier.level) * size)
-    regularization = jnp.where(lenient & violated, _LENIENT_REGULARIZATION, _REGULARIZATION)
+    regularization = jnp.where(lenient & violated | yielding, _LENIENT_REGULARIZATION, _REGULARIZATION)
     fresh = barrier._replace(
         regularization=regularization, slacks=slacks, excess=jnp.zeros_like(slacks), size=size, history=blank_history()
     )

@@ -8,7 +8,8 @@ One loop alternates between two phases, which share the derivatives and the Ricc
 - When its steps stop shrinking, the interior phase (`barrier`) takes over from where it last stood, and
   hands back at a smaller μ than before.
 
-If that fails, a second attempt begins at the same start, with less regularisation of the limits.
+If that fails, a second attempt begins at the same start, with less regularisation of the limits. Soft limits get
+more instead: in the first attempt they hold as firmly as the others, which they may then push aside.
 
 Steps, limits and costs are measured in the units of `scales`, so the constants below have none.
 """
@@ -41,6 +42,7 @@ _FIRST_LEVEL = 1e-1  # from an arbitrary start
 _NEAR_LEVEL = 1e-3  # from a guess, which a larger μ would push far from its limits
 _HANDOVER_LEVEL = 3e-2  # From here down, each solved subproblem is followed by the active-set phase.
 _INFEASIBLE_LEVEL = 1e-5  # Below it, the regularisation is too small to explain a violated limit.
+_YIELDED_LEVEL = 1e-9  # the same, where soft limits push against the others
 _LEAST_LEVEL = 1e-13  # near the rounding error of the cost
 _LEVEL_DECAY = (0.02, 0.2)  # bounds on the factor √μ by which μ falls, which makes the fall superlinear
 
@@ -130,6 +132,7 @@ class _State(NamedTuple):
     barrier: interior.Barrier
     begun: Bool[Array, ""]  # whether the barrier has its slacks
     lenient: Bool[Array, ""]  # see `barrier.begin`
+    yielding: Bool[Array, ""]  # whether the soft limits give way first
     damping: Float[Array, ""]  # the last that wasn't zero
     stale: Flag  # whether to estimate the scales again
     gradient_norm: Float[Array, ""]  # when they were last estimated
@@ -169,6 +172,7 @@ def _minimize(problem: Problem, tolerance: float | None, task: Task, start: Star
         barrier=interior.Barrier(start.level, ones, ones, ones, ones, inequality, equality, interior.blank_history()),
         begun=no,
         lenient=~no,
+        yielding=no,
         damping=jnp.array(0.0),
         stale=start.scales.cost == 0,
         gradient_norm=jnp.array(jnp.inf),
@@ -188,6 +192,7 @@ def _minimize(problem: Problem, tolerance: float | None, task: Task, start: Star
             resume=origin,
             barrier=fresh.barrier._replace(level=jnp.where(again, _FIRST_LEVEL, start.level)),
             lenient=~again,
+            yielding=again & (False if task.soft is None else task.soft),
             stale=fresh.stale | again,
         )
         found = lax.while_loop(lambda state: ~state.done, partial(_iterate, problem, tolerance, task), state).solution
@@ -216,13 +221,13 @@ def _iterate(problem: Problem, tolerance: float | None, task: Task, state: _Stat
         lambda: state.solution.scales,
     )
     size = limit_scales(expansion, scales)
+    give = 0.0 if task.soft is None else task.soft * compliance(expansion, scales)
     barrier, multipliers = choose(
         settling | state.begun,
         (state.barrier, point.multipliers),
-        interior.begin(state.barrier, limits, size, scales, state.lenient),
+        interior.begin(state.barrier, limits, size, scales, state.lenient, state.yielding & (give > 0)),
     )
     point = point._replace(multipliers=multipliers)
-    give = 0.0 if task.soft is None else task.soft * compliance(expansion, scales)
     spring = jnp.where(state.active, _ACTIVE_STIFFNESS * scales.cost / size**2, 0.0)
     stiffness, offset = choose(
         settling,
@@ -351,7 +356,7 @@ def _interior_step(
     stalls = jnp.where(share < _STALLED_SHARE, state.setbacks + 1, 0)
     diverged = ~jnp.isfinite(point.variables.sum() + point.costates.sum())
     broken = (give == 0) & (jnp.abs(barrier.excess) > _INCONSISTENT * size)
-    infeasible = solved & (barrier.level < _INFEASIBLE_LEVEL) & broken.any()
+    infeasible = solved & (barrier.level < jnp.where(state.yielding, _YIELDED_LEVEL, _INFEASIBLE_LEVEL)) & broken.any()
     # Scales estimated near a maximum are too small once the gradient grows, so the barrier restarts in new ones.
     rescale = ~settling & (gradient_norm(expansion, scales) > _GRADIENT_GROWTH * jnp.maximum(state.gradient_norm, 1.0))
     next_point = point._replace(multipliers=jnp.where(rescale | settling & ~active, 0.0, point.multipliers))

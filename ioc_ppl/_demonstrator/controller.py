@@ -37,7 +37,7 @@ class Controller(Described):
     """`controller(x, context=None)` plans `lookahead` steps from the state x, and gives the input to apply now.
 
     Each plan starts from the last one. If x is so far past a limit on the states that no input can restore it in time,
-    the plan breaks that limit as little as it can. Limits on the inputs alone always hold.
+    the plan breaks that limit as little as it can. Limits on the inputs alone never give way.
 
     Args:
         theta, parameters: as for `solve`.
@@ -112,7 +112,9 @@ class Controller(Described):
                 )
         else:
             cause = why_unsolved(problem, task, start_variables(problem, task, None), point.variables)
-            source = "the next one of the last plan that succeeded" if len(self._spare) else "where the solver stopped"
+            source = "the next one of the last plan that succeeded"
+            if not len(self._spare):
+                source = "where the solver stopped, and may break the limits"
             warn(f"The plan at k = {self.k - 1} failed, so the input is {source}. {cause}", ConvergenceWarning)
         now = self._spare[0] if len(self._spare) else np.nan_to_num(self.plan.inputs[0], posinf=0.0, neginf=0.0)
         self._spare = self._spare[1:] if len(self._spare) > 1 else self._spare

@@ -11,6 +11,10 @@ from .._results.report import Finding
 _MANY = 20  # demonstrations, from which a whole-trajectory covariance describes their scatter better than AR(1) does
 
 
+_REACTS = "A likely cause is feedback: an expert who is pushed off course and corrects it, or plans only a short way."
+_FEEDBACK = "Fit with demonstrator=Feedback(), giving it a lookahead if the expert has one."
+
+
 def listed(effects: dict[str, float], form: str) -> str:
     return ", ".join(f"{name!r} ({form.format(value)})" for name, value in effects.items())
 
@@ -26,18 +30,38 @@ def _correlated(fit: Fit, uncertainty: Uncertainty) -> Finding:
             f"This estimate's intervals for {quoted(weights)} come from the jackknife, and don't rest on that model. "
             "Those of sample and fit_map do."
         )
-        advice = f"Keep these intervals. For sample and fit_map, use {models}."
+        advice = f"keep these intervals, and for sample and fit_map use {models}."
     else:
         effect = f"This result's intervals for {quoted(weights)} rest on that model, and are unreliable."
-        advice = f"Use {models}." + " Or use fit_tls, whose jackknife needs none." * (count >= ENOUGH_FOR_JACKKNIFE)
+        advice = f"use {models}." + " Or use fit_tls, whose jackknife needs none." * (count >= ENOUGH_FOR_JACKKNIFE)
     unsure = "" if tests.repeated.all() else " Without repeats, a missing feature or wrong dynamics looks the same."
     return Finding(
         "misfit",
         weights,
         f"The residuals of {listed(tests.autocorrelation, 'lag-one correlation {:.2f}')} are correlated in time, "
-        f"but the noise model says that they aren't. {effect}{unsure}",
-        advice,
+        f"but the noise model says that they aren't. {effect} {_REACTS} The weights are then biased too.{unsure}",
+        f"{_FEEDBACK} If the noise is the sensor's own, {advice}",
     )
+
+
+def _beyond_ar1(fit: Fit) -> Iterator[Finding]:
+    weights, tests = fit.study.problem.weights, fit.tests
+    faults = [
+        f"those of {listed(effects, form)} {fault}"
+        for effects, form, fault in [
+            (tests.memory, "by up to {:.2f}", "are still correlated with earlier ones"),
+            (tests.unevenness, "{:.2g}-fold", "change in size along the trials"),
+        ]
+        if effects
+    ]
+    if faults:
+        yield Finding(
+            "misfit",
+            weights,
+            f"AR(1) noise doesn't explain the residuals, so {quoted(weights)} and their intervals can't be trusted. "
+            f"With it taken out, {', and '.join(faults)}. {_REACTS}",
+            f"{_FEEDBACK} If that doesn't fit either, look at plot.residuals for a missing feature.",
+        )
 
 
 def misfit(fit: Fit, uncertainty: Uncertainty) -> Iterator[Finding]:
@@ -57,8 +81,11 @@ def misfit(fit: Fit, uncertainty: Uncertainty) -> Iterator[Finding]:
             weights,
             f"No values of the weights {quoted(weights)} explain the data: the fit misses the mean recording of "
             f"{listed(tests.lack_of_fit, 'by {:.3g} standard errors RMS')}, so their intervals can't be trusted.",
-            f"Look at plot.residuals. A feature may be missing, or the dynamics or x0 wrong.{known}{more}",
+            "Look at plot.residuals. A feature may be missing, or the dynamics or x0 wrong. Or the expert may plan "
+            f"only a short way ahead: try demonstrator=Feedback(lookahead=...).{known}{more}",
         )
+    elif noise.options.autocorrelated:
+        yield from _beyond_ar1(fit)
     if correlated:
         yield _correlated(fit, uncertainty)
     # Correlated errors have few independent values, and a kurtosis that varies widely.

@@ -27,6 +27,9 @@ _LEAST_INDEPENDENT = 1e-3  # share of a demonstration's values
 # Smaller departures leave the intervals about right, however significant they are.
 _NOTABLE_CORRELATION = 0.1
 _NOTABLE_KURTOSIS = 4.0
+_NOTABLE_MEMORY = 0.2  # a correlation that AR(1) leaves over
+_NOTABLE_UNEVENNESS = 1.6  # a ratio of two sds
+_LAGS, _PHASES = 3, 3
 _LEAST_FOR_KURTOSIS = 20  # values, below which the test's approximation fails
 _LEAST_FOR_ANY_TEST = 30  # values
 _DRIFTING = 0.5  # An AR(1) coefficient above this can absorb a misfit.
@@ -115,6 +118,44 @@ class ResidualTests:
         # A fit makes its own residuals anticorrelated, so without repeats only a positive one counts.
         notable = np.where(self.repeated, np.abs(correlation), correlation) > _NOTABLE_CORRELATION
         return self._failing(np.where(notable, p_values, 1.0), _PATTERN_LEVEL, correlation)
+
+    @cached_property
+    def memory(self) -> dict[str, float]:
+        """The largest correlation of each channel's errors with any channel's last few.
+
+        A push shows first in one channel and later in the others, which a recording's own noise never does.
+        """
+        errors, independent = self._pure
+        seen, sizes = self._recordings.seen, np.sqrt((errors**2).sum((0, 1)) / self._total)
+        gap, earlier, scores, correlations = gaps(seen, seen), errors, [], []
+        for _ in range(_LAGS):
+            earlier = (gap > 0) * predecessors(gap, earlier[..., None])[..., 0]
+            products, pairs, squares = (
+                np.einsum("drc,dre->ec", kind(errors), kind(earlier))
+                for kind in (np.asarray, lambda values: 1.0 * (values != 0), np.square)
+            )
+            scores += list(np.abs(products) * np.sqrt(independent / (squares + TINY)))
+            correlations += list(products / (pairs * np.outer(sizes, sizes) + TINY))
+        effect = np.take_along_axis(np.array(correlations), np.argmax(scores, axis=0)[None], 0)[0].clip(-1, 1)
+        p_values = 2 * len(scores) * special.ndtr(-np.max(scores, axis=0))
+        return self._failing(np.where(np.abs(effect) > _NOTABLE_MEMORY, p_values, 1.0), _PATTERN_LEVEL, effect)
+
+    @cached_property
+    def unevenness(self) -> dict[str, float]:
+        """Bartlett's test of the errors' size early, midway and late. The effect is the largest sd over the least."""
+        errors, independent = self._pure
+        recordings = self._recordings
+        phase = _PHASES * np.arange(errors.shape[1]) // (recordings.horizons[recordings.owner, None] + 1)
+        within = 1.0 * (phase[..., None] == np.arange(_PHASES))
+        counts, squares = (np.einsum("drp,drc->pc", within, values) for values in (errors != 0, errors**2))
+        pooled = squares.sum(0) / np.maximum(counts.sum(0), 1) + TINY
+        ratios = np.where(counts > 0, squares / np.maximum(counts, 1) / pooled, 1.0)
+        # Heavy tails make variances vary more: this is Box's correction.
+        kurtosis = ((errors**2 / pooled) ** 2).sum((0, 1)) / np.maximum(counts.sum(0), 1)
+        statistic = -(counts * np.log(ratios)).sum(0) * independent * 2 / np.maximum(kurtosis - 1, 2)
+        effect = np.sqrt(ratios.max(0) / ratios.min(0))
+        p_values = np.where(effect > _NOTABLE_UNEVENNESS, special.chdtrc(_PHASES - 1, statistic), 1.0)
+        return self._failing(p_values, _PATTERN_LEVEL, effect)
 
     @cached_property
     def heavy_tails(self) -> dict[str, float]:

@@ -43,7 +43,7 @@ def _multipliers(problem: object, gram: Array, room: Array) -> Array:
     return multipliers_of_bounds(gram, room)
 
 
-def _propose(fit: ScoredFit, frozen: bool, length: float = 1.0, damping: float = 0.0) -> _Step:
+def _propose(frozen: bool, kept: Array, fit: ScoredFit, length: float = 1.0, damping: float = 0.0) -> _Step:
     """The scoring step within the bounds of the weights and the variances."""
     model, unknowns, opened = fit.tangent, fit.unknowns, fit.model.open
     model = model._replace(descent=length * model.descent)
@@ -51,10 +51,10 @@ def _propose(fit: ScoredFit, frozen: bool, length: float = 1.0, damping: float =
     levels, floors, varies = fit.levels[opened], fit.model.floors(fit.levels)[opened], fit.model.variances[opened]
     least = np.where(varies & (levels > fit.resolution), np.maximum(floors, levels / _MOST_SHRINKAGE), floors)
     shares = share_bounds(fit.given, fit.goal, unknowns.shares, model)
-    normals = np.pad(model.basis[first:][varies].T, ((0, len(model.descent) - model.size), (0, 0)))
-    bounds = Bounds(
-        np.hstack([shares.normals, normals]), np.append(shares.offsets, np.maximum(levels - least, 0)[varies])
-    )
+    normals = np.vstack([kept @ model.basis[:q], model.basis[first:][varies]]).T
+    offsets = np.maximum(np.append(kept @ unknowns.shares, (levels - least)[varies]), 0.0)
+    normals = np.pad(normals, ((0, len(model.descent) - model.size), (0, 0)))
+    bounds = Bounds(np.hstack([shares.normals, normals]), np.append(shares.offsets, offsets))
     solve = partial(_multipliers, fit.study.problem)
     damped = damp(model, damping, np.full(model.size, frozen))
     step, pushes = project(model, damped, bounds, 0.0, lambda *problem: np.asarray(solve(*problem)))
@@ -62,7 +62,7 @@ def _propose(fit: ScoredFit, frozen: bool, length: float = 1.0, damping: float =
     moved = take_step(fit.given, fit.goal, unknowns, fit.quadratic, change, zeroed=pushes[:q] > 0)
     if not frozen:
         held = np.zeros_like(varies)
-        held[varies] = pushes[len(shares.offsets) :] > 0
+        held[varies] = pushes[len(shares.offsets) + 1 :] > 0
         estimated = np.where(held, least, np.maximum(moved.free[len(fit.free) :], least))
         moved = moved._replace(free=np.concatenate([moved.free[: len(fit.free)], estimated]))
     pressed = pushes[len(shares.offsets) - q : len(shares.offsets)] > 0
@@ -77,20 +77,28 @@ def _slope(fit: ScoredFit, change: Float[Array, "T K"]) -> float:
     )
 
 
-def search(fit: ScoredFit, tolerance: float = TOLERANCE, *, frozen: bool = False) -> ScoredFit:
-    """Score from `fit` on. If `frozen`, only the unknown starts move."""
+def search(
+    fit: ScoredFit, tolerance: float = TOLERANCE, *, frozen: bool = False, kept: Float[Array, " q"] | None = None
+) -> ScoredFit:
+    """Score from `fit` on.
+
+    Args:
+        frozen: whether only the unknown starts move.
+        kept: a row a, for a bound a·shares ≥ 0.
+    """
     if not fit.solved:
         return replace(
             fit, status=Status.SOLVE_FAILED if np.isinf(fit.judged.log_likelihood).any() else Status.ZERO_PRIOR
         )
-    full, length, damping, longest = _propose(fit, frozen), 1.0, 0.0, _LONGEST
+    propose = partial(_propose, frozen, np.zeros(len(fit.theta)) if kept is None else kept)
+    full, length, damping, longest = propose(fit), 1.0, 0.0, _LONGEST
     for count in range(_MOST_STEPS):
-        step = full if (length, damping) == (1, 0) else _propose(fit, frozen, length, damping)
+        step = full if (length, damping) == (1, 0) else propose(fit, length, damping)
         if min(step.gain, full.gain) < tolerance:
             status = Status.CONVERGED if full.gain < max(_NEAR, tolerance) else Status.STALLED
             return replace(fit, status=status, on_floor=full.on_floor)
         trial = fit.moved(unknowns=step.unknowns)
-        following = _propose(trial, frozen) if trial.solved and trial.failures <= fit.failures else None
+        following = propose(trial) if trial.solved and trial.failures <= fit.failures else None
         longest *= _DECAY if count >= _PATIENCE and full.gain < _NEAR else 1.0
         if following is None or not _acceptable(trial.value - fit.value, full.gain, following.gain):
             length, damping = _AFTER_FAILURE * length, max(_DAMPING_GROWTH * damping, 1.0)

@@ -10,6 +10,7 @@ from .._types import Float
 from .fit import Fit
 from .jackknife import without_starts
 from .scored import ScoredFit
+from .scoring import ROUGH, search
 from .tangent import NO_INFORMATION, ROUNDING, damp, take_step
 
 AnyFit: TypeAlias = Fit | ScoredFit
@@ -213,7 +214,12 @@ def _levels_off(fit: AnyFit, index: int, sd: float, modelled_sd: float) -> bool:
     if not (far.solved and grown[reference]):
         return False
     model, normal = far.tangent, np.zeros(len(far.tangent.descent))
-    normal[: model.size] = (unit[index] / grown[index] - unit[reference] / grown[reference]) @ model.basis[: len(unit)]
+    ratio = unit[index] / grown[index] - unit[reference] / grown[reference]
+    normal[: model.size] = ratio @ model.basis[: len(unit)]
     free, held = damp(model, 0.0, np.zeros(model.size, bool)).solve(np.stack([model.descent, normal], axis=1)).T
     gain = model.gain(free - held * (normal @ free) / (normal @ held)) + far.quadratic.tilt_gain
-    return bool(far.value - gain - fit.value < (_REJECTED * sd / modelled_sd) ** 2 / 2)
+    allowed = fit.value + (_REJECTED * sd / modelled_sd) ** 2 / 2
+    if isinstance(far, ScoredFit) and far.value - gain < allowed < far.value:
+        # Far from its optimum, a quadratic model of variances promises much more than they can gain.
+        return search(far, ROUGH, kept=ratio).value < allowed
+    return bool(far.value - gain < allowed)

@@ -5,6 +5,7 @@ import numpy as np
 from .._demonstrator.feedback import KINDS
 from .._mcmc.driver import Chains
 from .._mcmc.kernel import Prepared
+from .._mcmc.metropolis import IN_LOGS
 from .._mcmc.prepared import PreparedModel
 from .._types import Float
 from . import arviz_compat
@@ -66,8 +67,11 @@ def labelled_posterior(
         chains.sites,
         model.data.calibration,
     )
+    unneeded = {move.name for move in IN_LOGS if np.isnan(chains.reports.get(move.name, np.nan)).all()}
     stats: arviz_compat.Variables = {
-        ("failed_solves" if name == "failed" else f"acceptance_{name}"): ((), v) for name, v in chains.reports.items()
+        ("failed_solves" if name == "failed" else f"acceptance_{name}"): ((), values)
+        for name, values in chains.reports.items()
+        if name not in unneeded
     }
     groups: dict[str, arviz_compat.Variables] = {
         "posterior": posterior,
