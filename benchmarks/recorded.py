@@ -1,4 +1,4 @@
-"""The fits on recorded people. Run with `python -m benchmarks.recorded [walking] [mixing] [reaching]`.
+"""The fits on recorded people. Run with `python -m benchmarks.recorded [study ...]`, or with no name for all.
 
 The recordings aren't part of the repository: docs/studies.md says where they come from.
 """
@@ -161,7 +161,41 @@ def reaching() -> None:
     print_table(header, map(row, (ioc.fit_tls, ioc.fit_map, ioc.sample)))
 
 
+EXPERTS = {
+    "one plan, white noise": {},
+    "one plan, AR(1) noise": {"noise": ioc.Noise(autocorrelated=True)},
+    "`Feedback`": {"demonstrator": ioc.Feedback()},
+    "`Feedback(proportional_noise=True)`": {"demonstrator": ioc.Feedback(proportional_noise=True)},
+}
+
+
+def straight_reaches(**options: Any) -> Any:
+    return reaches(ioc.systems.reach().problem, columns={"position": "y"}, **options)
+
+
+def left_out(person: str, **options: Any) -> tuple[float, float]:
+    """A person's mean score, and the share of their samples in the 90% band, under a fit to all the others."""
+    problem, people = ioc.systems.reach().problem, straight_reaches(task="subject")
+    own = people.pop(person)
+    others = ioc.Demonstrations(states=np.concatenate([data.states for data in people.values()]), x0=own.x0)
+    estimate, _ = _timed(ioc.fit_tls, problem, others, **options)
+    new, positions = ioc.replicate(problem, estimate, own.x0, 44, draws=400).states[..., 0], own.states[..., 0]
+    lower, upper = np.quantile(new, [0.05, 0.95], axis=0)
+    return ioc.score(problem, own, estimate).mean(), np.mean((lower < positions) & (positions < upper))
+
+
+def experts() -> None:
+    problem, data = ioc.systems.reach().problem, straight_reaches(trial=["subject", "trial"])["all"]
+
+    def row(name: str) -> list[str]:
+        density, inside = np.mean([left_out(person, **EXPERTS[name]) for person in straight_reaches(task="subject")], 0)
+        seconds = min(_timed(ioc.sample, problem, data, **EXPERTS[name])[1] for _ in range(3))
+        return [name, f"{density:.1f}", f"{inside:.0%}", f"{seconds:.1f}"]
+
+    print_table(["", "log density of a reach", "inside the 90% band", "`sample`, s"], map(row, EXPERTS))
+
+
 if __name__ == "__main__":
-    for study in (walking, mixing, reaching):
+    for study in (walking, mixing, reaching, experts):
         if study.__name__ in sys.argv[1:] or not sys.argv[1:]:
             study()

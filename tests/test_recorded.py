@@ -31,3 +31,10 @@ def test_no_planar_reach_collapses():
         assert estimate.theta[1] == pytest.approx(recorded.forward_weight(data), rel=1e-4)
         fresh = ioc.solve(problem, estimate.theta, data.x0, 22)
         np.testing.assert_allclose(estimate.trajectories[0].states, fresh.states, atol=1e-6)
+
+
+@needs(recorded.REACHES)
+def test_feedback_predicts_the_reaches_of_people_who_were_left_out():
+    people = recorded.straight_reaches(task="subject")
+    density, inside = np.mean([recorded.left_out(person, demonstrator=ioc.Feedback()) for person in people], axis=0)
+    assert density == pytest.approx(152.6, abs=3) and inside == pytest.approx(0.75, abs=0.07)

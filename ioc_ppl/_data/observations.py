@@ -124,6 +124,14 @@ def predecessors(gap: Int[Array, "G R C"], columns: Float[Array, "G R C k"]) -> 
     return namespace(columns, gap).take_along_axis(columns, rows, axis=1)
 
 
+def lagged(seen: Bool[Array, "D R C"], values: Float[Array, "D R C"], count: int) -> Float[np.ndarray, "count D R C"]:
+    """For each value, its channel's last few recorded ones, with the nearest first; or zeros."""
+    gap, found = gaps(seen, seen), [values]
+    for _ in range(count):
+        found.append((gap > 0) * predecessors(gap, found[-1][..., None])[..., 0])
+    return np.array(found[1:])
+
+
 def _patterns(seen: Bool[np.ndarray, "D blocks W"]) -> tuple[Int[np.ndarray, "D blocks"], Bool[np.ndarray, "P W"]]:
     """Each block's pattern, and the distinct patterns."""
     flat = seen.reshape(-1, seen.shape[-1])

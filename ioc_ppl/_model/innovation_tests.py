@@ -10,10 +10,10 @@ import numpy as np
 from scipy import special
 
 from .._data.arrays import TINY
-from .._data.observations import gaps, predecessors
+from .._data.observations import lagged
 from .._data.recordings import Recordings
 from .._types import Array, Float
-from .residual_tests import kurtosis_tail
+from .residual_tests import kurtosis_tail, most_significant
 
 _LEVEL = 0.002  # of each test, over all channels
 _LAGS = 4
@@ -50,18 +50,11 @@ class InnovationTests:
     @cached_property
     def autocorrelation(self) -> dict[str, float]:
         """The largest correlation with one of the channel's last few values."""
-        seen, correlations, scores = self._recordings.seen, [], []
-        gap, earlier = gaps(seen, seen), self._values
-        for _ in range(_LAGS):
-            earlier = (gap > 0) * predecessors(gap, earlier[..., None])[..., 0]
-            products = self._values * earlier
-            pairs = np.count_nonzero(products, axis=(0, 1))
-            correlations.append(products.sum((0, 1)) / (pairs * self._size**2 + TINY))
-            scores.append(np.abs(products.sum((0, 1))) / np.sqrt((products**2).sum((0, 1)) + TINY))
-        effect = np.take_along_axis(np.array(correlations), np.argmax(scores, axis=0)[None], 0)[0].clip(-1, 1)
-        return self._failing(
-            2 * _LAGS * special.ndtr(-np.max(scores, axis=0)), np.abs(effect) > _NOTABLE_CORRELATION, effect
-        )
+        products = self._values * lagged(self._recordings.seen, self._values, _LAGS)
+        total, pairs = products.sum((1, 2)), np.count_nonzero(products, axis=(1, 2))
+        scores = np.abs(total) / np.sqrt((products**2).sum((1, 2)) + TINY)
+        effect = most_significant(total / (pairs * self._size**2 + TINY), scores)
+        return self._failing(2 * _LAGS * special.ndtr(-scores.max(0)), np.abs(effect) > _NOTABLE_CORRELATION, effect)
 
     @cached_property
     def size(self) -> dict[str, float]:

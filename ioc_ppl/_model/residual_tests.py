@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from .._data.arrays import TINY
-from .._data.observations import gaps, predecessors
+from .._data.observations import lagged
 from .._demonstrator.whitening import NoiseState, innovations
 from .._types import Array, Float
 from .noise import NoiseModel
@@ -108,8 +108,7 @@ class ResidualTests:
     def autocorrelation(self) -> dict[str, float]:
         """The correlation of each error with its channel's next."""
         errors, independent = self._pure
-        gap = gaps(self._recordings.seen, self._recordings.seen)
-        products = (gap > 0) * errors * predecessors(gap, errors[..., None])[..., 0]
+        products = errors * lagged(self._recordings.seen, errors, 1)[0]
         pairs = np.maximum(np.count_nonzero(products, axis=(0, 1)), 1)
         count = np.count_nonzero(errors, axis=(0, 1))
         correlation = products.sum((0, 1)) / pairs * count / np.maximum((errors**2).sum((0, 1)), TINY)
@@ -126,17 +125,13 @@ class ResidualTests:
         A push shows first in one channel and later in the others, which a recording's own noise never does.
         """
         errors, independent = self._pure
-        seen, sizes = self._recordings.seen, np.sqrt((errors**2).sum((0, 1)) / self._total)
-        gap, earlier, scores, correlations = gaps(seen, seen), errors, [], []
-        for _ in range(_LAGS):
-            earlier = (gap > 0) * predecessors(gap, earlier[..., None])[..., 0]
-            products, pairs, squares = (
-                np.einsum("drc,dre->ec", kind(errors), kind(earlier))
-                for kind in (np.asarray, lambda values: 1.0 * (values != 0), np.square)
-            )
-            scores += list(np.abs(products) * np.sqrt(independent / (squares + TINY)))
-            correlations += list(products / (pairs * np.outer(sizes, sizes) + TINY))
-        effect = np.take_along_axis(np.array(correlations), np.argmax(scores, axis=0)[None], 0)[0].clip(-1, 1)
+        earlier, sizes = lagged(self._recordings.seen, errors, _LAGS), np.sqrt((errors**2).sum((0, 1)) / self._total)
+        products, pairs, squares = (
+            np.einsum("drc,ldre->lec", kind(errors), kind(earlier), optimize=True)
+            for kind in (np.asarray, lambda values: 1.0 * (values != 0), np.square)
+        )
+        scores = np.vstack(np.abs(products) * np.sqrt(independent / (squares + TINY)))
+        effect = most_significant(np.vstack(products / (pairs * np.outer(sizes, sizes) + TINY)), scores)
         p_values = 2 * len(scores) * special.ndtr(-np.max(scores, axis=0))
         return self._failing(np.where(np.abs(effect) > _NOTABLE_MEMORY, p_values, 1.0), _PATTERN_LEVEL, effect)
 
@@ -179,6 +174,11 @@ class ResidualTests:
         drifting = abs(float(self._noise.correlation)) > _DRIFTING
         untested = (~self.repeated & self._matters & (few | drifting)).any()
         return bool(self.lack_of_fit or untested or (unrepeated and unrepeated & set(self.autocorrelation)))
+
+
+def most_significant(correlations: Float[np.ndarray, "k C"], scores: Float[np.ndarray, "k C"]) -> np.ndarray:
+    """For each channel, the correlation with the largest score."""
+    return np.take_along_axis(correlations, scores.argmax(0)[None], 0)[0].clip(-1, 1)
 
 
 def kurtosis_tail(kurtosis: np.ndarray, n: np.ndarray) -> np.ndarray:

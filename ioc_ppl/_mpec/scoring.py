@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._control.problem import Problem
 from .._model.study import Unknowns
 from .._runtime import compiled
 from .._types import Array, Bool, Float
@@ -39,7 +40,7 @@ class _Step(NamedTuple):
 
 
 @compiled
-def _multipliers(problem: object, gram: Array, room: Array) -> Array:
+def _multipliers(problem: Problem, gram: Array, room: Array) -> Array:
     return multipliers_of_bounds(gram, room)
 
 

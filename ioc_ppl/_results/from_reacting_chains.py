@@ -55,41 +55,28 @@ def _courses(model: PreparedReacting, draws: dict[str, np.ndarray]) -> dict[str,
     """The plans' variables, with the multipliers in the solver's scale. A draw that repeats isn't solved again."""
     problem, data, recordings = model.problem, model.data, model.study.recordings
     count, (n, steps) = len(draws["theta"]), (len(problem.states), int(recordings.horizons.max()))
-    moving = np.hstack(
-        [
-            draws[name].reshape(count, -1)
-            for name in ("shares", "start", "lookahead", *problem.parameters)
-            if name in draws
-        ]
-    )
+    names = [name for name in ("shares", "start", "lookahead", *problem.parameters) if name in draws]
+    moving = np.hstack([draws[name].reshape(count, -1) for name in names])
     fresh = np.append(True, (moving[1:] != moving[:-1]).any(1))
     tasks, rows = len(recordings.labels), recordings.live.shape[1]
-    parts = []
-    for index in np.array_split(np.flatnonzero(fresh), 1 + fresh.sum() * tasks * rows // _ROWS_AT_ONCE):
-        if not len(index):
-            continue
-        by_draw = (
-            data.calibration.theta(draws["shares"][index]),
-            {name: draws[name][index] for name in problem.parameters},
-            draws["lookahead"][index].astype(int) if "lookahead" in draws else np.full(len(index), data.lookaheads[0]),
-        )
-        by_task = (
-            recordings.x0,
-            recordings.horizons,
-            recordings.context,
-            model.study.zero_tilt(),
-            data.trials.guess[recordings.firsts],
-        )
-        theta, constants, lookahead = jax.tree.map(lambda leaf: np.repeat(leaf, tasks, axis=0), by_draw)
-        x0, horizon, context, tilt, guess = jax.tree.map(lambda leaf: np.concatenate([leaf] * len(index)), by_task)  # noqa: B023
+    guess = data.trials.guess[recordings.firsts]
+    by_task = recordings.x0, recordings.horizons, recordings.context, model.study.zero_tilt(), guess
+    lookaheads = draws.get("lookahead", np.full(count, data.lookaheads[0])).astype(int)
+
+    def play(index: np.ndarray) -> np.ndarray:
+        each, task = np.repeat(index, tasks), np.tile(np.arange(tasks), len(index))
+        x0, horizon, context, tilt, guess = jax.tree.map(lambda leaf: leaf[task], by_task)
         if "start" in draws:
-            x0 = np.where(np.isnan(x0), draws["start"][index].reshape(x0.shape), x0)
-        played = play_course(
-            problem, data.observer.sight, Task(theta, x0, horizon, context, constants, tilt), lookahead, guess
-        )
+            x0 = np.where(np.isnan(x0), draws["start"][each, task], x0)
+        constants = {name: draws[name][each] for name in problem.parameters}
+        stacked = Task(data.calibration.theta(draws["shares"][each]), x0, horizon, context, constants, tilt)
+        played = play_course(problem, data.observer.sight, stacked, lookaheads[each], guess)
         values = np.concatenate([played.point.variables, played.point.multipliers], axis=2)
-        parts.append(np.where(played.solved[..., None], values, np.nan).reshape(len(index), tasks, rows, -1))
-    values, width = np.concatenate(parts)[np.cumsum(fresh) - 1], n + len(problem.inputs)
+        return np.where(played.solved[..., None], values, np.nan).reshape(len(index), tasks, rows, -1)
+
+    groups = np.array_split(np.flatnonzero(fresh), 1 + fresh.sum() * tasks * rows // _ROWS_AT_ONCE)
+    values = np.concatenate([play(index) for index in groups if len(index)])[np.cumsum(fresh) - 1]
+    width = n + len(problem.inputs)
     return {
         "inputs": values[:, :, :steps, n:width].copy(),
         "states": values[:, :, : steps + 1, :n].copy(),
