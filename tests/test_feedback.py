@@ -135,10 +135,11 @@ def test_the_data_choose_a_lookahead_or_the_intervals_span_the_candidates():
     )
 
 
+@pytest.mark.parametrize("count", [1, 10])
 @pytest.mark.parametrize("noise", [ioc.Noise(), ioc.Noise(autocorrelated=True)])
-def test_a_fit_of_one_plan_advises_feedback(noise):
+def test_a_fit_of_one_plan_advises_feedback(noise, count):
     with pytest.warns(ioc.MisfitWarning) as caught:
-        ioc.fit_tls(PROBLEM, data(), noise=noise)
+        ioc.fit_tls(PROBLEM, ioc.Demonstrations(states=data().states[:count], x0=SPRING.x0), noise=noise)
     assert any("Feedback" in str(warning.message) for warning in caught)
 
 
@@ -157,9 +158,11 @@ def test_priors_pull_on_the_mode():
 
 @pytest.mark.parametrize("result", [estimate, posterior])
 def test_replicates_look_like_new_trials_and_the_score_prefers_the_right_expert(result):
-    new, real = ioc.replicate(PROBLEM, result(), SPRING.x0, 24, draws=400), simulated(count=400)
+    # Ten trials say little of the start's spread, so the trials to compare with take that from the estimate.
+    real = simulated(replace(NOISY, start_spread=estimate().demonstrator.start_spread), count=400)
+    new = ioc.replicate(PROBLEM, result(), SPRING.x0, 24, draws=400)
     assert new.inputs is None and np.isnan(new.states[..., 1]).all()
-    np.testing.assert_allclose(new.states[..., 0].std(0), real.states[..., 0].std(0), rtol=0.4)
+    np.testing.assert_allclose(stats.iqr(new.states[..., 0], 0), stats.iqr(real.states[..., 0], 0), rtol=0.25)
     np.testing.assert_allclose(np.diff(new.states[..., 0], 3).std(), np.diff(real.states[..., 0], 3).std(), rtol=0.15)
     one_plan = study.fitted(PROTOTYPE, data(), demonstrator=None, noise=ioc.Noise(autocorrelated=True))
     scores = [ioc.score(PROBLEM, data(1), each) for each in (result(), one_plan)]

@@ -65,7 +65,7 @@ def test_a_seed_gives_the_same_draws_whatever_is_fixed(capsys):
     np.testing.assert_allclose(4 * again / again[..., :1], posterior().posterior["theta"])
     np.testing.assert_allclose(again.sum(-1), 1)
     assert "6000/6000" in capsys.readouterr().err
-    assert not np.allclose(ioc.sample(trolley(), trolley_data(), seed=1).posterior["theta"], again)
+    assert not np.allclose(ioc.sample(trolley(), trolley_data(), seed=1, progress=False).posterior["theta"], again)
     assert not capsys.readouterr().err
 
 

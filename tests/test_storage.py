@@ -143,8 +143,8 @@ def test_an_edited_value_is_refused(saved):
 
 def test_a_newer_format_asks_for_an_upgrade(saved):
     with h5netcdf.File(saved, "r+") as file:
-        file.attrs["format_version"] = 2
-    with pytest.raises(ioc.InputError, match="version 2, which is newer.*Upgrade"):
+        file.attrs["format_version"] = 3
+    with pytest.raises(ioc.InputError, match="version 3, which is newer.*Upgrade"):
         ioc.load(saved)
 
 

@@ -62,6 +62,15 @@ def _beyond_ar1(fit: Fit) -> Iterator[Finding]:
             f"With it taken out, {', and '.join(faults)}. {_REACTS}",
             f"{_FEEDBACK} If that doesn't fit either, look at plot.residuals for a missing feature.",
         )
+    elif tests.untested_drift:
+        yield Finding(
+            "misfit",
+            weights,
+            f"The residuals of {listed(tests.untested_drift, 'AR(1) coefficient {:.2f}')} drift. With no repeats and "
+            "so few values, a sensor's own drift can't be told from an expert's feedback or a missing feature, "
+            f"either of which would bias {quoted(weights)}.",
+            "Keep this fit if you know that the sensor drifts. Otherwise record repeats, or try demonstrator=Feedback().",
+        )
 
 
 def misfit(fit: Fit, uncertainty: Uncertainty) -> Iterator[Finding]:

@@ -32,6 +32,7 @@ _NOTABLE_UNEVENNESS = 1.6  # a ratio of two sds
 _LAGS, _PHASES = 3, 3
 _LEAST_FOR_KURTOSIS = 20  # values, below which the test's approximation fails
 _LEAST_FOR_ANY_TEST = 30  # values
+_LEAST_FOR_MEMORY = 200  # values, below which a notable one is seldom significant
 _DRIFTING = 0.5  # An AR(1) coefficient above this can absorb a misfit.
 
 
@@ -151,6 +152,13 @@ class ResidualTests:
         effect = np.sqrt(ratios.max(0) / ratios.min(0))
         p_values = np.where(effect > _NOTABLE_UNEVENNESS, special.chdtrc(_PHASES - 1, statistic), 1.0)
         return self._failing(p_values, _PATTERN_LEVEL, effect)
+
+    @property
+    def untested_drift(self) -> dict[str, float]:
+        """A large AR(1) coefficient, where there are no repeats and too few values to test it."""
+        coefficient = float(self._noise.correlation)
+        untested = ~self.repeated & (self._total < _LEAST_FOR_MEMORY) & (coefficient > _DRIFTING)
+        return self._failing(1.0 - untested, _PATTERN_LEVEL, np.full(len(untested), coefficient))
 
     @cached_property
     def heavy_tails(self) -> dict[str, float]:

@@ -115,11 +115,10 @@ class Estimate:
         )
         values = np.concatenate([np.zeros(0), *map(np.ravel, self.parameters.values())])
         width, expert = self._critical_value(level), self._details.expert
+        centres = [values] if expert is None else [each.constants for each in expert.candidates]
         ends = [
-            intervals.bounded(
-                getattr(each, "constants", values), width * each.parameter_rows[:, 0], *each.parameter_rows.T[1:]
-            )
-            for each in self._candidates
+            intervals.bounded(centre, width * each.parameter_rows[:, 0], *each.parameter_rows.T[1:])
+            for centre, each in zip(centres, self._candidates, strict=True)
         ]
         constants = np.column_stack([values, self._details.parameter_rows[:, 0], _spanning(ends)])
         scatter = {} if expert is None else expert.rows(width)
