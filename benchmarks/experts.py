@@ -57,12 +57,11 @@ class _Plan:
         )
 
 
-def _replan(model: Model, horizon: int, x: np.ndarray, constants: np.ndarray, last: _Plan | None) -> _Plan:
+def _replan(model: Model, horizon: int, x: np.ndarray, constants: np.ndarray, guess: _Plan | None) -> _Plan:
     def plan_of(inputs: np.ndarray, states: np.ndarray, duals: Any) -> _Plan:
         parts = np.split(duals.full().ravel(), [-horizon * len(x)])
         return _Plan(inputs.reshape(horizon, -1), states, [part.reshape(horizon, -1) for part in parts])
 
-    guess = last and last.shifted(horizon)
     if guess:
         planner, duals = _planner(model, horizon), np.concatenate([part.ravel() for part in guess.duals])
         lower = np.where(np.arange(len(duals)) < guess.duals[0].size, -np.inf, 0.0)
@@ -101,10 +100,13 @@ class Expert:
 
     def trial(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """The true inputs and states."""
-        model, plan, inputs = self.model, None, []
+        model, inputs = self.model, []
+        # From a start of its own, IPOPT can end at a poor minimum, with the bicycle's wheel turned past a right angle.
+        plan = _replan(model, self.lookahead or self.steps, model.x0, self.context()[0], None)
         states = [model.x0 + self.start_spread * rng.standard_normal(len(model.x0))]
         for k, constants in enumerate(self.context()[:-1]):
-            plan = _replan(model, self.lookahead or self.steps - k, states[-1], constants, plan)
+            horizon = self.lookahead or self.steps - k
+            plan = _replan(model, horizon, states[-1], constants, plan.shifted(horizon) if k else plan)
             sd = np.hypot(self.motor_noise, self.proportional_noise * plan.inputs[0])
             inputs.append(plan.inputs[0] + sd * rng.standard_normal(model.inputs))
             states.append(_step(model)(plan.states[1], states[-1], inputs[-1], constants).full().ravel())

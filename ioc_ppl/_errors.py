@@ -92,9 +92,9 @@ def real_array(argument: str, value: object, *, missing: bool = False) -> NDArra
         raise InputError(f"{argument} has more values than can fit in memory.") from None
     if isinstance(value, np.ma.MaskedArray):
         array[np.ma.getmaskarray(value)] = np.nan
-    bad = np.isinf(array) if missing else ~np.isfinite(array)
-    if bad.any():
-        index = tuple(int(i) for i in np.argwhere(bad)[0])
+    allowed = ~np.isinf(array) if missing else np.isfinite(array)
+    if np.count_nonzero(allowed) < array.size:  # On a few values this is several times quicker than `all`.
+        index = tuple(int(i) for i in np.argwhere(~allowed)[0])
         what = "an infinite value" if np.isinf(array[index]) else "NaN or None"
         advice = "Use NaN for what wasn't recorded." if missing else "It must be finite."
         raise InputError(f"{argument} holds {what}{f' at index {index}' if index else ''}. {advice}")

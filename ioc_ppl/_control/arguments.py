@@ -124,6 +124,8 @@ def context_rows(problem: Problem, context: Mapping[str, Numbers] | None, horizo
 
 def parameter_values(problem: Problem, parameters: Mapping[str, Numbers] | None) -> dict[str, Array]:
     """A value of the right shape for each of the problem's parameters."""
+    if parameters is None and not problem.parameters:
+        return {}
     parameters = {} if parameters is None else parameters
     check_type("parameters", parameters, Mapping, "a dict of values")
     check_names("parameters", parameters, problem.parameters, "problem's parameters")
@@ -151,7 +153,7 @@ def make_task(
     check_problem(problem)
     horizon = checked_horizon(problem, horizon)
     theta = named_vector("theta", theta, problem.weights, "weights")
-    if isinstance(theta, np.ndarray) and theta.min() <= 0:
+    if isinstance(theta, np.ndarray) and min(theta.tolist()) <= 0:
         if not theta.any():
             raise InputError("theta is all zeros, so every input is optimal.")
         negative = [n for n, v in zip(problem.weights, theta, strict=True) if v < 0 and n not in problem.signed]

@@ -112,14 +112,15 @@ def _doubtful(fit: ScoredFit) -> bool:
 
 
 def _best_of_starts(model: Reacting, goal: Goal, surveyed: Unknowns, guess: Guess | None) -> ScoredFit:
-    """Further starts are tried while the best fit is doubtful, until enough have led back to it."""
+    """Further starts are tried while the best fit is doubtful, until enough have led back to it.
+
+    That is no evidence where limits bind. Weights that saturate an input lie on a plateau, on which many starts end.
+    """
     starts, enough = _starts(model, goal, surveyed, guess), 1 + 2 * len(model.study.parameter_prior.centre)
     best = search(next(starts))
-    while enough and _doubtful(best) and (fit := next(starts, None)):
-        if best.converged and fit.converged and 0 < fit.value - best.value < _SAME_MINIMUM:
-            enough -= 1
-            continue
-        fit = search(fit)
+    while (enough > 0 or best.active_share) and _doubtful(best) and (fit := next(starts, None)):
+        if not (best.converged and fit.converged and _rank(best) < _rank(fit)):
+            fit = search(fit)
         if best.converged and abs(fit.value - best.value) < _SAME_MINIMUM:
             enough -= 1
         elif _rank(fit) < _rank(best) or (fit.converged and fit.value < best.value + _SAME_MINIMUM):
