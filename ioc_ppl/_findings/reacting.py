@@ -19,7 +19,7 @@ def reacting_findings(fits: list[ScoredFit], spread: Spread, settings: Settings,
     """Everything that can be told from the plausible candidates, with the best first.
 
     Args:
-        widened: whether the result's intervals allow for the jackknife, which a posterior's don't.
+        widened: whether the result's intervals allow for the jackknife and span the candidates, which a posterior's don't.
     """
     best = fits[0]
     findings = list(unfinished_scoring(best))
@@ -27,7 +27,8 @@ def reacting_findings(fits: list[ScoredFit], spread: Spread, settings: Settings,
         return findings
     size, uncertainty = len(best.theta) + len(best.free), spread.uncertainty
     shared = uncertainty._replace(root=uncertainty.root[:size], weak=uncertainty.weak[:size])
-    findings += [*identifiability(best, shared, settings.fix), *_open_lookahead(fits), *innovation_misfit(best)]
+    findings += [*identifiability(best, shared, settings.fix), *_open_lookahead(fits, widened)]
+    findings += innovation_misfit(best)
     return findings + [disagreement(best.study.problem.weights, spread.excess)] * (
         not widened and spread.excess > NOTABLE
     )
@@ -59,14 +60,15 @@ def unfinished_scoring(fit: ScoredFit) -> Iterator[Finding]:
         )
 
 
-def _open_lookahead(fits: list[ScoredFit]) -> Iterator[Finding]:
+def _open_lookahead(fits: list[ScoredFit], spanned: bool) -> Iterator[Finding]:
     if len(fits) > 1:
         weights = fits[0].study.problem.weights
+        effect = "The intervals span those lookaheads." if spanned else "The posterior weighs each by how well it fits."
         yield Finding(
             "identifiability",
             weights,
             f"The data can't choose among the lookaheads {quoted(sorted(fit.model.lookahead for fit in fits))}, so "
-            f"{quoted(weights)} rest on that assumption. The intervals span those lookaheads.",
+            f"{quoted(weights)} rest on that assumption. {effect}",
             "Give the lookahead if you know it, or record trials that reach the limits or a changing context.",
         )
 

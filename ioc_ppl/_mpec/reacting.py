@@ -1,6 +1,7 @@
 """The estimate for an expert who reacts, from no knowledge of the weights: the starts, and the candidate lookaheads."""
 
 from collections.abc import Iterator
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,7 @@ _SAME_MINIMUM = 1.0  # in log density
 _NO_EFFECT = 1e-6  # the information on a parameter, in units of its prior's
 # A candidate stays while it is within this log likelihood of the best, which loses the true one under 1% of the time.
 _PLAUSIBLE = 3.0
+_FEW_STARTS = 2
 _LEAST_FOR_SCATTER = 5  # trials
 
 
@@ -36,11 +38,16 @@ def fit_candidates(model: Reacting, with_priors: bool, guess: Guess | None = Non
     """A fit for each lookahead, in one calibration, with the best first."""
     centre = model.study.parameter_prior.centre
     model, surveyed = survey(model, centre if guess is None else guess.free)
-    goal, fits = Goal(calibration_of(surveyed), with_priors=with_priors), list[ScoredFit]()
+    goal, fits, starts = Goal(calibration_of(surveyed), with_priors=with_priors), list[ScoredFit](), []
     for lookahead in sorted(model.lookaheads, reverse=True):
-        if fits and fits[-1].converged:
-            guess = Guess(np.asarray(fits[-1].theta), np.asarray(fits[-1].free), fits[-1].levels)
-        fits.append(_best_of_starts(model.looking(lookahead), goal, surveyed.unknowns, guess))
+        guess = _guess_at(fits[-1]) if fits and fits[-1].converged else guess
+        starts.append(_starts(model.looking(lookahead), goal, surveyed.unknowns, guess))
+        fits.append(search(next(starts[-1])))
+    for index in sorted(range(len(fits)), key=lambda index: _rank(fits[index])):
+        # Once one candidate explains the data, the others are doubtful because they are wrong, so they get few starts.
+        if sound := next((fit for fit in fits if fit is not fits[index] and not _doubtful(fit)), None):
+            starts[index] = islice(_starts(fits[index].model, goal, surveyed.unknowns, _guess_at(sound)), _FEW_STARTS)
+        fits[index] = _best_of_starts(fits[index], starts[index])
     fits.sort(key=_rank)
     if not fits[0].solved:
         return fits[:1]
@@ -70,6 +77,10 @@ def plausible(fits: list[ScoredFit]) -> list[ScoredFit]:
 
 def _rank(fit: ScoredFit) -> tuple[bool, int, float]:
     return not fit.solved, fit.failures, fit.value
+
+
+def _guess_at(fit: ScoredFit) -> Guess:
+    return Guess(np.asarray(fit.theta), np.asarray(fit.free), fit.levels)
 
 
 def _unknowns_of(model: Reacting, goal: Goal, surveyed: Unknowns, guess: Guess) -> Unknowns:
@@ -111,13 +122,12 @@ def _doubtful(fit: ScoredFit) -> bool:
     return bool((seen < _NO_EFFECT).any()) or InnovationTests(fit.study.recordings, fit.judged.standardized).suspicious
 
 
-def _best_of_starts(model: Reacting, goal: Goal, surveyed: Unknowns, guess: Guess | None) -> ScoredFit:
+def _best_of_starts(best: ScoredFit, starts: Iterator[ScoredFit]) -> ScoredFit:
     """Further starts are tried while the best fit is doubtful, until enough have led back to it.
 
     That is no evidence where limits bind. Weights that saturate an input lie on a plateau, on which many starts end.
     """
-    starts, enough = _starts(model, goal, surveyed, guess), 1 + 2 * len(model.study.parameter_prior.centre)
-    best = search(next(starts))
+    enough = 1 + 2 * len(best.free)
     while (enough > 0 or best.active_share) and _doubtful(best) and (fit := next(starts, None)):
         if not (best.converged and fit.converged and _rank(best) < _rank(fit)):
             fit = search(fit)

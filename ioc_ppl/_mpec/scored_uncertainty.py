@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._data.arrays import TINY
 from .._types import Float
 from .jackknife import shifts_without, without_starts
 from .scored import ScoredFit
@@ -13,6 +14,8 @@ from .uncertainty import ENOUGH_FOR_JACKKNIFE, Uncertainty, spare_values, steadi
 FISHER = "Fisher's information"
 WIDENED = "the larger of Fisher's information and the jackknife"
 
+_PROBE = 0.5  # of a level's standard error
+_LEAST_DOF = 4.0
 _EDGE = 1.2  # The largest of the jackknife's variances passes this multiple of its asymptotic limit 5% of the time.
 
 
@@ -24,11 +27,17 @@ class Spread(NamedTuple):
     excess: float  # the most by which the jackknife's sd of the weights exceeds that, if by more than chance
 
 
+def _precisions(fit: ScoredFit) -> tuple[Float[np.ndarray, "d d"], Float[np.ndarray, "d d"]]:
+    """Fisher's information and the prior's curvature, in a step's coordinates."""
+    model = fit.tangent
+    return without_starts(model.information, model.size)[0].sum(0), np.asarray(model.prior_curvature)
+
+
 def spread_of(fit: ScoredFit) -> Spread:
     model, count = fit.tangent, len(fit.judged.log_likelihood)
     scale, size = np.asarray(model.spread), len(fit.theta) - 1 + len(fit.free)
-    data = without_starts(model.information, model.size)[0].sum(0) * scale * scale[:, None]
-    prior = model.prior_curvature * scale * scale[:, None] + np.diag(NO_INFORMATION + ROUNDING * data.diagonal())
+    data, prior = (part * scale * scale[:, None] for part in _precisions(fit))
+    prior += np.diag(NO_INFORMATION + ROUNDING * data.diagonal())
     precisions, axes = np.linalg.eigh(data + prior)
     modelled = scale[:, None] * np.linalg.qr((axes / np.sqrt(np.maximum(precisions, NO_INFORMATION))).T).R.T
 
@@ -46,7 +55,32 @@ def spread_of(fit: ScoredFit) -> Spread:
         (first, excess), (second, _) = (_widening(part) for part in np.split(shifts, [size], axis=1))
         root, method = np.hstack([modelled[:, :size] @ first, modelled[:, size:] @ second]), WIDENED
         dof = count - 1.0 if excess > 1 else dof
+    elif fit.solved and (firm := scale[:size, None] * axes[:, information >= 1]).size:
+        # Fitting the weights has taken some of the scatter away, as in any regression.
+        dof = min(dof, _effective_dof(fit, firm, modelled[size:]))
+        root = modelled * np.where(np.arange(len(modelled)) < size, np.sqrt(1 + firm.shape[1] / dof), 1.0)
     return Spread(steadied(fit, root, dof, method, modelled, np.asarray(weak)), modelled, excess)
+
+
+def _effective_dof(fit: ScoredFit, firm: Float[np.ndarray, "size k"], level_root: Float[np.ndarray, "open d"]) -> float:
+    """Satterthwaite's degrees of freedom for the weights' variance, which rests on the estimated levels.
+
+    A long trial has many values, but through a noisy sensor they say little about the motor noise.
+
+    Args:
+        firm: the directions that the data determine.
+    """
+
+    def mean_log_information(other: ScoredFit) -> float:
+        return np.linalg.slogdet(firm.T @ _precisions(other)[0][: len(firm), : len(firm)] @ firm)[1] / firm.shape[1]
+
+    opened, steps = fit.model.open, _PROBE * np.linalg.norm(level_root, axis=1)
+    here, slopes = mean_log_information(fit), np.zeros(len(steps))
+    for index in np.flatnonzero(fit.model.variances[opened] & (fit.levels[opened] > steps)):
+        change = np.pad(np.diag(steps)[index], (len(fit.free), 0))
+        if (other := fit.moved(unknowns=fit.unknowns._replace(free=fit.unknowns.free + change))).solved:
+            slopes[index] = (mean_log_information(other) - here) / steps[index]
+    return max(2 / (np.nan_to_num(np.square(slopes @ level_root).sum()) + TINY), _LEAST_DOF)
 
 
 def _widening(shifts: Float[np.ndarray, "D d"]) -> tuple[Float[np.ndarray, "d d"], float]:

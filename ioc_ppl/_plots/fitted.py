@@ -90,6 +90,9 @@ def read(problem: Problem, data: Data, result: object, *, band: bool, trials: bo
     steps, is_input = np.arange(centre.shape[1])[:, None], np.arange(centre.shape[2]) < len(problem.inputs)
     shown = (steps <= study.recordings.horizons[:, None, None] - is_input) & np.isfinite(centre)
     centre, lower, upper = np.where(shown, [centre, lower, upper], np.nan)
+    if (expert := settings_of(known).demonstrator) and expert.lookahead:
+        # The terminal limits hold at the end of each plan, which the course never reaches.
+        limited = limited & (steps < study.recordings.horizons[:, None, None])
     return Fitted(
         study.recordings,
         centre,

@@ -98,6 +98,20 @@ class Estimate:
             ends = np.where(self._details.signed[:, None], ends, np.maximum(ends, 0.0))
         return self._with_fixed(ends, self.fix) if self.fix else np.clip(ends, -1.0, 1.0)
 
+    def _weight_moments(self, found: Details | Candidate) -> tuple[np.ndarray, np.ndarray]:
+        divisor = denominator(self.weights, self.fix, found.direction)
+        sd = intervals.ratio_sd(found.direction, found.root[: len(self.weights)], divisor)
+        return reported(found.direction, divisor @ found.direction), sd
+
+    def _error(self, moments: Sequence[Sequence[np.ndarray]]) -> np.ndarray:
+        """The RMS error of the best candidate's values, from each candidate's values and standard errors."""
+        if (expert := self._details.expert) is None or len(moments) == 1:
+            return moments[0][1]
+        values, sds = np.moveaxis(np.array(moments), 1, 0)
+        with np.errstate(invalid="ignore"):
+            squares = np.nan_to_num(sds**2 + (values - values[0]) ** 2, nan=np.inf, posinf=np.inf)
+        return np.sqrt(np.array([each.probability for each in expert.candidates]) @ squares)
+
     def _critical_value(self, level: float) -> float:
         check_level(level)
         return intervals.quantile(level, self._details.dof)
@@ -109,18 +123,16 @@ class Estimate:
         """
         import pandas as pd
 
-        sd = intervals.ratio_sd(self._details.direction, self._details.root[: len(self.weights)], self._denominator)
-        weights = np.column_stack(
-            [self.theta, self._with_fixed(sd, dict.fromkeys(self.fix or {}, 0.0)), self.interval(level)]
+        sd = self._with_fixed(
+            self._error([self._weight_moments(each) for each in self._candidates]), dict.fromkeys(self.fix or {}, 0.0)
         )
+        weights = np.column_stack([self.theta, sd, self.interval(level)])
         values = np.concatenate([np.zeros(0), *map(np.ravel, self.parameters.values())])
         width, expert = self._critical_value(level), self._details.expert
         centres = [values] if expert is None else [each.constants for each in expert.candidates]
-        ends = [
-            intervals.bounded(centre, width * each.parameter_rows[:, 0], *each.parameter_rows.T[1:])
-            for centre, each in zip(centres, self._candidates, strict=True)
-        ]
-        constants = np.column_stack([values, self._details.parameter_rows[:, 0], _spanning(ends)])
+        rows = [(centre, *each.parameter_rows.T) for centre, each in zip(centres, self._candidates, strict=True)]
+        ends = [intervals.bounded(centre, width * sd, lower, upper) for centre, sd, lower, upper in rows]
+        constants = np.column_stack([values, self._error([row[:2] for row in rows]), _spanning(ends)])
         scatter = {} if expert is None else expert.rows(width)
         names = [
             *self.weights,
