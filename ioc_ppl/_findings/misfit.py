@@ -69,7 +69,7 @@ def _beyond_ar1(fit: Fit) -> Iterator[Finding]:
             f"The residuals of {listed(tests.untested_drift, 'AR(1) coefficient {:.2f}')} drift. With no repeats and "
             "so few values, a sensor's own drift can't be told from an expert's feedback or a missing feature, "
             f"either of which would bias {quoted(weights)}.",
-            "Keep this fit if you know that the sensor drifts. Otherwise record repeats, or try demonstrator=Feedback().",
+            "Keep this fit if the sensor is known to drift. Else record repeats, or try demonstrator=Feedback().",
         )
 
 

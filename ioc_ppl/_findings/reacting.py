@@ -19,7 +19,7 @@ def reacting_findings(fits: list[ScoredFit], spread: Spread, settings: Settings,
     """Everything that can be told from the plausible candidates, with the best first.
 
     Args:
-        widened: whether the result's intervals allow for the jackknife and span the candidates, which a posterior's don't.
+        widened: whether the intervals allow for the jackknife and span the candidates, which a posterior's don't.
     """
     best = fits[0]
     findings = list(unfinished_scoring(best))

@@ -30,7 +30,7 @@ class Spread(NamedTuple):
 def _precisions(fit: ScoredFit) -> tuple[Float[np.ndarray, "d d"], Float[np.ndarray, "d d"]]:
     """Fisher's information and the prior's curvature, in a step's coordinates."""
     model = fit.tangent
-    return without_starts(model.information, model.size)[0].sum(0), np.asarray(model.prior_curvature)
+    return np.asarray(without_starts(model.information, model.size)[0]).sum(0), np.asarray(model.prior_curvature)
 
 
 def spread_of(fit: ScoredFit) -> Spread:
