@@ -89,7 +89,7 @@ def prototype(seeds: int = 200) -> None:
     print_table(["", "RMSE of the effort weight", "90% intervals hold", "a misfit is found"], rows())
 
 
-def posterior(seeds: int = 100) -> None:
+def posterior(seeds: int = 60) -> None:
     def row(trials: str) -> list[str]:
         expert = RECEDING["spring-damper", trials]
         found = (fitted(expert, recorded(expert, seed), ioc.sample, **SHORT_CHAINS) for seed in range(seeds))
