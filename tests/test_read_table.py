@@ -206,7 +206,7 @@ def test_jittered_trials_agree_on_a_reference():
         ([line(steps(3))], {"context": {"goal": [1, 2]}}, r"shape \(\) or \(3,\)"),
         ([line(steps(3))], {"context": {"dt": 0}}, "above zero"),
         ([line(steps(3))], {"trial": "run"}, "no column 'run'"),
-        ([line(steps(3))], {"task": 3}, "task must be a column's name"),
+        ([line(steps(3))], {"task": 2.5}, "task must be a column's name"),
         ([line(steps(3))], {"window": (1, 0)}, "window must be"),
         ([line(steps(3))], {"x0": [1]}, "one value for each state"),
         ([line(steps(3))], {"x0": {"a": [1, 2]}}, "x0 has no entry"),

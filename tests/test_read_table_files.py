@@ -144,6 +144,7 @@ def test_errors_name_file_row_and_cause(tmp_path, content, message):
         ioc.read_table(write(tmp_path / "bad.csv", content), PROBLEM, task="who" if "who" in str(content) else None)
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
 @settings(derandomize=True, deadline=None, max_examples=250, database=None)
 @given(st.sampled_from([CLEAN, GERMAN]), st.integers(0, 130), st.integers(0, 5), st.text('01.,;\t\n"# e-\ufeff'))
 def test_damage_raises_nothing_but_input_errors(tmp_path_factory, text, at, cut, junk):

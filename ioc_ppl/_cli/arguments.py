@@ -48,19 +48,24 @@ def _files_first(words: list[str]) -> list[str]:
 
 def _add_fit_arguments(fit: argparse.ArgumentParser) -> None:
     fit.add_argument("model", metavar="MODEL.py", help="a Python file that defines `problem`; it is run")
-    fit.add_argument("data", metavar="DATA.csv", nargs="+", help="CSV, TSV or xlsx files")
+    fit.add_argument("data", metavar="DATA.csv", nargs="+", help="delimited text, xlsx or Parquet files")
 
-    table = fit.add_argument_group("the table")
+    table = fit.add_argument_group("the table", "A COLUMN is a name, or a number from 0.")
 
     def listed(*flags: str, metavar: str, help: str) -> None:
         table.add_argument(*flags, nargs="+", action="extend", metavar=metavar, help=help)
 
     listed("--trial", metavar="COLUMN", help="tells trials apart (default: trial, or else the file)")
     table.add_argument("--time", default="time", metavar="COLUMN", help="in the unit of dt (default: time)")
+    table.add_argument("--time-scale", metavar="FACTOR", help="from the table's time to dt's, such as 0.001 or 1/250")
     listed("--task", metavar="COLUMN", help="tells apart tasks, which share their weights")
     listed("--columns", "--column", metavar="NAME=COLUMN", help="the table's names for the model's")
-    listed("--window", metavar="TIME", help="the start and the end of what is fitted")
-    listed("--x0", metavar="VALUE", help="the start, with nan where unknown; or STATE=VALUE; or TASK=VALUES")
+    listed("--window", metavar="TIME", help="the start and the end of what is fitted, as times or columns; or `moving`")
+    table.add_argument("--steps", type=int, metavar="N", help="make each trial a task of N steps, with its own dt")
+    table.add_argument("--smooth", action="store_true", help="use all samples of a recording that is faster than dt")
+    table.add_argument("--encoding", metavar="NAME", help="of text that is neither Unicode nor Western, such as cp1251")
+    about = "`first`; or for each state a number, `first`, a column, or nan if unknown; or STATE=VALUE; or TASK=VALUES"
+    listed("--x0", metavar="VALUE", help=about)
     listed("--context", metavar="NAME=VALUE", help="values of the model's context, or of dt")
     listed("--by", metavar="COLUMN", help="fit each label of this column, such as each person, on its own")
 

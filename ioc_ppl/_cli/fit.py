@@ -24,7 +24,7 @@ from .._tables import read_groups, read_table
 from .._tables.request import TableOptions
 from .folder import Folder
 from .model_file import read_problem
-from .options import fit_options, names, table_options
+from .options import columns_of, fit_options, names, table_options
 from .text import complain, printable, say
 
 _Fit: TypeAlias = Callable[..., Estimate | Posterior]
@@ -77,7 +77,7 @@ def _fit_cohort(
     by = names(arguments.by)
     if not by:
         raise InputError("--by must name a column.")
-    groups = read_groups(arguments.data, problem, by, **reading)
+    groups = read_groups(arguments.data, problem, columns_of(arguments.by), **reading)
     folder = _folder(arguments)
     readable = {name: data for name, data in groups.items() if not isinstance(data, InputError)}
     store = folder.path / "results" if folder else None

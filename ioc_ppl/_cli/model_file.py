@@ -16,7 +16,7 @@ def read_problem(name: str) -> Problem:
         source = path.read_bytes()
     except OSError as error:
         raise InputError(f"Can't read the model {name}: {error.strerror}.") from None
-    if path.suffix.lower() in (".csv", ".tsv", ".xlsx"):
+    if path.suffix.lower() in (".csv", ".tsv", ".xlsx", ".txt", ".trc", ".gz", ".parquet"):
         raise InputError(f"{name} is a table, but the model comes first: ioc-ppl fit MODEL.py DATA.csv.")
     module = sys.modules["__ioc_model__"] = ModuleType("__ioc_model__")
     module.__file__ = str(path)

@@ -4,7 +4,6 @@ import csv
 import math
 import re
 from argparse import Namespace
-from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -13,10 +12,11 @@ import pandas as pd
 from .._api.settings import settle
 from .._control.problem import Problem
 from .._demonstrator.feedback import Feedback, Source, Sources
-from .._errors import InputError, check_names, whole_number
+from .._errors import InputError, check_names, positive_number, whole_number
 from .._model.options import Noise
 from .._tables.cells import as_labels
-from .._tables.request import TableOptions
+from .._tables.request import MOVING, Column, Headers, TableOptions, Window
+from .._tables.starts import FIRST, Starts, is_word
 
 _OF_FEEDBACK = "feedback", "lookahead", "no_preview", *Sources._fields
 _METHODS_OF = {
@@ -32,12 +32,16 @@ def table_options(arguments: Namespace, problem: Problem) -> TableOptions:
     context = _pairs("--context", arguments.context or [])
     return {
         "trial": _one_or_list(names(arguments.trial)) if arguments.trial else "trial",
-        "time": arguments.time,
+        "time": _column(arguments.time),
         "task": _one_or_list(names(arguments.task)) if arguments.task else None,
         "columns": {name: _one_or_list(headers) for name, headers in columns.items()},
-        "window": arguments.window and _numbers("--window", [word.replace(":", " ") for word in arguments.window]),
+        "window": arguments.window and _window(arguments.window),
         "x0": arguments.x0 and _start(arguments.x0, problem, bool(arguments.task)),
         "context": {name: _context_value(name, words, problem) for name, words in context.items()},
+        "time_scale": None if arguments.time_scale is None else _ratio("--time-scale", arguments.time_scale),
+        "steps": arguments.steps,
+        "smooth": arguments.smooth,
+        "encoding": arguments.encoding,
     }
 
 
@@ -86,8 +90,43 @@ def names(words: list[str]) -> list[str]:
     return [name.strip() for row in rows for name in row if name.strip()]
 
 
-def _one_or_list(headers: list[str]) -> str | list[str]:
-    return headers[0] if len(headers) == 1 else headers
+def _column(word: str) -> Column:
+    """A whole number counts the columns, unless it is in single quotes."""
+    return int(word) if re.fullmatch(r"\d{1,6}", word, re.A) else re.sub(r"^'(\d+)'$", r"\1", word)
+
+
+def columns_of(words: list[str]) -> list[Column]:
+    """The columns that a flag lists."""
+    return list(map(_column, names(words)))
+
+
+def _one_or_list(headers: list[str]) -> Headers:
+    columns = list(map(_column, headers))
+    return columns[0] if len(columns) == 1 else columns
+
+
+def _ratio(flag: str, word: str) -> float:
+    above, _, below = word.partition("/")
+    return _number(flag, above) / positive_number(flag, _number(flag, below or "1"))
+
+
+def _entries(words: list[str]) -> list[float | str]:
+    """The numbers among the words, which spaces may separate too, and the names."""
+    entries: list[float | str] = []
+    for word in names(words):
+        try:
+            entries += _numbers("", [word])
+        except InputError:
+            parts = word.split()
+            listed = len(parts) > 1 and any(part == FIRST or not is_word(part) for part in parts[:1] + parts[2:])
+            entries += _entries(parts) if listed else [word]
+    return entries
+
+
+def _window(words: list[str]) -> Window:
+    if words == [MOVING]:
+        return MOVING
+    return _entries(words[0].split(":") if len(words) == 1 and words[0].count(":") == 1 else words)
 
 
 def _pairs(flag: str, words: list[str]) -> dict[str, list[str]]:
@@ -126,13 +165,16 @@ def _fix(words: list[str]) -> dict[str, float]:
     return {name.strip(): _number("--fix", value)}
 
 
-def _start(words: list[str], problem: Problem, has_tasks: bool) -> list[float] | dict[Hashable, list[float]]:
+def _start(words: list[str], problem: Problem, has_tasks: bool) -> Starts:
+    def whole(entries: list[float | str]) -> str | list[float | str]:
+        return FIRST if entries == [FIRST] else entries
+
     if not any("=" in word for word in words):
-        return _numbers("--x0", words)
-    given = {name: _numbers("--x0", values) for name, values in _pairs("--x0", words).items()}
+        return whole(_entries(words))
+    given = {name: _entries([f'"{value}"' for value in values]) for name, values in _pairs("--x0", words).items()}
     if has_tasks and not given.keys() & set(problem.states):
         codes, labels = as_labels(pd.Series(list(given)), ".")
-        return {labels[code]: start for code, start in zip(codes, given.values(), strict=True)}
+        return {labels[code]: whole(start) for code, start in zip(codes, given.values(), strict=True)}
     check_names("--x0", given, problem.states, "states")
     return [value for state in problem.states for value in given.get(state, [math.nan])]
 

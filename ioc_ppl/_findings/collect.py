@@ -14,6 +14,7 @@ from .identifiability import identifiability
 from .misfit import misfit
 from .reproduction import other_optima
 from .scatter import excess_scatter
+from .shifts import with_shifts
 
 _SELDOM = 0.02  # of the draws; R-hat says nothing of a value that they take less often
 
@@ -30,7 +31,9 @@ def fit_findings(fit: Fit, uncertainty: Uncertainty, settings: Settings, *, bias
         scatter = list(excess_scatter(exact, curvature, uncertainty))
         uncertainty = uncertainty._replace(weak=np.hstack([uncertainty.weak, curvature.weak]))
     findings += identifiability(fit, uncertainty, settings.fix)
-    return findings if biased else [*findings, *misfit(fit, uncertainty), *scatter, *other_optima(fit)]
+    if biased:
+        return findings
+    return [*findings, *with_shifts([*misfit(fit, uncertainty), *scatter], fit.study.recordings), *other_optima(fit)]
 
 
 def _untilted(fit: Fit) -> Fit:

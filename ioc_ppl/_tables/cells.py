@@ -3,18 +3,18 @@
 import re
 import unicodedata
 from collections.abc import Hashable, Iterable
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from .sheet import Fault
+from .names import seconds_in
 
 # A label may well be "none" or "-", so fewer spellings mean that there is none.
 _NO_LABEL = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "null"})
 _NO_NUMBER = _NO_LABEL | {"none", "nil", "missing", "n.a.", "#na", "-nan", "-", "--", "–", "—", ".", "?"}
 MISSING = sorted({case(word) for word in _NO_NUMBER for case in (str, str.upper, str.title)} | {"NaN"})
 
-_TIME_UNIT = re.compile(r"[\[(]?([mµu]?s|m?secs?|(milli)?seconds?|min(ute)?s?|h(ours?)?|d(ays?)?)[\])]?", re.I)
 _EITHER_MARK = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
 
@@ -38,6 +38,13 @@ _CAUSES = {
 }
 
 
+class Fault(NamedTuple):
+    """Rows that can't be used. They are kept until it is known whose data they spoil."""
+
+    cells: pd.Series  # by row number
+    cause: str  # "{}" stands for the cell
+
+
 def decimal_mark(cells: Iterable[object]) -> str | None:
     """The mark that most of the text cells which can be read in only one way use; None if there are none."""
     texts = [_normalized(cell) for cell in cells if isinstance(cell, str)]
@@ -50,12 +57,12 @@ def decimal_mark(cells: Iterable[object]) -> str | None:
 
 
 def is_units_row(time: object, others: Iterable[object]) -> bool:
-    """Whether a row has a unit of time for its time, and no number among its other cells."""
-    unit = _TIME_UNIT.fullmatch(str(time).strip())
+    """Whether a row has a unit of time or nothing for its time, and no number among its other cells."""
+    unit = pd.isna(time) or _normalized(time).strip("[]()") in ("", "-", "frame", "frames") or seconds_in(time)
     return bool(unit) and not any(re.match(r"[+-]?[.,]?\d(?!/)", _normalized(cell)) for cell in others)
 
 
-def as_numbers(cells: pd.Series, header: str, mark: str) -> tuple[np.ndarray, list[Fault]]:
+def as_numbers(cells: pd.Series, header: str | int, mark: str) -> tuple[np.ndarray, list[Fault]]:
     """A column as floats, with NaN for what is missing or faulty."""
     status = np.full(len(cells), _VALID, np.int8)
     if cells.dtype.kind == "m":

@@ -14,7 +14,7 @@ _SAME_VALUE = 1e-6  # as a share of the column's size: files often keep only six
 def task_steps(trials: Trials, request: Request) -> np.ndarray:
     """The dt of each task."""
     key = ("context", "dt", 0)
-    if key not in trials.table.numbers:
+    if key not in trials.table.numbers or request.steps:
         return np.full(len(trials.labels), request.dt)
     low, high = _range(trials, key, request)
     for task in np.flatnonzero((low != high) | (low <= 0))[:1]:
@@ -32,6 +32,8 @@ def task_contexts(grid: Grid, request: Request) -> list[dict[str, np.ndarray]]:
         for context, values in zip(contexts, zip(*entries, strict=True), strict=False):
             stacked = np.stack(np.broadcast_arrays(*values), axis=-1)
             context[name] = stacked.reshape(stacked.shape[:-1] + shape)
+    if request.steps:
+        return [context | {"dt": np.array(dt)} for context, dt in zip(contexts, grid.dt, strict=True)]
     return contexts
 
 

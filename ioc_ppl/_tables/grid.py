@@ -1,12 +1,14 @@
 """Samples put onto the steps start + k·dt, for all trials at once. Times are in steps here."""
 
 import numpy as np
-import pandas as pd
 
 from .._errors import InputError
+from .clocks import FEW_ROWS, SPARSE, time_scales
 from .limits import check_size
+from .merged import advice, check_merged, telling_apart
 from .request import Request
 from .trials import Trials
+from .windows import Spans, trial_spans
 
 ROUNDING = 1e-6  # steps: a time stamp this near a step is on it
 _SAME_TIME = 1e-9  # steps: two time stamps this near are one, repeated
@@ -15,56 +17,59 @@ _NO_GAP = 0.25  # steps: a hole this short isn't one at the problem's resolution
 _JITTER = 0.6  # usual intervals: how far a stretch of samples reaches beyond its ends
 _MOST_JITTER = 0.45  # steps: so that no sample reaches two
 _WAYPOINT_JITTER = 0.25  # steps: how far from a step a waypoint may be
-
-# Samples are waypoints, and aren't interpolated, if they are usually further apart than this. A trial of few rows
-# is likelier to list waypoints than to be a slow recording, so its limit is lower.
-_SPARSE = 5 - ROUNDING  # steps
-_SPARSE_IF_FEW = 1.5  # steps
-_FEW_ROWS = 8
-_MILLISECOND_SPAN = 1500  # steps: a sparse trial this long still spans a step and a half if divided by 1000
+_SPARSE_IF_FEW = 1.5  # steps: a trial of few rows is likelier to list waypoints than to be a slow recording
 
 
 class Grid:
     """The steps 0 … N of each trial, laid end to end, and the samples around each.
 
     Attributes:
-        horizon: N, for each task.
+        horizon, dt: N and the step, for each task.
         offsets: trial d has the points offsets[d]:offsets[d + 1].
+        owner, step_number, inside: of each point, its trial, its k, and whether it is within the trial's window.
+        usual, end: of each trial, the median interval between its samples, and the end of its window.
         waypoints: whether each trial is too sparse to be interpolated.
         position: each sample's time, in steps from its trial's start.
 
     Raises:
-        InputError: a time stamp is repeated, time seems to be in milliseconds, or the grid is too large.
+        InputError: a time stamp is repeated, trials are merged, time is in another unit, or the grid is too large.
     """
 
     def __init__(self, trials: Trials, dt: np.ndarray, request: Request) -> None:
         self.trials, trial, first, last = trials, trials.trial, trials.first, trials.last
-        step = dt[trials.task]
-        start = trials.time[first] if request.window is None else np.full(len(first), request.window[0])
+        nominal = dt[trials.task]
+        _refuse_repeats(trials, nominal * _SAME_TIME / (request.time_scale or 1), request)
+        check_merged(trials, request)
+        scale = time_scales(trials, nominal, request)
+        if request.window is None:
+            _refuse_single_rows(trials)
+        spans = trial_spans(trials, request)
         with np.errstate(over="ignore", invalid="ignore"):
-            self.position = position = (trials.time - start[trial]) / step[trial]
+            step = (spans.end - spans.start) / request.steps if request.steps else nominal / scale
+            self.dt = step * scale if request.steps else dt
+            self.position = position = (trials.time - spans.start[trial]) / step[trial]
             interval = np.diff(position, append=np.nan)
         interval[last] = np.nan
-        _refuse_repeats(trials, interval)
-        usual = pd.Series(interval).groupby(trial).quantile(0.5, interpolation="lower").fillna(1).to_numpy()
-        _refuse_milliseconds(trials, usual, position[last] - position[first], step)
+        self.usual = usual = np.where(first == last, 1, trials.usual / step)
 
-        self.waypoints = usual > np.where(last - first < _FEW_ROWS, _SPARSE_IF_FEW, _SPARSE)
+        # More steps than rows, asked for with `steps`, don't turn a recording into waypoints.
+        sparseness = np.fmin(usual, trials.usual * scale / nominal)
+        self.waypoints = sparseness > np.where(last - first < FEW_ROWS, _SPARSE_IF_FEW, SPARSE)
         usual = np.where(self.waypoints, 1, usual)
         reach = np.where(self.waypoints, _WAYPOINT_JITTER, np.minimum(_JITTER * usual, _MOST_JITTER))
         self._joined = interval <= np.maximum(_GAP * usual, _NO_GAP)[trial]  # to the next sample
-        if request.window is None:
-            _refuse_single_rows(trials)
-            horizon = np.maximum.reduceat(np.floor(position[last] + reach), trials.bounds[:-1])
+        if request.window is None and not request.steps:
+            self.end, lengths = np.full(len(first), np.inf), np.floor(position[last] + reach)
         else:
-            horizon = np.floor((request.window[1] - request.window[0]) / dt + ROUNDING)
-            outside = (position[last] < -reach) | (position[first] > horizon[trials.task] + reach)
-            _refuse_outside(trials, outside, request.window)
+            self.end = (spans.end - spans.start) / step + ROUNDING
+            lengths = np.floor(self.end)
+            _refuse_outside(trials, (position[last] < -reach) | (position[first] > lengths + reach), spans)
+        horizon = np.maximum.reduceat(lengths, trials.bounds[:-1])
         sizes = horizon[trials.task] + 1
         longest = trials.table.place(trials.rows[last[np.argmax(position[last])]])
-        advice = f"The longest trial ends at {longest}. Check its time and dt, or give a shorter window."
+        cure = f"The longest trial ends at {longest}. Check its time and dt, or give a shorter window."
         for unit, width in ("grid points", 1), ("grid values", len(request.signals)):
-            check_size("The resampled table", sizes.sum() * width, unit, advice)
+            check_size("The resampled table", sizes.sum() * width, unit, cure)
         self.horizon, sizes = horizon.astype(int), sizes.astype(int)
         self.offsets = np.concatenate([[0], np.cumsum(sizes)])
         self._find_neighbours(sizes, reach)
@@ -73,6 +78,7 @@ class Grid:
         trials, position = self.trials, self.position
         owner = np.repeat(np.arange(len(sizes)), sizes)
         k = np.arange(len(owner)) - self.offsets[owner]
+        self.owner, self.step_number, self.inside = owner, k, k <= self.end[owner]
         # Counting the samples up to each point takes the place of a search.
         slot = self.offsets[trials.trial] + np.clip(np.ceil(position), 0, sizes[trials.trial]).astype(int)
         after = np.cumsum(np.bincount(slot, minlength=len(owner) + 1))[:-1]
@@ -96,7 +102,7 @@ class Grid:
         edge = np.flatnonzero(np.isnan(rise) & self._near)
         inner, offset = self._nearest[edge] - ahead[edge], self._offset[edge]
         rise[edge] = np.nan_to_num(np.where(np.abs(offset) <= length[inner], offset * slope[inner], 0))
-        return values[self._nearest] + rise
+        return np.where(self.inside, values[self._nearest] + rise, np.nan)
 
     def lost(self, values: np.ndarray, resampled: np.ndarray) -> np.ndarray:
         """The samples in their task's span that have a value, while the steps on both sides have none."""
@@ -105,7 +111,7 @@ class Grid:
             return np.empty(0, int)
         trial = self.trials.trial
         end = np.diff(self.offsets)[trial] - 1
-        lost = ~np.isnan(values) & (self.position >= 0) & (self.position < end + 1)
+        lost = ~np.isnan(values) & (self.position >= 0) & (self.position < end + 1) & (self.position <= self.end[trial])
         for side in np.floor, np.ceil:
             lost &= empty[self.offsets[trial] + np.clip(side(self.position), 0, end).astype(int)]
         return np.flatnonzero(lost)
@@ -120,25 +126,18 @@ def _error(trials: Trials, sample: int, cause: str) -> InputError:
     return trials.table.error(trials.rows[sample], cause)
 
 
-def _refuse_repeats(trials: Trials, interval: np.ndarray) -> None:
-    for i in np.flatnonzero(interval < _SAME_TIME)[:1]:
+def _refuse_repeats(trials: Trials, least: np.ndarray, request: Request) -> None:
+    with np.errstate(over="ignore"):
+        repeated = (np.diff(trials.time) < least[trials.trial[1:]]) & (np.diff(trials.trial) == 0)
+    for i in np.flatnonzero(repeated)[:1]:
+        trial = trials.trial[i]
+        names = telling_apart(trials, trial)
         raise _error(
             trials,
             i + 1,
-            f"the time stamp {trials.time[i]:.12g} is repeated within one trial "
-            f"(also at {trials.table.place(trials.rows[i])}). Delete one of the rows or, if they belong to "
-            "different trials, name the columns that tell those apart: trial=['subject', 'trial'], say.",
-        )
-
-
-def _refuse_milliseconds(trials: Trials, usual: np.ndarray, span: np.ndarray, step: np.ndarray) -> None:
-    """Refuse a long and nearly empty grid, which would still have steps if time were divided by 1000."""
-    for d in np.flatnonzero((usual > _SPARSE) & (span > _MILLISECOND_SPAN))[:1]:
-        raise _error(
-            trials,
-            trials.first[d] + 1,
-            f"time looks like milliseconds: rows are {usual[d] * step[d]:g} apart while dt is {step[d]:g}, "
-            f"so this trial would have {span[d]:,.0f} steps, mostly empty. Give time in the unit of dt.",
+            f"the time stamp {trials.time[i] + trials.origin[trial]:.12g} is repeated within one trial "
+            f"(also at {trials.table.place(trials.rows[i])}). Delete one of the rows, unless they belong to "
+            f"different trials. {advice(names, request)}",
         )
 
 
@@ -152,9 +151,10 @@ def _refuse_single_rows(trials: Trials) -> None:
         )
 
 
-def _refuse_outside(trials: Trials, outside: np.ndarray, window: tuple[float, float]) -> None:
+def _refuse_outside(trials: Trials, outside: np.ndarray, spans: Spans) -> None:
     for d in np.flatnonzero(outside)[:1]:
-        begin, end = trials.time[[trials.first[d], trials.last[d]]]
+        begin, end = trials.time[[trials.first[d], trials.last[d]]] + trials.origin[d]
+        window = f"({spans.start[d] + trials.origin[d]:.12g}, {spans.end[d] + trials.origin[d]:.12g})"
         raise _error(
             trials,
             trials.first[d],

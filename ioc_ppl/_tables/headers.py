@@ -1,99 +1,119 @@
-"""Finding the header row, and the wanted columns in it."""
+"""Finding the header among the first rows of a file: one row, several, or none."""
 
 import re
-import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import zip_longest
 from typing import NamedTuple
 
-from .._errors import InputError, quoted
-from .request import Key, Request
+from .._errors import InputError
+from .columns import Columns, Title, match_columns, spellings_of
+from .names import fold, split_unit
+from .request import TIME, Request
+
+Row = Sequence[str]
 
 TOP_ROWS = 1000  # The header is looked for among these.
-_FIRST_LINES = 20  # Where no line has a wanted name, the error shows the likeliest header among these.
-_COLUMNS_SHOWN, _LETTERS_SHOWN = 40, 40  # in a message
+_MOST_ROWS = 6  # of a header
+_FIGURES = re.compile(r"[+\-−]?[.,]?\d[\d\s.,:'+\-/TZ]*(?:[eE][+-]?\d+| ?[AP]M)?")  # a number, a date or a time
 
 
-class Columns(NamedTuple):
-    """The header's cells, and the position of each wanted column that is there."""
+class Header(NamedTuple):
+    """The columns, and the number of rows above the data."""
 
-    names: list[str]
-    labels: dict[str, int]
-    numbers: dict[Key, int]
-
-    @property
-    def positions(self) -> list[int]:
-        return sorted({*self.labels.values(), *self.numbers.values()})
+    columns: Columns
+    end: int
 
 
-def possible_headers(lines: Sequence[str], request: Request) -> list[int]:
-    """The lines worth splitting: those with a wanted name in them, or else the first few."""
-    pattern = re.compile("|".join(map(re.escape, _wanted(request))))
-    return [i for i, line in enumerate(lines) if pattern.search(_fold(line))] or list(range(len(lines))[:_FIRST_LINES])
+def is_figure(cell: str) -> bool:
+    return bool(_FIGURES.fullmatch(cell))
 
 
-def best_header(rows: Sequence[Sequence[object]], request: Request) -> tuple[int, int]:
+def names_found(cells: Iterable[str], request: Request) -> tuple[int, int]:
+    """How many wanted names are among the cells: with or without a unit, and without."""
+    words = {cell for cell in cells if cell and (cell in request.wanted or not is_figure(cell))}
+    plain = request.wanted.intersection(map(fold, words))
+    return len(plain | request.wanted.intersection(split_unit(word)[0] for word in words)), len(plain)
+
+
+def best_row(rows: Sequence[Row], request: Request) -> tuple[int, int]:
     """The index of the first row with the most wanted names (else of the widest), and how many it has."""
-    wanted = _wanted(request)
-    found = [len(wanted.intersection(map(_fold, row))) for row in rows]
-    scores = found if any(found) else [sum(cell not in (None, "") for cell in row) for row in rows]
+    found = [names_found(row, request) for row in rows]
+    scores = found if max(found)[0] else [(sum(map(bool, row)), 0) for row in rows]
     index = scores.index(max(scores))
-    return index, found[index]
+    return index, found[index][0]
 
 
-def match_columns(place: str, header: Iterable[object], request: Request) -> Columns:
-    """Where the wanted columns are. Raises InputError if a needed one is absent, or a match is ambiguous."""
-    names = ["" if cell is None else str(cell).strip() for cell in header]
-    present = f"The columns are: {quoted(name[:_LETTERS_SHOWN] for name in names[:_COLUMNS_SHOWN] if name)}."
-    spelled = {name for spellings in request.numbers.values() for name in spellings}
-
-    def find(spellings: Sequence[str], taken: Iterable[str] = ()) -> int | None:
-        folded = set(map(_fold, spellings))
-        matches = [i for i, name in enumerate(names) if name in spellings] or [
-            i for i, name in enumerate(names) if _fold(name) in folded and name not in taken
-        ]
-        if len(matches) > 1:
-            both = " and ".join(f"column {i + 1} ({names[i]!r})" for i in matches[:2])
-            raise InputError(f"{place}: {spellings[0]!r} could be {both}. Rename one.")
-        return matches[0] if matches else None
-
-    labels = {name: i for name in request.labels if (i := find([name])) is not None}
-    numbers = {key: i for key, wanted in request.numbers.items() if (i := find(wanted, spelled)) is not None}
-
-    # Only the default trial column may be absent, and the entries of a context value come all or none.
-    optional = ("trial",) if request.trial == ("trial",) else ()
-    begun = {key[:2] for key in numbers}
-    needed = [key for key in request.numbers if key in request.required or key[:2] in begun]
-    absent = [request.numbers[key][0] for key in needed if key not in numbers]
-    absent += [name for name in request.labels if name not in (*labels, *optional)]
-    if absent:
-        raise InputError(
-            f"{place}: there is no column {absent[0]!r}. {present} "
-            "Give the table's names with time, trial, task and columns."
-        )
-    if not any(role == "signal" for role, _ in begun):
-        raise InputError(
-            f"{place}: no column is an input, state or output ({quoted(request.signals)}). {present} "
-            "Map the problem's names to the table's with columns."
-        )
-
-    owners: dict[int, str] = {}
-    for key, i in numbers.items():
-        wanted = request.numbers[key][0]
-        if owners.setdefault(i, wanted) != wanted:
-            raise InputError(f"{place}: {names[i]!r} could be {owners[i]!r} or {wanted!r}. Rename it.")
-    for role, name, entry in request.numbers:
-        if entry == 1 and (role, name) not in begun and find([name], spelled) is not None:
-            raise InputError(
-                f"{place}: the context value {name!r} has shape {request.shapes[name]}, so one column can't "
-                f"fill it. Give each entry a column: {name}_0, {name}_1, ..., or columns={{{name!r}: [...]}}."
-            )
-    return Columns(names, labels, numbers)
+def find_header(name: str, rows: Sequence[Row], likeliest: int, request: Request) -> Header:
+    """The row `likeliest` if it names all that is needed; else a block of rows that does, or no header at all."""
+    blocks = list(_blocks(rows))
+    block = max(blocks, key=lambda block: _merit([rows[i] for i in block], request), default=[])
+    if request.numbered and not names_found(rows[likeliest], request)[0]:
+        start = _first_data(rows, request)
+        if start is not None and not _merit([rows[i] for i in block], request)[0]:
+            above = next((b for b in blocks if not any(map(any, rows[b[-1] + 1 : start])) and b[-1] < start), [])
+            titles = _titles([rows[i] for i in above], len(rows[start]))
+            return Header(match_columns(f"{name}, row {start + 1}", titles, request), start)
+    try:
+        width = max(map(len, rows[likeliest:])) if request.numbered else 0
+        columns = match_columns(f"{name}, row {likeliest + 1}", _titles([rows[likeliest]], width), request)
+        if likeliest not in block[:-1] or not _spans(columns, rows[block[block.index(likeliest) + 1]]):
+            return Header(columns, likeliest + 1)
+    except InputError:
+        if len(block) < 2 or _merit([rows[i] for i in block], request)[0] < names_found(rows[likeliest], request)[0]:
+            raise
+    place = f"{name}, rows {block[0] + 1} to {block[-1] + 1}"
+    return Header(match_columns(place, _titles([rows[i] for i in block]), request), block[-1] + 1)
 
 
-def _wanted(request: Request) -> set[str]:
-    return {_fold(name) for names in (request.labels, *request.numbers.values()) for name in names}
+def _is_wordy(row: Row) -> bool:
+    return any(row) and not any(map(is_figure, row))
 
 
-def _fold(name: object) -> str:
-    """A name without the case, spaces, underscores and invisible characters in which headers differ."""
-    return re.sub(r"[\s_\ufeff\u200b]", "", unicodedata.normalize("NFKC", str(name))).casefold()
+def _blocks(rows: Sequence[Row]) -> Iterator[list[int]]:
+    """The runs of rows without numbers that stand above a row with some. A title in the first cell is left out."""
+    block: list[int] = []
+    for i, row in enumerate(rows):
+        numbered_groups = any(row) and not row[0] and i + 1 < len(rows) and _is_wordy(rows[i + 1])
+        if (_is_wordy(row) or numbered_groups) and any(row[1:]):
+            block = [*block, i] if block and block[-1] == i - 1 else [i]
+        elif any(row) and block:
+            yield block[-_MOST_ROWS:]
+            block = []
+
+
+def _titles(rows: Sequence[Row], width: int = 0) -> list[Title]:
+    """Each column's cells. A group's name is written once, and covers the following columns that are named below."""
+    titles: list[Title] = []
+    left: list[str] = []
+    for column in zip_longest(*rows, [""] * width, fillvalue=""):
+        cells = list(column)
+        if left and any(cells):
+            own = next(level for level, cell in enumerate(cells) if cell)
+            if any(left[own:]):
+                cells[:own] = left[:own]
+        titles.append(tuple(filter(None, cells)))
+        left = cells
+    return titles
+
+
+def _merit(rows: Sequence[Row], request: Request) -> tuple[int, int]:
+    titles = _titles(rows)
+    return names_found((name for title in titles for name in spellings_of(title)), request)[0], len(titles)
+
+
+def _spans(columns: Columns, below: Row) -> bool:
+    """Whether a wanted name is that of a group of columns, which the row below tells apart."""
+    unnamed = {i for i, cell in enumerate(below) if cell and not any(columns.names[i : i + 1])}
+    time = columns.numbers[TIME]
+    return not any(below[time : time + 1]) and any(i + 1 in unnamed and below[i] for i in columns.numbers.values())
+
+
+def _first_data(rows: Sequence[Row], request: Request) -> int | None:
+    """The first row of numbers that has all the numbered columns, and isn't a setting above a header."""
+    filled = [i for i, row in enumerate(rows) if any(row)]
+    data = [
+        i
+        for i, following in zip_longest(filled, filled[1:])
+        if not _is_wordy(rows[i]) and not (following and _is_wordy(rows[following]) and any(rows[following][1:]))
+    ]
+    return next((i for i in data if len(rows[i]) > max(request.numbered)), data[0] if data else None)

@@ -1,8 +1,7 @@
 """The public call, and its variant that gives one data set for each person."""
 
 import os
-import warnings
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping
 from itertools import islice
 from typing import TypeAlias, Unpack
 
@@ -13,18 +12,21 @@ from numpy.typing import ArrayLike
 from .._control.problem import Problem
 from .._data.demonstrations import Demonstrations
 from .._errors import InputError, quoted
+from .._warnings import warn
 from .context import task_contexts, task_steps
 from .grid import Grid
-from .request import Headers, Request, Starts, TableOptions
+from .request import Column, Headers, Key, Request, TableOptions, Window
 from .rows import Table, ranks
+from .smoothing import is_wasted, smoothed
 from .sources import read_sources
+from .starts import FIRST, StartRule, Starts, mean_start
 from .trials import Trials
 
-Source: TypeAlias = str | os.PathLike[str] | Iterable[str | os.PathLike[str]] | pd.DataFrame
+_One: TypeAlias = str | os.PathLike[str] | pd.DataFrame
+Source: TypeAlias = _One | Iterable[_One]
 Tasks = dict[Hashable, Demonstrations]
 
 _TASKS_SHOWN = 20  # in a message
-_CALLER = 4  # A warning's stack level: `_signal`, `_tasks`, `read_table`, and then the user's line.
 
 
 def read_table(
@@ -32,41 +34,65 @@ def read_table(
     problem: Problem,
     *,
     trial: Headers = "trial",
-    time: str = "time",
+    time: Column = "time",
     task: Headers | None = None,
     columns: Mapping[str, Headers] | None = None,
-    window: Sequence[float] | None = None,
+    window: Window = None,
     x0: Starts = None,
     context: Mapping[str, ArrayLike] | None = None,
+    time_scale: float | None = None,
+    steps: int | None = None,
+    smooth: bool = False,
+    encoding: str | None = None,
 ) -> Tasks:
     """Read a long table, with one row for each trial and time, as `Demonstrations` by task label.
 
     The problem's inputs, states and outputs that the table has are interpolated linearly at start + k·dt,
     the end included. Gaps stay NaN, and so do the steps between waypoints and after a trial's end.
+    In `time`, `trial`, `task` and `columns`, a column's number from 0 may stand for its name.
 
     Args:
-        source: a CSV, TSV or xlsx file, a list of files, or a DataFrame.
+        source: a file of delimited text, xlsx or Parquet, a DataFrame, or a list of them.
         problem: gives the names to look for, and dt.
         trial: the column or columns that tell trials apart within a task and a file. Without a column
             "trial", each file is one trial.
-        time: the column of times, in the unit of dt.
+        time: the column of times: numbers in the unit of dt, or dates or clock times, which are seconds.
         task: the column or columns that label tasks. Without it there is one task, "all".
         columns: {the problem's name: the table's}. A context key with several entries takes a list.
-        window: (start, end) in the table's time. Without it each trial starts at its first row, and a
-            task is as long as its longest trial.
+        window: (start, end) in the table's unscaled time, where a column's name stands for each trial's own
+            event; or "moving", from where a trial's speed first passes 5% of its peak to where it last does.
+            Without it each trial starts at its first row. A task is as long as its longest trial.
         x0: the start of every task, or a dict of starts by task label. What is None or NaN is estimated.
+            "first" is the mean of the trials' first values, for all states or as an entry. An entry may also
+            name a column.
         context: values for all tasks, `dt` among them. Columns with a context key's name fill the others.
+        time_scale: the time column times this is in the unit of dt: 0.001 for milliseconds, 1/250 for frames.
+        steps: makes each trial a task of so many steps with a dt of its own, labelled (task, trial).
+        smooth: use all samples of a recording that is faster than dt, and not only the two beside each step.
+        encoding: of text files that are neither Unicode nor Western European, such as "cp1251".
 
     Raises:
         InputError: an argument is wrong, or the table is unreadable, ambiguous or too large. The message
             names the file, the row and the cause.
     """
     request = Request(
-        problem, trial=trial, time=time, task=task, columns=columns, window=window, x0=x0, context=context
+        problem,
+        trial=trial,
+        time=time,
+        task=task,
+        columns=columns,
+        window=window,
+        x0=x0,
+        context=context,
+        time_scale=time_scale,
+        steps=steps,
+        smooth=smooth,
+        encoding=encoding,
     )
     table = Table(read_sources(source, request), request)
     tasks = _tasks(table, np.arange(len(table.source)), request)
-    if isinstance(x0, Mapping) and (unknown := [label for label in x0 if label not in tasks]):
+    known = {name for label in tasks for name in _names_of(label, request)}
+    if isinstance(x0, Mapping) and (unknown := [label for label in x0 if label not in known]):
         raise InputError(f"x0 names the task {unknown[0]!r}, but the tasks are: {quoted(islice(tasks, _TASKS_SHOWN))}.")
     return tasks
 
@@ -105,11 +131,15 @@ def _tasks(table: Table, rows: np.ndarray, request: Request) -> Tasks:
                     recordings[kind] = np.full((grid.offsets[-1], len(names)), np.nan)
                 recordings[kind][:, i] = _signal(grid, name, request)
 
+    starts = {key[1]: _first_values(grid, key) for key in table.numbers if key[0] == "start"}
     tasks = {}
     for task, label in enumerate(trials.labels):
         arrays = {kind: grid.of_task(values, task) for kind, values in recordings.items()}
         try:
-            tasks[label] = _demonstrations(label, arrays, contexts[task], request)
+            repeats = slice(*trials.bounds[task : task + 2])
+            columns = {name: values[repeats] for name, values in starts.items()}
+            x0 = _start(_start_rule(label, request), arrays.get("states"), columns, request.problem)
+            tasks[label] = _demonstrations(arrays, x0, contexts[task], request)
         except InputError as error:
             raise table.error(trials.head(task), f"the task {label!r} can't be used. {error}") from None
     return tasks
@@ -119,46 +149,89 @@ def _signal(grid: Grid, name: str, request: Request) -> np.ndarray:
     """One input, state or output at all points. A value that reaches none is reported."""
     trials, key = grid.trials, ("signal", name, 0)
     values = trials.table.numbers[key][trials.rows]
-    resampled = grid.resample(values, angle=name in request.problem.angles)
+    angle, header = name in request.problem.angles, request.numbers[key][0]
+    resampled = grid.resample(values, angle=angle)
+    if request.smooth:
+        resampled = smoothed(grid, values, resampled, angle=angle, held=name in request.problem.inputs)
+    elif is_wasted(grid, values):
+        request.warn_once(
+            "smooth",
+            f"The column {header!r} is noisy and has about {1 / np.median(grid.usual):.0f} samples a step, of which "
+            "at most two are used. With smooth=True all of them count, and the weights' intervals are narrower.",
+        )
     lost = grid.lost(values, resampled)
-    if request.window is not None:
-        lost = lost[trials.time[lost] <= request.window[1]]
     if len(lost):
         waypoints = lost[grid.waypoints[trials.trial[lost]]]
         sample = waypoints[0] if len(waypoints) else lost[0]
         message = (
-            f"{trials.table.place(trials.rows[sample])}: the value of {request.numbers[key][0]!r} at time "
-            f"{trials.time[sample]:.12g} falls between two steps, with no neighbour to interpolate from."
+            f"{trials.table.place(trials.rows[sample])}: the value of {header!r} at time "
+            f"{trials.time[sample] + trials.origin[trials.trial[sample]]:.12g} falls between two steps, "
+            "with no neighbour to interpolate from."
         )
         if len(waypoints):
             raise InputError(f"{message} Move the waypoint onto a step, or use a dt that meets it.")
-        warnings.warn(f"{message} Such values are left out: {len(lost):,} in this column.", stacklevel=_CALLER)
+        warn(f"{message} Such values are left out: {len(lost):,} in this column.", UserWarning)
     return resampled
 
 
+def _first_values(grid: Grid, key: Key) -> np.ndarray:
+    """A column's value at each trial's start. One filled cell is enough where it doesn't change."""
+    trials = grid.trials
+    values = trials.table.numbers[key][trials.rows]
+    low, high = np.fmin.reduceat(values, trials.first), np.fmax.reduceat(values, trials.first)
+    return np.where(low == high, low, grid.resample(values)[grid.offsets[:-1]])
+
+
+def _names_of(label: Hashable, request: Request) -> list[Hashable]:
+    """What x0 may call a task: its label or, where `steps` has split it into trials, that of the whole."""
+    return [label, label[0]] if request.steps and isinstance(label, tuple) else [label]
+
+
+def _start_rule(label: Hashable, request: Request) -> StartRule | None:
+    if not isinstance(request.x0, dict):
+        return request.x0
+    for name in _names_of(label, request):
+        if name in request.x0:
+            return request.x0[name]
+    raise InputError(
+        f"x0 has no entry for it, only {quoted(islice(request.x0, _TASKS_SHOWN))}. Give None to estimate it."
+    )
+
+
+def _start(
+    rule: StartRule | None, states: np.ndarray | None, columns: dict[str, np.ndarray], problem: Problem
+) -> np.ndarray | None:
+    if rule is None:
+        return None
+    x0 = rule.values.copy()
+    for i, source in rule.sources.items():
+        values = columns[source] if source != FIRST else np.empty(0) if states is None else states[:, 0, i]
+        x0[i] = mean_start(values, angle=problem.states[i] in problem.angles)
+    return x0
+
+
 def _demonstrations(
-    label: Hashable, arrays: dict[str, np.ndarray], context: dict[str, np.ndarray], request: Request
+    arrays: dict[str, np.ndarray], x0: np.ndarray | None, context: dict[str, np.ndarray], request: Request
 ) -> Demonstrations:
     """A task from its recordings, each of them (D, N+1, channels)."""
     steps = next(iter(arrays.values())).shape[1] - 1
-    if list(arrays) == ["inputs"] and request.window is None and not np.isnan(arrays["inputs"][:, -1]).all():
+    if (
+        list(arrays) == ["inputs"]
+        and not (request.window or request.steps)
+        and not np.isnan(arrays["inputs"][:, -1]).all()
+    ):
         # With no state to mark the end, an input in the last row begins one more step.
         steps += 1
         paths = {name: value for name, value in context.items() if value.shape != request.shapes[name]}
         context = context | {name: np.concatenate([path, path[-1:]]) for name, path in paths.items()}
     if steps == 0:
-        raise InputError("It spans less than one step: check that time and window are in the unit of dt.")
+        raise InputError(
+            "It spans less than one step: check the window, and give time_scale if time isn't in dt's unit."
+        )
     if "inputs" in arrays:
         arrays["inputs"] = arrays["inputs"][:, :steps]
     for name, value in request.context.items():
         shapes = request.shapes[name], (steps + 1, *request.shapes[name])
         if value.shape not in shapes:
             raise InputError(f"context[{name!r}] must have shape {shapes[0]} or {shapes[1]}, not {value.shape}.")
-    x0 = request.x0
-    if isinstance(x0, Mapping):
-        if label not in x0:
-            raise InputError(
-                f"x0 has no entry for it, only {quoted(islice(x0, _TASKS_SHOWN))}. Give None to estimate it."
-            )
-        x0 = x0[label]
     return Demonstrations(**arrays, x0=x0, context={**request.context, **context})

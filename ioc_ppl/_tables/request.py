@@ -1,37 +1,53 @@
 """The arguments of `read_table`, checked."""
 
+import codecs
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any, TypeAlias, TypedDict
+from datetime import date, time, timedelta
+from fractions import Fraction
+from numbers import Integral
+from typing import Final, Literal, TypeAlias, TypedDict
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
-from .._control.labels import by_name, labelled
 from .._control.problem import Problem, signal_names
-from .._errors import InputError, check_names, check_type, positive_number, quoted, real_array
-from .._types import Float
+from .._errors import InputError, check_names, check_type, positive_number, real_array, whole_number
+from .._warnings import warn
+from .names import fold
+from .starts import FIRST, Starts, is_word, start_rules
+from .times import as_times
 
-# A column of numbers: "time", "signal" or "context", the problem's name, and the entry of a context value.
+# A column of numbers: its role (time, signal, context, start or event), its name, and a context value's entry.
 Key = tuple[str, str, int]
 TIME: Key = ("time", "time", 0)
 
-Headers: TypeAlias = str | Sequence[str]
-"""The name of a column, or of several."""
+MOVING: Final = "moving"
 
-Start: TypeAlias = ArrayLike | Sequence[float | None] | None
-Starts: TypeAlias = Start | Mapping[Any, Start]  # With Hashable for Any, a dict[str, ...] would be rejected.
+Column: TypeAlias = str | int
+"""A column's name, or its number from 0."""
+
+Headers: TypeAlias = Column | Sequence[Column]
+Window: TypeAlias = Sequence[float | str | date | time | timedelta] | Literal["moving"] | None
+
+Edge: TypeAlias = Fraction | str
+"""One end of a window: a time, exact even in nanoseconds since 1970, or the column that holds it."""
 
 
 class TableOptions(TypedDict, total=False):
     """The keywords of `read_table`."""
 
     trial: Headers
-    time: str
+    time: Column
     task: Headers | None
     columns: Mapping[str, Headers] | None
-    window: Sequence[float] | None
+    window: Window
     x0: Starts
     context: Mapping[str, ArrayLike] | None
+    time_scale: float | None
+    steps: int | None
+    smooth: bool
+    encoding: str | None
 
 
 class Request:
@@ -41,6 +57,8 @@ class Request:
         trial, task, by: headers of label columns; `labels` is all of them.
         numbers: for each column of numbers, the headers that it may have.
         required: the columns of numbers that the user named, which must be there.
+        wanted, numbered: the folded names, and the numbers, of all columns that are looked for.
+        trial_columns: those of `trial` that the table has, once it is read.
         dt: the step, unless a column gives it.
     """
 
@@ -50,15 +68,25 @@ class Request:
         *,
         by: Headers | None = None,
         trial: Headers = "trial",
-        time: str = "time",
+        time: Column = "time",
         task: Headers | None = None,
         columns: Mapping[str, Headers] | None = None,
-        window: Sequence[float] | None = None,
+        window: Window = None,
         x0: Starts = None,
         context: Mapping[str, ArrayLike] | None = None,
+        time_scale: float | None = None,
+        steps: int | None = None,
+        smooth: bool = False,
+        encoding: str | None = None,
     ) -> None:
         check_type("problem", problem, Problem, "a Problem")
-        check_type("time", time, str, "the name of a column")
+        if not _is_column(time):
+            raise InputError(f"time must be a column's name or its number from 0, but is {time!r}.")
+        if not isinstance(smooth, bool | np.bool_):
+            raise InputError(f"smooth must be True or False, but is {smooth!r}.")
+        self.time_scale = None if time_scale is None else positive_number("time_scale", time_scale)
+        self.steps = None if steps is None else whole_number("steps", steps, 1)
+        self.smooth, self.encoding = smooth, _encoding(encoding)
         self.problem = problem
         self.trial, self.task, self.by = _headers("trial", trial), _headers("task", task), _headers("by", by)
         self.labels = tuple(dict.fromkeys(self.by + self.task + self.trial))
@@ -66,17 +94,13 @@ class Request:
         self.shapes = {name: default.shape for name, default in problem.context.items()} | {"dt": ()}
         self.context = _context(context, self.shapes)
         self.dt = positive_number("dt", self.context.get("dt", problem.context.get("dt", problem.dt)))
-        self.x0: np.ndarray | None | dict[Hashable, np.ndarray | None] = (
-            {label: _start(f"x0[{label!r}]", start, problem) for label, start in x0.items()}
-            if isinstance(x0, Mapping)
-            else _start("x0", x0, problem)
-        )
+        self.x0 = start_rules(x0, problem)
 
         columns = {} if columns is None else columns
         check_type("columns", columns, Mapping, "a dict from the problem's names to the table's")
         self.signals = signal_names(problem)
         check_names("columns", columns, [*self.signals, *self.shapes], "problem's signals and context keys")
-        self.numbers: dict[Key, tuple[str, ...]] = {TIME: (time,)}
+        self.numbers: dict[Key, tuple[Column, ...]] = {TIME: _headers("time", time)}
         for name in self.signals:
             self._add_columns("signal", name, 1, columns)
         for name, shape in self.shapes.items():
@@ -84,10 +108,31 @@ class Request:
                 raise InputError(f"{name!r} is in both columns and context. Take it out of one.")
             if name in columns or (name in problem.context and name not in self.context):
                 self._add_columns("context", name, int(np.prod(shape)), columns)
+        if self.steps and ("dt" in columns or "dt" in self.context):
+            raise InputError("steps gives each trial a dt of its own, so dt can't be in columns or context too.")
         self.required = [TIME] + [key for key in self.numbers if key[1] in columns]
 
+        rules = self.x0.values() if isinstance(self.x0, dict) else [self.x0]
+        named = [("start", name) for rule in rules if rule for name in rule.sources.values() if name != FIRST]
+        if isinstance(self.window, tuple):
+            named += [("event", edge) for edge in self.window if isinstance(edge, str)]
+        self.numbers |= {(role, name, 0): (name,) for role, name in named}
+        self.required += [(role, name, 0) for role, name in named]
+
+        sought = [column for group in (self.labels, *self.numbers.values()) for column in group]
+        self.wanted = {fold(column) for column in sought if isinstance(column, str)}
+        self.numbered = {column for column in sought if isinstance(column, int)}
+        self.trial_columns: list[Column] = []
+        self._warned: set[Hashable] = set()
+
+    def warn_once(self, topic: Hashable, message: str) -> None:
+        """Warn, unless another file, trial or person of this call has raised the topic already."""
+        if topic not in self._warned:
+            self._warned.add(topic)
+            warn(message, UserWarning)
+
     def _add_columns(self, role: str, name: str, size: int, columns: Mapping[str, Headers]) -> None:
-        spellings: list[tuple[str, ...]]
+        spellings: list[tuple[Column, ...]]
         if name in columns:
             spellings = [(header,) for header in _headers(f"columns[{name!r}]", columns[name])]
             if len(spellings) != size:
@@ -99,20 +144,53 @@ class Request:
         self.numbers |= {(role, name, entry): headers for entry, headers in enumerate(spellings)}
 
 
-def _headers(argument: str, value: object) -> tuple[str, ...]:
-    names = () if value is None else (value,) if isinstance(value, str) else value
-    if not isinstance(names, Sequence) or not all(isinstance(name, str) and name.strip() for name in names):
-        raise InputError(f"{argument} must be a column's name or a list of names, but is {value!r}.")
-    return tuple(names)
+def _is_column(value: object) -> bool:
+    if isinstance(value, str):
+        return bool(value.strip())
+    return isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= 0
 
 
-def _window(window: object) -> tuple[float, float] | None:
+def _headers(argument: str, value: object) -> tuple[Column, ...]:
+    names = () if value is None else (value,) if _is_column(value) else value
+    if isinstance(names, str) or not isinstance(names, Sequence) or not all(map(_is_column, names)):
+        raise InputError(f"{argument} must be a column's name, its number from 0, or a list of them, but is {value!r}.")
+    return tuple(name if isinstance(name, str) else int(name) for name in names)
+
+
+def _encoding(encoding: str | None) -> str | None:
+    try:
+        if encoding is not None:
+            "a".encode(codecs.lookup(encoding).name)
+    except (LookupError, TypeError, ValueError):
+        raise InputError(f"encoding must name a text encoding, such as 'cp1251', but is {encoding!r}.") from None
+    return encoding
+
+
+def _window(window: object) -> tuple[Edge, Edge] | Literal["moving"] | None:
     if window is None:
         return None
-    ends = real_array("window", window)
-    if ends.shape != (2,) or ends[0] >= ends[1]:
-        raise InputError(f"window must be (start, end) with the start before the end, but is {window!r}.")
-    return float(ends[0]), float(ends[1])
+    if isinstance(window, str) and window == MOVING:
+        return MOVING
+    ends = window if isinstance(window, list | tuple) else np.atleast_1d(np.asarray(window, object)).tolist()
+    if len(ends) == 2:
+        start, end = map(_edge, ends)
+        if isinstance(start, str) or isinstance(end, str) or start < end:
+            return start, end
+    raise InputError(
+        f"window must be (start, end), with times in that order or columns' names, or {MOVING!r}, but is {window!r}."
+    )
+
+
+def _edge(edge: object) -> Edge:
+    if isinstance(edge, Integral):
+        return Fraction(int(edge))
+    if is_word(edge) or isinstance(edge, date | time | timedelta | np.datetime64):
+        stamp = as_times(pd.Series([str(edge)]), "window", ".")
+        return str(edge) if np.isnan(stamp.values[0]) else stamp.origin + Fraction(stamp.values[0])
+    number = real_array("window", edge)
+    if number.shape:
+        raise InputError(f"window must be (start, end), but one of them is {edge!r}.")
+    return Fraction(float(number))
 
 
 def _context(context: Mapping[str, ArrayLike] | None, shapes: Mapping[str, tuple[int, ...]]) -> dict[str, np.ndarray]:
@@ -120,16 +198,3 @@ def _context(context: Mapping[str, ArrayLike] | None, shapes: Mapping[str, tuple
     check_type("context", context, Mapping, "a dict")
     check_names("context", context, shapes, "problem's context keys")
     return {name: real_array(f"context[{name!r}]", value) for name, value in context.items()}
-
-
-def _start(argument: str, x0: object, problem: Problem) -> Float[np.ndarray, " n"] | None:
-    if x0 is None:
-        return None
-    start = np.atleast_1d(
-        by_name(argument, labelled(argument, x0, missing=True), problem.states, "states", missing=True)
-    )
-    if start.shape != (len(problem.states),):
-        raise InputError(
-            f"{argument} must have one value for each state ({quoted(problem.states)}), but has shape {start.shape}."
-        )
-    return start

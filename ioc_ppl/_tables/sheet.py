@@ -1,18 +1,12 @@
 """What every kind of source is read into."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import pandas as pd
 
-from .headers import Columns
-
-
-class Fault(NamedTuple):
-    """Rows that can't be used. They are kept until it is known whose data they spoil."""
-
-    cells: pd.Series  # by row number
-    cause: str  # "{}" stands for the cell
+from .cells import Fault
+from .columns import Columns
 
 
 class Sheet(NamedTuple):
@@ -21,5 +15,6 @@ class Sheet(NamedTuple):
     name: str
     columns: Columns
     cells: pd.DataFrame  # by row number as the user sees it, and by position in the header
+    read: Callable[[Sequence[int]], pd.DataFrame]  # the cells at other positions, which are seldom needed
     faults: Sequence[Fault] = ()
     decimal: str | None = None  # the decimal mark, if it is known already

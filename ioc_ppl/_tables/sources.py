@@ -1,47 +1,54 @@
 """From the argument `source` to sheets."""
 
 import os
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import cast
 
 import pandas as pd
 
 from .._errors import InputError, check_type
-from .headers import match_columns
+from .columns import match_columns
+from .formats import PACKED_SUFFIXES, PARQUET, ZIP, contents, parquet_frame
 from .limits import check_size
+from .names import split_unit
 from .request import Request
 from .sheet import Sheet
 from .text import read_text
 from .workbook import read_workbook
 
-# The first bytes of a file tell its kind, whatever its name.
-_COMPOUND_FILE = b"\xd0\xcf\x11\xe0"  # xls, and any encrypted workbook
-_ZIP = b"PK\x03\x04"  # xlsx
 
-
-def read_sources(source: object, request: Request) -> Iterator[tuple[str, Sheet]]:
-    """Each table in `source`, with the name that stands in for a trial column."""
+def read_sources(source: object, request: Request) -> Iterator[tuple[Hashable, Sheet]]:
+    """Each table in `source`, with the label that stands in for a trial column."""
     if isinstance(source, pd.DataFrame):
-        yield "all", _read_frame(source, request)
+        yield "all", _read_frame("The DataFrame", source, request)
         return
     single = isinstance(source, str | bytes | Mapping) or hasattr(source, "read")
-    paths = [_path(entry) for entry in ([source] if single or not isinstance(source, Iterable) else source)]
-    if not paths:
+    listed = [source] if single or not isinstance(source, Iterable) else source
+    entries = [entry if isinstance(entry, pd.DataFrame) else _path(entry) for entry in listed]
+    if not entries:
         raise InputError("source is an empty list: there is no file to read.")
+    paths = [entry for entry in entries if isinstance(entry, Path)]
     try:
         _check_files(paths)
-        stems = len({path.stem for path in paths}) == len(paths)
-        for path in paths:
-            yield path.stem if stems else str(path), _read_file(path, request)
+        stems = len(set(map(_stem, paths))) == len(paths)
+        for i, entry in enumerate(entries):
+            if isinstance(entry, Path):
+                yield _stem(entry) if stems else str(entry), _read_file(entry, request)
+            else:
+                yield i, _read_frame(f"DataFrame {i}", entry, request)
     except OSError as error:
         raise InputError(f"{error.filename} can't be read: {error.strerror}.") from None
 
 
 def _path(entry: object) -> Path:
     if not isinstance(entry, str):
-        check_type("source", entry, os.PathLike, "a file's path, a list of paths, or a DataFrame")
+        check_type("source", entry, os.PathLike, "a file's path, a DataFrame, or a list of them")
     return Path(os.path.expanduser(cast(str | os.PathLike[str], entry)))
+
+
+def _stem(path: Path) -> str:
+    return Path(path.stem).stem if path.suffix.lower() in PACKED_SUFFIXES else path.stem
 
 
 def _check_files(paths: list[Path]) -> None:
@@ -58,18 +65,34 @@ def _check_files(paths: list[Path]) -> None:
 
 
 def _read_file(path: Path, request: Request) -> Sheet:
-    data = path.read_bytes()
-    if data.startswith(_COMPOUND_FILE):
-        raise InputError(f"{path} is an old (xls) or encrypted workbook. Save it as plain xlsx, or as CSV.")
-    return (read_workbook if data.startswith(_ZIP) else read_text)(str(path), data, request)
+    name, data = str(path), contents(path)
+    if data.startswith(PARQUET) and b"\0" in data:
+        return _read_frame(name, parquet_frame(name, data), request)
+    return (read_workbook if data.startswith(ZIP) else read_text)(name, data, request)
 
 
-def _read_frame(frame: pd.DataFrame, request: Request) -> Sheet:
-    name = "The DataFrame"
+def _read_frame(name: str, frame: pd.DataFrame, request: Request) -> Sheet:
     check_size(name, len(frame), "rows")
-    levels = [level for level in frame.index.names if level is not None and level not in frame.columns]
-    if levels:
-        frame = frame.reset_index(levels)
-    columns = match_columns(name, frame.columns, request)
-    cells = frame.iloc[:, columns.positions].set_axis(columns.positions, axis=1)
-    return Sheet(name, columns, cells.reset_index(drop=True))
+    headers = list(frame.columns)
+    for number in request.numbered:
+        if number in headers and headers.index(number) != number:
+            raise InputError(
+                f"{name}: {number} is the name of column {headers.index(number)}, but a number counts columns from 0. "
+                f"Give the name as text, '{number}', or the position."
+            )
+    series = [frame.iloc[:, i] for i in range(len(headers))]
+    # The index comes last, so that it doesn't change the columns' numbers.
+    for level, label in enumerate(frame.index.names):
+        values = frame.index.get_level_values(level)
+        timed = values.dtype.kind in "mM" and not any(split_unit(header)[0] == "time" for header in headers)
+        if (label is not None and label not in frame.columns) or (label is None and timed):
+            headers.append("time" if label is None else label)
+            series.append(values.to_series())
+    titles = [header if isinstance(header, tuple) else (header,) for header in headers]
+    cleaned = [tuple(text for cell in title if cell is not None and (text := str(cell).strip())) for title in titles]
+    columns = match_columns(name, cleaned, request)
+
+    def cells(positions: Iterable[int]) -> pd.DataFrame:
+        return pd.DataFrame({i: series[i].reset_index(drop=True) for i in positions})
+
+    return Sheet(name, columns, cells(columns.positions), cells)

@@ -1,10 +1,11 @@
-"""Delimited text: its encoding, its separator, and the line that each row is on."""
+"""Delimited text: its cells, and the line that each row is on."""
 
-import codecs
 import csv
 import io
+import re
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from itertools import chain, islice, repeat
 from operator import attrgetter, itemgetter
 from typing import Protocol, TypeVar
@@ -13,21 +14,18 @@ import numpy as np
 import pandas as pd
 
 from .._errors import InputError
-from .cells import MISSING, decimal_mark
-from .headers import TOP_ROWS, best_header, match_columns, possible_headers
-from .limits import check_size
+from .cells import MISSING, Fault, decimal_mark
+from .encoding import ADVICE, as_utf8, is_garbled
+from .headers import TOP_ROWS
+from .layout import data_lines, find_layout
+from .limits import WIDE, check_size
 from .request import Request
-from .sheet import Fault, Sheet
+from .sheet import Sheet
+from .times import LONG_INTEGER
 
-_SEPARATORS = ",;\t| "
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_SNIFFED_BYTES = 400  # enough to see the zero bytes of UTF-16 that has no byte order mark
-_LONGEST_HEADER = 100_000  # bytes: below the size of a cell at which `csv` gives up
+_LONGEST_CELL = 2**31 - 1  # the most that `csv` takes on every platform
+_LETTERS_SHOWN = 60  # of a label, in a message
+_SNIFFED_BYTES = 10_000  # that are searched for garbled names
 
 _Measure = TypeVar("_Measure")
 
@@ -43,43 +41,75 @@ class _Reader(Protocol):
 
 def read_text(name: str, data: bytes, request: Request) -> Sheet:
     """The table in the bytes of a CSV, TSV or other delimited file."""
-    data = _as_utf8(name, data)
+    data, assumed = as_utf8(name, data, request.encoding)
     check_size(name, data.count(b"\n"), "rows")
-    separator, above, data = _from_header(data, request)
-    body = _Body(name, data, separator, above)
-    top = body.measure(lambda reader: list(islice(reader, TOP_ROWS)))
-    columns = match_columns(f"{name}, row {above + 1}", top[0], request)
-    mark = decimal_mark(row[i] for row in top[1:] for i in columns.numbers.values() if i < len(row))
+    with _long_cells():
+        try:
+            layout = find_layout(name, data, request)
+        except InputError as error:
+            if assumed and is_garbled(data[:_SNIFFED_BYTES].decode(errors="ignore")):
+                raise InputError(f"{error} The file's encoding is unknown. {ADVICE}") from None
+            raise
+        columns, separator, above = layout.columns, layout.separator, layout.above - 1
+        body = _Body(name, data_lines(name, data, layout, request), separator, above)
+        del data
+        top = body.measure(lambda reader: list(islice(reader, 1, TOP_ROWS)))
+        widths, ends = body.measure(_widths_and_ends)
+        check_size(f"{name}, row {ends[widths.argmax()] + above},", widths.max(), "columns", WIDE)
+        check_size(name, len(widths) * widths.max(), "cells")
+        named = max([i for i, header in enumerate(columns.names) if header] + columns.positions) + 1
+        short = body.filled((widths > 0) & (widths < named), 0)
+        long = body.filled(widths > widths[0], widths[0])
+    text, width, lines = body.padded(widths, ends), widths.max(), pd.Index(ends[:-1] + above + 1)
 
-    widths, ends = body.measure(_widths_and_ends)
-    check_size(name, len(widths) * widths.max(), "cells")
-    missing: dict[int, list[str]] = {i: MISSING for i in columns.positions if i not in columns.labels.values()}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", pd.errors.DtypeWarning)  # as_numbers deals with mixed columns.
-        cells = pd.read_csv(
-            io.BytesIO(body.padded(widths, ends)),
-            sep=separator,
-            header=0,
-            names=range(widths.max()),
-            usecols=columns.positions,
-            dtype=dict.fromkeys(columns.labels.values(), "category"),
-            na_values=missing,
-            keep_default_na=False,
-            skip_blank_lines=False,
-            skipinitialspace=separator != " ",
-            decimal="," if mark == "," and separator != "," else ".",
-        )
-    cells.index = ends[:-1] + above + 1
+    samples = {i: [row[i] for row in top if i < len(row)] for i in columns.numbers.values()}
+    mark = decimal_mark(chain.from_iterable(samples.values()))
+    times = [i for (role, *_), i in columns.numbers.items() if role in ("time", "event")]
+    exact = [i for i in times if any(re.fullmatch(LONG_INTEGER, cell.strip()) for cell in samples[i])]
 
-    named = max(i for i, header in enumerate(columns.names) if header) + 1
-    short = body.filled((widths > 0) & (widths < named), 0)
-    long = body.filled(widths > widths[0], widths[0])
+    def read(positions: Sequence[int]) -> pd.DataFrame:
+        labels = [i for i in positions if i in columns.labels.values()]
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", pd.errors.DtypeWarning)  # as_numbers deals with mixed columns.
+            cells = pd.read_csv(
+                io.BytesIO(text),
+                sep=separator,
+                header=0,
+                names=range(width),
+                usecols=positions,
+                dtype=dict.fromkeys(exact, "object") | dict.fromkeys(labels, "category"),
+                na_values={i: MISSING for i in positions if i not in labels},
+                keep_default_na=False,
+                skip_blank_lines=False,
+                skipinitialspace=separator != " ",
+                decimal="," if mark == "," and separator != "," else ".",
+            )
+        return cells.set_axis(lines)
+
+    cells = read(columns.positions)
     ragged = Fault(
-        pd.Series(widths[1:], cells.index)[(short | long)[1:]],
-        f"the header has {named} cells, but this row has {{}}. "
+        pd.Series(widths[1:], lines)[(short | long)[1:]],
+        f"the {'header' if any(columns.names) else 'first row'} has {named} cells, but this row has {{}}. "
         f"Look for a missing or stray {separator!r}, or a line that is not data.",
     )
-    return Sheet(name, columns, cells, [ragged], mark)
+    # Only the labels that the user gets to see have to be spelt right.
+    shown = request.labels if request.steps else request.by + request.task
+    for i in [columns.labels[label] for label in shown if assumed and label in columns.labels]:
+        for label in filter(is_garbled, map(str, cells[i].cat.categories)):
+            raise InputError(
+                f"{name}, row {(cells[i] == label).idxmax()}: the file's encoding is unknown. It isn't UTF-8, "
+                f"and as Western text a label would read {label[:_LETTERS_SHOWN]!r}. {ADVICE}"
+            )
+    return Sheet(name, columns, cells, read, [ragged], mark)
+
+
+@contextmanager
+def _long_cells() -> Iterator[None]:
+    limit = csv.field_size_limit(_LONGEST_CELL)
+    try:
+        yield
+    finally:
+        csv.field_size_limit(limit)
 
 
 class _Body:
@@ -133,51 +163,3 @@ def _widths_and_ends(reader: _Reader) -> np.ndarray:
     """The number of cells and the last line of each row, with no Python code run per row."""
     pairs = zip(map(len, reader), map(attrgetter("line_num"), repeat(reader)), strict=False)
     return np.fromiter(chain.from_iterable(pairs), np.int64).reshape(-1, 2).T
-
-
-def _encodings(data: bytes) -> Iterator[str]:
-    yield from (encoding for mark, encoding in _BYTE_ORDER_MARKS.items() if data.startswith(mark))
-    # In UTF-16, every other byte of a Latin letter is zero. It is enough that half of the letters are.
-    head = data[:_SNIFFED_BYTES]
-    even, odd = head[::2].count(0), head[1::2].count(0)
-    if abs(even - odd) > len(head) / 4:
-        yield "utf-16-be" if even > odd else "utf-16-le"
-    yield from ("utf-8-sig", "cp1252", "latin-1")
-
-
-def _as_utf8(name: str, data: bytes) -> bytes:
-    """The text in UTF-8, with each line ended by a line feed."""
-    for encoding in _encodings(data):
-        try:
-            data = data.decode(encoding).encode()
-            break
-        except UnicodeError:
-            continue
-    data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    if (at := data.find(0)) >= 0:
-        row = data.count(b"\n", 0, at) + 1
-        raise InputError(f"{name}, row {row}: this is binary data, not text. Save the table as CSV or xlsx.")
-    if not data or data.isspace():
-        raise InputError(f"{name} is empty.")
-    return data if data.endswith(b"\n") else data + b"\n"
-
-
-def _from_header(data: bytes, request: Request) -> tuple[str, int, bytes]:
-    """The separator, the number of lines above the header, and the text from the header on."""
-    lines = list(islice(io.BytesIO(data), TOP_ROWS))
-    texts = [line[:_LONGEST_HEADER].decode(errors="ignore").lstrip("# ") for line in lines]
-    candidates = possible_headers(texts, request)
-    # A title may use the columns' names as words, so spaces separate only where nothing else does.
-    for separators in (_SEPARATORS[:-1], _SEPARATORS):
-        options = [(separator, i) for i in candidates for separator in separators]
-        rows = [next(csv.reader([texts[i]], delimiter=sep, skipinitialspace=True), []) for sep, i in options]
-        best, found = best_header(rows, request)
-        if found > 1:
-            break
-    separator, above = options[best]
-    data = data[sum(map(len, lines[:above])) :].lstrip(b"# ")
-    if separator == " ":
-        while b"  " in data:
-            data = data.replace(b"  ", b" ")
-        data = data.replace(b"\n ", b"\n").replace(b" \n", b"\n")
-    return separator, above, data

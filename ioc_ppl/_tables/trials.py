@@ -1,6 +1,9 @@
 """Rows sorted into tasks and trials."""
 
+from collections.abc import Hashable
+
 import numpy as np
+import pandas as pd
 
 from .request import TIME, Request
 from .rows import Table, ranks
@@ -12,6 +15,8 @@ class Trials:
     Attributes:
         rows, time, trial: of each sample, its position in the table, its time and its trial's number.
         first, last, task: of each trial, its first and last sample and its task's number.
+        source, origin, period: of each trial, its source, and the zero and the period of its clock.
+        usual: of each trial, the median time between its rows; NaN for a single row.
         bounds: task t has the trials bounds[t]:bounds[t + 1].
         labels: of each task.
     """
@@ -22,23 +27,38 @@ class Trials:
         keys = [task, table.source[rows], *(table.codes[name][rows] for name in request.trial)]
         trial, time = ranks(keys, len(rows)), table.numbers[TIME][rows]
         order = np.argsort(trial, kind="stable")
+        periods = np.array([clock.period for clock in table.clocks])
+        if periods.any():
+            time[order] = _past_midnight(time[order], trial[order], periods[table.source[rows[order]]])
         if ((np.diff(time[order]) < 0) & (np.diff(trial[order]) == 0)).any():
             order = np.lexsort((time, trial))
         self.rows, self.time, self.trial = rows[order], time[order], trial[order]
         starts = _bounds(self.trial)
         self.first, self.last = starts[:-1], starts[1:] - 1
         self.task = task[order[self.first]]
+        self.source = table.source[self.rows[self.first]]
+        self.origin = np.array([float(clock.origin) for clock in table.clocks])[self.source]
+        self.period = periods[self.source]
+        with np.errstate(over="ignore"):
+            interval = np.diff(self.time, append=np.nan)
+        interval[self.last] = np.nan
+        self.usual = pd.Series(interval).groupby(self.trial).quantile(0.5, interpolation="lower").to_numpy()
 
         # Where each trial is to be its own task, two files' "trial 1" must not become repeats of one.
         shared = self.task[-1] + 1 < len(self.task)
         by_file = shared and bool(request.task) and set(request.task) >= set(request.trial) != set()
-        if by_file:
+        if by_file or request.steps:
             self.task = np.arange(len(self.task))
         self.bounds = _bounds(self.task)
         heads = self.rows[self.first[self.bounds[:-1]]]
-        self.labels = [table.label(request.task, row) if request.task else "all" for row in heads]
-        if by_file:
-            stems = [table.stems[source] for source in table.source[heads]]
+        self.labels: list[Hashable] = [table.label(request.task, row) if request.task else "all" for row in heads]
+        stems = [table.stems[source] for source in table.source[heads]]
+        if request.steps:
+            names = [table.label(request.trial, row) for row in heads] if request.trial else stems
+            if len(set(zip(self.labels, names, strict=True))) < len(heads):
+                names = list(zip(stems, names, strict=True))
+            self.labels = list(zip(self.labels, names, strict=True))
+        elif by_file:
             self.labels = list(zip(stems, self.labels, strict=True))
 
     def samples(self, task: int) -> slice:
@@ -48,6 +68,14 @@ class Trials:
     def head(self, task: int) -> int:
         """The table's row with which a task begins."""
         return self.rows[self.samples(task).start]
+
+
+def _past_midnight(time: np.ndarray, trial: np.ndarray, period: np.ndarray) -> np.ndarray:
+    """Clock times that go on rising, in the trials whose rows are in order but for the clock's return to zero."""
+    change = np.where(np.diff(trial, prepend=-1) == 0, np.diff(time, prepend=0), 0)
+    wraps = (change < -period / 2) & (period > 0)
+    ordered = np.bincount(trial, (change < 0) & ~wraps) == 0
+    return time + period * ordered[trial] * pd.Series(wraps).groupby(trial).cumsum().to_numpy()
 
 
 def _bounds(ordered: np.ndarray) -> np.ndarray:

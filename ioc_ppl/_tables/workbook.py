@@ -1,23 +1,73 @@
-"""xlsx workbooks: which sheet holds the table, and which formulas have no value."""
+"""xlsx workbooks: which sheet holds the table, which cells are merged, and which formulas have no value."""
 
 import io
+import re
 import warnings
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import islice
 from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from .._errors import InputError, quoted
-from .headers import TOP_ROWS, best_header, match_columns
+from .cells import Fault
+from .headers import TOP_ROWS, Header, Row, best_row, find_header
 from .limits import check_size
 from .request import Request
-from .sheet import Fault, Sheet
+from .sheet import Sheet
 
 if TYPE_CHECKING:
     from openpyxl.cell import Cell
     from openpyxl.worksheet.worksheet import Worksheet
+
+# openpyxl's streaming reader tells none of these, and it reports the flag as set where the file doesn't have it.
+_RECALCULATE = re.compile(rb"""fullCalcOnLoad=["'](1|true)""")
+_MERGED = re.compile(rb"""mergeCell\s+ref=["']([A-Z]+\d+:[A-Z]+\d+)""")
+_FORMULA = re.compile(rb"<(\w+:)?f[ >/]")
+_UNPLACED_CELL = re.compile(rb'<(?:\w+:)?c(?! r=")[ >/]')
+_ZEROS = "0", "0.0", "00:00:00", "0:00:00"  # as a number, a time and a duration
+_UNCALCULATED = (
+    "cell {} is a formula that was never calculated, so it has no saved value. "
+    "Open the workbook in a spreadsheet program, recalculate it and save it."
+)
+
+
+class _Book:
+    """A workbook's sheets, with their saved values or with their formulas."""
+
+    def __init__(self, data: bytes, *, formulas: bool = False) -> None:
+        from openpyxl.reader.excel import ExcelReader  # Slow to import, and most tables are text.
+
+        reader = ExcelReader(io.BytesIO(data), read_only=True, data_only=not formulas)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="openpyxl")  # About styles, which aren't read.
+            reader.read()
+        self.sheets: dict[str, Worksheet] = {sheet.title: sheet for sheet in reader.wb.worksheets}
+        for sheet in self.sheets.values():
+            sheet.reset_dimensions()  # Some programs state too small a size, which would cut rows off.
+        self.stale = bool(_RECALCULATE.search(reader.archive.read(reader.parser.workbook_part_name)))
+        self._archive = reader.archive
+        self._parts = {sheet.name: relation.target for sheet, relation in reader.parser.find_sheets()}
+
+    def xml(self, title: str) -> bytes:
+        return self._archive.read(self._parts[title])
+
+    def rows(self, title: str, first: int, positions: Sequence[int]) -> Iterator[tuple[int, list["Cell"]]]:
+        """The cells at `positions` of each row that has any, from the row `first`, with its number."""
+        from openpyxl.utils import get_column_letter
+
+        # A stray cell far below would have openpyxl make up every row down to it.
+        xml, letters = self.xml(title), "|".join(get_column_letter(i + 1) for i in positions)
+        used = re.findall(rf'c r="(?:{letters})(\d+)"'.encode(), xml)
+        last = None if _UNPLACED_CELL.search(xml) else max(map(int, used), default=first)
+        previous = None
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="openpyxl")
+            for number, row in enumerate(self.sheets[title].iter_rows(first, last, max_col=max(positions) + 1), first):
+                if row is not previous:  # The rows that it makes up are all one object.
+                    yield number, [row[i] for i in positions]
+                previous = row
 
 
 def read_workbook(name: str, data: bytes, request: Request) -> Sheet:
@@ -25,8 +75,11 @@ def read_workbook(name: str, data: bytes, request: Request) -> Sheet:
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             check_size(name, sum(part.file_size for part in archive.infolist()), "bytes when unpacked")
+            parts = archive.namelist()
+        if "[Content_Types].xml" not in parts or "xl/workbook.bin" in parts:
+            raise InputError(f"{name} is a zip archive, or an ods or xlsb workbook. Unpack it, or save it as xlsx.")
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="openpyxl")  # About styles, which aren't read.
+            warnings.filterwarnings("ignore", module="openpyxl")
             return _read(name, data, request)
     except (InputError, MemoryError):
         raise
@@ -35,50 +88,66 @@ def read_workbook(name: str, data: bytes, request: Request) -> Sheet:
 
 
 def _read(name: str, data: bytes, request: Request) -> Sheet:
-    sheets = _worksheets(data, formulas=False)
-    tops = {title: list(islice(sheet.values, TOP_ROWS)) or [()] for title, sheet in sheets.items()}
-    headers = {title: best_header(top, request) for title, top in tops.items()}
-    candidates = [title for title, (_, found) in headers.items() if found > 1]
+    book = _Book(data)
+    title, (columns, above) = _find_table(name, book, request)
+    # A merged label holds for all its rows. A merged time or recording is one value, and isn't repeated.
+    single = {i for (role, *_), i in columns.numbers.items() if role in ("time", "signal")}
+
+    def read(positions: Sequence[int]) -> pd.DataFrame:
+        # A formula whose saved result is empty text has a type; one that was never calculated has none.
+        values = {
+            number: ["" if cell.value is None and cell.data_type != "n" else cell.value for cell in row]
+            for number, row in book.rows(title, above + 1, positions)
+        }
+        cells = pd.DataFrame(list(values.values()), list(values), positions, dtype=object)
+        _fill_merged(cells, book.xml(title), set(positions) - single)
+        return cells
+
+    cells, formulas = read(columns.positions), {}
+    if (book.stale or cells.isna().any(axis=None)) and _FORMULA.search(book.xml(title)):
+        formulas = _uncalculated(_Book(data, formulas=True), title, cells)
+    notes = cells.iloc[:, 0].map(lambda cell: isinstance(cell, str) and bool(re.match("#(?![A-Z]{1,5}[/!?])", cell)))
+    cells = cells[~(notes.astype(bool) & cells.iloc[:, 1:].isna().all(axis=1))]
+    return Sheet(f"{name}, sheet {title!r}", columns, cells, read, [Fault(pd.Series(formulas), _UNCALCULATED)])
+
+
+def _find_table(name: str, book: _Book, request: Request) -> tuple[str, Header]:
     tables, errors = {}, []
-    for title in candidates or [max(headers, key=lambda title: headers[title][1])]:
-        above = headers[title][0]
+    for title, sheet in book.sheets.items():
+        top: list[Row] = [
+            ["" if cell is None else str(cell).strip() for cell in row] for row in islice(sheet.values, TOP_ROWS)
+        ] or [[]]
+        likeliest, found = best_row(top, request)
         try:
-            tables[title] = match_columns(f"{name}, sheet {title!r}, row {above + 1}", tops[title][above], request)
+            tables[title] = find_header(f"{name}, sheet {title!r}", top, likeliest, request)
         except InputError as error:
-            errors.append(error)
+            errors.append((found, error))
     if not tables:
-        raise errors[0]
+        raise max(errors, key=lambda pair: pair[0])[1]
     if len(tables) > 1:
         raise InputError(
             f"{name} has several sheets that could be the table: {quoted(tables)}. "
             "Keep one, or pass pandas.read_excel(file, sheet_name=...) as the source."
         )
-
-    title, columns = tables.popitem()
-    # Rows are numbered from one, and the data begin below the header.
-    first, positions = headers[title][0] + 2, columns.positions
-
-    def rows(sheet: "Worksheet") -> Iterator[list["Cell"]]:
-        return ([row[i] for i in positions] for row in sheet.iter_rows(first, max_col=positions[-1] + 1))
-
-    # A formula whose saved result is empty text has a type; one that was never calculated has none.
-    values = [["" if c.value is None and c.data_type != "n" else c.value for c in r] for r in rows(sheets[title])]
-    cells = pd.DataFrame(values, range(first, first + len(values)), positions, dtype=object)
-    formulas = {}
-    if cells.isna().any(axis=None):
-        written = rows(_worksheets(data, formulas=True)[title])
-        for number, (row, saved) in enumerate(zip(written, values, strict=True), first):
-            for cell, value in zip(row, saved, strict=True):
-                if value is None and cell.data_type == "f":
-                    formulas[number] = cell.coordinate
-    cause = "cell {} is a formula with no saved value. Open the workbook in a spreadsheet program and save it."
-    return Sheet(f"{name}, sheet {title!r}", columns, cells, [Fault(pd.Series(formulas, dtype=object), cause)])
+    return tables.popitem()
 
 
-def _worksheets(data: bytes, *, formulas: bool) -> dict[str, "Worksheet"]:
-    import openpyxl  # Slow to import, and most tables are text.
+def _fill_merged(cells: pd.DataFrame, xml: bytes, positions: set[int]) -> None:
+    from openpyxl.utils import range_boundaries
 
-    sheets = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=not formulas).worksheets
-    for sheet in sheets:
-        sheet.reset_dimensions()  # Some programs state too small a size, which would cut rows off.
-    return {sheet.title: sheet for sheet in sheets}
+    for reference in _MERGED.findall(xml):
+        column, top, _, bottom = range_boundaries(reference.decode())
+        if column - 1 in positions and top in cells.index:
+            cells.loc[top:bottom, column - 1] = cells.loc[top, column - 1]
+
+
+def _uncalculated(book: _Book, title: str, cells: pd.DataFrame) -> dict[int, str]:
+    """By row, a formula with no saved value. A writer that can't calculate may save 0, and ask for a recalculation."""
+    written = dict(book.rows(title, cells.index[0], list(cells.columns))) if len(cells) else {}
+    found = {}
+    for i, position in enumerate(cells.columns):
+        places = {number: row[i].coordinate for number, row in written.items() if row[i].data_type == "f"}
+        saved = cells.loc[list(places), position]
+        placeholders = book.stale and saved.map(lambda value: value is None or str(value) in _ZEROS).all()
+        found |= {number: places[number] for number in saved.index[saved.isna() | placeholders]}
+    return found

@@ -1,0 +1,94 @@
+"""Repeats that differ mainly in when they start."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from .._control.stages import wrap_angles
+from .._data.arrays import TINY
+from .._data.recordings import Recordings
+from .._errors import quoted
+from .._results.report import Finding
+
+_LEVEL = 1e-4  # for all channels together
+_SHARE = 0.5  # of the scatter between repeats, which shifts must explain
+_LEAST_RATIO = 3.0  # of the shifts' variance to what noise would give them, however significant less may be
+_LEAST_SHIFT = 0.5  # steps
+_FEWEST_STEPS = 8  # In fewer, one direction easily takes up half of any noise.
+_ADVICE = (
+    "Start each trial at its own onset: read the table with window='moving' and x0='first', "
+    "or name event columns in window."
+)
+
+
+class Shift(NamedTuple):
+    """What shifts in time explain of one channel."""
+
+    channel: str
+    steps: float  # their standard deviation
+    share: float  # of the scatter between repeats
+
+
+def with_shifts(findings: list[Finding], recordings: Recordings) -> list[Finding]:
+    """The findings of misfit, the first of which also tells of shifted repeats, since they are its likely cause."""
+    if (shift := find_shift(recordings)) is None:
+        return findings
+    weights = recordings.problem.weights
+    message = (
+        f"The repeats look shifted in time against each other, by {shift.steps:.1f} steps (sd), which explains "
+        f"{shift.share:.0%} of their scatter in {shift.channel!r}. Their mean is then slower than any one of them, "
+        f"and that biases {quoted(weights)}."
+    )
+    if not findings:
+        return [Finding("misfit", weights, message, _ADVICE)]
+    first, *others = findings
+    return [
+        replace(first, message=f"{first.message} {message}", advice=f"{_ADVICE} Otherwise: {first.advice}"),
+        *others,
+    ]
+
+
+def find_shift(recordings: Recordings) -> Shift | None:
+    """The channel that shows shifts best, if any does.
+
+    A repeat that is early by τ deviates from its task's mean by τ times the mean's slope. That regression gets an F
+    test, after the lag-one correlation of its residuals is taken out, so that a drifting sensor doesn't pass it.
+    """
+    owner, repeats = recordings.owner, recordings.repeats
+    if len(owner) == len(repeats) or repeats.shape[1] <= _FEWEST_STEPS:
+        return None
+    mean = np.where(repeats > 1, recordings.mean, np.nan)
+    slope = (wrap_angles(recordings.angular, mean[:, 2:] - mean[:, :-2]) / 2)[owner]
+    seen = recordings.seen[:, 1:-1] & ~np.isnan(slope)
+    seen &= seen.sum(1, keepdims=True) >= _FEWEST_STEPS
+    slope, deviations = np.where(seen, slope, 0.0), seen * recordings.deviations[:, 1:-1]
+    shifts, residuals = _regress(deviations, slope)
+    share = 1 - (residuals**2).sum((0, 1)) / ((deviations**2).sum((0, 1)) + TINY)
+    counts = recordings.by_task(seen.any(1).astype(float))
+    dof = np.maximum(counts - 1, 0).sum(0)
+    size = np.sqrt(((shifts * slope) ** 2).sum((0, 1)) / ((slope**2).sum((0, 1)) + TINY))
+    size *= np.sqrt(counts.sum(0) / np.maximum(dof, 1))
+    notable = (share > _SHARE) & (size > _LEAST_SHIFT) & (dof > 0)
+    if not notable.any():
+        return None
+
+    # The deviations' own correlation is the higher one under drift, since the regression removes slow noise too.
+    pairs = seen[:, 1:] & seen[:, :-1]
+    rho = (deviations[:, 1:] * deviations[:, :-1]).sum((0, 1)) / ((pairs * deviations[:, :-1] ** 2).sum((0, 1)) + TINY)
+    white, direction = (pairs * (x[:, 1:] - np.clip(rho, 0, 1) * x[:, :-1]) for x in (deviations, slope))
+    left = (_regress(white, direction)[1] ** 2).sum((0, 1))
+    rest = np.maximum(dof * (pairs.sum((0, 1)) / np.maximum(counts.sum(0), 1) - 1), 1)
+    ratio = ((white**2).sum((0, 1)) - left) / np.maximum(dof, 1) / (left / rest + TINY)
+    notable &= (ratio > _LEAST_RATIO) & (special.fdtrc(np.maximum(dof, 1), rest, ratio) < _LEVEL / len(ratio))
+    if not notable.any():
+        return None
+    best = int(np.argmax(share * notable))
+    return Shift(recordings.names[best], float(size[best]), float(share[best]))
+
+
+def _regress(values: np.ndarray, slope: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each repeat and channel, the coefficient of `slope` and what it leaves."""
+    coefficient = (values * slope).sum(1, keepdims=True) / ((slope**2).sum(1, keepdims=True) + TINY)
+    return coefficient, values - coefficient * slope

@@ -1,0 +1,93 @@
+"""Values at the steps from all the samples of a fast recording, by local polynomials."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from .grid import Grid
+
+_TERMS = 4  # of a cubic
+_FEWEST = _TERMS + 1  # samples for one fit
+_FASTER = 0.75  # steps: samples further apart than this have nothing to add
+_EDGE = 1e-6  # steps: a sample this near a window's edge belongs to the later window
+_NEAR = 0.25  # steps: a step with samples this near on both sides is in no gap
+_SIGNIFICANT = 3.0  # standard deviations
+_RIDGE = 1e-13  # keeps the equations of bunched samples solvable
+_SAMPLED = 100_000  # values, from which the noise is estimated
+_MEDIAN_OF_NOISE = 0.6745 * np.sqrt(70)  # of the size of the fourth differences of standard normal noise
+_UNUSED = 4.5  # samples a step, from which the two beside each step are less than half
+_NOISY = 0.005  # of a signal's sd: less noise than this is hardly worth averaging
+
+
+def noise_level(values: np.ndarray) -> float:
+    """The sd of the white noise on a smooth signal, whose own fourth differences are next to nothing."""
+    differences = np.abs(np.diff(values[:_SAMPLED], 4))
+    differences = differences[~np.isnan(differences)]
+    return float(np.median(differences) / _MEDIAN_OF_NOISE) if len(differences) >= _FEWEST else 0.0
+
+
+def is_wasted(grid: "Grid", values: np.ndarray) -> bool:
+    """Whether a recording is noisy, and interpolation would use less than half of it."""
+    if np.median(grid.usual) * _UNUSED > 1:
+        return False
+    noise = noise_level(values)
+    return noise > 0 and noise > _NOISY * np.nanstd(values[:_SAMPLED])
+
+
+def smoothed(grid: "Grid", values: np.ndarray, interpolated: np.ndarray, *, angle: bool, held: bool) -> np.ndarray:
+    """`interpolated`, with each point that has enough samples replaced by a polynomial's value there.
+
+    The windows are one step wide, so that neighbouring points share no noise. That of a `held` signal, an input,
+    follows its step and doesn't straddle the jump there.
+    """
+    seen = np.flatnonzero(~np.isnan(values))
+    points, sample, point = _windows(grid, seen, held)
+    if not len(points):
+        return interpolated
+    firsts = np.searchsorted(point, np.arange(len(points)))
+    offset = grid.position[sample] - grid.step_number[points][point]
+    centre = np.where(np.isnan(interpolated[points]), values[sample[firsts]], interpolated[points])
+    change = values[sample] - centre[point]
+    if angle:
+        change = (change + np.pi) % (2 * np.pi) - np.pi
+
+    def total(terms: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(terms, firsts)
+
+    # In the orthonormal polynomials of each window, the terms can be tested and dropped one by one.
+    moments = np.column_stack([total(offset**power) for power in range(2 * _TERMS - 1)])
+    gram = moments[:, np.add.outer(np.arange(_TERMS), np.arange(_TERMS))]
+    inverse = np.linalg.inv(np.linalg.cholesky(gram + _RIDGE * moments[:, :1, None] * np.eye(_TERMS)))
+    products = np.column_stack([total(change * offset**power) for power in range(_TERMS)])
+    terms, at_step = np.einsum("pij,pj->pi", inverse, products), inverse[:, :, 0]
+    variance = max((total(change**2).sum() - (terms**2).sum()) / (len(sample) - terms.size), 0.0)
+    needed = (terms**2).mean(0) > variance * (1 + _SIGNIFICANT * np.sqrt(2 / len(points)))
+    count = max(np.flatnonzero(needed).max(initial=0) + 1, 1 if held else _TERMS - 1)
+
+    before = np.maximum.reduceat(np.where(offset <= _EDGE, offset, -np.inf), firsts)
+    after = np.minimum.reduceat(np.where(offset >= -_EDGE, offset, np.inf), firsts)
+    present = ~np.isnan(interpolated[points]) | ((after <= _NEAR) & (held | (before >= -_NEAR)))
+    better = present & ((at_step[:, :count] ** 2).sum(1) <= 1)  # than a single sample
+    result = interpolated.copy()
+    result[points[better]] = (centre + (terms * at_step)[:, :count].sum(1))[better]
+    return result
+
+
+def _windows(grid: "Grid", seen: np.ndarray, held: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The points that have enough of the samples `seen`; and as pairs, those samples and their points' indices."""
+    trials, owner = grid.trials, grid.owner
+    begin, end = grid.position[trials.first], grid.position[trials.last]
+    width = np.ones(len(owner)) if held else np.maximum(1, _FEWEST * grid.usual)[owner]
+    low = grid.step_number.astype(float)
+    if not held:
+        low = np.maximum(np.minimum(low - width / 2, end[owner] - width + 2 * _EDGE), begin[owner])
+    # The trials are laid end to end on one axis, for one search.
+    shift = np.cumsum(end - begin + 1) - end
+    axis = grid.position[seen] + shift[trials.trial[seen]]
+    bounds = np.searchsorted(seen, trials.first)[owner], np.searchsorted(seen, trials.last, "right")[owner]
+    start, stop = (np.clip(np.searchsorted(axis, edge + shift[owner] - _EDGE), *bounds) for edge in (low, low + width))
+    points = np.flatnonzero((stop - start >= _FEWEST) & (grid.usual <= _FASTER)[owner] & grid.inside)
+    sizes = (stop - start)[points]
+    point = np.repeat(np.arange(len(points)), sizes)
+    return points, seen[np.arange(len(point)) + (start[points] - np.cumsum(sizes) + sizes)[point]], point
