@@ -156,10 +156,16 @@ def test_shifts_join_a_finding_of_misfit_or_stand_alone():
 
 
 @pytest.mark.skipif(not recorded.REACHES.exists(), reason="reaches.csv is not in ../shared/data")
-def test_real_reaches_are_shifted_until_their_onsets_are_aligned():
+def test_real_reaches_with_delays_are_shifted_until_their_onsets_are_aligned():
     problem, options = ioc.systems.reach().problem, {"trial": ["subject", "trial"], "columns": {"position": "y"}}
-    assert find_shift(stack(problem, ioc.read_table(recorded.REACHES, problem, window=(0.1, 0.54), **options)))
-    assert not find_shift(stack(problem, ioc.read_table(recorded.REACHES, problem, window="moving", **options)))
+    published = pd.read_csv(recorded.REACHES)  # These start together, and differ in pace.
+    delays = np.random.default_rng(0).uniform(0, 0.1, 50)[published.groupby(["subject", "trial"]).ngroup()]
+    delayed = published.assign(time=published.time + delays)
+
+    def shift(frame, window):
+        return find_shift(stack(problem, ioc.read_table(frame, problem, window=window, **options)))
+
+    assert shift(delayed, (0.1, 0.54)) and not shift(delayed, "moving") and not shift(published, (0.1, 0.54))
 
 
 @pytest.mark.skipif(not recorded.WALKS.exists(), reason="walks.csv is not in ../shared/data")

@@ -16,6 +16,11 @@ _LEVEL = 1e-4  # for all channels together
 _SHARE = 0.5  # of the scatter between repeats, which shifts must explain
 _LEAST_RATIO = 3.0  # of the shifts' variance to what noise would give them, however significant less may be
 _LEAST_SHIFT = 0.5  # steps
+# The share of the shifts that must be there at the onset, for few repeats and for many. What builds up later is a
+# difference in pace, which no window removes.
+_AT_ONSET = (4, 30), (0.6, 0.2)
+_ONSET = 3.0  # A bell of speed begins about so many standard deviations of its square before its middle.
+_LOST_MEMORY = 4.0  # over the number of steps: what the regression and a short trial take off a correlation
 _FEWEST_STEPS = 8  # In fewer, one direction easily takes up half of any noise.
 _ADVICE = (
     "Start each trial at its own onset: read the table with window='moving' and x0='first', "
@@ -74,9 +79,11 @@ def find_shift(recordings: Recordings) -> Shift | None:
     if not notable.any():
         return None
 
-    # The deviations' own correlation is the higher one under drift, since the regression removes slow noise too.
+    notable &= _share_at_onset(shifts, residuals, slope) > np.interp(dof, *_AT_ONSET)
+
     pairs = seen[:, 1:] & seen[:, :-1]
-    rho = (deviations[:, 1:] * deviations[:, :-1]).sum((0, 1)) / ((pairs * deviations[:, :-1] ** 2).sum((0, 1)) + TINY)
+    rho = (residuals[:, 1:] * residuals[:, :-1]).sum((0, 1)) / ((pairs * residuals[:, :-1] ** 2).sum((0, 1)) + TINY)
+    rho += _LOST_MEMORY * counts.sum(0) / np.maximum(seen.sum((0, 1)), 1)
     white, direction = (pairs * (x[:, 1:] - np.clip(rho, 0, 1) * x[:, :-1]) for x in (deviations, slope))
     left = (_regress(white, direction)[1] ** 2).sum((0, 1))
     rest = np.maximum(dof * (pairs.sum((0, 1)) / np.maximum(counts.sum(0), 1) - 1), 1)
@@ -86,6 +93,15 @@ def find_shift(recordings: Recordings) -> Shift | None:
         return None
     best = int(np.argmax(share * notable))
     return Shift(recordings.names[best], float(size[best]), float(share[best]))
+
+
+def _share_at_onset(shifts: np.ndarray, residuals: np.ndarray, slope: np.ndarray) -> np.ndarray:
+    """How much of the shifts is there when the movement begins: none, if the repeats differ only in pace."""
+    step, weight = np.arange(slope.shape[1])[:, None], slope**2 / ((slope**2).sum(1, keepdims=True) + TINY)
+    middle = (weight * step).sum(1, keepdims=True)
+    lead = np.minimum(_ONSET * np.sqrt((weight * (step - middle) ** 2).sum(1, keepdims=True)), middle + 1)
+    growth = _regress(residuals, (step - middle) * slope)[0]
+    return ((shifts - lead * growth) * shifts).sum((0, 1)) / ((shifts**2).sum((0, 1)) + TINY)
 
 
 def _regress(values: np.ndarray, slope: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

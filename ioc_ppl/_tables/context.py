@@ -3,7 +3,7 @@
 import numpy as np
 
 from .grid import ROUNDING, Grid
-from .request import Key, Request
+from .request import Column, Key, Request
 from .trials import Trials
 
 _OWN_TASKS = "Repeats share their context: tell such trials apart with task."
@@ -61,7 +61,7 @@ def _entry(grid: Grid, key: Key, request: Request) -> list[np.ndarray]:
     return entries
 
 
-def _path(grid: Grid, task: int, header: str, values: np.ndarray, paths: np.ndarray) -> np.ndarray:
+def _path(grid: Grid, task: int, header: Column, values: np.ndarray, paths: np.ndarray) -> np.ndarray:
     """The one course in time on which a task's trials, `paths` (D, N+1), agree."""
     trials, samples = grid.trials, grid.trials.samples(task)
     position = grid.position[samples]

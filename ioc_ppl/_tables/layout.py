@@ -29,7 +29,6 @@ class Layout(NamedTuple):
     aligned: bool  # whether a run of separators counts as one
     columns: Columns
     above: int  # the number of lines above the data
-    top: list[Row]  # the first rows of data
 
 
 def find_layout(name: str, data: bytes, request: Request) -> Layout:
@@ -62,7 +61,7 @@ def find_layout(name: str, data: bytes, request: Request) -> Layout:
         rows[likeliest] = ["", *rows[likeliest]]
     columns, above = find_header(name, rows, likeliest, request)
     above = max(above, end) if above > likeliest else above
-    return Layout(separator, aligned, columns, above, rows[above:])
+    return Layout(separator, aligned, columns, above)
 
 
 def data_lines(name: str, data: bytes, layout: Layout, request: Request) -> bytes:
@@ -164,7 +163,7 @@ def _without_comments(name: str, data: bytes, layout: Layout, request: Request) 
         return b"\n"
 
     cleaned = _COMMENT.sub(replace, data)
-    if kept and any(map(is_figure, (cell for row in layout.top for cell in row))):
+    if 0 < kept < cleaned.count(b"\n") / 2:  # Where most rows have the mark, it is plainly part of their labels.
         request.warn_once(
             "comments",
             f"{name}: {kept:,} rows start with a comment mark, but are read, since the mark may be part of a label. "

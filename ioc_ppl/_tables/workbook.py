@@ -144,7 +144,7 @@ def _fill_merged(cells: pd.DataFrame, xml: bytes, positions: set[int]) -> None:
 def _uncalculated(book: _Book, title: str, cells: pd.DataFrame) -> dict[int, str]:
     """By row, a formula with no saved value. A writer that can't calculate may save 0, and ask for a recalculation."""
     written = dict(book.rows(title, cells.index[0], list(cells.columns))) if len(cells) else {}
-    found = {}
+    found: dict[int, str] = {}
     for i, position in enumerate(cells.columns):
         places = {number: row[i].coordinate for number, row in written.items() if row[i].data_type == "f"}
         saved = cells.loc[list(places), position]
