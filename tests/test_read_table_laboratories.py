@@ -77,6 +77,8 @@ FORMS = {
     "DeepLabCut": (text(DEEPLABCUT, 0, 1, 2, row="{},9,{},1"), mapped("net hip y", time=0, time_scale=0.1)),
     "DeepLabCut, shortly": (text(DEEPLABCUT, 0, 1, 2, row="{},9,{},1"), mapped("hip y", time="coords", time_scale=0.1)),
     "dates": (text("time,height", "2023-12-31 23:59:59.9", "2024-01-01 00:00:00", "2024-01-01T01:00:00.1+01:00"), {}),
+    "one day": (text("time,height", *(f"01.03.2024 09:30:00.{k}" for k in range(3))), {}),
+    "pandas' two levels": (text(",toe,hip\n,z,z\ntime,,", row="{},9,{}"), mapped("hip z")),
     "midnight": (text("time,height", "23:59:59.9", "00:00:00", "0:00:00.1"), {}),
     "noon": (text("time,height", "11:59:59.9 AM", "12:00:00.0 PM", "12:00:00.1 PM"), {}),
     "minutes and seconds": (text("time;height", "30:59,9", "31:00,0", "31:00,1", row="{};{}"), {}),
@@ -112,7 +114,7 @@ REFUSED = {
     "a missing marker": (text(VICON, row="{},0,9,9,9,{}"), mapped("Knee Z", time="Frame"), "'Ann:Hip Z mm'"),
     "no header": (text(""), {}, "no header"),
     "a slip in the first row": (text("", "O", 0.1, 0.2), mapped(1, time=0), "row 1: column 0 holds 'O'"),
-    "day or month": (text("time,height", *(f"01/02/2024 09:30:0{k}" for k in range(3))), {}, "row 2: .* month"),
+    "day or month": (text("time,height", *(f"0{k + 1}/02/2024 09:30:00" for k in range(3))), {}, "row 2: .* month"),
     "a number among stamps": (text("time,height", "9:00:00", 5, "9:00:02"), {}, "row 3: .* clock time"),
     "wide": ("time,height_1,height_2,height_3\n0,1,2,3\n", {}, "wide table"),
     "one line": ("time,height," + "0.1," * 300_000, {}, "columns, but the limit .* line ends"),
@@ -135,6 +137,8 @@ def test_refusals_name_their_cause(file, name):
 def test_whole_seconds_are_waypoints_if_few_or_stated(file):
     assert heights(file(counting("time,height", 4))).shape == (1, 31)
     assert heights(file(counting("time,height")), time_scale=1).shape == (1, 111)
+    with pytest.warns(UserWarning, match="20 steps apart.*time_scale"):
+        heights(pd.DataFrame({"time": np.arange(0, 40, 2), "height": 1}))
 
 
 @pytest.mark.parametrize(

@@ -26,6 +26,7 @@ def _number_pattern(mark: str, other: str) -> re.Pattern[str]:
 
 _NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
 _TO_PYTHON = {".": str.maketrans("", "", " '’,"), ",": str.maketrans(",", ".", " '’.")}
+_LONGEST_NUMBER = 1000  # letters: a longer cell is a word, and isn't searched to its end
 _MOST_DIGITS = 100  # A longer label is text: Python refuses to convert thousands of digits.
 
 # Why a cell can't be used. They are plain numbers, because they are kept in an array.
@@ -110,8 +111,12 @@ def _label(text: str, numeral: re.Pattern[str]) -> Hashable:
     return int(number) if number % 1 == 0 else number
 
 
+def _shortened(text: str) -> str:
+    return text if len(text) <= _LONGEST_NUMBER else f"{text[:_LONGEST_NUMBER]}…"
+
+
 def _normalized(cell: object) -> str:
-    return re.sub(r"\s", " ", str(cell)).strip().replace("−", "-").lower()
+    return re.sub(r"\s", " ", _shortened(str(cell).strip())).replace("−", "-").lower()
 
 
 def _number(cell: str, mark: str) -> tuple[float, int]:

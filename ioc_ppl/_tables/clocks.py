@@ -70,13 +70,23 @@ def time_scales(trials: "Trials", dt: np.ndarray, request: Request) -> np.ndarra
             f"{steps[d]:,.0f} steps, mostly empty. Give time_scale, the factor from the table's time to the unit of "
             "dt: 0.001 for milliseconds, or 1/250 for frames at 250 Hz.",
         )
-    for d in np.flatnonzero((apart > SPARSE) & (scale > 1) & (request.time_scale is None))[:1]:
-        request.warn_once(
-            "seconds",
-            f"{trials.table.place(trials.rows[trials.first[d]])}: {clocks[source[d]].header!r} is read as seconds, "
-            f"which puts the rows {apart[d]:g} steps apart. If dt is in the table's unit, give time_scale=1.",
-        )
+    if request.time_scale is None:
+        _warn_of_doubts(trials, apart, scale, dt, request)
     return scale
+
+
+def _warn_of_doubts(trials: "Trials", apart: np.ndarray, scale: np.ndarray, dt: np.ndarray, request: Request) -> None:
+    """Warn where rows are taken for waypoints, though another unit would make a recording of them."""
+    unit = np.array([clock.unit or np.nan for clock in trials.table.clocks])[trials.source]
+    counted = np.isnan(unit) & (dt < 1) & (trials.usual % 1 == 0) & (trials.last - trials.first >= FEW_ROWS)
+    other = (scale > 1) | ((unit < scale) & (dt < 1)) | counted
+    for d in np.flatnonzero((apart > SPARSE) & other)[:1]:
+        request.warn_once(
+            "time_scale",
+            f"{trials.table.place(trials.rows[trials.first[d]])}: time is read "
+            f"{'as it stands' if scale[d] == 1 else 'as seconds'}, which puts the rows {apart[d]:g} steps apart, with "
+            "nothing between them. Give time_scale, the factor to the unit of dt, which is 1 if it is in that unit.",
+        )
 
 
 def _refuse_frames(trials: "Trials", dt: np.ndarray, rows: np.ndarray) -> None:

@@ -74,8 +74,9 @@ def _blocks(rows: Sequence[Row]) -> Iterator[list[int]]:
     block: list[int] = []
     for i, row in enumerate(rows):
         numbered_groups = any(row) and not row[0] and i + 1 < len(rows) and _is_wordy(rows[i + 1])
-        if (_is_wordy(row) or numbered_groups) and any(row[1:]):
-            block = [*block, i] if block and block[-1] == i - 1 else [i]
+        adjoins = block[-1:] == [i - 1]
+        if (_is_wordy(row) or numbered_groups) and (adjoins or any(row[1:])):
+            block = [*block, i] if adjoins else [i]
         elif any(row) and block:
             yield block[-_MOST_ROWS:]
             block = []

@@ -35,7 +35,8 @@ def find_layout(name: str, data: bytes, request: Request) -> Layout:
     lines = []
     for number, line in enumerate(islice(io.BytesIO(data), TOP_ROWS), 1):
         if len(line) > _LONGEST_LINE:
-            check_size(f"{name}, row {number},", max(map(line.count, _SEPARATORS.encode())) + 1, "columns", WIDE)
+            cells = max(map(line.count, _SEPARATORS.encode())) + 1
+            check_size(f"{name}, row {number},", cells if cells > 1 else len(line.split()), "columns", WIDE)
         lines.append(line[:_LONGEST_LINE].decode(errors="ignore").rstrip("\n"))
     texts = [line[match.end() :] if (match := _MARKER.match(line)) else line for line in lines]
     commented = [text != line for text, line in zip(texts, lines, strict=True)]
@@ -68,7 +69,8 @@ def data_lines(name: str, data: bytes, layout: Layout, request: Request) -> byte
     """A header of the right width, and the lines of data with single separators. Comments become empty lines."""
     separator = layout.separator.encode()
     start = sum(map(len, islice(io.BytesIO(data), layout.above)))
-    data = separator.join([b"_"] * len(layout.columns.names)) + b"\n" + data[start:]
+    # The names differ, since pandas takes quadratic time to tell equal ones apart.
+    data = separator.join(b"%d" % i for i in range(len(layout.columns.names))) + b"\n" + data[start:]
     if any(marker in data for marker in _MARKERS):
         data = _without_comments(name, data, layout, request)
     if layout.aligned:

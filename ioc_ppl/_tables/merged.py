@@ -33,7 +33,7 @@ def check_merged(trials: Trials, request: Request) -> None:
     mixed = (tally(np.diff(trials.rows) < 0) > 0) | (tally(ratio < 0.5) > _UNEVEN * sizes)
     unread = [any(map(_TRIAL_WORD.search, trials.table.unread(i).values())) for i in range(len(trials.table.stems))]
     unnamed = np.array(unread)[trials.table.source[trials.rows[trials.first]]] & (count <= len(unread))
-    suspects = np.flatnonzero((mixed | unnamed | (tally(ratio > _PAUSE) > 0)) & (sizes >= 2 * _SHARED))
+    suspects = np.flatnonzero((mixed | unnamed | (tally(ratio > _PAUSE) > 0)) & (sizes > _SHARED))
     for trial in suspects[np.argsort(-sizes[suspects], kind="stable")][:_EXAMINED]:
         rows, time = _as_written(trials, trial)
         if len(np.unique(time)) < len(time):

@@ -56,6 +56,8 @@ def _rule(argument: str, x0: object, problem: Problem) -> StartRule | None:
         return None
     if isinstance(x0, str):
         x0 = [x0] * (len(problem.states) if x0 == FIRST else 1)
+    if isinstance(x0, np.ndarray) and x0.dtype.kind in "OU":
+        x0 = x0.tolist()
     sources = {}
     if isinstance(x0, list | tuple) and any(map(is_word, x0)):
         sources = {i: entry for i, entry in enumerate(x0) if is_word(entry)}

@@ -92,8 +92,10 @@ def _clock_times(texts: pd.Series) -> Times:
     return Times(seconds, [], stamps=True, period=0 if (seconds >= period).any() else period)
 
 
-def _nothing(texts: pd.Series) -> Times:
-    return Times(np.full(len(texts), np.nan), [])
+def _times_of_one_day(texts: pd.Series) -> Times:
+    """Whether the day or the month comes first doesn't matter while all rows have the same date."""
+    parts = texts.str.extract(r"([\d./-]+)[T ,]*(.*)")
+    return _clock_times(parts[1]) if parts[0].nunique() == 1 else Times(np.full(len(texts), np.nan), [])
 
 
 _READERS = {
@@ -101,7 +103,7 @@ _READERS = {
     _CLOCK: (_clock_times, "which is not a clock time like the others. Write it as 09:30:00.5."),
     LONG_INTEGER: (_integers, "which is not a whole number like the others. Correct it."),
     _OTHER_DATE: (
-        _nothing,
+        _times_of_one_day,
         "a date whose day can't be told from its month. Write the year first, as in 2024-03-01 09:30:00.5, "
         "or convert the column with pandas.to_datetime and pass the DataFrame.",
     ),
