@@ -21,6 +21,7 @@ _LEAST_SHIFT = 0.5  # steps
 _AT_ONSET = (4, 30), (0.6, 0.2)
 _ONSET = 3.0  # A bell of speed begins about so many standard deviations of its square before its middle.
 _LOST_MEMORY = 4.0  # over the number of steps: what the regression and a short trial take off a correlation
+_FEWEST_REPEATS = 3  # The difference of two drifts too often looks like a shift.
 _FEWEST_STEPS = 8  # In fewer, one direction easily takes up half of any noise.
 _ADVICE = (
     "Start each trial at its own onset: read the table with window='moving' and x0='first', "
@@ -75,7 +76,7 @@ def find_shift(recordings: Recordings) -> Shift | None:
     dof = np.maximum(counts - 1, 0).sum(0)
     size = np.sqrt(((shifts * slope) ** 2).sum((0, 1)) / ((slope**2).sum((0, 1)) + TINY))
     size *= np.sqrt(counts.sum(0) / np.maximum(dof, 1))
-    notable = (share > _SHARE) & (size > _LEAST_SHIFT) & (dof > 0)
+    notable = (share > _SHARE) & (size > _LEAST_SHIFT) & (dof >= _FEWEST_REPEATS - 1)
     if not notable.any():
         return None
 
