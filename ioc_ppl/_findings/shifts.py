@@ -24,8 +24,8 @@ _LOST_MEMORY = 4.0  # over the number of steps: what the regression and a short 
 _FEWEST_REPEATS = 3  # The difference of two drifts too often looks like a shift.
 _FEWEST_STEPS = 8  # In fewer, one direction easily takes up half of any noise.
 _ADVICE = (
-    "Start each trial at its own onset: read the table with window='moving' and x0='first', "
-    "or name event columns in window."
+    "Start each trial at its own onset: read the table with window='moving', or name event columns in window. "
+    "In x0, give 'first' for the recorded states and 0 for those at rest."
 )
 
 

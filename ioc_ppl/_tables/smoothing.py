@@ -12,7 +12,8 @@ _FEWEST = _TERMS + 1  # samples for one fit
 _FASTER = 0.75  # steps: samples further apart than this have nothing to add
 _EDGE = 1e-6  # steps: a sample this near a window's edge belongs to the later window
 _NEAR = 0.25  # steps: a step with samples this near on both sides is in no gap
-_SIGNIFICANT = 3.0  # standard deviations
+_SIGNIFICANT = 2.0  # standard deviations: few, since a needless term costs only noise
+_LOPSIDED = 0.25  # steps from a point to the middle of its samples
 _RIDGE = 1e-13  # keeps the equations of bunched samples solvable
 _SAMPLED = 100_000  # values, from which the noise is estimated
 _MEDIAN_OF_NOISE = 0.6745 * np.sqrt(70)  # of the size of the fourth differences of standard normal noise
@@ -62,16 +63,26 @@ def smoothed(grid: "Grid", values: np.ndarray, interpolated: np.ndarray, *, angl
     products = np.column_stack([total(change * offset**power) for power in range(_TERMS)])
     terms, at_step = np.einsum("pij,pj->pi", inverse, products), inverse[:, :, 0]
     variance = max((total(change**2).sum() - (terms**2).sum()) / (len(sample) - terms.size), 0.0)
-    needed = (terms**2).mean(0) > variance * (1 + _SIGNIFICANT * np.sqrt(2 / len(points)))
-    count = max(np.flatnonzero(needed).max(initial=0) + 1, 1 if held else _TERMS - 1)
+    # A term costs far more noise at the end of a window than in its middle, so those points decide on their own.
+    side = np.zeros(len(points)) if held else np.trunc(moments[:, 1] / moments[:, 0] / _LOPSIDED).clip(-1, 1)
+    for where in np.unique(side):
+        fewest = 1 if held else 2 if where else 3
+        at_step[side == where, max(_terms_needed(terms[side == where], variance), fewest) :] = 0
 
     before = np.maximum.reduceat(np.where(offset <= _EDGE, offset, -np.inf), firsts)
     after = np.minimum.reduceat(np.where(offset >= -_EDGE, offset, np.inf), firsts)
     present = ~np.isnan(interpolated[points]) | ((after <= _NEAR) & (held | (before >= -_NEAR)))
-    better = present & ((at_step[:, :count] ** 2).sum(1) <= 1)  # than a single sample
+    better = present & ((at_step**2).sum(1) <= 1)  # than a single sample
     result = interpolated.copy()
-    result[points[better]] = (centre + (terms * at_step)[:, :count].sum(1))[better]
+    result[points[better]] = (centre + (terms * at_step).sum(1))[better]
     return result
+
+
+def _terms_needed(terms: np.ndarray, variance: float) -> int:
+    """The number of terms up to the last that stands out from noise, by its size or by a sign that windows share."""
+    large = (terms**2).mean(0) > variance * (1 + _SIGNIFICANT * np.sqrt(2 / len(terms)))
+    shared = terms.mean(0) ** 2 > _SIGNIFICANT**2 * variance / len(terms)
+    return int(np.flatnonzero(large | shared).max(initial=0)) + 1
 
 
 def _windows(grid: "Grid", seen: np.ndarray, held: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
