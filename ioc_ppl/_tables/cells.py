@@ -3,18 +3,18 @@
 import re
 import unicodedata
 from collections.abc import Hashable, Iterable
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from .sheet import Fault
+from .names import seconds_in
 
 # A label may well be "none" or "-", so fewer spellings mean that there is none.
 _NO_LABEL = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "null"})
 _NO_NUMBER = _NO_LABEL | {"none", "nil", "missing", "n.a.", "#na", "-nan", "-", "--", "–", "—", ".", "?"}
 MISSING = sorted({case(word) for word in _NO_NUMBER for case in (str, str.upper, str.title)} | {"NaN"})
 
-_TIME_UNIT = re.compile(r"[\[(]?([mµu]?s|m?secs?|(milli)?seconds?|min(ute)?s?|h(ours?)?|d(ays?)?)[\])]?", re.I)
 _EITHER_MARK = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
 
@@ -26,6 +26,7 @@ def _number_pattern(mark: str, other: str) -> re.Pattern[str]:
 
 _NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
 _TO_PYTHON = {".": str.maketrans("", "", " '’,"), ",": str.maketrans(",", ".", " '’.")}
+_LONGEST_NUMBER = 1000  # letters: a longer cell is a word, and isn't searched to its end
 _MOST_DIGITS = 100  # A longer label is text: Python refuses to convert thousands of digits.
 
 # Why a cell can't be used. They are plain numbers, because they are kept in an array.
@@ -36,6 +37,13 @@ _CAUSES = {
     "Use one decimal mark throughout, and no thousands marks.",
     _INFINITE: "which is infinite. Leave the cell empty if nothing was recorded.",
 }
+
+
+class Fault(NamedTuple):
+    """Rows that can't be used. They are kept until it is known whose data they spoil."""
+
+    cells: pd.Series  # by row number
+    cause: str  # "{}" stands for the cell
 
 
 def decimal_mark(cells: Iterable[object]) -> str | None:
@@ -50,12 +58,12 @@ def decimal_mark(cells: Iterable[object]) -> str | None:
 
 
 def is_units_row(time: object, others: Iterable[object]) -> bool:
-    """Whether a row has a unit of time for its time, and no number among its other cells."""
-    unit = _TIME_UNIT.fullmatch(str(time).strip())
+    """Whether a row has a unit of time or nothing for its time, and no number among its other cells."""
+    unit = pd.isna(time) or _normalized(time).strip("[]()") in ("", "-", "frame", "frames") or seconds_in(time)
     return bool(unit) and not any(re.match(r"[+-]?[.,]?\d(?!/)", _normalized(cell)) for cell in others)
 
 
-def as_numbers(cells: pd.Series, header: str, mark: str) -> tuple[np.ndarray, list[Fault]]:
+def as_numbers(cells: pd.Series, header: str | int, mark: str) -> tuple[np.ndarray, list[Fault]]:
     """A column as floats, with NaN for what is missing or faulty."""
     status = np.full(len(cells), _VALID, np.int8)
     if cells.dtype.kind == "m":
@@ -103,8 +111,12 @@ def _label(text: str, numeral: re.Pattern[str]) -> Hashable:
     return int(number) if number % 1 == 0 else number
 
 
+def _shortened(text: str) -> str:
+    return text if len(text) <= _LONGEST_NUMBER else f"{text[:_LONGEST_NUMBER]}…"
+
+
 def _normalized(cell: object) -> str:
-    return re.sub(r"\s", " ", str(cell)).strip().replace("−", "-").lower()
+    return re.sub(r"\s", " ", _shortened(str(cell).strip())).replace("−", "-").lower()
 
 
 def _number(cell: str, mark: str) -> tuple[float, int]:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .grid import ROUNDING, Grid
-from .request import Key, Request
+from .request import Column, Key, Request
 from .trials import Trials
 
 _OWN_TASKS = "Repeats share their context: tell such trials apart with task."
@@ -14,7 +14,7 @@ _SAME_VALUE = 1e-6  # as a share of the column's size: files often keep only six
 def task_steps(trials: Trials, request: Request) -> np.ndarray:
     """The dt of each task."""
     key = ("context", "dt", 0)
-    if key not in trials.table.numbers:
+    if key not in trials.table.numbers or request.steps:
         return np.full(len(trials.labels), request.dt)
     low, high = _range(trials, key, request)
     for task in np.flatnonzero((low != high) | (low <= 0))[:1]:
@@ -32,6 +32,8 @@ def task_contexts(grid: Grid, request: Request) -> list[dict[str, np.ndarray]]:
         for context, values in zip(contexts, zip(*entries, strict=True), strict=False):
             stacked = np.stack(np.broadcast_arrays(*values), axis=-1)
             context[name] = stacked.reshape(stacked.shape[:-1] + shape)
+    if request.steps:
+        return [context | {"dt": np.array(dt)} for context, dt in zip(contexts, grid.dt, strict=True)]
     return contexts
 
 
@@ -59,7 +61,7 @@ def _entry(grid: Grid, key: Key, request: Request) -> list[np.ndarray]:
     return entries
 
 
-def _path(grid: Grid, task: int, header: str, values: np.ndarray, paths: np.ndarray) -> np.ndarray:
+def _path(grid: Grid, task: int, header: Column, values: np.ndarray, paths: np.ndarray) -> np.ndarray:
     """The one course in time on which a task's trials, `paths` (D, N+1), agree."""
     trials, samples = grid.trials, grid.trials.samples(task)
     position = grid.position[samples]
