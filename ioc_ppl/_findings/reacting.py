@@ -13,6 +13,7 @@ from .convergence import in_tasks
 from .identifiability import identifiability
 from .misfit import listed
 from .scatter import NOTABLE, disagreement
+from .shifts import with_shifts
 
 
 def reacting_findings(fits: list[ScoredFit], spread: Spread, settings: Settings, *, widened: bool) -> list[Finding]:
@@ -91,7 +92,7 @@ def innovation_misfit(fit: ScoredFit) -> Iterator[Finding]:
         absent
     )
     if faults:
-        yield Finding(
+        finding = Finding(
             "misfit",
             weights,
             f"This Feedback doesn't explain the data, so the intervals of {quoted(weights)} can't be trusted. Of the "
@@ -99,6 +100,7 @@ def innovation_misfit(fit: ScoredFit) -> Iterator[Finding]:
             f"Look at plot.residuals. Try other lookaheads{sources}. A feature may be missing, or the expert may "
             "follow one plan. score compares such models on data that were left out.",
         )
+        yield from with_shifts([finding], fit.study.recordings)
     elif tests.heavy_tails:
         advice = "Set bad values to NaN." + " If larger inputs are noisier, use proportional_noise=True." * (
             not expert.proportional_noise
