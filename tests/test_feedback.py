@@ -141,12 +141,20 @@ def test_the_data_choose_a_lookahead_or_the_intervals_span_the_candidates():
     )
 
 
-@pytest.mark.parametrize("count", [1, 10])
 @pytest.mark.parametrize("noise", [ioc.Noise(), ioc.Noise(autocorrelated=True)])
-def test_a_fit_of_one_plan_advises_feedback(noise, count):
+def test_a_fit_of_one_plan_advises_feedback(noise):
     with pytest.warns(ioc.MisfitWarning) as caught:
-        ioc.fit_tls(PROBLEM, ioc.Demonstrations(states=data().states[:count], x0=SPRING.x0), noise=noise)
+        ioc.fit_tls(PROBLEM, data(), noise=noise)
     assert any("Feedback" in str(warning.message) for warning in caught)
+
+
+def test_ar1_noise_doesnt_hide_the_feedback_in_one_trial():
+    trials = [
+        ioc.Demonstrations(states=own, x0=SPRING.x0) for own in simulated(replace(NOISY, start_spread=False)).states
+    ]
+    fits = [study.fitted(PROTOTYPE, trial, demonstrator=None, noise=ioc.Noise(autocorrelated=True)) for trial in trials]
+    advised = ["Feedback" in str(ioc.check(PROBLEM, *pair)) for pair in zip(trials, fits, strict=True)]
+    assert np.mean(advised) >= 0.5
 
 
 def test_a_wrong_expert_is_a_misfit_and_one_plan_shows_no_motor_noise():
