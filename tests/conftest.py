@@ -20,7 +20,7 @@ LONGEST = [
 
 # Most programs run only a few times in a test, and making their machine code is most of the suite's time. So that code
 # is left unoptimised, but for the chain, for these files, and in other processes: they get what users get.
-OPTIMISED = {"studies", "collapse", "recorded", "cache", "notebooks"}
+OPTIMISED = {"studies", "collapse", "recorded", "cache", "notebooks", "experiments", "feedback"}
 CHAIN = "_advance"
 
 
