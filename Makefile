@@ -4,13 +4,16 @@ PYTHON ?= $(firstword $(foreach name,python3 python3.13 python3.12 python3.11,\
 VENV ?= .venv
 TESTS ?=
 
-.PHONY: demo test lint
+.PHONY: demo test test-extended lint
 
 demo: $(VENV)/.installed
 	$(VENV)/bin/ioc-ppl demo
 
 test: $(VENV)/.installed-test
 	$(VENV)/bin/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder $(TESTS)
+
+test-extended:
+	$(MAKE) test TESTS="-m extended $(TESTS)"
 
 lint: $(VENV)/.installed-test $(VENV)/.installed-lint
 	$(VENV)/bin/ruff check .

@@ -1,10 +1,12 @@
 """One layout for how the public objects print, in a terminal and in a notebook."""
 
 import sys
+from collections.abc import Hashable, Sequence
 from html import escape
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    import pandas as pd
     from tqdm import tqdm
 
 
@@ -39,5 +41,21 @@ def progress_bar(label: str, total: int, unit: str, wanted: bool | None) -> "tqd
     from tqdm.auto import tqdm
 
     if wanted is None:
-        wanted = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+        wanted = is_watched()
     return tqdm(total=total, desc=label, unit=unit, disable=not wanted)
+
+
+def is_watched() -> bool:
+    """Whether this process writes to a terminal or runs a notebook. Having imported ipykernel proves nothing."""
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    return hasattr(shell, "kernel") or (sys.stderr is not None and sys.stderr.isatty())
+
+
+def label_index(labels: Sequence[Hashable]) -> "pd.Index":
+    """Users' labels as an index. With pyarrow, pandas' own strings can't hold the lone surrogates of a file's name."""
+    import pandas as pd
+
+    try:
+        return pd.Index(list(labels), tupleize_cols=False)
+    except UnicodeEncodeError:
+        return pd.Index(list(labels), dtype=object, tupleize_cols=False)

@@ -1,26 +1,18 @@
 """The order of the test files, and how hard the compiler works for them."""
 
+from functools import partial
+
 import pytest
 
 from ioc_ppl._runtime import cache, compilation
 
 # Each file runs whole on one worker, so the longest go first and no core idles at the end.
-LONGEST = [
-    "notebooks",
-    "experiments",
-    "feedback",
-    "studies",
-    "sample",
-    "sampler_exact",
-    "invariance",
-    "findings",
-    "collapse",
-    "docs",
-]
+LONGEST = ["notebooks", "experiments", "feedback", "sample", "studies", "findings", "release", "sampler_exact", "docs"]
 
 # Most programs run only a few times in a test, and making their machine code is most of the suite's time. So that code
-# is left unoptimised, but for the chain, for these files, and in other processes: they get what users get.
+# is left unoptimised, but for these files, for the chain in these further ones, and in other processes.
 OPTIMISED = {"studies", "collapse", "recorded", "cache", "notebooks", "experiments", "feedback"}
+LONG_CHAINS = {"sampler_exact", "invariance", "release", "docs", "sample"}
 CHAIN = "_advance"
 
 
@@ -29,14 +21,15 @@ def pytest_collection_modifyitems(items):
     items.sort(key=lambda item: ranks.get(item.path.stem, len(ranks)))
 
 
-def compile_quickly(traced, options):
-    quick = {} if traced.fun_name == CHAIN else {"xla_backend_optimization_level": 0}
+def compile_quickly(traced, options, *, optimise_chain):
+    quick = {} if optimise_chain and traced.fun_name == CHAIN else {"xla_backend_optimization_level": 0}
     return cache.load_or_compile(traced, options | quick)
 
 
 @pytest.fixture(autouse=True, scope="module")
 def compiler(request):
+    name = request.path.stem.removeprefix("test_")
     with pytest.MonkeyPatch.context() as patch:
-        if request.path.stem.removeprefix("test_") not in OPTIMISED:
-            patch.setattr(compilation, "load_or_compile", compile_quickly)
+        if name not in OPTIMISED:
+            patch.setattr(compilation, "load_or_compile", partial(compile_quickly, optimise_chain=name in LONG_CHAINS))
         yield

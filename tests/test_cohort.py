@@ -1,6 +1,7 @@
 """`fit_each` in this process, with and without a store."""
 
 import dataclasses
+import importlib
 import io
 import sys
 import threading
@@ -158,7 +159,7 @@ def test_the_bar_shows_only_on_a_terminal(monkeypatch, terminal):
     screen = io.StringIO()
     screen.isatty = lambda: terminal
     monkeypatch.setattr(sys, "stderr", screen)
-    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
+    importlib.import_module("ipykernel")  # That alone makes no notebook.
     ioc.fit_each(canned, PROBLEM, {"a": 1, "b": 2})
     assert ("2/2" in screen.getvalue()) == terminal
 

@@ -53,6 +53,7 @@ def test_a_random_problem_is_right_or_flagged_and_a_fresh_solve_reproduces_it(se
     assert not drawn.judge(drawn.Case(seed, "weighted", sensors, shape, missing)).faults
 
 
+@pytest.mark.extended
 def test_random_problems_that_end_at_a_point_are_right_and_not_merely_flagged():
     cases = [case for case in drawn.cases("equality", 3) if case.sensors != "states" and not case.missing_feature]
     verdicts = [drawn.judge(case) for case in cases]
@@ -72,6 +73,7 @@ def test_a_weight_on_what_never_moves_is_named_and_leaves_the_others_right(conte
     assert estimate.theta[2] == pytest.approx(THETA["first"], rel=0.1)
 
 
+@pytest.mark.extended
 def test_a_prior_that_excludes_zero_comes_back_where_the_data_say_nothing():
     priors = ioc.Priors(weights={"second": dist.LogNormal(np.log(0.003), 0.5)}, relative_to="error")
     posterior, named = fitted(wobbling(positions()), ioc.sample, priors=priors, chains=2)

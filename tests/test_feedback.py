@@ -97,6 +97,7 @@ def test_the_posterior_agrees_with_the_estimate_and_is_inherited():
         assert ioc.fit_tls(PROBLEM, data(), posterior=posterior(), demonstrator=None).demonstrator is None
 
 
+@pytest.mark.extended
 def test_the_chain_matches_quadrature_over_the_weights_and_two_lookaheads():
     expert = replace(NOISY, lookahead=[8, 9])
     model = ioc.network(PROBLEM, simulated(count=2), noise=ioc.Noise(cov=[[0.02**2]]), demonstrator=expert)

@@ -49,7 +49,7 @@ def results(units, order, recorded):
     return rows @ order * units[3:6]
 
 
-@pytest.mark.parametrize("recorded", [("force", "velocity"), ("position",)])
+@pytest.mark.parametrize("recorded", [("force", "velocity"), pytest.param(("position",), marks=pytest.mark.extended)])
 @settings(max_examples=10, deadline=None, derandomize=True, database=None)
 @given(st.lists(st.floats(-6, 6), min_size=8, max_size=8), st.permutations(range(3)))
 def test_units_and_order_change_the_answer_only_as_they_must(recorded, powers, order):
@@ -72,6 +72,7 @@ def around_a_post():
 
 
 @pytest.mark.parametrize("side", [1, -1])
+@pytest.mark.extended
 def test_the_fit_stays_on_the_side_that_was_demonstrated(side):
     problem, theta = around_a_post(), np.array([1.0, 0.5, 0.8])
     swerve = np.column_stack(

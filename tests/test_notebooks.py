@@ -11,8 +11,7 @@ ROOT = Path(__file__).parents[1]
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 REACHING = Path(os.environ.get("IOC_PPL_REACHING", ROOT.parent / "shared/data/reaching")).resolve()
 REACHES = REACHING / "FC_BeFC_AllExpData_ND.mat"
-
-each_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+SHORTEST = "2_your_own_system"
 
 
 def code_cells(notebook):
@@ -20,17 +19,20 @@ def code_cells(notebook):
 
 
 def test_the_notebooks_are_found():
-    assert NOTEBOOKS  # Without any, the tests below would be skipped, not failed.
+    assert SHORTEST in [path.stem for path in NOTEBOOKS]  # Without it, the tests below would be skipped, not failed.
 
 
-@each_notebook
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_is_stored_without_outputs(path):
     notebook = nbformat.read(path, as_version=4)
     nbformat.validate(notebook)
     assert not any(cell.outputs or cell.execution_count for cell in code_cells(notebook))
 
 
-@each_notebook
+@pytest.mark.parametrize(
+    "path",
+    [pytest.param(path, marks=[pytest.mark.extended] * (path.stem != SHORTEST), id=path.stem) for path in NOTEBOOKS],
+)
 def test_runs_and_shows_each_figure_once(path, monkeypatch):
     if "reaching" in path.stem and not REACHES.exists():
         pytest.skip(f"{REACHES.name} is not in ../shared/data/reaching, nor where IOC_PPL_REACHING points")

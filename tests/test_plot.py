@@ -150,7 +150,7 @@ def test_a_loaded_estimate_draws_the_same(data, estimate, tmp_path):
     np.testing.assert_allclose(band(first.axes[0]), band(second.axes[0]))
 
 
-@pytest.mark.parametrize("kind", ["posterior", "estimate"])
+@pytest.mark.parametrize("kind", [pytest.param("posterior", marks=pytest.mark.extended), "estimate"])
 def test_tasks_keep_their_own_time_and_angles_do_not_jump(wheel, wheel_results, kind):
     figure = ioc.plot.trajectories(*wheel, wheel_results[kind])
 
@@ -165,6 +165,7 @@ def test_tasks_keep_their_own_time_and_angles_do_not_jump(wheel, wheel_results, 
     np.testing.assert_allclose(marks(panel(figure, ANGLE), "s"), [[[2.0, 4.0]]])
 
 
+@pytest.mark.extended
 def test_both_kinds_of_result_agree_on_the_band_of_an_unknown_start(wheel, wheel_results):
     starts = wheel_results["posterior"].posterior["states"].values[0, :, 1, 0, 0]
     expected = np.quantile(starts, [0.05, 0.95])

@@ -211,7 +211,6 @@ def test_one_trial_in_any_order_is_not_taken_for_several(seed):
 
 
 def test_frames_and_parquet(tmp_path):
-    pytest.importorskip("pyarrow", reason="Parquet needs the extra `parquet`.")
     stamps = pd.Timestamp("2024-03-01", tz="Asia/Tokyo") + pd.to_timedelta([0, 100, 200], "ms")
     frame = pd.DataFrame({"time": stamps, "height": HEIGHTS})
     frame.set_index("time").to_parquet(tmp_path / "a.parquet")

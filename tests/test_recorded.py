@@ -14,6 +14,7 @@ def needs(path):
 
 @needs(recorded.WALKS)
 @pytest.mark.parametrize(("person", "reference"), [(1, 0.295), (3, 0.222)])
+@pytest.mark.extended
 def test_walking_paths_come_as_near_as_least_squares_around_ipopt(person, reference):
     with quietly():
         estimate = ioc.fit_tls(ioc.systems.walk().problem, recorded.walks(person), noise=recorded.WALK_NOISE)

@@ -100,7 +100,7 @@ def test_priors_shape_the_posterior_and_must_be_passed_again():
             ioc.fit_map(trolley(), data, posterior=found)
 
 
-@pytest.mark.parametrize("cov", ["diagonal", "trajectory"])
+@pytest.mark.parametrize("cov", [pytest.param("diagonal", marks=pytest.mark.extended), "trajectory"])
 def test_other_kinds_of_covariance(cov):
     data = ioc.simulate(trolley(), TROLLEY_THETA, [0, 0], 12, count=15, noise_sd={"force": 0.1, "position": 0.01})
     found = ioc.sample(trolley(), data, fix=TROLLEY_FIX, noise=ioc.Noise(cov=cov), draws=600, chains=2)
@@ -115,6 +115,7 @@ def test_other_kinds_of_covariance(cov):
         assert np.isfinite(estimate.interval(0.999)).all()
 
 
+@pytest.mark.extended
 def test_compare_prefers_the_features_that_made_the_data():
     lacking = make_trolley(
         features=lambda x, u, goal: {n: v for n, v in trolley_features(x, u, goal).items() if n != "speed"}
@@ -169,6 +170,7 @@ def test_the_papers_moves_alone_keep_the_active_set_on_a_nonlinear_system():
     assert found.sample_stats["acceptance_weights"].mean() > 0.1
 
 
+@pytest.mark.extended
 def test_the_papers_blocks_run_on_a_long_horizon_and_the_weights_sit_out_where_a_rollout_overflows():
     problem = ioc.Problem(
         states=["x"],

@@ -74,7 +74,14 @@ def assert_moments(draws, values, weights):
         assert error < 0.07 * (draws.std() if sampled is draws else exact)
 
 
-@pytest.mark.parametrize(("kind", "slack"), [("line", 0.1), ("line", 2.0), ("disc", 2.0)])
+@pytest.mark.parametrize(
+    ("kind", "slack"),
+    [
+        ("line", 0.1),
+        pytest.param("line", 2.0, marks=pytest.mark.extended),
+        pytest.param("disc", 2.0, marks=pytest.mark.extended),
+    ],
+)
 def test_chain_matches_quadrature_where_the_active_set_is_uncertain(kind, slack):
     data = recordings(kind, 0.47)
     options = {"slack": slack, "noise": ioc.Noise() if kind == "line" else ioc.Noise(cov=SD**2 * np.eye(2))}
@@ -91,6 +98,7 @@ def test_chain_matches_quadrature_where_the_active_set_is_uncertain(kind, slack)
     assert_moments(1.0 * (posterior["multipliers"].values.ravel() > 0), 1.0 * reached, probability)
 
 
+@pytest.mark.extended
 def test_learned_slack_matches_quadrature():
     data, noise = recordings("line", -0.15), ioc.Noise(cov=[[SD**2]])
     model = ioc.network(one_step("line"), data, slack="learn", noise=noise)
@@ -106,7 +114,7 @@ def test_learned_slack_matches_quadrature():
     assert_moments(np.log(posterior["slack"].values).ravel(), log_slack, density / density.sum())
 
 
-@pytest.mark.parametrize(("kind", "centre"), [("line", 0.3), ("disc", 0.7)])
+@pytest.mark.parametrize(("kind", "centre"), [pytest.param("line", 0.3, marks=pytest.mark.extended), ("disc", 0.7)])
 def test_the_papers_blocks_alone_match_quadrature_on_the_modes_active_set(kind, centre):
     """On the line the limit is free and U is drawn from its Gaussian. On the disc it walks along the curved rim."""
     data = recordings(kind, centre)
@@ -225,8 +233,8 @@ def test_the_two_sets_of_coordinates_hold_one_density():
     ("noise", "gaps"),
     [
         (ioc.Noise(), "alike"),
-        (ioc.Noise(heavy_tails=True), "random"),
-        (ioc.Noise(cov="diagonal", autocorrelated=True), "random"),
+        pytest.param(ioc.Noise(heavy_tails=True), "random", marks=pytest.mark.extended),
+        pytest.param(ioc.Noise(cov="diagonal", autocorrelated=True), "random", marks=pytest.mark.extended),
     ],
     ids=["step", "student", "ar1"],
 )

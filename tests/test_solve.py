@@ -41,6 +41,7 @@ def test_random_problems(name):
 
 
 @pytest.mark.parametrize(("model", "cost"), [(models.CONSTRAINED_CART_POLE, 180.1867), (models.QUADROTOR, None)])
+@pytest.mark.extended
 def test_larger_constrained_problems(model, cost):
     ours = ioc.solve(model.problem, model.theta, model.x0, model.horizon)
     assert_same(ours, Reference(model).solve())
@@ -48,7 +49,7 @@ def test_larger_constrained_problems(model, cost):
     assert cost is None or ours.cost == pytest.approx(cost, abs=1e-4)
 
 
-@pytest.mark.parametrize("horizon", [1, 1000])
+@pytest.mark.parametrize("horizon", [1, pytest.param(1000, marks=pytest.mark.extended)])
 def test_extreme_horizons(horizon):
     model = replace(models.SPRING_DAMPER, horizon=horizon)
     ours = ioc.solve(ioc.systems.spring_damper().problem, model.theta, model.x0, horizon)

@@ -65,6 +65,7 @@ def test_gradients_from_the_solution_under_vmap():
     np.testing.assert_allclose(gradients, [differences(score, point) for point in points], rtol=1e-5, atol=1e-5)
 
 
+@pytest.mark.extended
 def test_second_derivatives():
     def third_angle(part):
         return solve(jnp.asarray(POINT).at[np.array([1, 6])].set(part)).states[3, 0]
@@ -74,6 +75,7 @@ def test_second_derivatives():
     np.testing.assert_allclose(jax.jit(jax.hessian(third_angle))(part), expected, rtol=1e-3, atol=1e-5)
 
 
+@pytest.mark.extended
 def test_inside_a_numpyro_model():
     recorded = solve(POINT).inputs + 0.1
 

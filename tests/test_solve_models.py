@@ -38,6 +38,7 @@ def test_a_start_past_a_limit_comes_back_at_once():
     np.testing.assert_allclose(found.states[1:4, 0], expected, atol=1e-7)
 
 
+@pytest.mark.extended
 def test_a_start_past_a_limit_under_transformations():
     problem = ioc.Problem(
         states=["x"], inputs=["u"], dynamics=lambda x, u: x + u, features=lambda x, u: u**2, constraints=lambda x, u: x

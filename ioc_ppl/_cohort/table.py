@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
+from .._display import label_index
 from .._errors import InputError, check_level
 from .._results import arviz_compat
 from .._results.draws import Draws
@@ -36,7 +37,9 @@ def _posterior_summary(draws: Draws, level: float) -> pd.DataFrame:
     names = [*draws.weights, *(name for own, _ in further for name in own)]
     values = np.hstack([draws["theta"], *(own for _, own in further)])
     ends = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0)
-    table = pd.DataFrame(np.column_stack([np.median(values, 0), values.std(0), *ends]), index=names, columns=_COLUMNS)
+    table = pd.DataFrame(
+        np.column_stack([np.median(values, 0), values.std(0), *ends]), index=label_index(names), columns=_COLUMNS
+    )
     table.attrs["intervals"] = "the posterior"
     return table
 
@@ -53,7 +56,7 @@ def stacked(results: Mapping[Name, object], level: float) -> pd.DataFrame:
     lengths = {len(name) if isinstance(name, tuple) else 0 for name in names}
     multilevel = len(lengths) == 1 and lengths != {0}
     levels = list(zip(*names, strict=True)) if multilevel else [tuple(names)]
-    repeated = [pd.Index(labels, tupleize_cols=False).repeat([len(part) for part in parts]) for labels in levels]
+    repeated = [label_index(labels).repeat([len(part) for part in parts]) for labels in levels]
     titles = [f"dataset_{i}" for i in range(len(levels))] if multilevel else ["dataset"]
     table.index = pd.MultiIndex.from_arrays([*repeated, table.index.to_flat_index()], names=[*titles, "name"])
     return table

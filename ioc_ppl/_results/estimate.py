@@ -9,7 +9,7 @@ import numpy as np
 
 from .._control.trajectory import Trajectory
 from .._demonstrator.feedback import Feedback
-from .._display import counted
+from .._display import counted, label_index
 from .._errors import check_level
 from .._model.options import Noise
 from .._model.reporting import denominator
@@ -141,7 +141,7 @@ class Estimate:
         ]
         table = pd.DataFrame(
             np.vstack([weights, constants, *scatter.values()]),
-            index=names,
+            index=label_index(names),
             columns=["estimate", "sd", "lower", "upper"],
         )
         table.attrs["intervals"] = self._details.interval_method
