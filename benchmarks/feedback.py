@@ -89,6 +89,22 @@ def prototype(seeds: int = 200) -> None:
     print_table(["", "RMSE of the effort weight", "90% intervals hold", "a misfit is found"], rows())
 
 
+def short_trials(seeds: int) -> tuple[np.ndarray, np.ndarray]:
+    """For one trial of the prototype's case: which intervals hold their weight, and whether it shows no motor noise."""
+    expert = replace(PROTOTYPE, trials=1, start_spread=0.0)
+    estimates = [fitted(expert, recorded(expert, seed)) for seed in range(seeds)]
+    held = np.array([holds(estimate.interval(), expert.model.theta)[1:] for estimate in estimates])
+    return held, np.array([estimate.demonstrator.motor_noise["u0"] == 0 for estimate in estimates])
+
+
+def short(seeds: int = 300) -> None:
+    held, at_zero = short_trials(seeds)
+    print_table(
+        ["90% intervals hold, %", "the motor noise is put at zero", "and then they hold"],
+        [[joined(100 * held.mean(0), ".0f"), f"{at_zero.mean():.0%}", f"{held[at_zero].mean():.0%}"]],
+    )
+
+
 def posterior(seeds: int = 60) -> None:
     def row(trials: str) -> list[str]:
         expert = RECEDING["spring-damper", trials]
@@ -179,6 +195,6 @@ def speed() -> None:
 
 
 if __name__ == "__main__":
-    for study in (calibration, prototype, posterior, lookaheads, open_loop, arm, speed):
+    for study in (calibration, prototype, short, posterior, lookaheads, open_loop, arm, speed):
         if study.__name__ in sys.argv[1:] or not sys.argv[1:]:
             study()

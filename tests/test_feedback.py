@@ -53,11 +53,10 @@ def test_intervals_hold_the_truth_and_the_error_is_a_fraction_of_one_plans():
     assert ours.error[-1] < one_plan.error[-1] / 5
 
 
-@pytest.mark.xfail(strict=True, reason="A short trial can put the motor noise at zero: see docs/limits.md.")
-def test_one_trial_alone_has_intervals_that_allow_for_its_uncertain_noise():
-    trials = simulated(replace(NOISY, start_spread=False), count=60).states
-    estimates = [study.fitted(PROTOTYPE, ioc.Demonstrations(states=own, x0=SPRING.x0)) for own in trials]
-    assert 0.84 <= study.tally(PROTOTYPE, estimates).held.mean() < 0.99
+def test_one_short_trial_has_intervals_that_allow_for_its_uncertain_noise():
+    held, at_zero = study.short_trials(100)
+    assert 0.83 <= held.mean() < 0.97
+    assert at_zero.sum() >= 10 and held[at_zero].mean() > 0.65  # Fisher's information alone holds half of these.
 
 
 def test_the_estimate_has_the_expert_filled_in_and_the_course_without_noise():

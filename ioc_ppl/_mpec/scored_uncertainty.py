@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._data.arrays import TINY
 from .._types import Float
 from .jackknife import shifts_without, without_starts
+from .level_doubt import level_doubt
 from .scored import ScoredFit
 from .tangent import NO_INFORMATION, ROUNDING
 from .uncertainty import ENOUGH_FOR_JACKKNIFE, Uncertainty, spare_values, steadied
@@ -14,8 +14,6 @@ from .uncertainty import ENOUGH_FOR_JACKKNIFE, Uncertainty, spare_values, steadi
 FISHER = "Fisher's information"
 WIDENED = "the larger of Fisher's information and the jackknife"
 
-_PROBE = 0.5  # of a level's standard error
-_LEAST_DOF = 4.0
 _EDGE = 1.2  # The largest of the jackknife's variances passes this multiple of its asymptotic limit 5% of the time.
 
 
@@ -55,32 +53,13 @@ def spread_of(fit: ScoredFit) -> Spread:
         (first, excess), (second, _) = (_widening(part) for part in np.split(shifts, [size], axis=1))
         root, method = np.hstack([modelled[:, :size] @ first, modelled[:, size:] @ second]), WIDENED
         dof = count - 1.0 if excess > 1 else dof
-    elif fit.solved and (firm := scale[:size, None] * axes[:, information >= 1]).size:
-        # Fitting the weights has taken some of the scatter away, as in any regression.
-        dof = min(dof, _effective_dof(fit, firm, modelled[size:]))
-        root = modelled * np.where(np.arange(len(modelled)) < size, np.sqrt(1 + firm.shape[1] / dof), 1.0)
+    elif fit.solved and fit.model.open.any() and (firm := scale[:size, None] * axes[:, information >= 1]).size:
+        doubt, back = level_doubt(fit, firm), np.linalg.pinv(firm / scale[:size, None]) / scale[:size]
+        variances, axes = np.linalg.eigh(doubt.scale - back @ modelled[:size] @ modelled[:size].T @ back.T)
+        added = np.pad(firm @ axes * np.sqrt(np.maximum(variances, 0.0)), ((0, len(scale) - size), (0, 0)))
+        root = np.hstack([modelled * np.append(np.ones(size), doubt.widening)[:, None], added])
+        dof = min(dof, doubt.dof)
     return Spread(steadied(fit, root, dof, method, modelled, np.asarray(weak)), modelled, excess)
-
-
-def _effective_dof(fit: ScoredFit, firm: Float[np.ndarray, "size k"], level_root: Float[np.ndarray, "open d"]) -> float:
-    """Satterthwaite's degrees of freedom for the weights' variance, which rests on the estimated levels.
-
-    A long trial has many values, but through a noisy sensor they say little about the motor noise.
-
-    Args:
-        firm: the directions that the data determine.
-    """
-
-    def mean_log_information(other: ScoredFit) -> float:
-        return np.linalg.slogdet(firm.T @ _precisions(other)[0][: len(firm), : len(firm)] @ firm)[1] / firm.shape[1]
-
-    opened, steps = fit.model.open, _PROBE * np.linalg.norm(level_root, axis=1)
-    here, slopes = mean_log_information(fit), np.zeros(len(steps))
-    for index in np.flatnonzero(fit.model.variances[opened] & (fit.levels[opened] > steps)):
-        change = np.pad(np.diag(steps)[index], (len(fit.free), 0))
-        if (other := fit.moved(unknowns=fit.unknowns._replace(free=fit.unknowns.free + change))).solved:
-            slopes[index] = (mean_log_information(other) - here) / steps[index]
-    return max(2 / (np.nan_to_num(np.square(slopes @ level_root).sum()) + TINY), _LEAST_DOF)
 
 
 def _widening(shifts: Float[np.ndarray, "D d"]) -> tuple[Float[np.ndarray, "d d"], float]:
