@@ -47,6 +47,7 @@ def mapped(name, **options):
 
 
 VICON = "Trajectories\n10\n,,Ann:Toe,,Ann:Hip,\nFrame,Sub Frame,Y,Z,Y,Z\n,,mm,mm,mm,mm"
+PLATE = "Devices\n20\n,,Plate - Force,\nFrame,Sub Frame,Fy,Fz\n,,N,N\n" + "1,0,5,5\n" * 1500 + "\n"
 TRC = (
     "PathFileType\t4\t(X/Y/Z)\ta.trc\nDataRate\tCameraRate\tNumFrames\tUnits\n10\t10\t3\tmm\n"
     "Frame#\tTime\tToe\t\tHip\t\n\t\tY1\tZ1\tY2\tZ2\n"
@@ -72,6 +73,10 @@ FORMS = {
     "R": ('"time" "height" "who"\n"4" 0 3 "a b"\n"5" 0.1 4.5 "a b"\n"7" 0.2 4.25 "a b"\n', {}),
     "R without quotes": ("time\theight\n1\t0\t3\n2\t0.1\t4.5\n3\t0.2\t4.25\n", {}),
     "Vicon": (text(VICON, 1, 2, 3, row="{},0,9,9,9,{}"), mapped("Ann:Hip Z", time="Frame", time_scale=0.1)),
+    "Vicon, in sections": (
+        PLATE + text(VICON, 1, 2, 3, row="{},0,9,9,9,{}") + "\n" + PLATE,
+        mapped("Ann:Hip Z", time="Frame", time_scale=0.1),
+    ),
     "trc": (text(TRC, row="1\t{}\t9\t9\t9\t{}\t"), mapped("Hip Z2")),
     "trc by number": (text(TRC, row="1\t{}\t9\t9\t9\t{}\t"), mapped(5, time=1)),
     "DeepLabCut": (text(DEEPLABCUT, 0, 1, 2, row="{},9,{},1"), mapped("net hip y", time=0, time_scale=0.1)),
@@ -112,6 +117,12 @@ REFUSED = {
     "few frames": (counting("frame,height", 3), {"time": "frame"}, "frame numbers"),
     "a marker without its axis": (text(TRC, row="1\t{}\t9\t9\t9\t{}"), mapped("Hip"), "'Hip Y2'.* and .*'Hip Z2'"),
     "a missing marker": (text(VICON, row="{},0,9,9,9,{}"), mapped("Knee Z", time="Frame"), "'Ann:Hip Z mm'"),
+    "a slip in a later section": (
+        PLATE + text(VICON, 1, "Z", 3, row="{},0,9,9,9,{}"),
+        mapped("Ann:Hip Z", time="Frame", time_scale=0.1),
+        "row 1513: .* holds 'Z'",
+    ),
+    "two sections alike": (2 * PLATE, mapped("Fz", time="Frame"), "several sections .*row 1507"),
     "no header": (text(""), {}, "no header"),
     "a slip in the first row": (text("", "O", 0.1, 0.2), mapped(1, time=0), "row 1: column 0 holds 'O'"),
     "day or month": (text("time,height", *(f"0{k + 1}/02/2024 09:30:00" for k in range(3))), {}, "row 2: .* month"),

@@ -44,7 +44,7 @@ def match_columns(place: str, titles: Sequence[Title], request: Request) -> Colu
     """Where the wanted columns are. Raises InputError if a needed one is absent, or a match is ambiguous."""
     names = [" ".join(title) for title in titles]
     spelled = {name for spellings in request.numbers.values() for name in spellings}
-    aliases = [(i, alias) for i, title in enumerate(titles) for alias in spellings_of(title)]
+    aliases = [(i, alias) for i, title in enumerate(titles) for alias in spellings_of(title) if request.may_want(alias)]
     folded = [(i, alias, fold(alias), split_unit(alias)[0]) for i, alias in aliases]
 
     def find(spellings: Sequence[Column], taken: Iterable[Column] = ()) -> int | None:

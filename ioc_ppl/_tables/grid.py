@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .._control.stages import wrap_angles
 from .._errors import InputError
 from .clocks import FEW_ROWS, SPARSE, time_scales
 from .limits import check_size
@@ -90,9 +91,7 @@ class Grid:
 
     def resample(self, values: np.ndarray, *, angle: bool = False) -> np.ndarray:
         """The samples' `values` at all points, with NaN in gaps."""
-        change = np.diff(values, append=np.nan)
-        if angle:
-            change = (change + np.pi) % (2 * np.pi) - np.pi
+        change = wrap_angles(np.array(angle), np.diff(values, append=np.nan))
         length = np.diff(self.position, append=np.nan)
         slope = np.divide(change, length, out=np.full(len(values), np.nan), where=self._joined)
         # Index -1 is the last sample's, which has no slope.

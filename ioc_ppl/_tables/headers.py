@@ -31,6 +31,7 @@ def is_figure(cell: str) -> bool:
 def names_found(cells: Iterable[str], request: Request) -> tuple[int, int]:
     """How many wanted names are among the cells: with or without a unit, and without."""
     words = {cell for cell in cells if cell and (cell in request.wanted or not is_figure(cell))}
+    words = set(filter(request.may_want, words))
     plain = request.wanted.intersection(map(fold, words))
     return len(plain | request.wanted.intersection(split_unit(word)[0] for word in words)), len(plain)
 
@@ -43,8 +44,11 @@ def best_row(rows: Sequence[Row], request: Request) -> tuple[int, int]:
     return index, found[index][0]
 
 
-def find_header(name: str, rows: Sequence[Row], likeliest: int, request: Request) -> Header:
-    """The row `likeliest` if it names all that is needed; else a block of rows that does, or no header at all."""
+def find_header(name: str, rows: Sequence[Row], likeliest: int, request: Request, first: int = 1) -> Header:
+    """The row `likeliest` if it names all that is needed; else a block of rows that does, or no header at all.
+
+    Messages number the rows from `first`.
+    """
     blocks = list(_blocks(rows))
     block = max(blocks, key=lambda block: _merit([rows[i] for i in block], request), default=[])
     if request.numbered and not names_found(rows[likeliest], request)[0]:
@@ -52,16 +56,16 @@ def find_header(name: str, rows: Sequence[Row], likeliest: int, request: Request
         if start is not None and not _merit([rows[i] for i in block], request)[0]:
             above = next((b for b in blocks if not any(map(any, rows[b[-1] + 1 : start])) and b[-1] < start), [])
             titles = _titles([rows[i] for i in above], len(rows[start]))
-            return Header(match_columns(f"{name}, row {start + 1}", titles, request), start)
+            return Header(match_columns(f"{name}, row {start + first}", titles, request), start)
     try:
         width = max(map(len, rows[likeliest:])) if request.numbered else 0
-        columns = match_columns(f"{name}, row {likeliest + 1}", _titles([rows[likeliest]], width), request)
+        columns = match_columns(f"{name}, row {likeliest + first}", _titles([rows[likeliest]], width), request)
         if likeliest not in block[:-1] or not _spans(columns, rows[block[block.index(likeliest) + 1]]):
             return Header(columns, likeliest + 1)
     except InputError:
         if len(block) < 2 or _merit([rows[i] for i in block], request)[0] < names_found(rows[likeliest], request)[0]:
             raise
-    place = f"{name}, rows {block[0] + 1} to {block[-1] + 1}"
+    place = f"{name}, rows {block[0] + first} to {block[-1] + first}"
     return Header(match_columns(place, _titles([rows[i] for i in block]), request), block[-1] + 1)
 
 

@@ -31,9 +31,10 @@ class Layout(NamedTuple):
     above: int  # the number of lines above the data
 
 
-def find_layout(name: str, data: bytes, request: Request) -> Layout:
+def find_layout(name: str, data: bytes, request: Request, skipped: int = 0) -> Layout:
+    """`skipped` lines of the file come before `data`."""
     lines = []
-    for number, line in enumerate(islice(io.BytesIO(data), TOP_ROWS), 1):
+    for number, line in enumerate(islice(io.BytesIO(data), TOP_ROWS), skipped + 1):
         if len(line) > _LONGEST_LINE:
             cells = max(map(line.count, _SEPARATORS.encode())) + 1
             check_size(f"{name}, row {number},", cells if cells > 1 else len(line.split()), "columns", WIDE)
@@ -60,7 +61,7 @@ def find_layout(name: str, data: bytes, request: Request) -> Layout:
             rows[likeliest] = _with_units_joined(rows[likeliest])
     if found and _has_row_names(rows[likeliest], [rows[i] for i in below], [texts[i] for i in below], separator):
         rows[likeliest] = ["", *rows[likeliest]]
-    columns, above = find_header(name, rows, likeliest, request)
+    columns, above = find_header(name, rows, likeliest, request, skipped + 1)
     above = max(above, end) if above > likeliest else above
     return Layout(separator, aligned, columns, above)
 

@@ -125,6 +125,10 @@ class Request:
         self.trial_columns: list[Column] = []
         self._warned: set[Hashable] = set()
 
+    def may_want(self, header: str) -> bool:
+        """Whether a header begins with a wanted name, which is far quicker to tell than what follows it."""
+        return fold(header).startswith(tuple(self.wanted))
+
     def warn_once(self, topic: Hashable, message: str) -> None:
         """Warn, unless another file, trial or person of this call has raised the topic already."""
         if topic not in self._warned:

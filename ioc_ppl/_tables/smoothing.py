@@ -4,6 +4,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .._control.stages import wrap_angles
+
 if TYPE_CHECKING:
     from .grid import Grid
 
@@ -49,9 +51,7 @@ def smoothed(grid: "Grid", values: np.ndarray, interpolated: np.ndarray, *, angl
     firsts = np.searchsorted(point, np.arange(len(points)))
     offset = grid.position[sample] - grid.step_number[points][point]
     centre = np.where(np.isnan(interpolated[points]), values[sample[firsts]], interpolated[points])
-    change = values[sample] - centre[point]
-    if angle:
-        change = (change + np.pi) % (2 * np.pi) - np.pi
+    change = wrap_angles(np.array(angle), values[sample] - centre[point])
 
     def total(terms: np.ndarray) -> np.ndarray:
         return np.add.reduceat(terms, firsts)

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from .._control.labels import by_name, labelled
 from .._control.problem import Problem
+from .._control.stages import wrap_angles
 from .._errors import InputError, quoted
 from .._types import Float
 
@@ -48,7 +49,7 @@ def mean_start(values: np.ndarray, *, angle: bool) -> float:
     if not len(values):
         return np.nan
     change = values - values[0]
-    return values[0] + np.mean((change + np.pi) % (2 * np.pi) - np.pi if angle else change)
+    return values[0] + np.mean(wrap_angles(np.array(angle), change))
 
 
 def _rule(argument: str, x0: object, problem: Problem) -> StartRule | None:

@@ -17,9 +17,10 @@ from .._errors import InputError
 from .cells import MISSING, Fault, decimal_mark
 from .encoding import ADVICE, as_utf8, is_garbled
 from .headers import TOP_ROWS
-from .layout import data_lines, find_layout
+from .layout import data_lines
 from .limits import WIDE, check_size
 from .request import Request
+from .sections import find_section
 from .sheet import Sheet
 from .times import LONG_INTEGER
 
@@ -45,12 +46,12 @@ def read_text(name: str, data: bytes, request: Request) -> Sheet:
     check_size(name, data.count(b"\n"), "rows")
     with _long_cells():
         try:
-            layout = find_layout(name, data, request)
+            data, skipped, layout = find_section(name, data, request)
         except InputError as error:
             if assumed and is_garbled(data[:_SNIFFED_BYTES].decode(errors="ignore")):
                 raise InputError(f"{error} The file's encoding is unknown. {ADVICE}") from None
             raise
-        columns, separator, above = layout.columns, layout.separator, layout.above - 1
+        columns, separator, above = layout.columns, layout.separator, skipped + layout.above - 1
         body = _Body(name, data_lines(name, data, layout, request), separator, above)
         del data
         top = body.measure(lambda reader: list(islice(reader, 1, TOP_ROWS)))
