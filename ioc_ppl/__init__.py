@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from ._control.problem import Problem
     from ._control.trajectory import Trajectory
     from ._data.demonstrations import Demonstrations
+    from ._data.population import Population
     from ._demonstrator.controller import Controller
     from ._demonstrator.feedback import Feedback
     from ._demonstrator.simulate import simulate
@@ -48,6 +49,7 @@ __all__ = [
     "MisfitWarning",
     "NetworkGibbs",
     "Noise",
+    "Population",
     "Priors",
     "Problem",
     "Report",
@@ -83,6 +85,7 @@ _PUBLIC = {
     "_control.trajectory": ["Trajectory"],
     "_control.forward": ["solve"],
     "_data.demonstrations": ["Demonstrations"],
+    "_data.population": ["Population"],
     "_demonstrator.simulate": ["simulate"],
     "_demonstrator.feedback": ["Feedback"],
     "_demonstrator.controller": ["Controller"],

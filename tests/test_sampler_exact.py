@@ -12,7 +12,7 @@ from scipy import stats
 
 import ioc_ppl as ioc
 from benchmarks.designs import quietly
-from ioc_ppl._mcmc import metropolis, noise_block, randomness
+from ioc_ppl._mcmc import metropolis, randomness, sweep
 from ioc_ppl._mcmc import state as chains
 from ioc_ppl._model.network import drawn_values
 
@@ -245,13 +245,11 @@ def test_noise_moves_target_the_model(noise, gaps):
     data.states[:, :-1, 1] += 0.3 * (data.inputs[..., 0] - data.inputs[..., 0].mean(0))
     data.states[(slice(None), [1, 2], 1) if gaps == "alike" else (rng.random(data.states.shape) < 0.3)] = np.nan
     model = ioc.network(problem, data, noise=noise)
-    numbers, fill_gaps = jax.tree.map(jnp.asarray, model.data), model.scheme(resolve=True).fill_gaps
+    numbers, scheme = jax.tree.map(jnp.asarray, model.data), model.scheme(resolve=True)
+    tuning = model.initial_state(0).tuning._replace(steps={"correlation": 0.5})
 
     def move(key, chain):
-        chain = noise_block.draw_covariance(numbers, numbers.noise_prior, fill_gaps, key, chain)
-        if noise.autocorrelated:
-            chain, _ = noise_block.move_correlation(problem, numbers, 0.5, jax.random.fold_in(key, 1), chain)
-        return chain
+        return sweep.move_noise(problem, numbers, scheme, tuning, jax.random.split(key), chain)[0]
 
     cov, correlation = jax.tree.map(np.asarray, jax.jit(lambda: repeat(move, model.initial_state(0).chain).noise)())
     third = correlation if noise.autocorrelated else cov[:, 0, 1] / np.sqrt(cov[:, 0, 0] * cov[:, 1, 1])

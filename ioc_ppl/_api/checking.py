@@ -13,7 +13,7 @@ from .._mpec.mode import central_fit, freeze, mode_given
 from .._mpec.restarts import revisit, total_least_squares
 from .._mpec.uncertainty import by_jackknife, curvature_at, from_curvature
 from .._results.arviz_compat import Posterior
-from .._results.draws import fitted_part, read_result, settings_of
+from .._results.draws import fitted_part, hierarchy_of, read_result, settings_of
 from .._results.estimate import Estimate, details_of
 from .._results.report import Report
 from .reacting import check_reacting
@@ -34,6 +34,10 @@ def check(problem: Problem, data: Data, result: Estimate | Posterior) -> Report:
     known = read_result(result, problem)
     settings = settings_of(known)
     study = fitted_part(known, Study(problem, data, settings.noise, Priors()))
+    if hierarchy_of(known) is not None:
+        from .population import check_members  # It loads NumPyro, which an estimate's check does without.
+
+        return Report(list(dict.fromkeys(check_members(study, known))))
     if settings.demonstrator is not None:
         return Report(list(dict.fromkeys(check_reacting(study, known))))
     if isinstance(known, Estimate):

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from .._control.problem import Problem
 from .._data.recordings import Data
 from .._demonstrator.feedback import Feedback
-from .._errors import whole_number
+from .._errors import InputError, whole_number
 from .._findings.collect import chain_findings, fit_findings
 from .._model.options import Noise, Priors
 from .._model.reporting import Settings, Slack
@@ -40,7 +40,8 @@ def fit_tls(
     demonstrations or, with fewer than three, from the noise model.
 
     Args:
-        data: `Demonstrations`, or a list or dict of them: several tasks with one θ.
+        data: `Demonstrations`, or a list or dict of them: several tasks with one θ. A `Population` gets one θ too, and
+            the jackknife leaves out a member at a time, or a group.
         posterior: from `sample`. The search starts at its mean, and inherits its `fix`, `noise` and
             `demonstrator`.
         fix: {name: value}, to report θ with that weight at that value. With None the absolute values sum to one.
@@ -56,7 +57,9 @@ def fit_tls(
     draws = None if posterior is None else Draws(posterior, problem, "posterior")
     settings = settle(problem, fix, noise, earlier=draws.settings if draws else None, demonstrator=demonstrator)
     study = Study(problem, data, settings.noise, Priors())
+    _check_pooled(study, "fit_tls")
     study = draws.sampled_part(study) if draws else study
+    draws = None if draws and draws.is_of_population else draws
     if settings.demonstrator is not None:
         return fit_reacting("tls", study, settings, draws)
     fit = total_least_squares(study, draws.mean(study) if draws else None)
@@ -86,7 +89,9 @@ def fit_map(
             `demonstrator` are inherited. One of other data or of another `noise` is only a start: as without one,
             a short chain runs first.
         priors, slack, seed: as for `sample`. Priors aren't inherited: pass them again.
-        data, fix, noise, demonstrator: as for `fit_tls`. Under `Feedback` no chain runs.
+        data: as for `sample`. For a `Population` the members are integrated out by Laplace's method, and the
+            intervals come from chains that solve nothing.
+        fix, noise, demonstrator: as for `fit_tls`. Under `Feedback` no chain runs.
 
     Raises:
         InputError: an argument is malformed, or a function returns NaN along the recordings.
@@ -101,6 +106,11 @@ def fit_map(
     if draws:
         study = draws.sampled_part(study)
         warn_of_lost_priors(draws.settings, priors)
+    if study.population is not None:
+        from .population import fit_members  # It loads NumPyro, which the other fits do without.
+
+        return fit_members(study, settings, draws, seed)
+    draws = None if draws and draws.is_of_population else draws
     if settings.demonstrator is not None:
         return fit_reacting("map", study, settings, draws)
     fit, chain, points = most_probable(study, settings, draws, seed)
@@ -120,7 +130,20 @@ def fit_kkt(problem: Problem, data: Data, *, fix: Mapping[str, float] | None = N
     """
     settings = settle(problem, fix, None)
     study = Study(problem, data, settings.noise, Priors())
+    _check_pooled(study, "fit_kkt")
     return _conclude("kkt", *inverse_kkt(study), settings)
+
+
+def _check_pooled(study: Study, call: str) -> None:
+    """Refuse a population that one θ can't stand for."""
+    if (population := study.population) is None or (clusters := study.clusters) is None:
+        return
+    if asked := [name for name in ("effects", "varying") if getattr(population, name)]:
+        raise InputError(
+            f"{call} fits one θ to all members, so it can't take {' or '.join(asked)}. Use sample or fit_map."
+        )
+    if clusters[1].max() < 1:
+        raise InputError(f"The errors of {call} come from {clusters[0]}, so a Population needs at least two of those.")
 
 
 def _conclude(

@@ -1,6 +1,6 @@
 """Optimal behaviour in a new task, with the uncertainty of a result carried through."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 
 import numpy as np
 
@@ -36,6 +36,7 @@ def predict(
     *,
     context: Mapping[str, Numbers] | None = None,
     guess: Trajectory | Numbers | None = None,
+    member: Hashable | Mapping[str, object] = None,
     draws: int = 200,
     seed: int = 0,
 ) -> Trajectory:
@@ -46,6 +47,8 @@ def predict(
     Args:
         result: an `Estimate` or a posterior.
         x0, horizon, context, guess: as for `solve`. All draws follow the local minimum that the guess leads to.
+        member: for a `Population`'s result, the label of one. Without it each draw is a new member: a typical one, or
+            one with the values {column: value} of the effects and groups.
 
     Returns:
         A `Trajectory` with a leading axis of draws. Costs and multipliers are in the result's scale.
@@ -53,7 +56,7 @@ def predict(
     Warns:
         ConvergenceWarning: some draws have no solution. Their `converged` is false, and their values NaN.
     """
-    known, task, drawn = drawn_task(problem, result, x0, horizon, context, draws, seed)
+    known, task, drawn = drawn_task(problem, result, x0, horizon, context, member, draws, seed)
     padded = pad_guess(problem, guess, int(task.horizon), len(task.tilt))
     point, cost, converged = behave(problem, known, task, padded, drawn, None)
     fix = settings_of(known).fix
@@ -69,6 +72,7 @@ def drawn_task(
     x0: object,
     horizon: object,
     context: Mapping[str, Numbers] | None,
+    member: object,
     draws: object,
     seed: object,
 ) -> tuple[Estimate | Draws, Task, Drawn]:
@@ -78,7 +82,7 @@ def drawn_task(
     draws, seed = whole_number("draws", draws, 1), whole_number("seed", seed, 0)
     each = _COPIES * row_count(checked_horizon(problem, horizon)) * plan_values(problem)
     require_memory(draws, "draws", each, "Ask for at most {most} draws, or for a shorter horizon.")
-    drawn = joint_draws(known, problem, draws, seed)
+    drawn = joint_draws(known, problem, draws, seed, member)
     middle = (
         np.median(drawn.theta, axis=0),
         {name: np.median(value, axis=0) for name, value in drawn.parameters.items()},

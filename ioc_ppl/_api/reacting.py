@@ -74,4 +74,7 @@ def check_reacting(study: Study, result: Estimate | Draws) -> list[Finding]:
         return findings + result.foreign(study) + chain_findings(study.problem, result)
     fit = filtered_at(study, result)
     kept = [finding for finding in details_of(result).findings if finding.kind != "misfit"]
-    return kept + [*unfinished_scoring(fit), *(innovation_misfit(fit) if fit.solved else ())]
+    return kept + [
+        *unfinished_scoring(fit),
+        *(innovation_misfit(fit.model, fit.judged.standardized) if fit.solved else ()),
+    ]

@@ -1,6 +1,6 @@
 """`replicate`: new trials as they would be recorded."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 
 import numpy as np
 from jax import lax
@@ -34,6 +34,7 @@ def replicate(
     horizon: int | np.integer,
     *,
     context: Mapping[str, Numbers] | None = None,
+    member: Hashable | Mapping[str, object] = None,
     draws: int = 200,
     seed: int = 0,
 ) -> Demonstrations:
@@ -45,6 +46,7 @@ def replicate(
     Args:
         result: an `Estimate` or a posterior.
         x0, horizon, context: as for `solve`.
+        member: as for `predict`.
 
     Raises:
         InputError: an argument is malformed, no trial can be solved, or the result's noise is for a whole trajectory
@@ -53,7 +55,7 @@ def replicate(
     Warns:
         ConvergenceWarning: some trials have no solution. Their values are NaN.
     """
-    known, task, drawn = drawn_task(problem, result, x0, horizon, context, draws, seed)
+    known, task, drawn = drawn_task(problem, result, x0, horizon, context, member, draws, seed)
     warn_of_slack(known)
     values, recorded = new_trials(problem, known, task, None, drawn, seed)
     if np.isnan(values).all():

@@ -15,6 +15,7 @@ from .._findings.reacting import reacting_findings, unfinished_scoring
 from .._mcmc.driver import Chains, run_chains
 from .._mcmc.kernel import Prepared
 from .._mcmc.memory import check_memory
+from .._mcmc.population_prepared import PreparedPopulation
 from .._mcmc.prepared import PreparedModel
 from .._mcmc.reacting_prepared import PreparedReacting
 from .._model.options import Noise, Priors
@@ -30,6 +31,7 @@ from .._results.arviz_compat import Posterior
 from .._results.from_chains import to_posterior, to_sampled
 from .._results.from_reacting_chains import reacting_posterior, reacting_sampled
 from .._results.report import raise_warnings
+from .population import conclude, prepare
 from .settings import settle
 
 _NOISE, _PRIORS = Noise(), Priors()
@@ -54,7 +56,8 @@ def sample(
     """Draw from the posterior of the weights, the trajectories, the parameters and the noise.
 
     Args:
-        data: `Demonstrations`, or a list or dict of them: several tasks with one θ.
+        data: `Demonstrations`, or a list or dict of them: several tasks with one θ. Or a `Population`, whose members
+            have weights of their own.
         draws, warmup: sweeps in each chain that are kept, and that tune the moves before that.
         chains: they start dispersed, and run on all cores.
         progress: whether to show a bar; by default on a terminal and in a notebook.
@@ -77,7 +80,9 @@ def sample(
     warmup, seed = whole_number("warmup", warmup, 0), whole_number("seed", seed, 0)
     check_type("predictive", predictive, bool, "True or False")
     study = Study(problem, data, settings.noise, priors or _PRIORS)
-    check_memory(study, chains * draws, chains=chains, warmup=warmup, predictive=predictive)
+    check_memory(
+        study, chains * draws, chains=chains, warmup=warmup, predictive=predictive, members=study.population is not None
+    )
     model = _model(study, settings)
     found = run_chains(
         model, chains=chains, warmup=warmup, draws=draws, seed=seed, progress=progress, meanwhile=arviz_compat.arviz
@@ -119,6 +124,8 @@ def to_arviz(mcmc: MCMC) -> Posterior:
 
 
 def _model(study: Study, settings: Settings) -> Prepared:
+    if study.population is not None:
+        return prepare(study, settings)
     if settings.demonstrator is not None:
         fits = fit_candidates(Reacting(study, settings.demonstrator), with_priors=True)
         if not fits[0].solved:
@@ -131,7 +138,9 @@ def _model(study: Study, settings: Settings) -> Prepared:
 
 
 def _conclude(model: Prepared, chains: Chains, predictive_seed: int | None = None) -> Posterior:
-    if isinstance(model, PreparedReacting):
+    if isinstance(model, PreparedPopulation):
+        posterior, findings = conclude(model, chains, predictive_seed)
+    elif isinstance(model, PreparedReacting):
         findings = reacting_findings(plausible(model.fits), model.spread, model.settings, widened=False)
         findings += chain_findings(model.problem, reacting_sampled(model, chains))
         posterior = reacting_posterior(model, chains, predictive_seed)

@@ -2,13 +2,16 @@
 
 from collections.abc import Iterator
 
+import jax
 import numpy as np
 from scipy import special
 
 from .._control.arguments import check_problem
 from .._control.problem import Problem
 from .._data.arrays import inner
-from .._data.recordings import Data
+from .._data.demonstrations import Demonstrations, size_of
+from .._data.ordering import in_order
+from .._data.recordings import Data, labelled_tasks
 from .._demonstrator.innovations import judge_all
 from .._demonstrator.levels import recording_levels
 from .._demonstrator.whitening import NoiseState, factorize_noise
@@ -21,11 +24,12 @@ from .._model.weights import START_SPREAD
 from .._mpec.fit import SHARED
 from .._mpec.restarts import revisit
 from .._results.arviz_compat import Posterior
-from .._results.draws import Draws, read_result, settings_of
+from .._results.draws import Draws, hierarchy_of, read_result, settings_of
 from .._results.estimate import Estimate
 from .._results.joint_draws import Drawn, joint_draws, noise_rows, noise_shape
 from .._types import Float
 from .._warnings import warn
+from .placing import Placed, who_are
 from .predict import warn_of_slack
 from .reacting import filtered_at
 
@@ -41,6 +45,8 @@ def score(problem: Problem, data: Data, result: Estimate | Posterior) -> Float[n
     Args:
         data: it may be new to the result, and may lack some of the result's channels. An unknown start is integrated
             out for each demonstration, under a wide prior that is the same for every result.
+            Under a `Population`'s result, a member that it knows has its own weights. Those of any other, and of
+            data that are no `Population`, are integrated out for each demonstration.
         result: an `Estimate` or a posterior.
 
     Raises:
@@ -53,11 +59,12 @@ def score(problem: Problem, data: Data, result: Estimate | Posterior) -> Float[n
     known = read_result(result, problem)
     warn_of_slack(known)
     study = Study(problem, data, noise_shape(known, problem, data), Priors())
-    drawn, rows = joint_draws(known, problem, _DRAWS, seed=0), noise_rows(known, study)
-    drawn = drawn._replace(cov=drawn.cov[:, rows][:, :, rows])
-    each = (
-        _following_a_plan(study, drawn) if settings_of(known).demonstrator is None else _reacting(study, known, drawn)
-    )
+    if hierarchy_of(known) is not None:
+        each = _of_members(study, data, known)
+    else:
+        drawn, rows = joint_draws(known, problem, _DRAWS, seed=0), noise_rows(known, study)
+        drawn = drawn._replace(cov=drawn.cov[:, rows][:, :, rows])
+        each = _reacting(study, known, drawn) if settings_of(known).demonstrator else _following_a_plan(study, drawn)
     scores = special.logsumexp(list(each), axis=0) - np.log(_DRAWS)
     if lost := np.count_nonzero(~np.isfinite(scores)):
         warn(
@@ -65,6 +72,21 @@ def score(problem: Problem, data: Data, result: Estimate | Posterior) -> Float[n
             ConvergenceWarning,
         )
     return scores
+
+
+def _of_members(study: Study, data: Data, result: Estimate | Draws) -> Iterator[Float[np.ndarray, " D"]]:
+    """Each draw's log likelihoods, with the weights of importance sampling. Each demonstration stands alone."""
+    hierarchy, singles = hierarchy_of(result), []
+    assert hierarchy is not None
+    for task in (in_order(study.problem, task) for task in labelled_tasks(data).values()):
+        for repeat in range(size_of(task)[0]):
+            parts = {kind: getattr(task, kind) for kind in ("inputs", "states", "outputs")}
+            own = {kind: values[repeat] for kind, values in parts.items() if values is not None}
+            singles.append(Demonstrations(**own, x0=task.x0, context=task.context))
+    member, alone = study.members[study.recordings.owner], Study(study.problem, singles, study.noise.options, Priors())
+    places, known = jax.tree.map(lambda part: part[member], who_are(study.population, hierarchy))
+    placed = Placed(alone, result, np.arange(len(singles)), places, known, _DRAWS)
+    return (placed.crowd.expert.log_likelihood(at) + ratio for at, ratio in placed.situations())
 
 
 def _start_sd(study: Study) -> Float[np.ndarray, "T n"]:

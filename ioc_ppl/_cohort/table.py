@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 
-import numpy as np
 import pandas as pd
 
 from .._display import label_index
@@ -10,6 +9,7 @@ from .._errors import InputError, check_level
 from .._results import arviz_compat
 from .._results.draws import Draws
 from .._results.estimate import Estimate
+from .._results.hierarchy import summary_rows
 from .outcome import Name
 
 _COLUMNS = ["estimate", "sd", "lower", "upper"]
@@ -33,13 +33,8 @@ def summarize(result: object, level: float) -> pd.DataFrame:
 
 def _posterior_summary(draws: Draws, level: float) -> pd.DataFrame:
     """The median, the sd and the equal-tailed interval of each weight and parameter."""
-    further = draws.further_rows().values()
-    names = [*draws.weights, *(name for own, _ in further for name in own)]
-    values = np.hstack([draws["theta"], *(own for _, own in further)])
-    ends = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0)
-    table = pd.DataFrame(
-        np.column_stack([np.median(values, 0), values.std(0), *ends]), index=label_index(names), columns=_COLUMNS
-    )
+    names, rows = summary_rows(draws.tables(), level)
+    table = pd.DataFrame(rows, index=label_index(names), columns=_COLUMNS)
     table.attrs["intervals"] = "the posterior"
     return table
 

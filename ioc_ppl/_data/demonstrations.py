@@ -1,6 +1,7 @@
 """Repeated recordings of one task."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -84,6 +85,24 @@ class Demonstrations(Described):
         if self.context:
             lines["context"] = ", ".join(map(str, self.context))
         return f"Demonstrations: {counted(self._count, 'repeat')} of {counted(self._horizon, 'step')}", lines
+
+
+Tasks: TypeAlias = Demonstrations | Sequence[Demonstrations] | Mapping[Any, Demonstrations]
+"""One task, or several with one θ. A mapping's keys, which may be of any type, label them."""
+
+
+def by_label(data: Tasks, argument: str) -> dict[Hashable, Demonstrations]:
+    """`data` in any of its forms, as a dict by task label."""
+    if isinstance(data, Demonstrations):
+        return {0: data}
+    if isinstance(data, str) or not isinstance(data, Mapping | Sequence):
+        check_type(argument, data, Demonstrations, "Demonstrations, or a list or dict of them (see read_table)")
+    tasks: dict[Hashable, Demonstrations] = dict(data.items() if isinstance(data, Mapping) else enumerate(data))
+    if not tasks:
+        raise InputError(f"{argument} holds no tasks, so nothing is observed.")
+    for label, task in tasks.items():
+        check_type(f"{argument}[{label!r}]", task, Demonstrations, "Demonstrations")
+    return tasks
 
 
 def from_signals(

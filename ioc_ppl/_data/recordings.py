@@ -1,24 +1,24 @@
 """All tasks' demonstrations, checked against the problem and stacked into padded arrays."""
 
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
 from .._control.arguments import check_problem, context_rows, row_count
 from .._control.problem import Problem, signal_names
 from .._control.stages import wrap_angles
-from .._errors import InputError, check_type, quoted
+from .._errors import InputError, quoted
 from .._types import Array
-from .demonstrations import Demonstrations, size_of
+from .demonstrations import Demonstrations, Tasks, by_label, size_of
 from .footprint import require_memory_to_fit, require_memory_to_read
 from .ordering import in_order
+from .population import Population, tasks_of
 
-Data: TypeAlias = Demonstrations | Sequence[Demonstrations] | Mapping[Any, Demonstrations]
-"""One task, or several with one θ. A mapping's keys, which may be of any type, label them."""
+Data: TypeAlias = Tasks | Population
 
 _CONSTANT = 1e-9  # A channel whose sd is below this share of its size varies only by rounding.
 
@@ -102,16 +102,9 @@ class Recordings:
 
 def labelled_tasks(data: Data) -> dict[Hashable, Demonstrations]:
     """`data` in any of its forms, as a dict by task label."""
-    if isinstance(data, Demonstrations):
-        return {0: data}
-    if isinstance(data, str) or not isinstance(data, Mapping | Sequence):
-        check_type("data", data, Demonstrations, "Demonstrations, or a list or dict of them (see read_table)")
-    tasks: dict[Hashable, Demonstrations] = dict(data.items() if isinstance(data, Mapping) else enumerate(data))
-    if not tasks:
-        raise InputError("data holds no tasks, so nothing is observed.")
-    for label, task in tasks.items():
-        check_type(f"data[{label!r}]", task, Demonstrations, "Demonstrations")
-    return tasks
+    if isinstance(data, Population):
+        return {label: task for label, (_, task) in tasks_of(data).items()}
+    return by_label(data, "data")
 
 
 def stack(problem: Problem, data: Data) -> Recordings:

@@ -64,6 +64,7 @@ class Trial(NamedTuple):
     guess: Float[Array, "R n+m"]  # it picks the branch of the first plan, and of any after a failure
     shares_table: Flag  # whether the table of the trial before holds for this one
     start_doubt: Float[Array, " n"]  # added to the start's variance, to integrate an unknown one out
+    loudness: Float[Array, ""]  # a factor on all the variances among the levels
 
 
 class Judged(NamedTuple):
@@ -113,15 +114,16 @@ def _decorrelation(problem: Problem, observer: Observer, levels: Float[Array, " 
     return inverses / diagonal(inverses)[..., None], diagonal(inverses) ** -2
 
 
-def _scatter(problem: Problem, levels: Float[Array, " levels"], start_doubt: Float[Array, " n"]) -> Sources[Array]:
-    sources = split_sources(problem, levels)
-    return sources._replace(start_spread=sources.start_spread + start_doubt)
+def _scatter(problem: Problem, levels: Float[Array, " levels"], trial: Trial) -> Sources[Array]:
+    sources = split_sources(problem, trial.loudness * levels)
+    return sources._replace(start_spread=sources.start_spread + trial.start_doubt)
 
 
 def _readings(problem: Problem, observer: Observer, trial: Trial, decorrelation: tuple[Array, Array]) -> Reading:
     order = _order(problem, observer.channels)
     by_pattern = observer.patterns[:, order], *decorrelation
-    return Reading(trial.values[:, order], *(part[trial.pattern] for part in by_pattern))
+    seen, mixing, variances = (part[trial.pattern] for part in by_pattern)
+    return Reading(trial.values[:, order], seen, mixing, trial.loudness * variances)
 
 
 def _tabulate(
@@ -184,7 +186,7 @@ def _tabulate(
         start_along(problem, window(task, sight, 0, task.x0), trial.guess, 0, task.horizon, True),
         jnp.array(False),
     )
-    channels, variances = _filter_channels(problem, observer.channels), _scatter(problem, levels, trial.start_doubt)
+    channels, variances = _filter_channels(problem, observer.channels), _scatter(problem, levels, trial)
     _, sensors, reactions, (failed, policy, active, clear) = run_filter(
         channels, variances, task.x0, task.horizon, readings, sense, react, unplanned
     )
@@ -266,7 +268,7 @@ def judge(problem: Problem, observer: Observer, levels: Array, trials: Trial, wa
     channels = _filter_channels(problem, observer.channels)
 
     def use(trial: Trial, table: _Table, readings: Reading) -> Judged:
-        parts = trial.task.horizon, table[:2], _scatter(problem, levels, trial.start_doubt), readings, trial.task.x0
+        parts = trial.task.horizon, table[:2], _scatter(problem, levels, trial), readings, trial.task.x0
         return _judged(problem, observer, trial, table, one_kernel(partial(_refilter, channels), *parts))
 
     return _over_trials(problem, observer, trials, levels, wanted, False, use)
@@ -285,13 +287,14 @@ def _score_batch(
     def differentiate(trial: Trial, readings: Reading, primals: tuple, tangents: tuple) -> tuple[Filtered, Filtered]:
         def run(table: tuple[Sensors, Reaction], levels: Array, noise: tuple[Array, Array], x0: Array) -> Filtered:
             own = Reading(readings.values, readings.seen, *noise)
-            return _refilter(channels, trial.task.horizon, table, _scatter(problem, levels, trial.start_doubt), own, x0)
+            return _refilter(channels, trial.task.horizon, table, _scatter(problem, levels, trial), own, x0)
 
         return jax.vmap(lambda *tangent: jax.jvp(run, primals, tangent), out_axes=(None, 0))(*tangents)
 
     def use(trial: Trial, table: _Table, readings: Reading) -> tuple[Judged, Scored]:
         of_table = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 1, 0), table.slopes)
-        noise_changes = changes, tuple(part[:, trial.pattern] for part in decorrelation_changes)
+        mixing, variances = (part[:, trial.pattern] for part in decorrelation_changes)
+        noise_changes = changes, (mixing, trial.loudness * variances)
         sizes = np.array([len(of_table[0].at), len(changes), n * vary_x0])
 
         def placed(group: int, columns: Result) -> Result:

@@ -42,7 +42,7 @@ def _why_failing(fit: Fit) -> Cause:
     return why_unsolved(study.problem, task, start_variables(study.problem, task, None), end, study.places()[first])
 
 
-def _left_out(fit: Fit) -> Iterator[Finding]:
+def left_out(fit: Fit) -> Iterator[Finding]:
     if fit.study.left_out:
         labels = [task.label for task in fit.study.left_out]
         message = f"The forward solve failed in {_some(labels)}, so the result rests on the other tasks alone."
@@ -53,12 +53,13 @@ def _left_out(fit: Fit) -> Iterator[Finding]:
         yield Finding("convergence", (), message, advice)
 
 
-def _model_fault(fit: Fit) -> Cause | None:
+def model_fault(fit: Fit, *, doubtful: bool) -> Cause | None:
     """A stiff model or a kink along the solved trajectories."""
     study, ends = fit.study, fit.response.behaviour.start.point.variables
-    tasks, doubtful = study.plain_tasks(fit.theta, fit.unknowns), not fit.converged or fit.tests.suspicious
-    cause = faults_along(study.problem, tasks, ends, study.places(), doubtful=doubtful)
-    return cause or (None if fit.converged else possible_kinks(study.problem))
+    cause = faults_along(
+        study.problem, study.plain_tasks(fit.theta, fit.unknowns), ends, study.places(), doubtful=doubtful
+    )
+    return cause or (None if fit.converged or not doubtful else possible_kinks(study.problem))
 
 
 def unfinished_search(fit: Fit) -> Iterator[Finding]:
@@ -71,8 +72,8 @@ def unfinished_search(fit: Fit) -> Iterator[Finding]:
         lost = f"The forward solve failed{where} for all weights that were tried, so {quoted(weights)} mean nothing."
         yield Finding("convergence", weights, f"{lost} {why}", advice)
         return
-    yield from _left_out(fit)
-    if cause := _model_fault(fit):
+    yield from left_out(fit)
+    if cause := model_fault(fit, doubtful=not fit.converged or fit.tests.suspicious):
         yield Finding("convergence", weights, f"{short}{cause.message} So {quoted(weights)} may be off.", cause.advice)
         return
     if short:

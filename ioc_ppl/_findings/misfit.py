@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 
 from .._errors import quoted
-from .._model.reporting import LOOSE_SLACK
-from .._mpec.fit import Fit
-from .._mpec.uncertainty import ENOUGH_FOR_JACKKNIFE, JACKKNIFE, Uncertainty
+from .._model.residual_tests import ResidualTests
+from .._model.study import Study
+from .._mpec.uncertainty import ENOUGH_FOR_JACKKNIFE
 from .._results.report import Finding
 
 _MANY = 20  # demonstrations, from which a whole-trajectory covariance describes their scatter better than AR(1) does
@@ -19,13 +19,13 @@ def listed(effects: dict[str, float], form: str) -> str:
     return ", ".join(f"{name!r} ({form.format(value)})" for name, value in effects.items())
 
 
-def _correlated(fit: Fit, uncertainty: Uncertainty) -> Finding:
-    recordings, weights, tests = fit.study.recordings, fit.study.problem.weights, fit.tests
+def _correlated(study: Study, tests: ResidualTests, jackknifed: bool) -> Finding:
+    recordings, weights = study.recordings, study.problem.weights
     count = len(recordings.owner)
     models = "Noise(autocorrelated=True)"
     if count >= _MANY and len(set(recordings.horizons)) == 1:
         models = f"Noise(cov='trajectory'), or else {models}"
-    if uncertainty.method.startswith(JACKKNIFE):
+    if jackknifed:
         effect = (
             f"This estimate's intervals for {quoted(weights)} come from the jackknife, and don't rest on that model. "
             "Those of sample and fit_map do."
@@ -44,8 +44,7 @@ def _correlated(fit: Fit, uncertainty: Uncertainty) -> Finding:
     )
 
 
-def _beyond_ar1(fit: Fit) -> Iterator[Finding]:
-    weights, tests = fit.study.problem.weights, fit.tests
+def _beyond_ar1(weights: tuple[str, ...], tests: ResidualTests) -> Iterator[Finding]:
     faults = [
         f"those of {listed(effects, form)} {fault}"
         for effects, form, fault in [
@@ -73,17 +72,25 @@ def _beyond_ar1(fit: Fit) -> Iterator[Finding]:
         )
 
 
-def misfit(fit: Fit, uncertainty: Uncertainty) -> Iterator[Finding]:
-    """What the tests of the residuals find, in words."""
-    study, tests = fit.study, fit.tests
+def misfit(
+    study: Study, tests: ResidualTests, *, jackknifed: bool = False, tight: bool = False, explained: bool = False
+) -> Iterator[Finding]:
+    """What the tests of the residuals find, in words.
+
+    Args:
+        tight: whether a larger slack is a thing to try.
+        explained: whether the mean residuals have a known cause. Only the scatter between repeats is then tested.
+    """
+    if explained and not tests.repeated.all():
+        return
     weights, noise = study.problem.weights, study.noise
     correlated = not noise.whole and not noise.options.autocorrelated and tests.autocorrelation
-    if tests.lack_of_fit:
+    if tests.lack_of_fit and not explained:
         known = " Or the known noise covariance is too small." if noise.known is not None else ""
         more = ""
         if correlated:
             more = " Correlated noise can fail this test by itself, so deal with that finding first."
-        elif fit.goal.slack < LOOSE_SLACK:
+        elif tight:
             more = " If the demonstrator isn't optimal, use sample with slack='learn'."
         yield Finding(
             "misfit",
@@ -94,9 +101,9 @@ def misfit(fit: Fit, uncertainty: Uncertainty) -> Iterator[Finding]:
             f"only a short way ahead: try demonstrator=Feedback(lookahead=...).{known}{more}",
         )
     elif noise.options.autocorrelated:
-        yield from _beyond_ar1(fit)
+        yield from _beyond_ar1(weights, tests)
     if correlated:
-        yield _correlated(fit, uncertainty)
+        yield _correlated(study, tests, jackknifed)
     # Correlated errors have few independent values, and a kurtosis that varies widely.
     elif not noise.whole and not noise.options.heavy_tails and tests.heavy_tails:
         yield Finding(

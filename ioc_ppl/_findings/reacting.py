@@ -5,11 +5,14 @@ from collections.abc import Iterator
 from .._demonstrator.innovations import why_unplanned
 from .._errors import quoted
 from .._model.innovation_tests import InnovationTests
+from .._model.reacting import Reacting
 from .._model.reporting import Settings
 from .._mpec.scored import ScoredFit
 from .._mpec.scored_uncertainty import Spread
 from .._results.report import Finding
+from .._types import Array, Float
 from .convergence import in_tasks
+from .disagreement import find_disagreement, with_disagreement
 from .identifiability import identifiability
 from .misfit import listed
 from .scatter import NOTABLE, disagreement
@@ -28,11 +31,12 @@ def reacting_findings(fits: list[ScoredFit], spread: Spread, settings: Settings,
         return findings
     size, uncertainty = len(best.theta) + len(best.free), spread.uncertainty
     shared = uncertainty._replace(root=uncertainty.root[:size], weak=uncertainty.weak[:size])
-    findings += [*identifiability(best, shared, settings.fix), *_open_lookahead(fits, widened)]
-    findings += innovation_misfit(best)
-    return findings + [disagreement(best.study.problem.weights, spread.excess)] * (
-        not widened and spread.excess > NOTABLE
-    )
+    weights, steps = best.study.problem.weights, [fit.model.lookahead for fit in fits]
+    findings += [*identifiability(best, shared, settings.fix), *open_lookahead(weights, steps, widened)]
+    misfits, apart = list(innovation_misfit(best.model, best.judged.standardized)), find_disagreement(best)
+    if not (widened or apart) and spread.excess > NOTABLE:
+        misfits.append(disagreement(weights, spread.excess))
+    return findings + with_disagreement(best, apart, misfits)
 
 
 def unfinished_scoring(fit: ScoredFit) -> Iterator[Finding]:
@@ -61,22 +65,22 @@ def unfinished_scoring(fit: ScoredFit) -> Iterator[Finding]:
         )
 
 
-def _open_lookahead(fits: list[ScoredFit], spanned: bool) -> Iterator[Finding]:
-    if len(fits) > 1:
-        weights = fits[0].study.problem.weights
+def open_lookahead(weights: tuple[str, ...], lookaheads: list[int], spanned: bool) -> Iterator[Finding]:
+    """`lookaheads` are the plausible ones."""
+    if len(lookaheads) > 1:
         effect = "The intervals span those lookaheads." if spanned else "The posterior weighs each by how well it fits."
         yield Finding(
             "identifiability",
             weights,
-            f"The data can't choose among the lookaheads {quoted(sorted(fit.model.lookahead for fit in fits))}, so "
+            f"The data can't choose among the lookaheads {quoted(sorted(lookaheads))}, so "
             f"{quoted(weights)} rest on that assumption. {effect}",
             "Give the lookahead if you know it, or record trials that reach the limits or a changing context.",
         )
 
 
-def innovation_misfit(fit: ScoredFit) -> Iterator[Finding]:
+def innovation_misfit(model: Reacting, standardized: Float[Array, "D R C"]) -> Iterator[Finding]:
     """What the tests of the innovations find, in words."""
-    tests, weights = InnovationTests(fit.study.recordings, fit.judged.standardized), fit.study.problem.weights
+    tests, weights = InnovationTests(model.study.recordings, standardized), model.study.problem.weights
     faults = [
         f"those of {listed(effects, form)} {fault}"
         for effects, form, fault in [
@@ -86,7 +90,7 @@ def innovation_misfit(fit: ScoredFit) -> Iterator[Finding]:
         ]
         if effects
     ]
-    expert = fit.model.stated
+    expert = model.stated
     absent = [name for name in ("motor_noise", "disturbances", "start_spread") if not getattr(expert, name)]
     sources = f", or a source of scatter that it leaves out: {', '.join(f'{name}=True' for name in absent)}" * bool(
         absent
@@ -100,7 +104,7 @@ def innovation_misfit(fit: ScoredFit) -> Iterator[Finding]:
             f"Look at plot.residuals. Try other lookaheads{sources}. A feature may be missing, or the expert may "
             "follow one plan. score compares such models on data that were left out.",
         )
-        yield from with_shifts([finding], fit.study.recordings)
+        yield from with_shifts([finding], model.study.recordings)
     elif tests.heavy_tails:
         advice = "Set bad values to NaN." + " If larger inputs are noisier, use proportional_noise=True." * (
             not expert.proportional_noise

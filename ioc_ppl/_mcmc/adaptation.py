@@ -30,6 +30,9 @@ _STEPS = {
     "prior_tilt": _Step(0.3, most=1.0, per_task=True),
     "start": _Step(0.5, most=1.0, per_task=True),
     "slack": _Step(0.44),
+    "members": _Step(0.35, most=1.0),
+    "groups": _Step(0.35, most=1.0),
+    "shared": _Step(0.3, most=1.0),
 }
 # Robbins and Monro's rate is _RATE·(sweep + _DELAY)^−_DECAY.
 _RATE, _DELAY, _DECAY = 2.0, 5.0, 0.6
@@ -67,7 +70,7 @@ def first_moments(centre: Float[Array, " q+f"], cov: Float[Array, "q+f q+f"]) ->
 class Tuning(NamedTuple):
     steps: dict[str, Array]
     white: Moments  # of the shared coordinates, whitened by the guide
-    logs: Moments | None  # of the same with the weights in logs, if any move needs them
+    logs: Moments | None  # of the same with the weights in logs, if any move needs them; or of a population's spreads
     draws: Scalar  # how many have joined them
     jumps: Scalar  # the sum of the independence move's acceptance
     rounds: Whole  # how often a sweep repeats the re-solving moves

@@ -13,15 +13,17 @@ from .._errors import InputError
 from .._model.network import Sites
 from .._runtime import compiled
 from .._types import Array
+from .population_prepared import PreparedPopulation
+from .population_sweep import PopulationState
 from .prepared import PreparedModel
 from .reacting_prepared import PreparedReacting
 from .reacting_sweep import ReactingState
 from .sweep import State
 
-Prepared: TypeAlias = PreparedModel | PreparedReacting
-"""The NumPyro model for either expert."""
+Prepared: TypeAlias = PreparedModel | PreparedReacting | PreparedPopulation
+"""The NumPyro model for either expert, or for a population of either."""
 
-Inner: TypeAlias = State | ReactingState
+Inner: TypeAlias = State | ReactingState | PopulationState
 
 
 class Sweeps(Protocol):
@@ -48,6 +50,7 @@ class NetworkGibbs(MCMCKernel):
     the sweeps are the Monte Carlo integrals eq:MonteCarloInt of the expectations eq:targetMCMC.
 
     For an expert who reacts the filter integrates the trajectories out, and a sweep moves the weights and the noise.
+    For a `Population` it moves the spreads, the typical weights and the effects, then the groups, and then the members.
 
     Args:
         model: from `network`.

@@ -4,30 +4,37 @@ The scales and the missing values are drawn afresh just before Σ_U, and then fo
 see the likelihood with them integrated out, so gaps and outliers don't slow the chain.
 """
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .._control.linalg import choose
-from .._control.problem import Problem
 from .._data.observations import Observations
-from .._demonstrator.whitening import NoiseState, factorize_noise, innovations, times_pattern
+from .._demonstrator.whitening import NoiseState, Whitener, innovations, times_pattern
 from .._model.likelihood import TAIL_DOF
-from .._model.network import NetworkData, log_terms
-from .._model.noise import NoisePrior
+from .._model.network import NoiseSites
 from .._types import Array, Float, Scalar
 from .randomness import CHI_SQUARE_NORMALS, bartlett, chi_square, decide, normals
-from .state import Chain, trace_at
 
 
-def draw_covariance(data: NetworkData, prior: NoisePrior, fill_gaps: bool, key: Array, chain: Chain) -> Chain:
+def draw_covariance(
+    model: NoiseSites,
+    fill_gaps: bool,
+    key: Array,
+    errors: Float[Array, "G R C 1"],
+    noise: NoiseState,
+    whitener: Whitener,
+) -> NoiseState:
     """The conjugate draw, from the inverse Wishart of eq:fullSigmaUexp.
 
     Args:
         fill_gaps: whether some block is only partly recorded, and Σ_U isn't diagonal.
     """
-    observations = data.evidence.observations
-    errors = innovations(observations, chain.noise.correlation, observations.errors(chain.behaviour.signals))
+    observations, prior = model.observations, model.prior
+    assert prior is not None
+    errors = innovations(observations, noise.correlation, errors)
     blocks, sizes = observations.as_blocks(errors), observations.block_sizes
     patterns, kept, width = observations.scatter.shape
     triangle = width, width + CHI_SQUARE_NORMALS
@@ -38,15 +45,19 @@ def draw_covariance(data: NetworkData, prior: NoisePrior, fill_gaps: bool, key: 
 
     weights = observations.count[:, None]
     if observations.heavy_tails:
-        distances = (times_pattern(observations, chain.whitener.matrices, blocks) ** 2).sum((2, 3))
+        distances = (times_pattern(observations, whitener.matrices, blocks) ** 2).sum((2, 3))
         squares = ((np.arange(TAIL_DOF + width) < TAIL_DOF + sizes[..., None]) * tails**2).sum(-1)
         weights = squares / (TAIL_DOF + distances)
     seen = observations.patterns[observations.pattern]
     rows = jnp.sqrt(weights)[..., None] * blocks[..., 0] * seen
-    parts = _completed(observations, chain, rows, gaps) if fill_gaps else [rows, observations.scatter]
+    parts = (
+        _completed(observations, noise.cov, whitener.matrices, rows, gaps)
+        if fill_gaps
+        else [rows, observations.scatter]
+    )
     rows = jnp.concatenate([part.reshape(-1, width) for part in parts])
 
-    if data.diagonal or width == 1:
+    if model.diagonal or width == 1:
         count = (observations.count[:, None, None] * seen).sum((0, 1))
         cov = jnp.diag((jnp.diag(prior.scale) + (rows**2).sum(0)) / chi_square(prior.dof + count, wishart[:, width:]))
     else:
@@ -54,15 +65,14 @@ def draw_covariance(data: NetworkData, prior: NoisePrior, fill_gaps: bool, key: 
         root = jnp.linalg.cholesky(prior.scale + rows.T @ rows)
         half = jax.scipy.linalg.solve_triangular(bartlett(prior.dof + count, wishart), root.T, lower=True)
         cov = half.T @ half
-    return _with_noise(data, chain, chain.noise._replace(cov=cov))
+    return noise._replace(cov=cov)
 
 
 def _completed(
-    observations: Observations, chain: Chain, rows: Float[Array, "G blocks W"], draws: list[jax.Array]
+    observations: Observations, cov: Array, matrices: Array, rows: Float[Array, "G blocks W"], draws: list[jax.Array]
 ) -> list[Float[Array, "... W"]]:
     """Rows with the outer products of the blocks and of the scatter, their gaps drawn given the rest."""
-    root, matrices = jnp.linalg.cholesky(chain.noise.cov), chain.whitener.matrices
-    regression = chain.noise.cov @ matrices.mT @ matrices
+    root, regression = jnp.linalg.cholesky(cov), cov @ matrices.mT @ matrices
     # Matheron's rule: an unconditional draw, corrected by its regression on the recorded entries.
     fill = draws[0] @ root.T
     rows = fill + times_pattern(observations, regression, (rows - fill)[..., None])[..., 0]
@@ -78,27 +88,15 @@ def _completed(
 
 
 def move_correlation(
-    problem: Problem, data: NetworkData, step: Scalar, key: Array, chain: Chain
-) -> tuple[Chain, Array]:
+    model: NoiseSites, step: Scalar, key: Array, noise: NoiseState, log_posterior: Callable[[NoiseState], Scalar]
+) -> tuple[NoiseState, Array]:
     """A random walk of the AR(1) coefficient. An unknown Σ_U goes along, so that the innovations' variance stays."""
-    (cov, old), (draw, decider) = chain.noise, normals(key, (), ())
+    (cov, old), (draw, decider) = noise, normals(key, (), ())
     new = jnp.tanh(jnp.arctanh(old) + step * draw)
     log_jacobian = jnp.log1p(-(new**2)) - jnp.log1p(-(old**2))
-    if data.noise_prior is not None:
-        entries = len(cov) if data.diagonal else len(cov) * (len(cov) + 1) // 2
+    if model.prior is not None:
+        entries = len(cov) if model.diagonal else len(cov) * (len(cov) + 1) // 2
         cov, log_jacobian = jnp.exp(-log_jacobian) * cov, (1 - entries) * log_jacobian
-    proposed = _with_noise(data, chain, NoiseState(cov, new))
-
-    def log_posterior(chain: Chain) -> Scalar:
-        terms = log_terms(
-            trace_at(problem, data, chain), "recordings", "noise_cov", "noise_variance", "noise_correlation"
-        )
-        return sum(term.sum() for term in terms)
-
-    accept, chance = decide(decider, log_jacobian + log_posterior(proposed) - log_posterior(chain))
-    noise, whitener = choose(accept, (proposed.noise, proposed.whitener), (chain.noise, chain.whitener))
-    return chain._replace(noise=noise, whitener=whitener), chance
-
-
-def _with_noise(data: NetworkData, chain: Chain, noise: NoiseState) -> Chain:
-    return chain._replace(noise=noise, whitener=factorize_noise(data.evidence.observations, noise))
+    proposed = NoiseState(cov, new)
+    accept, chance = decide(decider, log_jacobian + log_posterior(proposed) - log_posterior(noise))
+    return choose(accept, proposed, noise), chance

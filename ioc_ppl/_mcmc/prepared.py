@@ -79,11 +79,10 @@ class PreparedModel:
         affine = is_linear_quadratic(problem) and (not sees_outputs or has_affine_outputs(problem))
         resolving = metropolis.RESOLVING + metropolis.OFF_THE_RIDGE * bool(self.guide.basis.size)
         resolving += metropolis.OF_THE_SLACK * self.data.learn_slack + metropolis.IN_LOGS
-        patterns = study.noise.each.patterns
         return Scheme(
             inputs=metropolis.GAUSSIAN_INPUTS if affine else metropolis.WALKING_INPUTS,
             resolving=resolving if resolve else (),
-            fill_gaps=bool((patterns.any(1) & ~patterns.all(1)).any()) and not study.noise.diagonal,
+            fill_gaps=study.noise.has_partial_blocks,
         )
 
     def initial_state(self, warmup: int) -> State:

@@ -5,7 +5,6 @@ import numpy as np
 from scipy import special
 
 from .._data.arrays import inverse_roots
-from .._demonstrator.feedback import Sources
 from .._demonstrator.levels import softened_log
 from .._errors import InputError
 from .._model.reacting_network import ReactingData, reacting_network
@@ -41,8 +40,7 @@ class PreparedReacting:
         resolution = np.minimum(resolution, np.maximum(best.levels, model.sizes)[index])
         least = np.min([model.floors(fit.levels) for fit in fits] + [fit.levels for fit in fits], axis=0)[index]
         largest = _LARGEST * np.max([model.sizes, *(fit.levels for fit in fits)], axis=0)[index]
-        if model.is_linear and all(fit.judged.clear.all() for fit in fits):
-            model = model.sharing_tables()
+        model = model.sharing_if(all(fit.judged.clear.all() for fit in fits))
         self.data = ReactingData(
             evidence=self.study.evidence._replace(observations=self.study.noise.each),
             calibration=best.goal.calibration,
@@ -55,7 +53,7 @@ class PreparedReacting:
             ends=softened_log(np.array([least, largest]), resolution),
             failures=best.judged.failed.sum(1),
             scale=Scale.of(self.problem.weights, settings.fix),
-            shown=tuple(name for name in Sources._fields if getattr(model.stated, name) is not False),
+            shown=model.sources,
         )
         guide = jax.tree.map(lambda *parts: np.array(parts), *(_gaussian(fit, self.data) for fit in fits))
         evidence = guide.log_volume - [fit.value for fit in fits]

@@ -10,7 +10,7 @@ from .._data.arrays import namespace
 from .._demonstrator.interface import Behaviour
 from .._demonstrator.whitening import NoiseState, Whitener
 from .._model import parameters
-from .._model.network import NetworkData, Solved, Trace, bayesian_network, log_terms, plan_sites, run_model
+from .._model.network import NetworkData, Solved, Trace, bayesian_network, log_terms, noise_sites, plan_sites, run_model
 from .._model.weights import normalized
 from .._types import Array, Float, Scalar
 
@@ -82,9 +82,7 @@ def trace_at(problem: Problem, data: NetworkData, chain: Chain) -> Trace:
         "start": tasks.x0,
         "slack": jnp.asarray(position.slack),
         **plan_sites(problem, data.evidence, chain.behaviour, data.usual["inputs"].shape[1]),
-        "noise_cov": chain.noise.cov,
-        "noise_variance": jnp.diagonal(chain.noise.cov),
-        "noise_correlation": jnp.asarray(chain.noise.correlation),
+        **noise_sites(chain.noise),
     }
     return run_model(
         bayesian_network, sites, problem, data, Solved(tasks.tilt, chain.behaviour.signals, chain.whitener)

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import lax
 
 from .._control.problem import Problem
-from .._model.network import NetworkData, Sites, drawn_values
-from .._types import Array, Whole
+from .._demonstrator.whitening import NoiseState, factorize_noise
+from .._model.network import NOISE_SITES, NetworkData, Sites, drawn_values, log_terms
+from .._types import Array, Scalar, Whole
 from .adaptation import Tuning, adapt
 from .guide import Frame, Guide
 from .logs import to_logs
@@ -51,6 +52,29 @@ class State(NamedTuple):
     warmup: Whole
 
 
+def move_noise(
+    problem: Problem, data: NetworkData, scheme: Scheme, tuning: Tuning, keys: tuple[Array, Array], chain: Chain
+) -> tuple[Chain, dict[str, Array]]:
+    """The moves of Σ_U and of the AR(1) coefficient, and their acceptance."""
+    model, observations = data.noise_model, data.evidence.observations
+
+    def with_noise(noise: NoiseState) -> Chain:
+        return chain._replace(noise=noise, whitener=factorize_noise(observations, noise))
+
+    def log_posterior(noise: NoiseState) -> Scalar:
+        terms = log_terms(trace_at(problem, data, with_noise(noise)), "recordings", *NOISE_SITES)
+        return sum(term.sum() for term in terms)
+
+    noise, report = chain.noise, dict[str, Array](noise=jnp.array(jnp.nan if model.prior is None else 1.0))
+    if model.prior is not None:
+        errors = observations.errors(chain.behaviour.signals)
+        noise = draw_covariance(model, scheme.fill_gaps, keys[0], errors, noise, chain.whitener)
+    if observations.gap is not None:
+        step = tuning.steps["correlation"]
+        noise, report["correlation"] = move_correlation(model, step, keys[1], noise, log_posterior)
+    return chain if noise is chain.noise else with_noise(noise), report
+
+
 def sweep(
     problem: Problem, data: NetworkData, guide: Guide, scheme: Scheme, key: Array, state: State
 ) -> tuple[State, dict[str, Array]]:
@@ -58,15 +82,8 @@ def sweep(
 
     Returns the next state, with each move's acceptance (NaN if it sat out) and the share of re-solves that failed.
     """
-    chain, tuning = state.chain, state.tuning
-    noise_key, correlation_key, key = jax.random.split(key, 3)
-    report: dict[str, Array] = {"noise": jnp.array(jnp.nan if data.noise_prior is None else 1.0)}
-    if data.noise_prior is not None:
-        chain = draw_covariance(data, data.noise_prior, scheme.fill_gaps, noise_key, chain)
-    if data.evidence.observations.gap is not None:
-        chain, report["correlation"] = move_correlation(
-            problem, data, tuning.steps["correlation"], correlation_key, chain
-        )
+    tuning, (noise_key, correlation_key, key) = state.tuning, jax.random.split(key, 3)
+    chain, report = move_noise(problem, data, scheme, tuning, (noise_key, correlation_key), state.chain)
 
     # A chain that can't leave its active set must start in the mode's.
     disperse = DISPERSE if scheme.resolving else DISPERSE._replace(traits=DISPERSE.traits | Trait.KEEPS_ACTIVE_SET)

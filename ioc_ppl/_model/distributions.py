@@ -11,12 +11,13 @@ import numpy as np
 from jax import lax
 from numpyro import distributions as dist
 
+from .._control.linalg import matvec
 from .._data.observations import Observations
 from .._demonstrator.interface import Demonstrator
 from .._demonstrator.whitening import Whitener
 from .._errors import InputError
 from .._types import Array, Float
-from .likelihood import TAIL_DOF, log_likelihood
+from .likelihood import TAIL_DOF, log_likelihood, louder
 from .priors import Beliefs, log_share_prior
 from .weights import normalized
 
@@ -110,6 +111,28 @@ class Flat(dist.Distribution):
         return jnp.zeros(value.shape[: value.ndim - len(self.event_shape)])
 
 
+class Scattered(dist.Distribution):
+    """Gaussian rows around their `mean`, each with a covariance whose symmetric root has the given inverse."""
+
+    support = _Coupled(1)
+
+    def __init__(
+        self, mean: Float[Array, "rows d"], inverse_root: Float[Array, "... d d"], log_det: Float[Array, "..."]
+    ) -> None:
+        """`log_det` is that of the root."""
+        self.centre, self.inverse_root, self.log_det = mean, inverse_root, log_det
+        super().__init__(mean.shape[:1], mean.shape[1:])
+
+    def sample(self, key: jax.Array | None, sample_shape: tuple[int, ...] = ()) -> Float[Array, "... rows d"]:
+        assert key is not None
+        white = jax.random.normal(key, self.shape(sample_shape))
+        return self.centre + matvec(jnp.linalg.inv(self.inverse_root), white)
+
+    def log_prob(self, value: Float[Array, "... rows d"]) -> Float[Array, "... rows"]:
+        squares = matvec(self.inverse_root, value - self.centre) ** 2 + np.log(2 * np.pi)
+        return -squares.sum(-1) / 2 - self.log_det
+
+
 class Recorded(dist.Distribution):
     """Groups of demonstrations (G, R, C) around a demonstrator's course. What wasn't recorded is zero, and ignored."""
 
@@ -121,13 +144,11 @@ class Recorded(dist.Distribution):
         observations: Observations,
         whitener: Whitener,
         signals: Float[Array, "T R signals"],
+        factor: Float[Array, " G"] | None = None,
     ) -> None:
-        self.demonstrator, self.observations, self.whitener, self.signals = (
-            demonstrator,
-            observations,
-            whitener,
-            signals,
-        )
+        """`factor` multiplies each group's noise."""
+        self.demonstrator, self.observations, self.whitener = demonstrator, observations, whitener
+        self.signals, self.factor = signals, factor
         super().__init__(observations.values.shape[:1], observations.values.shape[1:])
 
     def sample(self, key: jax.Array | None, sample_shape: tuple[int, ...] = ()) -> Float[Array, "... G R C"]:
@@ -138,9 +159,12 @@ class Recorded(dist.Distribution):
         white = jax.random.normal(key, (*blocks, observations.patterns.shape[1]))
         if observations.heavy_tails:
             white /= jnp.sqrt((jax.random.normal(tails_key, (*blocks, TAIL_DOF)) ** 2).mean(-1, keepdims=True))
+        if self.factor is not None:
+            white *= self.factor[:, None, None]
         record = partial(self.demonstrator.record, observations, self.whitener, self.signals)
         return jnp.vectorize(record, signature="(g,b,w)->(g,r,c)")(white)
 
     def log_prob(self, value: Float[Array, "G R C"]) -> Float[Array, " G"]:
         observations = replace(self.observations, values=value)
-        return log_likelihood(observations, self.demonstrator.residuals(observations, self.whitener, self.signals))
+        found = self.demonstrator.residuals(observations, self.whitener, self.signals)
+        return log_likelihood(observations, found if self.factor is None else louder(observations, found, self.factor))

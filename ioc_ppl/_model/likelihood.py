@@ -30,6 +30,12 @@ def log_likelihood(observations: Observations, whitened: Whitened) -> Float[Arra
     return observations.count * (blocks.sum(1) + whitened.log_det)
 
 
+def louder(observations: Observations, whitened: Whitened, factor: Float[Array, " G"]) -> Whitened:
+    """The whitened residuals if each group's noise has `factor` times the sd."""
+    log_det = whitened.log_det - observations.block_sizes.sum(1) * namespace(factor).log(factor)
+    return Whitened(whitened.residuals / factor[:, None, None], log_det)
+
+
 def block_weights(observations: Observations, residuals: Float[Array, "G blocks W"]) -> Float[Array, "G blocks"]:
     """Each block's weight in the least squares that has the likelihood's gradient at these whitened residuals."""
     weights = observations.count[:, None] * namespace(residuals).ones(residuals.shape[1])

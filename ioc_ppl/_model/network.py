@@ -17,6 +17,7 @@ from numpyro import handlers
 from .._control.problem import Problem, functions_of
 from .._control.solver import Start
 from .._control.stages import Task, limit_count
+from .._data.observations import Observations
 from .._demonstrator.interface import Behaviour
 from .._demonstrator.whitening import NoiseState, Whitener, factorize_noise
 from .._errors import InputError
@@ -41,6 +42,18 @@ Trace = Mapping[str, Mapping[str, Any]]
 """NumPyro's record of each site, by name."""
 
 
+NOISE_SITES = "noise_cov", "noise_variance", "noise_correlation"
+
+
+class NoiseSites(NamedTuple):
+    """What the sites of the noise depend on."""
+
+    observations: Observations
+    prior: NoisePrior | None  # None if the covariance is known
+    usual: Float[Array, "W W"]  # the covariance if it is known, and else the mode's
+    diagonal: bool
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class NetworkData:
@@ -58,6 +71,10 @@ class NetworkData:
     usual: Sites
     diagonal: bool = field(metadata={"static": True})
     learn_slack: bool = field(metadata={"static": True})
+
+    @property
+    def noise_model(self) -> NoiseSites:
+        return NoiseSites(self.evidence.observations, self.noise_prior, self.usual["noise_cov"], self.diagonal)
 
 
 class Solved(NamedTuple):
@@ -125,7 +142,7 @@ def bayesian_network(problem: Problem, data: NetworkData, known: Solved | Unsolv
     plans = _Plans(problem, data, tasks, known)
     inputs = _sample_inputs(data, plans, predicting)
     drawn_signals = plans.drawn.get("signals")
-    multipliers, noise = _sample_multipliers(problem, data, plans), _sample_noise(data)
+    multipliers, noise = _sample_multipliers(problem, data, plans), sample_noise(data.noise_model)
 
     if isinstance(known, Solved):
         solved = known
@@ -249,14 +266,21 @@ def _sample_multipliers(problem: Problem, data: NetworkData, plans: _Plans) -> F
     return running + last * padded(_sample_flat("terminal_multipliers", data, plans)[:, None], 1)
 
 
-def _sample_noise(data: NetworkData) -> NoiseState:
-    cov, prior = data.usual["noise_cov"], data.noise_prior
-    if prior is not None and data.diagonal:
+def sample_noise(model: NoiseSites) -> NoiseState:
+    """Σ_U and the AR(1) coefficient, as far as they are unknown."""
+    cov, prior = model.usual, model.prior
+    if prior is not None and model.diagonal:
         variances = dist.InverseGamma(prior.dof / 2, jnp.diag(prior.scale) / 2).to_event(1)
         cov = jnp.diag(sample_site("noise_variance", variances))
     elif prior is not None:
         cov = sample_site("noise_cov", dist.InverseWishart(prior.dof, scale_matrix=prior.scale))
     correlation: Scalar = 0.0
-    if data.evidence.observations.gap is not None:
+    if model.observations.gap is not None:
         correlation = sample_site("noise_correlation", dist.Uniform(-1.0, 1.0))
     return NoiseState(cov, correlation)
+
+
+def noise_sites(noise: NoiseState) -> Sites:
+    """The values of whichever sites `sample_noise` has."""
+    correlation = jnp.asarray(noise.correlation)
+    return {"noise_cov": noise.cov, "noise_variance": jnp.diagonal(noise.cov), "noise_correlation": correlation}

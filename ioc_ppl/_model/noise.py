@@ -89,6 +89,12 @@ class NoiseModel:
         names, entries = self.recordings.names, self.each.entries
         return names if entries is None else [f"{names[e % len(names)]}[{e // len(names)}]" for e in entries]
 
+    @property
+    def has_partial_blocks(self) -> bool:
+        """Whether a block of correlated entries is only partly recorded."""
+        patterns = self.each.patterns
+        return bool((patterns.any(1) & ~patterns.all(1)).any()) and not self.diagonal
+
     def skipping_outliers(self, signals: Float[Array, "T R signals"]) -> "NoiseModel":
         """This model, with each AR(1) error following the last value that is no outlier from the fitted `signals`.
 

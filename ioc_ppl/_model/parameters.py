@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 
 from .._control.problem import Problem, memo_of
 from .._runtime import compiled
@@ -81,6 +82,22 @@ def _values_and_slopes(problem: Problem, free: Float[Array, " f"]) -> tuple[dict
     return constrain(problem, free), jax.jacfwd(lambda free: constrain(problem, free))(free)
 
 
+def slopes_by_row(problem: Problem, rows: Float[Array, "rows f"]) -> Float[np.ndarray, "rows entries f"]:
+    """The derivatives of the parameters' entries, in the order of their sorted names."""
+    return np.asarray(_slopes_by_row(problem, rows)) if problem.parameters else np.zeros((len(rows), 0, 0))
+
+
+@compiled
+def _slopes_by_row(problem: Problem, rows: Float[Array, "rows f"]) -> Float[Array, "rows entries f"]:
+    return jax.vmap(jax.jacfwd(lambda free: ravel_pytree(constrain(problem, free))[0]))(rows)
+
+
+def unconstrain(problem: Problem, values: Mapping[str, Array]) -> Float[Array, " f"]:
+    """The inverse of `constrain`."""
+    parts = [jnp.ravel(each.transform.inv(values[each.name])) for each in _parameters(problem)]
+    return jnp.concatenate([jnp.zeros(0), *parts])
+
+
 def unconstrain_rows(problem: Problem, values: Mapping[str, Array], count: int) -> Float[np.ndarray, "draws f"]:
     """The inverse of `constrain_rows`, for `count` draws of the parameters among `values`."""
     if not problem.parameters:
@@ -90,8 +107,7 @@ def unconstrain_rows(problem: Problem, values: Mapping[str, Array], count: int) 
 
 @compiled
 def _unconstrain_rows(problem: Problem, values: dict[str, Array]) -> Float[Array, "draws f"]:
-    columns = [jax.vmap(each.transform.inv)(values[each.name]) for each in _parameters(problem)]
-    return jnp.hstack([jnp.reshape(part, (jnp.shape(part)[0], -1)) for part in columns])
+    return jax.vmap(lambda row: unconstrain(problem, row))(values)
 
 
 def log_jacobian(problem: Problem, free: Float[Array, " f"]) -> jax.Array:

@@ -37,6 +37,7 @@ class TrialData(NamedTuple):
     guess: Float[Array, "D R n+m"]
     shares_table: Bool[Array, " D"]
     start_doubt: Float[Array, "D n"]
+    loudness: Float[Array, " D"]
 
     def of(self, tasks: Task) -> Trial:
         """The trials of these stacked tasks."""
@@ -100,7 +101,8 @@ class Reacting:
         )
         blank, alone = np.zeros((trials, rows, len(problem.states) + count)), np.zeros(trials, bool)
         doubt = np.zeros((trials, len(problem.states)))
-        self.trials = TrialData(recordings.owner, noise.each.values, noise.each.pattern, blank, alone, doubt)
+        recorded = recordings.owner, noise.each.values, noise.each.pattern
+        self.trials = TrialData(*recorded, blank, alone, doubt, np.ones(trials))
         if self.is_linear and not limit_kinds(problem, np.array(1), 2)[0].any():
             self.trials = self.sharing_tables().trials
 
@@ -110,6 +112,11 @@ class Reacting:
         problem = self.study.problem
         sees_outputs = self.study.recordings.channels.max() >= len(problem.inputs) + len(problem.states)
         return is_linear_quadratic(problem) and (not sees_outputs or has_affine_outputs(problem))
+
+    @property
+    def sources(self) -> tuple[str, ...]:
+        """The sources of scatter that the expert has."""
+        return tuple(name for name in Sources._fields if getattr(self.stated, name) is not False)
 
     @cached_property
     def sizes(self) -> Float[np.ndarray, " levels"]:
@@ -141,6 +148,10 @@ class Reacting:
         """The same, with a table of linearisations for each task and not for each trial."""
         owner = self.trials.owner
         return self.changed(trials=self.trials._replace(shares_table=np.append(False, owner[1:] == owner[:-1])))
+
+    def sharing_if(self, clear: bool) -> "Reacting":
+        """`sharing_tables`, where that changes nothing because all plans are `clear` of the limits."""
+        return self.sharing_tables() if self.is_linear and clear else self
 
     def looking(self, lookahead: int) -> "Reacting":
         """The same, under one of its candidates."""

@@ -1,6 +1,7 @@
 """The posterior for an expert who reacts, stated once as a NumPyro model."""
 
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ from numpyro import distributions as dist
 
 from .._control.problem import Problem
 from .._control.stages import Task
+from .._data.observations import Observations
 from .._demonstrator.closed_loop import Setup, play_batch
 from .._demonstrator.feedback import split_sources
 from .._demonstrator.innovations import Observer, judge
@@ -24,6 +26,15 @@ from .reacting import PAIR_SPREAD, TrialData
 from .reporting import Scale
 from .study import Evidence
 from .weights import Calibration
+
+
+class Filtering(NamedTuple):
+    """What the filter needs, apart from the unknowns."""
+
+    each: Observations
+    observer: Observer
+    trials: TrialData
+    failures: Int[Array, " D"]  # the steps of each trial at which even the pilot found no plan
 
 
 @jax.tree_util.register_dataclass
@@ -58,7 +69,7 @@ class Reacted(dist.Distribution):
 
     support = dist.constraints.independent(dist.constraints.real, 2)
 
-    def __init__(self, problem: Problem, data: ReactingData, tasks: Task, levels: Array, lookahead: Whole) -> None:
+    def __init__(self, problem: Problem, data: Filtering, tasks: Task, levels: Array, lookahead: Whole) -> None:
         self.problem, self.data, self.levels = problem, data, levels
         self.trials, self.observer = data.trials.of(tasks), data.observer.looking(lookahead)
         super().__init__(data.trials.values.shape[:1], data.trials.values.shape[1:])
@@ -73,16 +84,16 @@ class Reacted(dist.Distribution):
         """New trials with the same gaps, or NaN where a plan fails."""
         assert key is not None
         problem, trials, count = self.problem, self.trials, len(self.trials.guess)
-        each = replace(self.data.evidence.observations, owner=np.arange(count))
+        each = replace(self.data.each, owner=np.arange(count))
         whitener = factorize_noise(each, NoiseState(recording_cov(problem, self.levels), 0.0))
-        deviations = jnp.tile(jnp.sqrt(self.levels[: source_count(problem)]), (count, 1))
+        deviations = jnp.sqrt(trials.loudness[:, None] * self.levels[: source_count(problem)])
 
         def one(key: jax.Array) -> Array:
             acting, recording = jax.random.split(key)
             normals, sight = jax.random.normal(acting, trials.guess.shape), self.observer.sight
             setups = Setup(trials.task, jnp.full(count, sight.lookahead), trials.guess, deviations, normals)
             played = play_batch(problem, sight, setups, np.ones(count, bool))
-            values = Recorded(OpenLoop(), each, whitener, played.signals).sample(recording)
+            values = Recorded(OpenLoop(), each, whitener, played.signals, jnp.sqrt(trials.loudness)).sample(recording)
             return jnp.where(jnp.all(played.solved, 1)[:, None, None], values, jnp.nan)
 
         return lax.map(one, jax.random.split(key, int(np.prod(sample_shape)))).reshape(self.shape(sample_shape))
@@ -116,7 +127,8 @@ def reacting_network(problem: Problem, data: ReactingData) -> None:
     tasks = evidence.tasks(calibration, shares, constants, x0, 0.0 * evidence.live)
     with numpyro.plate("demonstration", len(data.failures)):
         recorded = None if numpyro.get_mask() is False else data.trials.values
-        numpyro.sample("recordings", Reacted(problem, data, tasks, levels, lookahead), obs=recorded)
+        filtering = Filtering(evidence.observations, data.observer, data.trials, data.failures)
+        numpyro.sample("recordings", Reacted(problem, filtering, tasks, levels, lookahead), obs=recorded)
 
     numpyro.deterministic("theta", data.scale.report(calibration.theta(shares)))
     numpyro.deterministic("noise_cov", recording_cov(problem, levels))

@@ -12,7 +12,9 @@ import numpy as np
 
 from .._control.problem import Problem
 from .._control.stages import Task, Tracking
+from .._data.design import clusters_of
 from .._data.observations import Observations
+from .._data.population import Population, tasks_of
 from .._data.recordings import Data, Recordings, labelled_tasks, stack
 from .._demonstrator.interface import Demonstrator
 from .._demonstrator.open_loop import OpenLoop
@@ -60,7 +62,7 @@ class Evidence(NamedTuple):
     def tasks(
         self,
         calibration: Calibration,
-        shares: Float[Array, " q"],
+        shares: Float[Array, "... q"],
         constants: Mapping[str, Array],
         x0: Float[Array, "T n"],
         tilt: Float[Array, "T R m"],
@@ -104,11 +106,13 @@ class Study:
         unknown_start: (T, n), the entries of x0 to estimate.
         start_count: n if there are any, and 0 if not: the width of everything that concerns them.
         left_out: in the order of the user's data.
+        population: the data, if they are one.
     """
 
     def __init__(self, problem: Problem, data: Data, noise: Noise, priors: Priors) -> None:
         self.problem, self._data = problem, data
         self.left_out: list[LeftOut] = []
+        self.population = data if isinstance(data, Population) else None
         self.recordings: Recordings = stack(problem, data)
         if (natural := natural_spreads(self.recordings)).any():
             self.recordings = replace(self.recordings, natural_spread=natural)
@@ -127,13 +131,28 @@ class Study:
             OpenLoop(), recordings.horizons, recordings.context, unknown_start, self.noise.grouped, self.beliefs
         )
 
-    def plain_tasks(self, theta: Float[Array, " q"], unknowns: Unknowns) -> Task:
-        """The forward problems without a tilt, stacked in NumPy."""
+    def plain_tasks(self, theta: Float[Array, "... q"], unknowns: Unknowns) -> Task:
+        """The forward problems without a tilt, stacked in NumPy. The weights and the parameters may be each task's."""
         problem, recordings, count = self.problem, self.recordings, len(unknowns.x0)
-        named = parameters.constrain_rows(problem, unknowns.free[None]) if problem.parameters else {}
-        values: dict[str, Array] = {name: np.repeat(np.asarray(row), count, axis=0) for name, row in named.items()}
-        thetas = np.tile(theta, (count, 1))
+        named = parameters.constrain_rows(problem, np.atleast_2d(unknowns.free)) if problem.parameters else {}
+        values: dict[str, Array] = {n: np.repeat(np.asarray(v), count // len(v), axis=0) for n, v in named.items()}
+        thetas = np.array(np.broadcast_to(theta, (count, len(self.signed))))
         return Task(thetas, unknowns.x0, recordings.horizons, recordings.context, values, self.zero_tilt())
+
+    @property
+    def members(self) -> Int[np.ndarray, " T"]:
+        """The position of each task's member. Plain data are one member's."""
+        if self.population is None:
+            return np.zeros(len(self.recordings.labels), int)
+        return np.array([tasks_of(self.population)[label][0] for label in self.recordings.labels])
+
+    @property
+    def clusters(self) -> tuple[str, Int[np.ndarray, " T"]] | None:
+        """For a population, the name of the sets of tasks that are independent, and each task's."""
+        if self.population is None:
+            return None
+        name, of_members = clusters_of(self.population)
+        return name, np.unique(of_members[self.members], return_inverse=True)[1]
 
     def places(self) -> list[str]:
         """For each task, the words that name it in a message; none if it is the only one."""
@@ -167,7 +186,7 @@ class Study:
         study = Study(self.problem, tasks, self.noise.options, self.priors)
         positions = np.delete(np.arange(len(recordings.labels) + len(self.left_out)), [t[0] for t in self.left_out])
         newly = [LeftOut(int(positions[i]), recordings.labels[i], int(recordings.horizons[i])) for i in gone]
-        study.left_out = sorted(self.left_out + newly)
+        study.left_out, study.population = sorted(self.left_out + newly), self.population
         return study
 
     def zero_tilt(self) -> Float[np.ndarray, "T R m"]:

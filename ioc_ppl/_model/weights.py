@@ -93,7 +93,7 @@ def normalized(shares: Float[Array, "... q"]) -> Float[Array, "... q"]:
     return shares / (total + (total == 0))
 
 
-def task_weights(calibration: Calibration, shares: Float[Array, " q"]) -> Float[Array, "T q"]:
-    """The weights of each task. Every forward solve of a fit or a chain gets its weights here."""
+def task_weights(calibration: Calibration, shares: Float[Array, "... q"]) -> Float[Array, "T q"]:
+    """The weights of each task, from shares for all or for each. Every forward solve of a fit or a chain uses it."""
     theta = calibration.theta(shares)
-    return namespace(theta).broadcast_to(theta, (len(calibration.tilt_scale), len(theta)))
+    return namespace(theta).broadcast_to(theta, (len(calibration.tilt_scale), theta.shape[-1]))

@@ -157,6 +157,7 @@ def _weights(study: Study) -> tuple[np.ndarray, np.ndarray]:
     count = len(grams)
     if count < 2:
         return shares / scale, np.zeros((len(scale), 0))
-    folds = np.array_split(np.arange(count), min(count, _MOST_FOLDS))
+    sets = np.arange(count) if study.clusters is None else study.clusters[1][study.recordings.owner]
+    folds = [np.isin(sets, own) for own in np.array_split(np.arange(sets.max() + 1), min(sets.max() + 1, _MOST_FOLDS))]
     left_out = np.array([_least_on_sphere(grams.sum(0) - grams[fold].sum(0) + idle, study.signed) for fold in folds])
     return shares / scale, ((left_out - left_out.mean(0)) * np.sqrt(1 - 1 / len(folds)) / scale).T

@@ -55,6 +55,23 @@ def shifts_without(
     d, by_task = model.size, model.information
     whole, _ = without_starts(by_task, d)
     rest, regression = without_starts(by_task[owner] - own, d, by_task[owner])
-    total = whole.sum(0) + model.prior_curvature
-    total += np.eye(d) * (NO_INFORMATION / model.spread**2 + ROUNDING * diagonal(total))
-    return solve_positive(total - whole[owner] + rest, regression.mT @ scores[:, d:] - scores[:, :d])[..., 0]
+    return solve_positive(_total(model, whole) - whole[owner] + rest, regression.mT @ scores[:, d:] - scores[:, :d])[
+        ..., 0
+    ]
+
+
+def shifts_without_sets(
+    model: Tangent, descent: Float[Array, "T K"], sets: Int[np.ndarray, " T"], curvature_share: Scalar
+) -> Float[np.ndarray, "sets d"]:
+    """The same for sets of whole tasks, from each task's `descent` in the coordinates of a `Quadratic`."""
+    d, scores = model.size, np.asarray(descent @ model.lift)[..., None]
+    whole, regression = without_starts(curvature_share * model.information, d)
+    own, pulls = np.zeros((sets.max() + 1, d, d)), np.zeros((sets.max() + 1, d, 1))
+    np.add.at(own, sets, whole)
+    np.add.at(pulls, sets, regression.mT @ scores[:, d:] - scores[:, :d])
+    return np.asarray(solve_positive(_total(model, whole) - own, pulls))[..., 0]
+
+
+def _total(model: Tangent, by_task: Float[Array, "T d d"]) -> Float[Array, "d d"]:
+    total = by_task.sum(0) + model.prior_curvature
+    return total + np.eye(model.size) * (NO_INFORMATION / model.spread**2 + ROUNDING * diagonal(total))

@@ -50,7 +50,7 @@ def level_doubt(fit: ScoredFit, firm: Float[np.ndarray, "size k"]) -> Doubt:
     total, scatter, widening = known.copy(), 0.0, np.ones(len(levels))
     for index in np.flatnonzero(varies):
         # Each axis holds the levels before it and frees those after it, so that the axes are independent.
-        centre, *others = nodes = _axis(fit, firm, index, inside & varies & (order > index))
+        centre, *others = nodes = _axis(fit, firm, int(index), inside & varies & (order > index))
         if not others:
             continue
         chances, shifts = _chances(nodes), np.array([node.shift - centre.shift for node in nodes])

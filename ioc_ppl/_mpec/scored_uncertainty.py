@@ -9,7 +9,7 @@ from .jackknife import shifts_without, without_starts
 from .level_doubt import level_doubt
 from .scored import ScoredFit
 from .tangent import NO_INFORMATION, ROUNDING
-from .uncertainty import ENOUGH_FOR_JACKKNIFE, Uncertainty, spare_values, steadied
+from .uncertainty import ENOUGH_FOR_JACKKNIFE, Uncertainty, shifts_without_clusters, spare_values, steadied
 
 FISHER = "Fisher's information"
 WIDENED = "the larger of Fisher's information and the jackknife"
@@ -45,7 +45,12 @@ def spread_of(fit: ScoredFit) -> Spread:
     weak = model.basis[:, :size] @ (scale[:size, None] * axes[:, information < 1])
 
     root, dof, excess, method = modelled, max(spare_values(fit), 1.0), 1.0, FISHER
-    if count >= ENOUGH_FOR_JACKKNIFE:
+    if (clusters := fit.study.clusters) is not None:
+        shifts = np.linalg.solve(modelled, shifts_without_clusters(fit).T).T
+        variances, axes = np.linalg.eigh((len(shifts) - 1) * np.atleast_2d(np.cov(shifts.T, bias=True)))
+        root, dof = modelled @ axes * np.sqrt(np.maximum(variances, 1.0)), len(shifts) - 1.0
+        method = f"{WIDENED} over {clusters[0]}"
+    elif count >= ENOUGH_FOR_JACKKNIFE:
         own, scores = model.lift.T @ fit.scored.information @ model.lift, fit.scored.score @ model.lift
         shifts = np.linalg.solve(
             modelled, shifts_without(model, fit.study.recordings.owner, own, scores[..., None]).T

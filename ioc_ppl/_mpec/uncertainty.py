@@ -8,7 +8,7 @@ from .._model.priors import SHARE_SPREAD
 from .._model.weights import normalized
 from .._types import Float
 from .fit import Fit
-from .jackknife import without_starts
+from .jackknife import shifts_without_sets, without_starts
 from .scored import ScoredFit
 from .scoring import ROUGH, search
 from .tangent import NO_INFORMATION, ROUNDING, damp, take_step
@@ -143,18 +143,25 @@ def _from_residuals(fit: Fit, curvature: Curvature) -> Uncertainty:
     return steadied(fit, root, max(spare, 1.0), f"the noise model{few}", curvature.root, curvature.weak)
 
 
+def shifts_without_clusters(fit: AnyFit) -> Float[np.ndarray, "clusters d"]:
+    """The step that leaving out each member of a population calls for, or each group."""
+    assert fit.study.clusters is not None
+    return shifts_without_sets(fit.tangent, fit.quadratic.descent, fit.study.clusters[1], fit.quadratic.curvature_share)
+
+
 def by_jackknife(fit: Fit, curvature: Curvature) -> Uncertainty:
-    """From leaving out each demonstration in turn, which needs only zero-mean noise."""
-    count = len(fit.study.recordings.owner)
-    if count < _LEAST_FOR_JACKKNIFE:
+    """From leaving out each demonstration in turn, which needs only zero-mean noise; or a population's members."""
+    clusters = fit.study.clusters
+    if clusters is None and len(fit.study.recordings.owner) < _LEAST_FOR_JACKKNIFE:
         return _from_residuals(fit, curvature)
-    shifts = fit.jackknife_shifts() @ curvature.inverse_root.T
+    shifts = (fit.jackknife_shifts() if clusters is None else shifts_without_clusters(fit)) @ curvature.inverse_root.T
+    count, over = len(shifts), "" if clusters is None else f" over {clusters[0]}"
     shifts -= shifts.mean(0)
     # A prior isn't left out, so its share of the variance is added.
     variances, axes = np.linalg.eigh((count - 1) / count * shifts.T @ shifts + curvature.prior)
     few = count < ENOUGH_FOR_JACKKNIFE
     root = curvature.root @ axes * np.sqrt(np.maximum(variances, 1.0 if few else _LEAST_VARIANCE))
-    method = f"{JACKKNIFE}, but no narrower than the noise model" if few else JACKKNIFE
+    method = JACKKNIFE + over + ", but no narrower than the noise model" * few
     return steadied(fit, root, count - 1.0, method, curvature.root, curvature.weak)
 
 

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from .._results.arviz_compat import Posterior
 from .._results.draws import Draws
 from .._results.estimate import Estimate, entry_names
+from .._results.hierarchy import Table
 from .._types import Float
 from . import canvas
 
@@ -83,10 +84,11 @@ def _from_estimate(estimate: Estimate) -> list[Rows]:
 
 
 def _from_posterior(draws: Draws) -> list[Rows]:
-    def rows(names: list[str], values: Float[np.ndarray, "draws ..."]) -> Rows:
-        return Rows(names, np.quantile(values.reshape(len(values), -1), [0.5, *canvas.TAILS], axis=0).T)
+    return [Rows(table.names(name), _ends(table)) for name, table in draws.tables().items()]
 
-    return [rows(list(draws.weights), draws["theta"]), *(rows(*own) for own in draws.further_rows().values())]
+
+def _ends(table: Table) -> Float[np.ndarray, "rows 3"]:
+    return np.column_stack([table.estimate, *np.quantile(table.draws, canvas.TAILS, axis=0)])
 
 
 def _scale_for_weights(axes: Axes, values: Float[np.ndarray, "rows 3"]) -> None:

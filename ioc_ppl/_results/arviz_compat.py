@@ -19,6 +19,9 @@ SETTINGS = "ioc_ppl_settings"
 SOURCE = "ioc_ppl_source"
 """The attribute that holds a digest of the sampled tasks, and the positions of those that were left out."""
 
+POPULATION, LATENT = "ioc_ppl_population", "unconstrained_posterior"
+"""For a population, the attribute with its design and its scales, and the group with the draws in those scales."""
+
 MODEL_VARIABLES = frozenset({"theta", "slack", "noise_cov", "noise_correlation", "inputs", "states", "multipliers"})
 """What the posterior group may hold besides the problem's parameters."""
 

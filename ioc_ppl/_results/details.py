@@ -7,6 +7,7 @@ import numpy as np
 from .._model.reporting import Settings
 from .._types import Bool, Float
 from .expert import Expert
+from .hierarchy import Members
 from .report import Finding
 
 Method: TypeAlias = Literal["map", "tls", "kkt"]
@@ -30,6 +31,7 @@ class Details(NamedTuple):
     findings: list[Finding]
     channels: tuple[str, ...] = ()  # the rows of the noise covariance; the first release didn't keep them
     expert: Expert | None = None  # for one who reacts
+    members: Members | None = None  # for a population, whose intervals come from its draws and not from `root`
 
 
 def entry_names(name: str, shape: tuple[int, ...]) -> list[str]:

@@ -2,13 +2,14 @@
 
 import hashlib
 import json
-from collections.abc import Container, Mapping
+from collections.abc import Container, Iterator, Mapping
+from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from .._control.problem import Problem
 from .._data.arrays import TINY
-from .._demonstrator.feedback import KINDS
 from .._demonstrator.whitening import NoiseState
 from .._errors import InputError, quoted
 from .._model.parameters import unconstrain_rows
@@ -18,9 +19,12 @@ from .._model.study import Study, WarmStart
 from .._model.weights import normalized
 from .._types import Float
 from . import arviz_compat
-from .details import entry_names
 from .estimate import Estimate, details_of
+from .hierarchy import Hierarchy, Table, tables
 from .report import Finding
+
+if TYPE_CHECKING:
+    import xarray
 
 
 def source_of(study: Study) -> str:
@@ -55,6 +59,9 @@ class Sampled:
 
     def __contains__(self, name: str) -> bool:
         return name in self._variables
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._variables)
 
     def __getitem__(self, name: str) -> Float[np.ndarray, "draws ..."]:
         values = self.by_chain(name)
@@ -107,6 +114,7 @@ class Draws(Sampled):
                 f"{argument} must be {estimate}a posterior from sample or to_arviz, not {type(result).__name__}."
             )
         stats, self._observed = (arviz_compat.group(result, name) for name in ("sample_stats", "observed_data"))
+        self._latent = arviz_compat.group(result, arviz_compat.LATENT)
         failed = float(stats["failed_solves"].values.mean()) if stats and "failed_solves" in stats else 0.0
         super().__init__({}, Settings.from_json(self.table.attrs[arviz_compat.SETTINGS]), failed)
         self.weights = tuple(map(str, self.table["weight"].values))
@@ -116,24 +124,39 @@ class Draws(Sampled):
     def by_chain(self, name: str) -> Float[np.ndarray, "chain draw ..."]:
         if name not in self.table:
             raise InputError(f"{self._argument} lacks the variable {name!r}. Pass the whole posterior.")
-        variable = self.table[name].variable
-        absent = [dim for dim in ("chain", "draw") if dim not in variable.dims]
-        return np.asarray(variable.set_dims([*absent, *variable.dims]).transpose("chain", "draw", ...))
+        return _by_chain(self.table[name])
 
     def __contains__(self, name: str) -> bool:
         return name in self.table
 
-    def further_rows(self) -> dict[str, tuple[list[str], Float[np.ndarray, "draws entries"]]]:
-        """For each parameter, and each source of scatter that was estimated, its entries' names and draws."""
-        found, expert = {}, self.settings.demonstrator
-        for name in arviz_compat.parameter_names(self.table):
-            values = self[name].reshape(len(self[name]), -1)
-            if expert is None or name not in POSTERIOR_NAMES:
-                found[name] = entry_names(name, self[name].shape[1:]), values
-            elif name != "lookahead" and (varies := np.ptp(values, axis=0) > 0).any():
-                labels = self.table[getattr(KINDS, name)].values[varies]
-                found[name] = [f"{name}[{label}]" for label in labels], values[:, varies]
-        return found
+    def __iter__(self) -> Iterator[str]:
+        return map(str, self.table.data_vars)
+
+    @property
+    def is_of_population(self) -> bool:
+        return arviz_compat.POPULATION in self.table.attrs
+
+    @cached_property
+    def hierarchy(self) -> Hierarchy | None:
+        """For a population, the model's own unknowns at the posterior group's draws."""
+        if not self.is_of_population:
+            return None
+        if self._latent is None:
+            raise InputError(f"{self._argument} lacks the group {arviz_compat.LATENT!r}. Pass the whole posterior.")
+        own = self._latent.sel({dim: self.table[dim] for dim in ("chain", "draw") if dim in self._latent.dims})
+        draws = {str(name): np.concatenate(_by_chain(values)) for name, values in own.data_vars.items()}
+        return Hierarchy.of(json.loads(self.table.attrs[arviz_compat.POPULATION]), draws)
+
+    def tables(self) -> dict[str, Table]:
+        """The rows of a summary."""
+        names = ["theta", *arviz_compat.parameter_names(self.table)]
+        dims = {
+            name: tuple(str(dim) for dim in self.table[name].dims if dim not in ("chain", "draw")) for name in names
+        }
+        coords = {str(dim): self.table[dim].values.tolist() for dim in self.table.dims}
+        of_expert = POSTERIOR_NAMES * bool(self.settings.demonstrator)
+        parameters = [name for name in names if name not in of_expert and not self.is_of_population]
+        return tables({name: (dims[name], self[name]) for name in names}, coords, whole=parameters)
 
     def check_data(self, study: Study) -> None:
         """Refuse data of other tasks than the posterior's."""
@@ -178,6 +201,20 @@ class Draws(Sampled):
         )
         advice = "Pass the data that were sampled, or run sample on these."
         return [] if self.is_of(study) else [Finding("misfit", self.weights, message, advice)]
+
+
+def _by_chain(values: "xarray.DataArray") -> Float[np.ndarray, "chain draw ..."]:
+    """A selection may have dropped either axis."""
+    absent = [dim for dim in ("chain", "draw") if dim not in values.dims]
+    return np.asarray(values.variable.set_dims([*absent, *values.dims]).transpose("chain", "draw", ...))
+
+
+def hierarchy_of(result: Estimate | Draws) -> Hierarchy | None:
+    """None unless the result has members."""
+    if isinstance(result, Draws):
+        return result.hierarchy
+    members = details_of(result).members
+    return members and members.hierarchy
 
 
 def fitted_part(result: Estimate | Draws, study: Study) -> Study:

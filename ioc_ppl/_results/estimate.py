@@ -18,6 +18,7 @@ from . import intervals, netcdf
 from .details import Details, Method, ParameterValues, entry_names
 from .expert import Candidate
 from .files import as_path, write_atomically
+from .hierarchy import summary_rows
 from .report import Report, as_html
 
 if TYPE_CHECKING:
@@ -84,6 +85,8 @@ class Estimate:
 
     def interval(self, level: float = 0.9) -> Float[np.ndarray, "q 2"]:
         """(q, 2): the lower and upper end of each weight's interval, infinite where the data set no bound."""
+        if self._details.members is not None:
+            return self._rows(level)[1][: len(self.weights), 2:]
         return _spanning([self._weight_ends(each, level) for each in self._candidates])
 
     @property
@@ -120,9 +123,19 @@ class Estimate:
         """A row for each weight, parameter and estimated source of scatter, with its interval.
 
         The columns are `estimate`, `sd`, `lower` and `upper`. Its `attrs["intervals"]` names the intervals' source.
+        A population also has rows such as `spread[effort]`, `effect[load[heavy], effort]` and `member_theta[A, effort]`.
         """
         import pandas as pd
 
+        names, rows = self._rows(level)
+        table = pd.DataFrame(rows, index=label_index(names), columns=["estimate", "sd", "lower", "upper"])
+        table.attrs["intervals"] = self._details.interval_method
+        return table
+
+    def _rows(self, level: float) -> tuple[list[str], Float[np.ndarray, "rows 4"]]:
+        check_level(level)
+        if self._details.members is not None:
+            return summary_rows(self._details.members.tables, level)
         sd = self._with_fixed(
             self._error([self._weight_moments(each) for each in self._candidates]), dict.fromkeys(self.fix or {}, 0.0)
         )
@@ -139,13 +152,12 @@ class Estimate:
             *(n for name, v in self.parameters.items() for n in entry_names(name, np.shape(v))),
             *scatter,
         ]
-        table = pd.DataFrame(
-            np.vstack([weights, constants, *scatter.values()]),
-            index=label_index(names),
-            columns=["estimate", "sd", "lower", "upper"],
-        )
-        table.attrs["intervals"] = self._details.interval_method
-        return table
+        return names, np.vstack([weights, constants, *scatter.values()])
+
+    def _shown(self) -> "pd.DataFrame":
+        """The summary, without the rows of a population's many members."""
+        table, members = self.summary(), self._details.members
+        return table if members is None else table.iloc[: members.shared_rows]
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write a netCDF file that `load` reads back. An older file is replaced only once the new one is whole."""
@@ -154,18 +166,20 @@ class Estimate:
     def _title(self) -> str:
         state = "" if self.converged else ", NOT CONVERGED"
         tasks, expert = counted(len(self.trajectories), "task"), self.demonstrator
+        if (members := self._details.members) is not None:
+            tasks += f" of {counted(len(members.hierarchy.design.members), 'member')}"
         if expert is not None:
             tasks += " with feedback" + (f" and a lookahead of {expert.lookahead}" if expert.lookahead else "")
         return f"{self.method.upper()} estimate from {tasks}{state}; 90% intervals from {self._details.interval_method}"
 
     def __repr__(self) -> str:
-        table = self.summary().to_string(float_format="{:.4g}".format)
+        table = self._shown().to_string(float_format="{:.4g}".format)
         return "\n".join(
             [self._title(), table, *([repr(Report(self._details.findings))] if self._details.findings else [])]
         )
 
     def _repr_html_(self) -> str:
-        table = self.summary().to_html(float_format="{:.4g}".format, classes="tex2jax_ignore mathjax_ignore")
+        table = self._shown().to_html(float_format="{:.4g}".format, classes="tex2jax_ignore mathjax_ignore")
         findings = as_html(self._details.findings) if self._details.findings else ""
         return f"<div><b>{self._title()}</b>{table}{findings}</div>"
 

@@ -1,5 +1,8 @@
 """From the draws of the model's sites to the labelled variables of a posterior."""
 
+import json
+from collections.abc import Mapping, Sequence
+
 import numpy as np
 
 from .._demonstrator.feedback import KINDS
@@ -7,7 +10,7 @@ from .._mcmc.driver import Chains
 from .._mcmc.kernel import Prepared
 from .._mcmc.metropolis import IN_LOGS
 from .._mcmc.prepared import PreparedModel
-from .._types import Float
+from .._types import Array, Float
 from . import arviz_compat
 from .draws import Sampled, source_of
 from .per_draw import log_likelihoods, new_recordings, prior_sites
@@ -22,13 +25,18 @@ _REACTING_DIMS = {**{name: (kind,) for name, kind in KINDS._asdict().items()}, "
 _RECORDING_DIMS = ("demonstration", "time", "signal")
 
 
-def to_sampled(model: PreparedModel, chains: Chains) -> Sampled:
-    """The draws, with the noise under the posterior's names, whichever sites hold it."""
-    sites, leading = chains.sites, chains.sites["theta"].shape[:2]
-    cov = sites.get("noise_cov", np.asarray(model.data.usual["noise_cov"]))
+def noise_draws(sites: dict[str, np.ndarray], known: Float[Array, "W W"]) -> Float[np.ndarray, "chain draw W W"]:
+    """Σ_U, whichever site holds it."""
+    cov = sites.get("noise_cov", np.asarray(known))
     if "noise_variance" in sites:
         cov = sites["noise_variance"][..., None] * np.eye(len(cov))
-    noise = {"noise_cov": np.broadcast_to(cov, leading + cov.shape[-2:]), "noise_correlation": np.zeros(leading)}
+    return np.broadcast_to(cov, next(iter(sites.values())).shape[:2] + cov.shape[-2:])
+
+
+def to_sampled(model: PreparedModel, chains: Chains) -> Sampled:
+    """The draws, with the noise under the posterior's names."""
+    sites, cov = chains.sites, noise_draws(chains.sites, model.data.usual["noise_cov"])
+    noise = {"noise_cov": cov, "noise_correlation": np.zeros(cov.shape[:2])}
     failed = float(chains.reports["failed"].mean()) if "failed" in chains.reports else 0.0
     return Sampled(noise | {name: sites[name] for name in sites if name != "noise_cov"}, model.settings, failed)
 
@@ -61,42 +69,48 @@ def labelled_posterior(
     prior: arviz_compat.Variables | None,
 ) -> arviz_compat.Posterior:
     """The container, from its parts. `plans` have their multipliers in the solver's scale; `new` are recordings."""
-    problem, recordings, sites, calibration = (
-        model.problem,
-        model.study.recordings,
-        chains.sites,
-        model.data.calibration,
+    sites, calibration = chains.sites, model.data.calibration
+    inside = calibration.theta(sites["shares"])
+    plans["multipliers"] *= ((sites["theta"] * inside).sum(-1) / (inside**2).sum(-1))[..., None, None, None]
+    errors = solver_errors(
+        plans, {"inputs": np.asarray(calibration.input_size), "states": np.asarray(calibration.state_size)}
     )
+    for name, values in plans.items():
+        level(values, errors[name])
+        for task, horizon in enumerate(model.study.recordings.horizons):
+            values[:, :, task, horizon + (name == "states") :] = np.nan
+        posterior[name] = _PLAN_DIMS[name], values
+    groups: dict[str, arviz_compat.Variables] = {
+        "posterior": posterior,
+        "log_likelihood": {"recordings": (("demonstration",), log_likelihood)},
+        **({} if prior is None else {"prior": prior}),
+    }
+    return labelled(model, chains, groups, new)
+
+
+def labelled(
+    model: Prepared,
+    chains: Chains,
+    groups: dict[str, arviz_compat.Variables],
+    new: Float[np.ndarray, "chain draw D time C"] | None,
+    coords: Mapping[str, Sequence[object]] | None = None,
+    population: dict[str, object] | None = None,
+) -> arviz_compat.Posterior:
+    """The container with these groups, and with those that every posterior has."""
+    problem, recordings = model.problem, model.study.recordings
     unneeded = {move.name for move in IN_LOGS if np.isnan(chains.reports.get(move.name, np.nan)).all()}
     stats: arviz_compat.Variables = {
         ("failed_solves" if name == "failed" else f"acceptance_{name}"): ((), values)
         for name, values in chains.reports.items()
         if name not in unneeded
     }
-    groups: dict[str, arviz_compat.Variables] = {
-        "posterior": posterior,
-        "sample_stats": stats,
-        "log_likelihood": {"recordings": (("demonstration",), log_likelihood)},
-        **({} if prior is None else {"prior": prior}),
-    }
-    predicted: dict[str, arviz_compat.Variables] = (
-        {} if new is None else {"posterior_predictive": {"recordings": (_RECORDING_DIMS, new)}}
-    )
+    groups = {"posterior": groups["posterior"], "sample_stats": stats} | groups
     for variables in groups.values():
-        for _, values in variables.values():
-            level(values)
-
-    inside = calibration.theta(sites["shares"])
-    plans["multipliers"] *= ((sites["theta"] * inside).sum(-1) / (inside**2).sum(-1))[..., None, None, None]
-    sizes = {"inputs": np.asarray(calibration.input_size), "states": np.asarray(calibration.state_size)}
-    errors = solver_errors(plans, sizes)
-    for name, values in plans.items():
-        level(values, errors[name])
-        for task, horizon in enumerate(recordings.horizons):
-            values[:, :, task, horizon + (name == "states") :] = np.nan
-        posterior[name] = _PLAN_DIMS[name], values
-
-    coords = {
+        for name in variables.keys() - _PLAN_DIMS:
+            level(variables[name][1])
+    if new is not None:
+        groups["posterior_predictive"] = {"recordings": (_RECORDING_DIMS, new)}
+    labels: dict[str, Sequence[object]] = {
         "weight": problem.weights,
         "task": arviz_compat.task_names(recordings.labels),
         "input": problem.inputs,
@@ -104,16 +118,17 @@ def labelled_posterior(
         "channel": model.study.noise.labels,
         "other_channel": model.study.noise.labels,
         "signal": recordings.names,
+        **(coords or {}),
     }
-    recorded = recordings.values[:, : recordings.horizons.max() + 1]
     return arviz_compat.container(
-        sampled=groups | predicted,
-        observed={"recordings": (_RECORDING_DIMS, recorded)},
-        coords={name: list(labels) for name, labels in coords.items()},
+        sampled=groups,
+        observed={"recordings": (_RECORDING_DIMS, recordings.values[:, : recordings.horizons.max() + 1])},
+        coords={name: list(own) for name, own in labels.items()},
         attrs={
             "inference_library": "ioc_ppl",
             arviz_compat.SETTINGS: model.settings.to_json(),
             arviz_compat.SOURCE: source_of(model.study),
+            **({} if population is None else {arviz_compat.POPULATION: json.dumps(population)}),
         },
     )
 

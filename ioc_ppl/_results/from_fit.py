@@ -7,6 +7,7 @@ from .._control.stages import Point
 from .._control.trajectory import Trajectory, trim
 from .._model import parameters
 from .._model.reporting import Settings, denominator
+from .._model.study import Study
 from .._mpec.fit import Fit
 from .._mpec.uncertainty import AnyFit, Uncertainty
 from .._types import Array, Float
@@ -62,10 +63,17 @@ def _trajectories(fit: Fit, divisor: np.ndarray) -> list[Trajectory]:
     costs = reported(behaviour.cost + (tilts * variables[:, :, len(problem.states) :]).sum((1, 2)), divisor)
     points = map(Point, variables, costates, reported(multipliers, divisor))
     columns = points, fit.study.recordings.horizons, map(float, costs), map(bool, behaviour.converged)
-    found = [trim(problem, *row) for row in zip(*columns, strict=True)]
-    for position, _, horizon in fit.study.left_out:
-        blank = Point(*(np.full((horizon + 1, part.shape[2]), np.nan) for part in behaviour.start.point))
-        found.insert(position, trim(problem, blank, horizon, np.nan, False))
+    return with_left_out(fit.study, [trim(problem, *row) for row in zip(*columns, strict=True)])
+
+
+def with_left_out(study: Study, found: list[Trajectory]) -> list[Trajectory]:
+    """The trajectories, with one of NaN in the place of each task that was left out."""
+    for position, _, horizon in study.left_out:
+        rows = horizon + 1, horizon, horizon
+        states, inputs, multipliers = (
+            np.full((n, part.shape[1]), np.nan) for n, part in zip(rows, found[0], strict=False)
+        )
+        found.insert(position, Trajectory(states, inputs, multipliers, np.nan, False))
     return found
 
 

@@ -1,5 +1,6 @@
 """Joint draws of all that a result is unsure of."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from itertools import combinations
 from typing import NamedTuple
@@ -17,11 +18,12 @@ from .._model.options import Noise
 from .._model.parameters import constrain_rows
 from .._model.study import Study
 from .._model.weights import normalized
-from .._types import Float, Int
+from .._types import Array, Float, Int
 from .details import Details
-from .draws import Draws, Sampled, settings_of
+from .draws import Draws, Sampled, hierarchy_of, settings_of
 from .estimate import Estimate, details_of
 from .expert import Candidate, shifted_variances
+from .hierarchy import Hierarchy
 
 _LEAST_NOISE = 0.01  # of its estimate, for a channel's variance: with none, a recording could have no density
 _MOST_NAMED = 5  # channels in a message
@@ -36,8 +38,13 @@ class Drawn(NamedTuple):
     lookahead: Int[np.ndarray, " draws"]
 
 
-def joint_draws(result: Estimate | Draws, problem: Problem, count: int, seed: int) -> Drawn:
+def joint_draws(result: Estimate | Draws, problem: Problem, count: int, seed: int, member: object = None) -> Drawn:
+    """`member` is a population's: a label, or values of its table's columns or None for a new one."""
     rng = np.random.default_rng(seed)
+    if hierarchy_of(result) is not None:
+        return _of_member(problem, *population_draws(result, problem, count, rng), member, rng)
+    if member is not None:
+        raise InputError("member needs a result of sample or fit_map for a Population. This one has no members.")
     if isinstance(result, Draws):
         total = len(result["theta"])
         return draws_at(result, problem, rng.choice(total, count, replace=count > total))
@@ -54,6 +61,54 @@ def joint_draws(result: Estimate | Draws, problem: Problem, count: int, seed: in
     chosen = rng.choice(len(candidates), count, p=[candidate.probability for candidate in candidates])
     each = [_under(problem, details, candidate, count, rng) for candidate in candidates]
     return jax.tree.map(lambda *options: np.array(options)[chosen, np.arange(count)], *each)
+
+
+def population_draws(
+    result: Estimate | Draws, problem: Problem, count: int, rng: np.random.Generator
+) -> tuple[Hierarchy, Drawn]:
+    """Some of a population's draws, and the same for its typical member with the mean noise level."""
+    hierarchy = hierarchy_of(result)
+    assert hierarchy is not None
+    total = len(hierarchy.latents.traits)
+    chosen = rng.choice(total, count, replace=count > total)
+    hierarchy = hierarchy.at(chosen)
+    if isinstance(result, Draws):
+        return hierarchy, draws_at(result, problem, chosen)
+    traits, level_map, latents = hierarchy.traits, hierarchy.level_map, hierarchy.latents
+    cov, deviations = (
+        np.broadcast_to(result.noise_cov, (count, *result.noise_cov.shape)),
+        np.zeros((count, source_count(problem))),
+    )
+    if level_map.base.size:
+        levels = np.asarray(level_map.levels(latents.levels))
+        cov, deviations = np.asarray(recording_cov(problem, levels)), np.sqrt(levels[:, : source_count(problem)])
+    correlation, lookahead = (
+        np.full(count, details_of(result).noise_correlation),
+        np.asarray(level_map.lookaheads)[latents.candidate],
+    )
+    return hierarchy, Drawn(
+        *_at_values(problem, hierarchy, traits.typical_values(latents)), cov, correlation, deviations, lookahead
+    )
+
+
+def _at_values(problem: Problem, hierarchy: Hierarchy, values: Array) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    named = constrain_rows(problem, hierarchy.traits.free(values)) if problem.parameters else {}
+    return np.asarray(normalized(hierarchy.traits.theta(values))), {
+        name: np.asarray(rows) for name, rows in named.items()
+    }
+
+
+def _of_member(
+    problem: Problem, hierarchy: Hierarchy, typical: Drawn, member: object, rng: np.random.Generator
+) -> Drawn:
+    design, new = hierarchy.design, member is None or isinstance(member, Mapping)
+    places = design.place_at(member if isinstance(member, Mapping) else {})
+    mean, cov = hierarchy.member_priors(places, np.array([-1 if new else design.position(member)]))
+    traits = mean + new * (np.linalg.cholesky(cov) @ rng.standard_normal((*mean.shape, 1)))[..., 0]
+    values = hierarchy.traits.values(traits, hierarchy.latents.free)[:, 0]
+    (theta, parameters), factor = _at_values(problem, hierarchy, values), np.exp(values[:, -1:])
+    noise, deviations = typical.cov * factor[..., None] ** 2, typical.deviations * factor
+    return Drawn(theta, parameters, noise, typical.correlation, deviations, typical.lookahead)
 
 
 def draws_at(result: Sampled, problem: Problem, chosen: Int[np.ndarray, " draws"]) -> Drawn:

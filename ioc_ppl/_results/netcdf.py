@@ -22,13 +22,15 @@ from .._types import Float
 from .details import Details, Method, ParameterValues, entry_names
 from .expert import Expert
 from .files import checksum_matches, with_checksum
+from .hierarchy import Members
 from .report import Finding
 
 if TYPE_CHECKING:
     import xarray
 
 FORMAT, VERSION = "ioc-ppl estimate", 2
-_WITHOUT_FEEDBACK = 1  # Such an estimate is still written as this version, which earlier releases can read.
+_PLAIN = 1  # An estimate with no feedback and no members is written as this version, which earlier releases can read.
+_OF_MEMBERS = "population_"  # begins the names of a population's variables
 LEVEL = 0.9  # of the intervals in the file
 _HDF5 = b"\x89HDF\r\n\x1a\n"  # how every netCDF-4 file begins
 _TEXTS = ("method", "details", "settings")  # the attributes that the checksum covers
@@ -126,9 +128,13 @@ def to_dataset(
     }
     if (expert := estimate.details.expert) is not None:
         details["expert"] = expert.to_json()
+    if (members := estimate.details.members) is not None:
+        details["population"], arrays = members.stored()
+        for name, values in arrays.items():
+            variables[_OF_MEMBERS + name] = tuple(f"{_OF_MEMBERS}{name}_{axis}" for axis in range(values.ndim)), values
     attrs = {
         "format": FORMAT,
-        "format_version": _WITHOUT_FEEDBACK if expert is None else VERSION,
+        "format_version": _PLAIN if expert is None and members is None else VERSION,
         "method": estimate.method,
         "details": json.dumps(details),
         "settings": estimate.details.settings.to_json(),
@@ -147,7 +153,7 @@ def from_dataset(table: "xarray.Dataset", source: str) -> Contents:
             f"{source} has format version {version}, which is newer than this ioc-ppl can read "
             f"(version {VERSION}). Upgrade ioc-ppl."
         )
-    if version not in (_WITHOUT_FEEDBACK, VERSION):
+    if version not in (_PLAIN, VERSION):
         raise ValueError(f"its format version is {version!r}")
     if table.attrs["checksum"] != _checksum(table):
         raise ValueError("its values aren't those that were saved")
@@ -157,6 +163,7 @@ def from_dataset(table: "xarray.Dataset", source: str) -> Contents:
     for name, shape in details["parameters"].items():
         values = held["parameters"][first : first + math.prod(shape)]
         parameters[name], first = values.reshape(shape) if shape else values.item(), first + len(values)
+    of_members = {name.removeprefix(_OF_MEMBERS): held[name] for name in map(str, held) if name.startswith(_OF_MEMBERS)}
     return Contents(
         method=table.attrs["method"],
         weights=tuple(details["weights"]),
@@ -187,6 +194,7 @@ def from_dataset(table: "xarray.Dataset", source: str) -> Contents:
             findings=[Finding(**fields | {"weights": tuple(fields["weights"])}) for fields in details["findings"]],
             channels=tuple(details.get("channels", ())),
             expert=Expert.from_json(details["expert"]) if "expert" in details else None,
+            members=Members.of(details["population"], of_members) if of_members else None,
         ),
     )
 

@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._control.stages import wrap_angles
 
@@ -53,7 +54,7 @@ def smoothed(grid: "Grid", values: np.ndarray, interpolated: np.ndarray, *, angl
     centre = np.where(np.isnan(interpolated[points]), values[sample[firsts]], interpolated[points])
     change = wrap_angles(np.array(angle), values[sample] - centre[point])
 
-    def total(terms: np.ndarray) -> np.ndarray:
+    def total(terms: ArrayLike) -> np.ndarray:
         return np.add.reduceat(terms, firsts)
 
     # In the orthonormal polynomials of each window, the terms can be tested and dropped one by one.

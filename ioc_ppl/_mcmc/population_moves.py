@@ -1,0 +1,139 @@
+"""The proposals for a population: new whitened coordinates for one level of the Gaussian that guides them."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .._control.fusion import one_kernel
+from .._control.linalg import choose, matvec
+from .._model.population_network import PopulationData
+from .._mpec.nested import Blocks, Expansion, Factor, Nesting, colour, factorize, whiten
+from .._types import Array, Float, Scalar, Whole
+from .adaptation import Moments, Tuning
+from .randomness import decide, normals, uniform
+
+MEMBERS, GROUPS, SHARED = range(3)
+
+_DOF = 4  # of a proposal's Student-t, beyond one for each dimension
+_LEAST_STEPS, _MOST_STEPS = 3, 24  # of the spreads' own chain, which takes one more for each of their entries
+_WALK = 2.4  # A random walk's best step, in standard deviations, times the root of the dimension.
+_FRESH, _OTHER_LOOKAHEAD = 0.5, 0.25  # the shares of those steps that are independent, and that redraw the lookahead
+
+
+class Position(NamedTuple):
+    blocks: Blocks
+    spreads: Float[Array, "1+groupings pairs"]
+    candidate: Whole
+
+
+class Guide(NamedTuple):
+    nesting: Nesting
+    expansions: Expansion  # one for each candidate lookahead, along a first axis
+
+    def under(self, candidate: Whole) -> Expansion:
+        return jax.tree.map(lambda leaf: leaf[candidate if len(leaf) > 1 else 0], self.expansions)
+
+    def change(self, position: Position) -> Blocks:
+        """From the centre of the expansion."""
+        return jax.tree.map(jnp.subtract, position.blocks, self.under(position.candidate).centre)
+
+
+class Proposed(NamedTuple):
+    """The log ratios are each level's part of log q(old | new) − log q(new | old), with the Jacobian."""
+
+    position: Position
+    factor: Factor
+    shared: Scalar
+    groups: Float[Array, " G"]
+    members: Float[Array, " M"]
+    deciders: Float[Array, " M"]  # standard normal
+
+
+def _draw_shape(white: Array) -> tuple[int, ...]:
+    return *white.shape[:-1], 3 * white.shape[-1] + _DOF
+
+
+def _renewed(
+    white: Float[Array, "... k"], fresh: Float[Array, "..."], width: Scalar, draws: Float[Array, "... 3k+dof"]
+) -> tuple[Float[Array, "... k"], Float[Array, "..."]]:
+    """A Crank–Nicolson step that leaves a Student-t as it is, and its log ratio. With `fresh` at one it is a new draw."""
+    size, length = white.shape[-1], (white**2).sum(-1)
+    dof = _DOF + size
+    scale = width * jnp.sqrt((dof + length) / (draws[..., size:] ** 2).sum(-1))
+    new = jnp.sqrt(1 - fresh**2)[..., None] * white + (fresh * scale)[..., None] * draws[..., :size]
+    return new, (dof + size) / 2 * (jnp.log(dof + (new**2).sum(-1)) - jnp.log(dof + length))
+
+
+def _renewed_around(moments: Moments, point: Array, fresh: Array, width: Scalar, draws: Array) -> tuple[Array, Array]:
+    new, log_ratio = _renewed(moments.whiten(point), fresh, width, draws)
+    return moments.centre + matvec(moments.root, new), log_ratio
+
+
+def _spreads(
+    data: PopulationData, guide: Guide, tuning: Tuning, now: Position, factor: Factor, draws: Float[Array, "steps _"]
+) -> tuple[Position, Factor, Scalar]:
+    """A short chain on the spreads and the lookahead, with all else integrated out of the Gaussian, and its log ratio."""
+    moments, fresh, candidates = tuning.logs, tuning.steps["shared"], len(data.level_map.lookaheads)
+    assert moments is not None
+
+    def height(position: Position, factor: Factor) -> Scalar:
+        return factor.evidence - (position.spreads**2).sum() / 2
+
+    def step(carry: tuple[Position, Factor], draws: Array) -> tuple[tuple[Position, Factor], None]:
+        (position, _), (kind, other, pick), point = carry, uniform(draws[-4:-1]), carry[0].spreads.ravel()
+        walked = point + fresh * _WALK / np.sqrt(len(point)) * matvec(moments.root, draws[: len(point)])
+        new, log_ratio = choose(kind < _FRESH, _renewed_around(moments, point, fresh, 1.0, draws[:-4]), (walked, 0.0))
+        candidate = jnp.where(
+            other < _OTHER_LOOKAHEAD, (pick * candidates).astype(int) % candidates, position.candidate
+        )
+        moved = position._replace(spreads=new.reshape(position.spreads.shape), candidate=candidate)
+        trial = moved, factorize(data.traits, guide.nesting, guide.under(candidate), moved.spreads)
+        accept, _ = decide(draws[-1], log_ratio + height(*trial) - height(*carry))
+        return lax.cond(accept, lambda: trial, lambda: carry), None
+
+    position, found = lax.scan(step, (now, factor), draws)[0]
+    return position, found, height(now, factor) - height(position, found) + factor.log_det - found.log_det
+
+
+def propose(
+    data: PopulationData,
+    guide: Guide,
+    tuning: Tuning,
+    now: Position,
+    factor: Factor,
+    move: Array,
+    width: Scalar,
+    key: Array,
+) -> Proposed:
+    """`width` widens the draws, for the start of a chain."""
+    white = one_kernel(whiten, guide.nesting, factor, guide.change(now))
+    steps, count, entries = tuning.steps, len(white.members), now.spreads.size
+    chain = min(_LEAST_STEPS + entries, _MOST_STEPS), _draw_shape(now.spreads.ravel())[0] + 4
+    top, groups, members, starts, spreads, deciders = normals(
+        key, *map(_draw_shape, white[:3]), white.starts.shape, chain, (count,)
+    )
+    still = Proposed(now, factor, jnp.zeros(()), jnp.zeros(len(white.groups)), jnp.zeros(count), deciders)
+
+    def of_members() -> tuple[Blocks, Proposed]:
+        traits, log_ratio = _renewed(white.members, steps["members"], width, members)
+        fresh = steps["members"][data.member, None]
+        own = jnp.sqrt(1 - fresh**2) * white.starts + fresh * starts
+        log_ratio += jax.ops.segment_sum((own**2 - white.starts**2).sum(1) / 2, data.member, count)
+        return white._replace(members=traits, starts=own), still._replace(members=log_ratio)
+
+    def of_groups() -> tuple[Blocks, Proposed]:
+        offsets, log_ratio = _renewed(white.groups, steps["groups"], width, groups)
+        return white._replace(groups=offsets), still._replace(groups=log_ratio)
+
+    def of_shared() -> tuple[Blocks, Proposed]:
+        position, found, log_ratio = _spreads(data, guide, tuning, now, factor, spreads)
+        new, own = _renewed_around(tuning.white, white.top, steps["shared"], width, top)
+        return white._replace(top=new), still._replace(position=position, factor=found, shared=log_ratio + own)
+
+    moved, new = lax.switch(move, [of_members, of_groups, of_shared])
+    change = one_kernel(colour, guide.nesting, new.factor, moved)
+    blocks = jax.tree.map(jnp.add, guide.under(new.position.candidate).centre, change)
+    return new._replace(position=new.position._replace(blocks=blocks))

@@ -1,0 +1,266 @@
+"""One sweep for a population.
+
+Given the spreads, the Gaussian of `_mpec/nested.py` stands in for the posterior. Each move redraws one level of it, as
+a Gibbs draw would, and holds the whitened coordinates of the levels below. So a member that has much to say stays where
+it is, as in a centred sampler, and one that has little follows along, as in a non-centred one. The NumPyro model then
+decides, and members and groups each accept their own part.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .._control.linalg import choose, matvec
+from .._control.problem import Problem
+from .._demonstrator.whitening import NoiseState, factorize_noise
+from .._model import parameters
+from .._model.network import NOISE_SITES, Sites, Trace, drawn_values, log_terms, noise_sites, run_model
+from .._model.population_network import TOP_SITES, PopulationData, member_tasks, planned, population_network
+from .._model.traits import Latents
+from .._mpec.nested import Blocks, Factor, expanded_likelihood, whiten
+from .._types import Array, Float, Scalar, Whole
+from .adaptation import Tuning, adapt
+from .noise_block import draw_covariance, move_correlation
+from .population_moves import GROUPS, MEMBERS, SHARED, Guide, Position, Proposed, propose
+from .randomness import decide, normals
+from .resolving import DISPERSAL_WIDTH
+
+_DISPERSAL_ROUNDS = 2
+_NAMES = {MEMBERS: "members", GROUPS: "groups", SHARED: "shared"}
+_USUAL_ACCEPTANCE = 0.6  # of a member's or a group's move, whose own is too noisy to take the worst of
+
+
+class Density(NamedTuple):
+    shared: Scalar
+    groups: Float[Array, " G"]
+    members: Float[Array, " M"]
+    trials: Float[Array, " D"]  # their log likelihoods, which `members` includes
+
+
+class PopulationState(NamedTuple):
+    position: Position
+    factor: Factor  # at its spreads
+    signals: Float[Array, "T R signals"] | None  # the plans of the paper's expert
+    noise: NoiseState
+    density: Density
+    tuning: Tuning
+    sweeps: Whole
+    warmup: Whole
+
+
+def _latents(data: PopulationData, guide: Guide, position: Position) -> Latents:
+    return guide.nesting.latents(data.traits, *position)
+
+
+def _trace_at(problem: Problem, data: PopulationData, guide: Guide, state: PopulationState) -> Trace:
+    latents = _latents(data, guide, state.position)
+    sites = {name: jnp.asarray(value) for name, value in latents._asdict().items() if name != "free"}
+    sites |= parameters.constrain(problem, latents.free) | noise_sites(state.noise)
+    return run_model(population_network, sites | {"start": state.position.blocks.starts}, problem, data, state.signals)
+
+
+def _by_member(data: PopulationData, values: Float[Array, " T"]) -> Float[Array, " M"]:
+    return jax.ops.segment_sum(values, data.member, len(data.places.rows), indices_are_sorted=True)
+
+
+def _by_group(guide: Guide, values: Float[Array, " M"]) -> Float[Array, " G"]:
+    return jax.ops.segment_sum(values, guide.nesting.group, len(guide.nesting.listed))
+
+
+class PopulationScheme(NamedTuple):
+    """The sweep for `NetworkGibbs`. It is static.
+
+    Attributes:
+        exact: if not, the likelihood's expansion takes its place, and the noise stays as it is. Nothing is solved then.
+        fill_gaps: as for `draw_covariance`.
+    """
+
+    exact: bool
+    fill_gaps: bool
+
+    def _moves(self, data: PopulationData) -> list[int]:
+        return [SHARED, *[GROUPS] * bool(data.traits.grouping.size), MEMBERS]
+
+    def _noise_moves(self, data: PopulationData) -> list[str]:
+        if not self.exact or data.filtering is not None:
+            return []
+        return ["noise"] * (data.noise_prior is not None) + ["correlation"] * (
+            data.evidence.observations.gap is not None
+        )
+
+    def reported(self, data: PopulationData) -> list[str]:
+        """The entries of a sweep's report."""
+        return [*(_NAMES[move] for move in self._moves(data)), *self._noise_moves(data), "failed"]
+
+    def sites(self, problem: Problem, data: PopulationData, guide: Guide, state: PopulationState) -> Sites:
+        """The values of the model's sites, and the log likelihoods of the trials, the members and the groups.
+
+        A member's own traits are integrated out of its likelihood by reciprocal importance sampling: the mean of the
+        inverse over the draws is exact, and that is what leaving it out takes.
+        """
+        factor, white = state.factor, whiten(guide.nesting, state.factor, guide.change(state.position))
+        members = state.density.members - factor.members.log_density(white.members)
+        members -= _by_member(data, factor.starts.log_density(white.starts))
+        groups = _by_group(guide, members) + state.density.groups - factor.groups.log_density(white.groups)
+        likelihoods = {"log_likelihood": state.density.trials, "by_member": members, "by_group": groups}
+        return drawn_values(_trace_at(problem, data, guide, state)) | likelihoods
+
+    def density(self, problem: Problem, data: PopulationData, guide: Guide, state: PopulationState) -> Density:
+        """The model's density, times the Jacobian from its parameters to the free ones."""
+        trace, each, others = (
+            _trace_at(problem, data, guide, state),
+            data.evidence.observations,
+            len(guide.nesting.minor),
+        )
+        shared = sum(term.sum() for term in log_terms(trace, *TOP_SITES, *problem.parameters))
+        shared += parameters.log_jacobian(problem, _latents(data, guide, state.position).free)
+        offsets, *_ = *log_terms(trace, "offsets"), jnp.zeros(1)
+        members, trials = log_terms(trace, "traits")[0], jnp.zeros(len(each.count))
+        if self.exact:
+            trials = log_terms(trace, "recordings")[0]
+            tasks = each.by_task(trials, len(data.member)) + sum(log_terms(trace, "start"))
+        else:
+            own, tasks = expanded_likelihood(
+                guide.nesting, guide.under(state.position.candidate), guide.change(state.position)
+            )
+            members += own
+        return Density(shared + offsets[:others].sum(), offsets[others:], members + _by_member(data, tasks), trials)
+
+    def sweep(
+        self, problem: Problem, data: PopulationData, guide: Guide, key: Array, state: PopulationState
+    ) -> tuple[PopulationState, dict[str, Array]]:
+        """The next state, with each move's acceptance and the share of members whose solves failed."""
+        report, (noise_key, key) = dict[str, Array](), jax.random.split(key)
+        if self._noise_moves(data):
+            state, report = self._move_noise(problem, data, guide, noise_key, state)
+        cycle, tuning = jnp.array(self._moves(data)), state.tuning
+        # A new chain first finds its own density, and then disperses.
+        first = jnp.where(state.sweeps == 0, 1 + _DISPERSAL_ROUNDS * len(cycle), 0)
+        Carry = tuple[PopulationState, Array, Array]
+
+        def take_turn(turn: Array, carry: Carry) -> Carry:
+            state, chances, failures = carry
+            move, forced, own = cycle[(turn - first) % len(cycle)], turn < first, jax.random.fold_in(key, turn)
+            width = jnp.where(forced, DISPERSAL_WIDTH, 1.0)
+            new = propose(data, guide, tuning, state.position, state.factor, move, width, own)
+            stays = forced & (turn == 0)
+            new = choose(stays, new._replace(position=state.position, factor=state.factor), new)
+            trial = self._solved(problem, data, guide, state._replace(position=new.position, factor=new.factor))
+            state, chance = _decide(data, guide, state, trial, new, jnp.where(stays, SHARED, move), forced)
+            counted = ~forced * (np.arange(len(_NAMES)) == move)
+            failed = ~forced * (~jnp.isfinite(trial.density.members)).mean()
+            return state, chances + counted[:, None] * chance, failures + failed
+
+        start: Carry = state, jnp.zeros((len(_NAMES), len(data.places.rows))), jnp.zeros(())
+        state, chances, failures = lax.fori_loop(0, first + tuning.rounds * len(cycle), take_turn, start)
+        chances /= tuning.rounds
+        report |= {
+            "members": chances[MEMBERS],
+            "shared": chances[SHARED, 0],
+            "failed": failures / tuning.rounds / len(cycle),
+        }
+        if GROUPS in self._moves(data):
+            report["groups"] = chances[GROUPS, guide.nesting.listed[:, 0]]
+        tuning = lax.cond(state.sweeps < state.warmup, lambda: _adapted(guide, state, report), lambda: tuning)
+        following = state._replace(tuning=tuning, sweeps=state.sweeps + 1)
+        return following, {name: report[name].mean() for name in self.reported(data)}
+
+    def _solved(self, problem: Problem, data: PopulationData, guide: Guide, state: PopulationState) -> PopulationState:
+        """The state with the plans and the density of its position."""
+        if self.exact and data.reference is not None:
+            tasks = member_tasks(problem, data, _latents(data, guide, state.position), state.position.blocks.starts)
+            state = state._replace(signals=planned(problem, data, tasks))
+        return state._replace(density=self.density(problem, data, guide, state))
+
+    def _move_noise(
+        self, problem: Problem, data: PopulationData, guide: Guide, key: Array, state: PopulationState
+    ) -> tuple[PopulationState, dict[str, Array]]:
+        """The paper's draw of Σ_U (eq:fullSigmaU), and the AR(1) coefficient's move."""
+        model, keys, report, each = data.noise_model, jax.random.split(key, 3), {}, data.evidence.observations
+        noise, blocks, intercept = state.noise, state.position.blocks, len(data.traits.loading) - 1
+
+        def with_noise(new: NoiseState) -> PopulationState:
+            """Where the traits hold the noise's size, they take over the change of Σ_U's."""
+            if not data.rescaled:
+                return state._replace(noise=new)
+            shift = data.log_size(new.cov) - data.log_size(state.noise.cov)
+            top = jnp.asarray(blocks.top).at[intercept].add(shift / data.traits.coefficient_sd[0, -1])
+            moved = blocks._replace(top=top, members=jnp.asarray(blocks.members).at[:, -1].add(shift))
+            return state._replace(noise=new, position=state.position._replace(blocks=moved))
+
+        def log_posterior(new: NoiseState, *names: str) -> Scalar:
+            terms = log_terms(_trace_at(problem, data, guide, with_noise(new)), "coefficients", *names)
+            return sum(term.sum() for term in terms)
+
+        if model.prior is not None:
+            assert state.signals is not None
+            factors = data.noise_factors(_latents(data, guide, state.position), noise.cov)
+            errors = each.errors(state.signals) / factors[:, None, None, None]
+            new = draw_covariance(model, self.fill_gaps, keys[0], errors, noise, factorize_noise(each, noise))
+            report["noise"] = jnp.ones(())
+            if data.rescaled:
+                accept, report["noise"] = decide(normals(keys[1], ())[0], log_posterior(new) - log_posterior(noise))
+                new = choose(accept, new, noise)
+            noise = new
+        if each.gap is not None:
+            step, names = state.tuning.steps["correlation"], ("recordings", *NOISE_SITES)
+            noise, report["correlation"] = move_correlation(
+                model, step, keys[2], noise, lambda at: log_posterior(at, *names)
+            )
+        moved = with_noise(noise)
+        return moved._replace(density=self.density(problem, data, guide, moved)), report
+
+
+def _decide(
+    data: PopulationData,
+    guide: Guide,
+    old: PopulationState,
+    trial: PopulationState,
+    new: Proposed,
+    move: Array,
+    forced: Array,
+) -> tuple[PopulationState, Float[Array, " M"]]:
+    """The next state, and the chance with which each member's part was accepted."""
+    nesting, before, after = guide.nesting, old.density, trial.density
+    members = after.members - before.members + new.members
+    groups = _by_group(guide, members) + after.groups - before.groups + new.groups
+    together = groups.sum() + after.shared - before.shared + new.shared
+    log_ratio = jnp.select([move == MEMBERS, move == GROUPS], [members, groups[nesting.group]], together)
+    deciders = new.deciders[jnp.select([move == MEMBERS, move == GROUPS], [np.arange(len(members)), nesting.group], 0)]
+    accept, chance = decide(deciders, jnp.where(forced & jnp.isfinite(log_ratio), 0.0, log_ratio))
+
+    def pick(condition: Array, *names: str) -> dict[str, Array]:
+        """Those parts of the blocks."""
+        return {n: choose(condition, getattr(trial.position.blocks, n), getattr(old.position.blocks, n)) for n in names}
+
+    whole, of_groups, of_tasks = (
+        accept[0] & (move == SHARED),
+        accept[nesting.listed[:, 0]] & (move != MEMBERS),
+        accept[data.member],
+    )
+    state = lax.cond(whole, lambda: trial, lambda: old)
+    blocks = Blocks(
+        **pick(whole, "top"), **pick(of_groups, "groups"), **pick(accept, "members"), **pick(of_tasks, "starts")
+    )
+    density = Density(
+        state.density.shared,
+        jnp.where(of_groups, after.groups, before.groups),
+        jnp.where(accept, after.members, before.members),
+        jnp.where(of_tasks[data.evidence.observations.owner], after.trials, before.trials),
+    )
+    signals = choose(of_tasks, trial.signals, old.signals)
+    return state._replace(position=state.position._replace(blocks=blocks), signals=signals, density=density), chance
+
+
+def _adapted(guide: Guide, state: PopulationState, report: dict[str, Array]) -> Tuning:
+    """The moves go round more often where the least of their steps leaves most of its start in place."""
+    steps, position = state.tuning.steps, state.position
+    least = jnp.minimum(steps["members"].min(), steps["groups"].min())
+    renewed = jnp.minimum(report["shared"] * steps["shared"] ** 2, _USUAL_ACCEPTANCE * least**2)
+    white = matvec(state.factor.top.rows, jnp.append(guide.change(position).top, 1.0))
+    return adapt(
+        state.tuning, report | {"independence": renewed}, white, position.spreads.ravel(), state.sweeps, state.warmup
+    )
