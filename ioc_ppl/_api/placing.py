@@ -92,6 +92,7 @@ class Placed:
         latents = latents._replace(traits=mean, free=free, levels=np.zeros(0), candidate=0)
         first = self.crowd.stand(latents, np.zeros((len(member), study.start_count)), noise, near)
         self.standing = fit_members(self.crowd, first, Prior(mean, np.linalg.inv(cov)))[0]
+        self._bends = self.crowd.bends(self.standing, np.linalg.inv(self._covs.mean(0)))
 
     @classmethod
     def members(cls, study: Study, result: Estimate | Draws, count: int = _DRAWS) -> "Placed":
@@ -110,7 +111,8 @@ class Placed:
             prior = Prior(mean, np.linalg.inv(cov))
             gaussian = conditional(self.crowd, standing, prior, free - standing.latents.free)
             white, own = rng.standard_normal(mean.shape), rng.standard_normal(standing.starts.shape)
-            traits, starts = gaussian.changes(white, own)
+            point, starts = gaussian.changes(white, own)
+            traits, log_jacobian = self._bends.traits(point)
             latents, starts = (
                 standing.latents._replace(traits=standing.latents.traits + traits, free=free),
                 standing.starts + starts,
@@ -121,7 +123,7 @@ class Placed:
                 - prior.energy(latents.traits)
                 - np.linalg.slogdet(cov)[1] / 2
             )
-            ratio += self.crowd.by_member((own**2 - starts**2).sum(1) / 2 - gaussian.starts.log_det)
+            ratio += log_jacobian + self.crowd.by_member((own**2 - starts**2).sum(1) / 2 - gaussian.starts.log_det)
             noise = standing.noise and NoiseState(drawn.cov[index], drawn.correlation[index])
             at = self.crowd.situation(latents, starts, noise, standing.measured.near)
             yield at._replace(levels=self._levels[index], lookahead=int(drawn.lookahead[index])), np.asarray(ratio)

@@ -70,19 +70,34 @@ def first_moments(centre: Float[Array, " q+f"], cov: Float[Array, "q+f q+f"]) ->
 class Tuning(NamedTuple):
     steps: dict[str, Array]
     white: Moments  # of the shared coordinates, whitened by the guide
-    logs: Moments | None  # of the same with the weights in logs, if any move needs them; or of a population's spreads
+    logs: Moments | None  # of the same with the weights in logs, if any move needs them
     draws: Scalar  # how many have joined them
     jumps: Scalar  # the sum of the independence move's acceptance
     rounds: Whole  # how often a sweep repeats the re-solving moves
 
 
+def first_step(name: str, *shape: int) -> Float[np.ndarray, "..."]:
+    return np.full(shape, _STEPS[name].first)
+
+
 def initial_tuning(size: int, tasks: int, logs: Moments | None = None) -> Tuning:
-    steps: dict[str, Array] = {
-        name: np.full(tasks if step.per_task else (), step.first) for name, step in _STEPS.items()
-    }
+    steps: dict[str, Array] = {name: first_step(name, *[tasks] * step.per_task) for name, step in _STEPS.items()}
     zero = np.zeros(())
     steps |= {name: np.array(steps[name] / np.sqrt(size)) for name in ("walk", "walk_in_logs")}
     return Tuning(steps, first_moments(np.zeros(size), np.eye(size)), logs, zero, zero, np.ones((), int))
+
+
+def tuned_steps(steps: dict[str, Array], acceptance: Mapping[str, Array], sweep: Whole) -> dict[str, Array]:
+    """One update. An acceptance of NaN changes nothing."""
+    rate, steps = _RATE * (sweep + _DELAY) ** -_DECAY, dict(steps)
+    for name in [name for name in _STEPS if name in acceptance]:
+        excess = jnp.nan_to_num(acceptance[name] - _STEPS[name].acceptance)
+        steps[name] = jnp.minimum(steps[name] * jnp.exp(rate * excess), _STEPS[name].most)
+    return steps
+
+
+def is_settled(sweep: Whole, warmup: Whole) -> Flag:
+    return sweep >= _SKIPPED_SHARE * warmup
 
 
 def adapt(
@@ -93,13 +108,8 @@ def adapt(
     sweep: Whole,
     warmup: Whole,
 ) -> Tuning:
-    """One update of the steps, and of the moments of the draws. An acceptance of NaN changes nothing."""
-    rate, steps = _RATE * (sweep + _DELAY) ** -_DECAY, dict(tuning.steps)
-    for name in [name for name in _STEPS if name in acceptance]:
-        excess = jnp.nan_to_num(acceptance[name] - _STEPS[name].acceptance)
-        steps[name] = jnp.minimum(steps[name] * jnp.exp(rate * excess), _STEPS[name].most)
-
-    counts = sweep >= _SKIPPED_SHARE * warmup
+    """One update of the steps, and of the moments of the draws."""
+    steps, counts = tuned_steps(tuning.steps, acceptance, sweep), is_settled(sweep, warmup)
     count, jumps = tuning.draws + counts, tuning.jumps + counts * acceptance.get("independence", 1.0)
     rounds = jnp.clip(jnp.ceil(_JUMPS_WANTED * (count + _PRIOR_JUMPS) / (jumps + _PRIOR_JUMPS)), 1, _MOST_ROUNDS)
     of_logs = None if tuning.logs is None or logs is None else tuning.logs.joined_by(logs, counts)

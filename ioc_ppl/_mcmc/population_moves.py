@@ -10,9 +10,11 @@ from jax import lax
 from .._control.fusion import one_kernel
 from .._control.linalg import choose, matvec
 from .._model.population_network import PopulationData
-from .._mpec.nested import Blocks, Expansion, Factor, Nesting, colour, factorize, whiten
-from .._types import Array, Float, Scalar, Whole
-from .adaptation import Moments, Tuning
+from .._mpec.nested import Blocks, Factor, colour, whiten
+from .._types import Array, Flag, Float, Scalar, Whole
+from .adaptation import Moments
+from .population_guide import Guide, Position
+from .population_tuning import PopulationTuning
 from .randomness import decide, normals, uniform
 
 MEMBERS, GROUPS, SHARED = range(3)
@@ -23,33 +25,24 @@ _WALK = 2.4  # A random walk's best step, in standard deviations, times the root
 _FRESH, _OTHER_LOOKAHEAD = 0.5, 0.25  # the shares of those steps that are independent, and that redraw the lookahead
 
 
-class Position(NamedTuple):
-    blocks: Blocks
-    spreads: Float[Array, "1+groupings pairs"]
-    candidate: Whole
-
-
-class Guide(NamedTuple):
-    nesting: Nesting
-    expansions: Expansion  # one for each candidate lookahead, along a first axis
-
-    def under(self, candidate: Whole) -> Expansion:
-        return jax.tree.map(lambda leaf: leaf[candidate if len(leaf) > 1 else 0], self.expansions)
-
-    def change(self, position: Position) -> Blocks:
-        """From the centre of the expansion."""
-        return jax.tree.map(jnp.subtract, position.blocks, self.under(position.candidate).centre)
-
-
 class Proposed(NamedTuple):
     """The log ratios are each level's part of log q(old | new) − log q(new | old), with the Jacobian."""
 
     position: Position
-    factor: Factor
     shared: Scalar
     groups: Float[Array, " G"]
     members: Float[Array, " M"]
     deciders: Float[Array, " M"]  # standard normal
+
+
+class Turn(NamedTuple):
+    move: Whole
+    loose: Flag  # which of the two Gaussians guides it
+    width: Scalar  # widens the draws, for the start of a chain
+    tuning: PopulationTuning
+
+    def step(self, name: str) -> Array:
+        return jnp.where(self.loose, self.tuning.steps[name][1], self.tuning.steps[name][0])
 
 
 def _draw_shape(white: Array) -> tuple[int, ...]:
@@ -73,11 +66,10 @@ def _renewed_around(moments: Moments, point: Array, fresh: Array, width: Scalar,
 
 
 def _spreads(
-    data: PopulationData, guide: Guide, tuning: Tuning, now: Position, factor: Factor, draws: Float[Array, "steps _"]
+    data: PopulationData, guide: Guide, turn: Turn, now: Position, factor: Factor, draws: Float[Array, "steps _"]
 ) -> tuple[Position, Factor, Scalar]:
-    """A short chain on the spreads and the lookahead, with all else integrated out of the Gaussian, and its log ratio."""
-    moments, fresh, candidates = tuning.logs, tuning.steps["shared"], len(data.level_map.lookaheads)
-    assert moments is not None
+    """A short chain on the spreads and the lookahead, with all else integrated out of the Gaussian; and its log ratio."""
+    moments, fresh, candidates = turn.tuning.spreads, turn.step("shared"), len(data.level_map.lookaheads)
 
     def height(position: Position, factor: Factor) -> Scalar:
         return factor.evidence - (position.spreads**2).sum() / 2
@@ -90,7 +82,7 @@ def _spreads(
             other < _OTHER_LOOKAHEAD, (pick * candidates).astype(int) % candidates, position.candidate
         )
         moved = position._replace(spreads=new.reshape(position.spreads.shape), candidate=candidate)
-        trial = moved, factorize(data.traits, guide.nesting, guide.under(candidate), moved.spreads)
+        trial = moved, guide.factor(data.traits, moved, turn.loose)
         accept, _ = decide(draws[-1], log_ratio + height(*trial) - height(*carry))
         return lax.cond(accept, lambda: trial, lambda: carry), None
 
@@ -98,42 +90,36 @@ def _spreads(
     return position, found, height(now, factor) - height(position, found) + factor.log_det - found.log_det
 
 
-def propose(
-    data: PopulationData,
-    guide: Guide,
-    tuning: Tuning,
-    now: Position,
-    factor: Factor,
-    move: Array,
-    width: Scalar,
-    key: Array,
-) -> Proposed:
-    """`width` widens the draws, for the start of a chain."""
+def propose(data: PopulationData, guide: Guide, turn: Turn, now: Position, key: Array) -> Proposed:
+    factor = guide.factor(data.traits, now, turn.loose)
     white = one_kernel(whiten, guide.nesting, factor, guide.change(now))
-    steps, count, entries = tuning.steps, len(white.members), now.spreads.size
-    chain = min(_LEAST_STEPS + entries, _MOST_STEPS), _draw_shape(now.spreads.ravel())[0] + 4
-    top, groups, members, starts, spreads, deciders = normals(
-        key, *map(_draw_shape, white[:3]), white.starts.shape, chain, (count,)
+    count, steps = len(white.members), min(_LEAST_STEPS + now.spreads.size, _MOST_STEPS)
+    shapes = (
+        *map(_draw_shape, white[:3]),
+        white.starts.shape,
+        (steps, _draw_shape(now.spreads.ravel())[0] + 4),
+        (count,),
     )
-    still = Proposed(now, factor, jnp.zeros(()), jnp.zeros(len(white.groups)), jnp.zeros(count), deciders)
+    top, groups, members, starts, spreads, deciders = normals(key, *shapes)
+    still = Proposed(now, jnp.zeros(()), jnp.zeros(len(white.groups)), jnp.zeros(count), deciders)
 
-    def of_members() -> tuple[Blocks, Proposed]:
-        traits, log_ratio = _renewed(white.members, steps["members"], width, members)
-        fresh = steps["members"][data.member, None]
+    def of_members() -> tuple[Blocks, Factor, Proposed]:
+        traits, log_ratio = _renewed(white.members, turn.step("members"), turn.width, members)
+        fresh = turn.step("members")[data.member, None]
         own = jnp.sqrt(1 - fresh**2) * white.starts + fresh * starts
         log_ratio += jax.ops.segment_sum((own**2 - white.starts**2).sum(1) / 2, data.member, count)
-        return white._replace(members=traits, starts=own), still._replace(members=log_ratio)
+        return white._replace(members=traits, starts=own), factor, still._replace(members=log_ratio)
 
-    def of_groups() -> tuple[Blocks, Proposed]:
-        offsets, log_ratio = _renewed(white.groups, steps["groups"], width, groups)
-        return white._replace(groups=offsets), still._replace(groups=log_ratio)
+    def of_groups() -> tuple[Blocks, Factor, Proposed]:
+        offsets, log_ratio = _renewed(white.groups, turn.step("groups"), turn.width, groups)
+        return white._replace(groups=offsets), factor, still._replace(groups=log_ratio)
 
-    def of_shared() -> tuple[Blocks, Proposed]:
-        position, found, log_ratio = _spreads(data, guide, tuning, now, factor, spreads)
-        new, own = _renewed_around(tuning.white, white.top, steps["shared"], width, top)
-        return white._replace(top=new), still._replace(position=position, factor=found, shared=log_ratio + own)
+    def of_shared() -> tuple[Blocks, Factor, Proposed]:
+        position, found, log_ratio = _spreads(data, guide, turn, now, factor, spreads)
+        new, own = _renewed(white.top, turn.step("shared"), turn.width, top)
+        return white._replace(top=new), found, still._replace(position=position, shared=log_ratio + own)
 
-    moved, new = lax.switch(move, [of_members, of_groups, of_shared])
-    change = one_kernel(colour, guide.nesting, new.factor, moved)
-    blocks = jax.tree.map(jnp.add, guide.under(new.position.candidate).centre, change)
+    moved, found, new = lax.switch(turn.move, [of_members, of_groups, of_shared])
+    change = one_kernel(colour, guide.nesting, found, moved)
+    blocks = jax.tree.map(jnp.add, guide.centre(new.position.candidate), change)
     return new._replace(position=new.position._replace(blocks=blocks))

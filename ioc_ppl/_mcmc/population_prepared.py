@@ -1,22 +1,21 @@
 """The NumPyro model of a population, with all that a chain needs to start."""
 
-import jax
 import numpy as np
 
 from .._data.design import Design
 from .._data.population import NOISE
-from .._demonstrator.whitening import NoiseState
+from .._demonstrator.whitening import NoiseState, factorize_noise
 from .._errors import InputError
-from .._model.population_network import PopulationData, population_network
+from .._model.population_network import Plans, PopulationData, population_network
 from .._model.reacting_network import Filtering
 from .._model.reporting import Scale, Settings
-from .._mpec.nested import factorize
 from .._mpec.population import PopulationFit
 from .._mpec.task_likelihoods import Reactions
 from .._mpec.uncertainty import AnyFit
-from .adaptation import first_moments, initial_tuning
-from .population_moves import Guide, Position
+from .adaptation import first_moments
+from .population_guide import Position, guide_of
 from .population_sweep import Density, PopulationScheme, PopulationState
+from .population_tuning import first_tuning
 
 
 class PreparedPopulation:
@@ -58,7 +57,7 @@ class PreparedPopulation:
             diagonal=self.study.noise.diagonal,
             rescaled=prior is not None and NOISE in design.varying,
         )
-        self.guide = Guide(best.nesting, jax.tree.map(lambda *parts: np.array(parts), *(fit.expansion for fit in fits)))
+        self.guide = guide_of(fits)
         self._spread_cov = best.spread_cov()
 
     def __call__(self) -> None:
@@ -71,17 +70,15 @@ class PreparedPopulation:
 
     def initial_state(self, warmup: int) -> PopulationState:
         """A chain at the mode. Its first sweep finds the density there."""
-        best = self.fits[0]
+        best, signals = self.fits[0], self.fits[0].standing.measured.signals
         centre, spreads = best.expansion.centre, best.latents.spreads
         members, groups = np.zeros(len(centre.members)), np.zeros(len(centre.groups))
-        tuning = initial_tuning(len(centre.top), 0, first_moments(spreads.ravel(), self._spread_cov))
         return PopulationState(
             position=Position(centre, spreads, np.zeros((), int)),
-            factor=factorize(self.data.traits, best.nesting, best.expansion, spreads),
-            signals=best.standing.measured.signals,
+            plans=None if signals is None else Plans(signals, factorize_noise(self.study.noise.each, self._noise)),
             noise=self._noise,
             density=Density(np.zeros(()), groups, members, np.zeros(len(self.study.recordings.owner))),
-            tuning=tuning._replace(steps=tuning.steps | {"members": members + 1, "groups": groups + 1}),
+            tuning=first_tuning(centre, first_moments(spreads.ravel(), self._spread_cov)),
             sweeps=np.zeros((), int),
             warmup=np.array(warmup),
         )

@@ -4,6 +4,9 @@ Given the spreads, the Gaussian of `_mpec/nested.py` stands in for the posterior
 a Gibbs draw would, and holds the whitened coordinates of the levels below. So a member that has much to say stays where
 it is, as in a centred sampler, and one that has little follows along, as in a non-centred one. The NumPyro model then
 decides, and members and groups each accept their own part.
+
+Where a weight may be zero, the likelihood is flat far down in its log, and that Gaussian would hold a chain too close.
+So every third round is guided by a loose one, which leaves such directions to the prior.
 """
 
 from typing import NamedTuple
@@ -13,24 +16,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._control.linalg import choose, matvec
+from .._control.linalg import choose
 from .._control.problem import Problem
 from .._demonstrator.whitening import NoiseState, factorize_noise
 from .._model import parameters
 from .._model.network import NOISE_SITES, Sites, Trace, drawn_values, log_terms, noise_sites, run_model
-from .._model.population_network import TOP_SITES, PopulationData, member_tasks, planned, population_network
+from .._model.population_network import TOP_SITES, Plans, PopulationData, member_tasks, planned, population_network
 from .._model.traits import Latents
-from .._mpec.nested import Blocks, Factor, expanded_likelihood, whiten
+from .._mpec.nested import Blocks, expanded_likelihood, whiten
 from .._types import Array, Float, Scalar, Whole
-from .adaptation import Tuning, adapt
 from .noise_block import draw_covariance, move_correlation
-from .population_moves import GROUPS, MEMBERS, SHARED, Guide, Position, Proposed, propose
+from .population_guide import Guide, Position
+from .population_moves import GROUPS, MEMBERS, SHARED, Proposed, Turn, propose
+from .population_tuning import KINDS, PopulationTuning
 from .randomness import decide, normals
 from .resolving import DISPERSAL_WIDTH
 
 _DISPERSAL_ROUNDS = 2
+_LOOSE_EVERY = 3  # rounds
 _NAMES = {MEMBERS: "members", GROUPS: "groups", SHARED: "shared"}
-_USUAL_ACCEPTANCE = 0.6  # of a member's or a group's move, whose own is too noisy to take the worst of
 
 
 class Density(NamedTuple):
@@ -42,24 +46,24 @@ class Density(NamedTuple):
 
 class PopulationState(NamedTuple):
     position: Position
-    factor: Factor  # at its spreads
-    signals: Float[Array, "T R signals"] | None  # the plans of the paper's expert
+    plans: Plans | None  # for the paper's expert
     noise: NoiseState
     density: Density
-    tuning: Tuning
+    tuning: PopulationTuning
     sweeps: Whole
     warmup: Whole
 
 
 def _latents(data: PopulationData, guide: Guide, position: Position) -> Latents:
-    return guide.nesting.latents(data.traits, *position)
+    traits = guide.centre(position.candidate).members + guide.unbent(position)[0]
+    return guide.nesting.latents(data.traits, *position)._replace(traits=traits)
 
 
 def _trace_at(problem: Problem, data: PopulationData, guide: Guide, state: PopulationState) -> Trace:
     latents = _latents(data, guide, state.position)
     sites = {name: jnp.asarray(value) for name, value in latents._asdict().items() if name != "free"}
     sites |= parameters.constrain(problem, latents.free) | noise_sites(state.noise)
-    return run_model(population_network, sites | {"start": state.position.blocks.starts}, problem, data, state.signals)
+    return run_model(population_network, sites | {"start": state.position.blocks.starts}, problem, data, state.plans)
 
 
 def _by_member(data: PopulationData, values: Float[Array, " T"]) -> Float[Array, " M"]:
@@ -101,7 +105,8 @@ class PopulationScheme(NamedTuple):
         A member's own traits are integrated out of its likelihood by reciprocal importance sampling: the mean of the
         inverse over the draws is exact, and that is what leaving it out takes.
         """
-        factor, white = state.factor, whiten(guide.nesting, state.factor, guide.change(state.position))
+        factor = guide.factor(data.traits, state.position)
+        white = whiten(guide.nesting, factor, guide.change(state.position))
         members = state.density.members - factor.members.log_density(white.members)
         members -= _by_member(data, factor.starts.log_density(white.starts))
         groups = _by_group(guide, members) + state.density.groups - factor.groups.log_density(white.groups)
@@ -109,7 +114,7 @@ class PopulationScheme(NamedTuple):
         return drawn_values(_trace_at(problem, data, guide, state)) | likelihoods
 
     def density(self, problem: Problem, data: PopulationData, guide: Guide, state: PopulationState) -> Density:
-        """The model's density, times the Jacobian from its parameters to the free ones."""
+        """The model's density, times the Jacobians from its sites to a `Position`."""
         trace, each, others = (
             _trace_at(problem, data, guide, state),
             data.evidence.observations,
@@ -118,14 +123,15 @@ class PopulationScheme(NamedTuple):
         shared = sum(term.sum() for term in log_terms(trace, *TOP_SITES, *problem.parameters))
         shared += parameters.log_jacobian(problem, _latents(data, guide, state.position).free)
         offsets, *_ = *log_terms(trace, "offsets"), jnp.zeros(1)
-        members, trials = log_terms(trace, "traits")[0], jnp.zeros(len(each.count))
+        change, log_jacobian = guide.unbent(state.position)
+        members, trials = log_terms(trace, "traits")[0] + log_jacobian, jnp.zeros(len(each.count))
         if self.exact:
             trials = log_terms(trace, "recordings")[0]
             tasks = each.by_task(trials, len(data.member)) + sum(log_terms(trace, "start"))
         else:
-            own, tasks = expanded_likelihood(
-                guide.nesting, guide.under(state.position.candidate), guide.change(state.position)
-            )
+            expansion, bends, forms, _ = guide.mode(state.position.candidate)
+            linear = guide.change(state.position)._replace(members=bends.linear(change))
+            own, tasks = expanded_likelihood(guide.nesting, expansion.starts, forms, linear)
             members += own
         return Density(shared + offsets[:others].sum(), offsets[others:], members + _by_member(data, tasks), trials)
 
@@ -139,40 +145,41 @@ class PopulationScheme(NamedTuple):
         cycle, tuning = jnp.array(self._moves(data)), state.tuning
         # A new chain first finds its own density, and then disperses.
         first = jnp.where(state.sweeps == 0, 1 + _DISPERSAL_ROUNDS * len(cycle), 0)
-        Carry = tuple[PopulationState, Array, Array]
+        Carry = tuple[PopulationState, Array, Array, Array]
 
         def take_turn(turn: Array, carry: Carry) -> Carry:
-            state, chances, failures = carry
-            move, forced, own = cycle[(turn - first) % len(cycle)], turn < first, jax.random.fold_in(key, turn)
-            width = jnp.where(forced, DISPERSAL_WIDTH, 1.0)
-            new = propose(data, guide, tuning, state.position, state.factor, move, width, own)
-            stays = forced & (turn == 0)
-            new = choose(stays, new._replace(position=state.position, factor=state.factor), new)
-            trial = self._solved(problem, data, guide, state._replace(position=new.position, factor=new.factor))
+            state, chances, turns, failures = carry
+            (lap, index), forced = jnp.divmod(turn - first, len(cycle)), turn < first
+            move, kind = cycle[index], ~forced * ((state.sweeps * tuning.rounds + lap) % _LOOSE_EVERY == 0)
+            now = Turn(move, kind, jnp.where(forced, DISPERSAL_WIDTH, 1.0), tuning)
+            new, stays = propose(data, guide, now, state.position, jax.random.fold_in(key, turn)), forced & (turn == 0)
+            trial = self._solved(
+                problem, data, guide, state._replace(position=choose(stays, state.position, new.position))
+            )
             state, chance = _decide(data, guide, state, trial, new, jnp.where(stays, SHARED, move), forced)
-            counted = ~forced * (np.arange(len(_NAMES)) == move)
+            counted = ~forced * jnp.outer(np.arange(len(_NAMES)) == move, np.arange(KINDS) == kind)[..., None]
             failed = ~forced * (~jnp.isfinite(trial.density.members)).mean()
-            return state, chances + counted[:, None] * chance, failures + failed
+            return state, chances + counted * chance, turns + counted, failures + failed
 
-        start: Carry = state, jnp.zeros((len(_NAMES), len(data.places.rows))), jnp.zeros(())
-        state, chances, failures = lax.fori_loop(0, first + tuning.rounds * len(cycle), take_turn, start)
-        chances /= tuning.rounds
-        report |= {
-            "members": chances[MEMBERS],
-            "shared": chances[SHARED, 0],
-            "failed": failures / tuning.rounds / len(cycle),
-        }
-        if GROUPS in self._moves(data):
-            report["groups"] = chances[GROUPS, guide.nesting.listed[:, 0]]
-        tuning = lax.cond(state.sweeps < state.warmup, lambda: _adapted(guide, state, report), lambda: tuning)
-        following = state._replace(tuning=tuning, sweeps=state.sweeps + 1)
-        return following, {name: report[name].mean() for name in self.reported(data)}
+        tallies = jnp.zeros((len(_NAMES), KINDS, len(data.places.rows))), jnp.zeros((len(_NAMES), KINDS, 1))
+        count = first + tuning.rounds * len(cycle)
+        state, chances, turns, failures = lax.fori_loop(0, count, take_turn, (state, *tallies, jnp.zeros(())))
+        deciding = {MEMBERS: slice(None), GROUPS: guide.nesting.listed[:, 0], SHARED: 0}
+        rates = report | {_NAMES[move]: (chances / turns)[move][:, deciding[move]] for move in self._moves(data)}
+        watched = jnp.concatenate([jnp.ravel(part) for part in (*state.position.blocks[:3], state.position.spreads)])
+        tuning = lax.cond(
+            state.sweeps < state.warmup,
+            lambda: tuning.adapted(rates, state.position.spreads.ravel(), watched, state.sweeps, state.warmup),
+            lambda: tuning,
+        )
+        report |= {_NAMES[move]: chances[move].sum(0).mean() / turns[move].sum() for move in self._moves(data)}
+        return state._replace(tuning=tuning, sweeps=state.sweeps + 1), report | {"failed": failures / turns.sum()}
 
     def _solved(self, problem: Problem, data: PopulationData, guide: Guide, state: PopulationState) -> PopulationState:
         """The state with the plans and the density of its position."""
-        if self.exact and data.reference is not None:
+        if self.exact and state.plans is not None:
             tasks = member_tasks(problem, data, _latents(data, guide, state.position), state.position.blocks.starts)
-            state = state._replace(signals=planned(problem, data, tasks))
+            state = state._replace(plans=state.plans._replace(signals=planned(problem, data, tasks)))
         return state._replace(density=self.density(problem, data, guide, state))
 
     def _move_noise(
@@ -180,26 +187,28 @@ class PopulationScheme(NamedTuple):
     ) -> tuple[PopulationState, dict[str, Array]]:
         """The paper's draw of Σ_U (eq:fullSigmaU), and the AR(1) coefficient's move."""
         model, keys, report, each = data.noise_model, jax.random.split(key, 3), {}, data.evidence.observations
+        plans = state.plans
+        assert plans is not None
         noise, blocks, intercept = state.noise, state.position.blocks, len(data.traits.loading) - 1
 
         def with_noise(new: NoiseState) -> PopulationState:
             """Where the traits hold the noise's size, they take over the change of Σ_U's."""
+            changed = state._replace(noise=new, plans=plans._replace(whitener=factorize_noise(each, new)))
             if not data.rescaled:
-                return state._replace(noise=new)
+                return changed
             shift = data.log_size(new.cov) - data.log_size(state.noise.cov)
             top = jnp.asarray(blocks.top).at[intercept].add(shift / data.traits.coefficient_sd[0, -1])
             moved = blocks._replace(top=top, members=jnp.asarray(blocks.members).at[:, -1].add(shift))
-            return state._replace(noise=new, position=state.position._replace(blocks=moved))
+            return changed._replace(position=state.position._replace(blocks=moved))
 
         def log_posterior(new: NoiseState, *names: str) -> Scalar:
             terms = log_terms(_trace_at(problem, data, guide, with_noise(new)), "coefficients", *names)
             return sum(term.sum() for term in terms)
 
         if model.prior is not None:
-            assert state.signals is not None
             factors = data.noise_factors(_latents(data, guide, state.position), noise.cov)
-            errors = each.errors(state.signals) / factors[:, None, None, None]
-            new = draw_covariance(model, self.fill_gaps, keys[0], errors, noise, factorize_noise(each, noise))
+            errors = each.errors(plans.signals) / factors[:, None, None, None]
+            new = draw_covariance(model, self.fill_gaps, keys[0], errors, noise, plans.whitener)
             report["noise"] = jnp.ones(())
             if data.rescaled:
                 accept, report["noise"] = decide(normals(keys[1], ())[0], log_posterior(new) - log_posterior(noise))
@@ -241,26 +250,19 @@ def _decide(
         accept[nesting.listed[:, 0]] & (move != MEMBERS),
         accept[data.member],
     )
-    state = lax.cond(whole, lambda: trial, lambda: old)
+    position, shared = choose(whole, (trial.position, after.shared), (old.position, before.shared))
     blocks = Blocks(
         **pick(whole, "top"), **pick(of_groups, "groups"), **pick(accept, "members"), **pick(of_tasks, "starts")
     )
     density = Density(
-        state.density.shared,
+        shared,
         jnp.where(of_groups, after.groups, before.groups),
         jnp.where(accept, after.members, before.members),
         jnp.where(of_tasks[data.evidence.observations.owner], after.trials, before.trials),
     )
-    signals = choose(of_tasks, trial.signals, old.signals)
-    return state._replace(position=state.position._replace(blocks=blocks), signals=signals, density=density), chance
-
-
-def _adapted(guide: Guide, state: PopulationState, report: dict[str, Array]) -> Tuning:
-    """The moves go round more often where the least of their steps leaves most of its start in place."""
-    steps, position = state.tuning.steps, state.position
-    least = jnp.minimum(steps["members"].min(), steps["groups"].min())
-    renewed = jnp.minimum(report["shared"] * steps["shared"] ** 2, _USUAL_ACCEPTANCE * least**2)
-    white = matvec(state.factor.top.rows, jnp.append(guide.change(position).top, 1.0))
-    return adapt(
-        state.tuning, report | {"independence": renewed}, white, position.spreads.ravel(), state.sweeps, state.warmup
+    plans = (
+        old.plans
+        and trial.plans
+        and old.plans._replace(signals=choose(of_tasks, trial.plans.signals, old.plans.signals))
     )
+    return old._replace(position=position._replace(blocks=blocks), plans=plans, density=density), chance

@@ -1,6 +1,7 @@
 """The posterior of a population, stated once as a NumPyro model."""
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +14,7 @@ from .._control.solver import Start
 from .._control.stages import Task
 from .._data.arrays import diagonal, namespace
 from .._data.design import Places
-from .._demonstrator.whitening import factorize_noise
+from .._demonstrator.whitening import Whitener, factorize_noise
 from .._runtime import compiled
 from .._types import Array, Float, Int, Whole
 from . import parameters
@@ -70,6 +71,13 @@ class PopulationData:
         return jnp.exp(logs)[self.member[self.evidence.observations.owner]]
 
 
+class Plans(NamedTuple):
+    """What a caller knows of the paper's expert, and the model would otherwise compute from its sites."""
+
+    signals: Float[Array, "T R signals"]
+    whitener: Whitener
+
+
 def member_tasks(problem: Problem, data: PopulationData, latents: Latents, starts: Float[Array, "T s"]) -> Task:
     """The forward problems, each with its member's weights and parameters."""
     evidence, calibration, traits = data.evidence, data.calibration, data.traits
@@ -93,7 +101,7 @@ def _gaussian(name: str, sd: Array) -> Array:
     return sample_site(name, dist.Normal(0 * sd, sd).to_event(sd.ndim)) if sd.size else jnp.zeros(sd.shape)
 
 
-def population_network(problem: Problem, data: PopulationData, signals: Array | None = None) -> None:
+def population_network(problem: Problem, data: PopulationData, known: Plans | None = None) -> None:
     """Each member is an expert of the paper's, exactly optimal, or one who reacts.
 
     log(root of Σ) ~ Gaussian                "spreads": between members, and between each column's groups
@@ -103,9 +111,6 @@ def population_network(problem: Problem, data: PopulationData, signals: Array | 
     recordings ~ that member's expert
 
     Under `Predictive` it draws new recordings, and doesn't return the data.
-
-    Args:
-        signals: the plans, if the caller has solved them.
     """
     evidence, traits, places, level_map = data.evidence, data.traits, data.places, data.level_map
     spreads = _gaussian("spreads", np.ones((1 + places.groups.shape[1], len(traits.spread_axes))))
@@ -132,7 +137,7 @@ def population_network(problem: Problem, data: PopulationData, signals: Array | 
         with numpyro.plate("task", len(starts)):
             starts = sample_site("start", dist.Normal(starts).to_event(1))
 
-    each, recorded = evidence.observations, _recordings(problem, data, latents, starts, signals)
+    each, recorded = evidence.observations, _recordings(problem, data, latents, starts, known)
     with numpyro.plate("demonstration", len(each.count)):
         numpyro.sample("recordings", recorded, obs=None if numpyro.get_mask() is False else each.values)
 
@@ -145,7 +150,7 @@ def population_network(problem: Problem, data: PopulationData, signals: Array | 
 
 
 def _recordings(
-    problem: Problem, data: PopulationData, latents: Latents, starts: Array, signals: Array | None
+    problem: Problem, data: PopulationData, latents: Latents, starts: Array, known: Plans | None
 ) -> dist.Distribution:
     each, tasks = data.evidence.observations, member_tasks(problem, data, latents, starts)
     if (filtering := data.filtering) is not None:
@@ -155,6 +160,5 @@ def _recordings(
             problem, filtering._replace(trials=trials), tasks, data.level_map.levels(latents.levels), lookahead
         )
     noise = sample_noise(data.noise_model)
-    signals = planned(problem, data, tasks) if signals is None else signals
-    whitener, factors = factorize_noise(each, noise), data.noise_factors(latents, noise.cov)
-    return Recorded(data.evidence.demonstrator, each, whitener, signals, factors)
+    signals, whitener = known or (planned(problem, data, tasks), factorize_noise(each, noise))
+    return Recorded(data.evidence.demonstrator, each, whitener, signals, data.noise_factors(latents, noise.cov))

@@ -15,6 +15,7 @@ from .._model.study import Study, Unknowns
 from .._model.traits import Latents, LevelMap, Traits
 from .._model.weights import START_SPREAD, Calibration, task_weights
 from .._types import Array, Bool, Float, Int
+from .bends import Bends, bends_at
 from .nested import Eliminated, eliminate, eliminate_members, seen_by_members
 from .tangent import ROUNDING
 from .task_likelihoods import AnyExpert, Situation
@@ -119,11 +120,20 @@ class Crowd:
         ]
         return np.concatenate(parts, axis=1)
 
+    def _anchor(self, measured: Measured) -> Float[np.ndarray, "M q"]:
+        """The unsigned weights' shares of their effect on each member's recordings."""
+        effects = np.sqrt(self.by_member(measured.effects)) + TINY * ~self.traits.signed
+        return effects / effects.sum(1, keepdims=True)
+
     def vanishing(self, measured: Measured) -> Float[np.ndarray, "M q d"]:
         """How each unsigned weight's log changes with the traits, if the weights that matter most keep their scale."""
-        effects = np.sqrt(self.by_member(measured.effects)) + TINY * ~self.traits.signed
-        loading = self.traits.loading[:, : effects.shape[1]].T
-        return ~self.traits.signed[:, None] * (loading - (effects / effects.sum(1, keepdims=True) @ loading)[:, None])
+        loading = self.traits.loading[:, : len(self.traits.signed)].T
+        return ~self.traits.signed[:, None] * (loading - (self._anchor(measured) @ loading)[:, None])
+
+    def bends(self, standing: Standing, precision: Float[Array, "... d d"]) -> Bends:
+        values = self.traits.values(standing.latents.traits, standing.latents.free)
+        information = self.forms(standing.measured)[1]
+        return bends_at(self.traits, values, self._anchor(standing.measured), information, precision)
 
     def forms(self, measured: Measured, *, bent: bool = True) -> tuple[Eliminated, Float[np.ndarray, "M d+p+1 d+p+1"]]:
         """Each member's form, with the starts eliminated.

@@ -218,9 +218,9 @@ def colour(nesting: Nesting, factor: Factor, white: Blocks) -> Blocks:
 
 
 def expanded_likelihood(
-    nesting: Nesting, expansion: Expansion, change: Blocks
+    nesting: Nesting, starts: Eliminated, forms: Float[Array, "M d+p+1 d+p+1"], change: Blocks
 ) -> tuple[Float[Array, " M"], Float[Array, " T"]]:
-    """Each member's log likelihood by the expansion, and the log density of each task's start given that member."""
+    """Each member's log likelihood by its form, and the log density of each task's start given that member."""
     seen = seen_by_members(change.members, _above_members(nesting, change.top, change.groups))
-    starts = expansion.starts.log_density(expansion.starts.whiten(change.starts, seen[nesting.member]))
-    return -(seen * matvec(expansion.members, seen)).sum(1) / 2, starts
+    own = starts.log_density(starts.whiten(change.starts, seen[nesting.member]))
+    return -(seen * matvec(forms, seen)).sum(1) / 2, own
