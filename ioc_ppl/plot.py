@@ -20,6 +20,8 @@ __all__ = ["residuals", "trajectories", "weights"]
 def weights(result: Estimate | Posterior) -> Figure:
     """Each weight and parameter with its 90% interval. A posterior is drawn at its medians.
 
+    For a `Population` it shows the members below the typical weights, and the effects and spreads.
+
     Raises:
         InputError: `result` is neither an `Estimate` nor a posterior.
     """
@@ -32,7 +34,8 @@ def trajectories(problem: Problem, data: _Data, result: Estimate | Posterior, *,
     There is a panel for each input, state and recorded output, and a colour for each task.
 
     Args:
-        data: the recordings that were fitted. For an `Estimate` they may also be others, held out.
+        data: the recordings that were fitted. For an `Estimate` they may also be others, held out. A
+            `Population`'s result is shown by fitting each member of the data with that population as its prior.
         trials: whether to add the band that should hold 90% of single trials, as `replicate` draws them.
 
     Raises:

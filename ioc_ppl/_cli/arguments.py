@@ -70,9 +70,8 @@ def _add_fit_arguments(fit: argparse.ArgumentParser) -> None:
     listed("--by", metavar="COLUMN", help="fit each label of this column, such as each person, on its own")
 
     method = fit.add_argument_group("the fit")
-    method.add_argument(
-        "--method", type=str.lower, choices=["tls", "map", "kkt", "sample"], default="tls", help="(default: tls)"
-    )
+    about = "(default: tls, or map for a population)"
+    method.add_argument("--method", type=str.lower, choices=["tls", "map", "kkt", "sample"], help=about)
     method.add_argument("--fix", action="append", metavar="NAME=VALUE", help="report with this weight at this value")
     method.add_argument(
         "--noise", "--cov", choices=["diagonal", "step", "trajectory"], help="the noise's covariance (default: step)"
@@ -105,6 +104,17 @@ def _add_fit_arguments(fit: argparse.ArgumentParser) -> None:
         ("start-spread", "between the trials' starts (default: estimated if there are repeats)"),
     ]:
         expert.add_argument(f"--{name}", nargs="*", action="extend", metavar="NAME", help=about)
+
+    population = fit.add_argument_group(
+        "a population", "Its members have weights of their own, and are fitted together."
+    )
+    for name, metavar, about in [
+        ("members", "COLUMN", "tells the members apart (default: the columns of --groups and --effects)"),
+        ("effects", "COLUMN", "shifts the weights; COLUMN=LEVEL compares the other levels with that one"),
+        ("groups", "COLUMN", "its members resemble each other, such as a person's conditions"),
+        ("varying", "NAME", "a parameter that differs between members too, or `noise`"),
+    ]:
+        population.add_argument(f"--{name}", nargs="+", action="extend", metavar=metavar, help=about)
 
     output = fit.add_argument_group("the output")
     output.add_argument("--level", type=float, default=0.9, help="of the tables' intervals (default: 0.9)")

@@ -15,6 +15,7 @@ from .._cohort.store import file_stem
 from .._cohort.table import summarize
 from .._control.problem import Problem
 from .._data.demonstrations import size_of
+from .._data.recordings import labelled_tasks
 from .._display import counted
 from .._errors import FitWarning, InputError, check_level
 from .._results.arviz_compat import Posterior
@@ -23,6 +24,7 @@ from .._results.report import LINE_WIDTH
 from .._tables import read_groups, read_table
 from .._tables.request import TableOptions
 from .folder import Folder
+from .members import read_population, wants_population
 from .model_file import read_problem
 from .options import columns_of, fit_options, names, table_options
 from .text import complain, printable, say
@@ -32,6 +34,8 @@ _Fit: TypeAlias = Callable[..., Estimate | Posterior]
 
 def run(arguments: Namespace) -> None:
     check_level(arguments.level)
+    together = wants_population(arguments)
+    arguments.method = arguments.method or ("map" if together else "tls")
     with warnings.catch_warnings():
         # Warnings wait, so that bad input gets its one line and no more.
         held: list[str] = []
@@ -40,7 +44,7 @@ def run(arguments: Namespace) -> None:
         problem = read_problem(arguments.model)
         options, reading = fit_options(arguments, problem), table_options(arguments, problem)
         fit = getattr(import_module("ioc_ppl"), "sample" if arguments.method == "sample" else f"fit_{arguments.method}")
-        (_fit_cohort if arguments.by else _fit_one)(arguments, fit, problem, reading, options)
+        (_fit_cohort if arguments.by and not together else _fit_one)(arguments, fit, problem, reading, options)
     for message in dict.fromkeys(held):
         complain("warning", message)
 
@@ -52,7 +56,8 @@ def _folder(arguments: Namespace) -> Folder | None:
 def _fit_one(
     arguments: Namespace, fit: _Fit, problem: Problem, reading: TableOptions, options: dict[str, object]
 ) -> None:
-    data = read_table(arguments.data, problem, **reading)
+    population = read_population(arguments, problem, reading) if wants_population(arguments) else None
+    data = population or read_table(arguments.data, problem, **reading)
     folder = _folder(arguments)
     returned, error, notes = attempt(fit, problem, data, options)
     if error is not None:
@@ -63,8 +68,9 @@ def _fit_one(
         folder.result(result)
         folder.table("summary.csv", ["name", *table.columns], table.itertuples())
         folder.table("findings.csv", ["finding"], zip(findings))
-    trials = counted(sum(size_of(task)[0] for task in data.values()), "trial")
-    say(f"{_title(arguments)} from {trials} of {counted(len(data), 'task')}")
+    tasks, members = labelled_tasks(data), f" and {counted(len(population.datasets), 'member')}" if population else ""
+    trials = counted(sum(size_of(task)[0] for task in tasks.values()), "trial")
+    say(f"{_title(arguments)} from {trials} of {counted(len(tasks), 'task')}{members}")
     say(f"{100 * arguments.level:g}% intervals from {table.attrs['intervals']}")
     _show(table, findings)
     if folder:

@@ -7,11 +7,11 @@ from pathlib import Path
 
 from .._cohort.store import result_bytes
 from .._control.problem import Problem
+from .._data.recordings import Data
 from .._errors import InputError
 from .._results.arviz_compat import Posterior
 from .._results.estimate import Estimate
 from .._results.files import writable_folder, write_atomically
-from .._tables.read import Tasks
 from .text import cell, complain
 
 _TABLES = ("summary.csv", "findings.csv", "failures.csv")
@@ -35,7 +35,7 @@ class Folder:
     def result(self, result: Estimate | Posterior) -> None:
         _write(self.path / "result.nc", result_bytes(result, {}))
 
-    def plots(self, problem: Problem, data: Tasks, result: Estimate | Posterior, prefix: str = "") -> None:
+    def plots(self, problem: Problem, data: Data, result: Estimate | Posterior, prefix: str = "") -> None:
         from matplotlib import pyplot
 
         from .. import plot

@@ -16,7 +16,7 @@ KINDS = 2
 """Of Gaussians that guide the moves: the fitted one, and the loose one. Each has steps of its own."""
 
 # A sweep repeats its moves until no coordinate's correlation from one sweep to the next is above this.
-_MOST_CORRELATION, _MOST_ROUNDS = 0.4, 12
+_MOST_CORRELATION, _MOST_ROUNDS = 0.35, 12
 _WINDOWS = 0.1, 0.4, 1.0  # shares of warm-up, between which that correlation is measured
 _LEAST_WINDOW = 20  # sweeps
 

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._api.placing import Placed
 from .._api.reacting import filtered_at
 from .._control.arguments import check_problem, pad_rows
 from .._control.problem import Problem, signal_names
@@ -19,14 +20,15 @@ from .._model.study import Study
 from .._mpec.fit import SHARED
 from .._mpec.restarts import revisit
 from .._mpec.scored import ScoredFit
-from .._results.draws import Draws, fitted_part, read_result, settings_of
+from .._mpec.task_likelihoods import Reactions
+from .._results.draws import Draws, fitted_part, hierarchy_of, read_result, settings_of
 from .._results.estimate import Estimate, details_of
 from .._results.from_scored import course_of
 from .._results.report import raise_warnings
 from .._runtime import compiled, require_memory
 from .._types import Array, Scalar
 from .canvas import TAILS
-from .redraw import redraw, redraw_courses, single_trials
+from .redraw import draw_count, redraw, redraw_courses, single_trials
 
 _FEWEST_DRAWS, _MOST_DRAWS = 100, 1000  # of a posterior, for its band
 _MOST_VALUES = 2e7  # in those draws, which bounds the memory
@@ -79,12 +81,7 @@ def read(problem: Problem, data: Data, result: object, *, band: bool, trials: bo
     with warnings.catch_warnings():
         # A fit that failed leaves NaN, which is drawn as nothing.
         warnings.simplefilter("ignore", RuntimeWarning)
-        reacts = settings_of(known).demonstrator is not None
-        filtered = filtered_at(study, known) if reacts and (isinstance(known, Estimate) or not band) else None
-        if isinstance(known, Draws):
-            found = _from_posterior(study, known)
-        else:
-            found = _from_estimate(study, known, band) if filtered is None else _from_filter(filtered, known, band)
+        found, innovations = _curves(study, known, band)
         singles = _quantiles(_near(problem, single_trials(study, known, found[0]), found[0]), TAILS) if trials else None
     centre, lower, upper, limited = found
     steps, is_input = np.arange(centre.shape[1])[:, None], np.arange(centre.shape[2]) < len(problem.inputs)
@@ -100,9 +97,36 @@ def read(problem: Problem, data: Data, result: object, *, band: bool, trials: bo
         upper,
         shown & limited,
         getattr(known, "converged", True),
-        None if filtered is None else np.where(study.recordings.seen, filtered.judged.standardized, np.nan),
+        None if innovations is None else np.where(study.recordings.seen, innovations, np.nan),
         None if singles is None else np.where(shown, singles, np.nan),
     )
+
+
+def _curves(study: Study, result: Estimate | Draws, band: bool) -> tuple[tuple[np.ndarray, ...], Array | None]:
+    """The centre, the band's ends and where limits are active; and the innovations of an expert who reacts."""
+    if hierarchy_of(result) is not None:
+        return _from_members(Placed.members(study, result, draw_count(study)), band)
+    reacts = settings_of(result).demonstrator is not None
+    filtered = filtered_at(study, result) if reacts and (isinstance(result, Estimate) or not band) else None
+    if isinstance(result, Draws):
+        found = _from_posterior(study, result)
+    else:
+        found = _from_estimate(study, result, band) if filtered is None else _from_filter(filtered, result, band)
+    return found, filtered and filtered.judged.standardized
+
+
+def _from_members(placed: Placed, band: bool) -> tuple[tuple[np.ndarray, ...], Array | None]:
+    study, expert, at = placed.crowd.study, placed.crowd.expert, placed.crowd.at(placed.standing)
+    course = expert.courses(at)
+    centre, limited = _at_limits(study, course.point.variables, at.tasks.parameters)
+    centre = _unbroken(study.problem, np.where(course.solved[..., None], centre, np.nan))
+    lower = upper = centre * np.nan
+    if band:
+        courses = (expert.courses(each) for each, _ in placed.situations())
+        curves = np.array([np.where(each.solved[..., None], each.signals, np.nan) for each in courses])
+        lower, upper = _quantiles(_near(study.problem, curves, centre), TAILS)
+    innovations = expert.judged(at).standardized if isinstance(expert, Reactions) else None
+    return (centre, np.minimum(lower, centre), np.maximum(upper, centre), limited), innovations
 
 
 def _from_posterior(study: Study, draws: Draws) -> tuple[np.ndarray, ...]:
@@ -178,10 +202,14 @@ def _observe(
     """The signals, and which of them are at a limit, from each task's states and inputs."""
     rows = study.recordings.live.shape[1]
     padded = [np.array([pad_rows(np.asarray(task), rows) for task in part]) for part in (states, inputs)]
-    values = {name: np.asarray(value, dtype=float) for name, value in parameters.items()}
-    curves, limited = _signals_and_limits(
-        study.problem, study.recordings.horizons, study.recordings.context, np.concatenate(padded, axis=2), values
-    )
+    values = {name: np.broadcast_to(v, (len(padded[0]), *np.shape(v))).astype(float) for name, v in parameters.items()}
+    return _at_limits(study, np.concatenate(padded, axis=2), values)
+
+
+def _at_limits(study: Study, variables: Array, parameters: Mapping[str, Array]) -> tuple[np.ndarray, np.ndarray]:
+    """The same from the solver's variables, and from each task's parameters."""
+    recordings = study.recordings
+    curves, limited = _signals_and_limits(study.problem, recordings.horizons, recordings.context, variables, parameters)
     return np.asarray(curves), np.asarray(limited)
 
 
@@ -191,15 +219,15 @@ def _signals_and_limits(
 ) -> tuple[Array, Array]:
     n, rows = len(problem.states), variables.shape[1]
 
-    def one(horizon: Array, context: dict[str, Array], z: Array) -> tuple[Array, Array]:
+    def one(horizon: Array, context: dict[str, Array], z: Array, constants: dict[str, Array]) -> tuple[Array, Array]:
         z = jnp.nan_to_num(z)
         tilt = jnp.zeros((rows, len(problem.inputs)))
-        task = Task(jnp.zeros(len(problem.weights)), z[0, :n], horizon, context, dict(parameters), tilt)
+        task = Task(jnp.zeros(len(problem.weights)), z[0, :n], horizon, context, constants, tilt)
         # Results keep no terminal multipliers, so the limits' values decide.
         terms = expand(problem, task, Point(z, jnp.zeros((rows, n)), jnp.zeros((rows, limit_count(problem)))))
         reached = terms.values.limits >= -_ON_LIMIT * jnp.abs(terms.normals) @ jnp.abs(z).max(0) - _ON_CONSTANT_LIMIT
         involved = (reached[..., None] & (terms.normals != 0)).any(1)
         return signals(problem, task, z), jnp.pad(jnp.roll(involved, -n, axis=1), ((0, 0), (0, len(problem.outputs))))
 
-    curves, limited = jax.vmap(one)(horizons, dict(context), variables)
+    curves, limited = jax.vmap(one)(horizons, dict(context), variables, dict(parameters))
     return jnp.where(jnp.isnan(variables[:, :1]).any(2, keepdims=True), jnp.nan, curves), limited

@@ -5,6 +5,7 @@ An estimate's are solved by the fits' own compiled programs, so that a plot afte
 
 import numpy as np
 
+from .._api.placing import who_are
 from .._api.replicate import new_trials
 from .._control.problem import functions_of
 from .._control.stages import Task
@@ -14,7 +15,7 @@ from .._model.study import Study
 from .._mpec.fit import Fit
 from .._mpec.scored import ScoredFit
 from .._mpec.uncertainty import AnyFit
-from .._results.draws import Draws
+from .._results.draws import Draws, hierarchy_of
 from .._results.estimate import Estimate
 from .._results.joint_draws import joint_draws
 from .._types import Array, Float
@@ -23,14 +24,14 @@ _FEWEST_DRAWS, _MOST_DRAWS = 60, 300
 _ROW_BUDGET = 100_000  # solved rows over all draws and tasks
 
 
-def _count(study: Study) -> int:
+def draw_count(study: Study) -> int:
     return int(np.clip(_ROW_BUDGET // study.recordings.live.size, _FEWEST_DRAWS, _MOST_DRAWS))
 
 
 def redraw(centre: Fit, estimate: Estimate) -> Float[np.ndarray, "draws T R signals"]:
     """The signals on the branch of `centre`; NaN where a solve failed."""
     study, now = centre.study, centre.unknowns
-    count = _count(study)
+    count = draw_count(study)
     thetas, values, *_ = joint_draws(estimate, study.problem, count, seed=0)
     shares, free = centre.goal.calibration.shares(thetas), unconstrain_rows(study.problem, values, count)
     starts = _starts(centre, np.hstack([shares - now.shares, free - now.free]))
@@ -44,7 +45,7 @@ def redraw(centre: Fit, estimate: Estimate) -> Float[np.ndarray, "draws T R sign
 def redraw_courses(centre: ScoredFit, estimate: Estimate) -> Float[np.ndarray, "draws T R signals"]:
     """The same for an expert who reacts."""
     study, model = centre.study, centre.model
-    drawn = joint_draws(estimate, study.problem, _count(study), seed=0)
+    drawn = joint_draws(estimate, study.problem, draw_count(study), seed=0)
     free = unconstrain_rows(study.problem, drawn.parameters, len(drawn.theta))
     changes = np.hstack([centre.goal.calibration.shares(drawn.theta) - centre.unknowns.shares, free - centre.free])
     starts, curves = _starts(centre, np.pad(changes, ((0, 0), (0, model.open.sum())))), []
@@ -65,9 +66,11 @@ def single_trials(
         study.recordings,
         (len(study.problem.states), len(study.problem.inputs)),
     )
-    drawn, found = joint_draws(result, problem, _count(study), seed=0), []
-    middle: dict[str, Array] = {name: np.median(values, axis=0) for name, values in drawn.parameters.items()}
+    members, found = _members(study, result), []
+    draws = {member: joint_draws(result, problem, draw_count(study), 0, member) for member in set(members)}
     for index, course in enumerate(np.nan_to_num(centre)):
+        drawn = draws[members[index]]
+        middle: dict[str, Array] = {name: np.median(values, axis=0) for name, values in drawn.parameters.items()}
         context = {name: rows[index] for name, rows in recordings.context.items()}
         task = Task(
             np.median(drawn.theta, axis=0),
@@ -85,6 +88,14 @@ def single_trials(
         )
         found.append(new_trials(problem, result, task, guess, drawn, seed=index)[0])
     return np.stack(found, axis=1)
+
+
+def _members(study: Study, result: Estimate | Draws) -> list[str | None]:
+    """Each task's member, if the result knows it."""
+    if (hierarchy := hierarchy_of(result)) is None:
+        return [None] * len(study.members)
+    known = who_are(study.population, hierarchy)[1][study.members]
+    return [hierarchy.design.members[position] if position >= 0 else None for position in known]
 
 
 def _starts(centre: AnyFit, changes: Float[np.ndarray, "draws q+f"]) -> Float[np.ndarray, "draws T n"]:

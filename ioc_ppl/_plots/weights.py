@@ -1,7 +1,7 @@
 """The figure of the weights and parameters, with their intervals."""
 
 import textwrap
-from itertools import groupby
+from itertools import groupby, takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from .._results.arviz_compat import Posterior
 from .._results.draws import Draws
-from .._results.estimate import Estimate, entry_names
+from .._results.estimate import Estimate, details_of, entry_names
 from .._results.hierarchy import Table
 from .._types import Float
 from . import canvas
@@ -35,42 +35,72 @@ _HEADING_ROW = -0.8  # above the first row, which is 0
 _GRID_GREY = "0.92"
 _ZERO_LINE: canvas.Style = {"color": "0.6", "linewidth": 0.8, "zorder": 1}
 
+_MEMBER_ROOM, _MEMBER_BAND = 3, (0.12, 0.48)  # a factor on a row's height, and the part of it that the members take
+_MEMBER_DOT, _MEMBER_GREY = canvas.Thinning(6, 0.3, 1.2, 3.0), "0.7"
+_OF_POPULATION = {
+    "effect": "change of the ratio's log, or of a signed weight's ratio",
+    "spread": "sd of the ratio's log, or of a signed weight's ratio",
+}
+
 
 class Rows(NamedTuple):
     """Quantities that share an axis."""
 
     names: list[str]
     values: Float[np.ndarray, "rows 3"]  # the estimate, and the ends of its interval
+    label: str = ""  # of the axis
+    members: Float[np.ndarray, "M rows 3"] | None = None  # the same for each member of a population
+    from_zero: bool = False  # whether zero is the value to compare with
 
 
 def draw(result: Estimate | Posterior) -> Figure:
     known = result if isinstance(result, Estimate) else Draws(result, None)
-    groups = _from_estimate(known) if isinstance(known, Estimate) else _from_posterior(known)
+    groups = _groups(known)
     fix = (known.fix if isinstance(known, Estimate) else known.settings.fix) or {}
     labels = [[textwrap.fill(name, _LABEL_LETTERS, break_on_hyphens=False) for name in rows.names] for rows in groups]
     lines = [line for label in sum(labels, []) for line in label.split("\n")]
     heights = [len(own) * (_ROW_HEIGHT + _LINE_HEIGHT * max(label.count("\n") for label in own)) for own in labels]
+    heights = [
+        height * (1 if rows.members is None else _MEMBER_ROOM) for height, rows in zip(heights, groups, strict=True)
+    ]
+    labelled = sum(bool(rows.label) for rows in groups)
     width = _WIDTH + _LETTER_WIDTH * max(map(len, lines), default=0)
-    figure = canvas.new_figure(width, sum(heights) + _AXIS_HEIGHT * len(groups) + _TITLE_HEIGHT)
+    figure = canvas.new_figure(
+        width, sum(heights) + _AXIS_HEIGHT * len(groups) + _LINE_HEIGHT * labelled + _TITLE_HEIGHT
+    )
     panels = figure.subplots(len(groups), squeeze=False, height_ratios=heights)[:, 0]
     for axes, rows, own in zip(panels, groups, labels, strict=True):
         canvas.tidy(axes)
-        (_scale_for_weights if rows is groups[0] else _scale_for_parameters)(axes, rows.values)
+        shown = [rows.values, *([] if rows.members is None else rows.members), np.zeros((int(rows.from_zero), 3))]
+        (_scale_for_weights if rows is groups[0] else _scale_for_parameters)(axes, np.vstack(shown))
+        axes.set_xlabel(rows.label, **canvas.PLAIN)
+        if rows.from_zero:
+            axes.axvline(0, **_ZERO_LINE)
         for row, (name, values) in enumerate(zip(rows.names, rows.values, strict=True)):
             _draw_row(axes, row, values, name in fix)
+            if rows.members is not None and name not in fix:
+                _draw_members(axes, row, rows.members[:, row])
         axes.set_yticks(range(len(own)), own, fontsize="medium", **canvas.PLAIN)
         axes.set_ylim(len(own) - 0.5, -0.5)
         axes.tick_params("y", length=0)
         axes.spines["left"].set_visible(False)
         axes.grid(axis="y", color=_GRID_GREY)
         axes.set_axisbelow(True)
-    panels[0].set_xlabel("weight" if fix else "weight (absolute values sum to one)")
-    if len(panels) > 1:
+    about = "" if groups[0].members is None else ": the typical member's, and each member's in grey"
+    panels[0].set_xlabel(("weight" if fix else "weight (absolute values sum to one)") + about)
+    if len(panels) > 1 and not groups[-1].label:
         panels[-1].set_xlabel("parameter")
     heading = f"{'estimate' if known is result else 'median'} [{canvas.LEVEL:.0%} interval]"
     _beside(panels[0], _HEADING_ROW, heading, colour=canvas.GREY)
     canvas.flag_unconverged(figure, getattr(known, "converged", True))
     return figure
+
+
+def _groups(result: Estimate | Draws) -> list[Rows]:
+    if isinstance(result, Draws):
+        return _from_tables(result.tables(), result.is_of_population)
+    members = details_of(result).members
+    return _from_estimate(result) if members is None else _from_tables(members.tables, True)
 
 
 def _from_estimate(estimate: Estimate) -> list[Rows]:
@@ -83,8 +113,16 @@ def _from_estimate(estimate: Estimate) -> list[Rows]:
     return list(map(Rows, names, np.split(values, np.cumsum([len(own) for own in names]))))
 
 
-def _from_posterior(draws: Draws) -> list[Rows]:
-    return [Rows(table.names(name), _ends(table)) for name, table in draws.tables().items()]
+def _from_tables(tables: dict[str, Table], of_population: bool) -> list[Rows]:
+    if not of_population:
+        return [Rows(table.names(name), _ends(table)) for name, table in tables.items()]
+    found = []
+    for name, table in takewhile(lambda item: item[0] != "member_theta", tables.items()):
+        own, kind = tables.get(f"member_{name}"), name.rpartition("_")[2]
+        members = None if own is None else _ends(own).reshape(-1, len(table.labels), 3)
+        label = _OF_POPULATION.get(name, "")
+        found.append(Rows(table.names(name), _ends(table), label, members, kind in _OF_POPULATION))
+    return found
 
 
 def _ends(table: Table) -> Float[np.ndarray, "rows 3"]:
@@ -155,6 +193,13 @@ def _draw_row(axes: Axes, row: int, values: Float[np.ndarray, "3"], fixed: bool)
     choices = range(_FEWEST_DIGITS, _MOST_DIGITS + 1)
     digits = next((d for d in choices if _number(values[1], d) != _number(values[2], d)), _FEWEST_DIGITS)
     _beside(axes, row, "{} [{}, {}]".format(*(_number(value, digits) for value in values)))
+
+
+def _draw_members(axes: Axes, row: int, values: Float[np.ndarray, "M 3"]) -> None:
+    """Thin bars below the row's own, in the order of the members."""
+    heights, size = row + np.linspace(*_MEMBER_BAND, len(values)), _MEMBER_DOT.at(len(values))
+    axes.hlines(heights, values[:, 1], values[:, 2], color=_MEMBER_GREY, linewidth=size / _DOT_SIZE)
+    axes.plot(values[:, 0], heights, "o", color=canvas.GREY, markersize=size, markeredgewidth=0)
 
 
 def _beside(axes: Axes, row: float, text: str, colour: str | None = None) -> None:
