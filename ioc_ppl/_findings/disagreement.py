@@ -1,4 +1,4 @@
-"""Tasks that disagree about the weights: a score test, in which each task may have weights and parameters of its own."""
+"""Tasks that disagree about the weights: a score test, in which each may have weights and parameters of its own."""
 
 from typing import NamedTuple
 
@@ -119,7 +119,7 @@ def _explained_share(fit: Fit, tasks: _Tasks, gain: float) -> float:
 
 
 def with_disagreement(fit: AnyFit, found: Disagreement | None, misfits: list[Finding]) -> list[Finding]:
-    """The other findings of misfit, after this one. Members are expected to disagree, so there it only explains those."""
+    """The other findings of misfit, after this one. Members are expected to disagree, so there it needs others."""
     if found is None:
         return misfits
     weights = fit.study.problem.weights

@@ -91,7 +91,7 @@ def _own_forms(fit: PopulationFit) -> Float[np.ndarray, "M d+p+1 d+p+1"]:
 
 
 def _undetermined(fit: PopulationFit) -> Iterator[Finding]:
-    """Directions in which all the members together leave a weight open by a factor of e, or a parameter as its prior."""
+    """Where all members together leave a weight open by a factor of e, or a parameter as open as its prior."""
     study, loading, latents = fit.crowd.study, fit.crowd.traits.loading, fit.latents
     q, d, f = len(study.signed), len(loading), len(latents.free)
     order = np.r_[d + f : d + f + len(latents.levels), : q - 1, d : d + f]

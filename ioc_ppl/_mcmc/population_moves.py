@@ -52,7 +52,7 @@ def _draw_shape(white: Array) -> tuple[int, ...]:
 def _renewed(
     white: Float[Array, "... k"], fresh: Float[Array, "..."], width: Scalar, draws: Float[Array, "... 3k+dof"]
 ) -> tuple[Float[Array, "... k"], Float[Array, "..."]]:
-    """A Crank–Nicolson step that leaves a Student-t as it is, and its log ratio. With `fresh` at one it is a new draw."""
+    """A Crank–Nicolson step that keeps a Student-t, and its log ratio. With `fresh` at one it is a new draw."""
     size, length = white.shape[-1], (white**2).sum(-1)
     dof = _DOF + size
     scale = width * jnp.sqrt((dof + length) / (draws[..., size:] ** 2).sum(-1))
@@ -68,7 +68,7 @@ def _renewed_around(moments: Moments, point: Array, fresh: Array, width: Scalar,
 def _spreads(
     data: PopulationData, guide: Guide, turn: Turn, now: Position, factor: Factor, draws: Float[Array, "steps _"]
 ) -> tuple[Position, Factor, Scalar]:
-    """A short chain on the spreads and the lookahead, with all else integrated out of the Gaussian; and its log ratio."""
+    """A short chain on the spreads and the lookahead, with all else integrated out; and its log ratio."""
     moments, fresh, candidates = turn.tuning.spreads, turn.step("shared"), len(data.level_map.lookaheads)
 
     def height(position: Position, factor: Factor) -> Scalar:

@@ -33,7 +33,9 @@ class PreparedPopulation:
         self.fits, self.pooled, self.design, self.settings, self.exact = fits, pooled, design, settings, exact
         best, crowd = fits[0], fits[0].crowd
         self.study, self.problem, noise = crowd.study, crowd.study.problem, best.standing.noise
-        evidence, filtering = self.study.evidence._replace(observations=self.study.noise.each), None
+        evidence, each, filtering = self.study.evidence, self.study.noise.each, None
+        if noise is None or NOISE in design.varying:
+            evidence = evidence._replace(observations=each)
         if isinstance(expert := crowd.expert, Reactions):
             clear = expert.model.is_linear and all(expert.judged(crowd.at(fit.standing)).clear.all() for fit in fits)
             model = expert.model.sharing_if(clear)
@@ -43,6 +45,7 @@ class PreparedPopulation:
         self._noise = noise or NoiseState(np.eye(1), np.zeros(()))
         self.data = PopulationData(
             evidence=evidence,
+            each=None if evidence.observations is each else each,
             calibration=crowd.calibration,
             traits=crowd.traits,
             level_map=crowd.level_map._replace(lookaheads=lookaheads),
@@ -61,7 +64,7 @@ class PreparedPopulation:
         self._spread_cov = best.spread_cov()
 
     def __call__(self) -> None:
-        population_network(self.problem, self.data)
+        population_network(self.problem, self.data.by_trial)
 
     def scheme(self, resolve: bool) -> PopulationScheme:
         if not resolve:
@@ -77,7 +80,7 @@ class PreparedPopulation:
             position=Position(centre, spreads, np.zeros((), int)),
             plans=None if signals is None else Plans(signals, factorize_noise(self.study.noise.each, self._noise)),
             noise=self._noise,
-            density=Density(np.zeros(()), groups, members, np.zeros(len(self.study.recordings.owner))),
+            density=Density(np.zeros(()), groups, members, np.zeros(len(self.data.evidence.observations.count))),
             tuning=first_tuning(centre, first_moments(spreads.ravel(), self._spread_cov)),
             sweeps=np.zeros((), int),
             warmup=np.array(warmup),

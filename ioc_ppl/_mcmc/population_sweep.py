@@ -9,6 +9,7 @@ Where a weight may be zero, the likelihood is flat far down in its log, and that
 So every third round is guided by a loose one, which leaves such directions to the prior.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -41,7 +42,7 @@ class Density(NamedTuple):
     shared: Scalar
     groups: Float[Array, " G"]
     members: Float[Array, " M"]
-    trials: Float[Array, " D"]  # their log likelihoods, which `members` includes
+    trials: Float[Array, " groups"]  # the observations' log likelihoods, which `members` includes
 
 
 class PopulationState(NamedTuple):
@@ -107,10 +108,13 @@ class PopulationScheme(NamedTuple):
         """
         factor = guide.factor(data.traits, state.position)
         white = whiten(guide.nesting, factor, guide.change(state.position))
-        members = state.density.members - factor.members.log_density(white.members)
+        members, trials = state.density.members - factor.members.log_density(white.members), state.density.trials
+        if self.exact and data.each is not None:  # The condensed likelihood leaves out the scatter between repeats.
+            whole = log_terms(_trace_at(problem, data.by_trial, guide, state), "recordings")[0]
+            members, trials = members + _by_member(data, data.each.by_task(whole, len(trials)) - trials), whole
         members -= _by_member(data, factor.starts.log_density(white.starts))
         groups = _by_group(guide, members) + state.density.groups - factor.groups.log_density(white.groups)
-        likelihoods = {"log_likelihood": state.density.trials, "by_member": members, "by_group": groups}
+        likelihoods = {"log_likelihood": trials, "by_member": members, "by_group": groups}
         return drawn_values(_trace_at(problem, data, guide, state)) | likelihoods
 
     def density(self, problem: Problem, data: PopulationData, guide: Guide, state: PopulationState) -> Density:
@@ -139,31 +143,39 @@ class PopulationScheme(NamedTuple):
         self, problem: Problem, data: PopulationData, guide: Guide, key: Array, state: PopulationState
     ) -> tuple[PopulationState, dict[str, Array]]:
         """The next state, with each move's acceptance and the share of members whose solves failed."""
-        report, (noise_key, key) = dict[str, Array](), jax.random.split(key)
-        if self._noise_moves(data):
-            state, report = self._move_noise(problem, data, guide, noise_key, state)
-        cycle, tuning = jnp.array(self._moves(data)), state.tuning
+        cycle, tuning, of_noise = jnp.array(self._moves(data)), state.tuning, self._noise_moves(data)
         # A new chain first finds its own density, and then disperses.
         first = jnp.where(state.sweeps == 0, 1 + _DISPERSAL_ROUNDS * len(cycle), 0)
-        Carry = tuple[PopulationState, Array, Array, Array]
+        Carry = tuple[PopulationState, dict[str, Array], Array, Array, Array]
+        blank = dict.fromkeys(of_noise, jnp.zeros(()))
 
         def take_turn(turn: Array, carry: Carry) -> Carry:
-            state, chances, turns, failures = carry
-            (lap, index), forced = jnp.divmod(turn - first, len(cycle)), turn < first
+            state, report, chances, turns, failures = carry
+            (lap, index), forced, keys = (
+                jnp.divmod(turn - first, len(cycle)),
+                turn < first,
+                jax.random.split(jax.random.fold_in(key, turn)),
+            )
+            if of_noise:
+                moving = partial(self._move_noise, problem, data, guide, keys[1])
+                state, found = lax.cond(~forced & (index == 0), moving, lambda state: (state, blank), state)
+                report = {name: report[name] + found[name] / tuning.rounds for name in of_noise}
             move, kind = cycle[index], ~forced * ((state.sweeps * tuning.rounds + lap) % _LOOSE_EVERY == 0)
             now = Turn(move, kind, jnp.where(forced, DISPERSAL_WIDTH, 1.0), tuning)
-            new, stays = propose(data, guide, now, state.position, jax.random.fold_in(key, turn)), forced & (turn == 0)
+            new, stays = propose(data, guide, now, state.position, keys[0]), forced & (turn == 0)
             trial = self._solved(
                 problem, data, guide, state._replace(position=choose(stays, state.position, new.position))
             )
             state, chance = _decide(data, guide, state, trial, new, jnp.where(stays, SHARED, move), forced)
             counted = ~forced * jnp.outer(np.arange(len(_NAMES)) == move, np.arange(KINDS) == kind)[..., None]
             failed = ~forced * (~jnp.isfinite(trial.density.members)).mean()
-            return state, chances + counted * chance, turns + counted, failures + failed
+            return state, report, chances + counted * chance, turns + counted, failures + failed
 
         tallies = jnp.zeros((len(_NAMES), KINDS, len(data.places.rows))), jnp.zeros((len(_NAMES), KINDS, 1))
         count = first + tuning.rounds * len(cycle)
-        state, chances, turns, failures = lax.fori_loop(0, count, take_turn, (state, *tallies, jnp.zeros(())))
+        state, report, chances, turns, failures = lax.fori_loop(
+            0, count, take_turn, (state, blank, *tallies, jnp.zeros(()))
+        )
         deciding = {MEMBERS: slice(None), GROUPS: guide.nesting.listed[:, 0], SHARED: 0}
         rates = report | {_NAMES[move]: (chances / turns)[move][:, deciding[move]] for move in self._moves(data)}
         watched = jnp.concatenate([jnp.ravel(part) for part in (*state.position.blocks[:3], state.position.spreads)])

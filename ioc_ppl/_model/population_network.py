@@ -1,6 +1,6 @@
 """The posterior of a population, stated once as a NumPyro model."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import jax
@@ -14,6 +14,7 @@ from .._control.solver import Start
 from .._control.stages import Task
 from .._data.arrays import diagonal, namespace
 from .._data.design import Places
+from .._data.observations import Observations
 from .._demonstrator.whitening import Whitener, factorize_noise
 from .._runtime import compiled
 from .._types import Array, Float, Int, Whole
@@ -36,7 +37,7 @@ class PopulationData:
     """The numbers in the model, once a pilot fit has frozen its scales.
 
     Attributes:
-        evidence: with a group for each demonstration.
+        each: a group for each demonstration, if the evidence has them condensed.
         filtering: for an expert who reacts. The three fields after it are for the paper's.
         reference: each task's solution at the mode, from which all its solves begin.
         noise_cov: the covariance if it is known, and else the mode's.
@@ -44,6 +45,7 @@ class PopulationData:
     """
 
     evidence: Evidence
+    each: Observations | None
     calibration: Calibration
     traits: Traits
     level_map: LevelMap
@@ -62,11 +64,20 @@ class PopulationData:
     def noise_model(self) -> NoiseSites:
         return NoiseSites(self.evidence.observations, self.noise_prior, self.noise_cov, self.diagonal)
 
+    @property
+    def by_trial(self) -> "PopulationData":
+        """The same, with a group for each demonstration."""
+        return (
+            self
+            if self.each is None
+            else replace(self, evidence=self.evidence._replace(observations=self.each), each=None)
+        )
+
     def log_size(self, cov: Float[Array, "... W W"]) -> Float[Array, "..."]:
         """The log of the factor on the sds that is taken out of Σ_U."""
         return self.rescaled * namespace(cov).log(diagonal(cov) / diagonal(self.noise_cov)).mean(-1) / 2
 
-    def noise_factors(self, latents: Latents, cov: Float[Array, "W W"]) -> Float[Array, " D"]:
+    def noise_factors(self, latents: Latents, cov: Float[Array, "W W"]) -> Float[Array, " G"]:
         logs = self.traits.values(latents.traits, latents.free)[:, -1] - self.log_size(cov)
         return jnp.exp(logs)[self.member[self.evidence.observations.owner]]
 

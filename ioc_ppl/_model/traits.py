@@ -2,8 +2,8 @@
 
 A member's d *traits* are the contrasts of its unsigned weights' logs, its signed weights' ratios, its varying
 parameters and the log of its noise level, each in a unit in which one is a large change. They are Gaussian around the
-sum of the effects and of its groups' offsets. Its *values* are linear in them: one for each weight (the log of its ratio
-to the reference, or the ratio of a signed one), the f free parameters, and the log of its noise level.
+sum of the effects and of its groups' offsets. Its *values* are linear in them: one for each weight (the log of its
+ratio to the reference, or the ratio of a signed one), the f free parameters, and the log of its noise level.
 """
 
 from typing import NamedTuple

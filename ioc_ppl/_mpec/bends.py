@@ -1,8 +1,8 @@
 """Coordinates for a member's traits in which its posterior is nearly Gaussian. It takes NumPy or JAX arrays.
 
-The prior is Gaussian in the weights' logs. The likelihood is nearly so in the weights themselves, since the KKT conditions
-are linear in them, and so its ridges are curved in the logs. These coordinates follow those ridges. All vectors are
-changes from each member's mode, and only the weights' w = q − 1 traits are affected.
+The prior is Gaussian in the weights' logs. The likelihood is nearly so in the weights themselves, since the KKT
+conditions are linear in them, and so its ridges are curved in the logs. These coordinates follow those ridges. All
+vectors are changes from each member's mode, and only the weights' w = q − 1 traits are affected.
 """
 
 from typing import NamedTuple

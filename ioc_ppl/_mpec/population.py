@@ -1,7 +1,7 @@
 """The MAP problem of a population. The joint mode has no spread, so the members are integrated out by Laplace's method.
 
-Each round fits the members, updates the noise, finds the likeliest spreads under the Gaussian that this gives, and moves
-all else to that Gaussian's mean.
+Each round fits the members, updates the noise, finds the likeliest spreads under the Gaussian that this gives, and
+moves all else to that Gaussian's mean.
 """
 
 from collections.abc import Callable
@@ -30,7 +30,7 @@ _MOST_ROUNDS, _PATIENCE = 40, 10  # After so many, a gain that the likelihood ca
 _TOLERANCE = 2e-3  # in log density, and on the relative change of the noise
 _LENGTHS = 1.0, 0.3, 0.1, 0.01
 _LONGEST = 0.7  # of a step in a shared unknown, in its own unit
-_FARTHEST = 8.0  # prior sds of the spreads
+_STRIDE, _FARTHEST = 1.0, 6.0  # prior sds of the spreads: in one round, and in all
 _SLOPE_STEP, _BEND_STEP = 1e-3, 0.05  # of the finite differences in them
 _LEAST_SPARE = 0.1  # share of the recorded values that counts as left for the noise
 
@@ -147,7 +147,7 @@ def _with_likeliest_spreads(fit: PopulationFit) -> tuple[PopulationFit, float]:
         lambda spreads: _slope(lambda points: fit.evidence - fit.log_marginal(points), spreads),
         first,
         jac=True,
-        bounds=len(first) * [(-_FARTHEST, _FARTHEST)],
+        bounds=np.clip(first[:, None] + [-_STRIDE, _STRIDE], -_FARTHEST, _FARTHEST),
         options={"ftol": _TOLERANCE / 100, "gtol": 10 * _TOLERANCE},
     )
     latents = fit.latents._replace(spreads=found.x.reshape(fit.latents.spreads.shape))

@@ -86,7 +86,7 @@ def _first_latents(pooled: AnyFit, traits: Traits, places: Places, guess: Member
 def fit_population(
     pooled: Fit | list[ScoredFit], design: Design, fix: dict[str, float] | None, guess: MemberGuess | None = None
 ) -> list[PopulationFit]:
-    """A fit for each lookahead that the data don't rule out, with the best first; or the one fit of the paper's expert."""
+    """A fit for each lookahead that the data don't rule out, with the best first. The paper's expert has one."""
     pilots: list[AnyFit] = [pooled] if isinstance(pooled, Fit) else list(pooled)
     best, study = pilots[0], pilots[0].study
     assert study.population is not None

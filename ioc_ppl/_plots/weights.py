@@ -35,7 +35,7 @@ _HEADING_ROW = -0.8  # above the first row, which is 0
 _GRID_GREY = "0.92"
 _ZERO_LINE: canvas.Style = {"color": "0.6", "linewidth": 0.8, "zorder": 1}
 
-_MEMBER_ROOM, _MEMBER_BAND = 3, (0.12, 0.48)  # a factor on a row's height, and the part of it that the members take
+_MEMBER_ROOM, _MEMBER_BAND = 3, (0.1, 0.42)  # a factor on a row's height, and the part of it that the members take
 _MEMBER_DOT, _MEMBER_GREY = canvas.Thinning(6, 0.3, 1.2, 3.0), "0.7"
 _OF_POPULATION = {
     "effect": "change of the ratio's log, or of a signed weight's ratio",
@@ -120,7 +120,8 @@ def _from_tables(tables: dict[str, Table], of_population: bool) -> list[Rows]:
     for name, table in takewhile(lambda item: item[0] != "member_theta", tables.items()):
         own, kind = tables.get(f"member_{name}"), name.rpartition("_")[2]
         members = None if own is None else _ends(own).reshape(-1, len(table.labels), 3)
-        label = _OF_POPULATION.get(name, "")
+        of_weights = table.labels[0][-1:] in tables["theta"].labels
+        label = _OF_POPULATION.get(kind, "") * of_weights
         found.append(Rows(table.names(name), _ends(table), label, members, kind in _OF_POPULATION))
     return found
 

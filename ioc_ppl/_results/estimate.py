@@ -123,7 +123,7 @@ class Estimate:
         """A row for each weight, parameter and estimated source of scatter, with its interval.
 
         The columns are `estimate`, `sd`, `lower` and `upper`. Its `attrs["intervals"]` names the intervals' source.
-        A population also has rows such as `spread[effort]`, `effect[load[heavy], effort]` and `member_theta[A, effort]`.
+        A population also has rows like `spread[effort]`, `effect[load[heavy], effort]` and `member_theta[A, effort]`.
         """
         import pandas as pd
 

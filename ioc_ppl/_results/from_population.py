@@ -125,7 +125,9 @@ def _predictive(
     shape, recordings = sites["traits"].shape[:2], model.study.recordings
     own = {n: v.reshape(-1, *v.shape[2:]) for n, v in sites.items() if n in (*_SITES, *model.problem.parameters)}
     keys = keys_for(np.random.SeedSequence(seed).spawn(1)[0], (shape[0] * shape[1],))
-    found = joined([_predict(model.problem, model.data, *batch) for batch, _ in batches((own, keys))], len(keys))
+    found = joined(
+        [_predict(model.problem, model.data.by_trial, *batch) for batch, _ in batches((own, keys))], len(keys)
+    )
     drawn, from_prior = jax.tree.map(lambda values: values.reshape(*shape, *values.shape[1:]), found)
     return np.where(recordings.seen, drawn, np.nan)[..., : recordings.horizons.max() + 1, :], from_prior
 

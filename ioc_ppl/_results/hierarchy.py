@@ -72,7 +72,7 @@ class Hierarchy(NamedTuple):
             for variable, first, values in zip(names[1:], leading, changes, strict=True):
                 part = np.asarray(values)[..., entries]
                 if part.size == values[..., 0].size * np.prod(shape) > 0:
-                    found[variable] = (*first, *dims), part.reshape(*values.shape[:-1], *shape)
+                    found[variable] = (*first, *dims), part.reshape(values.shape[:-1] + shape)
 
         found["theta"] = ("weight",), np.asarray(scale.report(traits.theta(typical)))
         add("theta", ("weight",), scale.report(traits.theta(members)), slice(q), (q,))
@@ -94,8 +94,8 @@ class Hierarchy(NamedTuple):
 
     def _of_expert(self, problem: Problem, sources: Sequence[str]) -> Variables:
         levels, lookaheads = np.asarray(self.level_map.levels(self.latents.levels)), self.level_map.lookaheads
-        deviations = split_sources(problem, np.moveaxis(np.sqrt(np.abs(levels)), -1, 0))
-        found: Variables = {n: ((getattr(KINDS, n),), np.moveaxis(getattr(deviations, n), 0, -1)) for n in sources}
+        deviations = split_sources(problem, np.sqrt(np.abs(levels)))
+        found: Variables = {n: ((getattr(KINDS, n),), getattr(deviations, n)) for n in sources}
         if len(lookaheads) > 1:
             found["lookahead"] = (), np.asarray(lookaheads)[self.latents.candidate]
         return found | {"noise_cov": (("channel", "other_channel"), np.asarray(recording_cov(problem, levels)))}
@@ -133,7 +133,7 @@ def _listed(values: Array) -> list[object]:
 
 def _constants(problem: Problem, free: Float[Array, "... f"]) -> dict[str, np.ndarray]:
     named = constrain_rows(problem, free.reshape(-1, free.shape[-1])) if problem.parameters else {}
-    return {n: np.asarray(named[n]).reshape(*free.shape[:-1], *named[n].shape[1:]) for n in problem.parameters}
+    return {n: np.asarray(named[n]).reshape(free.shape[:-1] + named[n].shape[1:]) for n in problem.parameters}
 
 
 class Table(NamedTuple):
@@ -178,6 +178,7 @@ def tables(
 def summary_rows(found: Mapping[str, Table], level: float) -> tuple[list[str], Float[np.ndarray, "rows 4"]]:
     """Each row's name; and its estimate, its sd and the ends of its interval."""
     draws, estimate = (np.hstack([getattr(table, part) for table in found.values()]) for part in ("draws", "estimate"))
+    draws = np.ascontiguousarray(draws)  # The order of the sums then doesn't depend on where they were stored.
     ends = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
     sd = np.where(np.ptp(draws, axis=0) > 0, draws.std(0), 0.0)
     return [name for variable, table in found.items() for name in table.names(variable)], np.column_stack(
