@@ -111,7 +111,7 @@ def design_of(population: Population) -> Design:
     return design
 
 
-def _check_independent(terms: list[str], rows: Float[np.ndarray, "M K"]) -> None:
+def _check_independent(terms: list[str], rows: Float[Array, "M K"]) -> None:
     if len(terms) + 1 >= len(rows):
         raise InputError(
             f"The effects have {len(terms)} terms, which is too many for {len(rows)} members. "

@@ -51,7 +51,7 @@ def population_findings(fits: list[PopulationFit], pooled: AnyFit, design: Desig
 
 
 def named_members(members: Sequence[str], marked: Bool[np.ndarray, " M"]) -> str:
-    names = [members[index] for index in np.flatnonzero(marked)]
+    names = [member for member, named in zip(members, marked, strict=True) if named]
     more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
     return f"the member{'s' * (len(names) > 1)} {quoted(names[:_MOST_NAMED])}{more}"
 

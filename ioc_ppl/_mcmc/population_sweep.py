@@ -62,7 +62,7 @@ def _latents(data: PopulationData, guide: Guide, position: Position) -> Latents:
 
 def _trace_at(problem: Problem, data: PopulationData, guide: Guide, state: PopulationState) -> Trace:
     latents = _latents(data, guide, state.position)
-    sites = {name: jnp.asarray(value) for name, value in latents._asdict().items() if name != "free"}
+    sites: Sites = {name: jnp.asarray(value) for name, value in latents._asdict().items() if name != "free"}
     sites |= parameters.constrain(problem, latents.free) | noise_sites(state.noise)
     return run_model(population_network, sites | {"start": state.position.blocks.starts}, problem, data, state.plans)
 
@@ -128,7 +128,8 @@ class PopulationScheme(NamedTuple):
         shared += parameters.log_jacobian(problem, _latents(data, guide, state.position).free)
         offsets, *_ = *log_terms(trace, "offsets"), jnp.zeros(1)
         change, log_jacobian = guide.unbent(state.position)
-        members, trials = log_terms(trace, "traits")[0] + log_jacobian, jnp.zeros(len(each.count))
+        members = log_terms(trace, "traits")[0] + log_jacobian
+        trials: Array = jnp.zeros(len(each.count))
         if self.exact:
             trials = log_terms(trace, "recordings")[0]
             tasks = each.by_task(trials, len(data.member)) + sum(log_terms(trace, "start"))
@@ -198,7 +199,8 @@ class PopulationScheme(NamedTuple):
         self, problem: Problem, data: PopulationData, guide: Guide, key: Array, state: PopulationState
     ) -> tuple[PopulationState, dict[str, Array]]:
         """The paper's draw of Σ_U (eq:fullSigmaU), and the AR(1) coefficient's move."""
-        model, keys, report, each = data.noise_model, jax.random.split(key, 3), {}, data.evidence.observations
+        model, keys, each = data.noise_model, jax.random.split(key, 3), data.evidence.observations
+        report: dict[str, Array] = {}
         plans = state.plans
         assert plans is not None
         noise, blocks, intercept = state.noise, state.position.blocks, len(data.traits.loading) - 1

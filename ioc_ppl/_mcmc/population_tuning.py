@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -49,12 +50,12 @@ class PopulationTuning(NamedTuple):
             1 - (window.jumps / (2 * variation + TINY)).min(), _MOST_CORRELATION**_MOST_ROUNDS, 1 - 1e-3
         )
         rounds = jnp.clip(jnp.ceil(self.rounds * np.log(_MOST_CORRELATION) / jnp.log(correlation)), 1, _MOST_ROUNDS)
-        ends = sweep + 1 == jnp.round(np.array(_WINDOWS) * warmup)
+        ends = jnp.round(np.array(_WINDOWS) * warmup) == sweep + 1
         return PopulationTuning(
             steps=tuned_steps(self.steps, acceptance, sweep),
             spreads=self.spreads.joined_by(spreads, is_settled(sweep, warmup)),
             last=watched,
-            window=choose(ends.any(), _Window(*(0 * part for part in window)), window),
+            window=choose(ends.any(), jax.tree.map(jnp.zeros_like, window), window),
             rounds=jnp.where(ends[1:].any() & (window.sweeps >= _LEAST_WINDOW), rounds.astype(int), self.rounds),
         )
 

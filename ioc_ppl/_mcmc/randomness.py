@@ -8,7 +8,7 @@ import numpy as np
 
 from .._control.fusion import one_kernel
 from .._data.arrays import TINY
-from .._types import Array, Float
+from .._types import Array, Float, Scalar
 
 _GAMMA_CANDIDATES = 8  # Each is accepted 95% of the time or more, so all fail once in 10¹⁰ draws.
 
@@ -37,7 +37,7 @@ def uniform(normal: Array) -> jax.Array:
     return jax.lax.erf(jnp.abs(normal) / math.sqrt(2))
 
 
-def decide(normal: Array, log_ratio: Array) -> tuple[jax.Array, jax.Array]:
+def decide(normal: Array, log_ratio: Scalar) -> tuple[jax.Array, jax.Array]:
     """Metropolis and Hastings's rule: whether to accept, and the chance of it. NaN is a rejection."""
     chance = jnp.where(jnp.isnan(log_ratio), 0.0, jnp.exp(jnp.minimum(log_ratio, 0.0)))
     return uniform(normal) < chance, chance

@@ -184,8 +184,8 @@ def conditional(crowd: Crowd, standing: Standing, prior: Prior, shift: Float[Arr
 
 
 class _Step(NamedTuple):
-    objective: Float[np.ndarray, " M"]
-    gain: Float[np.ndarray, " M"]
+    objective: Float[Array, " M"]
+    gain: Float[Array, " M"]
     traits: Float[np.ndarray, "M d"]
 
 
@@ -222,10 +222,10 @@ def fit_members(crowd: Crowd, standing: Standing, prior: Prior) -> tuple[Standin
             taken[crowd.member], (next_starts, moved, trial.measured), (starts, standing.starts, standing.measured)
         )
         standing = Standing(latents._replace(traits=traits), moved, standing.noise, measured)
-    return standing, step.gain
+    return standing, np.asarray(step.gain)
 
 
-def _where(condition: Bool[np.ndarray, " rows"], if_true: Tree, if_false: Tree) -> Tree:
+def _where(condition: Bool[Array, " rows"], if_true: Tree, if_false: Tree) -> Tree:
     def pick(first: np.ndarray, second: np.ndarray) -> np.ndarray:
         return np.where(np.expand_dims(condition, tuple(range(1, first.ndim))), first, second)
 

@@ -11,7 +11,7 @@ from .._model.reacting import PAIR_SPREAD
 from .._model.reporting import Scale
 from .._model.traits import Latents, LevelMap, Traits, traits_of
 from .._model.weights import Calibration, normalized
-from .._types import Float
+from .._types import Array, Float
 from .fit import Fit
 from .members import Crowd
 from .mode import typical_shares
@@ -71,7 +71,7 @@ def _first_latents(pooled: AnyFit, traits: Traits, places: Places, guess: Member
     study, calibration, shares = pooled.study, pooled.goal.calibration, _lifted(pooled)
     free = np.asarray(pooled.unknowns.free[: len(study.parameter_prior.centre)])
 
-    def near(theta: np.ndarray, frees: np.ndarray) -> np.ndarray:
+    def near(theta: Array, frees: Array) -> np.ndarray:
         return traits.nearest(np.atleast_2d(theta), np.pad(np.atleast_2d(frees - free), ((0, 0), (0, 1))))
 
     members = near(*guess) if guess else np.repeat(near(calibration.theta(shares), free), len(places.rows), axis=0)

@@ -57,6 +57,7 @@ class Planning:
     study: Study
 
     def _solve(self, at: Situation) -> tuple[np.ndarray, np.ndarray, np.ndarray, Start, np.ndarray]:
+        assert at.near is not None
         problem, vary_x0 = self.study.problem, self.study.start_count > 0
         parts = [_respond(problem, *batch, vary_x0=vary_x0) for batch, _ in batches((at.tasks, at.near))]
         return joined(parts, len(at.factor))  # type: ignore[return-value]

@@ -112,7 +112,7 @@ def _curves(study: Study, result: Estimate | Draws, band: bool) -> tuple[tuple[n
         found = _from_posterior(study, result)
     else:
         found = _from_estimate(study, result, band) if filtered is None else _from_filter(filtered, result, band)
-    return found, filtered and filtered.judged.standardized
+    return found, None if filtered is None else filtered.judged.standardized
 
 
 def _from_members(placed: Placed, band: bool) -> tuple[tuple[np.ndarray, ...], Array | None]:

@@ -71,7 +71,7 @@ def with_left_out(study: Study, found: list[Trajectory]) -> list[Trajectory]:
     for position, _, horizon in study.left_out:
         rows = horizon + 1, horizon, horizon
         states, inputs, multipliers = (
-            np.full((n, part.shape[1]), np.nan) for n, part in zip(rows, found[0], strict=False)
+            np.full((n, np.shape(part)[1]), np.nan) for n, part in zip(rows, found[0], strict=False)
         )
         found.insert(position, Trajectory(states, inputs, multipliers, np.nan, False))
     return found

@@ -123,7 +123,7 @@ def _predictive(
     model: PreparedPopulation, sites: dict[str, np.ndarray], seed: int
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     shape, recordings = sites["traits"].shape[:2], model.study.recordings
-    own = {n: v.reshape(-1, *v.shape[2:]) for n, v in sites.items() if n in (*_SITES, *model.problem.parameters)}
+    own: Sites = {n: v.reshape(-1, *v.shape[2:]) for n, v in sites.items() if n in (*_SITES, *model.problem.parameters)}
     keys = keys_for(np.random.SeedSequence(seed).spawn(1)[0], (shape[0] * shape[1],))
     found = joined(
         [_predict(model.problem, model.data.by_trial, *batch) for batch, _ in batches((own, keys))], len(keys)

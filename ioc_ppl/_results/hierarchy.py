@@ -61,7 +61,10 @@ class Hierarchy(NamedTuple):
         """What a posterior reports, but for the noise of the paper's expert."""
         traits, latents, design, q = self.traits, self.latents, self.design, len(self.traits.signed)
         typical, members = traits.typical_values(latents), traits.values(latents.traits, latents.free)
-        changes = [traits.effect(latents, np.array(design.unit)), *np.moveaxis(traits.spread(latents), -2, 0)]
+        changes = [
+            traits.effect(latents, np.array(design.unit)),
+            *np.moveaxis(np.asarray(traits.spread(latents)), -2, 0),
+        ]
         found: Variables = {}
 
         def add(

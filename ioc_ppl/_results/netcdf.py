@@ -92,7 +92,7 @@ def to_dataset(
 
     shapes = {name: np.shape(value) for name, value in estimate.parameters.items()}
     states, inputs, multipliers, costs, converged = zip(*estimate.trajectories, strict=True)
-    variables = {
+    variables: dict[str, tuple[object, ...]] = {
         "theta": ("weight", theta),
         "interval": (("weight", "end"), interval, {"level": LEVEL}),
         "parameters": ("parameter", np.concatenate([np.zeros(0), *map(np.ravel, estimate.parameters.values())])),
