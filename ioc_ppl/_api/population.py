@@ -101,7 +101,7 @@ def fit_members(study: Study, settings: Settings, draws: Draws | None, seed: int
     model = prepare(study, settings, draws, exact=False)
     chains = run_chains(model, chains=_CHAINS, warmup=_WARMUP, draws=_DRAWS, seed=seed)
     hierarchy, variables = reported_draws(model, chains.sites)
-    findings = population_findings(model.fits, model.pooled, model.design, spanned=True)
+    findings = population_findings(model.fits, model.pooled, model.design, reported=True)
     findings += chain_findings(study.problem, population_sampled(model, chains, variables))
     estimate = population_estimate(model, hierarchy, variables, findings)
     raise_warnings(findings)
@@ -110,7 +110,7 @@ def fit_members(study: Study, settings: Settings, draws: Draws | None, seed: int
 
 def conclude(model: PreparedPopulation, chains: Chains, predictive_seed: int | None) -> tuple[Posterior, list[Finding]]:
     hierarchy, variables = reported_draws(model, chains.sites)
-    findings = population_findings(model.fits, model.pooled, model.design, spanned=False)
+    findings = population_findings(model.fits, model.pooled, model.design, reported=False)
     findings += chain_findings(model.problem, population_sampled(model, chains, variables))
     return population_posterior(model, chains, hierarchy, variables, predictive_seed), findings
 
@@ -124,7 +124,7 @@ def check_members(study: Study, result: Estimate | Draws) -> list[Finding]:
         assert result.hierarchy is not None
         if result.is_of(study) and (population := study.population) and _same(population, result.hierarchy.design):
             model = prepare(study, result.settings, result)
-            return population_findings(model.fits, model.pooled, model.design, spanned=False) + kept
+            return population_findings(model.fits, model.pooled, model.design, reported=False) + kept
     placed = Placed.members(study, result)
     if not placed.standing.measured.solved.all():
         message = "The forward solve failed in some of these tasks, so the result can't be checked on them."

@@ -36,17 +36,21 @@ _NEAR_ZERO, _BETTER_AT_ZERO = 2.5, 3.0
 _LEAST_SPARE = 2  # members or groups beyond the terms, for a spread to rest on the data
 
 
-def population_findings(fits: list[PopulationFit], pooled: AnyFit, design: Design, *, spanned: bool) -> list[Finding]:
-    """Everything that can be told from the candidates' modes, with the best first."""
+def population_findings(fits: list[PopulationFit], pooled: AnyFit, design: Design, *, reported: bool) -> list[Finding]:
+    """Everything that can be told from the candidates' modes, with the best first.
+
+    Args:
+        reported: whether the result is that mode. If not, the mode only guides a chain, which has tests of its own.
+    """
     best = fits[0]
-    findings = [*_unfinished(best, pooled, design), *_too_few(best, design)]
+    findings = [*_unfinished(best, pooled, design, reported), *_too_few(best, design)]
     findings += list(_undetermined(best)) + list(_at_zero(best, design))
     steps = [
         int(best.crowd.level_map.lookaheads[fit.latents.candidate])
         for fit in fits
         if fit.evidence > best.evidence - _PLAUSIBLE
     ]
-    findings += open_lookahead(best.crowd.study.problem.weights, steps, spanned)
+    findings += open_lookahead(best.crowd.study.problem.weights, steps, reported)
     return findings + member_misfit(best.crowd, best.standing)
 
 
@@ -56,7 +60,7 @@ def named_members(members: Sequence[str], marked: Bool[np.ndarray, " M"]) -> str
     return f"the member{'s' * (len(names) > 1)} {quoted(names[:_MOST_NAMED])}{more}"
 
 
-def _unfinished(fit: PopulationFit, pooled: AnyFit, design: Design) -> Iterator[Finding]:
+def _unfinished(fit: PopulationFit, pooled: AnyFit, design: Design, reported: bool) -> Iterator[Finding]:
     weights, stuck = fit.crowd.study.problem.weights, np.asarray(fit.unfinished) > _STUCK
     if isinstance(pooled, Fit):
         yield from left_out(pooled)
@@ -64,7 +68,7 @@ def _unfinished(fit: PopulationFit, pooled: AnyFit, design: Design) -> Iterator[
             yield Finding("convergence", weights, f"{cause.message} So {quoted(weights)} may be off.", cause.advice)
     elif pooled.failures:
         yield from unfinished_scoring(replace(pooled, status=Status.CONVERGED))
-    if stuck.any() or not fit.converged:
+    if stuck.any() or (reported and not fit.converged):
         where = f" for {named_members(design.members, stuck)}" if stuck.any() else ""
         message = f"The search stopped short of an optimum{where}. So {quoted(weights)} may be off."
         advice = (

@@ -1,0 +1,299 @@
+"""`Population` in the public calls, on a trolley that six people steer with a light and with a heavy load."""
+
+from functools import cache
+
+import arviz as az
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib import pyplot as plt
+from models import TROLLEY_FIX, TROLLEY_THETA, changed, trolley, trolley_data
+from numpyro.infer import MCMC, NUTS, Predictive
+
+import ioc_ppl as ioc
+from benchmarks.designs import holds, posterior_interval, quietly
+from ioc_ppl._cli import main
+
+pytestmark = pytest.mark.filterwarnings("error::ioc_ppl.FitWarning")
+
+PEOPLE, LOADS, SD = ["Ann", "Bo", "Cy", "Di", "Ed", "Flo"], ["light", "heavy"], 0.05
+EFFECT = np.array([0, 0, 0.5])
+TABLE = pd.DataFrame(index=pd.MultiIndex.from_product([PEOPLE, LOADS], names=["person", "load"]))
+CHAINS = {"fix": TROLLEY_FIX, "chains": 2, "warmup": 150, "draws": 400}
+
+
+def weights(seed=0):
+    rng = np.random.default_rng(seed)
+    logs = [0, 0.4, 0.3] * rng.standard_normal((6, 1, 3)) + [0, 0.12, 0.12] * rng.standard_normal((6, 2, 3))
+    return TROLLEY_THETA * np.exp(logs + [0 * EFFECT, EFFECT]).reshape(-1, 3)
+
+
+def datasets(theta, seed=0, sd=SD):
+    sds = np.broadcast_to(sd, len(theta))
+    return {label: trolley_data(100 * seed + i, 3, sds[i], theta[i]) for i, label in enumerate(TABLE.index)}
+
+
+def population(data, **options):
+    return ioc.Population(data, TABLE, **{"effects": "load", "groups": "person"} | options)
+
+
+@cache
+def study():
+    return population(datasets(weights()))
+
+
+@cache
+def posterior():
+    return ioc.sample(trolley(), study(), **CHAINS, predictive=True)
+
+
+@cache
+def estimate():
+    return ioc.fit_map(trolley(), study(), fix=TROLLEY_FIX)
+
+
+def findings(fit, data, **options):
+    with pytest.warns(ioc.FitWarning) as caught:
+        fit(trolley(), data, fix=TROLLEY_FIX, **options)
+    return [str(warning.message) for warning in caught]
+
+
+def test_the_posterior_has_the_documented_variables():
+    draws = posterior().posterior
+    dims = {name: draws[name].dims[2:] for name in ("theta", "member_theta", "spread", "person_spread", "effect")}
+    assert dims == {
+        "theta": ("weight",),
+        "member_theta": ("member", "weight"),
+        "spread": ("weight",),
+        "person_spread": ("weight",),
+        "effect": ("term", "weight"),
+    }
+    assert list(draws["term"].values) == ["load[heavy]"] and draws["member"].values[1] == "Ann, heavy"
+    fixed = draws.sel(weight="error")
+    assert (fixed["member_theta"] == 4).all() and (fixed["spread"] == 0).all() and (fixed["effect"] == 0).all()
+
+
+def test_intervals_hold_the_truth_and_members_gain_on_separate_fits():
+    held, errors = [], []
+    for seed in range(1, 13):
+        theta = weights(seed)
+        data = datasets(theta, seed, sd=0.2)
+        with quietly():
+            found = ioc.sample(trolley(), population(data), **CHAINS | {"warmup": 100, "draws": 150}, seed=seed)
+            alone = [ioc.fit_tls(trolley(), own, fix=TROLLEY_FIX).theta for own in data.values()]
+        truth = {"theta": TROLLEY_THETA, "effect": EFFECT, "member_theta": theta}
+        truth |= {"spread": np.full(3, 0.12), "person_spread": np.array([0, 0.4, 0.3])}
+        held.append([holds(posterior_interval(found, name), value)[..., 1:].mean() for name, value in truth.items()])
+        errors.append(np.array([found.posterior["member_theta"].median(("chain", "draw")), alone]) / theta - 1)
+    assert 0.84 < np.mean(held) < 0.98 and np.mean(held, axis=0).min() > 0.7
+    together, separate = np.sqrt(np.mean(np.square(errors), axis=(0, 2, 3)))
+    assert together < 0.8 * separate
+
+
+def test_the_mode_agrees_with_the_posterior_and_may_start_from_it():
+    table = estimate().summary()
+    for name, variable in {
+        "effort": "theta",
+        "effect[load[heavy], effort]": "effect",
+        "spread[effort]": "spread",
+    }.items():
+        ends = posterior_interval(posterior(), variable).reshape(3, 2)[2]
+        np.testing.assert_allclose(table.loc[name, ["lower", "upper"]], ends, atol=0.2 * np.ptp(ends))
+        assert ends[0] < table.loc[name, "estimate"] < ends[1]
+    assert estimate().converged and len(estimate().trajectories) == 12
+    np.testing.assert_allclose(ioc.fit_map(trolley(), study(), posterior()).theta, estimate().theta, rtol=0.02)
+
+
+def test_fix_changes_only_the_report():
+    draws, other = posterior().posterior, ioc.sample(trolley(), study(), **CHAINS | {"fix": None}).posterior
+    np.testing.assert_allclose(other["theta"].sum("weight"), 1)
+    np.testing.assert_allclose(other["effect"].sum("weight"), 0, atol=1e-9)
+    ours, theirs = (np.log(d["member_theta"][..., 2] / d["member_theta"][..., 0]) for d in (draws, other))
+    assert (
+        abs(ours.mean(("chain", "draw")) - theirs.mean(("chain", "draw"))) < 0.3 * ours.std(("chain", "draw"))
+    ).all()
+
+
+@pytest.mark.filterwarnings("ignore:Estimated shape parameter")
+def test_loo_leaves_out_a_trial_a_member_or_a_person():
+    each = [az.loo(posterior(), var_name=name, pointwise=True) for name in ("recordings", "by_member", "by_person")]
+    assert [found.pareto_k.size for found in each] == [36, 12, 6]
+    # The more is left out at once, the less is known of it.
+    trials, members, people = (float(found.elpd if hasattr(found, "elpd") else found.elpd_loo) for found in each)
+    assert trials > members > people
+
+
+def test_predictions_are_of_a_member_or_of_a_new_one():
+    def scatter_and_miss(member, theta):
+        inputs = ioc.predict(trolley(), posterior(), [0, 0], 20, member=member).inputs
+        return inputs.std(0).mean(), np.abs(
+            np.median(inputs, 0) - ioc.solve(trolley(), theta, [0, 0], 20).inputs
+        ).mean()
+
+    own, miss = scatter_and_miss(("Bo", "heavy"), weights()[3])
+    same_person, new = (scatter_and_miss(m, TROLLEY_THETA)[0] for m in ({"person": "Bo", "load": "heavy"}, None))
+    assert miss < 2 * own and 2 * own < same_person < new / 1.3
+    trials = ioc.replicate(trolley(), estimate(), [0, 0], 20, member=("Bo", "heavy"))
+    assert trials.inputs.std(0).mean() == pytest.approx(SD, rel=0.15)
+    with pytest.raises(ioc.InputError, match="Zoe"):
+        ioc.predict(trolley(), estimate(), [0, 0], 20, member="Zoe")
+
+
+def test_new_trials_score_better_as_their_own_members_than_as_strangers():
+    later = datasets(weights(), seed=9)
+    known = ioc.score(trolley(), population(later), estimate())
+    strangers = ioc.score(trolley(), list(later.values()), estimate())
+    assert known.shape == (36,) and known.mean() == pytest.approx(-10 * np.log(2 * np.pi * np.e * SD**2), abs=1.5)
+    assert 1 < known.mean() - strangers.mean() < 8
+
+
+def test_predictive_draws_have_the_recordings_scatter():
+    new, real = posterior().posterior_predictive["recordings"], posterior().observed_data["recordings"]
+    assert float((new - real).std()) == pytest.approx(np.sqrt(2) * SD, rel=0.1)
+    assert posterior().prior["spread"].std() > posterior().posterior["spread"].std()
+
+
+def test_stored_results_open_whole(tmp_path):
+    estimate().save(tmp_path / "fit.nc")
+    loaded = ioc.load(tmp_path / "fit.nc")
+    pd.testing.assert_frame_equal(loaded.summary(0.8), estimate().summary(0.8), check_exact=True)
+    posterior().to_netcdf(tmp_path / "posterior.nc")
+    for stored, original in (loaded, estimate()), (az.from_netcdf(tmp_path / "posterior.nc"), posterior()):
+        ours, theirs = (ioc.predict(trolley(), r, [0, 0], 20, member={"load": "heavy"}) for r in (stored, original))
+        np.testing.assert_array_equal(ours.inputs, theirs.inputs)
+        assert not ioc.check(trolley(), study(), stored).findings
+
+
+def test_the_plot_shows_members_effects_and_spreads():
+    for result in estimate(), posterior():
+        figure = ioc.plot.weights(result)
+        labels = [text.get_text() for axes in figure.axes for text in axes.get_yticklabels()]
+        assert "each member" in figure.axes[0].get_xlabel()
+        assert any("load[heavy]" in label for label in labels) and any("person" in label for label in labels)
+        plt.close(figure)
+
+
+def test_a_pooled_fit_of_unlike_people_points_to_population():
+    (message,) = findings(ioc.fit_tls, study().datasets)
+    assert "The tasks disagree about the weights" in message and "Population(" in message
+    assert ioc.fit_tls(trolley(), datasets(np.tile(TROLLEY_THETA, (12, 1)))).converged
+
+
+def test_least_squares_leaves_out_a_person_at_a_time():
+    def fitted(people):
+        return ioc.fit_tls(trolley(), population(people, effects=()), fix=TROLLEY_FIX)
+
+    whole, data = fitted(study().datasets).summary(), study().datasets
+    by_person = np.log(weights()[:, 2]).reshape(6, 2).mean(1)
+    assert whole.loc["effort", "sd"] / whole.loc["effort", "estimate"] == pytest.approx(
+        by_person.std(ddof=1) / np.sqrt(6), rel=0.35
+    )
+    assert "person" in whole.attrs["intervals"]
+    with pytest.raises(ioc.InputError, match="effects"):
+        ioc.fit_tls(trolley(), population(data))
+
+
+def test_a_weight_that_one_member_lacks_is_named():
+    theta = weights()
+    theta[4, 1] = 0
+    (message,) = findings(ioc.fit_map, population(datasets(theta, sd=0.02)))
+    assert "'Cy, light' put 'speed' at zero" in message
+
+
+def test_a_misfit_that_no_member_can_absorb_is_found():
+    wave = 0.1 * np.sin(1.5 * np.arange(20))[:, None]
+    wrong = population({label: changed(own, inputs=own.inputs + wave) for label, own in study().datasets.items()})
+    assert [finding.kind for finding in ioc.check(trolley(), wrong, estimate()).findings][:1] == ["misfit"]
+
+
+def test_the_command_line_reads_the_population_from_columns(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("ioc_ppl._cli.folder.Folder.plots", lambda *_, **__: None)
+    (tmp_path / "model.py").write_text("from models import trolley\nproblem = trolley()\n")
+    trial, step = np.indices((3, 20)).reshape(2, -1)
+    pd.concat(
+        pd.DataFrame({"person": person, "load": load, "trial": trial, "time": 0.15 * step, "force": own.inputs.ravel()})
+        for (person, load), own in study().datasets.items()
+    ).to_csv("data.csv", index=False)
+    command = ["fit", "model.py", "data.csv", "--x0", "0,0", "--fix", "error=4"]
+    assert main([*command, "--groups", "person", "--effects", "load=light", "--out", "out"]) == 0
+    row = "effect[load[heavy], effort]"
+    assert "12 members" in capsys.readouterr().out
+    found = pd.read_csv("out/summary.csv", index_col="name").loc[row, "estimate"]
+    assert found == pytest.approx(estimate().summary().loc[row, "estimate"], abs=0.01)
+    assert main([*command, "--members", "person", "--effects", "load"]) == 2
+    assert "'load' changes within the member" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    "make, cause",
+    [
+        (lambda data: ioc.Population(list(data.values())), "a dict"),
+        (lambda data: ioc.Population(data, effects="load"), "give a table"),
+        (lambda data: ioc.Population(data, TABLE.iloc[1:], effects="load"), "no row for"),
+        (lambda data: ioc.Population(data, pd.concat([TABLE, TABLE])), "several rows"),
+        (lambda data: population(data, effects="laod"), "laod"),
+        (lambda data: population(data, groups="load"), "both effects and groups"),
+        (lambda data: ioc.Population(data, TABLE.assign(age=[np.nan, *range(11)]), effects="age"), "no 'age'"),
+        (lambda data: ioc.Population(data, TABLE.assign(site="one"), effects="site"), "the same 'site'"),
+        (lambda data: ioc.Population(data, TABLE.assign(kg=[1, 5] * 6), effects=["load", "kg"]), "can't be told"),
+        (lambda data: ioc.Population(data, TABLE.assign(id=range(12)), groups="id"), "has one member"),
+        (lambda data: population(data, varying="mass"), "mass"),
+        (lambda data: ioc.Population({"Ann": data["Ann", "light"]}), "at least two"),
+    ],
+)
+def test_a_population_that_cant_be_fitted_is_refused_with_the_cause(make, cause):
+    with pytest.raises(ioc.InputError, match=cause):
+        ioc.sample(trolley(), make(study().datasets))
+
+
+def test_members_are_optimal():
+    with pytest.raises(ioc.InputError, match="leave slack out"):
+        ioc.sample(trolley(), study(), slack="learn")
+
+
+@pytest.mark.extended
+def test_numpyros_driver_samples_the_same_posterior():
+    model = ioc.network(trolley(), study(), fix=TROLLEY_FIX)
+    mcmc = MCMC(ioc.NetworkGibbs(model), num_warmup=150, num_samples=600, progress_bar=False)
+    mcmc.run(jax.random.key(0))
+    ours, theirs = (posterior_interval(found, "effect") for found in (ioc.to_arviz(mcmc), posterior()))
+    np.testing.assert_allclose(ours, theirs, atol=0.06)
+    new = Predictive(model, mcmc.get_samples())(jax.random.key(1))["recordings"]
+    assert new[:, :, :20].std(0).mean() == pytest.approx(SD, rel=0.15)
+    with pytest.raises(ioc.InputError, match="NetworkGibbs"):
+        MCMC(NUTS(model), num_warmup=2, num_samples=2, progress_bar=False).run(jax.random.key(0))
+
+
+@pytest.mark.extended
+def test_each_member_may_have_a_noise_level_under_any_noise_model():
+    sds, rng = SD * np.exp(0.5 * np.random.default_rng(1).standard_normal(12)), np.random.default_rng(2)
+    data = {
+        label: changed(own, inputs=np.where(rng.random(own.inputs.shape) < 0.1, np.nan, own.inputs))
+        for label, own in datasets(weights(), sd=sds).items()
+    }
+    table, noise = TABLE.assign(day=[*"abc"] * 4), ioc.Noise(autocorrelated=True, heavy_tails=True)
+    crossed = ioc.Population(data, table, effects="load", groups=["person", "day"], varying="noise")
+    with quietly():
+        found = ioc.sample(trolley(), crossed, **CHAINS, noise=noise)
+    levels = np.log(found.posterior["member_noise"].median(("chain", "draw")).values / sds)
+    assert levels.std() < 0.2 and abs(found.posterior["noise_correlation"].mean()) < 0.15
+    assert holds(posterior_interval(found, "member_theta"), weights())[:, 1:].mean() > 0.7
+    assert {"day_spread", "person_noise_spread", "noise_effect"} <= set(found.posterior.data_vars)
+
+
+@pytest.mark.extended
+def test_each_trial_of_an_expert_who_reacts_may_be_a_member():
+    logs = [0, 0.3, 0.3] * np.random.default_rng(0).standard_normal((30, 3))
+    options = {"count": 1, "noise_sd": {"position": 0.002, "force": 0.01}}
+    expert = ioc.Feedback(lookahead=8, motor_noise={"force": 0.05})
+    trials = {
+        seed: ioc.simulate(trolley(), theta, [0, 0], 20, **options, demonstrator=expert, seed=seed)
+        for seed, theta in enumerate(TROLLEY_THETA * np.exp(logs))
+    }
+    with quietly():
+        found = ioc.fit_map(trolley(), ioc.Population(trials), fix=TROLLEY_FIX, demonstrator=ioc.Feedback(lookahead=8))
+    table = found.summary(0.99)
+    for name, truth in {"effort": 0.5, "spread[effort]": 0.3, "motor_noise[force]": 0.05}.items():
+        assert table.loc[name, "lower"] < truth < table.loc[name, "upper"] < 3 * truth, name
