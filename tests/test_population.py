@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib import pyplot as plt
-from models import TROLLEY_FIX, TROLLEY_THETA, changed, trolley, trolley_data
 from numpyro.infer import MCMC, NUTS, Predictive
 
 import ioc_ppl as ioc
 from benchmarks.designs import holds, posterior_interval, quietly
 from ioc_ppl._cli import main
+from tests.models import TROLLEY_FIX, TROLLEY_THETA, changed, trolley, trolley_data
 
 pytestmark = pytest.mark.filterwarnings("error::ioc_ppl.FitWarning")
 
@@ -210,7 +210,7 @@ def test_a_misfit_that_no_member_can_absorb_is_found():
 def test_the_command_line_reads_the_population_from_columns(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("ioc_ppl._cli.folder.Folder.plots", lambda *_, **__: None)
-    (tmp_path / "model.py").write_text("from models import trolley\nproblem = trolley()\n")
+    (tmp_path / "model.py").write_text("from tests.models import trolley\nproblem = trolley()\n")
     trial, step = np.indices((3, 20)).reshape(2, -1)
     pd.concat(
         pd.DataFrame({"person": person, "load": load, "trial": trial, "time": 0.15 * step, "force": own.inputs.ravel()})
