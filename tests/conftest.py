@@ -7,12 +7,12 @@ import pytest
 from ioc_ppl._runtime import cache, compilation
 
 # Each file runs whole on one worker, so the longest go first and no core idles at the end.
-LONGEST = ["notebooks", "experiments", "feedback", "sample", "studies", "findings", "release", "sampler_exact", "docs"]
+LONGEST = "notebooks experiments feedback sample docs population studies findings release sampler_exact".split()  # noqa: SIM905
 
 # Most programs run only a few times in a test, and making their machine code is most of the suite's time. So that code
 # is left unoptimised, but for these files, for the chain in these further ones, and in other processes.
 OPTIMISED = {"studies", "collapse", "recorded", "cache", "notebooks", "experiments", "feedback"}
-LONG_CHAINS = {"sampler_exact", "invariance", "release", "docs", "sample"}
+LONG_CHAINS = {"sampler_exact", "invariance", "release", "docs", "sample", "population"}
 CHAIN = "_advance"
 
 

@@ -1,5 +1,6 @@
 """Tasks that disagree about the weights: a score test, in which each may have weights and parameters of its own."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -125,7 +126,8 @@ def with_disagreement(fit: AnyFit, found: Disagreement | None, misfits: list[Fin
     weights = fit.study.problem.weights
     size = f"their own estimates lie about {found.factor:.1f} times as far apart as the noise would put them"
     if fit.study.population is None:
-        return [_of_tasks(weights, size), *misfits]
+        first = "The tasks' disagreement may be its whole cause, so fit a Population first. If this finding remains:"
+        return [_of_tasks(weights, size), *(replace(other, advice=f"{first} {other.advice}") for other in misfits)]
     message = (
         f"The members disagree about {quoted(weights)}: {size}. That alone may cause the other findings of misfit."
     )
