@@ -1,5 +1,6 @@
 """`fit_each` on a real local cluster. Its functions are local ones, which travel to the workers by value."""
 
+import copy
 import dataclasses
 import os
 import signal
@@ -17,7 +18,9 @@ import ioc_ppl as ioc
 from ioc_ppl._cohort import workers
 
 SYSTEM = ioc.systems.spring_damper()
-PROBLEM = SYSTEM.problem
+PROBLEM = copy.deepcopy(
+    SYSTEM.problem
+)  # It leaves behind the unoptimised code of other tests, which rounds differently.
 
 pytestmark = pytest.mark.filterwarnings("ignore::ioc_ppl.FitWarning")
 

@@ -66,6 +66,7 @@ def test_many_tasks_of_one_demonstration_with_their_own_lengths_paths_and_steps(
     assert np.isfinite(inputs[:, :, :9]).all() and np.isnan(inputs[:, :, 9:]).all()
 
 
+@pytest.mark.extended
 def test_waypoints_and_a_start_that_is_unknown_in_whole_or_in_part():
     starts = np.array([[0.0, 0.5], [2.5, 0.0], [0.5, -1.0]])
 
@@ -200,6 +201,7 @@ def test_heavy_tails_shrug_off_outliers():
     assert (np.sqrt(np.mean(errors**2, axis=0)) < 1.5 * np.sqrt(np.mean(np.square(clean), axis=0))[1:]).all()
 
 
+@pytest.mark.extended
 def test_all_the_noise_options_together_with_gaps():
     def make_data(seed):
         rng, data = np.random.default_rng(seed + 100), correlated(seed, 0.7)

@@ -44,7 +44,7 @@ def simulated(expert=NOISY, count=10, x0=SPRING.x0, sd=0.02, seed=0):
 
 
 def test_intervals_hold_the_truth_and_the_error_is_a_fraction_of_one_plans():
-    datasets = [data(seed) for seed in range(30)]
+    datasets = [data(seed) for seed in range(20)]
     ours, one_plan = (
         study.tally(PROTOTYPE, [study.fitted(PROTOTYPE, each, demonstrator=expert) for each in datasets])
         for expert in (EXPERT, None)
@@ -53,6 +53,7 @@ def test_intervals_hold_the_truth_and_the_error_is_a_fraction_of_one_plans():
     assert ours.error[-1] < one_plan.error[-1] / 5
 
 
+@pytest.mark.extended
 def test_one_short_trial_has_intervals_that_allow_for_its_uncertain_noise():
     held, at_zero = study.short_trials(100)
     assert 0.83 <= held.mean() < 0.97

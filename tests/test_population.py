@@ -188,10 +188,11 @@ def test_least_squares_leaves_out_a_person_at_a_time():
     data = study().datasets
     with quietly():
         whole = ioc.fit_tls(trolley(), population(data, effects=()), fix=TROLLEY_FIX).summary()
-    by_person = np.log(weights()[:, 2]).reshape(6, 2).mean(1)
-    assert whole.loc["effort", "sd"] / whole.loc["effort", "estimate"] == pytest.approx(
-        by_person.std(ddof=1) / np.sqrt(6), rel=0.35
-    )
+        left_out = [
+            ioc.fit_tls(trolley(), [own for label, own in data.items() if label[0] != person], fix=TROLLEY_FIX).theta
+            for person in TABLE.index.unique("person")
+        ]
+    np.testing.assert_allclose(whole["sd"], np.sqrt(5) * np.std(left_out, axis=0), rtol=0.25, atol=1e-12)
     assert "person" in whole.attrs["intervals"]
     with pytest.raises(ioc.InputError, match="effects"):
         ioc.fit_tls(trolley(), population(data))

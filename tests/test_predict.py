@@ -11,7 +11,9 @@ from tests.models import TROLLEY_FIX, TROLLEY_THETA, trolley, trolley_data
 NEW_TASK = {"x0": [1.0, 0.5], "horizon": 17, "context": {"goal": -1.0, "limit": 1.5}}
 
 
-@pytest.mark.parametrize(("fit", "options"), [(ioc.fit_tls, {}), (ioc.sample, SHORT_CHAINS)])
+@pytest.mark.parametrize(
+    ("fit", "options"), [(ioc.fit_tls, {}), pytest.param(ioc.sample, SHORT_CHAINS, marks=pytest.mark.extended)]
+)
 def test_bands_hold_the_true_optimum_and_every_draw_meets_the_constraints(fit, options):
     truth, bands = ioc.solve(trolley(), TROLLEY_THETA, **NEW_TASK), []
     for seed in range(30):

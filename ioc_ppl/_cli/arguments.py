@@ -34,7 +34,12 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     )
     _add_fit_arguments(fit)
     # argparse takes -1e-3 and -1,2 for flags, unless they start with a space.
-    return parser.parse_args([f" {word}" if _NEGATIVE.match(word) else word for word in _files_first(list(argv))])
+    words = [f" {word}" if _NEGATIVE.match(word) else word for word in _files_first(list(argv))]
+    arguments = parser.parse_args(words)
+    if arguments.command == "fit":
+        arguments.together = any(getattr(arguments, flag) for flag in ("members", "effects", "groups", "varying"))
+        arguments.method = arguments.method or ("map" if arguments.together else "tls")
+    return arguments
 
 
 def _files_first(words: list[str]) -> list[str]:

@@ -24,7 +24,7 @@ from .._results.report import LINE_WIDTH
 from .._tables import read_groups, read_table
 from .._tables.request import TableOptions
 from .folder import Folder
-from .members import read_population, wants_population
+from .members import read_population
 from .model_file import read_problem
 from .options import columns_of, fit_options, names, table_options
 from .text import complain, printable, say
@@ -34,8 +34,6 @@ _Fit: TypeAlias = Callable[..., Estimate | Posterior]
 
 def run(arguments: Namespace) -> None:
     check_level(arguments.level)
-    together = wants_population(arguments)
-    arguments.method = arguments.method or ("map" if together else "tls")
     with warnings.catch_warnings():
         # Warnings wait, so that bad input gets its one line and no more.
         held: list[str] = []
@@ -44,7 +42,9 @@ def run(arguments: Namespace) -> None:
         problem = read_problem(arguments.model)
         options, reading = fit_options(arguments, problem), table_options(arguments, problem)
         fit = getattr(import_module("ioc_ppl"), "sample" if arguments.method == "sample" else f"fit_{arguments.method}")
-        (_fit_cohort if arguments.by and not together else _fit_one)(arguments, fit, problem, reading, options)
+        (_fit_cohort if arguments.by and not arguments.together else _fit_one)(
+            arguments, fit, problem, reading, options
+        )
     for message in dict.fromkeys(held):
         complain("warning", message)
 
@@ -56,7 +56,7 @@ def _folder(arguments: Namespace) -> Folder | None:
 def _fit_one(
     arguments: Namespace, fit: _Fit, problem: Problem, reading: TableOptions, options: dict[str, object]
 ) -> None:
-    population = read_population(arguments, problem, reading) if wants_population(arguments) else None
+    population = read_population(arguments, problem, reading) if arguments.together else None
     data = population or read_table(arguments.data, problem, **reading)
     folder = _folder(arguments)
     returned, error, notes = attempt(fit, problem, data, options)

@@ -13,12 +13,6 @@ from .._tables.read import Tasks
 from .._tables.request import Column, TableOptions
 from .options import columns_of, names
 
-FLAGS = "members", "effects", "groups", "varying"
-
-
-def wants_population(arguments: Namespace) -> bool:
-    return any(getattr(arguments, flag) for flag in FLAGS)
-
 
 def read_population(arguments: Namespace, problem: Problem, reading: TableOptions) -> Population:
     """Without --members, each combination of the groups and the effects is one."""
