@@ -21,9 +21,9 @@ def pytest_collection_modifyitems(items):
     items.sort(key=lambda item: ranks.get(item.path.stem, len(ranks)))
 
 
-def compile_quickly(traced, options, *, optimise_chain):
-    quick = {} if optimise_chain and traced.fun_name == CHAIN else {"xla_backend_optimization_level": 0}
-    return cache.load_or_compile(traced, options | quick)
+def compile_quickly(trace, recipe, options, *, optimise_chain):
+    quick = {} if optimise_chain and recipe.function.__name__ == CHAIN else {"xla_backend_optimization_level": 0}
+    return cache.load_or_compile(trace, recipe, options | quick)
 
 
 @pytest.fixture(autouse=True, scope="module")

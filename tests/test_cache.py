@@ -14,11 +14,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from numpyro import distributions as dist
 
 import ioc_ppl as ioc
 from ioc_ppl._control.packing import Packed, pack, unpack
-from ioc_ppl._runtime import HasMemo, compiled
+from ioc_ppl._runtime import HasMemo, cache, compilation, compiled, notice, recipe
 from ioc_ppl._runtime.folder import open_folder
+from ioc_ppl._runtime.recipe import digest_of
 
 X = np.array([1.0, 2.0, 3.0])
 KEYS = [digit * 64 for digit in "abcd"]
@@ -79,19 +81,19 @@ assert warnings.filters == filters
 
 names = []
 jax.monitoring.register_event_duration_secs_listener(
-    lambda event, _, **more: event.endswith("backend_compile_duration") and names.append(more["fun_name"])
+    lambda event, _, **more: event.endswith("mlir_module_duration") and names.append(more["fun_name"])
 )
 
-@compiled
 def ours(_, matrix):
     return jnp.linalg.cholesky(matrix)[0, 0] + jnp.linalg.eigvalsh(matrix)[1] + jnp.linalg.solve(matrix, matrix)[0, 0]
 
-owner = HasMemo()
+ours.__module__ = "ioc_ppl"
+ours, owner = compiled(ours), HasMemo()
 owner._compiled = {}
 matrix = np.diag([4.0, 9.0])
 values = [float(ours(owner, matrix)), float(ours(owner, jax.device_put(matrix, jax.devices()[1])))]
 jax.jit(lambda x: x + np.arange(3.0))(1.0)
-print(json.dumps(dict(values=values, changed=changed, compiled=sum("ours" in name for name in names))))
+print(json.dumps(dict(values=values, changed=changed, lowered=sum("ours" in name for name in names))))
 """
 
 
@@ -100,7 +102,7 @@ def test_a_fresh_process_loads_our_program_in_silence_and_stores_no_other(tmp_pa
     environment = {name: value for name, value in os.environ.items() if not name.startswith(("JAX_", "XDG_"))}
     environment |= {"HOME": str(tmp_path), "JAX_NUM_CPU_DEVICES": "2"}
     environment |= {"JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0", "JAX_COMPILATION_CACHE_MAX_SIZE": "10000000"}
-    for compilations in (2, 1):  # The call on the second device is never stored.
+    for lowered in (2, 1):  # The call on the second device is never stored.
         finished = subprocess.run(
             [sys.executable, "-c", SCRIPT], env=environment, cwd=Path(__file__).parents[1], capture_output=True
         )
@@ -108,9 +110,9 @@ def test_a_fresh_process_loads_our_program_in_silence_and_stores_no_other(tmp_pa
         assert json.loads(finished.stdout) == {
             "values": [2 + 9 + 1] * 2,
             "changed": ["jax_cpu_enable_async_dispatch", "jax_enable_x64"],
-            "compiled": compilations,
+            "lowered": lowered,
         }
-        assert len(list((tmp_path / ".cache" / "ioc-ppl").iterdir())) == 1
+        assert len(list((tmp_path / ".cache" / "ioc-ppl").iterdir())) == 2  # The program, and the way to it.
 
 
 def test_nothing_reaches_into_jax():
@@ -144,6 +146,74 @@ def test_a_changed_constant_is_another_program(folder, size):
         table[size // 2] = value
         assert look_up(Owner(table), size // 2) == value
     assert len(list(folder.iterdir())) == 2
+
+
+def cart(drag=0.1, slope=1.0, table=X, method="euler", prior=None, wrap=None, name="effort"):
+    @jax.custom_jvp
+    def friction(speed):
+        return drag * speed
+
+    friction.defjvp(lambda primals, tangents: (friction(*primals), slope * drag * tangents[0]))
+    return ioc.Problem(
+        states=["speed"],
+        inputs=["force"],
+        dynamics=ioc.discretize(lambda x, u: u - (wrap or friction)(x), method=method),
+        features=lambda x, u, k: {"miss": (x[0] - jnp.asarray(table)[k]) ** 2, name: u[0] ** 2},
+        parameters=prior and {"mass": prior},
+    )
+
+
+def test_every_change_to_a_problem_changes_its_recipe():
+    long = np.arange(5000.0)
+    changes = [{}, {"drag": 0.1 + 1e-16}, {"slope": 2.0}, {"method": "rk4"}, {"method": "backward_euler"}]
+    changes += [{"table": long}, {"table": long + (long == 2500)}, {"name": "work"}, {"wrap": jnp.sin}]
+    changes += [{"prior": prior} for prior in (dist.Normal(), dist.Normal(1.0), dist.Laplace())]
+    digests = [digest_of(cart(**change)) for change in changes]
+    assert None not in digests and len(set(digests)) == len(changes)
+    assert digests == [digest_of(cart(**change)) for change in changes]
+
+
+def test_a_problem_with_code_that_its_trace_hides_has_no_recipe():
+    class Own(dist.Normal):
+        pass
+
+    backward = jax.custom_vjp(lambda x: x)
+    backward.defvjp(lambda x: (x, None), lambda _, slope: (slope,))
+    for change in {"prior": Own()}, {"wrap": backward}, {"wrap": lambda x: jax.pure_callback(np.sin, x, x)}:
+        assert digest_of(cart(**change)) is None
+
+
+def test_a_known_recipe_is_not_traced_unless_the_package_has_changed(monkeypatch):
+    def solved():
+        traces.clear()
+        return ioc.solve(cart(), [1.0, 1.0], [0.0], 3).inputs, bool(traces)
+
+    traces, trace = [], cache.Traced.lower
+    monkeypatch.setattr(cache.Traced, "lower", lambda *given, **more: traces.append(1) or trace(*given, **more))
+    (first, traced), (second, traced_again) = solved(), solved()
+    assert traced and not traced_again and first.tolist() == second.tolist()
+    monkeypatch.setattr(recipe, "_installation", lambda: "edited")
+    assert solved()[1]
+
+
+@pytest.mark.parametrize(("watched", "silenced", "lines"), [(True, False, 1), (True, True, 0), (False, False, 0)])
+def test_a_long_wait_is_explained_once_to_someone_who_watches(monkeypatch, capsys, watched, silenced, lines):
+    module = sys.modules[type(notice).__module__]
+    monkeypatch.setattr(module, "is_watched", lambda: watched)
+    monkeypatch.setattr(module, "_PATIENCE", 0.0)
+    monkeypatch.setattr(module, "_PAUSE", np.inf)
+    monkeypatch.setattr(compilation, "notice", own := type(notice)())
+
+    @compiled
+    def slow(_, x):
+        for thread in threading.enumerate():
+            if isinstance(thread, threading.Timer) and getattr(thread.function, "__self__", None) is own:
+                thread.join()
+        return x
+
+    with own.silenced(silenced):
+        slow(Owner(), X), slow(Owner(), X[:2])
+    assert capsys.readouterr().err.count("is compiling") == lines
 
 
 def test_programs_that_differ_only_in_the_argument_they_use():

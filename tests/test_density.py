@@ -200,6 +200,7 @@ def test_sample_runs_the_kernels_step_on_the_numpyro_model(monkeypatch):
             distribution.log_prob = lambda value: whole(value) / 10
         return statement(name, distribution, **keywords)
 
+    monkeypatch.setenv("IOC_PPL_CACHE", "off")  # The cache takes NumPyro's code to be that of its files.
     monkeypatch.setattr(numpyro, "sample", with_a_tenth_of_the_data)
     monkeypatch.setattr(ioc.NetworkGibbs, "sample", lambda *arguments: steps.append(1) or step(*arguments))
     noise = ioc.Noise(cov=[[0.05**2]])

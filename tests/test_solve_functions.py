@@ -46,6 +46,7 @@ def test_against_single_shooting(dynamics):
 
 
 def test_a_kernel_that_xla_refuses_is_compiled_again(monkeypatch):
+    monkeypatch.setenv("IOC_PPL_CACHE", "off")  # The cache takes the package's code to be that of its files.
     monkeypatch.setattr(fusion, "_is_plain", lambda program: True)
     sort = compiled(lambda _, values: fusion.one_kernel(jnp.sort, values))
     np.testing.assert_array_equal(sort(ioc.systems.reach().problem, np.array([3.0, 1, 2])), [1, 2, 3])

@@ -31,6 +31,7 @@ from .._results.arviz_compat import Posterior
 from .._results.from_chains import to_posterior, to_sampled
 from .._results.from_reacting_chains import reacting_posterior, reacting_sampled
 from .._results.report import raise_warnings
+from .._runtime import notice
 from .population import conclude, prepare
 from .settings import settle
 
@@ -60,7 +61,8 @@ def sample(
             have weights of their own.
         draws, warmup: sweeps in each chain that are kept, and that tune the moves before that.
         chains: they start dispersed, and run on all cores.
-        progress: whether to show a bar; by default on a terminal and in a notebook.
+        progress: whether to show a bar; by default on a terminal and in a notebook. False also keeps quiet about
+            the compiler.
         predictive: whether to add the groups `posterior_predictive`, with new recordings for each draw, and `prior`.
         fix: {name: value}, to report θ with that weight at that value. With None the absolute values sum to one.
         slack: how far from optimal the demonstrator may be, in standard errors of the mean recording, or "learn".
@@ -83,11 +85,12 @@ def sample(
     check_memory(
         study, chains * draws, chains=chains, warmup=warmup, predictive=predictive, members=study.population is not None
     )
-    model = _model(study, settings)
-    found = run_chains(
-        model, chains=chains, warmup=warmup, draws=draws, seed=seed, progress=progress, meanwhile=arviz_compat.arviz
-    )
-    return _conclude(model, found, seed if predictive else None)
+    with notice.silenced(progress is False):
+        model = _model(study, settings)
+        found = run_chains(
+            model, chains=chains, warmup=warmup, draws=draws, seed=seed, progress=progress, meanwhile=arviz_compat.arviz
+        )
+        return _conclude(model, found, seed if predictive else None)
 
 
 def network(

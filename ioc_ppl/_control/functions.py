@@ -13,7 +13,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from .._errors import InputError, quoted
 from .._types import Array, Float, Scalar
-from .programs import Contents, OpenRule, contents, refilled, settled
+from .programs import Contents, OpenRule, contents, refilled, settled, transcript
 from .roots import has_lifted_root, lift_roots
 
 Function: TypeAlias = Callable[..., object]
@@ -160,6 +160,15 @@ class UserFunction:
             state["_pickled"] = original = contents(self.program)
             self._retrace(original)  # It is better to refuse here than in another process.
         return state
+
+    def __recipe__(self) -> tuple[object, ...]:
+        """All that code which calls this function can see of it. It stands for the function in the cache's keys."""
+        if self.function is None:
+            return (self.role,)
+        if self._unsettled is not None or (program := transcript(self.program)) is None:
+            raise ValueError(f"The trace of {self.role} doesn't say all that it computes.")
+        scheme = self.integration and (self.integration.method, self.integration.substeps)
+        return self.role, self.names, self._known, program, scheme, self.ode
 
     def _replay(self, program: ClosedJaxpr, known: Known, point: tuple[Array, ...]) -> Array:
         if self._unsettled is not None:

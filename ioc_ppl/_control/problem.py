@@ -153,9 +153,6 @@ class Problem(Described, HasMemo):
             raise AttributeError(f"A Problem can't be changed: make a new one with another {name}.")
         super().__setattr__(name, value)
 
-    def __getstate__(self) -> dict[str, object]:
-        return {**self.__dict__, "_compiled": {}}
-
     def __deepcopy__(self, memo: dict[int, object]) -> "Problem":
         return self  # It can't be changed, so it is as good as a copy.
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypeAlias
 import jax
 import numpy as np
 from jax.extend import linear_util
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive, Var, jaxpr_as_fun, primitives
 
 from .._runtime import tracing
 
@@ -21,6 +21,13 @@ Constant: TypeAlias = np.ndarray | jax.Array | float
 # orders, and a Hessian of the model's density four.
 _CUSTOM_ORDERS = 4
 _RULE = "jvp_jaxpr_fun"  # the parameter under which a `custom_jvp_call` keeps its rule
+# The operations whose meaning is all in JAX and in the program. Others, and a custom VJP, keep theirs in Python code.
+_SELF_CONTAINED = {
+    value
+    for module in (primitives, jax.lax, jax.lax.linalg)
+    for value in vars(module).values()
+    if isinstance(value, Primitive) and value.name not in ("custom_vjp_call", "custom_lin")
+}
 
 
 class OpenRule(Exception):
@@ -68,6 +75,19 @@ def settled(program: ClosedJaxpr) -> ClosedJaxpr:
 
 def contents(program: ClosedJaxpr) -> Contents:
     """What `refilled` needs to make `program` again from another trace of the same function."""
+    return _take_apart(program)[0]
+
+
+def transcript(program: ClosedJaxpr) -> tuple[list[str], Contents] | None:
+    """Values that are equal only for programs that compute the same, derivatives included. None if there are none."""
+    found, parts = _take_apart(program)
+    if any(equation.primitive not in _SELF_CONTAINED for part in parts for equation in part.eqns):
+        return None
+    return [re.sub(r" at 0x\w+", "", str(part)) for part in parts], found
+
+
+def _take_apart(program: ClosedJaxpr) -> tuple[Contents, list[Program]]:
+    """Its contents, and every program in it."""
     constants: list[Constant] = []
     # JAX's own subclass of NumPy's array doesn't survive pickling.
     plain = _once_each(lambda value: np.asarray(value) if isinstance(value, np.ndarray) else value)
@@ -78,7 +98,7 @@ def contents(program: ClosedJaxpr) -> Contents:
 
     copier = _Copier(note)
     copier.copy(program)
-    return Contents([line for part in copier.visited for line in _outline(opened(part))], constants)
+    return Contents([line for part in copier.visited for line in _outline(opened(part))], constants), copier.visited
 
 
 def refilled(program: ClosedJaxpr, original: Contents) -> ClosedJaxpr | None:

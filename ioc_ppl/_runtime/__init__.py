@@ -3,6 +3,17 @@
 from .compilation import HasMemo, compiled, may_fuse, memo_of, tracing
 from .forking import refuse_forked
 from .memory import require_memory
+from .notice import notice
 from .settings import configure
 
-__all__ = ["HasMemo", "compiled", "configure", "may_fuse", "memo_of", "refuse_forked", "require_memory", "tracing"]
+__all__ = [
+    "HasMemo",
+    "compiled",
+    "configure",
+    "may_fuse",
+    "memo_of",
+    "notice",
+    "refuse_forked",
+    "require_memory",
+    "tracing",
+]

@@ -1,53 +1,98 @@
 """Executables kept between runs.
 
 JAX's persistent cache is process-wide, and would store the user's other programs with the data that they close
-over. This one sees only what `compiled` hands it. A program is still traced and lowered in every run: its key is a
-digest of the result, so no change to a user's function, or to what it reads, can bring back stale code.
+over. This one sees only what `compiled` hands it. An executable's key is a digest of the lowered program, so no change
+to a user's function, or to what it reads, can bring back stale code. Tracing and lowering take seconds, though, so a
+second, small entry leads from the program's recipe to that key.
 """
 
 import hashlib
 import os
+import pickle
 import platform
 import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import jaxlib
 import numpy as np
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from jax.stages import Compiled, Lowered, Traced
+from jax.tree_util import PyTreeDef
 
-from .folder import open_folder
+from .folder import Folder, open_folder
+from .recipe import Recipe, pickled, recipe_key
 
 # A call back into Python is an address in this process, which means nothing in the next.
 _HOST_CALLBACK = re.compile(r"custom_call @\w*python\w*callback")
+# Lowering registers the native routines that a program calls. `_register_routines` does so for these.
+_UNREGISTERED_ROUTINE = re.compile(r"custom_call @(?!lapack_d(potrf|trsm|syevd|getrf)_ffi\b)")
 # The lines of /proc/cpuinfo that decide which instructions XLA emits, on x86 and on Arm.
 _CPU_FIELDS = ("model name", "flags", "CPU implementer", "CPU part", "Features")
 
 
-def load_or_compile(traced: Traced, options: dict[str, str | bool]) -> Compiled:
-    """The executable of a traced function: from the folder if it is there, and else compiled and stored."""
-    # Lowering also registers the LAPACK routines that a stored executable calls.
-    lowered, folder = traced.lower(), open_folder()
-    if folder is None or _HOST_CALLBACK.search(module := lowered.as_text()):
-        return lowered.compile(options)
+def load_or_compile(trace: Callable[[], Traced], recipe: Recipe, options: dict[str, str | bool]) -> Compiled:
+    """The executable of a function: from the folder if it is there, and else compiled and stored."""
+    if (folder := open_folder()) is None:
+        return trace().lower().compile(options)
     device = _default_device()
-    key = _key(traced, lowered, module, options, device)
-    executable = None
-    if (content := folder.read(key)) is not None:
-        with suppress(Exception):  # Unpickling can raise anything. The entry is then replaced.
-            executable = deserialize_and_load(content, lowered.in_tree, lowered.out_tree, device.client, [device])
-    if executable is None:
+    target = _target(options, device)
+    shortcut = recipe_key(recipe, target)
+    if shortcut is not None and (executable := _follow(folder, shortcut, recipe.arguments, device)) is not None:
+        folder.trim()
+        return executable
+
+    traced = trace()
+    lowered = traced.lower()
+    if _HOST_CALLBACK.search(module := lowered.as_text()):
+        return lowered.compile(options)
+    key = _key(traced, lowered, module, target)
+    if (executable := _load(folder, key, lowered.in_tree, lowered.out_tree, device)) is None:
         executable = lowered.compile(options)
         with suppress(Exception):  # Not every executable can be serialised, and each backend refuses in its own way.
             folder.write(key, serialize(executable)[0])
+    # Tracing may have imported a module that had been edited in the meantime, so the recipe is checked again.
+    lasting = not _UNREGISTERED_ROUTINE.search(module) and shortcut == recipe_key(recipe, target)
+    if shortcut is not None and lasting and (way := pickled((key, lowered.out_tree, "custom_call" in module))):
+        folder.write(shortcut, way)
     folder.trim()
     return executable
+
+
+def _follow(folder: Folder, shortcut: str, arguments: PyTreeDef, device: jax.Device) -> Compiled | None:
+    """The executable that a recipe led to in an earlier run."""
+    if (content := folder.read(shortcut)) is None:
+        return None
+    try:
+        key, results, calls_routines = pickle.loads(content)
+    except Exception:  # Unpickling can raise anything. The entry is then replaced.
+        return None
+    if calls_routines:
+        _register_routines()
+    return _load(folder, key, arguments, results, device)
+
+
+def _load(folder: Folder, key: str, arguments: PyTreeDef, results: PyTreeDef, device: jax.Device) -> Compiled | None:
+    if (content := folder.read(key)) is not None:
+        with suppress(Exception):  # As above.
+            return deserialize_and_load(content, arguments, results, device.client, [device])
+    return None
+
+
+@cache
+def _register_routines() -> None:
+    def calls(matrix: jax.Array) -> tuple[jax.Array, ...]:
+        factor = jax.lax.linalg.cholesky(matrix)
+        return jax.lax.linalg.triangular_solve(factor, matrix), *jax.lax.linalg.eigh(matrix), *jax.lax.linalg.lu(matrix)
+
+    with jax.enable_x64(True):
+        jax.jit(calls).lower(jax.ShapeDtypeStruct((2, 2), jnp.float64))
 
 
 def _default_device() -> jax.Device:
@@ -55,11 +100,16 @@ def _default_device() -> jax.Device:
     return jax.local_devices(backend=chosen)[0] if chosen is None or isinstance(chosen, str) else chosen
 
 
-def _key(traced: Traced, lowered: Lowered, module: str, options: dict[str, str | bool], device: jax.Device) -> str:
-    """A digest of all that the executable depends on."""
+def _target(options: dict[str, str | bool], device: jax.Device) -> tuple[object, ...]:
+    """The compiler and the machine."""
     versions = sys.version, jax.__version__, jaxlib.__version__, device.client.platform_version
     machine = device.platform, device.device_kind, device.id, _processor(), os.environ.get("XLA_FLAGS")
-    digest = hashlib.sha256(repr((versions, machine, sorted(options.items()), _interface(lowered))).encode())
+    return versions, machine, sorted(options.items())
+
+
+def _key(traced: Traced, lowered: Lowered, module: str, target: tuple[object, ...]) -> str:
+    """A digest of all that the executable depends on."""
+    digest = hashlib.sha256(repr((*target, _interface(lowered))).encode())
     digest.update(module.encode())
     # Newer releases of JAX keep large constants beside the module, as arguments that they mark in this way.
     if "jax.const" in module:

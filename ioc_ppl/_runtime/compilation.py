@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Callable, Hashable
+from contextlib import suppress
 from contextvars import ContextVar
 from functools import update_wrapper
 from typing import Any, Generic, ParamSpec, TypeAlias, TypeVar
@@ -15,6 +16,8 @@ from jax.tree_util import PyTreeDef
 from .cache import load_or_compile
 from .forking import refuse_forked
 from .memory import require_memory_to_run
+from .notice import notice
+from .recipe import Recipe, digest_of
 from .settings import compiler_options, fusion_is_safe
 
 Arguments = ParamSpec("Arguments")
@@ -32,6 +35,9 @@ class HasMemo:
     """An object that keeps the code compiled for it. A subclass sets `_compiled` to an empty dict."""
 
     _compiled: dict[Hashable, Any]
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**self.__dict__, "_compiled": {}}
 
 
 def memo_of(problem: HasMemo) -> dict[Hashable, Any]:
@@ -139,20 +145,28 @@ class _Programs(Generic[Result]):
             return found
         with self._locks.setdefault(signature, threading.Lock()):
             if signature not in self._executables:
-                executable = self._build(signature)
+                with notice.compiling():
+                    executable = self._build(signature)
                 require_memory_to_run(executable)
                 self._executables[signature] = executable
         return self._executables[signature]
 
     def _build(self, signature: _Signature) -> Compiled:
+        if fusion_is_safe():
+            with suppress(jax.errors.JaxRuntimeError):  # XLA may refuse a fused kernel. Another fault will come again.
+                return self._load_or_compile(signature, fusing=True)
+        return self._load_or_compile(signature, fusing=False)
+
+    def _load_or_compile(self, signature: _Signature, *, fusing: bool) -> Compiled:
         tree, leaves, _ = signature
         shapes = jax.tree.unflatten(tree, [jax.ShapeDtypeStruct(*leaf) for leaf in leaves])
-        if fusion_is_safe():
-            try:
-                return load_or_compile(self.plain_jit(True).trace(*shapes), compiler_options())
-            except jax.errors.JaxRuntimeError:
-                pass  # XLA may have refused a fused kernel. Any other fault will come again.
-        return load_or_compile(self.plain_jit(False).trace(*shapes), compiler_options())
+        memo = memo_of(self._problem)
+        if digest_of not in memo:
+            memo[digest_of] = digest_of(self._problem)
+        kinds = [(shape, str(dtype)) for shape, dtype in leaves]
+        ingredients = memo[digest_of] and (memo[digest_of], sorted(self._static.items()), kinds, fusing)
+        recipe = Recipe(self._function, jax.tree.structure((shapes, {})), ingredients)
+        return load_or_compile(lambda: self.plain_jit(fusing).trace(*shapes), recipe, compiler_options())
 
 
 def _signature(arrays: tuple[object, ...]) -> _Signature:
