@@ -1,4 +1,4 @@
-"""The forward problem in CasADi and IPOPT: SX expressions, multiple shooting, and a solver built once."""
+"""The forward problem in CasADi, for IPOPT or fatrop: SX expressions, multiple shooting, and a solver built once."""
 
 from types import SimpleNamespace
 from typing import Any, NamedTuple
@@ -135,3 +135,36 @@ class Reference:
             solver.stats()["success"],
             found["lam_g"],
         )
+
+
+class Fatrop:
+    """A model's own task for fatrop, an interior-point solver that works by stages. It needs explicit dynamics."""
+
+    def __init__(self, model: Model, *, tolerance: float = 1e-8) -> None:
+        parts, steps, n = Transcription(model), model.horizon, len(model.x0)
+        states, inputs = [parts.x0, *casadi.vertsplit(parts.states, n)], casadi.vertsplit(parts.inputs, model.inputs)
+        width, start = parts.running_limits // steps, casadi.SX.sym("start", n)
+        variables, rows = [], []
+        for k in range(steps):
+            variables += [states[k], inputs[k]]
+            rows += [(-parts.defects[k * n : (k + 1) * n], True)] + [(parts.x0 - start, True)] * (k == 0)
+            rows += [(parts.limits[k * width : (k + 1) * width, :], False)]
+        rows += [(parts.limits[parts.running_limits :, :], False), (parts.equalities, True)]
+        equality = [equal for row, equal in rows for _ in range(row.numel())]
+        program: dict[str, Any] = {
+            "x": casadi.vertcat(*variables, states[-1]),
+            "p": casadi.vertcat(parts.theta, start, parts.constants),
+            "f": parts.cost,
+            "g": casadi.vertcat(*(row for row, _ in rows)),
+        }
+        options: dict[str, Any] = {"structure_detection": "auto", "equality": equality, "print_time": False}
+        options |= {"calc_lam_p": False, "fatrop": {"print_level": 0, "tol": tolerance}}
+        self._solver = casadi.nlpsol("solver", "fatrop", program, options)
+        at_rest = np.concatenate([np.tile([*model.x0, *np.zeros(model.inputs)], steps), model.x0])
+        given = {"x0": at_rest, "p": np.concatenate([model.theta, model.x0, model.constants])}
+        given |= {"lbg": np.where(equality, 0.0, -np.inf), "ubg": np.zeros(len(equality))}
+        self._arguments = {name: casadi.DM(value) for name, value in given.items()}
+
+    def cost(self) -> float:
+        """Solve from rest, as `ioc_ppl.solve` does."""
+        return float(self._solver(**self._arguments)["f"])

@@ -6,6 +6,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -18,7 +19,7 @@ import ioc_ppl as ioc
 from .baselines import RandomWalk, ScholtesTls, misfit
 from .designs import BICYCLE, GLUCOSE, SPRING, Design, print_table, quietly
 from .models import BUILT_IN, QUADROTOR
-from .reference import Reference
+from .reference import Fatrop, Reference
 
 EIGHT_SCHOOLS = """
 import jax, numpy as np, numpyro, numpyro.distributions as dist
@@ -65,6 +66,16 @@ def solves() -> Iterator[Row]:
         ours = partial(ioc.solve, system.problem, system.theta, system.x0, system.horizon)
         np.testing.assert_allclose(ours().cost, reference.solve().cost, rtol=1e-6)
         yield versus(f"`solve`, {name}", *race(ours, reference.solve, repeats=20, burst=5))
+
+
+def solves_by_stages() -> Iterator[Row]:
+    models = {
+        f"{name} with RK4": replace(BUILT_IN[name], method="rk4") for name in ("spring_damper", "bicycle", "glucose")
+    }
+    for name, model in (models | {"cart_pole": BUILT_IN["cart_pole"], "12 states": QUADROTOR}).items():
+        ours, theirs = partial(ioc.solve, model.problem, model.theta, model.x0, model.horizon), Fatrop(model).cost
+        np.testing.assert_allclose(ours().cost, theirs(), rtol=1e-6)
+        yield versus(f"`solve`, {name}, against fatrop", *race(ours, theirs, repeats=20, burst=5))
 
 
 def fits(name: str, problem: Any, model: Any, data: list[Any], repeats: int) -> Row:
@@ -121,6 +132,7 @@ def fresh_processes() -> Iterator[Row]:
 def rows() -> Iterator[Row]:
     yield from fresh_processes()
     yield from solves()
+    yield from solves_by_stages()
     yield from all_fits()
     yield from map(draws, (SPRING, BICYCLE, GLUCOSE))
 
