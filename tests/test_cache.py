@@ -15,10 +15,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpyro import distributions as dist
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import ioc_ppl as ioc
 from ioc_ppl._control.packing import Packed, pack, unpack
 from ioc_ppl._runtime import HasMemo, cache, compilation, compiled, notice, recipe
+from ioc_ppl._runtime.blas import one_blas_thread
 from ioc_ppl._runtime.folder import open_folder
 from ioc_ppl._runtime.recipe import digest_of
 
@@ -214,6 +216,20 @@ def test_a_long_wait_is_explained_once_to_someone_who_watches(monkeypatch, capsy
     with own.silenced(silenced):
         slow(Owner(), X), slow(Owner(), X[:2])
     assert capsys.readouterr().err.count("is compiling") == lines
+
+
+def test_blas_keeps_to_one_thread_until_the_last_caller_leaves():
+    def counts():
+        return [pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"]
+
+    first, second = one_blas_thread(), one_blas_thread()
+    with threadpool_limits(2, "blas"):
+        before = counts()
+        first.__enter__()
+        with second:
+            first.__exit__(None, None, None)
+            assert set(counts()) <= {1}
+        assert counts() == before
 
 
 def test_programs_that_differ_only_in_the_argument_they_use():

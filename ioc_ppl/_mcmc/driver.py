@@ -18,6 +18,7 @@ from .._control.packing import Packed, pack, unpack
 from .._control.problem import Problem
 from .._display import progress_bar
 from .._runtime import compiled
+from .._runtime.blas import one_blas_thread
 from .._types import Array, Whole
 from .kernel import GibbsState, Inner, Prepared, Sweeps, sites_at, traced_kernel
 from .randomness import as_key
@@ -97,6 +98,7 @@ def run_chains(
 
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     with (
+        one_blas_thread(),
         progress_bar("sample", chains * (warmup + draws), "sweep", progress) as bar,
         ThreadPoolExecutor(min(chains, cores)) as pool,
     ):
