@@ -1,6 +1,5 @@
 """`fit_each` on a real local cluster. Its functions are local ones, which travel to the workers by value."""
 
-import copy
 import dataclasses
 import os
 import signal
@@ -9,6 +8,7 @@ import sys
 import threading
 from pathlib import Path
 
+import cloudpickle
 import dask
 import pandas as pd
 import pytest
@@ -18,9 +18,8 @@ import ioc_ppl as ioc
 from ioc_ppl._cohort import workers
 
 SYSTEM = ioc.systems.spring_damper()
-PROBLEM = copy.deepcopy(
-    SYSTEM.problem
-)  # It leaves behind the unoptimised code of other tests, which rounds differently.
+# Pickling leaves behind the unoptimised code of other tests, which rounds differently.
+PROBLEM = cloudpickle.loads(cloudpickle.dumps(SYSTEM.problem))
 
 pytestmark = pytest.mark.filterwarnings("ignore::ioc_ppl.FitWarning")
 
