@@ -67,8 +67,12 @@ def attempt(problem: Problem, task: Task, guess: Guess) -> Attempt:
 @compiled
 def _solve_packed(problem: Problem, vector: Float[Array, " size"], *, layout: Layout) -> Float[Array, "R n+m+limits+1"]:
     """The variables, the multipliers, and a last column that begins with the other fields of an `Attempt`."""
+    return one_kernel(partial(_solve, problem, layout), vector)
+
+
+def _solve(problem: Problem, layout: Layout, vector: Float[Array, " size"]) -> Float[Array, "R n+m+limits+1"]:
     task, guess = unpack(vector, layout)
     solution = minimize(problem, task, start_from(problem, task, guess))
     variables, row = solution.point.variables, jnp.arange(len(task.tilt))
-    flags = jnp.where(row == 1, solution.converged, one_kernel(partial(may_be_stiff, problem), task, variables))
+    flags = jnp.where(row == 1, solution.converged, may_be_stiff(problem, task, variables))
     return jnp.hstack([variables, solution.point.multipliers, jnp.where(row == 0, solution.cost, flags)[:, None]])

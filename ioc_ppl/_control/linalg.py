@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from .._types import Array, Flag, Float
+from .._types import Array, Flag, Float, Whole
 
 Tree = TypeVar("Tree")
 
@@ -32,6 +32,16 @@ def vecmat(vector: Float[Array, "... i"], matrix: Float[Array, "... i j"]) -> Fl
 def diagonal(matrix: Float[Array, "... i i"]) -> Float[Array, "... i"]:
     """The diagonal of the last two axes, without a gather."""
     return jnp.where(jnp.eye(matrix.shape[-1], dtype=bool), matrix, 0.0).sum(-1)
+
+
+def row_at(rows: Array, k: Whole, axis: int = 0) -> Array:
+    """Row k along `axis`, for a k that isn't negative."""
+    return lax.dynamic_index_in_dim(rows, k, axis % rows.ndim, keepdims=False, allow_negative_indices=False)
+
+
+def with_row(rows: Array, k: Whole, row: Array, axis: int = 0) -> Array:
+    """`rows` with another row k, without a scatter."""
+    return lax.dynamic_update_index_in_dim(rows, row, k, axis % rows.ndim, allow_negative_indices=False)
 
 
 def inverse(matrix: Float[Array, "i i"]) -> Float[Array, "i i"]:

@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 
 from .._types import Array, Bool, Float, Whole
-from .linalg import diagonal, matmul, matvec, vecmat
+from .linalg import diagonal, matmul, matvec, row_at, vecmat, with_row
 
 
 class Factor(NamedTuple):
@@ -31,14 +31,6 @@ class Factor(NamedTuple):
     definite: Bool[Array, ""]  # whether the problem has one minimum
 
 
-def _put(rows: Array, k: Whole, row: Array, axis: int = 0) -> Array:
-    return lax.dynamic_update_index_in_dim(rows, row, k, axis % rows.ndim, allow_negative_indices=False)
-
-
-def _at(rows: Array, k: Whole, axis: int = 0) -> Array:
-    return lax.dynamic_index_in_dim(rows, k, axis % rows.ndim, keepdims=False, allow_negative_indices=False)
-
-
 def blank_factor(transition: Float[Array, "R n n+m"]) -> Factor:
     """The factor of a problem with no steps."""
     rows, n, width = transition.shape
@@ -51,8 +43,8 @@ def _eliminate(table: Float[Array, "n+m n+m"], n: int) -> Float[Array, "n+m n+m"
     slots = jnp.arange(len(table))
 
     def pivot_on(index: Array, table: Array) -> Array:
-        row = _at(table, index)
-        pivot = _at(row, index)
+        row = row_at(table, index)
+        pivot = row_at(row, index)
         ratios = jnp.where(((slots < n) | (slots > index)) & (pivot > 0), row / pivot, 0.0)[:, None]
         return jnp.where((slots == index) & (slots[:, None] != index), 0.0 - ratios, table - ratios * row)
 
@@ -65,11 +57,11 @@ def factorize(hessian: Float[Array, "R n+m n+m"], transition: Float[Array, "R n 
 
     def step(back: Array, tables: Array) -> Array:
         k = horizon - 1 - back
-        jacobian, next_value = _at(transition, k), _at(tables, k + 1)[:n, :n]
-        return _put(
+        jacobian, next_value = row_at(transition, k), row_at(tables, k + 1)[:n, :n]
+        return with_row(
             tables,
             k,
-            _eliminate(_at(tables, k) + matmul(jacobian.T, matmul((next_value + next_value.T) / 2, jacobian)), n),
+            _eliminate(row_at(tables, k) + matmul(jacobian.T, matmul((next_value + next_value.T) / 2, jacobian)), n),
         )
 
     tables = lax.fori_loop(0, horizon, step, hessian)
@@ -95,18 +87,18 @@ def back_substitute(
     def backward(back: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         value_gradient, kept = carry
         k = horizon - back
-        total = _at(gradient, k, -2) + vecmat(value_gradient, _at(factor.transition, k))
-        row = jnp.where(is_state, total, 0.0) + matvec(_at(factor.elimination, k), total[..., n:])
-        return row[..., :n] + _at(defect_terms, k, -2), _put(kept, k, row, -2)
+        total = row_at(gradient, k, -2) + vecmat(value_gradient, row_at(factor.transition, k))
+        row = jnp.where(is_state, total, 0.0) + matvec(row_at(factor.elimination, k), total[..., n:])
+        return row[..., :n] + row_at(defect_terms, k, -2), with_row(kept, k, row, -2)
 
     _, kept = lax.fori_loop(0, horizon + 1, backward, (zero, jnp.zeros_like(gradient)))
     open_loop = vecmat(-factor.softness * kept[..., n:], factor.elimination[:, n:])
 
     def forward(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         arrival, variables = carry
-        x = arrival + _at(defects, k, -2)
-        z = jnp.concatenate([x, _at(open_loop, k, -2) + vecmat(x, _at(factor.elimination, k)[:n])], axis=-1)
-        return matvec(_at(factor.transition, k), z), _put(variables, k, z, -2)
+        x = arrival + row_at(defects, k, -2)
+        z = jnp.concatenate([x, row_at(open_loop, k, -2) + vecmat(x, row_at(factor.elimination, k)[:n])], axis=-1)
+        return matvec(row_at(factor.transition, k), z), with_row(variables, k, z, -2)
 
     _, variables = lax.fori_loop(0, horizon + 1, forward, (zero, jnp.zeros_like(gradient)))
     return variables, kept[..., :n] + matvec(factor.value, variables[..., :n])
@@ -120,10 +112,10 @@ def variances(factor: Factor, horizon: Whole) -> Float[Array, "R n+m"]:
 
     def step(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         state_covariance, found = carry
-        to_variable, jacobian = _at(to_variables, k), _at(factor.transition, k)
+        to_variable, jacobian = row_at(to_variables, k), row_at(factor.transition, k)
         joint = matmul(
-            to_variable.T, matmul(jnp.pad(state_covariance, (0, width - n)) + _at(input_covariance, k), to_variable)
+            to_variable.T, matmul(jnp.pad(state_covariance, (0, width - n)) + row_at(input_covariance, k), to_variable)
         )
-        return matmul(jacobian, matmul(joint, jacobian.T)), _put(found, k, diagonal(joint))
+        return matmul(jacobian, matmul(joint, jacobian.T)), with_row(found, k, diagonal(joint))
 
     return lax.fori_loop(0, horizon + 1, step, (jnp.zeros((n, n)), jnp.zeros((rows, width))))[1]

@@ -212,7 +212,7 @@ def _minimize(problem: Problem, tolerance: float | None, task: Task, start: Star
 def _iterate(problem: Problem, tolerance: float | None, task: Task, state: _State) -> _State:
     """Compute one Newton step, and let the current phase take it."""
     point, settling = state.solution.point, state.settling
-    expansion = expand(problem, task, point)
+    expansion = expand(problem, task, point, final=True)
     limits = expansion.values.limits
     known_active = state.barrier.inequality & (point.multipliers > 0) & ~state.begun
     scales = lax.cond(

@@ -11,17 +11,20 @@ where defect_0 = x0 − x_0 and defect_k = dynamics(z_{k-1}) − x_k.
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple, TypeAlias, TypeVar
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._runtime import may_fuse
 from .._types import Array, Bool, Flag, Float, Whole
 from .functions import Known
-from .linalg import choose, vecmat
+from .fusion import one_kernel
+from .linalg import choose, row_at, vecmat, with_row
 from .problem import Problem, functions_of, signal_names
 from .roots import true_slopes, usable_curvature
+from .scalars import in_scalars
 
 Tree = TypeVar("Tree")
 
@@ -185,6 +188,33 @@ def over_rows(function: Callable[..., Tree], horizon: Whole, *arrays: Float[Arra
     )
 
 
+def _row_by_row(function: Callable[..., Tree], horizon: Whole, *arrays: Float[Array, "R ..."]) -> Tree:
+    """`over_rows` for a kernel: a loop of scalar operations, which skips the padding and the structural zeros.
+
+    It can't be differentiated.
+    """
+    rows = [jax.ShapeDtypeStruct(array.shape[1:], array.dtype) for array in arrays]
+    program, shapes = jax.make_jaxpr(partial(function, False), return_shape=True)(np.zeros((), int), *rows)
+    structure, scalars = jax.tree.structure(shapes), in_scalars(program, fixed=1)
+    if scalars is None:
+
+        def replay(terminal: bool, *row: Array) -> Tree:
+            if terminal:
+                return function(terminal, *row)
+            return jax.tree.unflatten(structure, jax.core.eval_jaxpr(program.jaxpr, program.consts, *row))
+
+        return over_rows(replay, horizon, *arrays)
+    one = jnp.asarray(horizon >= 0, float)
+
+    def step(k: Array, stacks: list[Array]) -> list[Array]:
+        results = scalars(one, k, *(row_at(array, k) for array in arrays))
+        return [with_row(stack, k, result) for stack, result in zip(stacks, results, strict=True)]
+
+    last = jax.tree.leaves(function(True, horizon, *(row_at(array, horizon) for array in arrays)))
+    stacks = [with_row(jnp.zeros((len(arrays[0]), *row.shape)), horizon, row) for row in last]
+    return jax.tree.unflatten(structure, jax.lax.fori_loop(0, horizon, step, stacks))
+
+
 def _values(
     task: Task,
     variables: Float[Array, "R n+m"],
@@ -207,8 +237,17 @@ def evaluate(problem: Problem, task: Task, variables: Float[Array, "R n+m"]) -> 
     return _values(task, variables, *terms)
 
 
-def expand(problem: Problem, task: Task, point: Point) -> Expansion:
-    """The values with their exact derivatives, from one forward-over-reverse pass."""
+def expand(problem: Problem, task: Task, point: Point, *, final: bool = False) -> Expansion:
+    """The values with their exact derivatives, from one forward-over-reverse pass.
+
+    `final` promises that they won't be differentiated again, which allows much faster code.
+    """
+    if final and may_fuse():
+        return one_kernel(partial(_expand, problem, _row_by_row), task, point)
+    return _expand(problem, over_rows, task, point)
+
+
+def _expand(problem: Problem, stack: Callable[..., Any], task: Task, point: Point) -> Expansion:
     terms_at = partial(_terms, problem, task, _idle_limits(problem, task, point.variables))
 
     def row(terminal: bool, k: Whole, z: Array, costate: Array, multipliers: Array) -> tuple[tuple[Array, ...], _Terms]:
@@ -218,7 +257,7 @@ def expand(problem: Problem, task: Task, point: Point) -> Expansion:
 
         return jax.jacfwd(first_order, has_aux=True)(z)
 
-    derivatives, terms = over_rows(row, task.horizon, point.variables, _next_costates(point), point.multipliers)
+    derivatives, terms = stack(row, task.horizon, point.variables, _next_costates(point), point.multipliers)
     *slopes, hessian = derivatives
     if functions_of(problem).has_norm:
         given = (np.arange(len(hessian)) == 0)[:, None] & (np.arange(hessian.shape[1]) < len(problem.states))

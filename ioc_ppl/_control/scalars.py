@@ -1,0 +1,329 @@
+"""A traced program, rewritten as operations on single numbers.
+
+JAX differentiates whole arrays, so most of the work on a model's Hessian multiplies by zeros and ones. Entry by entry,
+those products vanish, equal terms are found, and only what a result needs is kept. Here an array is a NumPy array of
+node numbers, so slicing, joining and transposing cost nothing when the program runs.
+
+A zero that is known while tracing cancels even an infinite factor. What comes out is not to be differentiated.
+"""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from functools import partial, reduce
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import numpy as np
+from jax import lax
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var
+
+from .._types import Array, Float, Int
+from .programs import Program, opened
+
+Nodes: TypeAlias = Int[np.ndarray, "..."]
+
+# Operations in all, and for each of the program's own. Dense algebra needs more, and compiles far sooner as arrays.
+_MOST_OPERATIONS = (1000, 3)
+_MOST_ENTRIES = 8192  # of one array; a larger one is a table to look things up in
+_MOST_WORK = 100_000  # entries visited, which bounds the time spent on a program that turns out too long
+# XLA computes a shared value again in each of its uses, unless it is a quotient. So one that takes this many
+# operations is divided by one. It counts a sine as cheap too, though that is a call to the C library.
+_WORTH_KEEPING = 8
+
+_CALLS = frozenset({"jit", "closed_call", "custom_jvp_call"})
+_CHEAP = frozenset(
+    """
+    abs add and ceil clamp convert_element_type eq floor ge gt integer_pow is_finite le lt max min mul ne neg not or
+    round select_n sign square sub xor
+    """.split()  # noqa: SIM905
+)
+_COSTLY = frozenset(
+    """
+    acos acosh asin asinh atan atan2 atanh cbrt cos cosh div erf erfc exp exp2 expm1 log log1p logistic pow rem rsqrt
+    sin sinh sqrt tan tanh
+    """.split()  # noqa: SIM905
+)
+# What is computed at once from constants: enough for the indices, masks and unit vectors that JAX makes.
+_FOLDED: dict[str, Callable[..., Any]] = {
+    "add": np.add,
+    "mul": np.multiply,
+    "neg": np.negative,
+    "eq": np.equal,
+    "lt": np.less,
+    "ge": np.greater_equal,
+}
+
+
+class _Unsuitable(Exception):
+    """The program is too large, or has an operation that isn't known here."""
+
+
+class _Entry(NamedTuple):
+    """An entry of an array that is known only when the program runs."""
+
+    array: Var
+    place: tuple[int, ...]
+
+
+class _Operation(NamedTuple):
+    name: str
+    function: Callable[..., Array]
+    operands: tuple[int, ...]
+
+
+class _Graph:
+    """Numbered nodes, each after its operands. No two are alike."""
+
+    def __init__(self) -> None:
+        self.nodes: list[np.generic | _Entry | _Operation] = []
+        self._numbers: dict[Hashable, int] = {}
+        self._work = 0
+
+    def entries(self, array: Var) -> Nodes:
+        shape = _shape(array)
+        entries = [_Entry(array, place) for place in np.ndindex(shape)]
+        return np.array([self._number(entry, entry) for entry in entries], int).reshape(shape)
+
+    def constants(self, values: np.ndarray) -> Nodes:
+        return np.array([self._constant(value) for value in values.ravel()], int).reshape(values.shape)
+
+    def apply(self, equation: JaxprEqn, operands: list[Nodes]) -> list[Nodes]:
+        """The results of one equation."""
+        name, settings = equation.primitive.name, equation.params
+        if name in _CALLS:
+            return self._call(settings.get("jaxpr") or settings["call_jaxpr"], operands)
+        if not equation.outvars:
+            raise _Unsuitable
+        shape, dtype = _shape(equation.outvars[0]), _dtype(equation.outvars[0])
+        if name == "add_any":
+            return [self._each("add", lax.add, {}, *operands)]
+        if name in _CHEAP or name in _COSTLY:
+            return [self._each(name, partial(equation.primitive.bind, **settings), settings, *operands)]
+        if name == "iota":
+            return [self.constants(np.indices(shape, dtype)[settings["dimension"]])]
+        if name == "reduce_sum":
+            return [self._sum(operands[0], settings["axes"], dtype)]
+        if name == "dot_general" and all(_dtype(atom) == dtype for atom in equation.invars):
+            products, axes = _paired(*operands, settings["dimension_numbers"])
+            return [self._sum(self._each("mul", lax.mul, {}, *products), axes, dtype).reshape(shape)]
+        if name == "dynamic_slice":
+            starts = np.clip([self._index(start) for start in operands[1:]], 0, np.subtract(operands[0].shape, shape))
+            return [operands[0][tuple(map(slice, starts, starts + shape))]]
+        return _rearranged(name, settings, operands, shape)
+
+    def _call(self, program: Program, arguments: list[Nodes]) -> list[Nodes]:
+        jaxpr = opened(program)
+        constants = [self.constants(_known(value)) for value in getattr(program, "consts", ())]
+        found = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True))
+
+        def read(atom: Var | Literal) -> Nodes:
+            return self.constants(_literal(atom)) if isinstance(atom, Literal) else found[atom]
+
+        for equation in jaxpr.eqns:
+            found.update(zip(equation.outvars, self.apply(equation, [*map(read, equation.invars)]), strict=True))
+        return [read(atom) for atom in jaxpr.outvars]
+
+    def _index(self, node: Nodes) -> int:
+        if not isinstance(value := self.nodes[int(node)], np.generic):
+            raise _Unsuitable
+        return int(value.item())
+
+    def _sum(self, terms: Nodes, axes: Sequence[int], dtype: np.dtype) -> Nodes:
+        moved = np.moveaxis(terms, axes, range(len(axes)))
+        shape = moved.shape[len(axes) :]
+        zero = np.full(shape, self._constant(dtype.type(0)))
+        count = math.prod(moved.shape[: len(axes)])
+        return reduce(partial(self._each, "add", lax.add, {}), moved.reshape(count, *shape), zero)
+
+    def _each(self, name: str, function: Callable[..., Array], settings: Mapping[str, Any], *operands: Nodes) -> Nodes:
+        places = np.broadcast(*operands)
+        self._work += places.size
+        if self._work > _MOST_WORK:
+            raise _Unsuitable
+        given = tuple((key, value) for key, value in settings.items() if value is not None)
+        found = [self._operation(name, function, given, tuple(map(int, nodes))) for nodes in places]
+        return np.array(found, int).reshape(places.shape)
+
+    def _operation(
+        self, name: str, function: Callable[..., Array], settings: tuple[Any, ...], operands: tuple[int, ...]
+    ) -> int:
+        known: list[Any] = [node if isinstance(node := self.nodes[i], np.generic) else None for i in operands]
+        first, last = known[0], known[-1]
+        if name in _FOLDED and all(value is not None for value in known):
+            with np.errstate(all="ignore"):
+                return self._constant(_FOLDED[name](*known))
+        if name == "convert_element_type" and first is not None and np.isfinite(first):
+            return self._constant(first.astype(dict(settings)["new_dtype"]))
+        if name == "select_n" and (first is not None or len(set(operands[1:])) == 1):
+            return operands[1 + int(first or 0)]
+        if name in ("add", "sub") and last == 0:
+            return operands[0]
+        if name in ("mul", "div") and (first == 0 or last == 1):
+            return operands[0]
+        if (name == "add" and first == 0) or (name == "mul" and (first == 1 or last == 0)):
+            return operands[1]
+        if name in ("add", "mul"):
+            operands = tuple(sorted(operands))
+        return self._number((name, settings, operands), _Operation(name, function, operands))
+
+    def _constant(self, value: np.generic) -> int:
+        return self._number((value.dtype, value.tobytes()), value)
+
+    def _number(self, key: Hashable, node: np.generic | _Entry | _Operation) -> int:
+        if (number := self._numbers.setdefault(key, len(self.nodes))) == len(self.nodes):
+            self.nodes.append(node)
+        return number
+
+
+def _shape(atom: Any) -> tuple[int, ...]:
+    if math.prod(atom.aval.shape) > _MOST_ENTRIES or not isinstance(atom.aval.dtype, np.dtype):
+        raise _Unsuitable
+    return atom.aval.shape
+
+
+def _dtype(atom: Any) -> np.dtype:
+    return atom.aval.dtype
+
+
+def _literal(atom: Literal) -> np.ndarray:
+    return _known(atom.val).astype(_dtype(atom))
+
+
+def _known(value: Any) -> np.ndarray:
+    if isinstance(value, jax.core.Tracer) or np.size(value) > _MOST_ENTRIES:
+        raise _Unsuitable
+    if isinstance(value, jax.Array) and not isinstance(value.dtype, np.dtype):  # A random key has no plain numbers.
+        raise _Unsuitable
+    return np.asarray(value)
+
+
+def _paired(left: Nodes, right: Nodes, dimensions: Any) -> tuple[list[Nodes], range]:
+    """The factors of a `dot_general`, with the axes (summed, batch, left's own, right's own); and the summed axes."""
+    (summed_left, summed_right), (batch_left, batch_right) = dimensions
+    shared = len(summed_left) + len(batch_left)
+    left = np.moveaxis(left, [*summed_left, *batch_left], range(shared))
+    right = np.moveaxis(right, [*summed_right, *batch_right], range(shared))
+    own_left, own_right = left.shape[shared:], right.shape[shared:]
+    left = left.reshape(left.shape + (1,) * len(own_right))
+    return [left, right.reshape(right.shape[:shared] + (1,) * len(own_left) + own_right)], range(len(summed_left))
+
+
+def _rearranged(name: str, settings: Mapping[str, Any], operands: list[Nodes], shape: tuple[int, ...]) -> list[Nodes]:
+    """The results of an operation that only moves entries."""
+    match name:
+        case "reshape" | "squeeze" | "copy" | "stop_gradient" if name != "reshape" or settings["dimensions"] is None:
+            return [operands[0].reshape(shape)]
+        case "broadcast_in_dim":
+            new = [axis for axis in range(len(shape)) if axis not in settings["broadcast_dimensions"]]
+            return [np.broadcast_to(np.expand_dims(operands[0], new), shape)]
+        case "transpose":
+            return [operands[0].transpose(settings["permutation"])]
+        case "rev":
+            return [np.flip(operands[0], settings["dimensions"])]
+        case "slice":
+            strides = settings["strides"] or [1] * len(shape)
+            return [operands[0][tuple(map(slice, settings["start_indices"], settings["limit_indices"], strides))]]
+        case "concatenate":
+            return [np.concatenate(operands, settings["dimension"])]
+        case "stack":
+            return [np.stack(operands, settings["axis"])]
+        case "split":
+            return np.split(operands[0], np.cumsum(settings["sizes"])[:-1], settings["axis"])
+        case "unstack":
+            return [np.asarray(part) for part in np.moveaxis(operands[0], settings["axis"], 0)]
+        case "pad":
+            padded, sides = np.full(shape, operands[1]), settings["padding_config"]
+            for place in np.ndindex(operands[0].shape):
+                target = tuple(low + i * (gap + 1) for i, (low, _, gap) in zip(place, sides, strict=True))
+                if all(0 <= i < size for i, size in zip(target, shape, strict=True)):
+                    padded[target] = operands[0][place]
+            return [padded]
+    raise _Unsuitable
+
+
+class ScalarProgram:
+    """See `in_scalars`."""
+
+    def __init__(self, program: ClosedJaxpr, fixed: int) -> None:
+        self._program, self._graph, jaxpr = program, _Graph(), program.jaxpr
+        self._lookups: list[JaxprEqn] = []  # the equations that don't depend on the later arguments
+        constants = dict(zip(jaxpr.constvars, program.consts, strict=True))
+        varying = set(jaxpr.invars[fixed:])
+        found: dict[Var, Nodes] = {}
+
+        def read(atom: Var | Literal) -> Nodes:
+            if isinstance(atom, Literal):
+                return self._graph.constants(_literal(atom))
+            if atom not in found:
+                known = atom in constants and not isinstance(constants[atom], jax.core.Tracer)
+                found[atom] = self._graph.constants(_known(constants[atom])) if known else self._graph.entries(atom)
+            return found[atom]
+
+        for equation in jaxpr.eqns:
+            if varies := any(isinstance(atom, Var) and atom in varying for atom in equation.invars):
+                varying.update(equation.outvars)
+            else:
+                self._lookups.append(equation)
+            try:
+                results = self._graph.apply(equation, [*map(read, equation.invars)])
+                found.update(zip(equation.outvars, results, strict=True))
+            except _Unsuitable:
+                if varies or equation.effects:
+                    raise
+        self._results = [read(atom) for atom in jaxpr.outvars]
+        self._uses = Counter(int(node) for result in self._results for node in np.unique(result))
+        for number, node in reversed(list(enumerate(self._graph.nodes))):
+            if number in self._uses and isinstance(node, _Operation):
+                self._uses.update(set(node.operands))
+        if len(self._uses) > _MOST_OPERATIONS[0] + _MOST_OPERATIONS[1] * len(jaxpr.eqns):
+            raise _Unsuitable
+
+    def __call__(self, one: Float[Array, ""], *arguments: Array) -> list[Array]:
+        """The program's results. `one` is 1.0, which the compiler must not know."""
+        nodes = {number: self._graph.nodes[number] for number in sorted(self._uses)}
+        arrays = self._arrays([node.array for node in nodes.values() if isinstance(node, _Entry)], arguments)
+        values: dict[int, Any] = {}
+        costs: Counter[int] = Counter()
+        for number, node in nodes.items():
+            if isinstance(node, _Entry):
+                entry = lax.slice(arrays[node.array], node.place, [i + 1 for i in node.place])
+                values[number] = lax.reshape(entry, ())
+            elif isinstance(node, _Operation):
+                value = node.function(*(values[i] for i in node.operands))
+                cost = sum(costs[i] for i in set(node.operands)) + (_WORTH_KEEPING if node.name in _COSTLY else 1)
+                if cost >= _WORTH_KEEPING and self._uses[number] > 1 and value.dtype == one.dtype:
+                    value, cost = value if node.name == "div" else lax.div(value, one), 0
+                values[number], costs[number] = value, cost
+            else:
+                values[number] = node
+        cells = {int(i): lax.reshape(values[i], (1,)) for result in self._results for i in np.unique(result)}
+        return [
+            lax.concatenate([cells[i] for i in result.flat], 0).reshape(result.shape)
+            if result.size
+            else np.zeros(result.shape, _dtype(atom))
+            for result, atom in zip(self._results, self._program.jaxpr.outvars, strict=True)
+        ]
+
+    def _arrays(self, wanted: list[Var], arguments: Sequence[Array]) -> dict[Var, Array]:
+        """The arrays whose entries are read: arguments, traced constants, and what is looked up in those."""
+        wanted = list(dict.fromkeys(wanted))
+        needed, equations = set(wanted), []
+        for equation in reversed(self._lookups):
+            if needed.intersection(equation.outvars):
+                needed.update(atom for atom in equation.invars if isinstance(atom, Var))
+                equations.append(equation)
+        jaxpr = self._program.jaxpr
+        part = jaxpr.replace(eqns=equations[::-1], outvars=wanted, debug_info=jaxpr.debug_info.with_unknown_names())
+        return dict(zip(wanted, jax.core.eval_jaxpr(part, self._program.consts, *arguments), strict=True))
+
+
+def in_scalars(program: ClosedJaxpr, fixed: int) -> ScalarProgram | None:
+    """`program` entry by entry, or None if it is too large for that, or has a loop or an uncommon operation.
+
+    Any operation will do where it depends only on constants and on the first `fixed` arguments.
+    """
+    try:
+        return ScalarProgram(program, fixed)
+    except _Unsuitable:
+        return None
