@@ -21,6 +21,9 @@ from .stages import Expansion, Point, Values
 # δ, in units of μ and the scales: small enough to keep limits nearly exact, or large enough to let them be violated.
 _REGULARIZATION = 1e-2
 _LENIENT_REGULARIZATION = 10.0
+_SHORT_HORIZON = (
+    30  # A multiplier may sum the costs of all later steps, so beyond this the smaller δ falls in proportion.
+)
 _FILTER_SIZE = 8  # Compiled code needs a fixed size, so the filter forgets all but its latest points.
 _BACKTRACKS = 20  # halvings, which end at a millionth of the step
 _BOUNDARY_FRACTION = 0.995  # of the way to zero that a slack or a multiplier may go in one step
@@ -41,6 +44,7 @@ class Barrier(NamedTuple):
     """The state of the interior phase."""
 
     level: Scalar  # μ, as a share of the cost's scale
+    first_level: Scalar  # μ may rise above it, but δ doesn't follow
     slacks: Float[Array, "R limits"]  # one where there is no inequality
     excess: Float[Array, "R limits"]
     size: Float[Array, "R limits"]  # the limits' scales
@@ -60,9 +64,19 @@ class _Trial(NamedTuple):
     excess: Float[Array, "R limits"]
 
 
-def blank_history() -> Float[Array, "2 filter"]:
+def _blank_history() -> Float[Array, "2 filter"]:
     """A filter that rejects nothing."""
     return jnp.full((2, _FILTER_SIZE), jnp.inf)
+
+
+def blank_barrier(level: Scalar, inequality: Bool[Array, "R limits"], equality: Bool[Array, "R limits"]) -> Barrier:
+    """A barrier that has yet to `begin`, at this μ."""
+    ones = jnp.ones(inequality.shape)
+    return Barrier(level, level, ones, ones, ones, ones, inequality, equality, _blank_history())
+
+
+def _capped_level(barrier: Barrier) -> Scalar:
+    return jnp.minimum(barrier.level, barrier.first_level)
 
 
 def begin(
@@ -70,6 +84,7 @@ def begin(
     limits: Float[Array, "R limits"],
     size: Float[Array, "R limits"],
     scales: Scales,
+    horizon: Whole,
     lenient: Flag,
     yielding: Flag,
 ) -> tuple[Barrier, Float[Array, "R limits"]]:
@@ -78,19 +93,21 @@ def begin(
     If `lenient`, equalities and the limits violated here get a large δ. Steps are then longer, but may
     lead to a place from which the limits can't be met. The `yielding` limits get a large δ in any case.
     """
-    slacks = jnp.where(barrier.inequality, jnp.maximum(-limits, jnp.sqrt(barrier.level) * size), 1.0)
+    margin = jnp.sqrt(_capped_level(barrier)) * size
+    slacks = jnp.where(barrier.inequality, jnp.maximum(-limits, margin), 1.0)
     multipliers = jnp.where(barrier.inequality, barrier.level * scales.cost / slacks, 0.0)
-    violated = barrier.equality | (limits > jnp.sqrt(barrier.level) * size)
-    regularization = jnp.where(lenient & violated | yielding, _LENIENT_REGULARIZATION, _REGULARIZATION)
+    violated = barrier.equality | (limits > margin)
+    firm = _REGULARIZATION * jnp.minimum(_SHORT_HORIZON / horizon, 1.0)
+    regularization = jnp.where(lenient & violated | yielding, _LENIENT_REGULARIZATION, firm)
     fresh = barrier._replace(
-        regularization=regularization, slacks=slacks, excess=jnp.zeros_like(slacks), size=size, history=blank_history()
+        regularization=regularization, slacks=slacks, excess=jnp.zeros_like(slacks), size=size, history=_blank_history()
     )
     return fresh, multipliers
 
 
 def _delta(barrier: Barrier, scales: Scales, give: Scalar) -> Float[Array, "R limits"]:
     """δ in the problem's own units, with the compliance `give` of the soft limits."""
-    return barrier.regularization * barrier.level * barrier.size**2 / scales.cost + give
+    return barrier.regularization * _capped_level(barrier) * barrier.size**2 / scales.cost + give
 
 
 def linearize(
@@ -120,8 +137,8 @@ def advance(
     scales: Scales,
     give: Scalar,
     evaluate: Callable[[Array], Values],
-) -> tuple[Barrier, Point, Scalar]:
-    """Move along `step` as far as the filter allows. Returns the share taken too."""
+) -> tuple[Barrier, Point, Scalar, Scalar]:
+    """Move along `step` as far as the filter allows. Also returns the share taken, and what the slacks allowed."""
     mu, delta = barrier.level * scales.cost, _delta(barrier, scales, give)
     inequality, present = barrier.inequality, barrier.inequality | barrier.equality
     predicted = point.multipliers + step.multipliers
@@ -182,4 +199,5 @@ def advance(
         barrier._replace(slacks=slacks, excess=excess, history=history),
         Point(point.variables + share * step.variables, point.costates + share * step.costates, multipliers),
         share,
+        longest,
     )

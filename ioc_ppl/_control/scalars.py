@@ -105,7 +105,7 @@ class _Graph:
         if name == "reduce_sum":
             return [self._sum(operands[0], settings["axes"], dtype)]
         if name == "dot_general" and all(_dtype(atom) == dtype for atom in equation.invars):
-            products, axes = _paired(*operands, settings["dimension_numbers"])
+            products, axes = _paired(operands[0], operands[1], settings["dimension_numbers"])
             return [self._sum(self._each("mul", lax.mul, {}, *products), axes, dtype).reshape(shape)]
         if name == "dynamic_slice":
             starts = np.clip([self._index(start) for start in operands[1:]], 0, np.subtract(operands[0].shape, shape))

@@ -3,8 +3,8 @@
 One loop alternates between two phases, which share the derivatives and the Riccati recursion.
 
 - The active-set phase ("settling") takes full Newton steps with the active limits as equalities, and revises the
-  active set from the signs that it finds. Only this phase can succeed, so a solution meets the exact KKT
-  conditions and is a strict local minimum. From a good start it needs no help.
+  active set from the signs that it finds (`active_set`). Only this phase can succeed, so a solution meets the exact
+  KKT conditions and is a strict local minimum. From a good start it needs no help.
 - When its steps stop shrinking, the interior phase (`barrier`) takes over from where it last stood, and
   hands back at a smaller μ than before.
 
@@ -24,6 +24,7 @@ from jax import lax
 
 from .._types import Array, Bool, Flag, Float, Int, Scalar
 from . import barrier as interior
+from .active_set import SIGN_TOLERANCE, switches
 from .fusion import one_kernel
 from .linalg import choose, matvec
 from .newton import System, assemble, blank_system, newton_step
@@ -45,6 +46,11 @@ _INFEASIBLE_LEVEL = 1e-5  # Below it, the regularisation is too small to explain
 _YIELDED_LEVEL = 1e-9  # the same, where soft limits push against the others
 _LEAST_LEVEL = 1e-13  # near the rounding error of the cost
 _LEVEL_DECAY = (0.02, 0.2)  # bounds on the factor √μ by which μ falls, which makes the fall superlinear
+# A limit on the states may have to resist the cost of all later steps. If μ is too small for that, the barrier is felt
+# only at the limits themselves, and each step meets a few more. So μ may grow, to the horizon times its first value.
+_JAMMED_SHARE = 0.15  # It grows when the slacks allow less than this share of a step, ...
+_LEVEL_GROWTH = 4
+_FREED_SHARE = 0.6  # ... and falls again after a step this long, with no need to solve the subproblem.
 
 # The interior phase.
 _SOLVED_DISTANCE = 10  # A subproblem is solved when the mean squared step is below this many μ, ...
@@ -59,15 +65,18 @@ _PERTURBATION = 1e-2  # of the gradient, for each unit of damping and μ: small 
 
 # The active-set phase.
 _REVISIONS = 10  # of the active set, before the interior phase takes over
+_HANDOVER_REVISIONS = (
+    3  # the same once that has begun: it reaches a smaller μ, and a better guess, in about as many steps
+)
 _UNBOUNDED_STEP = 1e8  # A first step this long runs along a direction with no curvature.
 _RADIUS_GROWTH = 2  # Later steps may be this many times the first, ...
 _CONTRACTION = 0.9  # ... and on an unchanged active set each must be at most this share of the one before.
 _STEP_TOLERANCE = 1e-7  # The step that meets it is still taken, which squares the error.
 _EARLY_TOLERANCE = 1e-5  # for a step that has shrunk so fast that the next would be negligible, ...
 _NEXT_STEP_TOLERANCE = 0.1 * _STEP_TOLERANCE  # ... with a margin, since that is an extrapolation
+_NOISE_TOLERANCE = 1e-6  # for steps that have stopped shrinking, as they do where active limits are nearly dependent
 _EXACT_STEP = 1.0  # On a linear-quadratic problem, a step this short has a rounding error below the tolerance.
 _COSTATE_MARGIN = 10  # Costates affect only the Hessian, so their tolerance is this much wider.
-_SIGN_TOLERANCE = 1e-9  # A multiplier or a limit this near to zero counts as zero.
 _MAGNITUDE_SHARE = 1e-6  # of a variable's own size, added to its scale so that rounding can't block convergence
 # An active limit is a quadratic penalty with this much more curvature than the cost. Repeated steps remove the
 # violation that a penalty leaves, and unlike exact equalities, penalties may be redundant.
@@ -126,6 +135,7 @@ class _State(NamedTuple):
     active: Bool[Array, "R limits"]
     settling: Bool[Array, ""]  # whether this is the active-set phase
     setbacks: Int[Array, ""]  # revisions of the active set; or stalls in a row, in the interior phase
+    changes: Float[Array, ""]  # how many limits the last revision switched
     last_size: Float[Array, ""]  # of the last active-set step, if it kept the active set
     radius: Float[Array, ""]  # the longest step that the active-set phase may take
     resume: Point  # where the interior phase stands
@@ -160,16 +170,17 @@ def minimize(
 def _minimize(problem: Problem, tolerance: float | None, task: Task, start: Start) -> Solution:
     point = jax.tree.map(jnp.asarray, start.point)
     inequality, equality = limit_kinds(problem, jnp.asarray(task.horizon), len(point.variables))
-    ones, no = jnp.ones(inequality.shape), jnp.array(False)
+    no = jnp.array(False)
     fresh = _State(
         solution=blank_solution(start),
         active=equality | inequality & (point.multipliers > 0),
         settling=jnp.asarray(start.settle),
         setbacks=jnp.array(0),
+        changes=jnp.array(jnp.inf),
         last_size=jnp.array(jnp.inf),
         radius=jnp.array(_UNBOUNDED_STEP),
         resume=point,
-        barrier=interior.Barrier(start.level, ones, ones, ones, ones, inequality, equality, interior.blank_history()),
+        barrier=interior.blank_barrier(start.level, inequality, equality),
         begun=no,
         lenient=~no,
         yielding=no,
@@ -184,13 +195,13 @@ def _minimize(problem: Problem, tolerance: float | None, task: Task, start: Star
         # A function may be undefined with the inputs at zero, as log(u) is.
         undefined = again & ~jnp.isfinite(before.cost) & (before.iterations <= _IMMEDIATE_FAILURE)
         is_input = np.arange(point.variables.shape[1]) >= len(problem.states)
-        shift = _INPUT_SHIFT * (undefined & is_input & (jnp.arange(len(ones)) < task.horizon)[:, None])
+        shift = _INPUT_SHIFT * (undefined & is_input & (jnp.arange(len(inequality)) < task.horizon)[:, None])
         origin = point._replace(variables=point.variables + shift)
         state = fresh._replace(
             solution=fresh.solution._replace(point=origin),
             settling=fresh.settling & ~again,
             resume=origin,
-            barrier=fresh.barrier._replace(level=jnp.where(again, _FIRST_LEVEL, start.level)),
+            barrier=interior.blank_barrier(jnp.where(again, _FIRST_LEVEL, start.level), inequality, equality),
             lenient=~again,
             yielding=again & (False if task.soft is None else task.soft),
             stale=fresh.stale | again,
@@ -225,7 +236,7 @@ def _iterate(problem: Problem, tolerance: float | None, task: Task, state: _Stat
     barrier, multipliers = choose(
         settling | state.begun,
         (state.barrier, point.multipliers),
-        interior.begin(state.barrier, limits, size, scales, state.lenient, state.yielding & (give > 0)),
+        interior.begin(state.barrier, limits, size, scales, task.horizon, state.lenient, state.yielding & (give > 0)),
     )
     point = point._replace(multipliers=multipliers)
     spring = jnp.where(state.active, _ACTIVE_STIFFNESS * scales.cost / size**2, 0.0)
@@ -283,10 +294,13 @@ def _active_set_step(
     solution, barrier = state.solution, state.barrier
     point = jax.tree.map(jnp.add, solution.point, step)
     reached = (expansion.values.limits + matvec(expansion.normals, step.variables) - give * point.multipliers) / size
-    dual_feasible = point.multipliers * size / solution.scales.cost > -_SIGN_TOLERANCE
-    active = barrier.equality | barrier.inequality & jnp.where(state.active, dual_feasible, reached > _SIGN_TOLERANCE)
-    unchanged = jnp.all(active == state.active)
-    complementary = jnp.all(~active | (jnp.abs(reached) < _SIGN_TOLERANCE))
+    margins = jnp.where(state.active, point.multipliers * size / solution.scales.cost, -reached)
+    on_states = barrier.inequality & (expansion.normals[..., : point.costates.shape[1]] != 0).any(-1)
+    switched = switches(margins, state.active, on_states, state.changes)
+    active = barrier.equality | barrier.inequality & (state.active != switched)
+    changes = jnp.sum(active != state.active, dtype=float)
+    unchanged = changes == 0
+    complementary = jnp.all(~active | (jnp.abs(reached) < SIGN_TOLERANCE))
     inconsistent = jnp.any(active & state.active & (jnp.abs(reached) > _INCONSISTENT))
     regular = solution.system.factor.definite & jnp.isfinite(step_size + solution.cost)
     stationary = (
@@ -294,22 +308,24 @@ def _active_set_step(
         if tolerance is None
         else _negligible(state, step, point, expansion, step_size, tolerance)
     )
-    converged = regular & unchanged & complementary & stationary
-    out_of_steps = (state.setbacks >= _REVISIONS) | (solution.iterations >= _ITERATIONS)
-    failed = ~converged & (
-        ~regular | inconsistent | out_of_steps | (step_size > jnp.minimum(_CONTRACTION * state.last_size, state.radius))
-    )
+    slow, last_chance = step_size > _CONTRACTION * state.last_size, barrier.level <= _LEAST_LEVEL
+    stalled = slow & (step_size < _NOISE_TOLERANCE) & active.any()
+    converged = regular & unchanged & complementary & (stationary | stalled)
+    revisions = jnp.where(last_chance, _ITERATIONS, jnp.where(state.begun, _HANDOVER_REVISIONS, _REVISIONS))
+    out_of_steps = (state.setbacks + ~unchanged > revisions) | (solution.iterations >= _ITERATIONS)
+    failed = ~converged & (~regular | inconsistent | out_of_steps | slow | (step_size > state.radius))
     first = state.radius == _UNBOUNDED_STEP
     radius = jnp.where(first, jnp.clip(_RADIUS_GROWTH * step_size, 1.0, _UNBOUNDED_STEP / 2), state.radius)
 
     multipliers = jnp.where(barrier.equality, point.multipliers, active * jnp.maximum(point.multipliers, 0.0))
     point = choose(failed, state.resume, point._replace(multipliers=multipliers))
-    exhausted = failed & ((barrier.level <= _LEAST_LEVEL) | (solution.iterations >= _ITERATIONS))
+    exhausted = failed & (last_chance | (solution.iterations >= _ITERATIONS))
     return state._replace(
         solution=solution._replace(point=point, converged=converged),
         active=active,
         settling=~failed,
         setbacks=jnp.where(failed, 0, state.setbacks + ~unchanged),
+        changes=jnp.where(unchanged, state.changes, changes),
         last_size=jnp.where(unchanged & ~first, step_size, jnp.inf),
         radius=radius,
         stale=failed & ~state.begun,
@@ -343,15 +359,21 @@ def _interior_step(
     give: Scalar,
     distance: Float[Array, ""],
 ) -> _State:
-    """Take a step with a line search, and lower μ if its subproblem is solved."""
+    """Take a step with a line search, and lower μ if its subproblem is solved, or raise it if the limits jam."""
     solution = state.solution
     scales = solution.scales
-    barrier, point, share = interior.advance(
+    barrier, point, share, room = interior.advance(
         state.barrier, solution.point, step, expansion, scales, give, lambda z: evaluate(problem, task, z)
     )
-    solved = (share > _SOLVED_SHARE) & (distance < _SOLVED_DISTANCE * barrier.level)
-    level = jnp.where(solved, barrier.level * jnp.clip(jnp.sqrt(barrier.level), *_LEVEL_DECAY), barrier.level)
-    settling = solved & (barrier.level <= _HANDOVER_LEVEL)
+    raised = barrier.level > barrier.first_level
+    centred = (share > _SOLVED_SHARE) & (distance < _SOLVED_DISTANCE * barrier.level)
+    solved = jnp.where(raised, share > _FREED_SHARE, centred)
+    # A large μ may hide the cost altogether, so it is kept to where that has been convex.
+    jammed = (room < _JAMMED_SHARE) & (barrier.level >= barrier.first_level) & (state.damping == 0)
+    growth = jnp.where(jammed & (_LEVEL_GROWTH * barrier.level < task.horizon * barrier.first_level), _LEVEL_GROWTH, 1)
+    level = barrier.level * jnp.where(solved, jnp.clip(jnp.sqrt(barrier.level), *_LEVEL_DECAY), growth)
+    point = point._replace(multipliers=jnp.where(barrier.inequality, growth, 1) * point.multipliers)
+    settling = solved & ~raised & (barrier.level <= _HANDOVER_LEVEL)
     active = barrier.equality | barrier.inequality & (point.multipliers * size**2 > barrier.slacks * scales.cost)
     stalls = jnp.where(share < _STALLED_SHARE, state.setbacks + 1, 0)
     diverged = ~jnp.isfinite(point.variables.sum() + point.costates.sum())
@@ -365,10 +387,11 @@ def _interior_step(
         active=active,
         settling=settling,
         setbacks=stalls,
+        changes=jnp.array(jnp.inf),
         last_size=jnp.array(jnp.inf),
         radius=jnp.array(_UNBOUNDED_STEP),
         resume=point,
-        barrier=barrier._replace(level=level, history=jnp.where(solved, jnp.inf, barrier.history)),
+        barrier=barrier._replace(level=level, history=jnp.where(level != barrier.level, jnp.inf, barrier.history)),
         begun=~rescale,
         lenient=state.lenient & ~rescale,
         stale=rescale | settling & ~has_flat_input(expansion),
