@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import cast
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -67,8 +67,17 @@ def pad_rows(array: Array, rows: int) -> Float[Array, "R ..."]:
     return xp.concatenate([array, xp.zeros((rows - len(array), *array.shape[1:]))])
 
 
+def _is_plain_vector(value: Any, size: int) -> bool:
+    """A quick test for the usual case. The full checks would take longer than solving a small problem."""
+    numbers = value.tolist() if type(value) is np.ndarray and value.shape == (size,) else value
+    plain = type(numbers) in (list, tuple) and len(numbers) == size and {float, int}.issuperset(map(type, numbers))
+    return plain and math.isfinite(sum(numbers))
+
+
 def named_vector(argument: str, value: object, names: tuple[str, ...], what: str) -> Float[Array, " names"]:
     """A vector with an entry for each of `names`, from a sequence, a dict or a labelled array."""
+    if _is_plain_vector(value, len(names)):
+        return np.array(value, float)
     if has_labels(value):
         value = by_name(argument, labelled(argument, value), names, what)
     elif isinstance(value, Mapping):
