@@ -45,8 +45,7 @@ def assemble(
 ) -> tuple[System, Float[Array, ""]]:
     """Factorise, and if `correct`, damp the Hessian until the inertia is right. Returns the damping too."""
     normals = expansion.normals
-    hessian = expansion.hessian + matmul(normals.mT, stiffness[:, :, None] * normals)
-    metric = jnp.eye(hessian.shape[1]) * scales.cost / scales.variables**2
+    metric = jnp.eye(normals.shape[2]) * scales.cost / scales.variables**2
 
     def attempt(carry: tuple[Factor, Array]) -> tuple[Factor, Array]:
         _, failed = carry
@@ -54,6 +53,7 @@ def assemble(
             last_damping > 0, jnp.maximum(last_damping / _DAMPING_DECAY, _LEAST_TRIAL_DAMPING), _FIRST_DAMPING
         )
         damping = jnp.where(failed < 0, 0.0, jnp.where(failed == 0, first, _DAMPING_GROWTH * failed))
+        hessian = expansion.hessian + matmul(normals.mT, stiffness[:, :, None] * normals)
         return factorize(hessian + (damping + _LEAST_DAMPING) * metric, expansion.transition, horizon), damping
 
     def unfinished(carry: tuple[Factor, Array]) -> Array:

@@ -32,8 +32,8 @@ def pack(tree: object, xp: ModuleType) -> tuple[Float[Array, " size"], Layout]:
     """The leaves, end to end as floats. `xp` is NumPy or `jax.numpy`."""
     leaves, structure = jax.tree.flatten(tree)
     leaves = [xp.asarray(leaf) for leaf in leaves]
-    vector = xp.concatenate([leaf.ravel() for leaf in leaves], dtype=float)
-    return vector, Layout(structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
+    vector = xp.concatenate(leaves, axis=None, dtype=float)
+    return vector, Layout(structure, tuple([(leaf.shape, leaf.dtype) for leaf in leaves]))
 
 
 def unpack(vector: Float[Array, "... size"], layout: Layout) -> Any:

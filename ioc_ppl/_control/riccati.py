@@ -46,7 +46,9 @@ def _eliminate(table: Float[Array, "n+m n+m"], n: int) -> Float[Array, "n+m n+m"
         row = row_at(table, index)
         pivot = row_at(row, index)
         ratios = jnp.where(((slots < n) | (slots > index)) & (pivot > 0), row / pivot, 0.0)[:, None]
-        return jnp.where((slots == index) & (slots[:, None] != index), 0.0 - ratios, table - ratios * row)
+        # Products with a unit vector replace the pivot's column. A `where` would compile to a branch for each entry.
+        unit = row_at(jnp.asarray(np.eye(len(table))), index)
+        return table * (1 - unit * (1 - unit[:, None])) - ratios * (row * (1 - unit) + unit)
 
     return pivot_on(jnp.array(n), table) if len(table) == n + 1 else lax.fori_loop(n, len(table), pivot_on, table)
 
@@ -107,15 +109,13 @@ def back_substitute(
 def variances(factor: Factor, horizon: Whole) -> Float[Array, "R n+m"]:
     """The variance of each variable under the density exp(−cost)."""
     rows, n, width = factor.transition.shape
-    to_variables = jnp.concatenate([jnp.broadcast_to(np.eye(width, n), (rows, width, n)), factor.elimination], axis=2)
-    input_covariance = jnp.pad(factor.softness, ((0, 0), (n, 0)))[:, :, None] * np.eye(width)
 
     def step(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         state_covariance, found = carry
-        to_variable, jacobian = row_at(to_variables, k), row_at(factor.transition, k)
-        joint = matmul(
-            to_variable.T, matmul(jnp.pad(state_covariance, (0, width - n)) + row_at(input_covariance, k), to_variable)
-        )
+        to_inputs, jacobian = row_at(factor.elimination, k), row_at(factor.transition, k)
+        cross = matmul(state_covariance, to_inputs[:n])
+        own = matmul(to_inputs.T, jnp.vstack([cross, row_at(factor.softness, k)[:, None] * to_inputs[n:]]))
+        joint = jnp.block([[state_covariance, cross], [cross.T, own]])
         return matmul(jacobian, matmul(joint, jacobian.T)), with_row(found, k, diagonal(joint))
 
     return lax.fori_loop(0, horizon + 1, step, (jnp.zeros((n, n)), jnp.zeros((rows, width))))[1]

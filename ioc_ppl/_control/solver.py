@@ -328,7 +328,7 @@ def _active_set_step(
         changes=jnp.where(unchanged, state.changes, changes),
         last_size=jnp.where(unchanged & ~first, step_size, jnp.inf),
         radius=radius,
-        stale=failed & ~state.begun,
+        stale=failed & ~state.begun & jnp.isinf(state.gradient_norm),  # unless they were estimated at this start
         done=converged | exhausted,
     )
 

@@ -49,10 +49,13 @@ def _modes(problem: Problem, task: Task, variables: Float[Array, "R n+m"]) -> Fl
 
 
 def _beyond_bound(problem: Problem, modes: Float[Array, "R n n"]) -> Bool[Array, " R"]:
-    power = modes / _FAST.get(_method(problem) or "", _OVERSHOOT)
-    for _ in range(_SQUARINGS):
-        power = matmul(power, power)
-    return ~((power**2).sum((1, 2)) < 1)
+    def square(last: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        power, _, count = last
+        return matmul(power, power), ~((power**2).sum((1, 2)) < 1), count + 1
+
+    # A norm below one stays so when the matrix is squared, so most problems need only the first pass.
+    first = modes / _FAST.get(_method(problem) or "", _OVERSHOOT), jnp.ones(len(modes), bool), jnp.array(0)
+    return jax.lax.while_loop(lambda last: last[1].any() & (last[2] <= _SQUARINGS), square, first)[1]
 
 
 def may_be_stiff(problem: Problem, task: Task, variables: Float[Array, "R n+m"]) -> Flag:
