@@ -45,6 +45,7 @@ class Barrier(NamedTuple):
 
     level: Scalar  # μ, as a share of the cost's scale
     first_level: Scalar  # μ may rise above it, but δ doesn't follow
+    highest_level: Scalar
     slacks: Float[Array, "R limits"]  # one where there is no inequality
     excess: Float[Array, "R limits"]
     size: Float[Array, "R limits"]  # the limits' scales
@@ -69,10 +70,12 @@ def _blank_history() -> Float[Array, "2 filter"]:
     return jnp.full((2, _FILTER_SIZE), jnp.inf)
 
 
-def blank_barrier(level: Scalar, inequality: Bool[Array, "R limits"], equality: Bool[Array, "R limits"]) -> Barrier:
-    """A barrier that has yet to `begin`, at this μ."""
+def blank_barrier(
+    level: Scalar, rise: Scalar, inequality: Bool[Array, "R limits"], equality: Bool[Array, "R limits"]
+) -> Barrier:
+    """A barrier that has yet to `begin`, at this μ, which may `rise` by that factor."""
     ones = jnp.ones(inequality.shape)
-    return Barrier(level, level, ones, ones, ones, ones, inequality, equality, _blank_history())
+    return Barrier(level, level, rise * level, ones, ones, ones, ones, inequality, equality, _blank_history())
 
 
 def _capped_level(barrier: Barrier) -> Scalar:

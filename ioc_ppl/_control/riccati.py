@@ -111,7 +111,8 @@ def variances(factor: Factor, horizon: Whole) -> Float[Array, "R n+m"]:
     rows, n, width = factor.transition.shape
 
     def step(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        state_covariance, found = carry
+        arrival, found = carry
+        state_covariance = (arrival + arrival.T) / 2  # The feedback wouldn't damp an asymmetry from rounding.
         to_inputs, jacobian = row_at(factor.elimination, k), row_at(factor.transition, k)
         cross = matmul(state_covariance, to_inputs[:n])
         own = matmul(to_inputs.T, jnp.vstack([cross, row_at(factor.softness, k)[:, None] * to_inputs[n:]]))

@@ -8,8 +8,9 @@ One loop alternates between two phases, which share the derivatives and the Ricc
 - When its steps stop shrinking, the interior phase (`barrier`) takes over from where it last stood, and
   hands back at a smaller μ than before.
 
-If that fails, a second attempt begins at the same start, with less regularisation of the limits. Soft limits get
-more instead: in the first attempt they hold as firmly as the others, which they may then push aside.
+If that fails, a second attempt begins at the same start, with a μ that only falls, and with less regularisation of the
+limits. Soft limits get more instead: in the first attempt they hold as firmly as the others, which they may then push
+aside.
 
 Steps, limits and costs are measured in the units of `scales`, so the constants below have none.
 """
@@ -180,7 +181,7 @@ def _minimize(problem: Problem, tolerance: float | None, task: Task, start: Star
         last_size=jnp.array(jnp.inf),
         radius=jnp.array(_UNBOUNDED_STEP),
         resume=point,
-        barrier=interior.blank_barrier(start.level, inequality, equality),
+        barrier=interior.blank_barrier(start.level, task.horizon, inequality, equality),
         begun=no,
         lenient=~no,
         yielding=no,
@@ -201,7 +202,7 @@ def _minimize(problem: Problem, tolerance: float | None, task: Task, start: Star
             solution=fresh.solution._replace(point=origin),
             settling=fresh.settling & ~again,
             resume=origin,
-            barrier=interior.blank_barrier(jnp.where(again, _FIRST_LEVEL, start.level), inequality, equality),
+            barrier=choose(again, interior.blank_barrier(_FIRST_LEVEL, 1.0, inequality, equality), fresh.barrier),
             lenient=~again,
             yielding=again & (False if task.soft is None else task.soft),
             stale=fresh.stale | again,
@@ -370,7 +371,7 @@ def _interior_step(
     solved = jnp.where(raised, share > _FREED_SHARE, centred)
     # A large μ may hide the cost altogether, so it is kept to where that has been convex.
     jammed = (room < _JAMMED_SHARE) & (barrier.level >= barrier.first_level) & (state.damping == 0)
-    growth = jnp.where(jammed & (_LEVEL_GROWTH * barrier.level < task.horizon * barrier.first_level), _LEVEL_GROWTH, 1)
+    growth = jnp.where(jammed & (_LEVEL_GROWTH * barrier.level < barrier.highest_level), _LEVEL_GROWTH, 1)
     level = barrier.level * jnp.where(solved, jnp.clip(jnp.sqrt(barrier.level), *_LEVEL_DECAY), growth)
     point = point._replace(multipliers=jnp.where(barrier.inequality, growth, 1) * point.multipliers)
     settling = solved & ~raised & (barrier.level <= _HANDOVER_LEVEL)
