@@ -217,6 +217,40 @@ QUADROTOR = Model(
     x0=[1.5, -1, -1.5, 0, 0.5, 0, 0.1, -0.1, 0.8, 0, 0, 0],
     horizon=50,
 )
+CRUISE = Model(
+    inputs=1,
+    dynamics=lambda math, x, u, c: [x[1], u[0]],
+    method="rk4",
+    dt=0.1,
+    features=lambda math, x, u, c: [x[0] ** 2, x[1] ** 2, u[0] ** 2],
+    constraints=lambda math, x, u, c: [x[1] - 2],
+    theta=[1, 0.5, 1],
+    x0=[-12.0, 0],
+    horizon=100,
+)
+CAR = Model(
+    inputs=2,
+    dynamics=lambda math, x, u, c: [x[3] * math.cos(x[2]), x[3] * math.sin(x[2]), x[3] * u[1], u[0] - x[3] ** 2 / 20],
+    method="rk4",
+    dt=0.1,
+    features=lambda math, x, u, c: [*x[:3] ** 2, *u**2],
+    constraints=lambda math, x, u, c: [x[3] - 2, u[0] - 1.5, -u[0] - 1.5],
+    theta=[1, 1, 1, 1, 3],
+    x0=[-12.0, 1, 0, 0.5],
+    horizon=100,
+)
+WALL = replace(CRUISE, constraints=lambda math, x, u, c: [x[0] + 1], theta=[1, 0.1, 1], x0=[-4.0, 0])
+
+ARCS = {"speed limit": CRUISE, "car with a speed limit": CAR, "position limit": WALL}
+"""Models whose limit on a state is active for much of the horizon. The goal is at zero."""
+
+
+def stretched(model: Model, horizon: int, *, finer: bool) -> tuple[np.ndarray, float]:
+    """x0 and dt for another horizon: the same motion in `finer` steps, or else one from a more distant start."""
+    factor, x0 = horizon / model.horizon, np.array(model.x0)
+    x0[0] *= 1 if finer else factor
+    return x0, model.dt / factor if finer else model.dt
+
 
 BUILT_IN = {
     "spring_damper": SPRING_DAMPER,

@@ -8,7 +8,7 @@ import pytest
 import ioc_ppl as ioc
 from benchmarks import models
 from benchmarks.families import CURVED, FAMILIES, OBSTACLE, UNSTABLE
-from benchmarks.reference import Optimum, Reference
+from benchmarks.reference import Fatrop, Optimum, Reference
 
 
 def solve(model, draw, **options):
@@ -81,3 +81,10 @@ def test_an_unreachable_goal_is_not_converged():
         found = solve(OBSTACLE.model, draw)
     assert not found.converged
     assert np.isfinite(found.states).all()
+
+
+@pytest.mark.parametrize("model", [replace(models.BICYCLE, method="rk4"), models.CRUISE], ids=["bicycle", "cruise"])
+def test_fatrop_finds_the_same_cost(model):
+    ours = ioc.solve(model.problem, model.theta, model.x0, model.horizon)
+    assert ours.converged and ours.multipliers.any()
+    assert Fatrop(model).cost() == pytest.approx(ours.cost, rel=1e-6)

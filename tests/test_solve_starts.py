@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 
 import ioc_ppl as ioc
+from benchmarks.models import CAR, CRUISE, WALL, stretched
 from ioc_ppl._control.arguments import make_task
+from ioc_ppl._control.attempt import start_from
 from ioc_ppl._control.solver import cold_start, minimize, warm_start
 from ioc_ppl._control.stages import Tracking
 from ioc_ppl._runtime import compiled
@@ -141,3 +143,21 @@ def test_an_infeasible_task_takes_few_iterations():
     solution = minimum(task._replace(tracking=Tracking(blank, blank)), cold_start(PLANE, blank, guessed=False))
     assert not solution.converged
     assert solution.iterations < 200
+
+
+@pytest.mark.parametrize(
+    ("model", "cold", "warm"),
+    [(CRUISE, 10, 7), pytest.param(CAR, 35, 7, marks=pytest.mark.extended), (WALL, 80, 100)],
+    ids=["speed", "car", "position"],
+)
+def test_a_long_arc_on_a_limit_takes_few_iterations(model, cold, warm):
+    rng = np.random.default_rng(0)
+    for finer in True, False:
+        x0, dt = stretched(model, 1000, finer=finer)
+        task = make_task(model.problem, model.theta, x0, 1000, {"dt": dt}, None)
+        first = run(model.problem, task, start_from(model.problem, task, None))
+        nearby = task._replace(theta=task.theta * np.exp(0.2 * rng.standard_normal(len(task.theta))))
+        second = run(model.problem, nearby, warm_start(first))
+        assert first.converged and second.converged
+        assert (first.point.multipliers[:, 0] > 0).sum() > 300
+        assert first.iterations <= cold and second.iterations <= warm
