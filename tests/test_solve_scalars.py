@@ -43,3 +43,10 @@ def test_values_and_derivatives_are_those_of_jax(name):
 @pytest.mark.parametrize("name", UNSUITABLE)
 def test_other_programs_are_declined(name):
     assert in_scalars(jax.make_jaxpr(derivatives(UNSUITABLE[name]))(3, POINT), fixed=1) is None
+
+
+def test_a_zero_hides_no_undefined_value():
+    program = jax.make_jaxpr(lambda z: [0 * jnp.log(z), 0 * jnp.log(z)])(POINT)
+    cancelled, exact = jax.jit(in_scalars(program, fixed=0, exact=1))(1.0, POINT)
+    assert not cancelled.any()
+    np.testing.assert_array_equal(np.isnan(exact), POINT < 0)

@@ -4,7 +4,7 @@ JAX differentiates whole arrays, so most of the work on a model's Hessian multip
 those products vanish, equal terms are found, and only what a result needs is kept. Here an array is a NumPy array of
 node numbers, so slicing, joining and transposing cost nothing when the program runs.
 
-A zero that is known while tracing cancels even an infinite factor. What comes out is not to be differentiated.
+In a derivative, a zero that is known while tracing cancels even a NaN. What comes out is not to be differentiated.
 """
 
 import math
@@ -79,6 +79,7 @@ class _Graph:
         self.nodes: list[np.generic | _Entry | _Operation] = []
         self._numbers: dict[Hashable, int] = {}
         self._work = 0
+        self.cancels = True  # whether a zero times anything is zero
 
     def entries(self, array: Var) -> Nodes:
         shape = _shape(array)
@@ -159,9 +160,9 @@ class _Graph:
             return operands[1 + int(first or 0)]
         if name in ("add", "sub") and last == 0:
             return operands[0]
-        if name in ("mul", "div") and (first == 0 or last == 1):
+        if name in ("mul", "div") and (last == 1 or (self.cancels and first == 0)):
             return operands[0]
-        if (name == "add" and first == 0) or (name == "mul" and (first == 1 or last == 0)):
+        if (name == "add" and first == 0) or (name == "mul" and (first == 1 or (self.cancels and last == 0))):
             return operands[1]
         if name in ("add", "mul"):
             operands = tuple(sorted(operands))
@@ -242,10 +243,20 @@ def _rearranged(name: str, settings: Mapping[str, Any], operands: list[Nodes], s
     raise _Unsuitable
 
 
+def _leading_to(results: Sequence[Var | Literal], equations: Sequence[JaxprEqn]) -> list[JaxprEqn]:
+    """The equations that these results need, in their order."""
+    needed, found = {atom for atom in results if isinstance(atom, Var)}, []
+    for equation in reversed(equations):
+        if needed.intersection(equation.outvars):
+            needed.update(atom for atom in equation.invars if isinstance(atom, Var))
+            found.append(equation)
+    return found[::-1]
+
+
 class ScalarProgram:
     """See `in_scalars`."""
 
-    def __init__(self, program: ClosedJaxpr, fixed: int) -> None:
+    def __init__(self, program: ClosedJaxpr, fixed: int, exact: int) -> None:
         self._program, self._graph, jaxpr = program, _Graph(), program.jaxpr
         self._lookups: list[JaxprEqn] = []  # the equations that don't depend on the later arguments
         constants = dict(zip(jaxpr.constvars, program.consts, strict=True))
@@ -260,7 +271,9 @@ class ScalarProgram:
                 found[atom] = self._graph.constants(_known(constants[atom])) if known else self._graph.entries(atom)
             return found[atom]
 
+        strict = set(map(id, _leading_to(jaxpr.outvars[len(jaxpr.outvars) - exact :], jaxpr.eqns)))
         for equation in jaxpr.eqns:
+            self._graph.cancels = id(equation) not in strict
             if varies := any(isinstance(atom, Var) and atom in varying for atom in equation.invars):
                 varying.update(equation.outvars)
             else:
@@ -307,23 +320,19 @@ class ScalarProgram:
 
     def _arrays(self, wanted: list[Var], arguments: Sequence[Array]) -> dict[Var, Array]:
         """The arrays whose entries are read: arguments, traced constants, and what is looked up in those."""
-        wanted = list(dict.fromkeys(wanted))
-        needed, equations = set(wanted), []
-        for equation in reversed(self._lookups):
-            if needed.intersection(equation.outvars):
-                needed.update(atom for atom in equation.invars if isinstance(atom, Var))
-                equations.append(equation)
-        jaxpr = self._program.jaxpr
-        part = jaxpr.replace(eqns=equations[::-1], outvars=wanted, debug_info=jaxpr.debug_info.with_unknown_names())
+        wanted, jaxpr = list(dict.fromkeys(wanted)), self._program.jaxpr
+        equations = _leading_to(wanted, self._lookups)
+        part = jaxpr.replace(eqns=equations, outvars=wanted, debug_info=jaxpr.debug_info.with_unknown_names())
         return dict(zip(wanted, jax.core.eval_jaxpr(part, self._program.consts, *arguments), strict=True))
 
 
-def in_scalars(program: ClosedJaxpr, fixed: int) -> ScalarProgram | None:
+def in_scalars(program: ClosedJaxpr, fixed: int, exact: int = 0) -> ScalarProgram | None:
     """`program` entry by entry, or None if it is too large for that, or has a loop or an uncommon operation.
 
-    Any operation will do where it depends only on constants and on the first `fixed` arguments.
+    Any operation will do where it depends only on constants and on the first `fixed` arguments. The last `exact`
+    results are no derivatives, and keep every NaN.
     """
     try:
-        return ScalarProgram(program, fixed)
+        return ScalarProgram(program, fixed, exact)
     except _Unsuitable:
         return None

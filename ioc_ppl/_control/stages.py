@@ -191,11 +191,11 @@ def over_rows(function: Callable[..., Tree], horizon: Whole, *arrays: Float[Arra
 def _row_by_row(function: Callable[..., Tree], horizon: Whole, *arrays: Float[Array, "R ..."]) -> Tree:
     """`over_rows` for a kernel: a loop of scalar operations, which skips the padding and the structural zeros.
 
-    It can't be differentiated.
+    `function` returns derivatives and then the terms. The result can't be differentiated.
     """
     rows = [jax.ShapeDtypeStruct(array.shape[1:], array.dtype) for array in arrays]
     program, shapes = jax.make_jaxpr(partial(function, False), return_shape=True)(np.zeros((), int), *rows)
-    structure, scalars = jax.tree.structure(shapes), in_scalars(program, fixed=1)
+    structure, scalars = jax.tree.structure(shapes), in_scalars(program, fixed=1, exact=len(shapes[1]))
     if scalars is None:
 
         def replay(terminal: bool, *row: Array) -> Tree:
