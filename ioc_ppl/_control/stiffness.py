@@ -54,7 +54,8 @@ def _beyond_bound(problem: Problem, modes: Float[Array, "R n n"]) -> Bool[Array,
         return matmul(power, power), ~((power**2).sum((1, 2)) < 1), count + 1
 
     # A norm below one stays so when the matrix is squared, so most problems need only the first pass.
-    first = modes / _FAST.get(_method(problem) or "", _OVERSHOOT), jnp.ones(len(modes), bool), jnp.array(0)
+    scaled = modes / _FAST.get(_method(problem) or "", _OVERSHOOT)
+    first: tuple[Array, Array, Array] = scaled, jnp.ones(len(modes), bool), jnp.array(0)
     return jax.lax.while_loop(lambda last: last[1].any() & (last[2] <= _SQUARINGS), square, first)[1]
 
 
