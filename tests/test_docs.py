@@ -1,4 +1,4 @@
-"""The examples in the README, the manual and the docstrings run, and the package keeps its layers."""
+"""The examples in the README, the manual and the docstrings run, links lead somewhere, and the layers hold."""
 
 import ast
 import doctest
@@ -55,6 +55,20 @@ def test_every_public_name_exists_and_is_in_the_manual():
     manual = "".join(page.read_text(encoding="utf-8") for page in ROOT.glob("docs/*.md"))
     for name in ioc.__all__:
         assert getattr(ioc, name).__doc__ and re.search(rf"\b{name}\b", manual), name
+
+
+def anchors(page):
+    """Those that GitHub gives to a page's headings."""
+    prose = re.sub(r"^```.*?^```", "", page.read_text(encoding="utf-8"), flags=re.DOTALL | re.MULTILINE)
+    headings = re.findall(r"^#+ (.*)", prose, re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda page: page.name)
+def test_links_lead_to_a_file_and_a_heading(page):
+    for file, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+        target = page.parent / file if file else page
+        assert target.exists() and (not anchor or anchor in anchors(target)), f"{file}#{anchor}"
 
 
 def imports(tree):
