@@ -3,8 +3,9 @@ PYTHON ?= $(firstword $(foreach name,python3 python3.13 python3.12 python3.11,\
 	$(shell $(name) -c "import sys; (3, 11) <= sys.version_info < (3, 14) and print('$(name)')" 2>/dev/null)))
 VENV ?= .venv
 TESTS ?=
+NOTEBOOKS ?=
 
-.PHONY: demo test test-extended lint
+.PHONY: demo test test-extended lint notebooks
 
 demo: $(VENV)/.installed
 	$(VENV)/bin/ioc-ppl demo
@@ -19,6 +20,10 @@ lint: $(VENV)/.installed-test $(VENV)/.installed-lint
 	$(VENV)/bin/ruff check .
 	$(VENV)/bin/ruff format --check .
 	$(VENV)/bin/mypy
+
+# Runs the notebooks, or those named in NOTEBOOKS, and stores their outputs.
+notebooks: $(VENV)/.installed-test
+	$(VENV)/bin/python notebooks/refresh.py $(NOTEBOOKS)
 
 $(VENV)/bin/python:
 	$(or $(PYTHON),$(error Found no Python from 3.11 to 3.13. Name one: make PYTHON=/path/to/python)) -m venv $(VENV)
