@@ -134,7 +134,9 @@ def test_the_prior_group_is_flat_in_the_shares_and_has_the_noises_prior():
 
 
 def test_a_prior_that_reaches_below_zero_is_cut_there_for_an_unsigned_weight():
-    beliefs = Beliefs((dist.Normal(-1.0, 1.0),), None, named=(1,), reference=0, signed=(False, False), horizon=0)
+    beliefs = Beliefs(
+        (dist.Normal(-1.0, 1.0),), None, np.ones(2, bool), named=(1,), reference=0, signed=(False, False), horizon=0
+    )
     shares = jax.jit(lambda key: SharePrior(beliefs, np.ones(2)).sample(key, (2000,)))(jax.random.key(0))
     assert stats.kstest(shares[:, 1] / shares[:, 0], stats.truncnorm(1, np.inf, loc=-1).cdf).pvalue > 0.001
 

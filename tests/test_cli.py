@@ -198,3 +198,10 @@ def test_help_loads_no_slow_library():
     finished = subprocess.run(command, capture_output=True, text=True, check=True)
     assert "--by COLUMN" in finished.stdout
     assert not re.search(r"\| +(pandas|numpyro|arviz|matplotlib|xarray)$", finished.stderr, re.M)
+
+
+def test_without_holds_a_weight_at_zero(plotted):
+    assert main([*FIT, "--without", "speed", "--out", "out"]) == 0
+    estimate = ioc.load("out/result.nc")
+    assert estimate.without == ("speed",) and estimate.theta[1] == 0
+    assert main([*FIT, "--without", "speed,effort"]) != 0

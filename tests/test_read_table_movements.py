@@ -1,5 +1,7 @@
 """Windows, steps, starts and smoothing, and the finding that repeats are shifted in time."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -149,8 +151,8 @@ def test_shifts_are_found_and_noise_is_not_taken_for_them(rho):
 
 
 def test_shifts_join_a_finding_of_misfit_or_stand_alone():
-    recordings = repeats(0, 10, 2, 0)
-    (alone,), (joined,) = with_shifts([], recordings), with_shifts([Finding("misfit", (), "A.", "B.")], recordings)
+    study = SimpleNamespace(recordings=repeats(0, 10, 2, 0), weights=PROBLEM.weights)
+    (alone,), (joined,) = with_shifts([], study), with_shifts([Finding("misfit", (), "A.", "B.")], study)
     assert "shifted in time" in alone.message and "window='moving'" in alone.advice
     assert joined.message == f"A. {alone.message}" and joined.advice.endswith("B.")
 

@@ -33,7 +33,7 @@ def check(problem: Problem, data: Data, result: Estimate | Posterior) -> Report:
     check_problem(problem)
     known = read_result(result, problem)
     settings = settings_of(known)
-    study = fitted_part(known, Study(problem, data, settings.noise, Priors()))
+    study = fitted_part(known, Study(problem, data, settings.noise, Priors(), settings.without))
     if hierarchy_of(known) is not None:
         from .population import check_members  # It loads NumPyro, which an estimate's check does without.
 

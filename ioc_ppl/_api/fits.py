@@ -1,6 +1,6 @@
 """The point estimates: `fit_map`, `fit_tls` and `fit_kkt`."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 from .._control.problem import Problem
 from .._data.recordings import Data
@@ -33,6 +33,7 @@ def fit_tls(
     fix: Mapping[str, float] | None = INHERITED,
     noise: Noise = INHERITED,
     demonstrator: Feedback | None = INHERITED,
+    without: str | Iterable[str] = INHERITED,
 ) -> Estimate:
     """Total least squares, the paper's eq:kktlspre: the exactly optimal trajectories nearest to the recordings.
 
@@ -42,21 +43,25 @@ def fit_tls(
     Args:
         data: `Demonstrations`, or a list or dict of them: several tasks with one θ. A `Population` gets one θ too, and
             the jackknife leaves out a member at a time, or a group.
-        posterior: from `sample`. The search starts at its mean, and inherits its `fix`, `noise` and
-            `demonstrator`.
+        posterior: from `sample`. The search starts at its mean, and inherits its `fix`, `noise`, `demonstrator` and
+            `without`.
         fix: {name: value}, to report θ with that weight at that value. With None the absolute values sum to one.
         noise: the noise model, by default `Noise()`.
         demonstrator: a `Feedback`, for an expert who reacts. The fit is then the maximum of the filter's likelihood.
+        without: weights to hold at zero, to try a subset of the features. Another subset compiles nothing.
 
     Raises:
-        InputError: an argument is malformed, or a function returns NaN along the recordings.
+        InputError: an argument is malformed, a function returns NaN along the recordings, or `without` leaves an
+            input undetermined.
 
     Warns:
         FitWarning: for each finding of `check`.
     """
     draws = None if posterior is None else Draws(posterior, problem, "posterior")
-    settings = settle(problem, fix, noise, earlier=draws.settings if draws else None, demonstrator=demonstrator)
-    study = Study(problem, data, settings.noise, Priors())
+    settings = settle(
+        problem, fix, noise, earlier=draws.settings if draws else None, demonstrator=demonstrator, without=without
+    )
+    study = Study(problem, data, settings.noise, Priors(), settings.without)
     _check_pooled(study, "fit_tls")
     study = draws.sampled_part(study) if draws else study
     draws = None if draws and draws.is_of_population else draws
@@ -76,6 +81,7 @@ def fit_map(
     priors: Priors | None = None,
     slack: Slack = INHERITED,
     demonstrator: Feedback | None = INHERITED,
+    without: str | Iterable[str] = INHERITED,
     seed: int = 0,
 ) -> Estimate:
     """The paper's MAP problem, eq:kkteiv, with Σ_U at its posterior mean. Its intervals come from the curvature.
@@ -85,24 +91,25 @@ def fit_map(
     is checked as `sample` checks it, and the estimate's title and `summary().attrs["intervals"]` say so.
 
     Args:
-        posterior: from `sample`. The search starts at its mean, and its `fix`, `noise`, `slack` and
-            `demonstrator` are inherited. One of other data or of another `noise` is only a start: as without one,
-            a short chain runs first.
+        posterior: from `sample`. The search starts at its mean, and its `fix`, `noise`, `slack`,
+            `demonstrator` and `without` are inherited. One of other data, another `noise` or another `without` is only
+            a start: as without one, a short chain runs first.
         priors, slack, seed: as for `sample`. Priors aren't inherited: pass them again.
         data: as for `sample`. For a `Population` the members are integrated out by Laplace's method, and the
             intervals come from chains that solve nothing.
-        fix, noise, demonstrator: as for `fit_tls`. Under `Feedback` no chain runs.
+        fix, noise, demonstrator, without: as for `fit_tls`. Under `Feedback` no chain runs.
 
     Raises:
-        InputError: an argument is malformed, or a function returns NaN along the recordings.
+        InputError: an argument is malformed, a function returns NaN along the recordings, or `without` leaves an
+            input undetermined.
 
     Warns:
         FitWarning: for each finding of `check`.
     """
     draws = None if posterior is None else Draws(posterior, problem, "posterior")
-    settings = settle(problem, fix, noise, slack, priors, draws.settings if draws else None, demonstrator)
+    settings = settle(problem, fix, noise, slack, priors, draws.settings if draws else None, demonstrator, without)
     seed = whole_number("seed", seed, 0)
-    study = Study(problem, data, settings.noise, priors or Priors())
+    study = Study(problem, data, settings.noise, priors or Priors(), settings.without)
     if draws:
         study = draws.sampled_part(study)
         warn_of_lost_priors(draws.settings, priors)
@@ -119,17 +126,19 @@ def fit_map(
     return _conclude("map", fit, uncertainty, settings, chain)
 
 
-def fit_kkt(problem: Problem, data: Data, *, fix: Mapping[str, float] | None = None) -> Estimate:
+def fit_kkt(
+    problem: Problem, data: Data, *, fix: Mapping[str, float] | None = None, without: str | Iterable[str] = ()
+) -> Estimate:
     """Inverse KKT, the paper's eq:kktopt: least squares on each demonstration's stationarity residual.
 
     This is the baseline. It takes the recordings as exact, and so is biased.
-    Its intervals show its scatter, but not its bias.
+    Its intervals show its scatter, but not its bias. `fix` and `without` are as for `fit_tls`.
 
     Raises:
         InputError: an input wasn't recorded, x0 is unknown, or the problem has parameters.
     """
-    settings = settle(problem, fix, None)
-    study = Study(problem, data, settings.noise, Priors())
+    settings = settle(problem, fix, None, without=without)
+    study = Study(problem, data, settings.noise, Priors(), settings.without)
     _check_pooled(study, "fit_kkt")
     return _conclude("kkt", *inverse_kkt(study), settings)
 

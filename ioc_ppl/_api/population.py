@@ -41,7 +41,7 @@ def _check(problem: Problem, population: Population, settings: Settings) -> Desi
     check_names("varying", population.varying, [*problem.parameters, NOISE], "problem's parameters, and the noise,")
     if NOISE in population.varying and NOISE in problem.parameters:
         raise InputError(f"In varying, {NOISE!r} is the noise level. Rename the parameter of that name.")
-    if len(problem.signed) == len(problem.weights):
+    if set(problem.weights) <= {*problem.signed, *settings.without}:
         raise InputError("A Population needs a weight that isn't signed, to which the others have ratios.")
     if signed := [name for name in settings.fix or {} if name in problem.signed]:
         raise InputError(
@@ -60,14 +60,14 @@ def _check(problem: Problem, population: Population, settings: Settings) -> Desi
     return design_of(population)
 
 
-def _guess_from(draws: Draws | None, problem: Problem, design: Design) -> MemberGuess | None:
-    """The members' posterior means, if it is a posterior of these members."""
+def _guess_from(draws: Draws | None, study: Study, design: Design) -> MemberGuess | None:
+    """The members' posterior means, if it is a posterior of these members with these weights."""
     hierarchy = draws and draws.hierarchy
     if not hierarchy or hierarchy.design.members != design.members:
         return None
     values = hierarchy.traits.values(hierarchy.latents.traits, hierarchy.latents.free).mean(0)
     guess = MemberGuess(np.asarray(hierarchy.traits.theta(values)), np.asarray(hierarchy.traits.free(values)))
-    return guess if hierarchy.traits.signed.tolist() == [name in problem.signed for name in problem.weights] else None
+    return guess if np.array_equal(hierarchy.traits.signed, study.signed | ~study.present) else None
 
 
 def prepare(study: Study, settings: Settings, draws: Draws | None = None, *, exact: bool = True) -> PreparedPopulation:
@@ -83,7 +83,7 @@ def prepare(study: Study, settings: Settings, draws: Draws | None = None, *, exa
         failure = None if pooled[0].solved else next(unfinished_scoring(pooled[0]))
     if failure:
         raise InputError(f"There is nothing to fit. {failure}")
-    fits = fit_population(pooled, design, settings.fix, _guess_from(draws, study.problem, design))
+    fits = fit_population(pooled, design, settings.fix, _guess_from(draws, study, design))
     crowd, measured = fits[0].crowd, fits[0].standing.measured
     if not measured.solved.all():
         failing = named_members(design.members, crowd.by_member(~measured.solved) > 0)

@@ -1,6 +1,6 @@
 """The posterior: `sample`, and `network` with `to_arviz` for those who drive NumPyro themselves."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 
 import numpy as np
 from numpyro.infer import MCMC
@@ -52,6 +52,7 @@ def sample(
     priors: Priors = _PRIORS,
     slack: Slack = 0.1,
     demonstrator: Feedback | None = None,
+    without: str | Iterable[str] = (),
     seed: int = 0,
 ) -> Posterior:
     """Draw from the posterior of the weights, the trajectories, the parameters and the noise.
@@ -67,21 +68,23 @@ def sample(
         fix: {name: value}, to report θ with that weight at that value. With None the absolute values sum to one.
         slack: how far from optimal the demonstrator may be, in standard errors of the mean recording, or "learn".
         demonstrator: a `Feedback`, for an expert who reacts. It has no slack.
+        without: weights to hold at zero, to try a subset of the features. Another subset compiles nothing.
 
     Returns:
         The installed ArviZ's own container.
 
     Raises:
-        InputError: an argument is malformed, the problem can't be solved, or the draws can't fit in memory.
+        InputError: an argument is malformed, the problem can't be solved, `without` leaves an input undetermined, or
+            the draws can't fit in memory.
 
     Warns:
         FitWarning: for each finding of `check`.
     """
-    settings = settle(problem, fix, noise, slack, priors, demonstrator=demonstrator)
+    settings = settle(problem, fix, noise, slack, priors, demonstrator=demonstrator, without=without)
     draws, chains = whole_number("draws", draws, 1), whole_number("chains", chains, 1)
     warmup, seed = whole_number("warmup", warmup, 0), whole_number("seed", seed, 0)
     check_type("predictive", predictive, bool, "True or False")
-    study = Study(problem, data, settings.noise, priors or _PRIORS)
+    study = Study(problem, data, settings.noise, priors or _PRIORS, settings.without)
     check_memory(
         study, chains * draws, chains=chains, warmup=warmup, predictive=predictive, members=study.population is not None
     )
@@ -102,6 +105,7 @@ def network(
     priors: Priors = _PRIORS,
     slack: Slack = 0.1,
     demonstrator: Feedback | None = None,
+    without: str | Iterable[str] = (),
     seed: int = 0,
 ) -> Callable[[], None]:
     """The NumPyro model, closed over the data, for `NetworkGibbs`. The arguments are as for `sample`.
@@ -109,9 +113,9 @@ def network(
     Building it takes a pilot fit, which draws no random numbers: the key of `MCMC.run` seeds the chains.
     `Predictive` draws new recordings from it. NUTS and NumPyro's other general methods raise `InputError`.
     """
-    settings = settle(problem, fix, noise, slack, priors, demonstrator=demonstrator)
+    settings = settle(problem, fix, noise, slack, priors, demonstrator=demonstrator, without=without)
     whole_number("seed", seed, 0)
-    return _model(Study(problem, data, settings.noise, priors or _PRIORS), settings)
+    return _model(Study(problem, data, settings.noise, priors or _PRIORS, settings.without), settings)
 
 
 def to_arviz(mcmc: MCMC) -> Posterior:

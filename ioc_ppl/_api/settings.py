@@ -8,7 +8,7 @@ from .._demonstrator.feedback import Feedback, check_demonstrator
 from .._errors import InputError, check_type
 from .._model.options import Noise, Priors, are_given
 from .._model.reacting import check_applies
-from .._model.reporting import Settings, check_fix, check_slack
+from .._model.reporting import Settings, check_fix, check_slack, check_without
 from .._warnings import warn
 
 
@@ -32,6 +32,7 @@ def settle(
     priors: object = None,
     earlier: Settings | None = None,
     demonstrator: object = INHERITED,
+    without: object = INHERITED,
 ) -> Settings:
     """Check the keywords. Those left out come from the `earlier` result, or else are the defaults."""
     check_problem(problem)
@@ -47,12 +48,15 @@ def settle(
         base = base._replace(slack=Settings().slack)
         if slack is not None and slack is not INHERITED and check_slack(slack) != base.slack:
             raise InputError("slack belongs to the expert who follows one plan. With Feedback, leave it out.")
+    fix = check_fix(problem, base.fix if fix is INHERITED else fix)
+    without = base.without if without is INHERITED else without
     return Settings(
-        fix=check_fix(problem, base.fix if fix is INHERITED else fix),
+        fix=fix,
         noise=cast(Noise, noise),
         slack=check_slack(base.slack if slack is None or slack is INHERITED else slack),
         had_priors=isinstance(priors, Priors) and are_given(priors),
         demonstrator=expert,
+        without=check_without(problem, without, fix, cast(Priors, priors or Priors())),
     )
 
 

@@ -78,6 +78,7 @@ def _add_fit_arguments(fit: argparse.ArgumentParser) -> None:
     about = "(default: tls, or map for a population)"
     method.add_argument("--method", type=str.lower, choices=["tls", "map", "kkt", "sample"], help=about)
     method.add_argument("--fix", action="append", metavar="NAME=VALUE", help="report with this weight at this value")
+    method.add_argument("--without", action="append", metavar="NAME", help="hold this weight at zero; repeatable")
     method.add_argument(
         "--noise", "--cov", choices=["diagonal", "step", "trajectory"], help="the noise's covariance (default: step)"
     )

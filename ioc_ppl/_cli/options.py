@@ -63,8 +63,17 @@ def fit_options(arguments: Namespace, problem: Problem) -> dict[str, object]:
         options[name] = whole_number(f"--{name}", given[name], 0 if name == "warmup" else 1)
     if given.keys() & set(_OF_FEEDBACK):
         options["demonstrator"] = _feedback(given)
+    if arguments.without:
+        options["without"] = [
+            name for word in arguments.without for name in ([word] if word in problem.weights else names([word]))
+        ]
     settle(
-        problem, options["fix"], options.get("noise"), options.get("slack"), demonstrator=options.get("demonstrator")
+        problem,
+        options["fix"],
+        options.get("noise"),
+        options.get("slack"),
+        demonstrator=options.get("demonstrator"),
+        without=options.get("without"),
     )
     return options
 

@@ -158,6 +158,7 @@ def _check_call(fit: FitFunction, problem: Problem, options: dict[str, object]) 
             options.get("slack"),
             options.get("priors"),
             demonstrator=options.get("demonstrator"),
+            without=options.get("without"),
         )
 
 

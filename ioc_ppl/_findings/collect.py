@@ -41,7 +41,7 @@ def fit_findings(fit: Fit, uncertainty: Uncertainty, settings: Settings, *, bias
     apart = find_disagreement(exact) if tight and exact.solved else None
     jackknifed, explained = uncertainty.method.startswith(JACKKNIFE), bool(apart and apart.explains_misfit)
     misfits = list(misfit(fit.study, fit.tests, jackknifed=jackknifed, tight=tight, explained=explained))
-    misfits = with_shifts(misfits + scatter * (apart is None), fit.study.recordings)
+    misfits = with_shifts(misfits + scatter * (apart is None), fit.study)
     return [*findings, *with_disagreement(exact, apart, misfits), *other_optima(fit)]
 
 
@@ -60,8 +60,11 @@ def _slowest(draws: Float[np.ndarray, "chain draw ..."]) -> Float[np.ndarray, "c
 
 def chain_findings(problem: Problem, draws: Sampled) -> list[Finding]:
     """Everything that can be told from the chains."""
-    fixed = draws.settings.fix or {}
-    free = [i for i, name in enumerate(problem.weights) if name not in fixed and len(problem.weights) > 1]
+    held, several = (
+        [*(draws.settings.fix or {}), *draws.settings.without],
+        len(problem.weights) - len(draws.settings.without) > 1,
+    )
+    free = [i for i, name in enumerate(problem.weights) if name not in held and several]
     names, columns = [problem.weights[i] for i in free], [draws.by_chain("theta")[..., free]]
     for name in [*problem.parameters, *["slack"] * (draws.settings.slack == "learn")]:
         values = draws.by_chain(name)

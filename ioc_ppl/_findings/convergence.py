@@ -64,7 +64,7 @@ def model_fault(fit: Fit, *, doubtful: bool) -> Cause | None:
 
 def unfinished_search(fit: Fit) -> Iterator[Finding]:
     """A failed forward solve, a search that stopped short, and a stationary point that is no minimum."""
-    weights = fit.study.problem.weights
+    weights = fit.study.weights
     short = "" if fit.converged else "The search stopped short of an optimum. "
     if not fit.solved:
         _, why, advice = _why_failing(fit)

@@ -41,7 +41,7 @@ class _Tasks(NamedTuple):
 
 
 def _shared(fit: AnyFit, regression: np.ndarray, scores: Float[np.ndarray, "rows size+starts"]) -> np.ndarray:
-    size, d = fit.tangent.size, len(fit.theta) - 1 + len(fit.study.parameter_prior.centre)
+    size, d = fit.tangent.size, fit.study.shared_count
     return ((scores[:, :size] - matvec(regression.mT, scores[:, size:])) * fit.tangent.spread)[:, :d]
 
 
@@ -123,7 +123,7 @@ def with_disagreement(fit: AnyFit, found: Disagreement | None, misfits: list[Fin
     """The other findings of misfit, after this one. Members are expected to disagree, so there it needs others."""
     if found is None:
         return misfits
-    weights = fit.study.problem.weights
+    weights = fit.study.weights
     size = f"their own estimates lie about {found.factor:.1f} times as far apart as the noise would put them"
     if fit.study.population is None:
         first = "The tasks' disagreement may be its whole cause, so fit a Population first. If this finding remains:"

@@ -33,9 +33,12 @@ def _sureness(fit: AnyFit, uncertainty: Uncertainty) -> np.ndarray:
 
 
 def _loose_weights(fit: AnyFit, weak: np.ndarray) -> np.ndarray:
-    """Which weights move, along the `weak` directions, against the largest set whose ratios hold still."""
-    shares = fit.unknowns.shares
-    felt = fit.quadratic.effects * np.abs(shares)  # the standard errors by which each weight moves the recordings
+    """Which of `study.weights` move, along the `weak` directions, against the largest set whose ratios hold still."""
+    present = np.flatnonzero(fit.study.present)
+    shares, weak = fit.unknowns.shares[present], weak[present]
+    felt = fit.quadratic.effects[present] * np.abs(
+        shares
+    )  # the standard errors by which each weight moves the recordings
     size = np.where(felt > _SURE, np.abs(shares), np.maximum(np.abs(shares), _SMALL_SHARE))
     cross = weak[:, None] * shares[None, :, None] - weak[None] * shares[:, None, None]
     tied = np.linalg.norm(cross, axis=2) < _STEADY_RATIO * np.outer(size, size)
@@ -51,9 +54,9 @@ def _collapsed(fit: AnyFit) -> Iterator[Finding]:
     if names := tuple(weights[calibration.essential[calibration.essential_shares(fit.unknowns.shares) == 0].any(0)]):
         yield Finding(
             "identifiability",
-            fit.study.problem.weights,
+            fit.study.weights,
             f"With {quoted(names)} at zero the cost has no single optimum, so these values of "
-            f"{quoted(weights)} don't explain the trajectories.",
+            f"{quoted(fit.study.weights)} don't explain the trajectories.",
             "Fit again with fit_tls, which keeps away from such a cost.",
         )
 
@@ -74,7 +77,7 @@ def _vanishing(fit: AnyFit, uncertainty: Uncertainty) -> Iterator[Finding]:
 
 
 def _cause(fit: AnyFit, names: tuple[str, ...]) -> str:
-    study, size = fit.study, len(fit.theta) - 1 + len(fit.study.parameter_prior.centre)
+    study, size = fit.study, fit.study.shared_count
     inputs = study.recordings.horizons.sum() * len(study.problem.inputs)
     if round(fit.active_share * inputs) > inputs - 2 * size > 0:
         return "The inputs are at their limits nearly throughout, so record a task in which they aren't."
@@ -97,7 +100,7 @@ def _undetermined(fit: AnyFit, uncertainty: Uncertainty) -> Iterator[Finding]:
     """Directions in which the data say less than the prior."""
     study, shares = fit.study, fit.unknowns.shares
     problem, weak = study.problem, uncertainty.weak
-    everything = problem.weights + tuple(problem.parameters)
+    everything = study.weights + tuple(problem.parameters)
     if spare_values(fit) <= 0:
         yield Finding(
             "identifiability",
@@ -107,7 +110,7 @@ def _undetermined(fit: AnyFit, uncertainty: Uncertainty) -> Iterator[Finding]:
         )
     if not weak.size:
         return
-    loose = np.array(problem.weights, dtype=object)[_loose_weights(fit, weak[: len(shares)])]
+    loose = np.array(study.weights, dtype=object)[_loose_weights(fit, weak)]
     open_parameters = np.linalg.norm(weak[len(shares) :], axis=1) > _STEADY_PARAMETER * study.parameter_prior.spread
     names = tuple(dict.fromkeys([*loose, *np.array(free_names(problem), dtype=object)[open_parameters]])) or everything
     message = f"The data don't determine {quoted(names)}: very different values fit about equally well."

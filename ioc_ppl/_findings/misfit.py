@@ -20,7 +20,7 @@ def listed(effects: dict[str, float], form: str) -> str:
 
 
 def _correlated(study: Study, tests: ResidualTests, jackknifed: bool) -> Finding:
-    recordings, weights = study.recordings, study.problem.weights
+    recordings, weights = study.recordings, study.weights
     count = len(recordings.owner)
     models = "Noise(autocorrelated=True)"
     if count >= _MANY and len(set(recordings.horizons)) == 1:
@@ -83,7 +83,7 @@ def misfit(
     """
     if explained and not tests.repeated.all():
         return
-    weights, noise = study.problem.weights, study.noise
+    weights, noise = study.weights, study.noise
     correlated = not noise.whole and not noise.options.autocorrelated and tests.autocorrelation
     if tests.lack_of_fit and not explained:
         known = " Or the known noise covariance is too small." if noise.known is not None else ""

@@ -50,7 +50,7 @@ def population_findings(fits: list[PopulationFit], pooled: AnyFit, design: Desig
         for fit in fits
         if fit.evidence > best.evidence - _PLAUSIBLE
     ]
-    findings += open_lookahead(best.crowd.study.problem.weights, steps, reported)
+    findings += open_lookahead(best.crowd.study.weights, steps, reported)
     return findings + member_misfit(best.crowd, best.standing)
 
 
@@ -61,7 +61,7 @@ def named_members(members: Sequence[str], marked: Bool[np.ndarray, " M"]) -> str
 
 
 def _unfinished(fit: PopulationFit, pooled: AnyFit, design: Design, reported: bool) -> Iterator[Finding]:
-    weights, stuck = fit.crowd.study.problem.weights, np.asarray(fit.unfinished) > _STUCK
+    weights, stuck = fit.crowd.study.weights, np.asarray(fit.unfinished) > _STUCK
     if isinstance(pooled, Fit):
         yield from left_out(pooled)
         if cause := model_fault(pooled, doubtful=not fit.converged):
@@ -78,7 +78,7 @@ def _unfinished(fit: PopulationFit, pooled: AnyFit, design: Design, reported: bo
 
 
 def _too_few(fit: PopulationFit, design: Design) -> Iterator[Finding]:
-    weights, terms = fit.crowd.study.problem.weights, len(design.terms)
+    weights, terms = fit.crowd.study.weights, len(design.terms)
     counts = {"members": len(design.members) - terms} | {f"groups of {n!r}": len(g) for n, g in design.groups.items()}
     for what in (what for what, count in counts.items() if count <= _LEAST_SPARE):
         yield Finding(
@@ -97,7 +97,7 @@ def _own_forms(fit: PopulationFit) -> Float[np.ndarray, "M d+p+1 d+p+1"]:
 def _undetermined(fit: PopulationFit) -> Iterator[Finding]:
     """Where all members together leave a weight open by a factor of e, or a parameter as open as its prior."""
     study, loading, latents = fit.crowd.study, fit.crowd.traits.loading, fit.latents
-    q, d, f = len(study.signed), len(loading), len(latents.free)
+    q, d, f = len(study.weights), len(loading), len(latents.free)
     order = np.r_[d + f : d + f + len(latents.levels), : q - 1, d : d + f]
     size = np.concatenate([np.ones(len(order) - f), study.parameter_prior.spread])
     information = _own_forms(fit).sum(0)[np.ix_(order, order)] * size * size[:, None]
@@ -108,10 +108,11 @@ def _undetermined(fit: PopulationFit) -> Iterator[Finding]:
     if not weak.size:
         return
     # In the traits' units, and against the weight that most of the others move with.
-    changes = (loading[: q - 1, :q] / np.where(study.signed, np.abs(loading[:, :q]).max(0), 1.0)).T @ weak[: q - 1]
-    changes -= ~study.signed[:, None] * np.median(changes[~study.signed], axis=0)
+    signed, loading = study.signed[study.present], loading[: q - 1, np.flatnonzero(study.present)]
+    changes = (loading / np.where(signed, np.abs(loading).max(0, initial=0.0), 1.0)).T @ weak[: q - 1]
+    changes -= ~signed[:, None] * np.median(changes[~signed], axis=0)
     moved = np.linalg.norm(np.vstack([changes, weak[q - 1 :]]), axis=1)
-    everything = np.array([*study.problem.weights, *free_names(study.problem)], dtype=object)
+    everything = np.array([*study.weights, *free_names(study.problem)], dtype=object)
     names = tuple(dict.fromkeys(everything[moved > _MOVES * moved.max()]))
     yield Finding(
         "identifiability",
@@ -155,4 +156,4 @@ def member_misfit(crowd: Crowd, standing: Standing) -> list[Finding]:
     # The tests take one noise level, so each member's residuals are brought to that.
     shift = scaled_errors(crowd, standing) - model.each.errors(signals)
     model.each = replace(model.each, values=model.each.values + shift[..., 0])
-    return with_shifts(list(misfit(study, ResidualTests(model, signals, standing.noise))), study.recordings)
+    return with_shifts(list(misfit(study, ResidualTests(model, signals, standing.noise))), study)

@@ -31,7 +31,7 @@ def reacting_findings(fits: list[ScoredFit], spread: Spread, settings: Settings,
         return findings
     size, uncertainty = len(best.theta) + len(best.free), spread.uncertainty
     shared = uncertainty._replace(root=uncertainty.root[:size], weak=uncertainty.weak[:size])
-    weights, steps = best.study.problem.weights, [fit.model.lookahead for fit in fits]
+    weights, steps = best.study.weights, [fit.model.lookahead for fit in fits]
     findings += [*identifiability(best, shared, settings.fix), *open_lookahead(weights, steps, widened)]
     misfits, apart = list(innovation_misfit(best.model, best.judged.standardized)), find_disagreement(best)
     if not (widened or apart) and spread.excess > NOTABLE:
@@ -41,7 +41,7 @@ def reacting_findings(fits: list[ScoredFit], spread: Spread, settings: Settings,
 
 def unfinished_scoring(fit: ScoredFit) -> Iterator[Finding]:
     """Plans that failed, and a search that stopped short."""
-    study, weights = fit.study, fit.study.problem.weights
+    study, weights = fit.study, fit.study.weights
     if fit.failures:
         owner, trial = study.recordings.owner, int(fit.judged.failed.any(1).argmax())
         trials = fit.model.trials.of(study.plain_tasks(fit.theta, fit.unknowns._replace(free=fit.free)))
@@ -80,7 +80,7 @@ def open_lookahead(weights: tuple[str, ...], lookaheads: list[int], spanned: boo
 
 def innovation_misfit(model: Reacting, standardized: Float[Array, "D R C"]) -> Iterator[Finding]:
     """What the tests of the innovations find, in words."""
-    tests, weights = InnovationTests(model.study.recordings, standardized), model.study.problem.weights
+    tests, weights = InnovationTests(model.study.recordings, standardized), model.study.weights
     faults = [
         f"those of {listed(effects, form)} {fault}"
         for effects, form, fault in [
@@ -104,7 +104,7 @@ def innovation_misfit(model: Reacting, standardized: Float[Array, "D R C"]) -> I
             f"Look at plot.residuals. Try other lookaheads{sources}. A feature may be missing, or the expert may "
             "follow one plan. score compares such models on data that were left out.",
         )
-        yield from with_shifts([finding], model.study.recordings)
+        yield from with_shifts([finding], model.study)
     elif tests.heavy_tails:
         advice = "Set bad values to NaN." + " If larger inputs are noisier, use proportional_noise=True." * (
             not expert.proportional_noise

@@ -30,7 +30,7 @@ def other_optima(fit: Fit) -> Iterator[Finding]:
         moved = np.array(problem.inputs, dtype=object)[free[:, len(problem.states) :].any(0)]
         yield Finding(
             "identifiability",
-            problem.weights,
+            fit.study.weights,
             f"The cost has no single optimum{in_tasks(fit, free.any(1))}: other values of {quoted(moved)} cost exactly "
             "as much. The fit took the ones nearest to the recordings, which solve won't give.",
             "Add a feature that tells them apart, such as the square of that input.",
@@ -40,7 +40,7 @@ def other_optima(fit: Fit) -> Iterator[Finding]:
         doubt = f" That costs less{in_tasks(fit, cheaper)}, so the fit isn't the best plan." if cheaper.any() else ""
         yield Finding(
             "convergence",
-            problem.weights,
+            fit.study.weights,
             f"The fit follows a local minimum near the recordings{in_tasks(fit, other)}, and solve without a guess "
             f"ends elsewhere.{doubt}",
             "To stay on the fitted branch, pass the task's entry of an estimate's trajectories as guess= to solve "

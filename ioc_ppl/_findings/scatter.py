@@ -19,11 +19,11 @@ _MOST_LEVERAGE = 0.999  # A demonstration that alone decides a weight has a leve
 
 def excess_scatter(fit: Fit, curvature: Curvature, reported: Uncertainty) -> Iterator[Finding]:
     """Compare the jackknife at a fit with no tilt to what the noise model expects of it, and to the `reported` sds."""
-    recordings, weights = fit.study.recordings, fit.study.problem.weights
+    recordings, weights = fit.study.recordings, fit.study.weights
     if len(recordings.owner) < ENOUGH_FOR_JACKKNIFE:
         return
-    model, repeats = fit.tangent, np.bincount(recordings.owner)
-    directions = by_effects(fit, np.asarray(model.basis @ curvature.root))[: len(weights)]
+    model, repeats, present = fit.tangent, np.bincount(recordings.owner), np.flatnonzero(fit.study.present)
+    directions = by_effects(fit, np.asarray(model.basis @ curvature.root))[present]
     shifts = fit.jackknife_shifts() @ curvature.inverse_root.T @ directions.T
     observed = ((shifts - shifts.mean(0)) ** 2).sum(0)
 
@@ -36,7 +36,7 @@ def excess_scatter(fit: Fit, curvature: Curvature, reported: Uncertainty) -> Ite
     dof = np.maximum(expected**2 / (repeats @ each**2 + TINY) - 1, 1.0)
     informed = expected > (directions**2).sum(1) / 2  # The data say more about the weight than its prior does.
     significant = special.chdtrc(dof, dof * observed / expected) < _LEVEL / len(weights)
-    stated = (by_effects(fit, reported.root.copy())[: len(weights)] ** 2).sum(1)
+    stated = (by_effects(fit, reported.root.copy())[present] ** 2).sum(1)
     factor = np.sqrt(observed / np.maximum(expected, stated))[informed & significant].max(initial=0.0)
     if factor > NOTABLE:
         yield disagreement(weights, factor)

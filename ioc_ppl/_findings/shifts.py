@@ -10,6 +10,7 @@ from .._control.stages import wrap_angles
 from .._data.arrays import TINY
 from .._data.recordings import Recordings
 from .._errors import quoted
+from .._model.study import Study
 from .._results.report import Finding
 
 _LEVEL = 1e-4  # for all channels together
@@ -37,11 +38,11 @@ class Shift(NamedTuple):
     share: float  # of the scatter between repeats
 
 
-def with_shifts(findings: list[Finding], recordings: Recordings) -> list[Finding]:
+def with_shifts(findings: list[Finding], study: Study) -> list[Finding]:
     """The findings of misfit, the first of which also tells of shifted repeats, since they are its likely cause."""
-    if (shift := find_shift(recordings)) is None:
+    if (shift := find_shift(study.recordings)) is None:
         return findings
-    weights = recordings.problem.weights
+    weights = study.weights
     message = (
         f"The repeats look shifted in time against each other, by {shift.steps:.1f} steps (sd), which explains "
         f"{shift.share:.0%} of their scatter in {shift.channel!r}. Their mean is then slower than any one of them, "

@@ -11,7 +11,7 @@ from .._mpec.tilt import tilt_effects
 from .._mpec.uncertainty import AnyFit, Curvature
 from .._types import Array, Float
 from .guide import Guide, frame_at
-from .state import RADIUS_SPREAD, Position
+from .state import RADIUS_SPREAD, Position, signs_of
 from .weights_block import rollout_is_accurate
 
 _SLACK_GRID = np.geomspace(INFORMATIVE_SLACK, 1e4, 46)
@@ -33,16 +33,14 @@ def build_guide(fit: Fit, curvature: Curvature, learn_slack: bool) -> Guide:
     study, unknowns, slack, quadratic = fit.study, fit.unknowns, float(fit.goal.slack), fit.quadratic
     evidence, (count, rows, m) = study.evidence, unknowns.tilt.shape
     q, size = len(unknowns.shares), len(quadratic.prior_gradient)
-    signs = np.where(unknowns.shares < 0, -1.0, 1.0)
+    signs = signs_of(study.beliefs, unknowns.shares)
     start = evidence.start_offset(fit.goal.calibration, unknowns.x0)
     mode = Position(np.concatenate([unknowns.shares, unknowns.free]), start, unknowns.tilt / slack, np.float64(slack))
     affordable = max(_SPARE_DIRECTIONS + size + study.start_count, int(_MOST_DIRECTIONS / np.cbrt(count)))
     basis = _tilt_basis(fit, min((rows - 1) * m, affordable) if learn_slack or slack > INFORMATIVE_SLACK else 0)
 
-    # The length of the weights has no effect, so it is projected out.
-    tangent = np.eye(size)
-    tangent[:q, :q] -= np.outer(unknowns.shares, signs)
-    # So are the directions that the data leave open, where the slope at the mode may end at a plateau's edge.
+    tangent = acting_part(unknowns.shares, signs, size)
+    # The directions that the data leave open are projected out too, since the slope there may end at a plateau's edge.
     spread = np.concatenate([np.full(q, SHARE_SPREAD), study.parameter_prior.spread])
     informed = (np.eye(size) - curvature.weak @ np.linalg.pinv(curvature.weak / spread[:, None]) / spread) @ tangent
     jacobian = fit.response.derivatives.jacobian
@@ -98,8 +96,15 @@ def _tilt_basis(fit: Fit, rank: int) -> Float[np.ndarray, "T R*m rank"]:
     return basis
 
 
+def acting_part(shares: Float[Array, " q"], signs: Float[Array, " q"], size: int) -> Float[np.ndarray, "S S"]:
+    """The projection that takes out what has no effect: the length of the weights, and those that are held at zero."""
+    tangent = np.eye(size)
+    tangent[: len(signs), : len(signs)] = np.diag(np.abs(signs)) - np.outer(shares, signs)
+    return tangent
+
+
 def prior_precision(
-    fit: AnyFit, tangent: np.ndarray, signs: np.ndarray, slope: Array, reach: np.ndarray
+    fit: AnyFit, tangent: np.ndarray, signs: Float[Array, " q"], slope: Array, reach: np.ndarray
 ) -> Float[np.ndarray, "S S"]:
     """The part of a guide's precision that isn't the data's curvature.
 
@@ -110,6 +115,6 @@ def prior_precision(
     q = len(signs)
     spread = np.concatenate([np.full(q, SHARE_SPREAD), _PARAMETER_REACH * fit.study.parameter_prior.spread, reach])
     precision = np.array(tangent.T @ (fit.quadratic.prior_curvature + np.diag(spread**-2.0)) @ tangent)
-    precision[:q, :q] += np.outer(signs, signs) / RADIUS_SPREAD**2
+    precision[:q, :q] += np.outer(signs, signs) / RADIUS_SPREAD**2 + np.diag(signs == 0)
     # What the data press against a bound has an exponential posterior, of this width.
     return precision + np.diag(slope**2 / 2)

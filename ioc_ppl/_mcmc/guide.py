@@ -21,7 +21,7 @@ class Guide(NamedTuple):
 
     mode: Position
     reference: Start  # of every re-solve
-    signs: Float[Array, " q"]  # of the mode's weights
+    signs: Float[Array, " q"]  # of the mode's weights, and zero for one that is held at zero
     order: Float[Array, "S S"]  # a permutation, which makes the draws independent of the features' order
     basis: Float[Array, "T R*m rank"]  # orthonormal
     gram: Float[Array, "T S+L S+L"]  # at a slack of one

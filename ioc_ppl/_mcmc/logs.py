@@ -28,18 +28,27 @@ def needs_logs(calibration: Calibration, frame: Frame, signs: Float[Array, " q"]
 
 
 def to_logs(signs: Float[Array, " q"], shared: Float[Array, " q+f"]) -> Float[Array, " q+f"]:
-    """The logs of the weights' sizes, shifted so that their mean is the log of the radius; then the parameters."""
+    """The logs of the weights' sizes, shifted so that their mean is the log of the radius; then the parameters.
+
+    The entry of a weight that is held at zero stays as it is.
+    """
     xp, weights = namespace(shared), shared[: len(signs)]
     logs = xp.log(xp.abs(weights) + _LEAST_WEIGHT)
-    return xp.concatenate([logs - logs.mean() + xp.log(radius(signs, weights)), shared[len(signs) :]])
+    logs = logs - _mean(signs, logs) + xp.log(radius(signs, weights))
+    return xp.concatenate([xp.where(signs == 0, weights, logs), shared[len(signs) :]])
+
+
+def _mean(signs: Float[Array, " q"], logs: Float[Array, " q"]) -> Array:
+    return (signs**2 * logs).sum() / (signs**2).sum()
 
 
 def moments_of_logs(frame: Frame, signs: Float[Array, " q"]) -> Moments:
     """The guide's Gaussian in logs, with a weight that may be zero taken at its standard deviation."""
     q, centre, slopes = len(signs), np.array(frame.centre), np.eye(len(frame.centre))
     sizes = np.maximum(np.abs(centre[:q]), np.linalg.norm(frame.root[:q], axis=1))
-    centre[:q] = signs * sizes / sizes.sum()
-    slopes[:q, :q] = (np.eye(q) - 1 / q) * signs / sizes + signs
+    present = np.abs(signs)
+    centre[:q] = signs * sizes / (present * sizes).sum()
+    slopes[np.flatnonzero(present), :q] = ((np.eye(q) - 1 / present.sum()) * signs / sizes + signs)[present > 0]
     root = slopes @ frame.root
     return first_moments(to_logs(signs, centre), root @ root.T)
 
@@ -48,10 +57,11 @@ def _moved_to(setting: Setting, logs: Float[Array, " q+f"], log_ratio: Array) ->
     """The weights keep their signs."""
     position, signs, q = setting.chain.position, setting.guide.signs, len(setting.guide.signs)
     old = position.shared[:q]
-    new = jnp.sign(old) * jnp.exp(logs[:q] - logs[:q].max())
-    new *= jnp.exp(logs[:q].mean()) / radius(signs, new)
+    own = jnp.where(signs == 0, -jnp.inf, logs[:q])
+    new = jnp.sign(old) * jnp.exp(own - own.max())
+    new = jnp.where(signs == 0, logs[:q], new * jnp.exp(_mean(signs, logs[:q])) / radius(signs, new))
     white = whiten_shared(setting.frame, position._replace(shared=jnp.concatenate([new, logs[q:]])))
-    return shifted(setting, white, log_ratio + jnp.log(new / old).sum(), carry_tilt=False)
+    return shifted(setting, white, log_ratio + jnp.where(signs == 0, 0.0, jnp.log(new / old)).sum(), carry_tilt=False)
 
 
 def independence(setting: Setting) -> Proposal:

@@ -13,8 +13,9 @@ from .._mpec.scored import ScoredFit
 from .._mpec.scored_uncertainty import spread_of
 from .._mpec.tangent import ROUNDING
 from .adaptation import initial_tuning
-from .build_guide import prior_precision
+from .build_guide import acting_part, prior_precision
 from .reacting_sweep import Density, Gaussians, Position, ReactingScheme, ReactingState
+from .state import signs_of
 
 _LARGEST = 1e4  # of a variance, as a multiple of what it disturbs or of its estimate
 _LOG_REACH = 2.0  # It bounds the proposals of a variance's log where the data say nothing.
@@ -86,9 +87,8 @@ def _gaussian(fit: ScoredFit, data: ReactingData) -> Gaussians:
     logs = np.arange(first, first + count)
     centre[logs] = np.clip(softened_log(centre[logs], data.resolution), data.ends[0] + _AT_BOUND, data.ends[1])
     stretch[logs, logs] = np.exp(centre[logs])
-    # The length of the weights has no effect, so it is projected out.
-    signs, tangent = np.where(shares < 0, -1.0, 1.0), np.eye(size)
-    tangent[: len(shares), : len(shares)] -= np.outer(shares, signs)
+    signs = np.asarray(signs_of(fit.study.beliefs, shares))
+    tangent = acting_part(shares, signs, size)
 
     information, basis = np.asarray(quadratic.information), stretch @ tangent
     _, inverse = inverse_roots(information[:, size:, size:] + np.eye(fit.study.start_count))

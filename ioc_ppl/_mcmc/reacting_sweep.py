@@ -21,7 +21,7 @@ from .._types import Array, Flag, Float, Scalar, Whole
 from .adaptation import Tuning, adapt
 from .randomness import decide, normals, uniform
 from .resolving import DISPERSAL_WIDTH, heavy_tailed, log_tail_ratio
-from .state import log_radius_prior
+from .state import have_their_signs, log_radius_prior
 
 _DOF = 10  # of the independent proposal. In the many dimensions of the noise, heavier tails would seldom land.
 _OFFERS = 128  # The first within all bounds is proposed. Several variances may each be at zero.
@@ -83,15 +83,14 @@ def _parts(data: ReactingData, shared: Float[Array, "... S"]) -> list[jax.Array]
 
 def _within_bounds(data: ReactingData, shared: Float[Array, "... S"]) -> Array:
     weights, _, logs, _ = _parts(data, shared)
-    signs = (np.array(data.evidence.beliefs.signed) | (weights >= 0)).all(-1)
-    return signs & ((logs >= data.ends[0]) & (logs <= data.ends[1])).all(-1)
+    return have_their_signs(data.evidence.beliefs, weights) & ((logs >= data.ends[0]) & (logs <= data.ends[1])).all(-1)
 
 
 def _trace_at(problem: Problem, data: ReactingData, guide: Gaussians, position: Position) -> Trace:
     shared, start = _coordinates(guide, position)
     weights, free, logs, pairs = _parts(data, shared)
     sites = {
-        "shares": normalized(weights),
+        "shares": normalized(data.evidence.beliefs.present * weights),
         **parameters.constrain(problem, free),
         "start": data.evidence.shifted_start(data.calibration, data.calibration.start_centre, start),
         "levels": logs,

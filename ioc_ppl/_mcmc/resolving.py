@@ -5,14 +5,13 @@ be undone.
 """
 
 import jax.numpy as jnp
-import numpy as np
 
 from .._control.linalg import matvec, vecmat
 from .._model.network import NetworkData
 from .._types import Array, Float
 from .guide import Frame, Guide, frame_at
 from .proposal import Proposal, Setting
-from .state import Position
+from .state import Position, have_their_signs
 
 _DOF = 4  # of the independent proposal, whose tails must be heavier than the posterior's
 _CANDIDATES = 16  # The first that has no negative weight is proposed, so mass near a bound isn't wasted.
@@ -84,10 +83,10 @@ def log_tail_ratio(new: Float[Array, " q+f"], old: Float[Array, " q+f"], dof: in
 def independence(setting: Setting, carry_tilt: bool = True, width: float = 1.0) -> Proposal:
     """The shared unknowns from a Student-t around the fit, cut to the weights' signs."""
     moments, frame, standard = setting.tuning.white, setting.frame, heavy_tailed(setting.draws.shared)
-    signed = np.array(setting.data.evidence.beliefs.signed)
+    beliefs = setting.data.evidence.beliefs
     whites = moments.centre + width * matvec(moments.root, standard)
-    weights = (frame.centre + matvec(frame.root, whites))[:, : len(signed)]
-    first = jnp.argmax(jnp.all(signed | (weights >= 0), axis=1))
+    weights = (frame.centre + matvec(frame.root, whites))[:, : len(beliefs.signed)]
+    first = jnp.argmax(have_their_signs(beliefs, weights))
     now = moments.whiten(whiten_shared(frame, setting.chain.position)) / width
     return shifted(setting, whites[first], log_tail_ratio(standard[first], now), carry_tilt)
 

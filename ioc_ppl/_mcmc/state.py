@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 
 from .._control.problem import Problem
 from .._control.stages import Task
@@ -11,8 +12,9 @@ from .._demonstrator.interface import Behaviour
 from .._demonstrator.whitening import NoiseState, Whitener
 from .._model import parameters
 from .._model.network import NetworkData, Solved, Trace, bayesian_network, log_terms, noise_sites, plan_sites, run_model
+from .._model.priors import Beliefs
 from .._model.weights import normalized
-from .._types import Array, Float, Scalar
+from .._types import Array, Bool, Float, Scalar
 
 RADIUS_SPREAD = 0.05
 """The prior sd of the log of the shares' length, which has no effect on the model."""
@@ -24,7 +26,8 @@ class Position(NamedTuple):
     """The coordinates (θ, Y), in which the density has no volume term.
 
     The shares are `shared[:q]` over its absolute sum. The length that this leaves free has a narrow prior
-    of its own, so that proposals can be plain Gaussians, also where signed weights cross zero.
+    of its own, so that proposals can be plain Gaussians, also where signed weights cross zero. The entry of
+    a weight that is held at zero has no effect either, and is standard normal.
     """
 
     shared: Float[Array, " q+f"]
@@ -49,19 +52,30 @@ class Density(NamedTuple):
 
 def split_shared(data: NetworkData, shared: Float[Array, " q+f"]) -> tuple[Float[Array, " q"], Float[Array, " f"]]:
     """The shares and the free parameters."""
-    q = len(data.evidence.beliefs.signed)
-    return normalized(shared[:q]), shared[q:]
+    present = data.evidence.beliefs.present
+    return normalized(present * shared[: len(present)]), shared[len(present) :]
+
+
+def signs_of(beliefs: Beliefs, shares: Float[Array, " q"]) -> Float[Array, " q"]:
+    """The orthant of these shares, with zero for a weight that is held at zero."""
+    return namespace(shares).where(shares < 0, -1.0, 1.0) * beliefs.present
+
+
+def have_their_signs(beliefs: Beliefs, weights: Float[Array, "... q"]) -> Bool[Array, "..."]:
+    """Whether no weight is negative that may not be."""
+    return (np.array(beliefs.signed) | ~beliefs.present | (weights >= 0)).all(-1)
 
 
 def radius(signs: Float[Array, " q"], weights: Float[Array, " q"]) -> Array:
     """A length that is linear near the orthant `signs`, and positive everywhere."""
     xp = namespace(weights)
-    return xp.maximum((signs * weights).sum(), _LEAST_RADIUS * xp.abs(weights).sum())
+    return xp.maximum((signs * weights).sum(), _LEAST_RADIUS * xp.abs(signs * weights).sum())
 
 
 def log_radius_prior(signs: Float[Array, " q"], weights: Float[Array, " q"]) -> Array:
     """What a chain's own copy of the shares adds to their log density: the prior of its length, and the Jacobian."""
-    return -len(signs) * jnp.log(jnp.abs(weights).sum()) - (jnp.log(radius(signs, weights)) / RADIUS_SPREAD) ** 2 / 2
+    squares = (jnp.log(radius(signs, weights)) / RADIUS_SPREAD) ** 2 + ((signs == 0) * weights**2).sum()
+    return -jnp.abs(signs).sum() * jnp.log(jnp.abs(signs * weights).sum()) - squares / 2
 
 
 def tasks_at(problem: Problem, data: NetworkData, position: Position) -> Task:

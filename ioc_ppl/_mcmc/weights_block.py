@@ -22,7 +22,7 @@ from .._model.network import NetworkData
 from .._model.priors import SHARE_SPREAD
 from .._model.stationarity import log_constrained_det, with_springs
 from .._model.weights import Calibration
-from .._types import Array, Float, Scalar
+from .._types import Array, Bool, Float, Scalar
 from .proposal import Proposal, Setting
 from .state import radius, split_shared, tasks_at
 
@@ -68,6 +68,7 @@ def propose_weights(setting: Setting) -> Proposal:
         partial(_draw, problem),
         calibration,
         plans,
+        data.evidence.beliefs.present,
         old,
         position.tilt,
         noise,
@@ -77,11 +78,12 @@ def propose_weights(setting: Setting) -> Proposal:
     # The chain's own copy of the shares keeps its radius.
     length = radius(guide.signs, position.shared[:q])
     stretch, old_stretch = length / radius(guide.signs, new), length / radius(guide.signs, old)
-    log_ratio += q * jnp.log(stretch / old_stretch)
+    log_ratio += jnp.abs(guide.signs).sum() * jnp.log(stretch / old_stretch)
     inequality, _ = jax.vmap(lambda horizon: limit_kinds(problem, horizon, tilt.shape[1]))(tasks.horizon)
     same_plane = ((new < 0) == (old < 0)).all() & (_facet(calibration, new) == _facet(calibration, old)).all()
     log_ratio = jnp.where(same_plane & ~(inequality & (point.multipliers < 0)).any(), log_ratio / len(tilt), -jnp.inf)
-    moved = position._replace(shared=jnp.concatenate([stretch * new, free]), tilt=tilt)
+    weights = jnp.where(guide.signs == 0, position.shared[:q], stretch * new)
+    moved = position._replace(shared=jnp.concatenate([weights, free]), tilt=tilt)
     return Proposal(moved, jnp.full(len(tilt), log_ratio), start._replace(point=point), frame)
 
 
@@ -104,6 +106,7 @@ def _draw(
     problem: Problem,
     calibration: Calibration,
     plans: _Plans,
+    present: Bool[Array, " q"],
     old: Float[Array, " q"],
     tilt: Float[Array, "T R m"],
     noise: Float[Array, "T R m"],
@@ -116,15 +119,15 @@ def _draw(
     a smaller value keeps a part of the present θ, as a Crank–Nicolson step does.
     """
     projected, changes = each_task(partial(_project, problem, calibration), plans, tilt - noise)
-    features, kept = projected[..., :-1], jnp.sqrt(1 - fresh**2)
+    features, kept = present * projected[..., :-1], jnp.sqrt(1 - fresh**2)
     # A Gaussian is drawn by perturbing its least squares. The part of `noise` that the features see serves for θ,
     # and the part that the multipliers cancel, which is independent of it, for λ.
     target = fresh * noise - (1 - kept) * tilt
-    pull_target = fresh * pull_noise - (1 - kept) * old / _PULL_SPREAD
+    pull_target = fresh * present * pull_noise - (1 - kept) * old / _PULL_SPREAD
     pull = (features * target[..., None]).sum((0, 1, 2)) + pull_target / _PULL_SPREAD
     precision = (features[..., None] * features[..., None, :]).sum((0, 1, 2)) + np.eye(len(old)) / _PULL_SPREAD**2
     # Curvature across the plane changes nothing within it, and keeps the matrix well conditioned.
-    across = jnp.where(old < 0, -1.0, 1.0) * _facet(calibration, old)
+    across = present * jnp.where(old < 0, -1.0, 1.0) * _facet(calibration, old)
     precision += diagonal(precision).max() * across * across[:, None]
     unbounded, correction = solve_positive(precision, jnp.stack([pull, across], axis=1)).T
     change = unbounded - correction * (across * unbounded).sum() / (across * correction).sum()

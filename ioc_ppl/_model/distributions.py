@@ -69,7 +69,7 @@ class SharePrior(dist.Distribution):
     def sample(self, key: jax.Array | None, sample_shape: tuple[int, ...] = ()) -> Float[Array, "... q"]:
         assert key is not None
         beliefs, keys = self.beliefs, jax.random.split(key, 1 + len(self.beliefs.named))
-        shares = jax.random.laplace(keys[0], (*sample_shape, len(self.weight_scale)))
+        shares = beliefs.present * jax.random.laplace(keys[0], (*sample_shape, len(self.weight_scale)))
         theta = jnp.where(np.array(beliefs.signed), shares, jnp.abs(shares)) / self.weight_scale
         for prior, index, own in zip(beliefs.ratios, beliefs.named, keys[1:], strict=True):
             ratio = prior.sample(own, sample_shape) if beliefs.signed[index] else _above_zero(prior, own, sample_shape)

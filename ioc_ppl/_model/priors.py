@@ -4,6 +4,7 @@ They stand for N(β; β_0, Σ_β) and N(U; U_0, Σ_U0) in the paper's eq:posteri
 the shares: free of units, and with room for any weight to be zero.
 """
 
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
@@ -13,7 +14,7 @@ import numpy as np
 
 from .._data.recordings import Recordings
 from .._errors import InputError, check_names, check_type
-from .._types import Array, Float
+from .._types import Array, Bool, Float
 from .options import Priors
 from .parameters import support_bounds
 
@@ -39,13 +40,14 @@ class Beliefs:
 
     ratios: "tuple[Distribution, ...]"  # the distributions of θ_i / θ_reference
     inputs: "Distribution | None"
+    present: Bool[Array, " q"]  # The other weights are held at zero. It is data, so another choice compiles nothing.
     named: tuple[int, ...] = field(metadata={"static": True})
     reference: int = field(metadata={"static": True})
     signed: tuple[bool, ...] = field(metadata={"static": True})
     horizon: int = field(metadata={"static": True})  # of the prior on the inputs
 
 
-def resolve(priors: Priors, recordings: Recordings) -> Beliefs:
+def resolve(priors: Priors, recordings: Recordings, without: Collection[str] = ()) -> Beliefs:
     """Check `priors` against the problem and the data."""
     check_type("priors", priors, Priors, "a Priors")
     problem, weights = recordings.problem, priors.weights or {}
@@ -63,6 +65,7 @@ def resolve(priors: Priors, recordings: Recordings) -> Beliefs:
     return Beliefs(
         ratios=tuple(weights.values()),
         inputs=priors.inputs,
+        present=np.array([name not in without for name in problem.weights]),
         named=tuple(map(problem.weights.index, weights)),
         reference=problem.weights.index(priors.relative_to) if weights and priors.relative_to else 0,
         signed=tuple(name in problem.signed for name in problem.weights),
@@ -106,9 +109,9 @@ def log_ratio_prior(beliefs: Beliefs, theta: Float[Array, " q"]) -> Array:
 def log_share_prior(beliefs: Beliefs, shares: Float[Array, " q"], weight_scale: Float[Array, " q"]) -> Array:
     """The log density of the shares, up to a constant. Off Σ|w| = 1 it falls as that sum to the power −q.
 
-    The named ratios have their priors. The other weights are flat among themselves, independently.
+    The named ratios have their priors. The other weights that are present are flat among themselves, independently.
     """
-    rest = ~np.isin(np.arange(len(shares)), beliefs.named)
+    rest = beliefs.present & ~np.isin(np.arange(len(shares)), beliefs.named)
     total = log_ratio_prior(beliefs, shares / weight_scale) - rest.sum() * jnp.log((rest * jnp.abs(shares)).sum())
     if beliefs.named:
         total -= len(beliefs.named) * jnp.log(shares[beliefs.reference])

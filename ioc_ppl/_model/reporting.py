@@ -1,7 +1,7 @@
 """How weights are reported, and the settings that a result remembers."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -11,7 +11,7 @@ from .._data.arrays import namespace
 from .._demonstrator.feedback import Feedback, feedback_arguments
 from .._errors import InputError, check_names, positive_number, real_array
 from .._types import Array, Bool, Float, Scalar
-from .options import Noise, noise_arguments
+from .options import Noise, Priors, noise_arguments
 
 Slack: TypeAlias = float | Literal["learn"]
 
@@ -28,6 +28,7 @@ class Settings(NamedTuple):
     slack: Slack = 0.1
     had_priors: bool = False
     demonstrator: Feedback | None = None
+    without: tuple[str, ...] = ()
 
     @property
     def tight(self) -> bool:
@@ -36,7 +37,9 @@ class Settings(NamedTuple):
 
     def to_json(self) -> str:
         fields = self._asdict() | {"noise": noise_arguments(self.noise)}
-        del fields["demonstrator"]
+        del fields["demonstrator"], fields["without"]
+        if self.without:
+            fields["without"] = self.without
         if self.demonstrator is not None:
             fields["demonstrator"] = feedback_arguments(self.demonstrator)
         return json.dumps(fields)
@@ -45,7 +48,8 @@ class Settings(NamedTuple):
     def from_json(cls, text: str) -> "Settings":
         fields = json.loads(text)
         expert = Feedback(**fields["demonstrator"]) if "demonstrator" in fields else None
-        return cls(**fields | {"noise": Noise(**fields["noise"]), "demonstrator": expert})
+        read = {"noise": Noise(**fields["noise"]), "demonstrator": expert, "without": tuple(fields.get("without", ()))}
+        return cls(**fields | read)
 
 
 class Scale(NamedTuple):
@@ -79,6 +83,22 @@ def check_fix(problem: Problem, fix: object) -> dict[str, float] | None:
     if name in problem.signed and real_array(f"fix[{name!r}]", value).shape == () and float(value) < 0:
         return {name: float(value)}
     return {name: positive_number(f"fix[{name!r}]", value)}
+
+
+def check_without(problem: Problem, without: object, fix: dict[str, float] | None, priors: Priors) -> tuple[str, ...]:
+    """The weights to hold at zero, in the problem's order."""
+    if isinstance(without, Mapping) or not isinstance(without, Iterable | None):
+        raise InputError(f"without must be a weight's name or a list of names, but is {without!r}.")
+    names = [without] if isinstance(without, str) else [] if without is None else list(without)
+    check_names("without", names, problem.weights, "weights")
+    if set(names) == set(problem.weights):
+        raise InputError("without names every weight, which leaves no cost. Keep at least one.")
+    for name in names:
+        if name in (fix or {}):
+            raise InputError(f"without holds {name!r} at zero, so it can't set the scale too. Give fix another weight.")
+        if priors.weights and name in (*priors.weights, priors.relative_to):
+            raise InputError(f"without holds {name!r} at zero, so the priors can't name it. Leave it out of them.")
+    return tuple(name for name in problem.weights if name in names)
 
 
 def check_slack(slack: object) -> Slack:

@@ -107,10 +107,14 @@ class Study:
         start_count: n if there are any, and 0 if not: the width of everything that concerns them.
         left_out: in the order of the user's data.
         population: the data, if they are one.
+        present: (q,), the weights that aren't held at zero.
+        weights: their names.
     """
 
-    def __init__(self, problem: Problem, data: Data, noise: Noise, priors: Priors) -> None:
-        self.problem, self._data = problem, data
+    def __init__(
+        self, problem: Problem, data: Data, noise: Noise, priors: Priors, without: tuple[str, ...] = ()
+    ) -> None:
+        self.problem, self._data, self._without = problem, data, without
         self.left_out: list[LeftOut] = []
         self.population = data if isinstance(data, Population) else None
         self.recordings: Recordings = stack(problem, data)
@@ -118,8 +122,9 @@ class Study:
             self.recordings = replace(self.recordings, natural_spread=natural)
         self.noise = NoiseModel(noise, self.recordings)
         self.priors = priors
-        self.beliefs = resolve(priors, self.recordings)
-        self.signed = np.array(self.beliefs.signed)
+        self.beliefs = resolve(priors, self.recordings, without)
+        self.signed, self.present = np.array(self.beliefs.signed), np.asarray(self.beliefs.present)
+        self.weights = tuple(name for name in problem.weights if name not in without)
         self.unknown_start = np.isnan(self.recordings.x0)
         self.start_count = len(problem.states) if self.unknown_start.any() else 0
         self.parameter_prior = parameters.summarize(problem)
@@ -168,22 +173,27 @@ class Study:
         return state_sizes(self.recordings, self.input_sizes.usual)
 
     @property
+    def shared_count(self) -> int:
+        """The number of the weights' ratios and the parameters' entries."""
+        return len(self.weights) - 1 + len(self.parameter_prior.centre)
+
+    @property
     def fitted_count(self) -> int:
         """The number of unknowns, apart from the tilt and the noise."""
-        return len(self.signed) - 1 + len(self.parameter_prior.centre) + int(self.unknown_start.sum())
+        return self.shared_count + int(self.unknown_start.sum())
 
     def with_noise(self, noise: NoiseModel) -> "Study":
         study = copy(self)
         study.noise = noise
         return study
 
-    def without(self, indices: Iterable[int]) -> "Study | None":
+    def without_tasks(self, indices: Iterable[int]) -> "Study | None":
         """The study without these of its tasks. None if that would lose a whole channel."""
         recordings, gone = self.recordings, sorted(map(int, indices))
         if not np.delete(recordings.repeats, gone, axis=0).any((0, 1)).all():
             return None
         tasks = {label: task for i, (label, task) in enumerate(labelled_tasks(self._data).items()) if i not in gone}
-        study = Study(self.problem, tasks, self.noise.options, self.priors)
+        study = Study(self.problem, tasks, self.noise.options, self.priors, self._without)
         positions = np.delete(np.arange(len(recordings.labels) + len(self.left_out)), [t[0] for t in self.left_out])
         newly = [LeftOut(int(positions[i]), recordings.labels[i], int(recordings.horizons[i])) for i in gone]
         study.left_out, study.population = sorted(self.left_out + newly), self.population

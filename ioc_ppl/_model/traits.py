@@ -4,6 +4,9 @@ A member's d *traits* are the contrasts of its unsigned weights' logs, its signe
 parameters and the log of its noise level, each in a unit in which one is a large change. They are Gaussian around the
 sum of the effects and of its groups' offsets. Its *values* are linear in them: one for each weight (the log of its
 ratio to the reference, or the ratio of a signed one), the f free parameters, and the log of its noise level.
+
+A weight that is held at zero counts as a signed one that no trait moves. So that the shapes stay the same, it leaves an
+idle trait behind, which is independent of all else.
 """
 
 from typing import NamedTuple
@@ -109,7 +112,7 @@ class Traits(NamedTuple):
         logs = np.log(np.where(self.signed, 1.0, theta))
         below = logs @ self.reference[:, None]
         values = np.hstack([np.where(self.signed, theta / np.exp(below), logs - below), others])
-        unit = np.linalg.norm(self.loading, axis=1)
+        unit = np.linalg.norm(self.loading, axis=1) + ~self.loading.any(1)
         return (values - self.origin) @ np.linalg.pinv(self.loading / unit[:, None]) / unit
 
     def spread(self, latents: Latents) -> Float[Array, "... 1+groupings q+f+1"]:
@@ -138,7 +141,7 @@ def traits_of(
     Args:
         own: whether the traits hold the mean noise level. If not, it is known, or among the shared unknowns.
     """
-    signed, names = study.signed, free_names(study.problem)
+    signed, names = study.signed | ~study.present, free_names(study.problem)
     q, count = len(signed), int((~signed).sum())
     reference = scale.fixed * 1.0 if scale.fixed.any() else ~signed / count
     relative = np.eye(q) - reference[:, None]
@@ -149,8 +152,9 @@ def traits_of(
     below = np.exp(reference @ np.log(np.where(signed, 1.0, shares / weight_scale)))
     varies = np.array([*(name in design.varying for name in names), NOISE in design.varying])
     others = np.diag(np.append(study.parameter_prior.spread, 1.0))[varies]
-    loading = block_diag(np.vstack([contrasts, np.diag(sizes / below)[signed]]), others)
-    if not len(loading):
+    of_weights = np.vstack([contrasts, np.diag(sizes / below)[signed & study.present], np.zeros((q, q))])[: q - 1]
+    loading = block_diag(of_weights, others)
+    if not (acting := loading.any(1)).any():
         raise InputError("With one weight and nothing in varying, the members of a Population can't differ.")
 
     intercept = np.concatenate([np.ones(q - 1), own * (np.arange(len(varies)) == len(names))[varies]])
@@ -159,8 +163,9 @@ def traits_of(
         loading=loading,
         signed=signed,
         reference=reference,
-        coefficient_sd=np.vstack([_TYPICAL_SD * intercept, np.full((len(design.terms), len(loading)), _EFFECT_SD)]),
-        spread_axes=_spread_axes(len(loading), q - 1),
+        coefficient_sd=acting
+        * np.vstack([_TYPICAL_SD * intercept, np.full((len(design.terms), len(loading)), _EFFECT_SD)]),
+        spread_axes=_spread_axes(len(loading), len(study.weights) - 1) * np.outer(acting, acting),
         grouping=design.grouping,
         typical=np.asarray(design.places({}, 1).rows[0]),
     )

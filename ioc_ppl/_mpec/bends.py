@@ -67,7 +67,8 @@ def bends_at(
     q = len(traits.signed)
     loading, base = traits.loading[: q - 1, :q], np.where(traits.signed, values[:, :q], 1.0)
     slopes, unit = loading.T - base[..., None] * (anchor @ loading.T)[:, None], np.ones(q)
-    unit[traits.signed] = np.abs(loading).max(0, initial=0.0)[traits.signed]
+    moved = traits.signed & loading.any(0)
+    unit[moved] = np.abs(loading).max(0, initial=0.0)[moved]
     root, inverse = inverse_roots(np.asarray(precision)[..., : q - 1, : q - 1])
     ratios, axes = np.linalg.eigh(inverse @ information[:, : q - 1, : q - 1] @ inverse.mT)
     back = np.linalg.pinv(slopes / unit[:, None]) / unit

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._model.study import Unknowns
+from .._model.study import Study, Unknowns
 from .._model.weights import Calibration, normalized
 from .._types import Array, Float
 from .essential import curvatures
@@ -59,7 +59,9 @@ def variable_sizes(fit: Fit, *, in_proportion: bool = True) -> Float[np.ndarray,
     return positive_or(sizes, 1.0)
 
 
-def feature_sizes(theta: Float[Array, " q"], changes: Float[Array, " q"], bends: Float[np.ndarray, " q"]) -> np.ndarray:
+def feature_sizes(
+    study: Study, theta: Float[Array, " q"], changes: Float[Array, " q"], bends: Float[np.ndarray, " q"]
+) -> np.ndarray:
     """How much each feature changes, summed over the steps of a task, as the variables move by their sizes.
 
     That is `changes`, to first order. For one that stays near its minimum, a part of the second-order change `bends`
@@ -67,7 +69,7 @@ def feature_sizes(theta: Float[Array, " q"], changes: Float[Array, " q"], bends:
     """
     changes = np.nan_to_num(changes, posinf=0.0)
     least, theta = _LEAST_CHANGE * bends, np.abs(theta)
-    if (even := (theta * changes).mean()) > 0:
+    if (even := (theta * changes)[study.present].mean()) > 0:
         least /= np.maximum(theta * least / even, 1.0)
     return positive_or(np.maximum(changes, least), 1.0)
 
@@ -80,15 +82,18 @@ def calibrate(fit: Fit) -> Calibration:
     sizes = possible if fit.goal.tracking is not None else variable_sizes(fit, in_proportion=False)
     found = curvatures(fit, possible)
     weight_scale = feature_sizes(
-        fit.theta, sizes @ fit.response.derivatives.feature_slopes[fit.typical].mean(0), found.sizes
+        fit.study, fit.theta, sizes @ fit.response.derivatives.feature_slopes[fit.typical].mean(0), found.sizes
     )
     effects = np.nan_to_num(fit.quadratic.effects, posinf=0.0) * fit.goal.calibration.weight_scale / weight_scale
+    effects *= fit.study.present
     acting = effects[effects > _IDLE * effects.max()]
     leverage = np.clip(effects / np.median(acting), _IDLE, 1.0) if acting.size else np.ones(q)
     tilt_scale = 1 / (fit.study.recordings.horizons[:, None] * sizes[n:])
     unguarded = weight_scale, leverage[None], found.sets, np.zeros(q), found.loose
     calibration = Calibration(*unguarded, tilt_scale, fit.unknowns.x0, sizes[:n], sizes[n:])
-    return calibration.guarding(found.sets, normalized(fit.theta * weight_scale if fit.theta.any() else np.ones(q)))
+    return calibration.guarding(
+        found.sets, normalized(fit.theta * weight_scale if fit.theta.any() else 1.0 * fit.study.present)
+    )
 
 
 def rescaled(fit: Fit, calibration: Calibration) -> tuple[Goal, Unknowns]:

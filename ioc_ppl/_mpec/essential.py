@@ -20,6 +20,7 @@ from .._control.riccati import factorize
 from .._control.stages import Task, known_at, limit_kinds, over_rows, running_features, terminal_features
 from .._data.arrays import TINY, each_task
 from .._model import parameters
+from .._model.study import Study
 from .._runtime import compiled
 from .._types import Array, Bool, Flag, Float
 from .fit import Fit
@@ -36,6 +37,7 @@ class Curvatures(NamedTuple):
     sets: Bool[np.ndarray, "q q"]  # row i is a least essential set that holds weight i, or is empty
     sizes: Float[np.ndarray, " q"]  # each feature's second-order change over a task, as the variables move by theirs
     loose: Flag  # whether some input gets no curvature from any feature
+    freed: Bool[np.ndarray, " m"]  # the inputs that get it only from features whose weights are held at zero
 
 
 class Plans(NamedTuple):
@@ -61,29 +63,30 @@ def curvatures(fit: Fit, sizes: Float[np.ndarray, " n+m"]) -> Curvatures:
     if not fit.typical.all():
         stand_ins = np.where(fit.typical, np.arange(len(variables)), np.argmax(fit.typical))
         plans = jax.tree.map(lambda leaf: leaf[stand_ins], plans)
-    return curvatures_along(fit.study.problem, plans, fit.unknowns.free, sizes)
+    return curvatures_along(fit.study, plans, fit.unknowns.free, sizes)
 
 
 def curvatures_along(
-    problem: Problem, plans: Plans, free: Float[Array, " f"], sizes: Float[np.ndarray, " n+m"]
+    study: Study, plans: Plans, free: Float[Array, " f"], sizes: Float[np.ndarray, " n+m"]
 ) -> Curvatures:
     """The same along any trajectories, with the parameters at `free`."""
-    q = len(problem.weights)
+    problem, q, present = study.problem, len(study.present), study.present
 
-    def examine(absent: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        found = _examine(problem, Packed(*pack((plans, free, sizes, absent), np)))
+    def examine(absent: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        found = _examine(problem, Packed(*pack((plans, free, sizes, present, absent), np)))
         return unpack(np.asarray(found.vector), found.layout)
 
-    flat, feature_sizes, loose = examine(np.zeros(q, bool))
+    flat, feature_sizes, loose, freed = examine(np.zeros(q, bool))
     sets = np.diag(flat[:q])
-    for index in np.flatnonzero(~flat[:q] & flat[q]):
+    for index in np.flatnonzero(present & ~flat[:q] & flat[q]):
         # From all that aren't essential alone, bring back one at a time while an input stays free; this one last.
-        absent = ~flat[:q]
+        absent = present & ~flat[:q]
         while (spare := np.flatnonzero(absent & examine(absent)[0][:q])).size:
             absent[spare[np.argmax(spare != index)]] = False
         sets[absent & ~sets.any(1)] = absent
     # All weights together are essential in any problem, and their shares sum to one anyway.
-    return Curvatures(sets & ~sets.all(1, keepdims=True), np.nan_to_num(feature_sizes, posinf=0.0), loose)
+    sets &= (sets != present).any(1, keepdims=True)
+    return Curvatures(sets, np.nan_to_num(feature_sizes, posinf=0.0), loose, freed)
 
 
 def _convex_part(bends: Float[Array, "T R q n+m n+m"], signed: Bool[Array, " q"]) -> Array:
@@ -96,11 +99,12 @@ def _convex_part(bends: Float[Array, "T R q n+m n+m"], signed: Bool[Array, " q"]
 
 @compiled
 def _examine(problem: Problem, arguments: Packed) -> Packed:
-    """Whether an input is left free without some weights, and the last two fields of `Curvatures`.
+    """Whether an input is left free without some weights, and the last three fields of `Curvatures`.
 
-    It tries the `absent` weights with each one switched in turn, and last all whose switch left no input free.
+    It begins with all features, and then with those that are `kept`, which are all that count from there on. It tries
+    the `absent` weights with each one switched in turn, and last all whose switch left no input free.
     """
-    plans, free, sizes, absent = unpack(arguments.vector, arguments.layout)
+    plans, free, sizes, kept, absent = unpack(arguments.vector, arguments.layout)
     constants, n, q = parameters.constrain(problem, free), len(problem.states), len(absent)
 
     def bends_of(plan: Plans) -> Float[Array, "R q n+m n+m"]:
@@ -126,16 +130,18 @@ def _examine(problem: Problem, arguments: Packed) -> Packed:
         softness = factorize(hessian, plan.transition * sizes / sizes[:n, None], plan.horizon).softness
         return jnp.where(softness > 0, 1 / softness, 0.0)
 
-    def trials(plans: Plans, unit_bends: Array, absent: Array) -> tuple[Array, Array]:
-        def trial(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            flat, full = carry
+    def trials(plans: Plans, unit_bends: Array, kept: Array, absent: Array) -> tuple[Array, Array, Array]:
+        def trial(index: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            flat, full, freed = carry
             present = (index < 0) | jnp.where(index < q, absent == (np.arange(q) == index), flat[:q])
-            found = each_task(lambda *task: pivots(present, *task), plans, unit_bends)
-            vanished = ((found < _VANISHED * full) & (full > _NO_CURVATURE)).any()
-            return flat | vanished & (np.arange(q + 1) == index), jnp.where(index < 0, found, full)
+            found = each_task(lambda *task: pivots(present & (kept | (index < -1)), *task), plans, unit_bends)
+            vanished = ((found < _VANISHED * full) & (full > _NO_CURVATURE)).any((0, 1))
+            flat |= vanished.any() & (np.arange(q + 1) == index)
+            return flat, jnp.where(index < 0, found, full), freed | vanished & (index < 0)
 
-        return lax.fori_loop(-1, q + 1, trial, (jnp.zeros(q + 1, bool), jnp.zeros_like(plans.variables[..., n:])))
+        blank = jnp.zeros(q + 1, bool), jnp.zeros_like(plans.variables[..., n:]), jnp.zeros(len(sizes) - n, bool)
+        return lax.fori_loop(jnp.where(kept.all(), -1, -2), q + 1, trial, blank)
 
-    flat, full = one_kernel(trials, plans, unit_bends, absent)
+    flat, full, freed = one_kernel(trials, plans, unit_bends, kept, absent)
     live = (np.arange(full.shape[1]) < plans.horizon[:, None])[..., None]
-    return Packed(*pack((flat, extents.sum((1, 3)).mean(0), (live & (full <= _NO_CURVATURE)).any()), jnp))
+    return Packed(*pack((flat, extents.sum((1, 3)).mean(0), (live & (full <= _NO_CURVATURE)).any(), freed), jnp))

@@ -23,7 +23,7 @@ from . import search
 from .objective import Given, Goal, Response, given_of
 from .quadratic import Quadratic
 from .search import Iterate, Plan, Stage, Status
-from .tangent import Tangent, tangent_model
+from .tangent import Tangent, open_entries, tangent_model
 
 _MOST_STAGES = 6
 # The search is slow to compile, so its shapes must seldom depend on the number of demonstrations. Groups are padded
@@ -222,7 +222,7 @@ class Fit:
     @property
     def doubtful(self) -> bool:
         """Whether another start may do better."""
-        model, q = self.tangent, len(self.unknowns.shares)
+        model, q = self.tangent, len(self.study.weights)
         seen = model.information.sum(0).diagonal()[: model.size] * model.spread**2
         # A parameter with no effect here, such as a bound that isn't reached, may have one elsewhere.
         return not self.converged or self.tests.suspicious or bool((seen[q - 1 :] < _NO_EFFECT).any())
@@ -270,4 +270,4 @@ class Fit:
         here = self.goal, self.unknowns, self.response.behaviour.start, self.point.noise
         for first in range(len(batches) * self.mpec.batch, count, self.mpec.batch):
             batches.append(np.asarray(self.mpec.search(*here, jackknife_from=first).shifts))
-        return np.concatenate(batches)[:count]
+        return np.concatenate(batches)[:count, open_entries(self.mpec.given, self.unknowns.shares)]

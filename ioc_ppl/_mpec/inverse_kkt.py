@@ -19,6 +19,7 @@ from .._runtime import compiled
 from .._types import Array, Bool, Float
 from .fit import SHARED, Fit
 from .restarts import revisit
+from .subsets import require_single_optimum
 from .uncertainty import UNBOUNDED, Uncertainty, curvature_at, from_curvature
 
 _BATCH = 16  # demonstrations in one compiled call, so that their number compiles nothing
@@ -128,7 +129,9 @@ def _least_on_sphere(gram: np.ndarray, signed: np.ndarray) -> np.ndarray:
 
 def inverse_kkt(study: Study) -> tuple[Fit, Uncertainty]:
     """The optimum at the baseline's weights, and their scatter between data sets."""
-    theta, scatter = _weights(study)
+    lift = np.eye(len(study.present))[:, study.present]
+    theta, scatter = (lift @ part for part in _weights(study))
+    require_single_optimum(study)
     fit = revisit(study, theta, np.zeros(0), SHARED)
     modelled, scale = from_curvature(fit, curvature_at(fit)), fit.goal.calibration.weight_scale
     root = modelled.root
@@ -138,8 +141,9 @@ def inverse_kkt(study: Study) -> tuple[Fit, Uncertainty]:
 
 
 def _weights(study: Study) -> tuple[np.ndarray, np.ndarray]:
-    """The weights (q,), and a root (q, any) of their scatter between data sets, which leaves out the bias."""
+    """The weights that are present, and a root of their scatter between data sets, which leaves out the bias."""
     features, columns = _residual_maps(study)
+    features, signed = features[..., study.present], study.signed[study.present]
     scale = np.sqrt((features**2).sum(1).mean(0))
     scale = np.where(scale > 0, scale, 1.0)
     features = features / scale
@@ -150,7 +154,7 @@ def _weights(study: Study) -> tuple[np.ndarray, np.ndarray]:
         grams = rest.mT @ rest
         # A feature that no input moves has no residual, and would take all the weight.
         idle = np.diag(grams.sum(0).diagonal() < _IDLE)
-        shares, last = _least_on_sphere(grams.sum(0) + idle, study.signed), shares
+        shares, last = _least_on_sphere(grams.sum(0) + idle, signed), shares
         if np.abs(shares - last).max() < _TOLERANCE:
             break
         rest = np.array([_unexplained(f, c, shares) for f, c in zip(features, columns, strict=True)])
@@ -159,5 +163,5 @@ def _weights(study: Study) -> tuple[np.ndarray, np.ndarray]:
         return shares / scale, np.zeros((len(scale), 0))
     sets = np.arange(count) if study.clusters is None else study.clusters[1][study.recordings.owner]
     folds = [np.isin(sets, own) for own in np.array_split(np.arange(sets.max() + 1), min(sets.max() + 1, _MOST_FOLDS))]
-    left_out = np.array([_least_on_sphere(grams.sum(0) - grams[fold].sum(0) + idle, study.signed) for fold in folds])
+    left_out = np.array([_least_on_sphere(grams.sum(0) - grams[fold].sum(0) + idle, signed) for fold in folds])
     return shares / scale, ((left_out - left_out.mean(0)) * np.sqrt(1 - 1 / len(folds)) / scale).T

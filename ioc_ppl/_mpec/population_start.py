@@ -63,7 +63,9 @@ def _level_map(fits: list[ScoredFit]) -> tuple[LevelMap, Float[np.ndarray, " ope
 
 def _lifted(pooled: AnyFit) -> Float[np.ndarray, " q"]:
     shares = pooled.unknowns.shares
-    return np.asarray(normalized(np.where(~pooled.study.signed & (shares < _ZERO), _FROM_ZERO, shares)))
+    return np.asarray(
+        normalized(np.where(pooled.study.present & ~pooled.study.signed & (shares < _ZERO), _FROM_ZERO, shares))
+    )
 
 
 def _first_latents(pooled: AnyFit, traits: Traits, places: Places, guess: MemberGuess | None) -> Latents:

@@ -13,9 +13,10 @@ from .._model.weights import normalized
 from .._types import Float
 from .mode import typical_shares
 from .objective import Goal
-from .restarts import PARAMETER_SHIFT, even_shares, led_shares
+from .restarts import PARAMETER_SHIFT
 from .scored import ScoredFit, score_at
 from .scoring import ROUGH, search
+from .starts import even_shares, led_shares
 from .survey import calibration_of, first_levels, survey
 
 _SAME_MINIMUM = 1.0  # in log density
@@ -104,11 +105,11 @@ def _relaxed(model: Reacting, goal: Goal, unknowns: Unknowns) -> ScoredFit:
 
 def _starts(model: Reacting, goal: Goal, surveyed: Unknowns, guess: Guess | None) -> Iterator[ScoredFit]:
     """From ever less likely weights and parameters."""
-    signed, (centre, spread) = model.study.signed, model.study.parameter_prior
+    study, (centre, spread) = model.study, model.study.parameter_prior
     if guess is not None:
         yield score_at(model, goal, _unknowns_of(model, goal, surveyed, guess))
     shifts = PARAMETER_SHIFT * np.vstack([np.zeros(len(centre)), -np.diag(spread), np.diag(spread)])
-    starts = [(even_shares(signed), centre + shift) for shift in shifts] + [(led, centre) for led in led_shares(signed)]
+    starts = [(even_shares(study), centre + shift) for shift in shifts] + [(led, centre) for led in led_shares(study)]
     for shares, free in starts:
         yield _relaxed(model, goal, surveyed._replace(shares=goal.calibration.lifted(normalized(shares)), free=free))
 
@@ -117,8 +118,8 @@ def _doubtful(fit: ScoredFit) -> bool:
     """Whether another start may do better."""
     if not fit.converged or fit.failures:
         return True
-    model, q = fit.tangent, len(fit.theta)
-    seen = (model.information.sum(0).diagonal()[: model.size] * model.spread**2)[: q - 1 + len(fit.free)]
+    model = fit.tangent
+    seen = (model.information.sum(0).diagonal()[: model.size] * model.spread**2)[: fit.study.shared_count]
     return bool((seen < _NO_EFFECT).any()) or InnovationTests(fit.study.recordings, fit.judged.standardized).suspicious
 
 

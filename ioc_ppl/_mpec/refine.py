@@ -96,9 +96,9 @@ def centred(fit: Fit) -> Fit:
     A weight that has no effect would otherwise stay wherever the relaxation left it, and may swamp the others.
     """
     model, shares = fit.tangent, np.asarray(fit.unknowns.shares)
-    q = len(shares)
+    q = len(fit.study.weights)
     information, axes = np.linalg.eigh(model.information[:, : q - 1, : q - 1].sum(0))
-    flat = model.basis[:q, : q - 1] @ axes[:, information < _FLAT + ROUNDING * information.max(initial=0.0)]
+    flat = model.basis[: len(shares), : q - 1] @ axes[:, information < _FLAT + ROUNDING * information.max(initial=0.0)]
     if not (fit.converged and flat.size):
         return fit
     change = flat @ np.linalg.lstsq(flat, np.where(shares < 0, -1.0, 1.0) / q - shares)[0] * (shares != 0)

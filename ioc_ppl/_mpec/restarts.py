@@ -11,13 +11,15 @@ from .._control.stages import Tracking
 from .._demonstrator.whitening import NoiseState
 from .._model.study import Study, Unknowns, WarmStart
 from .._model.weights import Calibration, normalized
-from .._types import Array, Bool, Float
+from .._types import Array, Float
 from .calibrate import calibrate, rescaled
 from .fit import NOTHING, Fit, Frozen, Mpec
 from .floors import below_floors
 from .objective import Goal
 from .refine import EXACT, centred, past_kinks, past_outliers, with_limits_reached, within_limits
 from .search import Stage
+from .starts import even_shares, led_shares
+from .subsets import require_single_optimum
 from .tracking import settling_start, track
 from .unsolved import as_variables, few_fail, retried, without_failing_tasks
 
@@ -28,7 +30,6 @@ _QUICK = (Stage(3.0, steps=4, rough=_ROUGH),)
 _CAREFUL = tuple(Stage(penalty, steps=10, rough=_ROUGH) for penalty in (100.0, 10.0, 1.0, 0.1, 0.01))
 _GOOD_FIT = 3  # times what the tracking solution leaves unexplained, beyond the noise
 PARAMETER_SHIFT = 1.3  # prior sds, to the 10% and 90% quantiles
-_MINOR_SHARE = 0.03  # of the other weights, in a start that is led by one
 # Real recordings never fit exactly, so restarts end once this many have agreed with the best. Each parameter and an
 # angle's unknown turn bring starts of their own, and so ask for more. Many tasks even out each other's minima.
 _AGREEING, _AGREEING_PER_PARAMETER, _AGREEING_FOR_TURNS = 2, 2, 3
@@ -67,21 +68,11 @@ def _relax(
     return below_floors(retried(fit, EXACT, frozen=frozen), EXACT, frozen)
 
 
-def even_shares(signed: Bool[np.ndarray, " q"]) -> Float[np.ndarray, " q"]:
-    """The first start. A signed weight begins at zero, unless all are signed."""
-    return np.where(signed & ~signed.all(), 0.0, 1.0)
-
-
-def led_shares(signed: Bool[np.ndarray, " q"]) -> Float[np.ndarray, "q q"]:
-    """A start for each weight, in which that one leads."""
-    return np.where(np.eye(len(signed)), np.where(signed, -1.0, 1.0), _MINOR_SHARE * even_shares(signed))
-
-
 def _attempts(mpec: Mpec) -> Iterator[Callable[[Fit | None], Fit]]:
     """Searches from ever less likely starts. Each is called with the best fit so far."""
     study = mpec.study
     centre, spread = study.parameter_prior
-    even = even_shares(study.signed)
+    even = even_shares(study)
     tracked = track(mpec, centre)
     if few_fail(tracked) and not (centre.size or study.start_count):
         # No weights would help a task whose limits can't be met.
@@ -95,7 +86,7 @@ def _attempts(mpec: Mpec) -> Iterator[Callable[[Fit | None], Fit]]:
     yield partial(_relax, tracked, even, _CAREFUL)
     for shift in np.vstack([-np.diag(spread), np.diag(spread)]):
         yield partial(_relax, track(mpec, centre + PARAMETER_SHIFT * shift), even, _CAREFUL)
-    for shares in led_shares(study.signed):
+    for shares in led_shares(study):
         yield partial(_relax, tracked, shares, _QUICK)
 
 
@@ -124,7 +115,12 @@ def begin_at(mpec: Mpec, start: WarmStart, *schedule: Stage, noise: NoiseState |
 
 
 def total_least_squares(study: Study, start: WarmStart | None = None) -> Fit:
-    """The solution of the paper's eq:kktlspre, for the tasks that can be solved."""
+    """The solution of the paper's eq:kktlspre, for the tasks that can be solved.
+
+    Raises:
+        InputError: the weights that are held at zero leave an input undetermined.
+    """
+    require_single_optimum(study)
     return without_failing_tasks(study, lambda part: _best_of_starts(part, start if part is study else None))
 
 

@@ -33,7 +33,7 @@ def _precisions(fit: ScoredFit) -> tuple[Float[np.ndarray, "d d"], Float[np.ndar
 
 def spread_of(fit: ScoredFit) -> Spread:
     model, count = fit.tangent, len(fit.judged.log_likelihood)
-    scale, size = np.asarray(model.spread), len(fit.theta) - 1 + len(fit.free)
+    scale, size = np.asarray(model.spread), fit.study.shared_count
     data, prior = (part * scale * scale[:, None] for part in _precisions(fit))
     prior += np.diag(NO_INFORMATION + ROUNDING * data.diagonal())
     precisions, axes = np.linalg.eigh(data + prior)

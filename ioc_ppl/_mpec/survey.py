@@ -20,6 +20,7 @@ from .calibrate import feature_sizes
 from .essential import Plans, curvatures_along
 from .objective import Goal
 from .scored import ScoredFit, score_at
+from .subsets import refuse_free_inputs
 
 _SAMPLE = 8  # trials that set the scales
 # A search begins with noise so large that the filter follows the recordings, whatever the weights. These are sds, as
@@ -73,7 +74,7 @@ def survey(model: Reacting, free: Float[Array, " f"]) -> tuple[Reacting, ScoredF
         trials=model.trials._replace(guess=guess, start_doubt=doubt, shares_table=np.zeros(len(guess), bool)),
         known=np.where(sources, np.maximum(levels, model.known), model.known),
     )
-    shares = normalized(np.ones(len(problem.weights)))
+    shares = normalized(1.0 * study.present)
     unknowns = Unknowns(shares, np.concatenate([free, levels[model.open]]), x0, study.zero_tilt()[:, :0])
     fit = score_at(unplanned, Goal(Calibration.neutral(problem, x0)), unknowns)
     means = np.asarray(fit.judged.means)
@@ -107,7 +108,11 @@ def _linearize(problem: Problem, tasks: Task, variables: Float[Array, "T R n+m"]
 
 
 def calibration_of(fit: ScoredFit) -> Calibration:
-    """The scales along the filtered trials."""
+    """The scales along the filtered trials.
+
+    Raises:
+        InputError: along those of a `survey`, the weights that are held at zero leave an input undetermined.
+    """
     study, model, planned = fit.study, fit.model, bool(fit.model.observer.plans)
     problem, recordings, n = study.problem, study.recordings, len(study.problem.states)
     means, live = np.nan_to_num(fit.judged.means, posinf=0.0, neginf=0.0), recordings.live[recordings.owner]
@@ -122,10 +127,11 @@ def calibration_of(fit: ScoredFit) -> Calibration:
     tasks = jax.tree.map(partial(np.take, indices=recordings.owner[chosen], axis=0), tasks)
     transition, normals, slopes = map(np.asarray, _linearize(problem, tasks, means[chosen]))
     plans = Plans(tasks.horizon, tasks.context, means[chosen], transition, normals, np.zeros(normals.shape[:3], bool))
-    found = curvatures_along(problem, plans, fit.free, sizes)
-    scale = feature_sizes(planned * np.asarray(fit.theta), sizes @ slopes.mean(0), found.sizes)
+    found = curvatures_along(study, plans, fit.free, sizes)
+    refuse_free_inputs(study, found.freed & (not planned))
+    scale = feature_sizes(study, planned * np.asarray(fit.theta), sizes @ slopes.mean(0), found.sizes)
     calibration = Calibration.neutral(problem, fit.unknowns.x0)._replace(
         weight_scale=scale, loose=found.loose, state_size=sizes[:n], input_size=sizes[n:]
     )
-    guarded = calibration.guarding(found.sets, normalized(fit.theta * scale if planned else np.ones(len(scale))))
+    guarded = calibration.guarding(found.sets, normalized(fit.theta * scale if planned else 1.0 * study.present))
     return guarded._replace(floor=np.minimum(guarded.floor, _FLOOR))

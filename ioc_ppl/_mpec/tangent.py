@@ -2,6 +2,8 @@
 
 A step is one vector: d = q − 1 + f shared entries (a move within Σ|w| = 1, then the free parameters), followed by
 each task's x0. The starts are eliminated task by task, so work is linear in the tasks.
+
+A weight that is held at zero has no entry. In compiled code, whose shapes are fixed, it has one that moves nothing.
 """
 
 from typing import NamedTuple
@@ -49,7 +51,7 @@ class Tangent(NamedTuple):
     @property
     def basis(self) -> Float[Array, "q+f d"]:
         """The shared coordinates' directions."""
-        return self.lift[: self.size + 1, : self.size]
+        return self.lift[: len(self.lift) - self.lift.shape[1] + self.size, : self.size]
 
     def by_task(self, step: Float[Array, " size"]) -> Float[Array, "T d+starts"]:
         xp, count = namespace(step), len(self.information)
@@ -64,22 +66,37 @@ class Tangent(NamedTuple):
         return (self.descent * step).sum() - (data + prior) / 2
 
 
+def open_entries(given: Given, shares: Float[Array, " q"]) -> Bool[Array, " q-1+f"]:
+    """Which of the shared entries of a compiled step move anything."""
+    xp, present = namespace(shares), given.evidence.beliefs.present
+    moving = xp.where(np.arange(len(shares) - 1) < _largest(given, shares), present[:-1], present[1:])
+    return xp.concatenate([moving, np.ones(len(given.parameter_spread), bool)])
+
+
+def _largest(given: Given, shares: Float[Array, " q"]) -> Array:
+    xp = namespace(shares)
+    return xp.argmax(xp.where(given.evidence.beliefs.present, xp.abs(shares), -1.0))
+
+
 def tangent_model(given: Given, quadratic: Quadratic, shares: Float[Array, " q"]) -> Tangent:
     """The model for moves of one share each, with the largest making up the sum."""
     xp, q, width = namespace(shares), len(shares), quadratic.descent.shape[1]
-    shared, largest = len(quadratic.prior_gradient), xp.argmax(abs(shares))
+    shared, largest = len(quadratic.prior_gradient), _largest(given, shares)
     rows, columns = np.arange(width)[:, None], np.arange(width - 1)
     moved = rows == columns + (columns >= largest)
     signs = xp.concatenate([xp.where(shares < 0, -1.0, 1.0), np.zeros(width - q)])[:, None]
     lift = moved - (rows == largest) * signs * (moved * signs).sum(0)
-    basis, descent = lift[:shared, : shared - 1], quadratic.descent @ lift
-    together = descent[:, : shared - 1].sum(0) + quadratic.prior_gradient @ basis
+    spread = xp.concatenate([np.full(q - 1, SHARE_SPREAD), given.parameter_spread])
+    kept = xp.concatenate([open_entries(given, shares), np.ones(width - shared, bool)])
+    lift, spread = (lift[:, kept], spread[kept[: shared - 1]]) if xp is np else (lift * kept, spread)
+    basis, descent = lift[:shared, : len(spread)], quadratic.descent @ lift
+    together = descent[:, : len(spread)].sum(0) + quadratic.prior_gradient @ basis
     return Tangent(
         lift=lift,
-        spread=xp.concatenate([np.full(q - 1, SHARE_SPREAD), given.parameter_spread]),
+        spread=spread,
         information=lift.T @ quadratic.information @ lift,
         prior_curvature=basis.T @ quadratic.prior_curvature @ basis,
-        descent=xp.concatenate([together, descent[:, shared - 1 :].ravel()]),
+        descent=xp.concatenate([together, descent[:, len(spread) :].ravel()]),
     )
 
 

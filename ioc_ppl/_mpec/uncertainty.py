@@ -188,7 +188,11 @@ def steadied(
     root, modelled = (by_effects(fit, np.asarray(fit.tangent.basis @ part)) for part in (root, modelled))
     sd, modelled_sd = (np.linalg.norm(part[:q], axis=1) for part in (root, modelled))
     sd = np.maximum(sd, modelled_sd)
-    unsure = [index for index in range(q) if fit.solved and _REJECTED * sd[index] > abs(shares[index])]
+    unsure = [
+        index
+        for index in np.flatnonzero(fit.study.present).tolist()
+        if fit.solved and _REJECTED * sd[index] > abs(shares[index])
+    ]
     open_ended = [index for index in unsure if _levels_off(fit, index, sd[index], modelled_sd[index])]
     upwards = np.eye(len(root), q)[:, open_ended] * np.maximum(np.abs(shares), SHARE_SPREAD)[open_ended]
     return Uncertainty(np.hstack([root, UNBOUNDED * upwards]), dof, method, np.hstack([weak, upwards]))

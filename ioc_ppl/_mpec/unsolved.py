@@ -57,7 +57,7 @@ def without_failing_tasks(study: Study, fitter: Callable[[Study], Fit]) -> Fit:
     """`fitter`'s fit, without the few tasks that it can't solve, if there are any and the others then converge."""
     whole = fit = fitter(study)
     while few_fail(fit):
-        rest = fit.study.without(np.flatnonzero(fit.failing))
+        rest = fit.study.without_tasks(np.flatnonzero(fit.failing))
         if rest is None or len(rest.left_out) > _MOST_LEFT_OUT * len(study.recordings.labels):
             break
         fit = replace(fitter(rest), dropped=(*fit.dropped, fit))

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from .._results.arviz_compat import Posterior
-from .._results.draws import Draws
+from .._results.draws import Draws, settings_of
 from .._results.estimate import Estimate, details_of, entry_names
 from .._results.hierarchy import Table
 from .._types import Float
@@ -56,7 +56,8 @@ class Rows(NamedTuple):
 def draw(result: Estimate | Posterior) -> Figure:
     known = result if isinstance(result, Estimate) else Draws(result, None)
     groups = _groups(known)
-    fix = (known.fix if isinstance(known, Estimate) else known.settings.fix) or {}
+    settings = settings_of(known)
+    fix, held = settings.fix or {}, [*(settings.fix or {}), *settings.without]
     labels = [[textwrap.fill(name, _LABEL_LETTERS, break_on_hyphens=False) for name in rows.names] for rows in groups]
     lines = [line for label in sum(labels, []) for line in label.split("\n")]
     heights = [len(own) * (_ROW_HEIGHT + _LINE_HEIGHT * max(label.count("\n") for label in own)) for own in labels]
@@ -77,8 +78,8 @@ def draw(result: Estimate | Posterior) -> Figure:
         if rows.from_zero:
             axes.axvline(0, **_ZERO_LINE)
         for row, (name, values) in enumerate(zip(rows.names, rows.values, strict=True)):
-            _draw_row(axes, row, values, name in fix)
-            if rows.members is not None and name not in fix:
+            _draw_row(axes, row, values, name in held)
+            if rows.members is not None and name not in held:
                 _draw_members(axes, row, rows.members[:, row])
         axes.set_yticks(range(len(own)), own, fontsize="medium", **canvas.PLAIN)
         axes.set_ylim(len(own) - 0.5, -0.5)

@@ -83,12 +83,13 @@ class Sampled:
         return unconstrain_rows(problem, {name: self[name] for name in problem.parameters}, len(self["theta"]))
 
     def mean(self, study: Study) -> WarmStart:
-        """The posterior mean of the weights, the parameters and the trajectories."""
+        """The posterior mean of the study's weights, the parameters and the trajectories."""
         problem, rows = study.problem, study.recordings.live.shape[1]
         directions = self.directions(problem)
         # Each weight counts alike in the scale of a draw, so that a heavy-tailed one doesn't carry the mean.
         typical = np.median(np.abs(directions), axis=0) + TINY
-        theta = (directions / (np.abs(directions) / typical).sum(1, keepdims=True)).mean(0)
+        theta = study.present * (directions / (np.abs(directions) / typical).sum(1, keepdims=True)).mean(0)
+        theta = theta if theta.any() else 1.0 * study.present
         constants = {name: self[name].mean(0, keepdims=True) for name in problem.parameters}
         means = (np.nan_to_num(self[name]).mean(0) for name in ("inputs", "states"))
         signals = np.concatenate([np.pad(part, ((0, 0), (0, rows - part.shape[1]), (0, 0))) for part in means], axis=2)
@@ -178,7 +179,7 @@ class Draws(Sampled):
     def sampled_part(self, study: Study) -> Study:
         """The study without the tasks that `sample` had to leave out of these very data, if there were any."""
         left_out = json.loads(self.table.attrs.get(arviz_compat.SOURCE, "{}")).get("left_out")
-        part = study.without(left_out) if left_out and max(left_out) < len(study.recordings.labels) else None
+        part = study.without_tasks(left_out) if left_out and max(left_out) < len(study.recordings.labels) else None
         return part if part is not None and self.is_of(part) else study
 
     def is_of(self, study: Study) -> bool:
@@ -189,8 +190,9 @@ class Draws(Sampled):
         return self._observed is None or np.array_equal(self._observed["recordings"], ours, equal_nan=True)
 
     def has_noise_of(self, study: Study) -> bool:
-        """Whether it was sampled from the study's tasks, with its noise model."""
+        """Whether it was sampled from the study's tasks, with its weights and its noise model."""
         same_model = self.settings.demonstrator is None and self.settings.noise == study.noise.options
+        same_model &= set(self.weights) - set(self.settings.without) == set(study.weights)
         return same_model and list(self.table["channel"].values) == study.noise.labels and self.is_of(study)
 
     def foreign(self, study: Study) -> list[Finding]:
@@ -223,7 +225,7 @@ def fitted_part(result: Estimate | Draws, study: Study) -> Study:
         return result.sampled_part(study)
     same = [len(path.inputs) for path in result.trajectories] == study.recordings.horizons.tolist()
     left_out = [index for index, path in enumerate(result.trajectories) if np.isnan(path.states).all()]
-    return (study.without(left_out) if same and left_out else None) or study
+    return (study.without_tasks(left_out) if same and left_out else None) or study
 
 
 def _check_match(problem: Problem, weights: tuple[str, ...], held: Container[str], argument: str) -> None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
+from html import escape
 from os import PathLike
 from typing import TYPE_CHECKING
 
@@ -10,7 +11,7 @@ import numpy as np
 from .._control.trajectory import Trajectory
 from .._demonstrator.feedback import Feedback
 from .._display import counted, label_index
-from .._errors import check_level
+from .._errors import check_level, quoted
 from .._model.options import Noise
 from .._model.reporting import denominator
 from .._types import Array, Float, Scalar
@@ -61,6 +62,11 @@ class Estimate:
         return self._details.settings.slack
 
     @property
+    def without(self) -> tuple[str, ...]:
+        """The weights that were held at zero."""
+        return self._details.settings.without
+
+    @property
     def demonstrator(self) -> Feedback | None:
         """The expert, with the estimates filled in; None for one who follows one plan."""
         given, expert = self._details.settings.demonstrator, self._details.expert
@@ -78,7 +84,7 @@ class Estimate:
         return denominator(self.weights, self.fix, self._details.direction)
 
     def _with_fixed(self, values: Float[np.ndarray, "q ..."], fixed: dict[str, float]) -> Float[np.ndarray, "q ..."]:
-        """`values`, with the fixed weight's entry set exactly rather than up to rounding."""
+        """`values`, with the fixed weights' entries set exactly rather than up to rounding."""
         for name, value in fixed.items():
             values[self.weights.index(name)] = value
         return values
@@ -87,7 +93,9 @@ class Estimate:
         """(q, 2): the lower and upper end of each weight's interval, infinite where the data set no bound."""
         if self._details.members is not None:
             return self._rows(level)[1][: len(self.weights), 2:]
-        return _spanning([self._weight_ends(each, level) for each in self._candidates])
+        return self._with_fixed(
+            _spanning([self._weight_ends(each, level) for each in self._candidates]), dict.fromkeys(self.without, 0.0)
+        )
 
     @property
     def _candidates(self) -> Sequence[Details | Candidate]:
@@ -137,7 +145,8 @@ class Estimate:
         if self._details.members is not None:
             return summary_rows(self._details.members.tables, level)
         sd = self._with_fixed(
-            self._error([self._weight_moments(each) for each in self._candidates]), dict.fromkeys(self.fix or {}, 0.0)
+            self._error([self._weight_moments(each) for each in self._candidates]),
+            dict.fromkeys([*(self.fix or {}), *self.without], 0.0),
         )
         weights = np.column_stack([self.theta, sd, self.interval(level)])
         values = np.concatenate([np.zeros(0), *map(np.ravel, self.parameters.values())])
@@ -170,6 +179,7 @@ class Estimate:
             tasks += f" of {counted(len(members.hierarchy.design.members), 'member')}"
         if expert is not None:
             tasks += " with feedback" + (f" and a lookahead of {expert.lookahead}" if expert.lookahead else "")
+        tasks += f", without {quoted(self.without)}" * bool(self.without)
         return f"{self.method.upper()} estimate from {tasks}{state}; 90% intervals from {self._details.interval_method}"
 
     def __repr__(self) -> str:
@@ -181,7 +191,7 @@ class Estimate:
     def _repr_html_(self) -> str:
         table = self._shown().to_html(float_format="{:.4g}".format, classes="tex2jax_ignore mathjax_ignore")
         findings = as_html(self._details.findings) if self._details.findings else ""
-        return f"<div><b>{self._title()}</b>{table}{findings}</div>"
+        return f"<div><b class='tex2jax_ignore mathjax_ignore'>{escape(self._title())}</b>{table}{findings}</div>"
 
 
 def _spanning(ends: list[Float[np.ndarray, "rows 2"]]) -> Float[np.ndarray, "rows 2"]:

@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     import xarray
 
 FORMAT, VERSION = "ioc-ppl estimate", 2
-_PLAIN = 1  # An estimate with no feedback and no members is written as this version, which earlier releases can read.
+_PLAIN = 1  # An estimate with no feedback, members or `without` is written as this, which earlier releases can read.
 _OF_MEMBERS = "population_"  # begins the names of a population's variables
 LEVEL = 0.9  # of the intervals in the file
 _HDF5 = b"\x89HDF\r\n\x1a\n"  # how every netCDF-4 file begins
@@ -134,7 +134,9 @@ def to_dataset(
             variables[_OF_MEMBERS + name] = tuple(f"{_OF_MEMBERS}{name}_{axis}" for axis in range(values.ndim)), values
     attrs = {
         "format": FORMAT,
-        "format_version": _PLAIN if expert is None and members is None else VERSION,
+        "format_version": _PLAIN
+        if expert is None and members is None and not estimate.details.settings.without
+        else VERSION,
         "method": estimate.method,
         "details": json.dumps(details),
         "settings": estimate.details.settings.to_json(),

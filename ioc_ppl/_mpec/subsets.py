@@ -1,0 +1,46 @@
+"""Refusing a subset of the features that leaves an input undetermined. Such a cost would explain any recording."""
+
+import numpy as np
+
+from .._errors import InputError, quoted
+from .._model.study import Study
+from .._model.weights import normalized
+from .._types import Bool
+from .calibrate import calibrate, variable_sizes
+from .essential import curvatures
+from .fit import Fit, Mpec
+from .objective import Goal
+from .starts import even_shares
+from .tracking import track
+from .unsolved import resting_start
+
+_NO_CURVATURE = 1e-10  # of a pivot, in the solver's scales
+
+
+def require_single_optimum(study: Study) -> None:
+    """Raise `InputError` if the study holds weights at zero without which an input costs nothing."""
+    if study.present.all() or not (tracked := track(Mpec(study), study.parameter_prior.centre)).solved:
+        return
+    if (freed := curvatures(tracked, variable_sizes(tracked)).freed).any():
+        refuse_free_inputs(study, freed & _free_at_an_optimum(tracked))
+
+
+def _free_at_an_optimum(tracked: Fit) -> Bool[np.ndarray, " m"]:
+    """Limits may determine an input that no feature does, as in bang-bang control, and so may the dynamics."""
+    study, unknowns = tracked.study, tracked.unknowns._replace(shares=normalized(even_shares(tracked.study)))
+    start = resting_start(study, unknowns.x0)
+    found = tracked.mpec.search(Goal(calibrate(tracked)), unknowns, start, tracked.point.noise).response.behaviour
+    cost, sizes = found.start.scales
+    curvature = np.asarray(cost)[:, None] / sizes[:, len(study.problem.states) :] ** 2
+    free = (_NO_CURVATURE * found.system.factor.softness * curvature[:, None] > 1).any(1)
+    return np.asarray(free[found.converged].any(0) | ~found.converged.any())
+
+
+def refuse_free_inputs(study: Study, free: Bool[np.ndarray, " m"]) -> None:
+    """Raise `InputError` if any input is marked."""
+    if inputs := [name for name, marked in zip(study.problem.inputs, free, strict=True) if marked]:
+        absent = [name for name in study.problem.weights if name not in study.weights]
+        raise InputError(
+            f"Without {quoted(absent)}, the input {quoted(inputs)} is undetermined: some change of it costs nothing, "
+            "so the cost has no single optimum. Keep a feature that depends on it, such as its square."
+        )
