@@ -33,7 +33,8 @@ def check(problem: Problem, data: Data, result: Estimate | Posterior) -> Report:
     check_problem(problem)
     known = read_result(result, problem)
     settings = settings_of(known)
-    study = fitted_part(known, Study(problem, data, settings.noise, Priors(), settings.without))
+    fold = settings.demonstrator is None and hierarchy_of(known) is None
+    study = fitted_part(known, Study(problem, data, settings.noise, Priors(), settings.without, fold=fold))
     if hierarchy_of(known) is not None:
         from .population import check_members  # It loads NumPyro, which an estimate's check does without.
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._types import Array, Float, Scalar
+from .._types import Array, Float, Int, Scalar
 
 Carry = TypeVar("Carry")
 Result = TypeVar("Result")
@@ -66,6 +66,12 @@ def inner(left: Float[Array, "T ... a"], right: Float[Array, "T ... b"]) -> Floa
     """The inner products of the columns, for each entry of the first axis."""
     size = math.prod(left.shape[1:-1])
     return left.reshape(len(left), size, left.shape[-1]).mT @ right.reshape(len(right), size, right.shape[-1])
+
+
+def sum_by(index: Int[Array, " N"], values: Float[Array, "N ..."], count: int) -> Float[np.ndarray, "count ..."]:
+    """The sum of the values that have each index. Every one below `count` must occur."""
+    order = np.argsort(index, kind="stable")
+    return np.add.reduceat(values[order], np.searchsorted(index[order], np.arange(count)), axis=0)
 
 
 def inverse_roots(matrices: Float[Array, "... W W"]) -> tuple[Float[Array, "... W W"], Float[Array, "... W W"]]:

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._control.stages import wrap_angles
 from .._types import Array, Bool, Float, Int
-from .arrays import TINY, namespace
+from .arrays import TINY, namespace, sum_by
 from .recordings import Recordings
 
 _PATTERN_GROWTH = 4  # Patterns are padded to a power of this, so that other gaps seldom mean other shapes.
@@ -20,12 +20,15 @@ _PATTERN_GROWTH = 4  # Patterns are padded to a power of this, so that other gap
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Observations:
-    """G groups. A group is one demonstration, the mean of a task's repeats, or padding with a count of zero."""
+    """G groups. A group is one demonstration, the mean of a task's repeats, or padding with a count of zero.
+
+    Where tasks are folded, a group is one piece of that, and its owner is a piece of a task.
+    """
 
     values: Float[Array, "G R C"]  # zero where missing
     seen: Bool[Array, "G R C"]
     count: Float[Array, " G"]  # the demonstrations in each group
-    owner: Int[Array, " G"]  # its task, ascending
+    owner: Int[Array, " G"]  # its task
     pattern: Int[Array, "G blocks"]
     gap: Int[Array, "G R C"] | None  # steps since the channel's last value, or 0; None unless the noise is AR(1)
     channels: Int[Array, " C"]  # their positions among the signals
@@ -35,6 +38,7 @@ class Observations:
     scatter: Float[Array, "P rows W"]  # its Gram matrix is that of the deviations from the groups' means
     scatter_dof: Float[Array, " P"]  # how many independent deviations those rows stand for
     heavy_tails: bool = field(metadata={"static": True})
+    longest: int = field(metadata={"static": True})  # the rows of the longest task, which no gap reaches
 
     @property
     def block_sizes(self) -> Int[Array, "G blocks"]:
@@ -65,8 +69,8 @@ class Observations:
         if tasks == 1:
             return values.sum(0, keepdims=True)
         if isinstance(values, np.ndarray):
-            return np.add.reduceat(values, np.searchsorted(self.owner, np.arange(tasks)), axis=0)
-        return jax.ops.segment_sum(values, self.owner, tasks, indices_are_sorted=True)
+            return sum_by(self.owner, values, tasks)
+        return jax.ops.segment_sum(values, self.owner, tasks)
 
     def section(self, first: int, size: int) -> "Observations":
         """`size` groups from `first` on, padded where they run out."""
@@ -97,9 +101,9 @@ def observe(
         values=np.where(seen, recordings.values, 0.0),
         seen=seen,
         count=np.ones(len(seen)),
-        owner=recordings.owner,
+        owner=recordings.piece,
         pattern=pattern,
-        gap=gaps(seen, seen) if autocorrelated else None,
+        gap=gaps(recordings, seen) if autocorrelated else None,
         channels=recordings.channels,
         angular=recordings.angular if recordings.angular.any() else None,
         entries=entries,
@@ -107,26 +111,29 @@ def observe(
         scatter=np.zeros((len(patterns), 0, patterns.shape[1])),
         scatter_dof=np.zeros(len(patterns)),
         heavy_tails=heavy_tails,
+        longest=recordings.folding.longest(seen.shape[1]),
     )
 
 
-def gaps(seen: Bool[Array, "D R C"], trusted: Bool[Array, "D R C"]) -> Int[np.ndarray, "D R C"]:
+def gaps(recordings: Recordings, trusted: Bool[Array, "D R C"]) -> Int[np.ndarray, "D R C"]:
     """The steps from each value back to its channel's last trusted one, or 0 if there is none."""
-    steps = np.arange(seen.shape[1])[:, None]
-    earlier = np.full(seen.shape, -1)
-    earlier[:, 1:] = np.maximum.accumulate(np.where(trusted, steps, -1), axis=1)[:, :-1]
-    return np.where(seen & (earlier >= 0), steps - earlier, 0)
+    seen, flat = recordings.seen, trusted.reshape(-1, trusted.shape[2])
+    rows, earlier = np.arange(len(flat))[:, None], np.full(flat.shape, -1)
+    earlier[1:] = np.maximum.accumulate(np.where(flat, rows, -1), axis=0)[:-1]
+    gap = (rows - earlier).reshape(seen.shape)
+    return gap * (seen & (gap <= recordings.steps[recordings.piece, :, None]))
 
 
 def predecessors(gap: Int[Array, "G R C"], columns: Float[Array, "G R C k"]) -> Float[Array, "G R C k"]:
-    """The entries that lie `gap` steps earlier."""
-    rows = (np.arange(gap.shape[1])[:, None] - gap)[..., None]
-    return namespace(columns, gap).take_along_axis(columns, rows, axis=1)
+    """The entries that lie `gap` steps earlier, perhaps in an earlier piece."""
+    flat = columns.reshape(gap.shape[0] * gap.shape[1], *columns.shape[2:])
+    rows = np.arange(len(flat))[:, None] - gap.reshape(flat.shape[:2])
+    return namespace(columns, gap).take_along_axis(flat, rows[..., None], axis=0).reshape(columns.shape)
 
 
-def lagged(seen: Bool[Array, "D R C"], values: Float[Array, "D R C"], count: int) -> Float[np.ndarray, "count D R C"]:
+def lagged(recordings: Recordings, values: Float[Array, "D R C"], count: int) -> Float[np.ndarray, "count D R C"]:
     """For each value, its channel's last few recorded ones, with the nearest first; or zeros."""
-    gap, found = gaps(seen, seen), [values]
+    gap, found = gaps(recordings, recordings.seen), [values]
     for _ in range(count):
         found.append((gap > 0) * predecessors(gap, found[-1][..., None])[..., 0])
     return np.array(found[1:])
@@ -149,10 +156,10 @@ def _patterns(seen: Bool[np.ndarray, "D blocks W"]) -> tuple[Int[np.ndarray, "D 
 
 def condense(recordings: Recordings, each: Observations) -> Observations:
     """Sufficient statistics in place of the repeats, where they exist: work is then flat in D."""
-    firsts = recordings.firsts
+    firsts = recordings.firsts if recordings.folding.order is None else np.unique(each.owner, return_index=True)[1]
     if each.heavy_tails or each.gap is not None or (each.seen != each.seen[firsts][each.owner]).any():
         return each
-    count = recordings.by_task(each.count)
+    count = recordings.pooled(each.count)
     deviations = each.as_blocks(recordings.deviations[..., None])[..., 0]
     total, width = each.patterns.shape
     scatter = np.zeros((total, width, width))

@@ -2,18 +2,21 @@
 
 from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
 
-from .._control.arguments import check_problem, context_rows, row_count
+from .._control.arguments import check_problem, context_rows
+from .._control.footprint import solver_values
 from .._control.problem import Problem, signal_names
 from .._control.stages import wrap_angles
 from .._errors import InputError, quoted
 from .._types import Array
+from .arrays import sum_by
 from .demonstrations import Demonstrations, Tasks, by_label, size_of
+from .folding import Folding, folding_for
 from .footprint import require_memory_to_fit, require_memory_to_read
 from .ordering import in_order
 from .population import Population, tasks_of
@@ -21,18 +24,21 @@ from .population import Population, tasks_of
 Data: TypeAlias = Tasks | Population
 
 _CONSTANT = 1e-9  # A channel whose sd is below this share of its size varies only by rounding.
+_WORTH_A_CLASS = 1e6  # of the solver's values, that folding must save for each time that it compiles the solver again
 
 
 @dataclass(frozen=True, eq=False)
 class Recordings:
     """T tasks with D demonstrations in all, on R rows, of C channels.
 
-    The channels are the signals (inputs, states, outputs) that have at least one recorded value.
+    The channels are the signals (inputs, states, outputs) that have at least one recorded value. Where tasks are
+    folded, an array over rows has the pieces of the tasks in place of T, and those of the demonstrations in place of D.
     """
 
     problem: Problem
     labels: list[Hashable]  # (T,)
     horizons: np.ndarray  # (T,)
+    folding: Folding
     context: dict[str, Array]  # each (T, R, ...)
     x0: np.ndarray  # (T, n), NaN where it is to be estimated
     channels: np.ndarray  # (C,), positions among the signals
@@ -55,14 +61,46 @@ class Recordings:
         return np.searchsorted(self.owner, np.arange(len(self.labels)))
 
     @cached_property
+    def _layout(self) -> tuple[np.ndarray, np.ndarray]:
+        """`piece` and `trial`. A demonstration's pieces follow each other."""
+        if (order := self.folding.order) is None:
+            return self.owner, np.arange(len(self.owner))
+        trials = np.argsort(np.argsort(order)[self.owner], kind="stable")
+        tasks = self.folding.repeat(np.arange(len(order)))
+        counts, starts = np.bincount(tasks)[self.owner[trials]], self.folding.first(np.arange(len(tasks)))
+        offsets = np.repeat(starts[self.owner[trials]] - np.cumsum(counts) + counts, counts)
+        return offsets + np.arange(len(offsets)), np.repeat(trials, counts)
+
+    @property
+    def piece(self) -> np.ndarray:
+        """For each entry of `values`, the piece of the task that it records. If nothing is folded, that is `owner`."""
+        return self._layout[0]
+
+    @property
+    def trial(self) -> np.ndarray:
+        """For each entry of `values`, its demonstration."""
+        return self._layout[1]
+
+    @cached_property
+    def steps(self) -> np.ndarray:
+        """(T, R): the step that each row stands for."""
+        steps = self.folding.steps(self.values.shape[1])
+        return steps.repeat(len(self.labels), axis=0) if self.folding.order is None else steps
+
+    @cached_property
     def repeats(self) -> np.ndarray:
         """(T, R, C): how often each value was recorded."""
-        return self.by_task(self.seen.astype(float))
+        return self.pooled(self.seen.astype(float))
 
     @cached_property
     def live(self) -> np.ndarray:
         """(T, R): the rows that have an input."""
-        return np.arange(self.values.shape[1]) < self.horizons[:, None]
+        return self.steps < self.folding.repeat(self.horizons)[:, None]
+
+    @cached_property
+    def reached(self) -> np.ndarray:
+        """(T, R): the rows that have a state."""
+        return self.steps <= self.folding.repeat(self.horizons)[:, None]
 
     @cached_property
     def angular(self) -> np.ndarray:
@@ -73,14 +111,14 @@ class Recordings:
         """(T, R, C): the mean over repeats, taken on the circle for angles; zero where there are none."""
         filled, centre = np.where(self.seen, self.values, 0.0), 0.0
         if self.angular.any():
-            centre = self.angular * np.angle(self.by_task(self.seen * np.exp(1j * filled)))
-            filled = self.seen * wrap_angles(self.angular, filled - centre[self.owner])
-        return centre + self.by_task(filled) / np.maximum(self.repeats, 1)
+            centre = self.angular * np.angle(self.pooled(self.seen * np.exp(1j * filled)))
+            filled = self.seen * wrap_angles(self.angular, filled - centre[self.piece])
+        return centre + self.pooled(filled) / np.maximum(self.repeats, 1)
 
     @cached_property
     def deviations(self) -> np.ndarray:
         """(D, R, C): each value less its mean over repeats; zero where it is missing."""
-        return np.where(self.seen, wrap_angles(self.angular, self.values - self.mean[self.owner]), 0.0)
+        return np.where(self.seen, wrap_angles(self.angular, self.values - self.mean[self.piece]), 0.0)
 
     @cached_property
     def centre(self) -> np.ndarray:
@@ -99,6 +137,47 @@ class Recordings:
         """Sum the first axis, from demonstrations to tasks."""
         return np.add.reduceat(array, self.firsts, axis=0)
 
+    def pooled(self, array: Array) -> np.ndarray:
+        """Sum the first axis of an array like `values` over the repeats."""
+        return self.by_task(array) if self.folding.order is None else sum_by(self.piece, array, len(self.steps))
+
+    def by_trial(self, array: Array) -> np.ndarray:
+        """Sum the first axis of an array like `values` over each demonstration's pieces."""
+        return np.asarray(array) if self.folding.order is None else sum_by(self.trial, array, len(self.owner))
+
+    def by_class(self) -> Iterator["Recordings"]:
+        """The recordings of each class of tasks, unfolded."""
+        if self.folding.order is None:
+            yield self
+            return
+        parts = self.folding.split((np.arange(len(self.labels)), self.horizons, self.context, self.x0))
+        for tasks, horizons, context, x0 in parts:
+            trials = np.isin(self.owner, tasks)
+            values = self.values[trials[self.trial]].reshape(trials.sum(), -1, len(self.channels))
+            labels, owner = [self.labels[task] for task in tasks], np.searchsorted(tasks, self.owner[trials])
+            yield replace(
+                self,
+                labels=labels,
+                horizons=horizons,
+                folding=Folding(),
+                context=context,
+                x0=x0,
+                values=values,
+                owner=owner,
+            )
+
+    def padded_values(self) -> np.ndarray:
+        """(D, steps, C): `values` unfolded, with the rows of the longest task."""
+        rows = self.horizons.max() + 1
+        if self.folding.order is None:
+            return self.values[:, :rows]
+        found, (entry, row) = (
+            np.full((len(self.owner), rows, len(self.channels)), np.nan),
+            np.nonzero(self.reached[self.piece]),
+        )
+        found[self.trial[entry], self.steps[self.piece[entry], row]] = self.values[entry, row]
+        return found
+
 
 def labelled_tasks(data: Data) -> dict[Hashable, Demonstrations]:
     """`data` in any of its forms, as a dict by task label."""
@@ -107,8 +186,8 @@ def labelled_tasks(data: Data) -> dict[Hashable, Demonstrations]:
     return by_label(data, "data")
 
 
-def stack(problem: Problem, data: Data) -> Recordings:
-    """Check `data` against the problem, and stack it.
+def stack(problem: Problem, data: Data, *, fold: bool = False) -> Recordings:
+    """Check `data` against the problem, and stack it. With `fold`, tasks of very unlike lengths are folded.
 
     Raises:
         InputError: a shape or a context key doesn't fit the problem. With several tasks it names the task.
@@ -120,28 +199,30 @@ def stack(problem: Problem, data: Data) -> Recordings:
     for label, task in given.items():
         with _naming(label, len(given)):
             tasks[label] = in_order(problem, task)
-    horizons = [size_of(task)[1] for task in tasks.values()]
+    counts, horizons = np.array([size_of(task) for task in tasks.values()]).T
     blocks, starts, contexts = [], [], []
     offered = np.zeros(len(signal_names(problem)), dtype=bool)
-    rows = row_count(max(horizons))
-    require_memory_to_fit(problem, tasks.values(), rows)
-    for (label, task), horizon in zip(tasks.items(), horizons, strict=True):
+    folding, rows = folding_for(horizons, _WORTH_A_CLASS / solver_values(problem) if fold else np.inf)
+    task_rows = folding.task_rows(rows, len(tasks))
+    require_memory_to_fit(problem, tasks.values(), task_rows)
+    for (label, task), horizon, own in zip(tasks.items(), horizons.tolist(), task_rows.tolist(), strict=True):
         with _naming(label, len(tasks)):
-            blocks.append(_signals(problem, task, rows, offered))
+            blocks.append(_signals(problem, task, own, offered))
             starts.append(_start(problem, task))
-            contexts.append(context_rows(problem, task.context, horizon, rows))
-    values = np.concatenate(blocks)
+            contexts.append(context_rows(problem, task.context, horizon, own))
+    values = folding.fold(blocks, rows, 1)
     channels = np.flatnonzero(~np.isnan(values).all((0, 1)))
     return Recordings(
         problem=problem,
         labels=list(tasks),
-        horizons=np.array(horizons),
-        context={name: np.array([context[name] for context in contexts]) for name in contexts[0]},
+        horizons=horizons,
+        folding=folding,
+        context={name: folding.fold([context[name] for context in contexts], rows) for name in contexts[0]},
         x0=np.array(starts),
         channels=channels,
         offered=np.flatnonzero(offered),
         values=values[:, :, channels],
-        owner=np.repeat(np.arange(len(blocks)), [len(block) for block in blocks]),
+        owner=np.repeat(np.arange(len(blocks)), counts),
         natural_spread=np.zeros(len(channels)),
     )
 

@@ -4,7 +4,7 @@ Its recordings are the plan plus noise (eq:noisyU), so its residuals are a forwa
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import TypeVar
 
@@ -20,6 +20,7 @@ from .._control.solver import Solution, Start, minimize, warm_start
 from .._control.stages import Task, kkt_residual, limit_kinds, signal_jacobians, signals
 from .._control.structure import is_linear_quadratic
 from .._data.arrays import each_task
+from .._data.folding import Folding
 from .._data.observations import Observations
 from .._types import Array, Float
 from .interface import Behaviour, Derivatives
@@ -35,12 +36,14 @@ _FEW_TASKS = 3  # A search solves so few that compiling sooner matters more than
 class OpenLoop:
     """See `Demonstrator` for the methods."""
 
+    folding: Folding = field(default_factory=Folding)
+
     def behave(self, problem: Problem, tasks: Task, start: Start) -> Behaviour:
         def one(task: Task, start: Start) -> Behaviour:
             solution = minimize(problem, task, start, quadratic=is_linear_quadratic(problem))
             return _behaviour(signals(problem, task, solution.point.variables), solution)
 
-        return one_kernel(partial(each_task, one), tasks, start)
+        return self.folding.map(partial(one_kernel, partial(each_task, one)), tasks, start)
 
     def respond(self, problem: Problem, tasks: Task, start: Start, vary_x0: bool) -> tuple[Behaviour, Derivatives]:
         def one(task: Task, start: Start) -> tuple[Behaviour, Derivatives]:
@@ -48,7 +51,7 @@ class OpenLoop:
             course, derivatives = one_kernel(partial(_differentiate, problem, vary_x0), task, solution)
             return _behaviour(course, solution), derivatives
 
-        return each_task(one, tasks, start)
+        return self.folding.map(partial(each_task, one), tasks, start)
 
     def residuals(
         self, observations: Observations, whitener: Whitener, signals: Float[Array, "T R signals"]

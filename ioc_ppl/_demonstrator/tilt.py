@@ -16,6 +16,7 @@ from .._control.linalg import matvec, vecmat
 from .._control.newton import System, newton_step
 from .._control.stages import Point
 from .._data.arrays import TINY, each_task
+from .._data.folding import Folding
 from .._types import Array, Float, Int, Scalar
 
 _CG_ITERATIONS = 200
@@ -28,19 +29,26 @@ class TiltResponse(NamedTuple):
     sensors: Float[Array, "T R signals n+m"]
     horizon: Int[Array, " T"]
     scale: Float[Array, "T m"]  # the unit in which tilts are given
+    folding: Folding
+
+    @property
+    def _unit(self) -> Float[Array, "T 1 m 1"]:
+        return self.folding.repeat(self.scale)[:, None, :, None]
 
     def displace(self, tilts: Float[Array, "T R m k"]) -> Float[Array, "T R signals k"]:
         """The motion of the signals under each column of tilts."""
         others = self.sensors.shape[2] - tilts.shape[2]
-        return self._comply(jnp.pad(tilts * self.scale[:, None, :, None], ((0, 0), (0, 0), (0, others), (0, 0))))
+        return self._comply(jnp.pad(tilts * self._unit, ((0, 0), (0, 0), (0, others), (0, 0))))
 
     def displace_transposed(self, forces: Float[Array, "T R signals k"]) -> Float[Array, "T R m k"]:
         """The transpose of `displace`."""
-        return self._comply(forces)[:, :, : self.scale.shape[1]] * self.scale[:, None, :, None]
+        return self._comply(forces)[:, :, : self.scale.shape[1]] * self._unit
 
     def _comply(self, forces: Float[Array, "T R signals k"]) -> Float[Array, "T R signals k"]:
         """The motion when the cost loses Σ force·signal. The map is symmetric, and costs one back-substitution."""
-        return one_kernel(partial(each_task, _comply), self.system, self.sensors, self.horizon, forces)
+        return self.folding.map(
+            partial(one_kernel, partial(each_task, _comply)), self.system, self.sensors, self.horizon, forces
+        )
 
 
 @jax.jit
@@ -50,8 +58,13 @@ def _comply(system: System, sensors: Array, horizon: Array, forces: Array) -> Ar
     return jnp.moveaxis(matvec(sensors, step.variables), 0, -1)
 
 
+def dots(folding: Folding, left: Float[Array, "T R m k"], right: Float[Array, "T R m k"]) -> Float[Array, "T 1 1 k"]:
+    """The inner products for each task and column, shaped to broadcast against the tilts."""
+    return folding.repeat(folding.gather((left * right).sum((1, 2), keepdims=True)))
+
+
 def conjugate_gradients(
-    product: Callable[[Array], Array], right: Float[Array, "T R m k"], tolerance: Scalar
+    folding: Folding, product: Callable[[Array], Array], right: Float[Array, "T R m k"], tolerance: Scalar
 ) -> Float[Array, "T R m k"]:
     """Solve product(x) = right, for a positive definite map that keeps tasks and columns apart.
 
@@ -62,20 +75,17 @@ def conjugate_gradients(
         tolerance: on the length of each one's residual.
     """
 
-    def dots(left: Array, right: Array) -> Array:
-        return (left * right).sum((1, 2), keepdims=True)
-
     def unfinished(carry: tuple[Array, ...]) -> Array:
         return (carry[3] > tolerance**2).any() & (carry[4] < _CG_ITERATIONS)
 
     def iterate(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         solution, residual, direction, last, count = carry
         image = product(direction)
-        length = last / jnp.maximum(dots(direction, image), TINY)
+        length = last / jnp.maximum(dots(folding, direction, image), TINY)
         residual = residual - length * image
-        size = dots(residual, residual)
+        size = dots(folding, residual, residual)
         following = residual + size / jnp.maximum(last, TINY) * direction
         return solution + length * direction, residual, following, size, count + 1
 
-    start: tuple[Array, ...] = jnp.zeros_like(right), right, right, dots(right, right), jnp.array(0)
+    start: tuple[Array, ...] = jnp.zeros_like(right), right, right, dots(folding, right, right), jnp.array(0)
     return lax.while_loop(unfinished, iterate, start)[0]

@@ -45,9 +45,9 @@ def factorize_noise(observations: Observations, noise: NoiseState) -> Whitener:
     return Whitener(both * inverses, xp.log(diagonal(inverses)).sum(1), noise.correlation)
 
 
-def _by_gap(gap: Array, correlation: Scalar) -> tuple[Array, Array]:
+def _by_gap(observations: Observations, correlation: Scalar) -> tuple[Array, Array]:
     """For each possible gap, an error's correlation with its predecessor, and its innovation's share of its sd."""
-    xp, lags = namespace(gap, correlation), np.arange(gap.shape[1])
+    xp, lags = namespace(observations.gap, correlation), np.arange(observations.longest)
     carried = xp.where(lags > 0, correlation ** np.maximum(lags, 1), 0.0)
     return carried, xp.sqrt(1 - carried**2)
 
@@ -57,7 +57,7 @@ def innovations(observations: Observations, correlation: Scalar, errors: Float[A
     gap = observations.gap
     if gap is None:
         return errors
-    carried, fresh = (table[gap][..., None] for table in _by_gap(gap, correlation))
+    carried, fresh = (table[gap][..., None] for table in _by_gap(observations, correlation))
     return (errors - carried * predecessors(gap, errors)) / fresh
 
 
@@ -85,13 +85,13 @@ def whitened_errors(observations: Observations, whitener: Whitener, errors: Floa
     """The whitened errors, with the log determinant that their density needs."""
     log_det = whitener.log_dets[observations.pattern].sum(1)
     if observations.gap is not None:
-        _, fresh = _by_gap(observations.gap, whitener.correlation)
+        _, fresh = _by_gap(observations, whitener.correlation)
         log_det = log_det - namespace(fresh).log(fresh)[observations.gap].sum((1, 2))
     return Whitened(whiten(observations, whitener, errors)[..., 0], log_det)
 
 
 def colour(observations: Observations, whitener: Whitener, white: Float[Array, "G blocks W"]) -> Float[Array, "G R C"]:
-    """The inverse of `whiten`, on the recorded entries."""
+    """The inverse of `whiten`, on the recorded entries of tasks that aren't folded."""
     patterns, unit = observations.patterns, np.eye(white.shape[2])
     # One pattern after another, since a large batch of LAPACK calls can deadlock.
     roots = lax.map(
@@ -105,7 +105,7 @@ def colour(observations: Observations, whitener: Whitener, white: Float[Array, "
     if observations.gap is None:
         return blocks
     gap = jnp.asarray(observations.gap)
-    carried, fresh = (table[gap] for table in _by_gap(gap, whitener.correlation))
+    carried, fresh = (table[gap] for table in _by_gap(observations, whitener.correlation))
 
     def carry_over(row: jax.Array, errors: jax.Array) -> jax.Array:
         earlier = jnp.take_along_axis(errors, row - gap[:, row, None], axis=1)[:, 0]

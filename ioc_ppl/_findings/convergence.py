@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable, Iterator, Sequence
 
-import jax
 import numpy as np
 
 from .._control.attempt import start_variables
@@ -37,8 +36,8 @@ def in_tasks(fit: AnyFit, marked: Bool[np.ndarray, " T"]) -> str:
 def _why_failing(fit: Fit) -> Cause:
     """Why the first of the failing tasks has no solution."""
     study, first = fit.study, int(np.argmax(fit.failing))
-    task = jax.tree.map(lambda leaf: leaf[first], study.plain_tasks(fit.theta, fit.unknowns))
-    end = fit.response.behaviour.start.point.variables[first]
+    stacked = study.plain_tasks(fit.theta, fit.unknowns), fit.response.behaviour.start.point.variables
+    task, end = study.folding.tasks(stacked)(first)
     return why_unsolved(study.problem, task, start_variables(study.problem, task, None), end, study.places()[first])
 
 
@@ -56,10 +55,11 @@ def left_out(fit: Fit) -> Iterator[Finding]:
 def model_fault(fit: Fit, *, doubtful: bool) -> Cause | None:
     """A stiff model or a kink along the solved trajectories."""
     study, ends = fit.study, fit.response.behaviour.start.point.variables
-    cause = faults_along(
-        study.problem, study.plain_tasks(fit.theta, fit.unknowns), ends, study.places(), doubtful=doubtful
-    )
-    return cause or (None if fit.converged or not doubtful else possible_kinks(study.problem))
+    places = np.array(study.places(), dtype=object)
+    for tasks, own, labels in study.folding.split((study.plain_tasks(fit.theta, fit.unknowns), ends, places)):
+        if cause := faults_along(study.problem, tasks, own, list(labels), doubtful=doubtful):
+            return cause
+    return None if fit.converged or not doubtful else possible_kinks(study.problem)
 
 
 def unfinished_search(fit: Fit) -> Iterator[Finding]:

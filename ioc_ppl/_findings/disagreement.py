@@ -7,12 +7,12 @@ import numpy as np
 from scipy import special
 
 from .._control.linalg import matvec
-from .._data.arrays import TINY, inner
+from .._data.arrays import TINY
 from .._errors import quoted
 from .._model.likelihood import block_weights
 from .._model.residual_tests import ResidualTests
 from .._mpec.fit import Fit
-from .._mpec.jackknife import without_starts
+from .._mpec.jackknife import trial_products, without_starts
 from .._mpec.scored import ScoredFit
 from .._mpec.uncertainty import AnyFit
 from .._results.report import Finding
@@ -61,10 +61,7 @@ def _by_task(fit: AnyFit) -> _Tasks:
 def _trial_scores(fit: AnyFit) -> Float[np.ndarray, "D size+starts"]:
     if isinstance(fit, ScoredFit):
         return np.asarray(fit.scored.score @ fit.tangent.lift)
-    each, demonstrator, whitener = fit.study.noise.each, fit.study.evidence.demonstrator, fit.point.whitener
-    residuals = demonstrator.residuals(each, whitener, fit.signals).residuals
-    motion = demonstrator.whiten_motion(each, whitener, fit.response.derivatives.jacobian @ fit.tangent.lift)
-    return np.asarray(inner(motion, (block_weights(each, residuals)[..., None] * residuals)[..., None]))[..., 0]
+    return trial_products(fit, unshrunk=False)[..., -1]
 
 
 def find_disagreement(fit: AnyFit) -> Disagreement | None:
@@ -106,15 +103,15 @@ def _explained_share(fit: Fit, tasks: _Tasks, gain: float) -> float:
     """Of the mean recordings' misfit, by a linear step for each task. It is one if that leaves none to be found."""
     model, recordings, noise = fit.tangent, fit.study.recordings, fit.study.noise
     steps = matvec(tasks.roots @ tasks.roots, tasks.scores) * model.spread
-    steps = np.hstack([steps, -matvec(tasks.regression, steps)]) @ model.lift.T
+    steps = fit.study.folding.repeat(np.hstack([steps, -matvec(tasks.regression, steps)]) @ model.lift.T)
     tests = ResidualTests(
         noise, fit.signals + matvec(fit.response.derivatives.jacobian, steps[:, None]), fit.point.noise
     )
     if not tests.suspicious:
         return 1.0
     white = fit.study.evidence.demonstrator.residuals(noise.each, fit.point.whitener, fit.signals).residuals
-    white, repeats = np.sqrt(block_weights(noise.each, white))[..., None] * white, np.bincount(recordings.owner)
-    between = (recordings.by_task(white) ** 2 / repeats[:, None, None]).sum()
+    white, repeats = np.sqrt(block_weights(noise.each, white))[..., None] * white, np.bincount(recordings.piece)
+    between = (recordings.pooled(white) ** 2 / repeats[:, None, None]).sum()
     by_chance = ((white**2).sum() - between) * len(repeats) / max(len(white) - len(repeats), 1)
     return float(gain / max(between - by_chance, TINY))
 

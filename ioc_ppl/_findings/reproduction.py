@@ -24,7 +24,8 @@ def other_optima(fit: Fit) -> Iterator[Finding]:
         return
     ours, fresh = fit.response.behaviour, from_rest(fit).response.behaviour
     sizes = np.concatenate([calibration.state_size, calibration.input_size])
-    apart = ~(np.abs(fresh.start.point.variables - ours.start.point.variables) < _SAME_PATH * sizes).all(1)
+    same = np.abs(fresh.start.point.variables - ours.start.point.variables) < _SAME_PATH * sizes
+    apart = ~fit.study.folding.gather(same.all(1), "all")
     tied = fresh.converged & (np.abs(fresh.cost - ours.cost) < _SAME_COST * (1 + np.abs(ours.cost)))
     if (free := apart & tied[:, None]).any():
         moved = np.array(problem.inputs, dtype=object)[free[:, len(problem.states) :].any(0)]

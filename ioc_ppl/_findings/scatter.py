@@ -8,7 +8,7 @@ from scipy import special
 from .._data.arrays import TINY
 from .._errors import quoted
 from .._mpec.fit import Fit
-from .._mpec.jackknife import without_starts
+from .._mpec.jackknife import leave_one_out, without_starts
 from .._mpec.uncertainty import ENOUGH_FOR_JACKKNIFE, Curvature, Uncertainty, by_effects
 from .._results.report import Finding
 
@@ -24,7 +24,7 @@ def excess_scatter(fit: Fit, curvature: Curvature, reported: Uncertainty) -> Ite
         return
     model, repeats, present = fit.tangent, np.bincount(recordings.owner), np.flatnonzero(fit.study.present)
     directions = by_effects(fit, np.asarray(model.basis @ curvature.root))[present]
-    shifts = fit.jackknife_shifts() @ curvature.inverse_root.T @ directions.T
+    shifts = leave_one_out(fit) @ curvature.inverse_root.T @ directions.T
     observed = ((shifts - shifts.mean(0)) ** 2).sum(0)
 
     # Leaving out a demonstration of leverage h shifts the estimate with a variance of h / (1 − h).

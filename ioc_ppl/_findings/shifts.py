@@ -40,9 +40,9 @@ class Shift(NamedTuple):
 
 def with_shifts(findings: list[Finding], study: Study) -> list[Finding]:
     """The findings of misfit, the first of which also tells of shifted repeats, since they are its likely cause."""
-    if (shift := find_shift(study.recordings)) is None:
+    if not (shifts := [shift for part in study.recordings.by_class() if (shift := find_shift(part))]):
         return findings
-    weights = study.weights
+    shift, weights = max(shifts, key=lambda shift: shift.share), study.weights
     message = (
         f"The repeats look shifted in time against each other, by {shift.steps:.1f} steps (sd), which explains "
         f"{shift.share:.0%} of their scatter in {shift.channel!r}. Their mean is then slower than any one of them, "

@@ -9,7 +9,7 @@ from .._mpec.fit import Fit
 from .._mpec.tangent import ROUNDING
 from .._mpec.tilt import tilt_effects
 from .._mpec.uncertainty import AnyFit, Curvature
-from .._types import Array, Float
+from .._types import Array, Float, Int
 from .guide import Guide, frame_at
 from .state import RADIUS_SPREAD, Position, signs_of
 from .weights_block import rollout_is_accurate
@@ -31,13 +31,15 @@ def likeliest_slack(guide: Guide) -> float:
 def build_guide(fit: Fit, curvature: Curvature, learn_slack: bool) -> Guide:
     """The Gaussian stand-in around the fit."""
     study, unknowns, slack, quadratic = fit.study, fit.unknowns, float(fit.goal.slack), fit.quadratic
-    evidence, (count, rows, m) = study.evidence, unknowns.tilt.shape
+    evidence, folding, (pieces, rows, m) = study.evidence, study.folding, unknowns.tilt.shape
     q, size = len(unknowns.shares), len(quadratic.prior_gradient)
     signs = signs_of(study.beliefs, unknowns.shares)
     start = evidence.start_offset(fit.goal.calibration, unknowns.x0)
     mode = Position(np.concatenate([unknowns.shares, unknowns.free]), start, unknowns.tilt / slack, np.float64(slack))
-    affordable = max(_SPARE_DIRECTIONS + size + study.start_count, int(_MOST_DIRECTIONS / np.cbrt(count)))
-    basis = _tilt_basis(fit, min((rows - 1) * m, affordable) if learn_slack or slack > INFORMATIVE_SLACK else 0)
+    affordable = max(_SPARE_DIRECTIONS + size + study.start_count, int(_MOST_DIRECTIONS / np.cbrt(len(start))))
+    basis = _tilt_basis(
+        fit, min((folding.longest(rows) - 1) * m, affordable) if learn_slack or slack > INFORMATIVE_SLACK else 0
+    )
 
     tangent = acting_part(unknowns.shares, signs, size)
     # The directions that the data leave open are projected out too, since the slope there may end at a plateau's edge.
@@ -46,15 +48,14 @@ def build_guide(fit: Fit, curvature: Curvature, learn_slack: bool) -> Guide:
     jacobian = fit.response.derivatives.jacobian
     motions = [jacobian[..., :size] @ informed, jacobian[..., size:]]
     if basis.size:
-        motions.append(tilt_effects(fit, basis.reshape(count, rows, m, -1))[0])
+        motions.append(tilt_effects(fit, basis.reshape(pieces, rows, m, -1))[0])
     residuals = evidence.demonstrator.residuals(evidence.observations, fit.point.whitener, fit.signals).residuals
     weights = block_weights(evidence.observations, residuals)
     squares = fit.least_squares._replace(observations=evidence.observations, weights=weights)
-    products = squares.products(
-        squares.with_residuals(np.concatenate(motions, -1), residuals, quadratic.input_gradient)
-    )
+    columns = squares.with_residuals(np.concatenate(motions, -1), residuals, quadratic.input_gradient)
+    products = folding.gather(squares.products(columns))
     gram, force = products[:, :-1, :-1] * quadratic.curvature_share, products[:, :-1, -1]
-    own = np.hstack([start, (unknowns.tilt.reshape(count, 1, -1) @ basis)[:, 0]])
+    own = np.hstack([start, folding.gather(unknowns.tilt.reshape(pieces, 1, -1) @ basis)[:, 0]])
 
     slope, seen = force[:, :size].sum(0), gram[:, :size, :size].sum(0).diagonal()
     pressed = np.pad(unknowns.shares == 0, (0, size - q))
@@ -74,25 +75,35 @@ def build_guide(fit: Fit, curvature: Curvature, learn_slack: bool) -> Guide:
         # The prior's pull cancels the data's, so the stand-in is centred on the mode even if that is at a bound.
         prior_pull=-slope,
         block_weights=weights,
-        draws_weights=np.array(rollout_is_accurate(fit.goal.calibration, behaviour.system.factor.transition)),
+        draws_weights=np.array(
+            all(
+                rollout_is_accurate(fit.goal.calibration, part)
+                for part in folding.split(behaviour.system.factor.transition)
+            )
+        ),
     )
 
 
 def _tilt_basis(fit: Fit, rank: int) -> Float[np.ndarray, "T R*m rank"]:
     """All of the tilt if that is affordable, and else the ridge and the directions that the data see best."""
-    count, rows, m = fit.unknowns.tilt.shape
-    live = np.repeat(fit.study.recordings.live, m, axis=1)[..., None]
-    if rank in (0, (rows - 1) * m):
-        return live * np.eye(rows * m, rank)
-    found = live * np.random.default_rng(0).standard_normal((count, rows * m, rank))
+    (count, rows, m), folding, recordings = fit.unknowns.tilt.shape, fit.study.folding, fit.study.recordings
+    live, entries = recordings.live[..., None, None], recordings.steps[..., None] * m + np.arange(m)
+    if rank in (0, (folding.longest(rows) - 1) * m):
+        return (1.0 * live * (entries[..., None] == np.arange(rank))).reshape(count, rows * m, rank)
+    found = live * np.random.default_rng(0).standard_normal((count, rows, m, rank))
     for _ in range(_SUBSPACE_ITERATIONS):
-        found = np.linalg.qr(tilt_effects(fit, found.reshape(count, rows, m, -1))[1].reshape(found.shape))[0]
+        found = folding.map(_orthonormal, tilt_effects(fit, found)[1], recordings.horizons)
     ridge = [fit.quadratic.tilt_steps[..., :-1] @ fit.tangent.lift, fit.unknowns.tilt[..., None]]
-    columns = np.concatenate([*(part.reshape(count, rows * m, -1) for part in ridge), found], axis=2)[..., :rank]
-    # The padding comes last, so the first columns of Q lie within the live rows, and the rest outside.
-    basis = np.zeros_like(columns)
-    for task, size in enumerate(live.sum((1, 2))):
-        basis[task, :size, : min(size, rank)] = np.linalg.qr(columns[task, :size])[0]
+    columns = np.concatenate([*ridge, found], axis=-1)[..., :rank]
+    return folding.map(_orthonormal, columns, recordings.horizons).reshape(count, rows * m, rank)
+
+
+def _orthonormal(columns: Float[np.ndarray, "T R m rank"], horizons: Int[np.ndarray, " T"]) -> np.ndarray:
+    """A basis within each task's live rows. Where those are too few, its last columns are zero."""
+    basis, (m, rank) = np.zeros_like(columns), columns.shape[2:]
+    for task, steps in enumerate(horizons):
+        own = np.linalg.qr(columns[task, :steps].reshape(-1, rank))[0]
+        basis[task, :steps, :, : own.shape[1]] = own.reshape(steps, m, -1)
     return basis
 
 

@@ -4,6 +4,8 @@ On an active set, U and the tilt Y determine each other. So U is proposed throug
 has no volume term, and curved limits stay met.
 """
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 
@@ -13,7 +15,7 @@ from .._demonstrator.tilt import TiltResponse, conjugate_gradients
 from .._model.least_squares import LeastSquares
 from .proposal import Proposal, Setting
 from .randomness import normals
-from .resolving import unseen_part
+from .resolving import tilt_along, unseen_part
 from .state import tasks_at
 
 # The precision is at least the identity, so this bounds the draw's error in standard deviations, in any direction.
@@ -28,9 +30,11 @@ def draw_inputs(setting: Setting) -> Proposal:
     """
     problem, data, guide, _, frame, chain, draws = setting
     position, behaviour, evidence = chain.position, chain.behaviour, data.evidence
-    tasks = tasks_at(problem, data, position)
-    sensors = jax.vmap(lambda *task: signal_jacobians(problem, *task))(tasks, behaviour.start.point.variables)
-    response = TiltResponse(behaviour.system, sensors, evidence.horizon, position.slack * data.calibration.tilt_scale)
+    tasks, folding = tasks_at(problem, data, position), evidence.folding
+    sensors = folding.map(jax.vmap(partial(signal_jacobians, problem)), tasks, behaviour.start.point.variables)
+    response = TiltResponse(
+        behaviour.system, sensors, evidence.horizon, position.slack * data.calibration.tilt_scale, folding
+    )
     # The blocks' weights are the mode's, so that the Gaussian doesn't depend on the present U.
     squares = LeastSquares(evidence.demonstrator, evidence.observations, chain.whitener, guide.block_weights)
     residuals = evidence.demonstrator.residuals(evidence.observations, chain.whitener, behaviour.signals).residuals
@@ -41,18 +45,18 @@ def draw_inputs(setting: Setting) -> Proposal:
         pulls[..., 1:] + (evidence.live * draws.tilt)[..., None],
     )
     step = conjugate_gradients(
-        lambda tilts: tilts + squares.tilt_information(response, tilts), descent + perturbation, _CG_TOLERANCE
+        folding, lambda tilts: tilts + squares.tilt_information(response, tilts), descent + perturbation, _CG_TOLERANCE
     )
-    log_ratio = ((perturbation - descent) * step).sum((1, 2, 3)) / 2
+    log_ratio = folding.gather(((perturbation - descent) * step).sum((1, 2, 3))) / 2
     return Proposal(position._replace(tilt=position.tilt + step[..., 0]), log_ratio, behaviour.start, frame)
 
 
 def walk_inputs(setting: Setting) -> Proposal:
     """A random walk in the shape of the guide's Gaussian, where J(U) isn't affine."""
     _, data, guide, tuning, frame, chain, draws = setting
-    position, count = chain.position, len(draws.tilt)
+    position, count = chain.position, len(draws.own)
     seen = matvec(frame.own_root, draws.own)[:, position.start.shape[1] :]
-    step = unseen_part(data, guide, draws.tilt) + matvec(guide.basis, seen).reshape(draws.tilt.shape)
+    step = unseen_part(data, guide, draws.tilt) + tilt_along(data, guide, seen)
     length = tuning.steps["inputs"] / jnp.sqrt(data.evidence.horizon * step.shape[2])
-    moved = position._replace(tilt=position.tilt + length[:, None, None] * step)
+    moved = position._replace(tilt=position.tilt + data.evidence.folding.like(length, step) * step)
     return Proposal(moved, jnp.zeros(count), chain.behaviour.start, frame)

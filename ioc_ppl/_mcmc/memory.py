@@ -12,15 +12,24 @@ _PER_SWEEP = 0.25  # floats' worth of the chains' lists of batches
 
 
 def check_memory(
-    study: Study, count: int, *, chains: int = 1, warmup: int = 0, predictive: bool = False, members: bool = False
+    study: Study,
+    count: int,
+    *,
+    chains: int = 1,
+    warmup: int = 0,
+    predictive: bool = False,
+    members: bool = False,
+    reported: bool = True,
 ) -> None:
     """Raise `InputError` if `count` draws over all chains can't fit, or that many chains or sweeps of warm-up.
 
     Args:
         members: whether the draws are a population's, which have each member's values in place of the plans.
+        reported: whether they become a posterior, in which every task is padded to the longest.
     """
     problem, recordings = study.problem, study.recordings
-    plans = len(recordings.horizons) * (int(recordings.horizons.max()) + 1) * plan_values(problem)
+    padded = len(recordings.horizons) * (int(recordings.horizons.max()) + 1)
+    plans = (padded if reported else min(padded, recordings.live.size)) * plan_values(problem)
     if members:
         plans = _PER_MEMBER * len(recordings.horizons) * (len(problem.weights) + len(study.parameter_prior.centre) + 1)
     others = len(study.noise.channel_of) ** 2 + len(recordings.owner) + 2 * len(problem.weights) + _SCALARS

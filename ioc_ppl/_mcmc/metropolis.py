@@ -14,7 +14,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._control.linalg import choose
 from .._control.problem import Problem
 from .._demonstrator.interface import Behaviour
 from .._model.network import NetworkData
@@ -88,7 +87,7 @@ def take_turns(
     frame: Frame,
 ) -> tuple[Chain, Frame, Tally]:
     """Run moves[move_at(turn)] in each of the turns."""
-    count, density_at = len(chain.position.tilt), partial(log_density, problem, data, guide.signs)
+    count, density_at = len(chain.position.start), partial(log_density, problem, data, guide.signs)
     Carry = tuple[Position, Behaviour, Frame, Density, Tally]
 
     def take_turn(turn: Array, carry: Carry) -> Carry:
@@ -119,6 +118,7 @@ def take_turns(
         accept, chance = _verdict(has, deciders, jnp.where(strayed, -jnp.inf, each), shared - density.shared)
 
         start, tilt, behaviour, tasks = _per_task(
+            data,
             accept,
             (new.position.start, new.position.tilt, found, tasks),
             (position.start, position.tilt, behaviour, density.tasks),
@@ -147,7 +147,7 @@ def _on_another_branch(data: NetworkData, guide: Guide, found: Behaviour) -> Boo
     """
     sizes = jnp.concatenate([data.calibration.state_size, data.calibration.input_size])
     distance = jnp.abs(found.start.point.variables - guide.reference.point.variables)
-    return found.indefinite & (distance > sizes).any((1, 2))
+    return found.indefinite & data.evidence.folding.gather((distance > sizes).any((1, 2)), "any")
 
 
 def _corrections(data: NetworkData, has: Has, old: Behaviour, new: Behaviour) -> Float[Array, " T"]:
@@ -155,7 +155,7 @@ def _corrections(data: NetworkData, has: Has, old: Behaviour, new: Behaviour) ->
     volume = lax.cond(
         has(Trait.HOLDS_INPUTS), lambda: log_volume_ratio(data, old, new), lambda: jnp.zeros_like(old.cost)
     )
-    return jnp.where(new.converged & (~has(Trait.KEEPS_ACTIVE_SET) | _on_same_face(old, new)), volume, -jnp.inf)
+    return jnp.where(new.converged & (~has(Trait.KEEPS_ACTIVE_SET) | _on_same_face(data, old, new)), volume, -jnp.inf)
 
 
 def _verdict(has: Has, deciders: Array, each: Float[Array, " T"], shared: Scalar) -> tuple[Array, Array]:
@@ -165,11 +165,13 @@ def _verdict(has: Has, deciders: Array, each: Float[Array, " T"], shared: Scalar
     return decide(jnp.where(apart, deciders, deciders[0]), jnp.where(apart, each, together))
 
 
-def _on_same_face(old: Behaviour, new: Behaviour) -> Bool[Array, " T"]:
+def _on_same_face(data: NetworkData, old: Behaviour, new: Behaviour) -> Bool[Array, " T"]:
     """Whether the solver kept the active set, and its start was near a minimum."""
-    return ((old.system.stiffness > 0) == (new.system.stiffness > 0)).all((1, 2)) & ~new.saddle
+    same = ((old.system.stiffness > 0) == (new.system.stiffness > 0)).all((1, 2))
+    return data.evidence.folding.gather(same, "all") & ~new.saddle
 
 
-def _per_task(accept: Bool[Array, " T"], new: Tree, old: Tree) -> Tree:
-    # A branch needs no compiled kernels, but takes all tasks alike.
-    return lax.cond(accept[0], lambda: new, lambda: old) if len(accept) == 1 else choose(accept, new, old)
+def _per_task(data: NetworkData, accept: Bool[Array, " T"], new: Tree, old: Tree) -> Tree:
+    if len(accept) == 1:  # A branch needs no compiled kernels, but takes all tasks alike.
+        return lax.cond(accept[0], lambda: new, lambda: old)
+    return jax.tree.map(lambda *both: jnp.where(data.evidence.folding.like(accept, both[0]), *both), new, old)

@@ -89,5 +89,5 @@ class PreparedModel:
         """A chain at the mode."""
         point, mode = self.mode.point, self.guide.mode
         chain = Chain(mode, point.response.behaviour, point.noise, point.whitener)
-        tuning = initial_tuning(len(mode.shared), len(mode.tilt), moments_of_logs(self._frame, self.guide.signs))
+        tuning = initial_tuning(len(mode.shared), len(mode.start), moments_of_logs(self._frame, self.guide.signs))
         return State(chain, self._frame, tuning, np.zeros((), int), np.array(warmup))

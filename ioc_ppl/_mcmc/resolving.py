@@ -28,13 +28,22 @@ def whiten_shared(frame: Frame, position: Position) -> Float[Array, " q+f"]:
     return matvec(frame.inverse_root, position.shared - frame.centre)
 
 
-def _seen_part(guide: Guide, tilt: Float[Array, "T R m"]) -> Float[Array, "T rank"]:
-    return vecmat(tilt.reshape(len(tilt), -1), guide.basis)
+def _seen_part(data: NetworkData, guide: Guide, tilt: Float[Array, "T R m"]) -> Float[Array, "T rank"]:
+    return data.evidence.folding.gather(vecmat(tilt.reshape(len(tilt), -1), guide.basis))
+
+
+def tilt_along(data: NetworkData, guide: Guide, seen: Float[Array, "T rank"]) -> Float[Array, "T R m"]:
+    """The tilt with these coordinates in the guide's basis."""
+    return matvec(guide.basis, data.evidence.folding.repeat(seen)).reshape(guide.mode.tilt.shape)
+
+
+def _by_task(data: NetworkData, values: Float[Array, "T R m"]) -> Float[Array, " T"]:
+    return data.evidence.folding.gather(values.sum((1, 2)))
 
 
 def unseen_part(data: NetworkData, guide: Guide, tilt: Float[Array, "T R m"]) -> Float[Array, "T R m"]:
     """The part of a tilt that the guide leaves to the prior."""
-    return data.evidence.live * (tilt - matvec(guide.basis, _seen_part(guide, tilt)).reshape(tilt.shape))
+    return data.evidence.live * (tilt - tilt_along(data, guide, _seen_part(data, guide, tilt)))
 
 
 def _own_centre(guide: Guide, frame: Frame, shared: Array) -> Float[Array, "T L"]:
@@ -43,7 +52,7 @@ def _own_centre(guide: Guide, frame: Frame, shared: Array) -> Float[Array, "T L"
 
 def _whiten_own(setting: Setting) -> Float[Array, "T L"]:
     guide, frame, position = setting.guide, setting.frame, setting.chain.position
-    own = jnp.hstack([position.start, _seen_part(guide, position.tilt)])
+    own = jnp.hstack([position.start, _seen_part(setting.data, guide, position.tilt)])
     return matvec(frame.own_inverse_root, own - _own_centre(guide, frame, position.shared))
 
 
@@ -52,13 +61,13 @@ def _place(setting: Setting, frame: Frame, position: Position, white: Array, own
     guide, shared = setting.guide, frame.centre + matvec(frame.root, white)
     own = _own_centre(guide, frame, shared) + matvec(frame.own_root, own_white)
     start, seen = jnp.split(own, [position.start.shape[1]], axis=1)
-    tilt = unseen_part(setting.data, guide, position.tilt) + matvec(guide.basis, seen).reshape(position.tilt.shape)
+    tilt = unseen_part(setting.data, guide, position.tilt) + tilt_along(setting.data, guide, seen)
     return Position(shared, start, tilt, position.slack)
 
 
 def _proposal(setting: Setting, position: Position, log_ratio: Array, frame: Frame | None = None) -> Proposal:
     """`log_ratio` is each task's, or one for all together."""
-    count = len(position.tilt)
+    count = len(position.start)
     each = log_ratio if log_ratio.ndim else jnp.full(count, log_ratio / count)
     return Proposal(position, each, setting.guide.reference, frame or setting.frame)
 
@@ -110,18 +119,20 @@ def crank_nicolson(setting: Setting) -> Proposal:
     kept = jnp.sqrt(1 - fresh**2)
     own, rest = _whiten_own(setting), unseen_part(data, guide, position.tilt - guide.mode.tilt)
     new_own = kept * own + fresh * draws.own
-    new_rest = kept[..., None] * rest + fresh[..., None] * unseen_part(data, guide, draws.tilt)
+    kept, fresh = data.evidence.folding.repeat((kept[..., None], fresh[..., None]))
+    new_rest = kept * rest + fresh * unseen_part(data, guide, draws.tilt)
     moved = position._replace(tilt=guide.mode.tilt + new_rest)
     moved = _place(setting, frame, moved, whiten_shared(frame, position), new_own)
-    log_ratio = ((new_own**2 - own**2).sum(1) + (new_rest**2 - rest**2).sum((1, 2))) / 2
+    log_ratio = ((new_own**2 - own**2).sum(1) + _by_task(data, new_rest**2 - rest**2)) / 2
     return _proposal(setting, moved._replace(shared=position.shared), log_ratio)
 
 
 def prior_crank_nicolson(setting: Setting) -> Proposal:
     """Each task's tilt, by a step that leaves its prior as it is."""
-    position, fresh = setting.chain.position, setting.tuning.steps["prior_tilt"][:, None, None]
-    tilt = jnp.sqrt(1 - fresh**2) * position.tilt + fresh * setting.data.evidence.live * setting.draws.tilt
-    return _proposal(setting, position._replace(tilt=tilt), (tilt**2 - position.tilt**2).sum((1, 2)) / 2)
+    position, data = setting.chain.position, setting.data
+    fresh = data.evidence.folding.like(setting.tuning.steps["prior_tilt"], position.tilt)
+    tilt = jnp.sqrt(1 - fresh**2) * position.tilt + fresh * data.evidence.live * setting.draws.tilt
+    return _proposal(setting, position._replace(tilt=tilt), _by_task(data, tilt**2 - position.tilt**2) / 2)
 
 
 def rescale_slack(setting: Setting) -> Proposal:

@@ -111,9 +111,9 @@ def log_density(problem: Problem, data: NetworkData, signs: Float[Array, " q"], 
     shared += parameters.log_jacobian(problem, free) + data.learn_slack * jnp.log(position.slack)
     shared += log_radius_prior(signs, weights)
 
-    count, _, m = position.tilt.shape
-    tasks = data.evidence.observations.by_task(log_terms(trace, "recordings")[0], count)
-    tasks += sum(log_terms(trace, "stationarity", "start", "inputs"))
+    m, (recordings, stationarity) = position.tilt.shape[2], log_terms(trace, "recordings", "stationarity")
+    tasks = data.evidence.by_task(recordings) + data.evidence.folding.gather(stationarity)
+    tasks += sum(log_terms(trace, "start", "inputs"))
     # The entries of `start` that belong to a known x0 have no effect, and are standard normal as the guide takes them.
     tasks -= (~data.evidence.unknown_start * position.start**2).sum(1) / 2
     return Density(shared, tasks + m * data.evidence.horizon * jnp.log(position.slack))

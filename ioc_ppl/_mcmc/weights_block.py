@@ -17,6 +17,7 @@ from .._control.problem import Problem
 from .._control.solver import Start
 from .._control.stages import Point, Task, known_at, limit_kinds, over_rows, running_features, terminal_features
 from .._data.arrays import diagonal, each_task, solve_positive
+from .._data.folding import Folding
 from .._demonstrator.interface import Behaviour
 from .._model.network import NetworkData
 from .._model.priors import SHARE_SPREAD
@@ -67,6 +68,7 @@ def propose_weights(setting: Setting) -> Proposal:
     new, tilt, point, log_ratio = one_kernel(
         partial(_draw, problem),
         calibration,
+        data.evidence.folding,
         plans,
         data.evidence.beliefs.present,
         old,
@@ -79,12 +81,13 @@ def propose_weights(setting: Setting) -> Proposal:
     length = radius(guide.signs, position.shared[:q])
     stretch, old_stretch = length / radius(guide.signs, new), length / radius(guide.signs, old)
     log_ratio += jnp.abs(guide.signs).sum() * jnp.log(stretch / old_stretch)
-    inequality, _ = jax.vmap(lambda horizon: limit_kinds(problem, horizon, tilt.shape[1]))(tasks.horizon)
+    inequalities = jax.vmap(lambda horizon, rows: limit_kinds(problem, horizon, len(rows))[0])
+    inequality, count = data.evidence.folding.map(inequalities, tasks.horizon, tilt), len(tasks.x0)
     same_plane = ((new < 0) == (old < 0)).all() & (_facet(calibration, new) == _facet(calibration, old)).all()
-    log_ratio = jnp.where(same_plane & ~(inequality & (point.multipliers < 0)).any(), log_ratio / len(tilt), -jnp.inf)
+    log_ratio = jnp.where(same_plane & ~(inequality & (point.multipliers < 0)).any(), log_ratio / count, -jnp.inf)
     weights = jnp.where(guide.signs == 0, position.shared[:q], stretch * new)
     moved = position._replace(shared=jnp.concatenate([weights, free]), tilt=tilt)
-    return Proposal(moved, jnp.full(len(tilt), log_ratio), start._replace(point=point), frame)
+    return Proposal(moved, jnp.full(count, log_ratio), start._replace(point=point), frame)
 
 
 def log_volume_ratio(data: NetworkData, old: Behaviour, new: Behaviour) -> Float[Array, " T"]:
@@ -92,9 +95,8 @@ def log_volume_ratio(data: NetworkData, old: Behaviour, new: Behaviour) -> Float
     m = len(data.calibration.input_size)
     held = (jnp.abs(new.signals - old.signals)[:, :, :m] < _SAME_INPUTS * data.calibration.input_size).all((1, 2))
     # The limits' own part of the volume depends on U alone.
-    return jnp.where(
-        held, jax.vmap(log_constrained_det)(new.system) - jax.vmap(log_constrained_det)(old.system), -jnp.inf
-    )
+    before, after = (data.evidence.folding.map(jax.vmap(log_constrained_det), each.system) for each in (old, new))
+    return jnp.where(data.evidence.folding.gather(held, "all"), after - before, -jnp.inf)
 
 
 def _facet(calibration: Calibration, shares: Float[Array, " q"]) -> Float[Array, " q"]:
@@ -105,6 +107,7 @@ def _facet(calibration: Calibration, shares: Float[Array, " q"]) -> Float[Array,
 def _draw(
     problem: Problem,
     calibration: Calibration,
+    folding: Folding,
     plans: _Plans,
     present: Bool[Array, " q"],
     old: Float[Array, " q"],
@@ -118,7 +121,7 @@ def _draw(
     With `fresh` at one it is the paper's draw. Where the volume term pulls the posterior away from that Gaussian,
     a smaller value keeps a part of the present θ, as a Crank–Nicolson step does.
     """
-    projected, changes = each_task(partial(_project, problem, calibration), plans, tilt - noise)
+    projected, changes = folding.map(partial(each_task, partial(_project, problem, calibration)), plans, tilt - noise)
     features, kept = present * projected[..., :-1], jnp.sqrt(1 - fresh**2)
     # A Gaussian is drawn by perturbing its least squares. The part of `noise` that the features see serves for θ,
     # and the part that the multipliers cancel, which is independent of it, for λ.

@@ -50,7 +50,7 @@ class InnovationTests:
     @cached_property
     def autocorrelation(self) -> dict[str, float]:
         """The largest correlation with one of the channel's last few values."""
-        products = self._values * lagged(self._recordings.seen, self._values, _LAGS)
+        products = self._values * lagged(self._recordings, self._values, _LAGS)
         total, pairs = products.sum((1, 2)), np.count_nonzero(products, axis=(1, 2))
         scores = np.abs(total) / np.sqrt((products**2).sum((1, 2)) + TINY)
         effect = most_significant(total / (pairs * self._size**2 + TINY), scores)

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import numpyro
 from jax import lax
 from numpyro import distributions as dist
@@ -154,7 +153,7 @@ def bayesian_network(problem: Problem, data: NetworkData, known: Solved | Unsolv
         signals = found.signals if drawn_signals is None else drawn_signals
         solved = Solved(found.residual, signals, factorize_noise(evidence.observations, noise))
 
-    tilt_sd = slack * calibration.tilt_scale[:, None]
+    tilt_sd = slack * evidence.folding.repeat(calibration.tilt_scale)[:, None]
     near_optimal = dist.Normal(solved.residual, tilt_sd, validate_args=False).mask(evidence.live)
     with numpyro.plate("task", len(inputs)):
         numpyro.sample("stationarity", near_optimal.to_event(2), obs=jnp.zeros_like(inputs))
@@ -176,7 +175,7 @@ def run_model(model: Callable[..., None], sites: Sites, *arguments: object) -> T
 def log_terms(trace: Trace, *names: str) -> list[Array]:
     """The log densities of those of the named sites that the model has.
 
-    "start" and "stationarity" have an entry for each task, and "recordings" one for each group.
+    "start" has an entry for each task, "stationarity" for each piece of one, and "recordings" for each group.
     """
     sites = [trace[name] for name in names if name in trace]
     # U comes from a solve, and so may lie outside the support of its prior.
@@ -197,12 +196,11 @@ def drawn_values(trace: Trace) -> Sites:
 def plan_sites(problem: Problem, evidence: Evidence, behaviour: Behaviour, steps: int) -> Sites:
     """The sites of U and λ, for tasks of at most `steps` steps."""
     functions, multipliers = functions_of(problem), behaviour.start.point.multipliers
-    last = (np.arange(multipliers.shape[1]) == evidence.horizon[:, None])[..., None]
     terminal = functions.terminal_constraints.size + functions.terminal_equalities.size
     return {
         "inputs": behaviour.signals[:, :steps, : len(problem.inputs)],
         "multipliers": (evidence.live * multipliers)[:, :steps, : functions.constraints.size],
-        "terminal_multipliers": (last * multipliers).sum(1)[:, :terminal],
+        "terminal_multipliers": (evidence.last * multipliers).sum(1)[:, :terminal],
     }
 
 
@@ -254,7 +252,7 @@ def _sample_inputs(data: NetworkData, plans: _Plans, predicting: bool) -> Float[
 
 
 def _sample_multipliers(problem: Problem, data: NetworkData, plans: _Plans) -> Float[Array, "T R limits"]:
-    live, horizon = data.evidence.live, data.evidence.horizon
+    live, last = data.evidence.live, data.evidence.last
 
     def padded(values: Array, rows: int) -> Array:
         return jnp.pad(values, ((0, 0), (0, rows - values.shape[1]), (0, limit_count(problem) - values.shape[2])))
@@ -262,7 +260,6 @@ def _sample_multipliers(problem: Problem, data: NetworkData, plans: _Plans) -> F
     running = live * padded(_sample_flat("multipliers", data, plans), live.shape[1])
     if not data.usual["terminal_multipliers"].size:
         return running
-    last = (np.arange(live.shape[1]) == horizon[:, None])[..., None]
     return running + last * padded(_sample_flat("terminal_multipliers", data, plans)[:, None], 1)
 
 

@@ -103,7 +103,7 @@ class NoiseModel:
         sizes = np.where(self.each.seen, np.abs(self.each.errors(signals)[..., 0]), np.nan)
         trusted = sizes <= _OUTLIER * np.nanmedian(sizes, axis=(0, 1))
         model = copy(self)
-        model.each = model.grouped = replace(self.each, gap=gaps(self.each.seen, trusted))
+        model.each = model.grouped = replace(self.each, gap=gaps(self.recordings, trusted))
         return model
 
     def independent(self, variances: Float[np.ndarray, " C"]) -> NoiseState:
@@ -117,7 +117,7 @@ class NoiseModel:
             signals: fitted with `fitted` degrees of freedom.
         """
         recordings = self.recordings
-        repeats, total = recordings.repeats[recordings.owner], recordings.seen.sum()
+        repeats, total = recordings.repeats[recordings.piece], recordings.seen.sum()
         if total <= fitted and self.known is None:
             return self.independent((_GUESSED_NOISE * recordings.spread) ** 2)
         errors = self.each.errors(signals)[..., 0] * np.sqrt(total / max(total - fitted, 1))

@@ -48,8 +48,8 @@ class ResidualTests:
         if model.each.heavy_tails:
             errors = np.clip(errors, *np.sqrt(self._variances) * [[-_CLIPPED], [_CLIPPED]])
         self._errors = errors * recordings.seen
-        self._means = recordings.by_task(self._errors) / np.maximum(recordings.repeats, 1)
-        self._deviations = (self._errors - self._means[recordings.owner]) * recordings.seen
+        self._means = recordings.pooled(self._errors) / np.maximum(recordings.repeats, 1)
+        self._deviations = (self._errors - self._means[recordings.piece]) * recordings.seen
         self._cells = np.count_nonzero(recordings.repeats, axis=(0, 1))
         self._total = recordings.repeats.sum((0, 1))
         self._matters = (raw**2).sum((0, 1, 3)) / self._total > (_NEGLIGIBLE * recordings.spread) ** 2
@@ -76,7 +76,7 @@ class ResidualTests:
 
     def _step_by_step(self, pooled: np.ndarray) -> dict[str, float]:
         """The t test of each mean residual against its own scatter, for noise whose size varies in time."""
-        repeats, squares = self._recordings.repeats, self._recordings.by_task(self._deviations**2)
+        repeats, squares = self._recordings.repeats, self._recordings.pooled(self._deviations**2)
         variances = np.maximum(
             squares / np.maximum(repeats - 1, 1),
             np.maximum(_LEAST_STEP_VARIANCE * pooled, self._model.rule.floor(pooled)),
@@ -99,7 +99,7 @@ class ResidualTests:
     @cached_property
     def _pure(self) -> tuple[np.ndarray, np.ndarray]:
         """The errors free of misfit where repeats allow it, and the share of them that is independent."""
-        repeats = self._recordings.repeats[self._recordings.owner]
+        repeats = self._recordings.repeats[self._recordings.piece]
         deviations = self._deviations * np.sqrt(repeats / np.maximum(repeats - 1, 1))
         errors = np.where(self.repeated, deviations, self._errors)
         scattered = (errors**2).sum((0, 1)) / self._total > (_NEGLIGIBLE * self._recordings.spread) ** 2
@@ -109,7 +109,7 @@ class ResidualTests:
     def autocorrelation(self) -> dict[str, float]:
         """The correlation of each error with its channel's next."""
         errors, independent = self._pure
-        products = errors * lagged(self._recordings.seen, errors, 1)[0]
+        products = errors * lagged(self._recordings, errors, 1)[0]
         pairs = np.maximum(np.count_nonzero(products, axis=(0, 1)), 1)
         count = np.count_nonzero(errors, axis=(0, 1))
         correlation = products.sum((0, 1)) / pairs * count / np.maximum((errors**2).sum((0, 1)), TINY)
@@ -126,7 +126,7 @@ class ResidualTests:
         A push shows first in one channel and later in the others, which a recording's own noise never does.
         """
         errors, independent = self._pure
-        earlier, sizes = lagged(self._recordings.seen, errors, _LAGS), np.sqrt((errors**2).sum((0, 1)) / self._total)
+        earlier, sizes = lagged(self._recordings, errors, _LAGS), np.sqrt((errors**2).sum((0, 1)) / self._total)
         products, pairs, squares = (
             np.einsum("drc,ldre->lec", kind(errors), kind(earlier), optimize=True)
             for kind in (np.asarray, lambda values: 1.0 * (values != 0), np.square)
@@ -141,7 +141,11 @@ class ResidualTests:
         """Bartlett's test of the errors' size early, midway and late. The effect is the largest sd over the least."""
         errors, independent = self._pure
         recordings = self._recordings
-        phase = _PHASES * np.arange(errors.shape[1]) // (recordings.horizons[recordings.owner, None] + 1)
+        phase = (
+            _PHASES
+            * recordings.steps[recordings.piece]
+            // (recordings.horizons[recordings.owner[recordings.trial], None] + 1)
+        )
         within = 1.0 * (phase[..., None] == np.arange(_PHASES))
         counts, squares = (np.einsum("drp,drc->pc", within, values) for values in (errors != 0, errors**2))
         pooled = squares.sum(0) / np.maximum(counts.sum(0), 1) + TINY

@@ -41,16 +41,17 @@ def _longest_task(recordings: Recordings) -> Task:
     problem, index = recordings.problem, int(np.argmax(recordings.horizons))
     n, m = len(problem.states), len(problem.inputs)
     first = np.zeros(m + n + len(problem.outputs))
-    rows = np.argmax(recordings.repeats[index] > 0, axis=0)
-    first[recordings.channels] = recordings.mean[index, rows, np.arange(len(rows))]
+    repeats, mean, context = recordings.folding.tasks((recordings.repeats, recordings.mean, recordings.context))(index)
+    rows = np.argmax(repeats > 0, axis=0)
+    first[recordings.channels] = mean[rows, np.arange(len(rows))]
     named = parameters.constrain_rows(problem, parameters.summarize(problem).centre[None]) if problem.parameters else {}
     return Task(
         theta=np.zeros(len(problem.weights)),
         x0=np.where(np.isnan(recordings.x0[index]), first[m : m + n], recordings.x0[index]),
         horizon=recordings.horizons[index],
-        context={name: values[index] for name, values in recordings.context.items()},
+        context=context,
         parameters={name: np.asarray(values)[0] for name, values in named.items()},
-        tilt=np.zeros((recordings.live.shape[1], m)),
+        tilt=np.zeros((len(mean), m)),
     )
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from .._control.problem import Problem
 from .._control.stages import Task, Tracking
 from .._data.design import clusters_of
+from .._data.folding import Folding
 from .._data.observations import Observations
 from .._data.population import Population, tasks_of
 from .._data.recordings import Data, Recordings, labelled_tasks, stack
@@ -49,6 +50,7 @@ class Evidence(NamedTuple):
 
     demonstrator: Demonstrator
     horizon: Int[Array, " T"]
+    folding: Folding
     context: dict[str, Array]  # each (T, R, ...)
     unknown_start: Bool[Array, "T starts"]  # the entries of x0 to estimate; no columns if there are none
     observations: Observations
@@ -57,7 +59,20 @@ class Evidence(NamedTuple):
     @property
     def live(self) -> Bool[Array, "T R 1"]:
         """The rows that have an input."""
-        return (np.arange(self.observations.values.shape[1]) < self.horizon[:, None])[..., None]
+        return self._steps < self.folding.repeat(self.horizon)[:, None, None]
+
+    @property
+    def last(self) -> Bool[Array, "T R 1"]:
+        """The rows of the terminal terms."""
+        return self._steps == self.folding.repeat(self.horizon)[:, None, None]
+
+    @property
+    def _steps(self) -> Int[np.ndarray, "T R 1"]:
+        return self.folding.steps(self.observations.values.shape[1])[..., None]
+
+    def by_task(self, values: Float[Array, "G ..."]) -> Float[Array, "T ..."]:
+        """Sum the first axis, from groups to tasks."""
+        return self.folding.gather(self.observations.by_task(values, len(self.live)))
 
     def tasks(
         self,
@@ -75,7 +90,7 @@ class Evidence(NamedTuple):
             horizon=self.horizon,
             context=self.context,
             parameters=jax.tree.map(lambda value: jnp.broadcast_to(value, (len(x0), *jnp.shape(value))), constants),
-            tilt=tilt * calibration.tilt_scale[:, None],
+            tilt=tilt * self.folding.repeat(calibration.tilt_scale)[:, None],
             tracking=tracking,
         )
 
@@ -102,6 +117,10 @@ class LeftOut(NamedTuple):
 class Study:
     """A problem, its recordings, a noise model and priors, checked against each other.
 
+    Args:
+        without: the weights to hold at zero.
+        fold: whether tasks of very unlike lengths may be folded. Only the fits of one plan to each task allow for it.
+
     Attributes:
         unknown_start: (T, n), the entries of x0 to estimate.
         start_count: n if there are any, and 0 if not: the width of everything that concerns them.
@@ -112,12 +131,19 @@ class Study:
     """
 
     def __init__(
-        self, problem: Problem, data: Data, noise: Noise, priors: Priors, without: tuple[str, ...] = ()
+        self,
+        problem: Problem,
+        data: Data,
+        noise: Noise,
+        priors: Priors,
+        without: tuple[str, ...] = (),
+        *,
+        fold: bool = False,
     ) -> None:
-        self.problem, self._data, self._without = problem, data, without
+        self.problem, self._data, self._without, self._fold = problem, data, without, fold
         self.left_out: list[LeftOut] = []
         self.population = data if isinstance(data, Population) else None
-        self.recordings: Recordings = stack(problem, data)
+        self.recordings: Recordings = stack(problem, data, fold=fold)
         if (natural := natural_spreads(self.recordings)).any():
             self.recordings = replace(self.recordings, natural_spread=natural)
         self.noise = NoiseModel(noise, self.recordings)
@@ -130,10 +156,20 @@ class Study:
         self.parameter_prior = parameters.summarize(problem)
 
     @property
+    def folding(self) -> Folding:
+        return self.recordings.folding
+
+    @property
     def evidence(self) -> Evidence:
         recordings, unknown_start = self.recordings, self.unknown_start[:, : self.start_count]
         return Evidence(
-            OpenLoop(), recordings.horizons, recordings.context, unknown_start, self.noise.grouped, self.beliefs
+            OpenLoop(recordings.folding),
+            recordings.horizons,
+            recordings.folding,
+            recordings.context,
+            unknown_start,
+            self.noise.grouped,
+            self.beliefs,
         )
 
     def plain_tasks(self, theta: Float[Array, "... q"], unknowns: Unknowns) -> Task:
@@ -190,10 +226,10 @@ class Study:
     def without_tasks(self, indices: Iterable[int]) -> "Study | None":
         """The study without these of its tasks. None if that would lose a whole channel."""
         recordings, gone = self.recordings, sorted(map(int, indices))
-        if not np.delete(recordings.repeats, gone, axis=0).any((0, 1)).all():
+        if not np.delete(recordings.folding.gather(recordings.repeats.sum(1)), gone, axis=0).any(0).all():
             return None
         tasks = {label: task for i, (label, task) in enumerate(labelled_tasks(self._data).items()) if i not in gone}
-        study = Study(self.problem, tasks, self.noise.options, self.priors, self._without)
+        study = Study(self.problem, tasks, self.noise.options, self.priors, self._without, fold=self._fold)
         positions = np.delete(np.arange(len(recordings.labels) + len(self.left_out)), [t[0] for t in self.left_out])
         newly = [LeftOut(int(positions[i]), recordings.labels[i], int(recordings.horizons[i])) for i in gone]
         study.left_out, study.population = sorted(self.left_out + newly), self.population

@@ -34,9 +34,9 @@ def variable_sizes(fit: Fit, *, in_proportion: bool = True) -> Float[np.ndarray,
     """
     study, signals = fit.study, fit.signals
     n, m, recordings = len(study.problem.states), len(study.problem.inputs), study.recordings
-    inputs = signals[recordings.live & fit.typical[:, None]][:, :m]
-    reached = np.arange(signals.shape[1]) <= recordings.horizons[:, None]
-    states = signals[reached & fit.typical[:, None]][:, m : m + n]
+    typical = study.folding.repeat(fit.typical)
+    inputs = signals[recordings.live & typical[:, None]][:, :m]
+    states = signals[recordings.reached & typical[:, None]][:, m : m + n]
     level, spread = np.sqrt((states**2).mean(0)), states.std(0)
     sizes = np.zeros(signals.shape[2])
     usual, least = study.input_sizes
@@ -48,9 +48,7 @@ def variable_sizes(fit: Fit, *, in_proportion: bool = True) -> Float[np.ndarray,
     sizes[m : m + n] = np.where(spread > _CONSTANT * level, spread, level)
     sizes[recordings.channels] = np.maximum(sizes[recordings.channels], _LEAST_SIZE * recordings.spread)
     sizes = np.concatenate([sizes[m : m + n], positive_or(sizes[:m], 1.0)])
-    coupling = np.nan_to_num(
-        np.abs(fit.response.behaviour.system.factor.transition[fit.typical]).max((0, 1)), posinf=0.0
-    )
+    coupling = np.nan_to_num(np.abs(fit.response.behaviour.system.factor.transition[typical]).max((0, 1)), posinf=0.0)
     for _ in range(n):
         driven = (coupling * sizes).max(1)
         if not (still := sizes[:n] < _STILL * driven).any():

@@ -5,6 +5,7 @@ is no single optimum. That depends on where each feature has curvature, and not 
 as a vanishing pivot in the Riccati recursion.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -19,6 +20,7 @@ from .._control.problem import Problem
 from .._control.riccati import factorize
 from .._control.stages import Task, known_at, limit_kinds, over_rows, running_features, terminal_features
 from .._data.arrays import TINY, each_task
+from .._data.folding import Folding
 from .._model import parameters
 from .._model.study import Study
 from .._runtime import compiled
@@ -44,6 +46,7 @@ class Plans(NamedTuple):
     """The tasks' linearisations, stacked or one alone."""
 
     horizon: Array
+    counts: Flag  # A task that is out of all proportion doesn't.
     context: dict[str, Array]
     variables: Float[Array, "R n+m"]
     transition: Float[Array, "R n n+m"]
@@ -59,21 +62,20 @@ def curvatures(fit: Fit, sizes: Float[np.ndarray, " n+m"]) -> Curvatures:
     evidence, behaviour = fit.mpec.given.evidence, fit.response.behaviour
     system, variables = behaviour.system, behaviour.start.point.variables
     active = fit.response.active & (fit.goal.tracking is None)
-    plans = Plans(evidence.horizon, evidence.context, variables, system.factor.transition, system.normals, active)
-    if not fit.typical.all():
-        stand_ins = np.where(fit.typical, np.arange(len(variables)), np.argmax(fit.typical))
-        plans = jax.tree.map(lambda leaf: leaf[stand_ins], plans)
-    return curvatures_along(fit.study, plans, fit.unknowns.free, sizes)
+    plans = Plans(
+        evidence.horizon, fit.typical, evidence.context, variables, system.factor.transition, system.normals, active
+    )
+    return curvatures_along(fit.study, evidence.folding, plans, fit.unknowns.free, sizes)
 
 
 def curvatures_along(
-    study: Study, plans: Plans, free: Float[Array, " f"], sizes: Float[np.ndarray, " n+m"]
+    study: Study, folding: Folding, plans: Plans, free: Float[Array, " f"], sizes: Float[np.ndarray, " n+m"]
 ) -> Curvatures:
     """The same along any trajectories, with the parameters at `free`."""
     problem, q, present = study.problem, len(study.present), study.present
 
     def examine(absent: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        found = _examine(problem, Packed(*pack((plans, free, sizes, present, absent), np)))
+        found = _examine(problem, Packed(*pack((folding, plans, free, sizes, present, absent), np)))
         return unpack(np.asarray(found.vector), found.layout)
 
     flat, feature_sizes, loose, freed = examine(np.zeros(q, bool))
@@ -104,7 +106,7 @@ def _examine(problem: Problem, arguments: Packed) -> Packed:
     It begins with all features, and then with those that are `kept`, which are all that count from there on. It tries
     the `absent` weights with each one switched in turn, and last all whose switch left no input free.
     """
-    plans, free, sizes, kept, absent = unpack(arguments.vector, arguments.layout)
+    folding, plans, free, sizes, kept, absent = unpack(arguments.vector, arguments.layout)
     constants, n, q = parameters.constrain(problem, free), len(problem.states), len(absent)
 
     def bends_of(plan: Plans) -> Float[Array, "R q n+m n+m"]:
@@ -114,9 +116,9 @@ def _examine(problem: Problem, arguments: Packed) -> Packed:
             features = terminal_features if terminal else running_features
             return jax.jacfwd(jax.jacfwd(lambda z: features(problem, known_at(task, k), z)))(z)
 
-        return over_rows(row, plan.horizon, plan.variables) * sizes * sizes[:, None]
+        return jnp.where(plan.counts, over_rows(row, plan.horizon, plan.variables), 0.0) * sizes * sizes[:, None]
 
-    bends = jnp.nan_to_num(jax.vmap(bends_of)(plans), posinf=0.0, neginf=0.0)
+    bends = jnp.nan_to_num(folding.map(jax.vmap(bends_of), plans), posinf=0.0, neginf=0.0)
     extents = jnp.abs(diagonal(bends))
     signed = np.array([name in problem.signed for name in problem.weights])
     unit_bends = _convex_part(bends, signed) / (extents.max((0, 1, 3))[:, None, None] + TINY)
@@ -128,13 +130,15 @@ def _examine(problem: Problem, arguments: Packed) -> Packed:
         hessian = (present[:, None, None] * bends).sum(1) + matmul(normals.mT, normals)
         hessian += _RIDGE * np.diag(np.arange(len(sizes)) >= n)
         softness = factorize(hessian, plan.transition * sizes / sizes[:n, None], plan.horizon).softness
-        return jnp.where(softness > 0, 1 / softness, 0.0)
+        return jnp.where(plan.counts & (softness > 0), 1 / softness, 0.0)
 
-    def trials(plans: Plans, unit_bends: Array, kept: Array, absent: Array) -> tuple[Array, Array, Array]:
+    def trials(
+        folding: Folding, plans: Plans, unit_bends: Array, kept: Array, absent: Array
+    ) -> tuple[Array, Array, Array]:
         def trial(index: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             flat, full, freed = carry
             present = (index < 0) | jnp.where(index < q, absent == (np.arange(q) == index), flat[:q])
-            found = each_task(lambda *task: pivots(present & (kept | (index < -1)), *task), plans, unit_bends)
+            found = folding.map(partial(each_task, partial(pivots, present & (kept | (index < -1)))), plans, unit_bends)
             vanished = ((found < _VANISHED * full) & (full > _NO_CURVATURE)).any((0, 1))
             flat |= vanished.any() & (np.arange(q + 1) == index)
             return flat, jnp.where(index < 0, found, full), freed | vanished & (index < 0)
@@ -142,6 +146,8 @@ def _examine(problem: Problem, arguments: Packed) -> Packed:
         blank = jnp.zeros(q + 1, bool), jnp.zeros_like(plans.variables[..., n:]), jnp.zeros(len(sizes) - n, bool)
         return lax.fori_loop(jnp.where(kept.all(), -1, -2), q + 1, trial, blank)
 
-    flat, full, freed = one_kernel(trials, plans, unit_bends, kept, absent)
-    live = (np.arange(full.shape[1]) < plans.horizon[:, None])[..., None]
-    return Packed(*pack((flat, extents.sum((1, 3)).mean(0), (live & (full <= _NO_CURVATURE)).any(), freed), jnp))
+    flat, full, freed = one_kernel(trials, folding, plans, unit_bends, kept, absent)
+    live = (folding.steps(full.shape[1]) < folding.repeat(plans.counts * plans.horizon)[:, None])[..., None]
+    return Packed(
+        *pack((flat, extents.sum((0, 1, 3)) / plans.counts.sum(), (live & (full <= _NO_CURVATURE)).any(), freed), jnp)
+    )

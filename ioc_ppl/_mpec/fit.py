@@ -23,14 +23,12 @@ from . import search
 from .objective import Given, Goal, Response, given_of
 from .quadratic import Quadratic
 from .search import Iterate, Plan, Stage, Status
-from .tangent import Tangent, open_entries, tangent_model
+from .tangent import Tangent, tangent_model
 
 _MOST_STAGES = 6
 # The search is slow to compile, so its shapes must seldom depend on the number of demonstrations. Groups are padded
-# to a power of two, and the jackknife takes a fixed number at a time. Both are as large as these many values allow.
+# to a power of two, which is as large as these many values allow.
 _PADDED_VALUES, _PADDED_GROUPS = 2**11, (8, 64)
-_JACKKNIFE_VALUES, _JACKKNIFE_BATCH = 2**13, (16, 256)
-_JACKKNIFE_PER_TASK = 4  # Each batch solves all tasks again, so it grows with them.
 _NO_EFFECT = 1e-6  # the information on a parameter, in units of its prior's
 _TIE = 5e-4  # in log density
 _TYPICAL_SHARE, _OUT_OF_PROPORTION = 0.75, 30.0  # A task is odd beyond this multiple of that quantile.
@@ -48,12 +46,11 @@ NOTHING, WEIGHTS, SHARED = Frozen(), Frozen(weights=True), Frozen(weights=True, 
 
 
 @compiled
-def _search(problem: Problem, given: Packed, each: Packed | None, arguments: Packed) -> Packed:
+def _search(problem: Problem, given: Packed, arguments: Packed) -> Packed:
     """Arrays go in and out packed, since each costs more to pass than a step of the solver."""
     known: Given = unpack(given.vector, given.layout)
-    demonstrations = known.evidence.observations if each is None else unpack(each.vector, each.layout)
-    state, shifts = search.run(problem, known, demonstrations, *unpack(arguments.vector, arguments.layout))
-    return Packed(*pack((state.best, state.status, state.saddle, state.failing, shifts), jnp))
+    state = search.run(problem, known, *unpack(arguments.vector, arguments.layout))
+    return Packed(*pack((state.best, state.status, state.saddle, state.failing), jnp))
 
 
 def _power_of_two(least: float) -> int:
@@ -65,20 +62,13 @@ class Mpec:
 
     def __init__(self, study: Study) -> None:
         self.study = study
-        evidence, each = study.evidence, study.noise.each
-        values, tasks = each.values[0].size, len(evidence.horizon)
-        if evidence.observations is each:
-            self.batch = _power_of_two(max(len(each.count), np.clip(_PADDED_VALUES // values, *_PADDED_GROUPS)))
-            evidence = evidence._replace(observations=each.section(0, self.batch))
-        else:
-            self.batch = max(int(np.clip(_JACKKNIFE_VALUES // values, *_JACKKNIFE_BATCH)), _JACKKNIFE_PER_TASK * tasks)
-        self.given = given_of(study)._replace(evidence=evidence)
-        self._packed = Packed(*pack(self.given, np))
-        self._first_batch = self._batch_from(0)
-
-    def _batch_from(self, first: int) -> Packed | None:
-        noise = self.study.noise
-        return None if noise.grouped is noise.each else Packed(*pack(noise.each.section(first, self.batch), np))
+        given, each = given_of(study), study.noise.each
+        if given.evidence.observations is each:
+            groups = _power_of_two(
+                max(len(each.count), np.clip(_PADDED_VALUES // each.values[0].size, *_PADDED_GROUPS))
+            )
+            given = given._replace(evidence=given.evidence._replace(observations=each.section(0, groups)))
+        self.given, self._packed = given, Packed(*pack(given, np))
 
     def search(
         self,
@@ -90,17 +80,13 @@ class Mpec:
         *,
         frozen: Frozen = NOTHING,
         good_fit: float = 0.0,
-        jackknife_from: int | None = None,
     ) -> "Fit":
         """Follow the schedule, in one compiled call. Without one, only solve and linearise at `unknowns`.
 
         Args:
             good_fit: as in `Plan`.
-            jackknife_from: the first demonstration of a batch to leave out in turn. A search that learns the
-                noise may end in a TLS estimate, so it takes the first batch unasked.
         """
         stages = list(schedule) or [Stage(penalty=1.0, steps=0)]
-        first = 0 if stages[-1].learn_noise and not goal.slack else jackknife_from
         shape = (*unknowns.tilt.shape[:2], len(signal_names(self.study.problem)))
         plan = Plan(
             goal=goal._replace(tracking=goal.tracking or Tracking(np.zeros(shape), np.zeros(shape))),
@@ -108,16 +94,14 @@ class Mpec:
             stages=len(stages),
             frozen=np.repeat(frozen, [len(unknowns.shares) - 1, len(unknowns.free)]),
             good_fit=good_fit,
-            jackknife=first is not None,
         )
-        each = self._batch_from(first) if first else self._first_batch
-        found = _search(self.study.problem, self._packed, each, Packed(*pack((plan, unknowns, start, noise), np)))
-        point, status, saddle, failing, shifts = unpack(np.asarray(found.vector), found.layout)
+        found = _search(self.study.problem, self._packed, Packed(*pack((plan, unknowns, start, noise), np)))
+        point, status, saddle, failing = unpack(np.asarray(found.vector), found.layout)
         goal = goal._replace(
             calibration=goal.calibration._replace(start_centre=point.start_centre),
             tracking=goal.tracking if stages[-1].penalty else None,
         )
-        return Fit(self, goal, point, Status(int(status)), bool(saddle), failing, None if first is None else shifts)
+        return Fit(self, goal, point, Status(int(status)), bool(saddle), failing)
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,7 +111,6 @@ class Fit:
     Attributes:
         saddle: whether the recordings were a stationary point of some cost, but no minimum.
         failing: the tasks whose solve failed here, or in the last steps that were tried.
-        shifts: the jackknife's, for one batch of demonstrations.
         dropped: the fits whose failing tasks were left out of this one's study.
     """
 
@@ -137,7 +120,6 @@ class Fit:
     status: Status
     saddle: bool
     failing: Bool[np.ndarray, " T"]
-    shifts: Float[np.ndarray, "batch d"] | None
     dropped: tuple["Fit", ...] = ()
 
     @property
@@ -197,7 +179,7 @@ class Fit:
     def typical(self) -> Bool[np.ndarray, " T"]:
         """The tasks that set the scales: all but the few whose inputs are out of all proportion to the others'."""
         inputs = np.abs(self.signals[:, :, : len(self.study.problem.inputs)]) / self.study.input_sizes.usual
-        largest = inputs.max((1, 2))
+        largest = self.study.folding.gather(inputs.max((1, 2)), "max")
         return largest <= _OUT_OF_PROPORTION * np.sort(largest)[int(_TYPICAL_SHARE * len(largest))]
 
     @cached_property
@@ -263,11 +245,3 @@ class Fit:
             return self.solved
         lead = self.lead_over(other)
         return lead > _TIE or (lead > -_TIE and self.converged and not other.converged)
-
-    def jackknife_shifts(self) -> Float[np.ndarray, "D d"]:
-        """The step that leaving out each demonstration calls for."""
-        count, batches = len(self.study.recordings.owner), [] if self.shifts is None else [self.shifts]
-        here = self.goal, self.unknowns, self.response.behaviour.start, self.point.noise
-        for first in range(len(batches) * self.mpec.batch, count, self.mpec.batch):
-            batches.append(np.asarray(self.mpec.search(*here, jackknife_from=first).shifts))
-        return np.concatenate(batches)[:count, open_entries(self.mpec.given, self.unknowns.shares)]

@@ -1,16 +1,15 @@
 """How a TLS estimate changes when one demonstration is left out, by one Newton step."""
 
-import jax.numpy as jnp
 import numpy as np
 
 from .._data.arrays import diagonal, inner, namespace, solve_positive
 from .._data.observations import Observations
-from .._demonstrator.whitening import Whitener
 from .._model.likelihood import block_weights
 from .._types import Array, Float, Int, Scalar
-from .objective import Given, Response
+from .fit import Fit
 from .tangent import NO_INFORMATION, ROUNDING, Tangent
 
+_BATCH_VALUES = 2**20
 _START_PRECISION = 1e-6  # in place of the prior on x0, which only steadies the search
 _START_ROUNDING = 10 * ROUNDING  # The information without a demonstration is a difference, and so less exact.
 
@@ -30,22 +29,34 @@ def without_starts(
     return information[..., :size, :size] - coupling.mT @ regression, regression
 
 
-def leave_one_out(
-    given: Given, each: Observations, response: Response, whitener: Whitener, model: Tangent, curvature_share: Scalar
-) -> Float[Array, "D d"]:
-    """The shared part of the step that leaving out each of these demonstrations calls for.
+def trial_products(fit: Fit, *, unshrunk: bool) -> Float[np.ndarray, "D K K+1"]:
+    """Each demonstration's information in a task's part of a step, with its score as one more column.
 
     Their residuals are the r_d of the paper's eq:kktlsresiduals.
-    """
-    demonstrator = given.evidence.demonstrator
-    residuals = demonstrator.residuals(each, whitener, response.behaviour.signals).residuals
-    weights = block_weights(each, residuals)[..., None, None]
-    motion = demonstrator.whiten_motion(each, whitener, response.derivatives.jacobian @ model.lift)
-    unshrunk = residuals / (1 - given.noise_rule.leverage(weights[..., 0, 0] * (residuals**2).sum(-1)))[..., None]
-    products = inner(weights * motion, jnp.concatenate([motion, unshrunk[..., None]], axis=-1))
-    own, scores = curvature_share * products[..., :-1], products[..., -1:]
 
-    return shifts_without(model._replace(information=curvature_share * model.information), each.owner, own, scores)
+    Args:
+        unshrunk: whether to make up for each residual's own pull on the estimate of Σ_U.
+    """
+    noise, whitener, demonstrator = fit.study.noise, fit.point.whitener, fit.mpec.given.evidence.demonstrator
+    jacobian, count = fit.response.derivatives.jacobian @ fit.tangent.lift, len(noise.each.count)
+
+    def of(each: Observations) -> Array:
+        residuals = demonstrator.residuals(each, whitener, fit.signals).residuals
+        weights, motion = block_weights(each, residuals), demonstrator.whiten_motion(each, whitener, jacobian)
+        residuals = residuals / (1 - unshrunk * noise.rule.leverage(weights * (residuals**2).sum(-1)))[..., None]
+        return inner(weights[..., None, None] * motion, np.concatenate([motion, residuals[..., None]], axis=-1))
+
+    # Repeats that the search averages may be far too many to hold all their derivatives at once.
+    batch = count if noise.grouped is noise.each else max(_BATCH_VALUES // jacobian[0].size, 1)
+    parts = (noise.each if batch >= count else noise.each.section(first, batch) for first in range(0, count, batch))
+    return fit.study.recordings.by_trial(np.concatenate([of(part) for part in parts])[:count])
+
+
+def leave_one_out(fit: Fit) -> Float[Array, "D d"]:
+    """The shared part of the step that leaving out each demonstration calls for."""
+    products, model, share = trial_products(fit, unshrunk=True), fit.tangent, fit.quadratic.curvature_share
+    model = model._replace(information=share * model.information)
+    return shifts_without(model, fit.study.recordings.owner, share * products[..., :-1], products[..., -1:])
 
 
 def shifts_without(

@@ -83,8 +83,8 @@ def respond(problem: Problem, evidence: Evidence, goal: Goal, unknowns: Unknowns
 
     vector = jnp.concatenate([unknowns.shares, unknowns.free, jnp.zeros(starts)])
     behaviour, found = evidence.demonstrator.respond(problem, tasks_at(vector), start, starts > 0)
-    converged = behaviour.converged & jnp.isfinite(found.jacobian.sum((1, 2, 3)))
-    chain = jax.jacfwd(varied)(vector)
+    converged = behaviour.converged & jnp.isfinite(evidence.folding.gather(found.jacobian.sum((1, 2, 3))))
+    chain = evidence.folding.repeat(jax.jacfwd(varied)(vector))
 
     def in_unknowns(columns: Array) -> Array:
         return jnp.where(converged.all(), jnp.einsum("trsa,tab->trsb", columns, chain), 0.0)

@@ -7,6 +7,7 @@ import numpy as np
 from jax import lax
 
 from .._control.problem import Problem
+from .._data.folding import Folding
 from .._model import parameters
 from .._model.priors import Beliefs
 from .._model.study import Unknowns
@@ -44,7 +45,7 @@ def propose(
     damping, stop_at_kinks, _ = control
     damped = damp(model, damping, frozen)
     bounds = share_bounds(given, goal, unknowns.shares, model)
-    step, pushes, crossings = _bounded_step(model, damped, bounds, response, stop_at_kinks)
+    step, pushes, crossings = _bounded_step(given.evidence.folding, model, damped, bounds, response, stop_at_kinks)
     gain = model.gain(step)
     if not _priors_are_gaussian(problem, given.evidence.beliefs):
         from .exact_prior import beyond_gaussian, refine_step  # Only such priors need Optax, which is slow to import.
@@ -65,13 +66,13 @@ def _priors_are_gaussian(problem: Problem, beliefs: Beliefs) -> bool:
 
 
 def _bounded_step(
-    model: Tangent, damped: Damped, bounds: Bounds, response: Response, stop_at_kinks: Flag
+    folding: Folding, model: Tangent, damped: Damped, bounds: Bounds, response: Response, stop_at_kinks: Flag
 ) -> tuple[Array, Array, Array]:
     """The step, the bounds' multipliers, and the number of kinks that it crosses.
 
     With `stop_at_kinks`, the first kink that the step crosses becomes a bound, until it crosses no more.
     """
-    count, fixed = len(model.information), len(bounds.offsets)
+    count, fixed = len(response.derivatives.margins), len(bounds.offsets)
     margins = response.derivatives.margins.reshape(count, -1)
     if not margins.size:
         return *project(model, damped, bounds, jnp.zeros(fixed)), jnp.array(0)
@@ -82,10 +83,10 @@ def _bounded_step(
     def add_kink(carry: Carry) -> Carry:
         bounds, held, slot, _, _ = carry
         step, pushes = project(model, damped, bounds, _OVERSHOOT * (slots >= fixed))
-        closing = -(slopes * model.by_task(step)[:, None]).sum(-1)
+        closing = -(slopes * folding.repeat(model.by_task(step))[:, None]).sum(-1)
         crossed = (closing > margins) & (closing > 0)
         first = positions == jnp.argmin(jnp.where(crossed & ~held, margins / closing, jnp.inf))
-        own = jnp.where(first[..., None], slopes, 0.0).sum(1)
+        own = folding.gather(jnp.where(first[..., None], slopes, 0.0).sum(1))
         normal = jnp.concatenate([own[:, : model.size].sum(0), own[:, model.size :].ravel()])
         bounds = Bounds(
             jnp.where(slots == slot, normal[:, None], bounds.normals),

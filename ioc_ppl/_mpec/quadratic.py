@@ -8,7 +8,7 @@ from jax import lax
 
 from .._control.problem import Problem
 from .._data.arrays import diagonal, inner
-from .._demonstrator.tilt import TiltResponse, conjugate_gradients
+from .._demonstrator.tilt import TiltResponse, conjugate_gradients, dots
 from .._demonstrator.whitening import Whitener
 from .._model.least_squares import LeastSquares
 from .._model.likelihood import block_weights, curvature_share
@@ -43,7 +43,7 @@ class Quadratic(NamedTuple):
 
 def tilt_response(given: Given, goal: Goal, response: Response) -> TiltResponse:
     system, sensors = response.behaviour.system, response.derivatives.sensors
-    return TiltResponse(system, sensors, given.evidence.horizon, goal.calibration.tilt_scale)
+    return TiltResponse(system, sensors, given.evidence.horizon, goal.calibration.tilt_scale, given.evidence.folding)
 
 
 def linearize(
@@ -51,22 +51,24 @@ def linearize(
 ) -> Quadratic:
     """The model around these unknowns."""
     evidence, signals, jacobian = given.evidence, response.behaviour.signals, response.derivatives.jacobian
-    observations, q = evidence.observations, len(unknowns.shares)
+    observations, folding, q = evidence.observations, evidence.folding, len(unknowns.shares)
     residuals = evidence.demonstrator.residuals(observations, whitener, signals).residuals
     weights = block_weights(observations, residuals)
     input_gradient, input_curvature = _input_prior_terms(given, goal, signals[:, :, : len(problem.inputs)])
     squares = LeastSquares(evidence.demonstrator, observations, whitener, weights, input_curvature)
     columns = squares.with_residuals(jacobian, residuals, input_gradient)
-    products = squares.products(columns)
+    products = folding.gather(squares.products(columns))
     effects = jnp.sqrt(diagonal(products[:, :q, :q]).sum(0))
 
     def eliminate_tilt() -> tuple[Array, Array]:
         tilts, slack = tilt_response(given, goal, response), goal.slack
         coupling = tilts.displace_transposed(squares.forces(columns))
         coupling -= (jnp.arange(coupling.shape[-1]) == jacobian.shape[-1]) * unknowns.tilt[..., None] / slack**2
-        tolerance = _CG_TOLERANCE * jnp.sqrt((coupling**2).sum((1, 2), keepdims=True))
-        steps = conjugate_gradients(lambda y: y / slack**2 + squares.tilt_information(tilts, y), coupling, tolerance)
-        return steps, inner(coupling, steps)
+        tolerance = _CG_TOLERANCE * jnp.sqrt(dots(folding, coupling, coupling))
+        steps = conjugate_gradients(
+            folding, lambda y: y / slack**2 + squares.tilt_information(tilts, y), coupling, tolerance
+        )
+        return steps, folding.gather(inner(coupling, steps))
 
     untilted = jnp.zeros((*unknowns.tilt.shape, products.shape[1])), jnp.zeros_like(products)
     steps, taken = lax.cond((goal.slack > 0) & response.solved, eliminate_tilt, lambda: untilted)

@@ -6,7 +6,6 @@ from functools import partial
 
 import numpy as np
 
-from .._control.solver import cold_start
 from .._control.stages import Tracking
 from .._demonstrator.whitening import NoiseState
 from .._model.study import Study, Unknowns, WarmStart
@@ -21,7 +20,7 @@ from .search import Stage
 from .starts import even_shares, led_shares
 from .subsets import require_single_optimum
 from .tracking import settling_start, track
-from .unsolved import as_variables, few_fail, retried, without_failing_tasks
+from .unsolved import few_fail, retried, start_at, without_failing_tasks
 
 # A penalty is the price of straying by one spread throughout, as a multiple of the whole cost's variation. Under a
 # large one the optimum is close to inverse KKT's.
@@ -49,10 +48,10 @@ def _relax(
     """Follow the schedule from the tracking solutions to the exact problem. If that leads to `best`, return it."""
     assert tracked.goal.tracking is not None
     recordings, (target, stiffness) = tracked.study.recordings, tracked.goal.tracking
-    total = (stiffness[:, :, recordings.channels] * recordings.spread**2).sum((1, 2))[:, None, None]
+    total = recordings.folding.gather((stiffness[:, :, recordings.channels] * recordings.spread**2).sum((1, 2)))
     calibration, shares = calibrate(tracked), np.asarray(normalized(shares))
     fit = tracked.mpec.search(
-        Goal(calibration, tracking=Tracking(target, stiffness / total)),
+        Goal(calibration, tracking=Tracking(target, stiffness / recordings.folding.repeat(total)[:, None, None])),
         tracked.unknowns._replace(shares=shares if frozen.weights else calibration.lifted(shares)),
         # The multipliers of the tracking problem are in other units, so this is no warm start.
         settling_start(tracked.study, tracked.signals),
@@ -103,9 +102,9 @@ def begin_at(mpec: Mpec, start: WarmStart, *schedule: Stage, noise: NoiseState |
     study = mpec.study
     problem, recordings = study.problem, study.recordings
     n, m = len(problem.states), len(problem.inputs)
-    x0 = np.where(study.unknown_start, start.signals[:, 0, m : m + n], recordings.x0)
+    x0 = np.where(study.unknown_start, study.folding.first(start.signals)[:, 0, m : m + n], recordings.x0)
     unknowns = Unknowns(start.theta, start.free, x0, study.zero_tilt())
-    guess = cold_start(problem, as_variables(study, start.signals), guessed=True)
+    guess = start_at(study, start.signals, guessed=True)
     noise = noise or study.noise.independent(recordings.spread**2)
     first = mpec.search(Goal(Calibration.neutral(problem, x0)), unknowns, guess, noise)
     if not first.solved:

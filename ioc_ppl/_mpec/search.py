@@ -18,17 +18,14 @@ from jax import lax
 from .._control.problem import Problem
 from .._control.solver import Start
 from .._data.arrays import diagonal, strongly_typed
-from .._data.observations import Observations
 from .._demonstrator.whitening import NoiseState, Whitener, factorize_noise
 from .._model.covariance import estimate_noise
 from .._model.study import Unknowns
 from .._types import Array, Bool, Flag, Float, Scalar, Whole
 from . import damping as control
-from .jackknife import leave_one_out
 from .objective import Given, Goal, Response, negative_log_posterior, respond
 from .proposal import Proposal, propose
 from .quadratic import Quadratic, linearize
-from .tangent import tangent_model
 
 Tree = TypeVar("Tree")
 
@@ -68,7 +65,6 @@ class Plan(NamedTuple):
     stages: Whole  # how many entries of the schedule count
     frozen: Bool[Array, " d"]  # the shared coordinates that stay as they are
     good_fit: Scalar  # Below it, `unexplained` means that a relaxed optimum follows the recordings.
-    jackknife: Flag
 
 
 class Iterate(NamedTuple):
@@ -163,10 +159,8 @@ def step(problem: Problem, given: Given, plan: Plan, solve: Solve, examine: Exam
     )
 
 
-def run(
-    problem: Problem, given: Given, each: Observations, plan: Plan, unknowns: Unknowns, start: Start, noise: NoiseState
-) -> tuple[State, Float[Array, "D d"]]:
-    """Follow the plan from these unknowns. Returns the last state, and the jackknife's shifts for `each`."""
+def run(problem: Problem, given: Given, plan: Plan, unknowns: Unknowns, start: Start, noise: NoiseState) -> State:
+    """Follow the plan from these unknowns."""
     # Under jit, finding the shapes of these two leaves their traces for the loop to use.
     solve = jax.jit(partial(respond, problem, given.evidence))
     examine = jax.jit(partial(_examine, problem, given))
@@ -175,14 +169,7 @@ def run(
     shapes, _ = jax.eval_shape(examine, goal, unknowns, response, noise, stage.learn_noise)
 
     advance = partial(step, problem, given, plan, solve, examine)
-    state = lax.while_loop(lambda s: s.status == Status.RUNNING, advance, init(plan, unknowns, start, noise, shapes))
-
-    def jackknife(best: Iterate) -> Array:
-        model = tangent_model(given, best.quadratic, best.unknowns.shares)
-        return leave_one_out(given, each, best.response, best.whitener, model, best.quadratic.curvature_share)
-
-    nothing = jnp.zeros((len(each.count), len(plan.frozen)))
-    return state, lax.cond(plan.jackknife, jackknife, lambda _: nothing, state.best)
+    return lax.while_loop(lambda s: s.status == Status.RUNNING, advance, init(plan, unknowns, start, noise, shapes))
 
 
 def _examine(

@@ -32,7 +32,7 @@ def _free_at_an_optimum(tracked: Fit) -> Bool[np.ndarray, " m"]:
     found = tracked.mpec.search(Goal(calibrate(tracked)), unknowns, start, tracked.point.noise).response.behaviour
     cost, sizes = found.start.scales
     curvature = np.asarray(cost)[:, None] / sizes[:, len(study.problem.states) :] ** 2
-    free = (_NO_CURVATURE * found.system.factor.softness * curvature[:, None] > 1).any(1)
+    free = _NO_CURVATURE * study.folding.gather(found.system.factor.softness.max(1), "max") * curvature > 1
     return np.asarray(free[found.converged].any(0) | ~found.converged.any())
 
 

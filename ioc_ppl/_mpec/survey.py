@@ -126,8 +126,16 @@ def calibration_of(fit: ScoredFit) -> Calibration:
     tasks = study.plain_tasks(fit.theta, fit.unknowns._replace(free=fit.free))
     tasks = jax.tree.map(partial(np.take, indices=recordings.owner[chosen], axis=0), tasks)
     transition, normals, slopes = map(np.asarray, _linearize(problem, tasks, means[chosen]))
-    plans = Plans(tasks.horizon, tasks.context, means[chosen], transition, normals, np.zeros(normals.shape[:3], bool))
-    found = curvatures_along(study, plans, fit.free, sizes)
+    plans = Plans(
+        tasks.horizon,
+        np.ones(_SAMPLE, bool),
+        tasks.context,
+        means[chosen],
+        transition,
+        normals,
+        np.zeros(normals.shape[:3], bool),
+    )
+    found = curvatures_along(study, study.folding, plans, fit.free, sizes)
     refuse_free_inputs(study, found.freed & (not planned))
     scale = feature_sizes(study, planned * np.asarray(fit.theta), sizes @ slopes.mean(0), found.sizes)
     calibration = Calibration.neutral(problem, fit.unknowns.x0)._replace(

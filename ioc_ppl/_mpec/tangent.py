@@ -66,7 +66,7 @@ class Tangent(NamedTuple):
         return (self.descent * step).sum() - (data + prior) / 2
 
 
-def open_entries(given: Given, shares: Float[Array, " q"]) -> Bool[Array, " q-1+f"]:
+def _open_entries(given: Given, shares: Float[Array, " q"]) -> Bool[Array, " q-1+f"]:
     """Which of the shared entries of a compiled step move anything."""
     xp, present = namespace(shares), given.evidence.beliefs.present
     moving = xp.where(np.arange(len(shares) - 1) < _largest(given, shares), present[:-1], present[1:])
@@ -87,7 +87,7 @@ def tangent_model(given: Given, quadratic: Quadratic, shares: Float[Array, " q"]
     signs = xp.concatenate([xp.where(shares < 0, -1.0, 1.0), np.zeros(width - q)])[:, None]
     lift = moved - (rows == largest) * signs * (moved * signs).sum(0)
     spread = xp.concatenate([np.full(q - 1, SHARE_SPREAD), given.parameter_spread])
-    kept = xp.concatenate([open_entries(given, shares), np.ones(width - shared, bool)])
+    kept = xp.concatenate([_open_entries(given, shares), np.ones(width - shared, bool)])
     lift, spread = (lift[:, kept], spread[kept[: shared - 1]]) if xp is np else (lift * kept, spread)
     basis, descent = lift[:shared, : len(spread)], quadratic.descent @ lift
     together = descent[:, : len(spread)].sum(0) + quadratic.prior_gradient @ basis
@@ -168,7 +168,7 @@ def take_step(
     shares = shifted_shares(goal.calibration, unknowns.shares, change[0, :q])
     zeroed = zeroed & (goal.calibration.essential.sum(1) != 1)
     shares = xp.where(zeroed | ~np.array(given.evidence.beliefs.signed) & (shares < 0), 0.0, shares)
-    follows = (quadratic.tilt_steps[..., :-1] * change[:, None, None]).sum(-1)
+    follows = (quadratic.tilt_steps[..., :-1] * given.evidence.folding.repeat(change)[:, None, None]).sum(-1)
     return Unknowns(
         shares=normalized(shares),
         free=unknowns.free + change[0, q:shared],

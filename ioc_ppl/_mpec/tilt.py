@@ -6,7 +6,7 @@ from jax import lax
 
 from .._control.problem import Problem
 from .._data.arrays import TINY
-from .._demonstrator.tilt import TiltResponse
+from .._demonstrator.tilt import TiltResponse, dots
 from .._model.least_squares import LeastSquares
 from .._runtime import compiled
 from .._types import Array, Float, Whole
@@ -24,7 +24,7 @@ def _power_iteration(
     """Multiply by the information `count` times. Each product is cut to `kept`, and normalised before the next."""
 
     def multiply(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        lengths = jnp.sqrt((carry[1] ** 2).sum((1, 2), keepdims=True)) + TINY
+        lengths = jnp.sqrt(dots(response.folding, carry[1], carry[1])) + TINY
         motion = response.displace(carry[1] / jnp.where(index > 0, lengths, 1.0))
         return motion, kept * response.displace_transposed(squares.forces(squares.columns(motion)))
 
@@ -55,5 +55,6 @@ def largest_shifts(fit: Fit) -> Float[np.ndarray, "T m"]:
     live, m = fit.study.recordings.live, fit.unknowns.tilt.shape[2]
     own = live[:, :, None, None] * np.eye(m)
     # An irregular start, which no symmetry of the task makes orthogonal to the leading direction.
-    first = own * (1 + np.cos(np.arange(live.shape[1]) ** 2.0))[:, None, None]
-    return np.nan_to_num((_in_batches(fit, first, own, _POWER_ITERATIONS)[1] ** 2).sum((1, 2)) ** 0.25)
+    first = own * (1 + np.cos(fit.study.recordings.steps**2.0))[..., None, None]
+    squares = (_in_batches(fit, first, own, _POWER_ITERATIONS)[1] ** 2).sum((1, 2))
+    return np.nan_to_num(np.asarray(fit.study.folding.gather(squares)) ** 0.25)

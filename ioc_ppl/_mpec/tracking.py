@@ -3,12 +3,13 @@
 It puts the search on the branch that was demonstrated, and gives the variables and features their sizes.
 """
 
-import jax
+from functools import partial
+
 import numpy as np
 
 from .._control.diagnose import blame_input
 from .._control.problem import signal_names
-from .._control.solver import Start, cold_start
+from .._control.solver import Start
 from .._control.stages import Tracking
 from .._data.arrays import TINY
 from .._model.study import Study, Unknowns
@@ -18,7 +19,7 @@ from .calibrate import calibrate, variable_sizes
 from .fit import WEIGHTS, Fit, Frozen, Mpec
 from .objective import Goal
 from .search import Stage
-from .unsolved import as_variables, retried
+from .unsolved import as_variables, retried, start_at
 
 _RESOLUTION = 0.02  # The recordings are followed no closer than this share of their spread.
 _FIRST_GUESS = Stage(penalty=1.0, steps=12, rough=0.02)  # of the parameters and of an x0 that no sensor sees
@@ -27,17 +28,18 @@ _SIZE_ROUNDS, _SIZE_TOLERANCE = 8, 0.4
 _MOST_BLAMED = 3  # failed tasks that are searched for a fault in the user's functions
 
 
-def _filled(study: Study, turn: int | None, near: np.ndarray | None) -> Float[np.ndarray, "T R signals"]:
-    """The mean recordings, unwrapped and with their gaps bridged; x0 or zero elsewhere."""
-    recordings, m = study.recordings, len(study.problem.inputs)
-    count, rows = recordings.live.shape
+def _filled(
+    study: Study, turn: int | None, near: np.ndarray | None, x0: np.ndarray, repeats: np.ndarray, mean: np.ndarray
+) -> Float[np.ndarray, "T R signals"]:
+    """The mean recordings of one class of tasks, unwrapped and with their gaps bridged; x0 or zero elsewhere."""
+    recordings, m, (count, rows, _) = study.recordings, len(study.problem.inputs), mean.shape
     known = np.full((count, len(signal_names(study.problem))), np.nan)
-    known[:, m : m + recordings.x0.shape[1]] = recordings.x0
+    known[:, m : m + x0.shape[1]] = x0
     filled = np.nan_to_num(known)[:, None].repeat(rows, axis=1)
     for task in range(count):
         for column, channel in enumerate(recordings.channels):
-            steps = np.flatnonzero(recordings.repeats[task, :, column])
-            values, start = recordings.mean[task, steps, column], known[task, channel]
+            steps = np.flatnonzero(repeats[task, :, column])
+            values, start = mean[task, steps, column], known[task, channel]
             if not np.isnan(start):
                 steps, values = np.append(0, steps[steps > 0]), np.append(start, values[steps > 0])
             if len(steps) and recordings.angular[column]:
@@ -53,7 +55,7 @@ def _filled(study: Study, turn: int | None, near: np.ndarray | None) -> Float[np
 
 def settling_start(study: Study, signals: Float[Array, "T R signals"]) -> Start:
     """A start at `signals` that skips the interior phase, as is safe where tracking leaves no other branch."""
-    start = cold_start(study.problem, as_variables(study, signals), guessed=True)
+    start = start_at(study, signals, guessed=True)
     return start._replace(settle=np.ones_like(start.settle))
 
 
@@ -72,8 +74,10 @@ def track(
     study = mpec.study
     problem, recordings = study.problem, study.recordings
     n, m, channels = len(problem.states), len(problem.inputs), recordings.channels
-    filled = _filled(study, turn, near)
-    unknowns = Unknowns(np.zeros(len(problem.weights)), free, filled[:, 0, m : m + n], study.zero_tilt())
+    filled = study.folding.map(partial(_filled, study, turn), near, recordings.x0, recordings.repeats, recordings.mean)
+    unknowns = Unknowns(
+        np.zeros(len(problem.weights)), free, study.folding.first(filled)[:, 0, m : m + n], study.zero_tilt()
+    )
     dof, finest = np.maximum((recordings.repeats - 1).clip(0).sum((0, 1)), 1), (_RESOLUTION * recordings.spread) ** 2
     variances = np.maximum((recordings.deviations**2).sum((0, 1)) / dof, finest)
     stiffness = np.zeros_like(filled)
@@ -95,7 +99,7 @@ def track(
 
     hidden = np.ones(filled.shape[2], dtype=bool)
     hidden[channels] = False
-    if free.size or (study.unknown_start & (stiffness[:, 0, m : m + n] == 0)).any():
+    if free.size or (study.unknown_start & (study.folding.first(stiffness)[:, 0, m : m + n] == 0)).any():
         fit = fit.moved(_FIRST_GUESS, goal=goal._replace(calibration=calibrate(fit)), frozen=frozen)
     for _ in range(_SIZE_ROUNDS if hidden[:m].any() else 0):
         found = np.where(hidden[:m], variable_sizes(fit)[n:], sizes)
@@ -112,7 +116,6 @@ def track(
 def _blame(fit: Fit, tracking: Tracking) -> None:
     """Raise `InputError` if the user's functions are why the tracking problem failed."""
     study, variables = fit.study, as_variables(fit.study, tracking.target)
-    tasks = study.plain_tasks(fit.theta, fit.unknowns)._replace(tracking=tracking)
+    pick = study.folding.tasks((study.plain_tasks(fit.theta, fit.unknowns)._replace(tracking=tracking), variables))
     for index in np.flatnonzero(fit.failing)[:_MOST_BLAMED]:
-        task = jax.tree.map(lambda leaf, index=index: leaf[index], tasks)
-        blame_input(study.problem, task, variables[index], study.places()[index])
+        blame_input(study.problem, *pick(int(index)), study.places()[index])

@@ -8,7 +8,7 @@ from .._model.priors import SHARE_SPREAD
 from .._model.weights import normalized
 from .._types import Float
 from .fit import Fit
-from .jackknife import shifts_without_sets, without_starts
+from .jackknife import leave_one_out, shifts_without_sets, without_starts
 from .scored import ScoredFit
 from .scoring import ROUGH, search
 from .tangent import NO_INFORMATION, ROUNDING, damp, take_step
@@ -106,7 +106,7 @@ def _plateau(fit: Fit, axis: np.ndarray) -> bool:
         # A weight's own bound of zero would cut the step short.
         if (~fit.study.signed & (shares + _CLEAR * (model.basis @ direction)[: len(shares)] < 0)).any():
             continue
-        change = np.tile(_FAR * model.lift[:, : model.size] @ direction, (len(fit.signals), 1))
+        change = np.tile(_FAR * model.lift[:, : model.size] @ direction, (len(model.information), 1))
         far = fit.moved(unknowns=take_step(fit.mpec.given, fit.goal, fit.unknowns, fit.quadratic, change))
         if far.value - fit.value < _FLAT:
             return True
@@ -154,7 +154,7 @@ def by_jackknife(fit: Fit, curvature: Curvature) -> Uncertainty:
     clusters = fit.study.clusters
     if clusters is None and len(fit.study.recordings.owner) < _LEAST_FOR_JACKKNIFE:
         return _from_residuals(fit, curvature)
-    shifts = (fit.jackknife_shifts() if clusters is None else shifts_without_clusters(fit)) @ curvature.inverse_root.T
+    shifts = (leave_one_out(fit) if clusters is None else shifts_without_clusters(fit)) @ curvature.inverse_root.T
     count, over = len(shifts), "" if clusters is None else f" over {clusters[0]}"
     shifts -= shifts.mean(0)
     # A prior isn't left out, so its share of the variance is added.

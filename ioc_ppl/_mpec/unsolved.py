@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import jax
 import numpy as np
@@ -18,15 +19,19 @@ _MOST_LEFT_OUT = 0.5  # If more of the tasks fail, the fault is the model's.
 def as_variables(study: Study, signals: Float[Array, "T R signals"]) -> Float[np.ndarray, "T R n+m"]:
     """Signals as the solver's variables, with zeros in the padding."""
     n, m, live = len(study.problem.states), len(study.problem.inputs), study.recordings.live
-    reached = np.arange(live.shape[1]) <= study.recordings.horizons[:, None]
-    states, inputs = signals[:, :, m : m + n], signals[:, :, :m]
+    reached, states, inputs = study.recordings.reached, signals[:, :, m : m + n], signals[:, :, :m]
     return np.concatenate([np.where(reached[..., None], states, 0.0), np.where(live[..., None], inputs, 0.0)], axis=2)
+
+
+def start_at(study: Study, signals: Float[Array, "T R signals"], *, guessed: bool) -> Start:
+    """A start with no multipliers, as for `cold_start`."""
+    return study.folding.map(partial(cold_start, study.problem, guessed=guessed), as_variables(study, signals))
 
 
 def resting_start(study: Study, x0: Float[Array, "T n"]) -> Start:
     """The start that `solve` takes without a guess."""
-    still = np.pad(x0, ((0, 0), (len(study.problem.inputs), 0)))[:, None].repeat(study.recordings.live.shape[1], axis=1)
-    return cold_start(study.problem, as_variables(study, still), guessed=False)
+    still = np.pad(study.folding.repeat(x0), ((0, 0), (len(study.problem.inputs), 0)))
+    return start_at(study, still[:, None].repeat(study.recordings.live.shape[1], axis=1), guessed=False)
 
 
 def from_rest(fit: Fit) -> Fit:
@@ -41,7 +46,7 @@ def retried(fit: Fit, *schedule: Stage, frozen: Frozen = NOTHING) -> Fit:
     behaviour = fit.response.behaviour
 
     def pick(solved: np.ndarray, resting: np.ndarray) -> np.ndarray:
-        return np.where(np.expand_dims(behaviour.converged, tuple(range(1, solved.ndim))), solved, resting)
+        return np.where(fit.study.folding.like(behaviour.converged, solved), solved, resting)
 
     start = jax.tree.map(pick, behaviour.start, resting_start(fit.study, fit.unknowns.x0))
     again = fit.mpec.search(fit.goal, fit.unknowns, start, fit.point.noise, schedule, frozen=frozen)

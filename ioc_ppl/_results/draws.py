@@ -30,15 +30,11 @@ if TYPE_CHECKING:
 def source_of(study: Study) -> str:
     """What a posterior keeps to know its data again."""
     recordings, digest = study.recordings, hashlib.sha256()
-    rows = np.arange(recordings.live.shape[1]) <= recordings.horizons[:, None]
-    context = [recordings.context[name][rows] for name in sorted(recordings.context)]
-    for array in (
-        recordings.channels,
-        recordings.owner,
-        recordings.values[rows[recordings.owner]],
-        recordings.x0,
-        *context,
-    ):
+    tasks = np.argsort(study.folding.repeat(np.arange(len(recordings.labels))), kind="stable")
+    trials, rows = np.argsort(recordings.trial, kind="stable"), recordings.reached
+    context = [recordings.context[name][tasks][rows[tasks]] for name in sorted(recordings.context)]
+    values = recordings.values[trials][rows[recordings.piece[trials]]]
+    for array in (recordings.channels, recordings.owner, values, recordings.x0, *context):
         # NaN has many bit patterns, and zero has two.
         digest.update((np.nan_to_num(array, nan=np.inf) + 0.0).astype("<f8").tobytes())
     return json.dumps({"digest": digest.hexdigest(), "left_out": [task.position for task in study.left_out]})
@@ -84,16 +80,17 @@ class Sampled:
 
     def mean(self, study: Study) -> WarmStart:
         """The posterior mean of the study's weights, the parameters and the trajectories."""
-        problem, rows = study.problem, study.recordings.live.shape[1]
-        directions = self.directions(problem)
+        problem, directions = study.problem, self.directions(study.problem)
         # Each weight counts alike in the scale of a draw, so that a heavy-tailed one doesn't carry the mean.
         typical = np.median(np.abs(directions), axis=0) + TINY
         theta = study.present * (directions / (np.abs(directions) / typical).sum(1, keepdims=True)).mean(0)
         theta = theta if theta.any() else 1.0 * study.present
         constants = {name: self[name].mean(0, keepdims=True) for name in problem.parameters}
-        means = (np.nan_to_num(self[name]).mean(0) for name in ("inputs", "states"))
-        signals = np.concatenate([np.pad(part, ((0, 0), (0, rows - part.shape[1]), (0, 0))) for part in means], axis=2)
-        return WarmStart(theta, unconstrain_rows(problem, constants, 1)[0], signals)
+        means = [self._on_rows(study, np.nan_to_num(self[name]).mean(0)) for name in ("inputs", "states")]
+        return WarmStart(theta, unconstrain_rows(problem, constants, 1)[0], np.concatenate(means, axis=2))
+
+    def _on_rows(self, study: Study, values: Float[np.ndarray, "T steps width"]) -> Float[np.ndarray, "T R width"]:
+        return np.pad(values, ((0, 0), (0, study.recordings.live.shape[1] - values.shape[1]), (0, 0)))
 
     def mean_noise(self) -> NoiseState:
         correlation = self["noise_correlation"].mean() if self.settings.noise.autocorrelated else np.float64(0.0)
@@ -176,6 +173,11 @@ class Draws(Sampled):
         self.check_data(study)
         return super().mean(study)
 
+    def _on_rows(self, study: Study, values: Float[np.ndarray, "T steps width"]) -> Float[np.ndarray, "T R width"]:
+        """Unlike a chain's own draws, a posterior's are never folded."""
+        tasks, steps = study.folding.repeat(np.arange(len(values)))[:, None], study.recordings.steps
+        return values[tasks, np.minimum(steps, values.shape[1] - 1)] * (steps < values.shape[1])[..., None]
+
     def sampled_part(self, study: Study) -> Study:
         """The study without the tasks that `sample` had to leave out of these very data, if there were any."""
         left_out = json.loads(self.table.attrs.get(arviz_compat.SOURCE, "{}")).get("left_out")
@@ -186,7 +188,7 @@ class Draws(Sampled):
         """Whether it was sampled from the study's tasks. One from the first release knows only the recordings."""
         if (source := self.table.attrs.get(arviz_compat.SOURCE)) is not None:
             return json.loads(source)["digest"] == json.loads(source_of(study))["digest"]
-        ours = study.recordings.values[:, : study.recordings.horizons.max() + 1]
+        ours = study.recordings.padded_values()
         return self._observed is None or np.array_equal(self._observed["recordings"], ours, equal_nan=True)
 
     def has_noise_of(self, study: Study) -> bool:

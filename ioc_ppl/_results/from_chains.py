@@ -55,8 +55,9 @@ def to_posterior(model: PreparedModel, chains: Chains, predictive_seed: int | No
         recordings_seed, prior_seed = np.random.SeedSequence(predictive_seed).spawn(2)
         new = new_recordings(model, sampled, recordings_seed)
         prior = shared_variables(model, prior_sites(model, new.shape[:2], prior_seed))
-    plans = {name: sites[name] for name in _PLAN_DIMS}
-    return labelled_posterior(model, chains, posterior, plans, log_likelihoods(model, sampled), new, prior)
+    likelihoods, steps = log_likelihoods(model, sampled), int(model.study.recordings.horizons.max())
+    plans = {name: model.study.folding.padded(sites[name], steps + (name == "states"), 2) for name in _PLAN_DIMS}
+    return labelled_posterior(model, chains, posterior, plans, likelihoods, new, prior)
 
 
 def labelled_posterior(
@@ -122,7 +123,7 @@ def labelled(
     }
     return arviz_compat.container(
         sampled=groups,
-        observed={"recordings": (_RECORDING_DIMS, recordings.values[:, : recordings.horizons.max() + 1])},
+        observed={"recordings": (_RECORDING_DIMS, recordings.padded_values())},
         coords={name: list(own) for name, own in labels.items()},
         attrs={
             "inference_library": "ioc_ppl",

@@ -57,11 +57,13 @@ def direction_and_root(
 
 def _trajectories(fit: Fit, divisor: np.ndarray) -> list[Trajectory]:
     """Each task's, with the multipliers and the cost divided by `divisor`, and the tilt taken out of the cost."""
-    problem, behaviour = fit.study.problem, fit.response.behaviour
+    problem, folding, behaviour = fit.study.problem, fit.study.folding, fit.response.behaviour
     variables, costates, multipliers = behaviour.start.point
-    tilts = fit.unknowns.tilt * fit.goal.calibration.tilt_scale[:, None]
-    costs = reported(behaviour.cost + (tilts * variables[:, :, len(problem.states) :]).sum((1, 2)), divisor)
-    points = map(Point, variables, costates, reported(multipliers, divisor))
+    tilts = fit.unknowns.tilt * folding.repeat(fit.goal.calibration.tilt_scale)[:, None]
+    costs = reported(
+        behaviour.cost + folding.gather((tilts * variables[:, :, len(problem.states) :]).sum((1, 2))), divisor
+    )
+    points = map(folding.tasks(Point(variables, costates, reported(multipliers, divisor))), range(len(costs)))
     columns = points, fit.study.recordings.horizons, map(float, costs), map(bool, behaviour.converged)
     return with_left_out(fit.study, [trim(problem, *row) for row in zip(*columns, strict=True)])
 

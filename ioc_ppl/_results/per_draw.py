@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -34,7 +35,8 @@ def log_likelihoods(model: PreparedModel, sampled: Sampled) -> Float[np.ndarray,
     fixed = _fixed_arguments(model)
 
     def batch(index: Index) -> Sites:
-        return {"recordings": _log_likelihoods(model.problem, *fixed, _draws_at(model, sampled, index))}
+        found = np.asarray(_log_likelihoods(model.problem, *fixed, _draws_at(model, sampled, index)))
+        return {"recordings": model.study.recordings.by_trial(found.T).T}
 
     return _in_batches(model, sampled.by_chain("theta").shape[:2], batch)["recordings"]
 
@@ -98,8 +100,10 @@ def _recorded(problem: Problem, evidence: Evidence, calibration: Calibration, dr
     rows = each.values.shape[1]
     states, inputs = (jnp.pad(draw[n], ((0, 0), (0, rows - draw[n].shape[1]), (0, 0))) for n in ("states", "inputs"))
     constants = {name: draw[name] for name in problem.parameters}
-    tasks: Task = evidence.tasks(calibration, draw["shares"], constants, states[:, 0], 0 * inputs)
-    course = jax.vmap(lambda *task: signals(problem, *task))(tasks, jnp.concatenate([states, inputs], axis=2))
+    tasks: Task = evidence.tasks(
+        calibration, draw["shares"], constants, evidence.folding.first(states)[:, 0], 0 * inputs
+    )
+    course = evidence.folding.map(jax.vmap(partial(signals, problem)), tasks, jnp.concatenate([states, inputs], axis=2))
     whitener = factorize_noise(each, NoiseState(draw["noise_cov"], draw["noise_correlation"]))
     return Recorded(evidence.demonstrator, each, whitener, course)
 

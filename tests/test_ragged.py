@@ -1,0 +1,134 @@
+"""Tasks of very unlike lengths: folding them changes no result, and their arrays follow the total number of steps."""
+
+from contextlib import contextmanager
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import ioc_ppl as ioc
+from benchmarks.designs import quietly
+from ioc_ppl._data import recordings
+from ioc_ppl._data.folding import folding_for
+from ioc_ppl._data.observations import gaps, lagged
+from ioc_ppl._model.study import Study
+from ioc_ppl._results.draws import source_of
+from tests.models import TROLLEY_FIX, TROLLEY_THETA, changed, trolley
+
+HORIZONS = [8, 47, 10, 5, 60, 9, 7, 10]
+
+
+def tasks(horizons=HORIZONS, *, holes=False, start=True, disagree=0.0):
+    rng, found = np.random.default_rng(0), []
+    for seed, horizon in enumerate(horizons):
+        theta, goal = (
+            TROLLEY_THETA * np.exp(disagree * rng.standard_normal(3)),
+            np.cos(np.arange(horizon + 1) / 5 + seed),
+        )
+        options = {"count": 1 + seed % 3, "noise_sd": {"force": 0.1, "position": 0.02}, "context": {"goal": 2 * goal}}
+        data = ioc.simulate(trolley(), theta, [0, 0], horizon, seed=seed, **options)
+        if holes:
+            inputs = np.where(rng.random(data.inputs.shape) < 0.2, np.nan, data.inputs)
+            inputs[0, 9:35] = np.nan
+            data = changed(data, inputs=inputs)
+        found.append(data if start else changed(data, x0=[0, np.nan]))
+    return found
+
+
+@contextmanager
+def folded():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(recordings, "_WORTH_A_CLASS", 0.0)
+        yield
+
+
+def assert_same_fit(fit, data, **options):
+    with quietly():
+        padded = fit(trolley(), data, fix=TROLLEY_FIX, **options)
+        with folded():
+            ours = fit(trolley(), data, fix=TROLLEY_FIX, **options)
+            report = ioc.check(trolley(), data, ours)
+    np.testing.assert_allclose(ours.summary(), padded.summary(), rtol=1e-4)
+    np.testing.assert_allclose(ours.noise_cov, padded.noise_cov, rtol=1e-4)
+    for one, other in zip(ours.trajectories, padded.trajectories, strict=True):
+        for part, expected in zip(one, other, strict=True):
+            np.testing.assert_allclose(part, expected, rtol=1e-4, atol=1e-5)
+    assert repr(report) == repr(ioc.check(trolley(), data, padded))
+    return report
+
+
+@settings(max_examples=60, deadline=None, derandomize=True)
+@given(st.lists(st.integers(1, 12) | st.integers(1, 3000), min_size=1, max_size=40))
+def test_any_tasks_fold_and_unfold(horizons):
+    horizons = np.array(horizons)
+    folding, rows = folding_for(horizons, 0.0)
+    sizes = folding.task_rows(rows, len(horizons))
+    assert (sizes > horizons).all() and len(folding.classes) <= 4
+    arrays = [np.random.default_rng(task).random((size, 2)) for task, size in enumerate(sizes)]
+    stacked, index = folding.fold(arrays, rows), np.arange(len(horizons))
+    pick = folding.tasks((index, stacked))
+    assert all(pick(task)[0] == task and np.array_equal(pick(task)[1], arrays[task]) for task in index)
+    assert all(map(np.array_equal, folding.join(folding.split((index, stacked))), (index, stacked)))
+    np.testing.assert_allclose(folding.gather(stacked.sum(1)), [array.sum(0) for array in arrays])
+    assert np.array_equal(folding.first(stacked)[:, 0], [array[0] for array in arrays])
+    assert np.array_equal(folding.gather(folding.repeat(index), "max"), index)
+
+
+def test_the_arrays_follow_the_total_number_of_steps():
+    data = [ioc.Demonstrations(inputs=np.ones((1, steps, 1)), x0=[0, 0]) for steps in [10] * 500 + [5000] + [10] * 500]
+    assert recordings.stack(trolley(), data, fold=True).values.size < 1.2 * 15_000
+    assert not recordings.stack(trolley(), data[:500], fold=True).folding.classes
+
+
+def test_folded_recordings_are_the_same_data():
+    data = tasks(holes=True)
+    with folded():
+        ours = Study(trolley(), data, ioc.Noise(), ioc.Priors(), fold=True)
+    padded = Study(trolley(), data, ioc.Noise(), ioc.Priors())
+    assert ours.folding.classes and source_of(ours) == source_of(padded)
+    np.testing.assert_array_equal(ours.recordings.padded_values(), padded.recordings.padded_values())
+
+    def totals(stacked):
+        values = np.nan_to_num(stacked.values)
+        parts = gaps(stacked, stacked.seen), values * lagged(stacked, values, 2)[1], stacked.deviations**2
+        return [stacked.by_trial(part.sum(1)) for part in parts]
+
+    np.testing.assert_allclose(totals(ours.recordings), totals(padded.recordings))
+
+
+def test_folding_changes_no_estimate_and_no_finding():
+    assert not assert_same_fit(ioc.fit_tls, tasks()).findings
+    assert "disagree" in repr(assert_same_fit(ioc.fit_tls, tasks(disagree=0.5)))
+
+
+@pytest.mark.extended
+def test_with_gaps_unknown_starts_and_correlated_heavy_tails():
+    assert_same_fit(ioc.fit_tls, tasks(holes=True, start=False), noise=ioc.Noise(autocorrelated=True, heavy_tails=True))
+
+
+@pytest.mark.extended
+def test_a_task_that_fails_is_left_out():
+    data = tasks()
+    data[1] = changed(data[1], context={"limit": -1.0})
+    assert "the task 1," in repr(assert_same_fit(ioc.fit_tls, data))
+
+
+@pytest.mark.extended
+@pytest.mark.parametrize("slack", [0.1, 2.0])
+def test_the_posterior_is_the_same(slack):
+    data, options = tasks(start=False), {"fix": TROLLEY_FIX, "slack": slack}
+    with quietly():
+        padded = ioc.sample(trolley(), data, **options)
+        with folded():
+            ours = ioc.sample(trolley(), data, **options)
+            modes = [ioc.fit_map(trolley(), data, posterior=padded), ioc.fit_map(trolley(), data, **options)]
+        expected = ioc.fit_map(trolley(), data, posterior=padded).summary()
+    for mode in modes:
+        assert (np.abs(mode.theta - expected["estimate"]) <= 0.2 * expected["sd"]).all()
+    for group, name in [("posterior", n) for n in ("theta", "inputs", "states")] + [("log_likelihood", "recordings")]:
+        one, other = (result[group][name].values.reshape(4000, -1) for result in (ours, padded))
+        assert np.array_equal(np.isnan(one), np.isnan(other))
+        varies = np.nan_to_num(other.std(0)) > 1e-3
+        assert (np.abs(one.mean(0) - other.mean(0)) < 0.3 * other.std(0))[varies].all()
+        assert np.median((one.std(0) / other.std(0))[varies]) == pytest.approx(1, abs=0.06)
