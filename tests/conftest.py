@@ -12,7 +12,7 @@ LONGEST = "notebooks experiments feedback sample docs population studies finding
 # Most programs run only a few times in a test, and making their machine code is most of the suite's time. So that code
 # is left unoptimised, but for these files, for the chain in these further ones, and in other processes.
 OPTIMISED = {"studies", "collapse", "recorded", "cache", "notebooks", "experiments", "feedback", "cohort_cluster"}
-LONG_CHAINS = {"sampler_exact", "invariance", "release", "docs", "sample", "population"}
+LONG_CHAINS = {"sampler_exact", "invariance", "release", "docs", "sample", "population", "without", "ragged"}
 CHAIN = "_advance"
 
 

@@ -43,13 +43,14 @@ def folded():
         yield
 
 
-def assert_same_fit(fit, data, **options):
+def assert_same_fit(fit, data, rtol=1e-4, **options):
     with quietly():
         padded = fit(trolley(), data, fix=TROLLEY_FIX, **options)
         with folded():
             ours = fit(trolley(), data, fix=TROLLEY_FIX, **options)
-            report = ioc.check(trolley(), data, ours)
-    np.testing.assert_allclose(ours.summary(), padded.summary(), rtol=1e-4)
+            report, scores = ioc.check(trolley(), data, ours), ioc.score(trolley(), data, padded)
+        np.testing.assert_allclose(scores, ioc.score(trolley(), data, padded), rtol=1e-5)
+    np.testing.assert_allclose(ours.summary(), padded.summary(), rtol=rtol)
     np.testing.assert_allclose(ours.noise_cov, padded.noise_cov, rtol=1e-4)
     for one, other in zip(ours.trajectories, padded.trajectories, strict=True):
         for part, expected in zip(one, other, strict=True):
@@ -77,22 +78,22 @@ def test_any_tasks_fold_and_unfold(horizons):
 
 def test_the_arrays_follow_the_total_number_of_steps():
     data = [ioc.Demonstrations(inputs=np.ones((1, steps, 1)), x0=[0, 0]) for steps in [10] * 500 + [5000] + [10] * 500]
-    assert recordings.stack(trolley(), data, fold=True).values.size < 1.2 * 15_000
-    assert not recordings.stack(trolley(), data[:500], fold=True).folding.classes
+    assert recordings.stack(trolley(), data).values.size < 1.2 * 15_000
+    assert not recordings.stack(trolley(), data[:500]).folding.classes
 
 
 def test_folded_recordings_are_the_same_data():
     data = tasks(holes=True)
     with folded():
-        ours = Study(trolley(), data, ioc.Noise(), ioc.Priors(), fold=True)
-    padded = Study(trolley(), data, ioc.Noise(), ioc.Priors())
+        ours = Study(trolley(), data, ioc.Noise(), ioc.Priors())
+    padded = Study(trolley(), data, ioc.Noise(), ioc.Priors(), fold=False)
     assert ours.folding.classes and source_of(ours) == source_of(padded)
     np.testing.assert_array_equal(ours.recordings.padded_values(), padded.recordings.padded_values())
 
     def totals(stacked):
         values = np.nan_to_num(stacked.values)
         parts = gaps(stacked, stacked.seen), values * lagged(stacked, values, 2)[1], stacked.deviations**2
-        return [stacked.by_trial(part.sum(1)) for part in parts]
+        return [stacked.trial_folding.gather(part.sum(1)) for part in parts]
 
     np.testing.assert_allclose(totals(ours.recordings), totals(padded.recordings))
 
@@ -105,6 +106,38 @@ def test_folding_changes_no_estimate_and_no_finding():
 @pytest.mark.extended
 def test_with_gaps_unknown_starts_and_correlated_heavy_tails():
     assert_same_fit(ioc.fit_tls, tasks(holes=True, start=False), noise=ioc.Noise(autocorrelated=True, heavy_tails=True))
+
+
+@pytest.mark.extended
+def test_the_baseline():
+    assert_same_fit(ioc.fit_kkt, tasks())
+
+
+@pytest.mark.extended
+@pytest.mark.parametrize("lookahead", [None, 6])
+def test_an_expert_who_reacts(lookahead):
+    assert_same_fit(ioc.fit_tls, tasks(holes=True, start=False), demonstrator=ioc.Feedback(lookahead=lookahead))
+
+
+@pytest.mark.extended
+def test_a_population():
+    data = tasks(disagree=0.3)
+    assert_same_fit(ioc.fit_map, ioc.Population({i: data[i::4] for i in range(4)}, varying="noise"), rtol=0.05)
+
+
+@pytest.mark.extended
+@pytest.mark.parametrize(("members", "expert"), [(True, None), (False, ioc.Feedback(lookahead=6))])
+def test_their_chains(members, expert):
+    data = tasks(disagree=0.3 * members)
+    data = ioc.Population({i: data[i::4] for i in range(4)}) if members else data
+    options = {"fix": TROLLEY_FIX, "demonstrator": expert, "chains": 1, "warmup": 0, "draws": 5}
+    with quietly():
+        padded = ioc.sample(trolley(), data, **options)
+        with folded():
+            ours = ioc.sample(trolley(), data, **options)
+    for group in ("posterior", "log_likelihood", "observed_data"):
+        for name in padded[group].data_vars:
+            np.testing.assert_allclose(ours[group][name], padded[group][name], rtol=1e-2, atol=1e-4)
 
 
 @pytest.mark.extended

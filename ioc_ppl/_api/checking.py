@@ -33,8 +33,7 @@ def check(problem: Problem, data: Data, result: Estimate | Posterior) -> Report:
     check_problem(problem)
     known = read_result(result, problem)
     settings = settings_of(known)
-    fold = settings.demonstrator is None and hierarchy_of(known) is None
-    study = fitted_part(known, Study(problem, data, settings.noise, Priors(), settings.without, fold=fold))
+    study = fitted_part(known, Study(problem, data, settings.noise, Priors(), settings.without))
     if hierarchy_of(known) is not None:
         from .population import check_members  # It loads NumPyro, which an estimate's check does without.
 

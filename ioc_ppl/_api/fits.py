@@ -22,7 +22,7 @@ from .._results.from_fit import to_estimate
 from .._results.report import raise_warnings
 from .most_probable import most_probable
 from .reacting import fit_reacting
-from .settings import INHERITED, has_one_plan, settle, warn_of_lost_priors
+from .settings import INHERITED, settle, warn_of_lost_priors
 
 
 def fit_tls(
@@ -61,7 +61,7 @@ def fit_tls(
     settings = settle(
         problem, fix, noise, earlier=draws.settings if draws else None, demonstrator=demonstrator, without=without
     )
-    study = Study(problem, data, settings.noise, Priors(), settings.without, fold=settings.demonstrator is None)
+    study = Study(problem, data, settings.noise, Priors(), settings.without)
     _check_pooled(study, "fit_tls")
     study = draws.sampled_part(study) if draws else study
     draws = None if draws and draws.is_of_population else draws
@@ -109,9 +109,7 @@ def fit_map(
     draws = None if posterior is None else Draws(posterior, problem, "posterior")
     settings = settle(problem, fix, noise, slack, priors, draws.settings if draws else None, demonstrator, without)
     seed = whole_number("seed", seed, 0)
-    study = Study(
-        problem, data, settings.noise, priors or Priors(), settings.without, fold=has_one_plan(data, settings)
-    )
+    study = Study(problem, data, settings.noise, priors or Priors(), settings.without)
     if draws:
         study = draws.sampled_part(study)
         warn_of_lost_priors(draws.settings, priors)

@@ -33,7 +33,7 @@ from .._results.from_reacting_chains import reacting_posterior, reacting_sampled
 from .._results.report import raise_warnings
 from .._runtime import notice
 from .population import conclude, prepare
-from .settings import has_one_plan, settle
+from .settings import settle
 
 _NOISE, _PRIORS = Noise(), Priors()
 
@@ -84,8 +84,7 @@ def sample(
     draws, chains = whole_number("draws", draws, 1), whole_number("chains", chains, 1)
     warmup, seed = whole_number("warmup", warmup, 0), whole_number("seed", seed, 0)
     check_type("predictive", predictive, bool, "True or False")
-    fold = has_one_plan(data, settings) and not predictive
-    study = Study(problem, data, settings.noise, priors or _PRIORS, settings.without, fold=fold)
+    study = Study(problem, data, settings.noise, priors or _PRIORS, settings.without, fold=not predictive)
     check_memory(
         study, chains * draws, chains=chains, warmup=warmup, predictive=predictive, members=study.population is not None
     )
@@ -116,7 +115,7 @@ def network(
     """
     settings = settle(problem, fix, noise, slack, priors, demonstrator=demonstrator, without=without)
     whole_number("seed", seed, 0)
-    return _model(Study(problem, data, settings.noise, priors or _PRIORS, settings.without), settings)
+    return _model(Study(problem, data, settings.noise, priors or _PRIORS, settings.without, fold=False), settings)
 
 
 def to_arviz(mcmc: MCMC) -> Posterior:

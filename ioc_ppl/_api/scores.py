@@ -1,6 +1,7 @@
 """`score`: how well a result predicts recordings."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import jax
 import numpy as np
@@ -96,23 +97,23 @@ def _start_sd(study: Study) -> Float[np.ndarray, "T n"]:
 
 def _following_a_plan(study: Study, drawn: Drawn) -> Iterator[Float[np.ndarray, " D"]]:
     """Each draw's log likelihoods. The start is integrated out by Laplace's method."""
-    each, owner = study.noise.each, study.recordings.owner
+    each, owner, by_trial = study.noise.each, study.recordings.owner, study.recordings.trial_folding.gather
     free = unconstrain_rows(study.problem, drawn.parameters, len(drawn.theta))
     centre = revisit(study, np.median(drawn.theta, axis=0), np.median(free, axis=0), SHARED)
     demonstrator, calibration = centre.mpec.given.evidence.demonstrator, centre.goal.calibration
-    stretch = (_start_sd(study) / calibration.start_spread)[:, None, None, : study.start_count]
+    stretch = study.folding.repeat(_start_sd(study) / calibration.start_spread)[:, None, None, : study.start_count]
     for theta, constants, *noise in zip(drawn.theta, free, drawn.cov, drawn.correlation, strict=True):
         unknowns = centre.unknowns._replace(shares=calibration.shares(theta), free=constants)
         fit = centre.moved(unknowns=unknowns, noise=NoiseState(*noise))
         whitener = factorize_noise(each, NoiseState(*noise))
         whitened = demonstrator.residuals(each, whitener, fit.signals)
-        values = np.asarray(log_likelihood(each, whitened))
+        values = np.asarray(by_trial(log_likelihood(each, whitened)))
         if study.start_count:
             motion = fit.response.derivatives.jacobian[..., -study.start_count :] * stretch
             columns = np.concatenate(
                 [demonstrator.whiten_motion(each, whitener, motion), whitened.residuals[..., None]], -1
             )
-            products = inner(block_weights(each, whitened.residuals)[..., None, None] * columns, columns)
+            products = by_trial(inner(block_weights(each, whitened.residuals)[..., None, None] * columns, columns))
             precision, pull = products[:, :-1, :-1] + np.eye(study.start_count), products[:, :-1, -1:]
             values = (
                 values + ((pull * np.linalg.solve(precision, pull)).sum((1, 2)) - np.linalg.slogdet(precision)[1]) / 2
@@ -129,5 +130,5 @@ def _reacting(study: Study, result: Estimate | Draws, drawn: Drawn) -> Iterator[
     levels = np.hstack([drawn.deviations**2, recording_levels(drawn.cov)])
     for theta, constants, own, lookahead in zip(drawn.theta, free, levels, drawn.lookahead, strict=True):
         tasks = study.plain_tasks(theta, centre.unknowns._replace(free=constants))
-        found = judge_all(study.problem, model.looking(lookahead).observer, trials.of(tasks), own)
-        yield np.where(found.failed.any(1), -np.inf, found.log_likelihood)
+        found = trials.map(partial(judge_all, study.problem, levels=own), model.looking(lookahead).observer, tasks)
+        yield np.where(found.failures > 0, -np.inf, found.log_likelihood)

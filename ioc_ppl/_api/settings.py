@@ -4,8 +4,6 @@ from typing import Any, cast
 
 from .._control.arguments import check_problem
 from .._control.problem import Problem
-from .._data.population import Population
-from .._data.recordings import Data
 from .._demonstrator.feedback import Feedback, check_demonstrator
 from .._errors import InputError, check_type
 from .._model.options import Noise, Priors, are_given
@@ -60,11 +58,6 @@ def settle(
         demonstrator=expert,
         without=check_without(problem, without, fix, cast(Priors, priors or Priors())),
     )
-
-
-def has_one_plan(data: Data, settings: Settings) -> bool:
-    """Whether the model is the paper's, with one θ for all tasks and one plan for each."""
-    return settings.demonstrator is None and not isinstance(data, Population)
 
 
 def warn_of_lost_priors(earlier: Settings, priors: Priors | None) -> None:

@@ -39,6 +39,10 @@ class Folding:
         counts, pieces = np.array(self.classes).T
         return np.repeat(pieces, counts)
 
+    def of_repeats(self, owner: Int[np.ndarray, " D"]) -> "Folding":
+        """The folding of demonstrations of these tasks."""
+        return self if self.place is None else _into(self._pieces[self.place[owner]])
+
     def longest(self, rows: int) -> int:
         """The rows of the longest class, where a piece has `rows`."""
         return rows * max((pieces for _, pieces in self.classes), default=1)
@@ -128,12 +132,12 @@ class Folding:
         """The rows of each of the `count` tasks."""
         return np.full(count, rows) if self.place is None else rows * self._pieces[self.place]
 
-    def padded(self, values: np.ndarray, rows: int, axis: int = 0) -> np.ndarray:
-        """An array with pieces along `axis`, as one with `rows` rows for each task, and zeros where it has fewer."""
+    def padded(self, values: np.ndarray, rows: int, axis: int = 0, fill: float = 0.0) -> np.ndarray:
+        """An array with pieces along `axis`, as one with `rows` rows for each task."""
         if self.order is None:
-            return values
+            return values[(slice(None),) * (axis + 1) + (slice(rows),)]
         values = np.moveaxis(values, (axis, axis + 1), (0, 1))
-        found = np.zeros((len(self.order), rows, *values.shape[2:]))
+        found = np.full((len(self.order), rows, *values.shape[2:]), fill)
         for tasks, part in self.split((np.arange(len(found)), values)):
             found[tasks, : part.shape[1]] = part[:, :rows]
         return np.moveaxis(found, (0, 1), (axis, axis + 1))
@@ -142,6 +146,12 @@ class Folding:
         """A value for each task, shaped to broadcast against an array over tasks or over pieces."""
         flags = flags if len(leaf) == len(flags) else self.repeat(flags)
         return flags.reshape(-1, *[1] * (leaf.ndim - 1))
+
+    def choose(self, flags: Array, if_true: Tree, if_false: Tree) -> Tree:
+        """Each task's part of one of two trees."""
+        return jax.tree.map(
+            lambda *both: namespace(flags, *both).where(self.like(flags, both[0]), *both), if_true, if_false
+        )
 
     def _by_class(self, values: Array) -> list[Array]:
         """An array over pieces, as one of shape (tasks, pieces, ...) for each class."""
@@ -180,6 +190,9 @@ def folding_for(horizons: Int[np.ndarray, " T"], least_saving: float) -> tuple[F
         sizes = best
     if len(sizes) == 1:
         return Folding(), longest
-    pieces = padded(sizes) // min(sizes)
+    return _into(padded(sizes) // min(sizes)), min(sizes)
+
+
+def _into(pieces: Int[np.ndarray, " T"]) -> Folding:
     order, (kinds, counts) = np.argsort(pieces, kind="stable"), np.unique(pieces, return_counts=True)
-    return Folding(order, np.argsort(order), tuple(zip(counts.tolist(), kinds.tolist(), strict=True))), min(sizes)
+    return Folding(order, np.argsort(order), tuple(zip(counts.tolist(), kinds.tolist(), strict=True)))

@@ -156,7 +156,7 @@ def _patterns(seen: Bool[np.ndarray, "D blocks W"]) -> tuple[Int[np.ndarray, "D 
 
 def condense(recordings: Recordings, each: Observations) -> Observations:
     """Sufficient statistics in place of the repeats, where they exist: work is then flat in D."""
-    firsts = recordings.firsts if recordings.folding.order is None else np.unique(each.owner, return_index=True)[1]
+    firsts = recordings.first_recorded
     if each.heavy_tails or each.gap is not None or (each.seen != each.seen[firsts][each.owner]).any():
         return each
     count = recordings.pooled(each.count)

@@ -61,25 +61,25 @@ class Recordings:
         return np.searchsorted(self.owner, np.arange(len(self.labels)))
 
     @cached_property
-    def _layout(self) -> tuple[np.ndarray, np.ndarray]:
-        """`piece` and `trial`. A demonstration's pieces follow each other."""
-        if (order := self.folding.order) is None:
-            return self.owner, np.arange(len(self.owner))
-        trials = np.argsort(np.argsort(order)[self.owner], kind="stable")
-        tasks = self.folding.repeat(np.arange(len(order)))
-        counts, starts = np.bincount(tasks)[self.owner[trials]], self.folding.first(np.arange(len(tasks)))
-        offsets = np.repeat(starts[self.owner[trials]] - np.cumsum(counts) + counts, counts)
-        return offsets + np.arange(len(offsets)), np.repeat(trials, counts)
+    def trial_folding(self) -> Folding:
+        """That of the demonstrations, as `values` has them."""
+        return self.folding.of_repeats(self.owner)
 
-    @property
-    def piece(self) -> np.ndarray:
-        """For each entry of `values`, the piece of the task that it records. If nothing is folded, that is `owner`."""
-        return self._layout[0]
-
-    @property
+    @cached_property
     def trial(self) -> np.ndarray:
         """For each entry of `values`, its demonstration."""
-        return self._layout[1]
+        return self.trial_folding.repeat(np.arange(len(self.owner)))
+
+    @cached_property
+    def piece(self) -> np.ndarray:
+        """For each entry of `values`, the piece of a task that it records. If nothing is folded, that is `owner`."""
+        starts = self.folding.first(np.arange(len(self.steps)))
+        return starts[self.owner[self.trial]] + self.trial_folding.steps(1)[:, 0]
+
+    @cached_property
+    def first_recorded(self) -> np.ndarray:
+        """For each piece of a task, its entry of `values` in the task's first demonstration."""
+        return self.firsts if self.folding.order is None else np.unique(self.piece, return_index=True)[1]
 
     @cached_property
     def steps(self) -> np.ndarray:
@@ -116,6 +116,15 @@ class Recordings:
         return centre + self.pooled(filled) / np.maximum(self.repeats, 1)
 
     @cached_property
+    def first_values(self) -> np.ndarray:
+        """(T, C): the earliest entry of `mean` that was recorded."""
+
+        def earliest(mean: np.ndarray, repeats: np.ndarray) -> np.ndarray:
+            return np.take_along_axis(mean, (repeats > 0).argmax(1)[:, None], 1)[:, 0]
+
+        return self.folding.map(earliest, self.mean, self.repeats)
+
+    @cached_property
     def deviations(self) -> np.ndarray:
         """(D, R, C): each value less its mean over repeats; zero where it is missing."""
         return np.where(self.seen, wrap_angles(self.angular, self.values - self.mean[self.piece]), 0.0)
@@ -141,20 +150,15 @@ class Recordings:
         """Sum the first axis of an array like `values` over the repeats."""
         return self.by_task(array) if self.folding.order is None else sum_by(self.piece, array, len(self.steps))
 
-    def by_trial(self, array: Array) -> np.ndarray:
-        """Sum the first axis of an array like `values` over each demonstration's pieces."""
-        return np.asarray(array) if self.folding.order is None else sum_by(self.trial, array, len(self.owner))
-
     def by_class(self) -> Iterator["Recordings"]:
         """The recordings of each class of tasks, unfolded."""
         if self.folding.order is None:
             yield self
             return
         parts = self.folding.split((np.arange(len(self.labels)), self.horizons, self.context, self.x0))
-        for tasks, horizons, context, x0 in parts:
-            trials = np.isin(self.owner, tasks)
-            values = self.values[trials[self.trial]].reshape(trials.sum(), -1, len(self.channels))
-            labels, owner = [self.labels[task] for task in tasks], np.searchsorted(tasks, self.owner[trials])
+        recorded = self.trial_folding.split((self.owner, self.values))
+        for (tasks, horizons, context, x0), (owner, values) in zip(parts, recorded, strict=True):
+            labels, owner = [self.labels[task] for task in tasks], np.searchsorted(tasks, owner)
             yield replace(
                 self,
                 labels=labels,
@@ -168,15 +172,7 @@ class Recordings:
 
     def padded_values(self) -> np.ndarray:
         """(D, steps, C): `values` unfolded, with the rows of the longest task."""
-        rows = self.horizons.max() + 1
-        if self.folding.order is None:
-            return self.values[:, :rows]
-        found, (entry, row) = (
-            np.full((len(self.owner), rows, len(self.channels)), np.nan),
-            np.nonzero(self.reached[self.piece]),
-        )
-        found[self.trial[entry], self.steps[self.piece[entry], row]] = self.values[entry, row]
-        return found
+        return self.trial_folding.padded(self.values, self.horizons.max() + 1, fill=np.nan)
 
 
 def labelled_tasks(data: Data) -> dict[Hashable, Demonstrations]:
@@ -186,7 +182,7 @@ def labelled_tasks(data: Data) -> dict[Hashable, Demonstrations]:
     return by_label(data, "data")
 
 
-def stack(problem: Problem, data: Data, *, fold: bool = False) -> Recordings:
+def stack(problem: Problem, data: Data, *, fold: bool = True) -> Recordings:
     """Check `data` against the problem, and stack it. With `fold`, tasks of very unlike lengths are folded.
 
     Raises:

@@ -47,6 +47,11 @@ class Observer:
     input_size: Float[Array, " m"]  # stands in for the input's sd where no plan is known
     plans: Flag  # If not, none is made, and the filter follows the recordings by the dynamics alone.
     channels: tuple[int, ...] = field(metadata={"static": True})  # their positions among the signals
+    to_each_end: bool = field(default=False, metadata={"static": True})  # whether a plan has its own task's rows
+
+    def over(self, rows: int) -> "Observer":
+        """For tasks of so many rows."""
+        return replace(self, sight=replace(self.sight, rows=rows)) if self.to_each_end else self
 
     def looking(self, lookahead: Whole) -> "Observer":
         return replace(self, sight=replace(self.sight, lookahead=lookahead))
@@ -74,6 +79,7 @@ class Judged(NamedTuple):
     standardized: Float[Array, "R C"]  # the innovations over their sds
     means: Float[Array, "R n+m"]
     failed: Bool[Array, "... R"]  # the steps with no plan
+    failures: Int[Array, "..."]  # how many they are
     active: Int[Array, "..."]  # how many limits bind on the plans' first steps
     clear: Bool[Array, "..."]  # whether every plan stays well away from all inequalities
 
@@ -229,7 +235,9 @@ def _judged(problem: Problem, observer: Observer, trial: Trial, table: _Table, f
     standardized = (filtered.innovations / jnp.sqrt(filtered.variances))[:, back]
     value = log_density(filtered, observer.patterns[trial.pattern])
     value = jnp.where(jnp.isnan(value), -jnp.inf, value)
-    return Judged(value, standardized, filtered.means, table.failed, table.active.sum(), jnp.all(table.clear))
+    return Judged(
+        value, standardized, filtered.means, table.failed, table.failed.sum(), table.active.sum(), jnp.all(table.clear)
+    )
 
 
 def _over_trials(
@@ -327,7 +335,7 @@ def judge_all(problem: Problem, observer: Observer, trials: Trial, levels: Array
     return joined([judge(problem, observer, levels, *batch) for batch in batches(trials)], len(trials.guess))
 
 
-def why_unplanned(problem: Problem, sight: Sight, trials: Trial, judged: Judged, index: int, label: str) -> Cause:
-    """Why the first plan that failed in this one of the trials did so."""
-    k, task = int(judged.failed[index].argmax()), jax.tree.map(lambda leaf: leaf[index], trials.task)
-    return why_no_plan(problem, task, sight, k, judged.means[index, k, : len(problem.states)], label)
+def why_unplanned(problem: Problem, observer: Observer, trial: Trial, judged: Judged, label: str) -> Cause:
+    """Why the first plan that failed in this trial did so."""
+    k, sight = int(judged.failed.argmax()), observer.over(len(trial.guess)).sight
+    return why_no_plan(problem, trial.task, sight, k, judged.means[k, : len(problem.states)], label)

@@ -61,7 +61,7 @@ def _by_task(fit: AnyFit) -> _Tasks:
 def _trial_scores(fit: AnyFit) -> Float[np.ndarray, "D size+starts"]:
     if isinstance(fit, ScoredFit):
         return np.asarray(fit.scored.score @ fit.tangent.lift)
-    return trial_products(fit, unshrunk=False)[..., -1]
+    return np.asarray(trial_products(fit, unshrunk=False)[..., -1])
 
 
 def find_disagreement(fit: AnyFit) -> Disagreement | None:

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from .._demonstrator.innovations import why_unplanned
 from .._errors import quoted
 from .._model.innovation_tests import InnovationTests
@@ -43,12 +45,15 @@ def unfinished_scoring(fit: ScoredFit) -> Iterator[Finding]:
     """Plans that failed, and a search that stopped short."""
     study, weights = fit.study, fit.study.weights
     if fit.failures:
-        owner, trial = study.recordings.owner, int(fit.judged.failed.any(1).argmax())
+        owner, trial = study.recordings.owner, int(np.argmax(fit.judged.failures > 0))
         trials = fit.model.trials.of(study.plain_tasks(fit.theta, fit.unknowns._replace(free=fit.free)))
         _, why, advice = why_unplanned(
-            study.problem, fit.model.observer.sight, trials, fit.judged, trial, study.places()[owner[trial]]
+            study.problem,
+            fit.model.observer,
+            *fit.model.trials.folding.tasks((trials, fit.judged))(trial),
+            study.places()[owner[trial]],
         )
-        where = in_tasks(fit, study.recordings.by_task(fit.judged.failed.sum(1)) > 0)
+        where = in_tasks(fit, study.recordings.by_task(fit.judged.failures) > 0)
         message = (
             f"No plan was found at {fit.failures:,} of the {study.recordings.horizons[owner].sum():,} steps{where}, "
             f"so those say nothing about {quoted(weights)}. {why}"

@@ -174,4 +174,4 @@ def _on_same_face(data: NetworkData, old: Behaviour, new: Behaviour) -> Bool[Arr
 def _per_task(data: NetworkData, accept: Bool[Array, " T"], new: Tree, old: Tree) -> Tree:
     if len(accept) == 1:  # A branch needs no compiled kernels, but takes all tasks alike.
         return lax.cond(accept[0], lambda: new, lambda: old)
-    return jax.tree.map(lambda *both: jnp.where(data.evidence.folding.like(accept, both[0]), *both), new, old)
+    return data.evidence.folding.choose(accept, new, old)

@@ -111,7 +111,10 @@ class PopulationScheme(NamedTuple):
         members, trials = state.density.members - factor.members.log_density(white.members), state.density.trials
         if self.exact and data.each is not None:  # The condensed likelihood leaves out the scatter between repeats.
             whole = log_terms(_trace_at(problem, data.by_trial, guide, state), "recordings")[0]
-            members, trials = members + _by_member(data, data.each.by_task(whole, len(trials)) - trials), whole
+            members, trials = (
+                members + _by_member(data, data.by_trial.evidence.by_task(whole) - data.evidence.by_task(trials)),
+                whole,
+            )
         members -= _by_member(data, factor.starts.log_density(white.starts))
         groups = _by_group(guide, members) + state.density.groups - factor.groups.log_density(white.groups)
         likelihoods = {"log_likelihood": trials, "by_member": members, "by_group": groups}
@@ -132,7 +135,7 @@ class PopulationScheme(NamedTuple):
         trials: Array = jnp.zeros(len(each.count))
         if self.exact:
             trials = log_terms(trace, "recordings")[0]
-            tasks = each.by_task(trials, len(data.member)) + sum(log_terms(trace, "start"))
+            tasks = data.evidence.by_task(trials) + sum(log_terms(trace, "start"))
         else:
             expansion, bends, forms, _ = guide.mode(state.position.candidate)
             linear = guide.change(state.position)._replace(members=bends.linear(change))
@@ -272,11 +275,13 @@ def _decide(
         shared,
         jnp.where(of_groups, after.groups, before.groups),
         jnp.where(accept, after.members, before.members),
-        jnp.where(of_tasks[data.evidence.observations.owner], after.trials, before.trials),
+        jnp.where(
+            data.evidence.folding.repeat(of_tasks)[data.evidence.observations.owner], after.trials, before.trials
+        ),
     )
     plans = (
         old.plans
         and trial.plans
-        and old.plans._replace(signals=choose(of_tasks, trial.plans.signals, old.plans.signals))
+        and old.plans._replace(signals=data.evidence.folding.choose(of_tasks, trial.plans.signals, old.plans.signals))
     )
     return old._replace(position=position._replace(blocks=blocks), plans=plans, density=density), chance

@@ -52,7 +52,7 @@ class PreparedReacting:
             estimated=np.flatnonzero(model.open),
             resolution=resolution,
             ends=softened_log(np.array([least, largest]), resolution),
-            failures=best.judged.failed.sum(1),
+            failures=best.judged.failures,
             scale=Scale.of(self.problem.weights, settings.fix),
             shown=model.sources,
         )
@@ -75,7 +75,7 @@ class PreparedReacting:
         """A chain at the mode. Its first sweep finds the density there."""
         size, starts = self.guide.centre.shape[1], self.guide.start_centre[0]
         position = Position(np.zeros((), int), np.zeros(size), np.zeros_like(starts))
-        density = Density(np.zeros(()), np.zeros(len(starts)), np.zeros(len(self.data.failures)))
+        density = Density(np.zeros(()), np.zeros(len(starts)), np.zeros(len(self.data.trials.values)))
         return ReactingState(position, density, initial_tuning(size, len(starts)), np.zeros((), int), np.array(warmup))
 
 

@@ -108,9 +108,9 @@ def log_density(problem: Problem, data: ReactingData, guide: Gaussians, position
     shared += parameters.log_jacobian(problem, free) + log_radius_prior(guide.signs[position.candidate], weights)
     shared = jnp.where(_within_bounds(data, coordinates), shared + guide.log_volume[position.candidate], -jnp.inf)
     trials = lax.cond(
-        jnp.isfinite(shared), lambda: log_terms(trace, "recordings")[0], lambda: jnp.zeros(len(data.failures))
+        jnp.isfinite(shared), lambda: log_terms(trace, "recordings")[0], lambda: jnp.zeros(len(data.trials.values))
     )
-    tasks = data.evidence.observations.by_task(trials, len(start)) + sum(log_terms(trace, "start"))
+    tasks = data.evidence.by_task(trials) + sum(log_terms(trace, "start"))
     # The entries of `start` that belong to a known x0 have no effect, and are standard normal as the guide takes them.
     return Density(shared, tasks - (~data.evidence.unknown_start * start**2).sum(1) / 2, trials)
 
@@ -181,7 +181,7 @@ class ReactingScheme(NamedTuple):
             accept, chance = decide(jnp.where(apart, deciders, deciders[0]), jnp.where(apart, each, together))
 
             start, tasks = choose(accept, (new.start, found.tasks), (position.start, density.tasks))
-            trials = jnp.where(accept[data.trials.owner], found.trials, density.trials)
+            trials = jnp.where(data.trials.folding.repeat(accept[data.trials.owner]), found.trials, density.trials)
             position, shared = choose(accept[0], (new, found.shared), (position, density.shared))
             taken = np.arange(_WALK + 1) == move
             tallies = (

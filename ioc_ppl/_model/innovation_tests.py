@@ -38,7 +38,7 @@ class InnovationTests:
         """Whether the trials of a task all miss the same way at some steps. The effect is in standard errors RMS."""
         repeats = self._recordings.repeats
         cells = np.count_nonzero(repeats, axis=(0, 1))
-        between = (self._recordings.by_task(self._values) ** 2 / np.maximum(repeats, 1)).sum((0, 1))
+        between = (self._recordings.pooled(self._values) ** 2 / np.maximum(repeats, 1)).sum((0, 1))
         # Given all the values' squares, the part that lies in the means has a beta distribution.
         share, within = between / (self._count * self._size**2 + TINY), self._count - cells
         p_values = np.where(

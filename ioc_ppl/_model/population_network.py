@@ -79,7 +79,7 @@ class PopulationData:
 
     def noise_factors(self, latents: Latents, cov: Float[Array, "W W"]) -> Float[Array, " G"]:
         logs = self.traits.values(latents.traits, latents.free)[:, -1] - self.log_size(cov)
-        return jnp.exp(logs)[self.member[self.evidence.observations.owner]]
+        return jnp.exp(logs)[self.evidence.folding.repeat(self.member)[self.evidence.observations.owner]]
 
 
 class Plans(NamedTuple):
@@ -104,7 +104,7 @@ def planned(problem: Problem, data: PopulationData, tasks: Task) -> Float[Array,
     """What the paper's expert does, or NaN where the solve fails."""
     assert data.reference is not None
     found = data.evidence.demonstrator.behave(problem, tasks, data.reference)
-    return jnp.where(found.converged[:, None, None], found.signals, jnp.nan)
+    return jnp.where(data.evidence.folding.like(found.converged, found.signals), found.signals, jnp.nan)
 
 
 def _gaussian(name: str, sd: Array) -> Array:

@@ -1,9 +1,10 @@
 """A `Feedback` checked against a study: which levels are known, and the trials as the filter takes them."""
 
+from collections.abc import Callable
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -11,6 +12,8 @@ import numpy as np
 from .._control.problem import Problem
 from .._control.stages import Task, limit_kinds
 from .._control.structure import has_affine_outputs, is_linear_quadratic
+from .._data.folding import Folding
+from .._demonstrator.closed_loop import Played, play_course
 from .._demonstrator.feedback import Feedback, Sources, known_and_open, lookaheads, sight_of
 from .._demonstrator.innovations import Observer, Trial
 from .._demonstrator.levels import recording_levels, source_count
@@ -18,6 +21,8 @@ from .._errors import InputError, quoted
 from .._types import Array, Bool, Float, Int
 from .options import Noise, Priors
 from .study import Study
+
+Result = TypeVar("Result")
 
 PAIR_SPREAD = 0.7
 """The prior sd of the number that sets the correlation of two channels. It makes that about uniform."""
@@ -38,10 +43,17 @@ class TrialData(NamedTuple):
     shares_table: Bool[Array, " D"]
     start_doubt: Float[Array, "D n"]
     loudness: Float[Array, " D"]
+    piece: Int[Array, " D"]  # as in `Recordings`
+    folding: Folding  # of the trials
 
     def of(self, tasks: Task) -> Trial:
         """The trials of these stacked tasks."""
-        return Trial(jax.tree.map(lambda leaf: leaf[self.owner], tasks), *self[1:])
+        own = jax.tree.map(lambda leaf: leaf[self.owner if len(leaf) == len(tasks.x0) else self.piece], tasks)
+        return Trial(own, *self[1:-2])
+
+    def map(self, function: Callable[[Observer, Trial], Result], observer: Observer, tasks: Task) -> Result:
+        """function(observer, trials), for a function of stacked trials of one length."""
+        return self.folding.map(lambda trials: function(observer.over(trials.guess.shape[1]), trials), self.of(tasks))
 
 
 def check_applies(problem: Problem, expert: Feedback, noise: Noise, priors: Priors | None) -> None:
@@ -82,7 +94,7 @@ class Reacting:
         problem, recordings, noise = study.problem, study.recordings, study.noise
         if noise.whole:
             raise InputError("Feedback can't take a known cov of a whole trajectory. Give one between the channels.")
-        count, (trials, rows, channels) = len(problem.inputs), recordings.values.shape
+        count, trials, (pieces, rows, channels) = len(problem.inputs), len(recordings.owner), recordings.values.shape
         repeats = trials > len(recordings.labels)
         self.stated = replace(expert, start_spread=repeats) if expert.start_spread is None else expert
         deviations, unknown = known_and_open(problem, self.stated)
@@ -98,11 +110,14 @@ class Reacting:
             input_size=study.input_sizes.usual,
             plans=np.array(True),
             channels=tuple(map(int, recordings.channels)),
+            to_each_end=bool(recordings.folding.classes and not expert.lookahead),
         )
-        blank, alone = np.zeros((trials, rows, len(problem.states) + count)), np.zeros(trials, bool)
+        blank, alone = np.zeros((pieces, rows, len(problem.states) + count)), np.zeros(trials, bool)
         doubt = np.zeros((trials, len(problem.states)))
         recorded = recordings.owner, noise.each.values, noise.each.pattern
-        self.trials = TrialData(*recorded, blank, alone, doubt, np.ones(trials))
+        self.trials = TrialData(
+            *recorded, blank, alone, doubt, np.ones(trials), recordings.piece, recordings.trial_folding
+        )
         if self.is_linear and not limit_kinds(problem, np.array(1), 2)[0].any():
             self.trials = self.sharing_tables().trials
 
@@ -138,6 +153,15 @@ class Reacting:
         )
         floors[recording] = self.study.noise.rule.floor(levels[recording])
         return floors
+
+    def courses(self, tasks: Task, lookahead: int) -> Played:
+        """What the expert does in each task without any noise, on the branch of that task's first trial."""
+
+        def play(tasks: Task, guess: Float[Array, "T R n+m"]) -> Played:
+            sight = self.observer.over(guess.shape[1]).sight
+            return play_course(self.study.problem, sight, tasks, np.full(len(guess), lookahead), guess)
+
+        return self.study.folding.map(play, tasks, self.trials.guess[self.study.recordings.first_recorded])
 
     def changed(self, **parts: object) -> "Reacting":
         other = copy(self)

@@ -15,7 +15,7 @@ from .._control.stages import Task
 from .._data.observations import Observations
 from .._demonstrator.closed_loop import Setup, play_batch
 from .._demonstrator.feedback import split_sources
-from .._demonstrator.innovations import Observer, judge
+from .._demonstrator.innovations import Observer, Trial, judge
 from .._demonstrator.levels import from_softened_log, recording_cov, source_count
 from .._demonstrator.open_loop import OpenLoop
 from .._demonstrator.whitening import NoiseState, factorize_noise
@@ -71,19 +71,28 @@ class Reacted(dist.Distribution):
 
     def __init__(self, problem: Problem, data: Filtering, tasks: Task, levels: Array, lookahead: Whole) -> None:
         self.problem, self.data, self.levels = problem, data, levels
-        self.trials, self.observer = data.trials.of(tasks), data.observer.looking(lookahead)
+        self.tasks, self.observer = tasks, data.observer.looking(lookahead)
         super().__init__(data.trials.values.shape[:1], data.trials.values.shape[1:])
 
     def log_prob(self, value: Float[Array, "D R C"]) -> Float[Array, " D"]:
-        """By the filter. Where it loses a plan that the pilot found, the density is zero."""
-        everyone = np.ones(len(value), bool)
-        found = judge(self.problem, self.observer, self.levels, self.trials._replace(values=value), everyone)
-        return jnp.where(found.failed.sum(1) > self.data.failures, -jnp.inf, found.log_likelihood)
+        """By the filter. Where it loses a plan that the pilot found, the density is zero.
+
+        The first piece of a folded trial has the log density of the whole.
+        """
+
+        def filtered(observer: Observer, trials: Trial) -> tuple[Array, Array]:
+            found = judge(self.problem, observer, self.levels, trials, np.ones(len(trials.guess), bool))
+            return found.log_likelihood, found.failures
+
+        trials = self.data.trials._replace(values=value)
+        values, failures = trials.map(filtered, self.observer, self.tasks)
+        values = trials.folding.repeat(jnp.where(failures > self.data.failures, -jnp.inf, values))
+        return jnp.where(trials.folding.steps(1)[:, 0] == 0, values, 0.0)
 
     def sample(self, key: jax.Array | None, sample_shape: tuple[int, ...] = ()) -> Float[Array, "... D R C"]:
         """New trials with the same gaps, or NaN where a plan fails."""
         assert key is not None
-        problem, trials, count = self.problem, self.trials, len(self.trials.guess)
+        problem, trials, count = self.problem, self.data.trials.of(self.tasks), len(self.data.failures)
         each = replace(self.data.each, owner=np.arange(count))
         whitener = factorize_noise(each, NoiseState(recording_cov(problem, self.levels), 0.0))
         deviations = jnp.sqrt(trials.loudness[:, None] * self.levels[: source_count(problem)])
@@ -125,7 +134,7 @@ def reacting_network(problem: Problem, data: ReactingData) -> None:
         lookahead = numpyro.deterministic("lookahead", jnp.asarray(data.lookaheads)[candidate])
 
     tasks = evidence.tasks(calibration, shares, constants, x0, 0.0 * evidence.live)
-    with numpyro.plate("demonstration", len(data.failures)):
+    with numpyro.plate("demonstration", len(data.trials.values)):
         recorded = None if numpyro.get_mask() is False else data.trials.values
         filtering = Filtering(evidence.observations, data.observer, data.trials, data.failures)
         numpyro.sample("recordings", Reacted(problem, filtering, tasks, levels, lookahead), obs=recorded)

@@ -41,9 +41,7 @@ def _longest_task(recordings: Recordings) -> Task:
     problem, index = recordings.problem, int(np.argmax(recordings.horizons))
     n, m = len(problem.states), len(problem.inputs)
     first = np.zeros(m + n + len(problem.outputs))
-    repeats, mean, context = recordings.folding.tasks((recordings.repeats, recordings.mean, recordings.context))(index)
-    rows = np.argmax(repeats > 0, axis=0)
-    first[recordings.channels] = mean[rows, np.arange(len(rows))]
+    first[recordings.channels], context = recordings.folding.tasks((recordings.first_values, recordings.context))(index)
     named = parameters.constrain_rows(problem, parameters.summarize(problem).centre[None]) if problem.parameters else {}
     return Task(
         theta=np.zeros(len(problem.weights)),
@@ -51,7 +49,7 @@ def _longest_task(recordings: Recordings) -> Task:
         horizon=recordings.horizons[index],
         context=context,
         parameters={name: np.asarray(values)[0] for name, values in named.items()},
-        tilt=np.zeros((len(mean), m)),
+        tilt=np.zeros((len(context["dt"]), m)),
     )
 
 

@@ -119,7 +119,7 @@ class Study:
 
     Args:
         without: the weights to hold at zero.
-        fold: whether tasks of very unlike lengths may be folded. Only the fits of one plan to each task allow for it.
+        fold: whether tasks of very unlike lengths may be folded. Plots and new recordings need them padded.
 
     Attributes:
         unknown_start: (T, n), the entries of x0 to estimate.
@@ -138,7 +138,7 @@ class Study:
         priors: Priors,
         without: tuple[str, ...] = (),
         *,
-        fold: bool = False,
+        fold: bool = True,
     ) -> None:
         self.problem, self._data, self._without, self._fold = problem, data, without, fold
         self.left_out: list[LeftOut] = []

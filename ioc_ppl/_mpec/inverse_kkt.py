@@ -3,6 +3,7 @@
 Noise in U breaks stationarity even at the true weights (eq:kkt1violated), and enters the regressors, so this is biased.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
@@ -13,6 +14,7 @@ from jax import lax
 from .._control.problem import Problem, signal_names
 from .._control.stages import Task, evaluate, limit_kinds, rollout
 from .._data.arrays import TINY
+from .._data.recordings import Recordings
 from .._errors import InputError, quoted
 from .._model.study import Study
 from .._runtime import compiled
@@ -57,9 +59,9 @@ def _regressors(
     return lax.map(lambda pair: one(*pair), (tasks, inputs))
 
 
-def _exact_data(study: Study) -> tuple[np.ndarray, np.ndarray]:
+def _exact_data(recordings: Recordings) -> tuple[np.ndarray, np.ndarray]:
     """Each demonstration's x0 (D, n) and inputs (D, R, m)."""
-    problem, recordings = study.problem, study.recordings
+    problem, given = recordings.problem, recordings.x0[recordings.owner]
     n, m = len(problem.states), len(problem.inputs)
     if problem.parameters:
         raise InputError(f"fit_kkt can't estimate the parameters {quoted(problem.parameters)}. Use fit_tls.")
@@ -69,7 +71,7 @@ def _exact_data(study: Study) -> tuple[np.ndarray, np.ndarray]:
     if np.isnan(inputs).any():
         name = problem.inputs[np.argwhere(np.isnan(inputs))[0, 2]]
         raise InputError(f"fit_kkt needs all inputs recorded, but {name!r} is missing or has gaps. Use fit_tls.")
-    x0 = np.where(study.unknown_start[recordings.owner], values[:, 0, m : m + n], recordings.x0[recordings.owner])
+    x0 = np.where(np.isnan(given), values[:, 0, m : m + n], given)
     if np.isnan(x0).any():
         raise InputError("fit_kkt needs x0, given or recorded as the first state. Use fit_tls to estimate it.")
     if inputs[0].size > _LONGEST:
@@ -77,30 +79,38 @@ def _exact_data(study: Study) -> tuple[np.ndarray, np.ndarray]:
     return x0, inputs
 
 
-def _residual_maps(study: Study) -> tuple[np.ndarray, list[np.ndarray]]:
-    """Each demonstration's feature gradients (D, R·m, q), and the columns that its multipliers ≥ 0 weigh."""
-    recordings = study.recordings
-    x0, inputs = _exact_data(study)
-    size = np.sqrt((inputs**2).mean((0, 1)))
-    unit = np.tile(np.where(size > 0, size, 1.0), inputs.shape[1])
-    features, columns = [], []
-    for first in range(0, len(x0), _BATCH):
-        batch = np.minimum(np.arange(first, first + _BATCH), len(x0) - 1)
-        owner = recordings.owner[batch]
-        context, horizons = {name: rows[owner] for name, rows in recordings.context.items()}, recordings.horizons[owner]
-        tasks = Task(np.ones((_BATCH, len(study.signed))), x0[batch], horizons, context, {}, 0 * inputs[batch])
-        terms = jax.tree.map(np.asarray, _regressors(study.problem, tasks, inputs[batch], unit))
-        for i in range(min(_BATCH, len(x0) - first)):
-            inequality, equality = (k.ravel() for k in limit_kinds(study.problem, horizons[i], inputs.shape[1]))
-            normals = terms.normals[i] * unit
-            features.append(terms.features[i] * unit[:, None])
-            columns.append(np.vstack([normals[equality | inequality & terms.reached[i]], -normals[equality]]).T)
-    if not np.isfinite(features).all():
+def _residual_maps(study: Study) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    """Each demonstration's gradients of the study's features, and the columns that its multipliers ≥ 0 weigh."""
+    classes = [(part, *_exact_data(part)) for part in study.recordings.by_class()]
+    size = np.sqrt(
+        np.mean(np.concatenate([inputs.reshape(-1, inputs.shape[2]) for _, _, inputs in classes]) ** 2, axis=0)
+    )
+    found = [pair for part in classes for pair in _maps_of_class(*part, np.where(size > 0, size, 1.0))]
+    if (place := study.recordings.trial_folding.place) is not None:
+        found = [found[index] for index in place]
+    if not all(np.isfinite(features).all() for features, _ in found):
         raise InputError(
             "Replaying the recorded inputs gives NaN or overflows, so fit_kkt can't be used. Use fit_tls, which "
             "copes with an unstable system and names a stiff one."
         )
-    return np.array(features), columns
+    return [features[:, study.present] for features, _ in found], [columns for _, columns in found]
+
+
+def _maps_of_class(
+    recordings: Recordings, x0: np.ndarray, inputs: np.ndarray, size: np.ndarray
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    problem, unit = recordings.problem, np.tile(size, inputs.shape[1])
+    for first in range(0, len(x0), _BATCH):
+        batch = np.minimum(np.arange(first, first + _BATCH), len(x0) - 1)
+        owner = recordings.owner[batch]
+        context, horizons = {name: rows[owner] for name, rows in recordings.context.items()}, recordings.horizons[owner]
+        tasks = Task(np.ones((_BATCH, len(problem.weights))), x0[batch], horizons, context, {}, 0 * inputs[batch])
+        terms = jax.tree.map(np.asarray, _regressors(problem, tasks, inputs[batch], unit))
+        for i in range(min(_BATCH, len(x0) - first)):
+            inequality, equality = (k.ravel() for k in limit_kinds(problem, horizons[i], inputs.shape[1]))
+            normals = terms.normals[i] * unit
+            columns = np.vstack([normals[equality | inequality & terms.reached[i]], -normals[equality]]).T
+            yield terms.features[i] * unit[:, None], columns
 
 
 def _unexplained(features: np.ndarray, columns: np.ndarray, shares: np.ndarray) -> np.ndarray:
@@ -143,21 +153,20 @@ def inverse_kkt(study: Study) -> tuple[Fit, Uncertainty]:
 def _weights(study: Study) -> tuple[np.ndarray, np.ndarray]:
     """The weights that are present, and a root of their scatter between data sets, which leaves out the bias."""
     features, columns = _residual_maps(study)
-    features, signed = features[..., study.present], study.signed[study.present]
-    scale = np.sqrt((features**2).sum(1).mean(0))
+    signed, scale = study.signed[study.present], np.sqrt(np.mean([(own**2).sum(0) for own in features], axis=0))
     scale = np.where(scale > 0, scale, 1.0)
-    features = features / scale
+    features = [own / scale for own in features]
     # Beginning with every reached limit's multiplier free spares the first round a guess at the signs.
-    rest = np.array([f - c @ np.linalg.lstsq(c, f)[0] for f, c in zip(features, columns, strict=True)])
+    rest = [f - c @ np.linalg.lstsq(c, f)[0] for f, c in zip(features, columns, strict=True)]
     shares = np.zeros(len(scale))
     for _ in range(_ROUNDS):
-        grams = rest.mT @ rest
+        grams = np.array([own.T @ own for own in rest])
         # A feature that no input moves has no residual, and would take all the weight.
         idle = np.diag(grams.sum(0).diagonal() < _IDLE)
         shares, last = _least_on_sphere(grams.sum(0) + idle, signed), shares
         if np.abs(shares - last).max() < _TOLERANCE:
             break
-        rest = np.array([_unexplained(f, c, shares) for f, c in zip(features, columns, strict=True)])
+        rest = [_unexplained(f, c, shares) for f, c in zip(features, columns, strict=True)]
     count = len(grams)
     if count < 2:
         return shares / scale, np.zeros((len(scale), 0))

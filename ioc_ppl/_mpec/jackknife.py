@@ -29,7 +29,7 @@ def without_starts(
     return information[..., :size, :size] - coupling.mT @ regression, regression
 
 
-def trial_products(fit: Fit, *, unshrunk: bool) -> Float[np.ndarray, "D K K+1"]:
+def trial_products(fit: Fit, *, unshrunk: bool) -> Float[Array, "D K K+1"]:
     """Each demonstration's information in a task's part of a step, with its score as one more column.
 
     Their residuals are the r_d of the paper's eq:kktlsresiduals.
@@ -49,7 +49,7 @@ def trial_products(fit: Fit, *, unshrunk: bool) -> Float[np.ndarray, "D K K+1"]:
     # Repeats that the search averages may be far too many to hold all their derivatives at once.
     batch = count if noise.grouped is noise.each else max(_BATCH_VALUES // jacobian[0].size, 1)
     parts = (noise.each if batch >= count else noise.each.section(first, batch) for first in range(0, count, batch))
-    return fit.study.recordings.by_trial(np.concatenate([of(part) for part in parts])[:count])
+    return fit.study.recordings.trial_folding.gather(np.concatenate([of(part) for part in parts])[:count])
 
 
 def leave_one_out(fit: Fit) -> Float[Array, "D d"]:

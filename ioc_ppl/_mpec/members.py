@@ -1,14 +1,14 @@
 """The members' likelihoods in their traits, and the search for each member's mode under a Gaussian prior."""
 
 from dataclasses import dataclass
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from .._control.linalg import matvec
 from .._control.solver import Start
 from .._data.arrays import TINY
+from .._data.folding import Folding
 from .._demonstrator.whitening import NoiseState
 from .._model import parameters
 from .._model.study import Study, Unknowns
@@ -19,8 +19,6 @@ from .bends import Bends, bends_at
 from .nested import Eliminated, eliminate, eliminate_members, seen_by_members
 from .tangent import ROUNDING
 from .task_likelihoods import AnyExpert, Situation
-
-Tree = TypeVar("Tree")
 
 _TOLERANCE = 1e-4  # on a step's gain in log density
 NEAR = 0.5
@@ -217,16 +215,9 @@ def fit_members(crowd: Crowd, standing: Standing, prior: Prior) -> tuple[Standin
         length = np.where(taken & (following.gain < step.gain), np.minimum(_AFTER_SUCCESS * length, 1.0), length)
         length = np.where(~taken | (~nearer & (step.gain < NEAR)), _AFTER_FAILURE * length, length)
         length = np.where(moving > 0, length, 0.0)
-        step, traits = _where(taken, (following, latents.traits), (step, standing.latents.traits))
-        starts, moved, measured = _where(
+        step, traits = Folding().choose(taken, (following, latents.traits), (step, standing.latents.traits))
+        starts, moved, measured = crowd.study.folding.choose(
             taken[crowd.member], (next_starts, moved, trial.measured), (starts, standing.starts, standing.measured)
         )
         standing = Standing(latents._replace(traits=traits), moved, standing.noise, measured)
     return standing, np.asarray(step.gain)
-
-
-def _where(condition: Bool[Array, " rows"], if_true: Tree, if_false: Tree) -> Tree:
-    def pick(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        return np.where(np.expand_dims(condition, tuple(range(1, first.ndim))), first, second)
-
-    return jax.tree.map(pick, if_true, if_false)

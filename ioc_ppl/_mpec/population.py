@@ -158,7 +158,9 @@ def scaled_errors(crowd: Crowd, standing: Standing) -> Float[Array, "D R C 1"]:
     """The residuals of the paper's expert, each over the factor on its member's noise."""
     each, signals = crowd.study.noise.each, standing.measured.signals
     assert signals is not None
-    return each.errors(signals) / np.exp(crowd.values(standing.latents)[each.owner, -1, None, None, None])
+    return each.errors(signals) / np.exp(
+        crowd.study.folding.repeat(crowd.values(standing.latents))[each.owner, -1, None, None, None]
+    )
 
 
 def _with_new_noise(fit: PopulationFit) -> tuple[PopulationFit, float]:

@@ -37,7 +37,7 @@ def expert_of(pooled: AnyFit, varying: list[str]) -> AnyExpert:
         return Planning(pooled.study)
     model = pooled.model
     scaled = np.flatnonzero((NOISE in varying) & model.variances & (model.known > 0))
-    return Reactions(model, np.asarray(pooled.judged.failed.sum(1)), np.union1d(model.differentiated, scaled))
+    return Reactions(model, np.asarray(pooled.judged.failures), np.union1d(model.differentiated, scaled))
 
 
 def calibration_at(pooled: AnyFit) -> Calibration:

@@ -1,7 +1,7 @@
 """The likelihood of an expert who reacts, at one value of the unknowns, with Fisher's quadratic model of it."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import jax.numpy as jnp
 import numpy as np
@@ -64,7 +64,7 @@ class ScoredFit:
     @property
     def failures(self) -> int:
         """The steps at which no plan was found."""
-        return int(self.judged.failed.sum())
+        return int(self.judged.failures.sum())
 
     @property
     def solved(self) -> bool:
@@ -160,13 +160,16 @@ def score_at(model: Reacting, goal: Goal, unknowns: Unknowns) -> ScoredFit:
     study, calibration = model.study, goal.calibration
     free, estimated = np.split(unknowns.free, [len(study.parameter_prior.centre)])
     tasks = study.plain_tasks(calibration.theta(unknowns.shares), unknowns._replace(free=free))
-    judged, (score, information) = score_all(
-        study.problem,
+    judged, (score, information) = model.trials.map(
+        partial(
+            score_all,
+            study.problem,
+            levels=model.levels(estimated),
+            columns=model.differentiated,
+            vary_x0=study.start_count > 0,
+        ),
         model.observer,
-        model.trials.of(tasks),
-        model.levels(estimated),
-        model.differentiated,
-        study.start_count > 0,
+        tasks,
     )
     slopes = parameters.values_and_slopes(study.problem, free)[1]
     chain = block_diag(

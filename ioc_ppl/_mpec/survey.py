@@ -1,18 +1,18 @@
 """A first look at the trials of an expert who reacts, and the scales that their filtered states give."""
 
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._control.arguments import pad_rows
 from .._control.diagnose import blame_input
 from .._control.problem import Problem, signal_names
 from .._control.stages import Point, Task, expand, kkt_residual, limit_count, wrap_angles
+from .._data.folding import Folding
 from .._demonstrator.feedback import split_sources
 from .._demonstrator.levels import source_count
 from .._model.reacting import Reacting
-from .._model.study import Study, Unknowns
+from .._model.study import Unknowns
 from .._model.weights import Calibration, normalized
 from .._runtime import compiled
 from .._types import Array, Float
@@ -59,9 +59,7 @@ def survey(model: Reacting, free: Float[Array, " f"]) -> tuple[Reacting, ScoredF
         (len(study.problem.states), len(study.problem.inputs)),
     )
     first = np.zeros((len(recordings.labels), len(signal_names(problem))))
-    first[:, recordings.channels] = np.take_along_axis(recordings.mean, (recordings.repeats > 0).argmax(1)[:, None], 1)[
-        :, 0
-    ]
+    first[:, recordings.channels] = recordings.first_values
     x0 = np.where(study.unknown_start, first[:, m : m + n], recordings.x0)
     guess = np.zeros_like(model.trials.guess)
     inputs = recordings.channels < m
@@ -71,7 +69,7 @@ def survey(model: Reacting, free: Float[Array, " f"]) -> tuple[Reacting, ScoredF
     doubt = (study.unknown_start * split_sources(problem, model.sizes).start_spread)[recordings.owner]
     unplanned = model.changed(
         observer=model.observer.planning(False),
-        trials=model.trials._replace(guess=guess, start_doubt=doubt, shares_table=np.zeros(len(guess), bool)),
+        trials=model.trials._replace(guess=guess, start_doubt=doubt, shares_table=np.zeros(len(doubt), bool)),
         known=np.where(sources, np.maximum(levels, model.known), model.known),
     )
     shares = normalized(1.0 * study.present)
@@ -79,15 +77,16 @@ def survey(model: Reacting, free: Float[Array, " f"]) -> tuple[Reacting, ScoredF
     fit = score_at(unplanned, Goal(Calibration.neutral(problem, x0)), unknowns)
     means = np.asarray(fit.judged.means)
     if not np.isfinite(means).all():
-        _blame(study, unknowns._replace(free=free), means)
+        _blame(model, unknowns._replace(free=free), means)
     return model.changed(trials=model.trials._replace(guess=np.nan_to_num(means, posinf=0.0, neginf=0.0))), fit
 
 
-def _blame(study: Study, unknowns: Unknowns, means: Float[np.ndarray, "D R n+m"]) -> None:
-    trial = int(np.argmin(np.isfinite(means).all((1, 2))))
-    index, last = study.recordings.owner[trial], np.argmin(np.isfinite(means[trial]).all(1)) - 1
-    task = jax.tree.map(lambda leaf: leaf[index], study.plain_tasks(unknowns.shares, unknowns))
-    rows = means[trial, np.minimum(np.arange(means.shape[1]), last)] if last >= 0 else np.zeros_like(means[trial])
+def _blame(model: Reacting, unknowns: Unknowns, means: Float[np.ndarray, "D R n+m"]) -> None:
+    study, trials = model.study, model.trials
+    trial = int(study.recordings.trial[np.argmin(np.isfinite(means).all((1, 2)))])
+    task, own = trials.folding.tasks((trials.of(study.plain_tasks(unknowns.shares, unknowns)).task, means))(trial)
+    index, last = study.recordings.owner[trial], np.argmin(np.isfinite(own).all(1)) - 1
+    rows = own[np.minimum(np.arange(len(own)), last)] if last >= 0 else np.zeros_like(own)
     rows[0, : len(task.x0)] = task.x0
     blame_input(study.problem, task, rows, study.places()[index])
 
@@ -107,6 +106,13 @@ def _linearize(problem: Problem, tasks: Task, variables: Float[Array, "T R n+m"]
     return jax.vmap(one)(tasks, variables)
 
 
+def _stacked(*arrays: np.ndarray) -> np.ndarray:
+    """Those with fewer rows than the others repeat their last."""
+    if len({array.shape for array in arrays}) == 1:
+        return np.array(arrays)
+    return np.array([pad_rows(array, max(map(len, arrays))) for array in arrays])
+
+
 def calibration_of(fit: ScoredFit) -> Calibration:
     """The scales along the filtered trials.
 
@@ -115,27 +121,28 @@ def calibration_of(fit: ScoredFit) -> Calibration:
     """
     study, model, planned = fit.study, fit.model, bool(fit.model.observer.plans)
     problem, recordings, n = study.problem, study.recordings, len(study.problem.states)
-    means, live = np.nan_to_num(fit.judged.means, posinf=0.0, neginf=0.0), recordings.live[recordings.owner]
+    means, live = np.nan_to_num(fit.judged.means, posinf=0.0, neginf=0.0), recordings.live[recordings.piece]
     guessed = split_sources(problem, np.sqrt(model.sizes))
     inputs = np.sqrt((means[live][:, n:] ** 2).mean(0)) if planned else guessed.motor_noise
     sizes = np.concatenate([means[live][:, :n].std(0), inputs])
     least = np.concatenate([guessed.start_spread, guessed.motor_noise])
     sizes = np.where(sizes > _LEAST_SIZE**2 * least, np.maximum(sizes, _LEAST_SIZE * least), least)
 
-    chosen = np.linspace(0, len(means) - 1, _SAMPLE).round().astype(int)
-    tasks = study.plain_tasks(fit.theta, fit.unknowns._replace(free=fit.free))
-    tasks = jax.tree.map(partial(np.take, indices=recordings.owner[chosen], axis=0), tasks)
-    transition, normals, slopes = map(np.asarray, _linearize(problem, tasks, means[chosen]))
+    tasks = model.trials.of(study.plain_tasks(fit.theta, fit.unknowns._replace(free=fit.free))).task
+    pick = model.trials.folding.tasks((tasks, means))
+    chosen = [pick(round(index)) for index in np.linspace(0, len(recordings.owner) - 1, _SAMPLE)]
+    tasks, means = jax.tree.map(_stacked, *chosen)
+    transition, normals, slopes = map(np.asarray, _linearize(problem, tasks, means))
     plans = Plans(
         tasks.horizon,
         np.ones(_SAMPLE, bool),
         tasks.context,
-        means[chosen],
+        means,
         transition,
         normals,
         np.zeros(normals.shape[:3], bool),
     )
-    found = curvatures_along(study, study.folding, plans, fit.free, sizes)
+    found = curvatures_along(study, Folding(), plans, fit.free, sizes)
     refuse_free_inputs(study, found.freed & (not planned))
     scale = feature_sizes(study, planned * np.asarray(fit.theta), sizes @ slopes.mean(0), found.sizes)
     calibration = Calibration.neutral(problem, fit.unknowns.x0)._replace(

@@ -1,7 +1,8 @@
 """Each task's likelihood with its derivatives, for either expert, when the tasks don't share their weights."""
 
 from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias
+from functools import partial
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -9,13 +10,13 @@ from scipy.linalg import block_diag
 from .._control.problem import Problem
 from .._control.solver import Start
 from .._control.stages import Point, Task
-from .._demonstrator.closed_loop import Played, batches, joined, play_course
-from .._demonstrator.innovations import Judged, Trial, judge_all, score_all
+from .._demonstrator.closed_loop import Played, batches, joined
+from .._demonstrator.innovations import Judged, judge_all, score_all
 from .._demonstrator.open_loop import OpenLoop
 from .._demonstrator.whitening import NoiseState, factorize_noise
 from .._model.least_squares import LeastSquares
 from .._model.likelihood import TAIL_DOF, block_weights, curvature_share, log_likelihood, louder
-from .._model.reacting import Reacting
+from .._model.reacting import Reacting, TrialData
 from .._model.study import Study
 from .._runtime import compiled
 from .._types import Array, Bool, Float, Int
@@ -59,24 +60,26 @@ class Planning:
     def _solve(self, at: Situation) -> tuple[np.ndarray, np.ndarray, np.ndarray, Start, np.ndarray]:
         assert at.near is not None
         problem, vary_x0 = self.study.problem, self.study.start_count > 0
-        parts = [_respond(problem, *batch, vary_x0=vary_x0) for batch, _ in batches((at.tasks, at.near))]
-        return joined(parts, len(at.factor))  # type: ignore[return-value]
+
+        def solve(tasks: Task, near: Start) -> Any:
+            parts = [_respond(problem, *batch, vary_x0=vary_x0) for batch, _ in batches((tasks, near))]
+            return joined(parts, len(tasks.x0))
+
+        return self.study.folding.map(solve, at.tasks, at.near)
 
     def derive(self, at: Situation) -> Derived:
         assert at.noise is not None
-        each, count, by_task = self.study.noise.each, len(at.factor), self.study.recordings.by_task
+        each, folding = self.study.noise.each, self.study.folding
+        by_task = self.study.evidence._replace(observations=each).by_task
         signals, solved, _, near, jacobian = self._solve(at)
-        solved = solved & np.isfinite(jacobian).all((1, 2, 3)) & np.isfinite(signals).all((1, 2))
-        signals, jacobian = (
-            np.where(solved[:, None, None], signals, 0.0),
-            np.where(solved[:, None, None, None], jacobian, 0.0),
-        )
-        whitener, factor = factorize_noise(each, at.noise), at.factor[each.owner]
+        solved = solved & folding.gather(np.isfinite(jacobian).all((1, 2, 3)) & np.isfinite(signals).all((1, 2)), "all")
+        signals, jacobian = (np.where(folding.like(solved, part), part, 0.0) for part in (signals, jacobian))
+        whitener, factor = factorize_noise(each, at.noise), folding.repeat(at.factor)[each.owner]
         plain = OpenLoop().residuals(each, whitener, signals)
         whitened = louder(each, plain, factor)
         weights, sizes = block_weights(each, whitened.residuals), each.block_sizes
         squares = LeastSquares(OpenLoop(), each, whitener, weights / factor[:, None] ** 2)
-        products = np.asarray(squares.products(squares.with_residuals(jacobian, plain.residuals)))
+        products = np.asarray(folding.gather(squares.products(squares.with_residuals(jacobian, plain.residuals))))
 
         # The noise's factor is orthogonal to the others, and goes before x0.
         last = jacobian.shape[-1]
@@ -86,7 +89,7 @@ class Planning:
         information[:, -1], information[:, :, -1] = 0.0, 0.0
         fisher = 2 * sizes * (TAIL_DOF / (TAIL_DOF + sizes + 2) if each.heavy_tails else 1.0)
         information[:, -1, -1] = by_task(fisher.sum(1))
-        values = np.where(solved, each.by_task(log_likelihood(each, whitened), count), -np.inf)
+        values = np.where(solved, by_task(log_likelihood(each, whitened)), -np.inf)
         return Derived(values, score[:, order], information[:, order][:, :, order], signals, near)
 
     def log_likelihood(self, at: Situation) -> Float[np.ndarray, " T"]:
@@ -114,17 +117,19 @@ class Reactions:
     def study(self) -> Study:
         return self.model.study
 
-    def _trials(self, at: Situation) -> Trial:
-        return self.model.trials._replace(loudness=at.factor[self.model.trials.owner] ** 2).of(at.tasks)
+    def _trials(self, at: Situation) -> TrialData:
+        return self.model.trials._replace(loudness=at.factor[self.model.trials.owner] ** 2)
 
     def _by_task(self, judged: Judged) -> Float[np.ndarray, " T"]:
-        lost = judged.failed.sum(1) > self.failures
+        lost = judged.failures > self.failures
         return self.study.recordings.by_task(np.where(lost, -np.inf, judged.log_likelihood))
 
     def derive(self, at: Situation) -> Derived:
         study, observer = self.study, self.model.looking(at.lookahead).observer
-        judged, scored = score_all(
-            study.problem, observer, self._trials(at), at.levels, self.columns, study.start_count > 0
+        judged, scored = self._trials(at).map(
+            partial(score_all, study.problem, levels=at.levels, columns=self.columns, vary_x0=study.start_count > 0),
+            observer,
+            at.tasks,
         )
         with np.errstate(invalid="ignore", over="ignore"):
             score, information = (study.recordings.by_task(part) for part in scored)
@@ -135,17 +140,14 @@ class Reactions:
         return Derived(np.where(solved, self._by_task(judged), -np.inf), score @ chain, chain.T @ information @ chain)
 
     def judged(self, at: Situation) -> Judged:
-        return judge_all(self.study.problem, self.model.looking(at.lookahead).observer, self._trials(at), at.levels)
+        observer = self.model.looking(at.lookahead).observer
+        return self._trials(at).map(partial(judge_all, self.study.problem, levels=at.levels), observer, at.tasks)
 
     def log_likelihood(self, at: Situation) -> Float[np.ndarray, " T"]:
         return self._by_task(self.judged(at))
 
     def courses(self, at: Situation) -> Played:
-        guesses, lookaheads = (
-            self.model.trials.guess[self.study.recordings.firsts],
-            np.full(len(at.factor), at.lookahead),
-        )
-        return play_course(self.study.problem, self.model.observer.sight, at.tasks, lookaheads, guesses)
+        return self.model.courses(at.tasks, at.lookahead)
 
 
 AnyExpert: TypeAlias = Planning | Reactions

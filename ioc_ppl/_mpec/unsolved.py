@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
-import jax
 import numpy as np
 
 from .._control.solver import Start, cold_start
@@ -44,11 +43,7 @@ def retried(fit: Fit, *schedule: Stage, frozen: Frozen = NOTHING) -> Fit:
     if fit.solved:
         return fit
     behaviour = fit.response.behaviour
-
-    def pick(solved: np.ndarray, resting: np.ndarray) -> np.ndarray:
-        return np.where(fit.study.folding.like(behaviour.converged, solved), solved, resting)
-
-    start = jax.tree.map(pick, behaviour.start, resting_start(fit.study, fit.unknowns.x0))
+    start = fit.study.folding.choose(behaviour.converged, behaviour.start, resting_start(fit.study, fit.unknowns.x0))
     again = fit.mpec.search(fit.goal, fit.unknowns, start, fit.point.noise, schedule, frozen=frozen)
     return replace(again, saddle=fit.saddle)
 

@@ -74,7 +74,7 @@ def read(problem: Problem, data: Data, result: object, *, band: bool, trials: bo
     check_problem(problem)
     known = read_result(result, problem)
     check_type("trials", trials, bool, "True or False")
-    study = fitted_part(known, Study(problem, data, settings_of(known).noise, Priors()))
+    study = fitted_part(known, Study(problem, data, settings_of(known).noise, Priors(), fold=False))
     if band:
         each = _BAND_COPIES * _FEWEST_DRAWS * len(signal_names(problem))
         require_memory(study.recordings.live.size, "steps over all tasks", each, "Plot fewer tasks.")

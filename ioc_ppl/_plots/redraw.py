@@ -9,7 +9,6 @@ from .._api.placing import who_are
 from .._api.replicate import new_trials
 from .._control.problem import functions_of
 from .._control.stages import Task
-from .._demonstrator.closed_loop import play_course
 from .._model.parameters import unconstrain_rows
 from .._model.study import Study
 from .._mpec.fit import Fit
@@ -51,8 +50,7 @@ def redraw_courses(centre: ScoredFit, estimate: Estimate) -> Float[np.ndarray, "
     starts, curves = _starts(centre, np.pad(changes, ((0, 0), (0, model.open.sum())))), []
     for theta, constants, x0, lookahead in zip(drawn.theta, free, starts, drawn.lookahead, strict=True):
         tasks = study.plain_tasks(theta, centre.unknowns._replace(free=constants, x0=x0))
-        guesses = model.trials.guess[study.recordings.firsts]
-        course = play_course(study.problem, model.observer.sight, tasks, np.full(len(x0), lookahead), guesses)
+        course = model.courses(tasks, lookahead)
         curves.append(np.where(course.solved[..., None], course.signals, np.nan))
     return np.array(curves)
 

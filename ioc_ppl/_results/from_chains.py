@@ -55,9 +55,14 @@ def to_posterior(model: PreparedModel, chains: Chains, predictive_seed: int | No
         recordings_seed, prior_seed = np.random.SeedSequence(predictive_seed).spawn(2)
         new = new_recordings(model, sampled, recordings_seed)
         prior = shared_variables(model, prior_sites(model, new.shape[:2], prior_seed))
-    likelihoods, steps = log_likelihoods(model, sampled), int(model.study.recordings.horizons.max())
+    likelihoods, steps = by_trial(model, log_likelihoods(model, sampled)), int(model.study.recordings.horizons.max())
     plans = {name: model.study.folding.padded(sites[name], steps + (name == "states"), 2) for name in _PLAN_DIMS}
     return labelled_posterior(model, chains, posterior, plans, likelihoods, new, prior)
+
+
+def by_trial(model: Prepared, values: Float[np.ndarray, "chain draw pieces"]) -> Float[np.ndarray, "chain draw D"]:
+    """Log likelihoods, summed over each demonstration's pieces."""
+    return np.asarray(model.study.recordings.trial_folding.gather(values.T)).T
 
 
 def labelled_posterior(

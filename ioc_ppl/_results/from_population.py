@@ -28,7 +28,7 @@ from .details import Details
 from .draws import Sampled
 from .estimate import Estimate, reported
 from .expert import Candidate, Expert
-from .from_chains import labelled, noise_draws
+from .from_chains import by_trial, labelled, noise_draws
 from .from_fit import with_left_out
 from .hierarchy import Hierarchy, Members, safe_name, tables
 from .per_draw import keys_for
@@ -100,7 +100,7 @@ def population_posterior(
     """ArviZ's container. It has no trajectories, which would take most of the memory and which `predict` gives."""
     sites, draws = chains.sites, hierarchy.draws()
     likelihoods: Variables = {
-        "recordings": (("demonstration",), sites["log_likelihood"]),
+        "recordings": (("demonstration",), by_trial(model, sites["log_likelihood"])),
         "by_member": (("member",), sites["by_member"]),
         **{f"by_{safe_name(name)}": (("group",), sites["by_group"]) for name in list(model.design.groups)[-1:]},
     }
@@ -206,9 +206,9 @@ def _trajectories(model: PreparedPopulation) -> list[Trajectory]:
     """Each task's, with the cost and the multipliers in the scale of its member's reported weights."""
     best, problem = model.fits[0], model.problem
     at = best.crowd.at(best.standing)
-    courses, found = best.crowd.expert.courses(at), []
+    course, found = model.study.folding.tasks(best.crowd.expert.courses(at)), []
     for index, (horizon, theta) in enumerate(zip(model.study.recordings.horizons, at.tasks.theta, strict=True)):
-        point, _, cost, solved = jax.tree.map(lambda leaf, index=index: leaf[index], courses)
+        point, _, cost, solved = course(index)
         divisor = denominator(problem.weights, model.settings.fix, theta) @ theta
         point = point._replace(multipliers=reported(point.multipliers, divisor))
         found.append(trim(problem, point, horizon, float(reported(cost, divisor)), bool(solved.all())))

@@ -1,6 +1,7 @@
 """From the draws for an expert who reacts to the labelled variables of a posterior."""
 
 from contextlib import suppress
+from typing import Any
 
 import jax
 import numpy as np
@@ -15,10 +16,10 @@ from .._mcmc.reacting_prepared import PreparedReacting
 from .._model.network import Sites, drawn_values, run_model
 from .._model.reacting_network import ReactingData, reacting_network
 from .._runtime import compiled
-from .._types import Array
+from .._types import Array, Float
 from . import arviz_compat
 from .draws import Sampled
-from .from_chains import labelled_posterior, shared_variables
+from .from_chains import by_trial, labelled_posterior, shared_variables
 from .per_draw import keys_for
 
 _LATENT = "shares", "start", "levels", "pairs", "candidate"
@@ -48,7 +49,9 @@ def reacting_posterior(
         new = np.where(recordings.seen, drawn, np.nan)[..., : recordings.horizons.max() + 1, :]
         prior = shared_variables(model, from_prior)
     plans = {name: by_chain(values) for name, values in _courses(model, flat).items()}
-    return labelled_posterior(model, chains, shared_variables(model, sites), plans, sites["log_likelihood"], new, prior)
+    return labelled_posterior(
+        model, chains, shared_variables(model, sites), plans, by_trial(model, sites["log_likelihood"]), new, prior
+    )
 
 
 def _courses(model: PreparedReacting, draws: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -58,24 +61,27 @@ def _courses(model: PreparedReacting, draws: dict[str, np.ndarray]) -> dict[str,
     names = [name for name in ("shares", "start", "lookahead", *problem.parameters) if name in draws]
     moving = np.hstack([draws[name].reshape(count, -1) for name in names])
     fresh = np.append(True, (moving[1:] != moving[:-1]).any(1))
-    tasks, rows = len(recordings.labels), recordings.live.shape[1]
-    guess = data.trials.guess[recordings.firsts]
-    by_task = recordings.x0, recordings.horizons, recordings.context, model.study.zero_tilt(), guess
-    lookaheads = draws.get("lookahead", np.full(count, data.lookaheads[0])).astype(int)
+    lookaheads, folding = draws.get("lookahead", np.full(count, data.lookaheads[0])).astype(int), recordings.folding
+    by_task = np.arange(len(recordings.labels)), recordings.x0, recordings.horizons, recordings.context
+    classes = folding.split((*by_task, model.study.zero_tilt(), data.trials.guess[recordings.first_recorded]))
 
-    def play(index: np.ndarray) -> np.ndarray:
-        each, task = np.repeat(index, tasks), np.tile(np.arange(tasks), len(index))
-        x0, horizon, context, tilt, guess = jax.tree.map(lambda leaf: leaf[task], by_task)
+    def play(index: np.ndarray, part: tuple[Any, ...]) -> Float[np.ndarray, "T R draws width"]:
+        tasks, rows = part[-1].shape[:2]
+        each, within = np.repeat(index, tasks), np.tile(np.arange(tasks), len(index))
+        task, x0, horizon, context, tilt, guess = jax.tree.map(lambda leaf: leaf[within], part)
         if "start" in draws:
             x0 = np.where(np.isnan(x0), draws["start"][each, task], x0)
         constants = {name: draws[name][each] for name in problem.parameters}
         stacked = Task(data.calibration.theta(draws["shares"][each]), x0, horizon, context, constants, tilt)
-        played = play_course(problem, data.observer.sight, stacked, lookaheads[each], guess)
+        played = play_course(problem, data.observer.over(rows).sight, stacked, lookaheads[each], guess)
         values = np.concatenate([played.point.variables, played.point.multipliers], axis=2)
-        return np.where(played.solved[..., None], values, np.nan).reshape(len(index), tasks, rows, -1)
+        return np.moveaxis(
+            np.where(played.solved[..., None], values, np.nan).reshape(len(index), tasks, rows, -1), 0, 2
+        )
 
-    groups = np.array_split(np.flatnonzero(fresh), 1 + fresh.sum() * tasks * rows // _ROWS_AT_ONCE)
-    values = np.concatenate([play(index) for index in groups if len(index)])[np.cumsum(fresh) - 1]
+    groups = np.array_split(np.flatnonzero(fresh), 1 + fresh.sum() * recordings.live.size // _ROWS_AT_ONCE)
+    found = [folding.join([play(index, part) for part in classes]) for index in groups if len(index)]
+    values = folding.padded(np.moveaxis(np.concatenate(found, axis=2), 2, 0)[np.cumsum(fresh) - 1], steps + 1, 1)
     width = n + len(problem.inputs)
     return {
         "inputs": values[:, :, :steps, n:width].copy(),

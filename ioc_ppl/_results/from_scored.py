@@ -1,11 +1,10 @@
 """From the fits for an expert who reacts to an `Estimate`."""
 
-import jax
 import numpy as np
 from scipy import special
 
 from .._control.trajectory import Trajectory, trim
-from .._demonstrator.closed_loop import Played, play_course
+from .._demonstrator.closed_loop import Played
 from .._demonstrator.feedback import Sources, entry_names
 from .._demonstrator.levels import recording_cov
 from .._model.reporting import Settings, denominator
@@ -19,11 +18,10 @@ from .report import Finding
 
 
 def course_of(fit: ScoredFit) -> Played:
-    """What the expert does in each task without any noise, on the branch of that task's first trial."""
+    """What the expert does in each task without any noise."""
     study, model = fit.study, fit.model
     tasks = study.plain_tasks(fit.theta, fit.unknowns._replace(free=fit.free))
-    guesses = model.trials.guess[study.recordings.firsts]
-    return play_course(study.problem, model.observer.sight, tasks, np.full(len(guesses), model.lookahead), guesses)
+    return model.courses(tasks, model.lookahead)
 
 
 def to_reacting_estimate(
@@ -71,10 +69,10 @@ def _candidate(fit: ScoredFit, uncertainty: Uncertainty, probability: float) -> 
 
 
 def _trajectories(fit: ScoredFit, settings: Settings) -> list[Trajectory]:
-    problem, course, theta = fit.study.problem, course_of(fit), np.asarray(fit.theta)
+    problem, course, theta = fit.study.problem, fit.study.folding.tasks(course_of(fit)), np.asarray(fit.theta)
     divisor, found = denominator(problem.weights, settings.fix, theta) @ theta, []
     for index, horizon in enumerate(fit.study.recordings.horizons):
-        point, _, cost, solved = jax.tree.map(lambda leaf, index=index: leaf[index], course)
+        point, _, cost, solved = course(index)
         point = point._replace(multipliers=reported(point.multipliers, divisor))
         found.append(trim(problem, point, horizon, float(reported(cost, divisor)), bool(solved.all())))
     return found

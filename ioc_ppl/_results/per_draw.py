@@ -31,12 +31,11 @@ Index = tuple[Int[np.ndarray, " batch"], Int[np.ndarray, " batch"]]
 
 
 def log_likelihoods(model: PreparedModel, sampled: Sampled) -> Float[np.ndarray, "chain draw D"]:
-    """Each demonstration's log likelihood."""
+    """Each demonstration's log likelihood, or each of its pieces'."""
     fixed = _fixed_arguments(model)
 
     def batch(index: Index) -> Sites:
-        found = np.asarray(_log_likelihoods(model.problem, *fixed, _draws_at(model, sampled, index)))
-        return {"recordings": model.study.recordings.by_trial(found.T).T}
+        return {"recordings": _log_likelihoods(model.problem, *fixed, _draws_at(model, sampled, index))}
 
     return _in_batches(model, sampled.by_chain("theta").shape[:2], batch)["recordings"]
 
