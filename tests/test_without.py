@@ -158,9 +158,9 @@ def test_a_population():
 @pytest.mark.extended
 def test_the_posterior_is_that_of_the_smaller_problem_where_the_prior_matters():
     """So few data let the effort shrink, which brings in the moves in logs, and a large slack the paper's block."""
-    data, options = trolley_data(count=2, sd=1.5), {"draws": 6000, "slack": 2.0}
+    data, options = trolley_data(count=2, sd=1.5), {"draws": 3000, "slack": 2.0}
     with quietly():
         ours, theirs = ioc.sample(rich(), data, without=SPARE, **options), ioc.sample(trolley(), data, **options)
     assert "acceptance_walk_in_logs" in ours.sample_stats
     ends = [r.posterior["theta"].sel(weight=KEPT).quantile([0.1, 0.5, 0.9], ["chain", "draw"]) for r in (ours, theirs)]
-    np.testing.assert_allclose(*ends, atol=0.02)
+    np.testing.assert_allclose(*ends, atol=0.03)

@@ -14,7 +14,7 @@ from .starts import even_shares
 from .tracking import track
 from .unsolved import resting_start
 
-_NO_CURVATURE = 1e-10  # of a pivot, in the solver's scales
+_NEGLIGIBLE = 1e-9  # a pivot or a force, in the solver's scales
 
 
 def require_single_optimum(study: Study) -> None:
@@ -30,9 +30,13 @@ def _free_at_an_optimum(tracked: Fit) -> Bool[np.ndarray, " m"]:
     study, unknowns = tracked.study, tracked.unknowns._replace(shares=normalized(even_shares(tracked.study)))
     start = resting_start(study, unknowns.x0)
     found = tracked.mpec.search(Goal(calibrate(tracked)), unknowns, start, tracked.point.noise).response.behaviour
-    cost, sizes = found.start.scales
-    curvature = np.asarray(cost)[:, None] / sizes[:, len(study.problem.states) :] ** 2
-    free = _NO_CURVATURE * study.folding.gather(found.system.factor.softness.max(1), "max") * curvature > 1
+    n, system, (cost, sizes) = len(study.problem.states), found.system, study.folding.repeat(found.start.scales)
+    cost, sizes = np.asarray(cost)[:, None, None], sizes[:, None, n:]
+    flat = _NEGLIGIBLE * system.factor.softness * cost > sizes**2
+    # An input that has strayed onto a limit, which then pushes back with no force, could leave it again for free.
+    grips = np.abs(system.normals[..., n:]) * (system.stiffness > 0)[..., None]
+    forces = (np.abs(found.start.point.multipliers[..., None]) * grips).sum(2)
+    free = study.folding.gather((flat | grips.any(2) & (forces * sizes < _NEGLIGIBLE * cost)).any(1), "any")
     return np.asarray(free[found.converged].any(0) | ~found.converged.any())
 
 
