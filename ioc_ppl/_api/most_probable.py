@@ -1,5 +1,6 @@
 """The route of `fit_map`: from a chain's mean to the mode, as in the paper."""
 
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -42,9 +43,20 @@ def most_probable(study: Study, settings: Settings, posterior: Draws | None, see
             # Only the relaxation can tell that the recordings are a saddle, so a poor fit asks it.
             saddle = found.fit.tests.suspicious and total_least_squares(study, start).saddle
             return found._replace(fit=replace(found.fit, saddle=saddle))
-    first = total_least_squares(study, start)
+    with _compiling_chains(study, settings) if usable is None and _needs_a_chain(study, settings) else nullcontext():
+        first = total_least_squares(study, start)
     usable = usable if first.study.left_out == study.left_out else None
     return _from_pilot(freeze(first), settings, usable, seed) if first.solved else MostProbable(first)
+
+
+def _needs_a_chain(study: Study, settings: Settings) -> bool:
+    return not settings.tight or study.noise.known is None or settings.noise.autocorrelated
+
+
+def _compiling_chains(study: Study, settings: Settings) -> AbstractContextManager[None]:
+    from .._mcmc.driver import compiling_chains  # It loads NumPyro, which the other fits do without.
+
+    return compiling_chains(study, settings)
 
 
 def _explains(noise: NoiseState, fit: Fit) -> bool:
@@ -60,7 +72,7 @@ def _from_pilot(pilot: Pilot, settings: Settings, posterior: Sampled | None, see
         # Σ_U hardly depends on a tight slack or on the priors, so any such posterior gives it.
         if posterior is not None and posterior.settings.tight:
             mode = joint_mode(pilot, float(settings.slack), posterior.mean_noise())
-        elif study.noise.known is not None and not settings.noise.autocorrelated:
+        elif not _needs_a_chain(study, settings):
             mode = joint_mode(pilot, float(settings.slack), pilot.fit.point.noise)
         else:
             chain = _run_chain(pilot, settings, _SHORT_CHAIN, seed)

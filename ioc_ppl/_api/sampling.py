@@ -1,6 +1,7 @@
 """The posterior: `sample`, and `network` with `to_arviz` for those who drive NumPyro themselves."""
 
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import nullcontext
 
 import numpy as np
 from numpyro.infer import MCMC
@@ -12,7 +13,7 @@ from .._errors import InputError, check_type, whole_number
 from .._findings.collect import chain_findings, fit_findings
 from .._findings.convergence import unfinished_search
 from .._findings.reacting import reacting_findings, unfinished_scoring
-from .._mcmc.driver import Chains, run_chains
+from .._mcmc.driver import Chains, compiling_chains, run_chains
 from .._mcmc.kernel import Prepared
 from .._mcmc.memory import check_memory
 from .._mcmc.population_prepared import PreparedPopulation
@@ -88,8 +89,10 @@ def sample(
     check_memory(
         study, chains * draws, chains=chains, warmup=warmup, predictive=predictive, members=study.population is not None
     )
+    of_one_plan = study.population is None and settings.demonstrator is None
     with notice.silenced(progress is False):
-        model = _model(study, settings)
+        with compiling_chains(study, settings) if of_one_plan else nullcontext():
+            model = _model(study, settings)
         found = run_chains(
             model, chains=chains, warmup=warmup, draws=draws, seed=seed, progress=progress, meanwhile=arviz_compat.arviz
         )

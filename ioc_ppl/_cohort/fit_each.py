@@ -16,7 +16,8 @@ from .._display import Described, counted, progress_bar
 from .._errors import FitWarning, InputError, check_type, quoted
 from .._warnings import warn
 from .fingerprint import Examined, examine
-from .outcome import FitFunction, Name, Outcome, attempt, is_built_in
+from .local import run_here
+from .outcome import FitFunction, Name, Outcome, is_built_in
 from .store import Store
 from .table import stacked
 
@@ -121,7 +122,7 @@ def fit_each(
 
             finished = run_on_cluster(client, fit, problem, model.digest, missing, options, unlike if keys else None)
         else:
-            finished = ((name, attempt(fit, problem, data, options)) for name, data in missing.items())
+            finished = run_here(fit, problem, missing, options)
         with closing(finished):
             for name, outcome in finished:
                 outcomes[name] = outcome

@@ -2,9 +2,11 @@
 
 import numpy as np
 
+from .._demonstrator.interface import Behaviour
 from .._model.likelihood import block_weights
 from .._model.priors import SHARE_SPREAD, SLACK_SCALE
-from .._model.reporting import INFORMATIVE_SLACK
+from .._model.reporting import INFORMATIVE_SLACK, Slack
+from .._model.study import Study
 from .._mpec.fit import Fit
 from .._mpec.tangent import ROUNDING
 from .._mpec.tilt import tilt_effects
@@ -36,10 +38,7 @@ def build_guide(fit: Fit, curvature: Curvature, learn_slack: bool) -> Guide:
     signs = signs_of(study.beliefs, unknowns.shares)
     start = evidence.start_offset(fit.goal.calibration, unknowns.x0)
     mode = Position(np.concatenate([unknowns.shares, unknowns.free]), start, unknowns.tilt / slack, np.float64(slack))
-    affordable = max(_SPARE_DIRECTIONS + size + study.start_count, int(_MOST_DIRECTIONS / np.cbrt(len(start))))
-    basis = _tilt_basis(
-        fit, min((folding.longest(rows) - 1) * m, affordable) if learn_slack or slack > INFORMATIVE_SLACK else 0
-    )
+    basis = _tilt_basis(fit, _rank(study, "learn" if learn_slack else slack))
 
     tangent = acting_part(unknowns.shares, signs, size)
     # The directions that the data leave open are projected out too, since the slope there may end at a plateau's edge.
@@ -82,6 +81,35 @@ def build_guide(fit: Fit, curvature: Curvature, learn_slack: bool) -> Guide:
             )
         ),
     )
+
+
+def blank_guide(study: Study, slack: Slack, behaviour: Behaviour) -> Guide:
+    """A guide of the shapes that `build_guide` will give."""
+    tilt, count, q, rank = study.zero_tilt(), len(study.recordings.labels), len(study.present), _rank(study, slack)
+    size = q + len(study.parameter_prior.centre)
+    width = size + study.start_count + rank
+    return Guide(
+        mode=Position(np.ones(size), np.zeros((count, study.start_count)), tilt, np.float64(1.0)),
+        reference=behaviour.start,
+        signs=np.ones(q),
+        order=np.eye(size),
+        basis=np.zeros((len(tilt), tilt[0].size, rank)),
+        gram=np.zeros((count, width, width)),
+        pull=np.zeros((count, width)),
+        prior_precision=np.eye(size),
+        prior_pull=np.zeros(size),
+        block_weights=np.ones(study.noise.grouped.pattern.shape),
+        draws_weights=np.array(True),
+    )
+
+
+def _rank(study: Study, slack: Slack) -> int:
+    """How many directions of each task's tilt the guide follows."""
+    if slack != "learn" and slack <= INFORMATIVE_SLACK:
+        return 0
+    ridge = len(study.present) + len(study.parameter_prior.centre) + study.start_count
+    affordable = max(_SPARE_DIRECTIONS + ridge, int(_MOST_DIRECTIONS / np.cbrt(len(study.recordings.labels))))
+    return min((study.folding.longest(study.recordings.live.shape[1]) - 1) * len(study.problem.inputs), affordable)
 
 
 def _tilt_basis(fit: Fit, rank: int) -> Float[np.ndarray, "T R*m rank"]:

@@ -3,10 +3,10 @@
 NumPyro's own driver compiles on every run, and uses one core unless an environment variable is set.
 """
 
-import os
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager
 from typing import NamedTuple
 
 import jax
@@ -17,10 +17,13 @@ from jax import lax
 from .._control.packing import Packed, pack, unpack
 from .._control.problem import Problem
 from .._display import progress_bar
-from .._runtime import compiled
+from .._model.reporting import Settings
+from .._model.study import Study
+from .._runtime import compiled, compiling_ahead, core_count
 from .._runtime.blas import one_blas_thread
 from .._types import Array, Whole
 from .kernel import GibbsState, Inner, Prepared, Sweeps, sites_at, traced_kernel
+from .prepared import PreparedModel
 from .randomness import as_key
 
 _BATCH = 50  # sweeps in one call; between calls the bar moves and an interrupt is noticed
@@ -55,6 +58,20 @@ def _advance(
     return Packed(*pack(last, jnp)), Packed(rows, layout)
 
 
+def _packed(model: Prepared, warmup: int) -> tuple[Packed, Packed]:
+    return Packed(*pack((model.data, model.guide), np)), Packed(*pack(model.initial_state(warmup), np))
+
+
+def compiling_chains(study: Study, settings: Settings) -> AbstractContextManager[None]:
+    """Around the pilot fit for the paper's expert, so that its programs and the chains' compile side by side."""
+
+    def build() -> None:
+        model = PreparedModel.blank(study, settings)
+        _advance.build(study.problem, *_packed(model, 0), np.zeros(2, np.uint32), 0, scheme=model.scheme(resolve=True))
+
+    return compiling_ahead(build)
+
+
 def run_chains(
     model: Prepared,
     *,
@@ -71,9 +88,7 @@ def run_chains(
         meanwhile: work for the calling thread while the chains compile and run.
     """
     scheme, problem = model.scheme(resolve=True), model.problem
-    fixed, first = (
-        jax.device_put(Packed(*pack(tree, np))) for tree in ((model.data, model.guide), model.initial_state(warmup))
-    )
+    fixed, first = jax.device_put(_packed(model, warmup))
     seeds = np.random.SeedSequence(seed).generate_state(2 * chains).reshape(chains, 2)
     stop, lock, found = threading.Event(), threading.Lock(), Chains({}, {})
 
@@ -96,11 +111,10 @@ def run_chains(
                 keep(chain, draw, count, rows)
             bar.update(count)
 
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     with (
         one_blas_thread(),
         progress_bar("sample", chains * (warmup + draws), "sweep", progress) as bar,
-        ThreadPoolExecutor(min(chains, cores)) as pool,
+        ThreadPoolExecutor(min(chains, core_count())) as pool,
     ):
         try:
             runs = pool.map(run, range(chains))

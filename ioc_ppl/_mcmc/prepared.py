@@ -5,15 +5,21 @@ from dataclasses import replace
 import numpy as np
 
 from .._control.structure import has_affine_outputs, is_linear_quadratic
+from .._demonstrator.interface import Behaviour
+from .._demonstrator.whitening import NoiseState, factorize_noise
 from .._errors import InputError
 from .._model.network import NetworkData, Unsolved, bayesian_network, plan_sites
+from .._model.noise import NoisePrior
 from .._model.reporting import Scale, Settings
+from .._model.study import Study
+from .._model.weights import Calibration
+from .._mpec.blank import blank_behaviour
 from .._mpec.mode import Pilot, central_fit
 from .._mpec.uncertainty import curvature_at
 from . import metropolis
 from .adaptation import initial_tuning
-from .build_guide import build_guide, likeliest_slack
-from .guide import frame_at
+from .build_guide import blank_guide, build_guide, likeliest_slack
+from .guide import Guide, frame_at
 from .logs import moments_of_logs, needs_logs
 from .state import Chain
 from .sweep import Scheme, State
@@ -45,18 +51,39 @@ class PreparedModel:
             )
         self.curvature = curvature_at(mode)
         guide = build_guide(mode, self.curvature, learn)
-        self._frame = frame_at(guide, slack)
-        self.guide = guide._replace(in_logs=np.array(needs_logs(mode.goal.calibration, self._frame, guide.signs)))
+        self._assemble(guide, mode.goal.calibration, mode.response.behaviour, mode.point.noise, pilot.noise_prior)
+
+    @classmethod
+    def blank(cls, study: Study, settings: Settings) -> "PreparedModel":
+        """A model with the shapes that this study's will have, before any fit. It serves only to compile the chains."""
+        model, behaviour = cls.__new__(cls), blank_behaviour(study)
+        model.study, model.settings, model.problem = study, settings, study.problem
+        noise = study.noise.independent(study.recordings.spread**2)
+        guide, calibration = (
+            blank_guide(study, settings.slack, behaviour),
+            Calibration.neutral(study.problem, study.recordings.x0),
+        )
+        model._assemble(guide, calibration, behaviour, noise, study.noise.prior(noise, study.priors.noise))
+        return model
+
+    def _assemble(
+        self, guide: Guide, calibration: Calibration, behaviour: Behaviour, noise: NoiseState, prior: NoisePrior | None
+    ) -> None:
         evidence, steps = self.study.evidence, int(self.study.recordings.horizons.max())
-        fixed = {"slack": np.array(slack), "noise_cov": mode.point.noise.cov}
+        self._frame, self._chain = (
+            frame_at(guide, guide.mode.slack),
+            Chain(guide.mode, behaviour, noise, factorize_noise(evidence.observations, noise)),
+        )
+        self.guide = guide._replace(in_logs=np.array(needs_logs(calibration, self._frame, guide.signs)))
+        fixed = {"slack": np.array(guide.mode.slack), "noise_cov": noise.cov}
         self.data = NetworkData(
             evidence=evidence,
-            calibration=mode.goal.calibration,
-            noise_prior=pilot.noise_prior,
-            scale=Scale.of(self.problem.weights, settings.fix),
-            usual=plan_sites(self.problem, evidence, mode.response.behaviour, steps) | fixed,
+            calibration=calibration,
+            noise_prior=prior,
+            scale=Scale.of(self.problem.weights, self.settings.fix),
+            usual=plan_sites(self.problem, evidence, behaviour, steps) | fixed,
             diagonal=self.study.noise.diagonal,
-            learn_slack=learn,
+            learn_slack=self.settings.slack == "learn",
         )
 
     def __call__(self) -> None:
@@ -87,7 +114,6 @@ class PreparedModel:
 
     def initial_state(self, warmup: int) -> State:
         """A chain at the mode."""
-        point, mode = self.mode.point, self.guide.mode
-        chain = Chain(mode, point.response.behaviour, point.noise, point.whitener)
+        mode = self.guide.mode
         tuning = initial_tuning(len(mode.shared), len(mode.start), moments_of_logs(self._frame, self.guide.signs))
-        return State(chain, self._frame, tuning, np.zeros((), int), np.array(warmup))
+        return State(self._chain, self._frame, tuning, np.zeros((), int), np.array(warmup))

@@ -1,8 +1,10 @@
 """The quadratic programme of a bounded step. JAXopt is no longer maintained, so only this module imports it."""
 
+import threading
 import warnings
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import cache
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,9 +15,7 @@ from .._types import Array, Float, Scalar
 from .objective import Given, Goal
 from .tangent import ROUNDING, Damped, Tangent, room_to_shrink
 
-with warnings.catch_warnings():
-    warnings.simplefilter("ignore", DeprecationWarning)  # Its notice that it is unmaintained is not for our users.
-    from jaxopt import BoxCDQP
+_IMPORTING = threading.Lock()
 
 _EPOCHS = 4  # Coordinate descent has only to find which bounds hold: the exact solve does the rest.
 _ROUNDS_PER_BOUND = 4  # The method ends in far fewer, unless rounding makes it cycle.
@@ -40,6 +40,15 @@ def share_bounds(given: Given, goal: Goal, shares: Float[Array, " q"], model: Ta
     return Bounds(normals, xp.concatenate([offsets, room_to_shrink(goal.calibration, shares)]))
 
 
+@cache
+def _coordinate_descent() -> Any:
+    """JAXopt takes half a second to import, which a program from the cache can do without."""
+    with _IMPORTING, warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)  # Its notice that it is unmaintained is not for our users.
+        from jaxopt import BoxCDQP
+    return BoxCDQP
+
+
 def multipliers_of_bounds(gram: Float[Array, "b b"], room: Float[Array, " b"]) -> Float[Array, " b"]:
     """The μ ≥ 0 that minimises ½ μᵀ·gram·μ + roomᵀμ: the dual of a quadratic step within linear bounds.
 
@@ -53,7 +62,7 @@ def multipliers_of_bounds(gram: Float[Array, "b b"], room: Float[Array, " b"]) -
     unit = jnp.eye(len(room))
     gram = jnp.where(unit, jnp.maximum(diagonal(gram), 1.0) + ROUNDING, gram)
     box = jnp.zeros_like(room), jnp.full_like(room, jnp.inf)
-    solver = BoxCDQP(maxiter=_EPOCHS, tol=0.0, implicit_diff=False)
+    solver = _coordinate_descent()(maxiter=_EPOCHS, tol=0.0, implicit_diff=False)
 
     def unfinished(carry: tuple[Array, Array, Array]) -> Array:
         pushes, blocked, count = carry

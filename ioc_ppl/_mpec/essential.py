@@ -21,10 +21,12 @@ from .._control.riccati import factorize
 from .._control.stages import Task, known_at, limit_kinds, over_rows, running_features, terminal_features
 from .._data.arrays import TINY, each_task
 from .._data.folding import Folding
+from .._demonstrator.interface import Behaviour
 from .._model import parameters
 from .._model.study import Study
 from .._runtime import compiled
 from .._types import Array, Bool, Flag, Float
+from .blank import blank_behaviour
 from .fit import Fit
 
 # Each feature's largest curvature is scaled to one, and so is each limit's.
@@ -59,13 +61,21 @@ def curvatures(fit: Fit, sizes: Float[np.ndarray, " n+m"]) -> Curvatures:
 
     An active limit determines an input as a feature does. In a relaxed fit, only the equalities count as active.
     """
-    evidence, behaviour = fit.mpec.given.evidence, fit.response.behaviour
-    system, variables = behaviour.system, behaviour.start.point.variables
-    active = fit.response.active & (fit.goal.tracking is None)
-    plans = Plans(
-        evidence.horizon, fit.typical, evidence.context, variables, system.factor.transition, system.normals, active
-    )
-    return curvatures_along(fit.study, evidence.folding, plans, fit.unknowns.free, sizes)
+    plans = _plans(fit.study, fit.response.behaviour, fit.typical, limited=fit.goal.tracking is None)
+    return curvatures_along(fit.study, fit.study.folding, plans, fit.unknowns.free, sizes)
+
+
+def compile_curvatures(study: Study) -> None:
+    """Build the program of `curvatures` before there is a fit."""
+    plans = _plans(study, blank_behaviour(study), study.recordings.horizons > 0, limited=False)
+    arguments = study.folding, plans, study.parameter_prior.centre, plans.variables[0, 0], study.present, study.present
+    _examine.build(study.problem, Packed(*pack(arguments, np)))
+
+
+def _plans(study: Study, behaviour: Behaviour, counts: Bool[np.ndarray, " T"], *, limited: bool) -> Plans:
+    system, recordings = behaviour.system, study.recordings
+    linearised = behaviour.start.point.variables, system.factor.transition, system.normals
+    return Plans(recordings.horizons, counts, recordings.context, *linearised, limited & (system.stiffness > 0))
 
 
 def curvatures_along(

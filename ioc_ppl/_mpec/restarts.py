@@ -10,8 +10,10 @@ from .._control.stages import Tracking
 from .._demonstrator.whitening import NoiseState
 from .._model.study import Study, Unknowns, WarmStart
 from .._model.weights import Calibration, normalized
+from .._runtime import compiling_ahead
 from .._types import Array, Float
 from .calibrate import calibrate, rescaled
+from .essential import compile_curvatures
 from .fit import NOTHING, Fit, Frozen, Mpec
 from .floors import below_floors
 from .objective import Goal
@@ -119,8 +121,9 @@ def total_least_squares(study: Study, start: WarmStart | None = None) -> Fit:
     Raises:
         InputError: the weights that are held at zero leave an input undetermined.
     """
-    require_single_optimum(study)
-    return without_failing_tasks(study, lambda part: _best_of_starts(part, start if part is study else None))
+    with compiling_ahead(partial(compile_curvatures, study)):
+        require_single_optimum(study)
+        return without_failing_tasks(study, lambda part: _best_of_starts(part, start if part is study else None))
 
 
 def _best_of_starts(study: Study, start: WarmStart | None) -> Fit:

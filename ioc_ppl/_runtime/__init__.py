@@ -1,5 +1,6 @@
 """How the package uses JAX and the machine: process-wide settings, code that is compiled once and kept, and memory."""
 
+from .ahead import compiling_ahead, core_count
 from .compilation import HasMemo, compiled, may_fuse, memo_of, tracing
 from .forking import refuse_forked
 from .memory import require_memory
@@ -9,7 +10,9 @@ from .settings import configure
 __all__ = [
     "HasMemo",
     "compiled",
+    "compiling_ahead",
     "configure",
+    "core_count",
     "may_fuse",
     "memo_of",
     "notice",

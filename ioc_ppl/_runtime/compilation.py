@@ -13,6 +13,7 @@ from jax.extend.core import get_opaque_trace_state
 from jax.stages import Compiled, Wrapped
 from jax.tree_util import PyTreeDef
 
+from .ahead import start_waiting_jobs
 from .cache import load_or_compile
 from .forking import refuse_forked
 from .memory import require_memory_to_run
@@ -68,6 +69,10 @@ class CompiledFunction(Generic[Arguments, Result]):
         if _needs_plain_jit():
             return programs.plain_jit(may_fuse())(*arguments[1:])
         return programs.run(arguments[1:])
+
+    def build(self, *arguments: Arguments.args, **static: Arguments.kwargs) -> None:
+        """Compile for arguments of these shapes, without running."""
+        self._programs(arguments[0], static).executable(arguments[1:])
 
     def __reduce__(self) -> str:
         """Pickle by name, as a function is."""
@@ -145,6 +150,7 @@ class _Programs(Generic[Result]):
             return found
         with self._locks.setdefault(signature, threading.Lock()):
             if signature not in self._executables:
+                start_waiting_jobs()
                 with notice.compiling():
                     executable = self._build(signature)
                 require_memory_to_run(executable)
