@@ -29,7 +29,10 @@ TINY = 1e-300
 
 def namespace(*arrays: Scalar | None) -> ModuleType:
     """`jax.numpy` if any of the arrays is JAX's, and else NumPy."""
-    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+    for array in arrays:
+        if type(array) is not np.ndarray and isinstance(array, jax.Array):  # The second test alone is slow.
+            return jnp
+    return np
 
 
 def repeat(xp: ModuleType, count: int, step: Callable[[Carry], Carry], carry: Carry) -> Carry:

@@ -49,7 +49,9 @@ class Folding:
 
     def steps(self, rows: int) -> Int[np.ndarray, "pieces R"]:
         """The step that each row stands for. If nothing is folded, one piece stands for all."""
-        ranks = [np.tile(np.arange(pieces), count) for count, pieces in self.classes or [(1, 1)]]
+        if not self.classes:
+            return np.arange(rows)[None]
+        ranks = [np.tile(np.arange(pieces), count) for count, pieces in self.classes]
         return np.concatenate(ranks)[:, None] * rows + np.arange(rows)
 
     def repeat(self, values: Tree) -> Tree:
@@ -105,14 +107,16 @@ class Folding:
 
     def map(self, function: Callable[..., Tree], *stacked: object) -> Tree:
         """function(*stacked), for a function of whole tasks of one length."""
-        return self.join([function(*part) for part in self.split(stacked)])
+        return self.join([function(*part) for part in self.split(stacked)]) if self.classes else function(*stacked)
 
     def tasks(self, tree: Tree) -> Callable[[int], Tree]:
         """A function that gives one task's part of NumPy arrays, unfolded."""
+        if not self.classes:
+            return lambda task: jax.tree.map(lambda leaf: leaf[task], tree)
         parts, ends = self.split(tree), np.cumsum([0, *(count for count, _ in self.classes)])
 
         def pick(task: int) -> Tree:
-            place = task if self.place is None else int(self.place[task])
+            place = int(np.asarray(self.place)[task])
             kind = int(np.searchsorted(ends, place, side="right")) - 1
             return jax.tree.map(lambda leaf: leaf[place - ends[kind]], parts[kind])
 

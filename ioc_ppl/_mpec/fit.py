@@ -155,7 +155,7 @@ class Fit:
     def converged(self) -> bool:
         return self.status == Status.CONVERGED
 
-    @property
+    @cached_property
     def theta(self) -> Float[Array, " q"]:
         return self.goal.calibration.theta(self.unknowns.shares)
 
