@@ -1,11 +1,11 @@
-"""ioc-ppl and the baselines, timed side by side. Run with `python -m benchmarks.speed` on an idle machine."""
+"""ioc-ppl and the baselines, timed side by side. Run `python -m benchmarks.speed [STUDY ...]` on an idle machine."""
 
 import os
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -35,6 +35,8 @@ mcmc.run(jax.random.key(0))
 jax.block_until_ready(mcmc.get_samples())
 """
 FIRST_CALL = "import ioc_ppl as ioc; system = ioc.systems.bicycle(); ioc.{}(system.problem, system.demonstrations())"
+
+_SCHEDULES = (1e-2, 1e-8), (1e-8,)
 
 Row = list[str]
 
@@ -80,7 +82,7 @@ def solves_by_stages() -> Iterator[Row]:
 
 def fits(name: str, problem: Any, model: Any, data: list[Any], repeats: int) -> Row:
     """The baseline alternates with Σ_U as we do, with the faster of two schedules of relaxation."""
-    baselines = [ScholtesTls(model, relaxations=schedule) for schedule in ((1e-2, 1e-8), (1e-8,))]
+    baselines = [ScholtesTls(model, relaxations=schedule) for schedule in _SCHEDULES]
     times = []
     for recorded in data:
         calls = [partial(baseline.fit, recorded.inputs, alternate=True) for baseline in baselines]
@@ -101,6 +103,20 @@ def all_fits() -> Iterator[Row]:
     noise_sd = dict.fromkeys(problem.inputs, 0.05 * ioc.solve(problem, *task).inputs.std())
     data = [ioc.simulate(problem, *task, noise_sd=noise_sd, seed=seed) for seed in range(2)]
     yield fits("12 states, 4 inputs, 10 weights, 50 steps", problem, QUADROTOR, data, 1)
+
+
+def cohort(design: Design, count: int = 1000) -> Row:
+    """The baseline fits one data set after another, with the faster of its two schedules."""
+    datasets, model = {seed: design.data(seed) for seed in range(count)}, BUILT_IN[design.name]
+    ioc.fit_tls(design.problem, datasets[0])
+    ours, found = timed(partial(ioc.fit_each, ioc.fit_tls, design.problem, datasets))
+    assert not found.failures
+
+    def serially(baseline: ScholtesTls) -> float:
+        return timed(lambda: [baseline.fit(data.inputs, alternate=True) for data in datasets.values()])[0]
+
+    theirs = min(serially(ScholtesTls(model, relaxations=schedule)) for schedule in _SCHEDULES)
+    return versus(f"`fit_each`, {count:,} fits of {design.name}", ours, theirs, "s")
 
 
 def draws(design: Design) -> Row:
@@ -126,17 +142,22 @@ def fresh_processes() -> Iterator[Row]:
         with tempfile.TemporaryDirectory() as cache:
             first, again = (run(FIRST_CALL.format(call), cache) for _ in range(2))
         yield versus(f"first `{call}` on the bicycle, against NUTS on eight schools", first, nuts, "s")
-        yield versus("the same again with the cache, against its first run", again, first, "s")
+        yield versus("the same again with the cache, against NUTS", again, nuts, "s")
 
 
-def rows() -> Iterator[Row]:
-    yield from fresh_processes()
-    yield from solves()
-    yield from solves_by_stages()
-    yield from all_fits()
-    yield from map(draws, (SPRING, BICYCLE, GLUCOSE))
+STUDIES: dict[str, Callable[[], Iterable[Row]]] = {
+    "first": fresh_processes,
+    "ipopt": solves,
+    "fatrop": solves_by_stages,
+    "fits": all_fits,
+    "cohorts": lambda: map(cohort, (SPRING, BICYCLE, GLUCOSE)),
+    "draws": lambda: map(draws, (SPRING, BICYCLE, GLUCOSE)),
+}
 
 
 if __name__ == "__main__":
     with quietly():
-        print_table(["", "ioc-ppl", "baseline", "speed-up"], rows())
+        print_table(
+            ["", "ioc-ppl", "baseline", "speed-up"],
+            (row for name in sys.argv[1:] or STUDIES for row in STUDIES[name]()),
+        )

@@ -19,7 +19,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import ioc_ppl as ioc
 from ioc_ppl._control.packing import Packed, pack, unpack
-from ioc_ppl._runtime import HasMemo, cache, compilation, compiled, notice, recipe
+from ioc_ppl._runtime import HasMemo, ahead, cache, compilation, compiled, compiling_ahead, notice, recipe
 from ioc_ppl._runtime.blas import one_blas_thread
 from ioc_ppl._runtime.folder import open_folder
 from ioc_ppl._runtime.recipe import digest_of
@@ -378,3 +378,22 @@ def test_threads_compile_a_program_once_and_different_ones_together():
     with ThreadPoolExecutor(4) as pool:
         assert list(pool.map(lambda x: total(owner, x), [X, X, X[:2], X[:2]])) == [6, 6, 3, 3]
     assert sorted(shapes) == [(2,), (3,)]
+
+
+def test_a_program_is_compiled_ahead_only_while_another_is_built(monkeypatch):
+    monkeypatch.setattr(ahead, "core_count", lambda: 2)
+    owner, other, threads = Owner(), Owner(), []
+
+    def job():
+        threads.append(threading.current_thread())
+        scaled.build(other, X)
+        raise RuntimeError("This must trouble nobody.")
+
+    for _ in range(2):
+        with compiling_ahead(job):
+            scaled(owner, X)
+    (thread,) = threads
+    thread.join()
+    traces = other.traces
+    assert thread is not threading.current_thread() and other._compiled
+    assert list(scaled(other, X)) == [2, 4, 6] and other.traces == traces

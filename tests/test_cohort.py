@@ -179,3 +179,13 @@ def test_the_bar_shows_only_on_a_terminal(monkeypatch, terminal):
 def test_what_would_fail_for_all_is_refused(change, cause):
     with pytest.raises(ioc.InputError, match=cause):
         ioc.fit_each(**{"fit": ioc.fit_tls, "problem": PROBLEM, "datasets": {"a": None}} | change)
+
+
+def test_fits_in_threads_give_what_they_give_in_turn(monkeypatch):
+    system = ioc.systems.spring_damper()
+    datasets = {seed: system.demonstrations(seed=seed) for seed in range(12)} | {"typo": None}
+    cohorts = []
+    for cores in (1, 3):
+        monkeypatch.setattr("ioc_ppl._cohort.local.core_count", lambda cores=cores: cores)
+        cohorts.append(ioc.fit_each(ioc.fit_tls, system.problem, datasets))
+    assert cohorts[0].table().equals(cohorts[1].table()) and list(cohorts[1].failures) == ["typo"]

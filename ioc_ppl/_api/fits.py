@@ -86,9 +86,9 @@ def fit_map(
 ) -> Estimate:
     """The paper's MAP problem, eq:kkteiv, with Σ_U at its posterior mean. Its intervals come from the curvature.
 
-    Where the tilt matters as much as the noise, as it does at a slack of one or more, that mode is biased. The
-    weights and parameters are then the chain's mean, and the trajectories are the mode given them. The chain
-    is checked as `sample` checks it, and the estimate's title and `summary().attrs["intervals"]` say so.
+    Where the expert's own departure from the optimum matters as much as the noise, as it does at a slack of one or
+    more, that mode is biased. The weights and parameters are then the chain's mean, and the trajectories are the mode
+    given them. The chain is checked as `sample` checks it, and the title and `summary().attrs["intervals"]` say so.
 
     Args:
         posterior: from `sample`. The search starts at its mean, and its `fix`, `noise`, `slack`,

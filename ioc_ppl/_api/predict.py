@@ -40,9 +40,9 @@ def predict(
     draws: int = 200,
     seed: int = 0,
 ) -> Trajectory:
-    """The optimum, without noise or tilt, for joint draws of the weights and the parameters.
+    """The exact optimum, without noise, for joint draws of the weights and the parameters.
 
-    For an expert who reacts it is the course without any noise.
+    For an expert who reacts it is the closed-loop motion without any noise.
 
     Args:
         result: an `Estimate` or a posterior.

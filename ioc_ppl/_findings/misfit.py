@@ -48,7 +48,7 @@ def _beyond_ar1(weights: tuple[str, ...], tests: ResidualTests) -> Iterator[Find
     faults = [
         f"those of {listed(effects, form)} {fault}"
         for effects, form, fault in [
-            (tests.memory, "by up to {:.2f}", "are still correlated with earlier ones"),
+            (tests.memory, "correlation up to {:.2f}", "are still correlated with earlier ones"),
             (tests.unevenness, "{:.2g}-fold", "change in size along the trials"),
         ]
         if effects

@@ -90,7 +90,7 @@ def innovation_misfit(model: Reacting, standardized: Float[Array, "D R C"]) -> I
         f"those of {listed(effects, form)} {fault}"
         for effects, form, fault in [
             (tests.mean, "by {:.3g} standard errors RMS", "miss the same way in all trials"),
-            (tests.autocorrelation, "by up to {:.2f}", "are correlated in time"),
+            (tests.autocorrelation, "correlation up to {:.2f}", "are correlated in time"),
             (tests.size, "{:.3g} times", "are larger than the noise allows"),
         ]
         if effects

@@ -38,8 +38,8 @@ _ZERO_LINE: canvas.Style = {"color": "0.6", "linewidth": 0.8, "zorder": 1}
 _MEMBER_ROOM, _MEMBER_BAND = 3, (0.1, 0.42)  # a factor on a row's height, and the part of it that the members take
 _MEMBER_DOT, _MEMBER_GREY = canvas.Thinning(6, 0.3, 1.2, 3.0), "0.7"
 _OF_POPULATION = {
-    "effect": "change of the ratio's log, or of a signed weight's ratio",
-    "spread": "sd of the ratio's log, or of a signed weight's ratio",
+    "effect": "change of the ratio's log (of the ratio, if signed)",
+    "spread": "sd of the ratio's log (of the ratio, if signed)",
 }
 
 

@@ -35,8 +35,8 @@ class Estimate:
         method: "map", "tls" or "kkt".
         weights: the weights' names.
         parameters: {name: value}.
-        trajectories: the fitted `Trajectory` of each task; for MAP, with its tilt. For an expert who reacts, it is
-            the course without any noise.
+        trajectories: the fitted `Trajectory` of each task; for MAP, it may miss the optimum as the slack allows.
+            For an expert who reacts, it is the closed-loop motion without any noise.
         noise_cov: Σ_U, between the channels or, for a whole trajectory, between all recorded values.
         converged: whether the search ended at an optimum that meets the KKT conditions.
     """
