@@ -131,6 +131,7 @@ def test_their_chains(members, expert):
     data = tasks(disagree=0.3 * members)
     data = ioc.Population({i: data[i::4] for i in range(4)}) if members else data
     options = {"fix": TROLLEY_FIX, "demonstrator": expert, "chains": 1, "warmup": 0, "draws": 5}
+    options["noise"] = ioc.Noise(cov="diagonal")  # No gaps are drawn then, so both use the same random numbers.
     with quietly():
         padded = ioc.sample(trolley(), data, **options)
         with folded():
@@ -164,4 +165,4 @@ def test_the_posterior_is_the_same(slack):
         assert np.array_equal(np.isnan(one), np.isnan(other))
         varies = np.nan_to_num(other.std(0)) > 1e-3
         assert (np.abs(one.mean(0) - other.mean(0)) < 0.3 * other.std(0))[varies].all()
-        assert np.median((one.std(0) / other.std(0))[varies]) == pytest.approx(1, abs=0.06)
+        assert np.median(one.std(0)[varies] / other.std(0)[varies]) == pytest.approx(1, abs=0.06)
