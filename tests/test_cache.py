@@ -380,6 +380,31 @@ def test_threads_compile_a_program_once_and_different_ones_together():
     assert sorted(shapes) == [(2,), (3,)]
 
 
+def test_a_call_that_fails_leaves_no_thread_tracing_or_compiling(monkeypatch):
+    monkeypatch.setattr(ahead, "core_count", lambda: 2)
+    other, threads = Owner(), []
+
+    def job():
+        threads.append(threading.current_thread())
+        while not ahead._RUNNING.get().abandoned:
+            pass
+        scaled.build(other, X[:2])
+
+    with pytest.raises(KeyboardInterrupt), compiling_ahead(job):
+        scaled(Owner(), X)
+        raise KeyboardInterrupt
+    assert other.traces == 1
+    threads[0].join()
+    assert not next(iter(p for p in other._compiled.values() if hasattr(p, "run")))._executables
+
+
+def test_work_stays_in_a_thread_that_has_settings_of_its_own(monkeypatch):
+    monkeypatch.setattr(ahead, "core_count", lambda: 2)
+    with jax.debug_nans(True):
+        assert ahead.usable_cores() == 1
+    assert ahead.usable_cores() == 2
+
+
 def test_a_program_is_compiled_ahead_only_while_another_is_built(monkeypatch):
     monkeypatch.setattr(ahead, "core_count", lambda: 2)
     owner, other, threads = Owner(), Owner(), []

@@ -186,6 +186,6 @@ def test_fits_in_threads_give_what_they_give_in_turn(monkeypatch):
     datasets = {seed: system.demonstrations(seed=seed) for seed in range(12)} | {"typo": None}
     cohorts = []
     for cores in (1, 3):
-        monkeypatch.setattr("ioc_ppl._cohort.local.core_count", lambda cores=cores: cores)
+        monkeypatch.setattr("ioc_ppl._cohort.local.usable_cores", lambda cores=cores: cores)
         cohorts.append(ioc.fit_each(ioc.fit_tls, system.problem, datasets))
     assert cohorts[0].table().equals(cohorts[1].table()) and list(cohorts[1].failures) == ["typo"]

@@ -12,10 +12,12 @@ from benchmarks.designs import quietly
 from ioc_ppl._data import recordings
 from ioc_ppl._data.folding import folding_for
 from ioc_ppl._data.observations import gaps, lagged
+from ioc_ppl._findings.shifts import find_shift
 from ioc_ppl._model.study import Study
 from ioc_ppl._results.draws import source_of
 from tests.models import TROLLEY_FIX, TROLLEY_THETA, changed, trolley
 
+REACTING = ioc.Feedback(lookahead=6)
 HORIZONS = [8, 47, 10, 5, 60, 9, 7, 10]
 
 
@@ -98,6 +100,24 @@ def test_folded_recordings_are_the_same_data():
     np.testing.assert_allclose(totals(ours.recordings), totals(padded.recordings))
 
 
+def test_shifts_are_judged_over_all_tasks_together():
+    def repeats(steps, shifts):
+        rng, time = np.random.default_rng(steps), np.arange(steps) - np.array(shifts)[:, None]
+        return ioc.Demonstrations(inputs=np.sin(time / 3)[..., None] + 0.02 * rng.standard_normal((4, steps, 1)))
+
+    data = [*(repeats(steps, [0, 0, 0, 0]) for steps in range(12, 20)), repeats(300, [-1, 0, 1, 0.5])]
+    with folded():
+        ours = recordings.stack(trolley(), data)
+    assert ours.folding.classes
+    assert find_shift(ours)[1:] == pytest.approx(find_shift(recordings.stack(trolley(), data, fold=False))[1:])
+
+
+def test_a_section_of_the_demonstrations_keeps_their_tasks():
+    each = Study(trolley(), tasks([8, 9, 10]), ioc.Noise(), ioc.Priors()).noise.each.section(0, 3)
+    columns = np.broadcast_to(np.arange(3.0)[:, None, None, None], (3, 11, 3, 1))
+    assert each.seen_part(columns)[:, 0, 0, 0].tolist() == each.owner.tolist() == [0, 1, 1]
+
+
 def test_folding_changes_no_estimate_and_no_finding():
     assert not assert_same_fit(ioc.fit_tls, tasks()).findings
     assert "disagree" in repr(assert_same_fit(ioc.fit_tls, tasks(disagree=0.5)))
@@ -126,7 +146,7 @@ def test_a_population():
 
 
 @pytest.mark.extended
-@pytest.mark.parametrize(("members", "expert"), [(True, None), (False, ioc.Feedback(lookahead=6))])
+@pytest.mark.parametrize(("members", "expert"), [(True, None), (False, REACTING), (True, REACTING)])
 def test_their_chains(members, expert):
     data = tasks(disagree=0.3 * members)
     data = ioc.Population({i: data[i::4] for i in range(4)}) if members else data

@@ -94,7 +94,7 @@ def fit_each(
     Warns:
         FitWarning: once for each kind of finding, with the names of the data sets that have it.
     """
-    _check_call(fit, problem, options)
+    options = _checked_options(fit, problem, options)
     check_type("datasets", datasets, Mapping, "a dict from names to data, such as dict(enumerate(a_list))")
     if client is not None and not (hasattr(client, "submit") and hasattr(client, "scheduler_info")):
         raise InputError(f"client must be a dask.distributed.Client, but is of type {type(client).__name__}.")
@@ -140,7 +140,7 @@ def fit_each(
     return cast(Cohort[Name, Result], _conclude({name: outcomes[name] for name in datasets}))
 
 
-def _check_call(fit: FitFunction, problem: Problem, options: dict[str, object]) -> None:
+def _checked_options(fit: FitFunction, problem: Problem, options: dict[str, object]) -> dict[str, object]:
     """Refuse at once what would fail for every data set."""
     if not callable(fit):
         raise InputError(f"fit must be a function, such as ioc_ppl.fit_tls, but is {fit!r}.")
@@ -152,7 +152,7 @@ def _check_call(fit: FitFunction, problem: Problem, options: dict[str, object]) 
     except ValueError:  # It has no signature to check.
         pass
     if is_built_in(fit):
-        settle(
+        settings = settle(
             problem,
             options.get("fix"),
             options.get("noise"),
@@ -161,6 +161,9 @@ def _check_call(fit: FitFunction, problem: Problem, options: dict[str, object]) 
             demonstrator=options.get("demonstrator"),
             without=options.get("without"),
         )
+        if "without" in options:  # It may have been an iterator.
+            return options | {"without": settings.without}
+    return options
 
 
 def _without_own_bar(fit: FitFunction, options: dict[str, object]) -> dict[str, object]:

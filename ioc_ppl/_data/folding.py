@@ -27,11 +27,14 @@ _MOST_CLASSES, _WORTHWHILE = 4, 0.4
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Folding:
-    """Where each task's pieces lie. They go class by class, while an array over tasks keeps the user's order."""
+    """Where each task's pieces lie. They go class by class, while an array over tasks keeps the user's order.
+
+    A task of the first class is one piece.
+    """
 
     order: Int[Array, " T"] | None = None  # the tasks, class by class
     place: Int[Array, " T"] | None = None  # each one's position in that order
-    classes: tuple[tuple[int, int], ...] = field(default=(), metadata={"static": True})  # tasks, and pieces of each
+    classes: tuple[tuple[int, int], ...] = field(default=(), metadata={"static": True})  # (tasks, pieces of each)
 
     @property
     def _pieces(self) -> Int[np.ndarray, " T"]:
@@ -93,7 +96,7 @@ class Folding:
         return [jax.tree.unflatten(structure, own) for own in zip(*map(parts, leaves), strict=True)]
 
     def join(self, trees: Sequence[Tree]) -> Tree:
-        """The inverse of `split`. An array runs over rows if its length differs between the classes."""
+        """The inverse of `split`. An array runs over rows if its second axis differs between the classes."""
         if self.order is None:
             return trees[0]
 

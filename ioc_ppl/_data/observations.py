@@ -48,7 +48,8 @@ class Observations:
     def seen_part(self, columns: Float[Array, "T R signals k"]) -> Float[Array, "G R C k"]:
         """Columns over the tasks' signals, as columns over the groups' channels."""
         recorded = columns[:, :, self.channels]
-        if len(columns) in (1, len(self.owner)):
+        # Compiled code has every group, so with as many groups as tasks they are the same. NumPy may have a section.
+        if len(columns) == 1 or (len(columns) == len(self.owner) and not isinstance(recorded, np.ndarray)):
             return namespace(recorded).broadcast_to(recorded, (len(self.owner), *recorded.shape[1:]))
         return recorded[self.owner]
 

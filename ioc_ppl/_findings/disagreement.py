@@ -112,7 +112,8 @@ def _explained_share(fit: Fit, tasks: _Tasks, gain: float) -> float:
     white = fit.study.evidence.demonstrator.residuals(noise.each, fit.point.whitener, fit.signals).residuals
     white, repeats = np.sqrt(block_weights(noise.each, white))[..., None] * white, np.bincount(recordings.piece)
     between = (recordings.pooled(white) ** 2 / repeats[:, None, None]).sum()
-    by_chance = ((white**2).sum() - between) * len(repeats) / max(len(white) - len(repeats), 1)
+    cells = np.count_nonzero(recordings.repeats)
+    by_chance = ((white**2).sum() - between) * cells / max(recordings.repeats.sum() - cells, 1)
     return float(gain / max(between - by_chance, TINY))
 
 

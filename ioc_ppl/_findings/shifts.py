@@ -8,6 +8,7 @@ from scipy import special
 
 from .._control.stages import wrap_angles
 from .._data.arrays import TINY
+from .._data.folding import Folding
 from .._data.recordings import Recordings
 from .._errors import quoted
 from .._model.study import Study
@@ -40,9 +41,9 @@ class Shift(NamedTuple):
 
 def with_shifts(findings: list[Finding], study: Study) -> list[Finding]:
     """The findings of misfit, the first of which also tells of shifted repeats, since they are its likely cause."""
-    if not (shifts := [shift for part in study.recordings.by_class() if (shift := find_shift(part))]):
+    if (shift := find_shift(study.recordings)) is None:
         return findings
-    shift, weights = max(shifts, key=lambda shift: shift.share), study.weights
+    weights = study.weights
     message = (
         f"The repeats look shifted in time against each other, by {shift.steps:.1f} steps (sd), which explains "
         f"{shift.share:.0%} of their scatter in {shift.channel!r}. Their mean is then slower than any one of them, "
@@ -63,17 +64,17 @@ def find_shift(recordings: Recordings) -> Shift | None:
     A repeat that is early by τ deviates from its task's mean by τ times the mean's slope. That regression gets an F
     test, after the lag-one correlation of its residuals is taken out, so that a drifting sensor doesn't pass it.
     """
-    owner, repeats = recordings.owner, recordings.repeats
-    if len(owner) == len(repeats) or repeats.shape[1] <= _FEWEST_STEPS:
+    piece, trials = recordings.piece, recordings.trial_folding
+    if len(recordings.owner) == len(recordings.labels) or recordings.horizons.max() <= _FEWEST_STEPS:
         return None
-    mean = np.where(repeats > 1, recordings.mean, np.nan)
-    slope = (wrap_angles(recordings.angular, mean[:, 2:] - mean[:, :-2]) / 2)[owner]
-    seen = recordings.seen[:, 1:-1] & ~np.isnan(slope)
-    seen &= seen.sum(1, keepdims=True) >= _FEWEST_STEPS
-    slope, deviations = np.where(seen, slope, 0.0), seen * recordings.deviations[:, 1:-1]
-    shifts, residuals = _regress(deviations, slope)
+    mean, inner = np.where(recordings.repeats > 1, recordings.mean, np.nan), recordings.live & (recordings.steps > 0)
+    slope = (wrap_angles(recordings.angular, _earlier(mean, -1) - _earlier(mean)) / 2)[piece]
+    seen = recordings.seen & inner[piece, :, None] & ~np.isnan(slope)
+    seen &= _total(trials, seen) >= _FEWEST_STEPS
+    slope, deviations = np.where(seen, slope, 0.0), seen * recordings.deviations
+    shifts, residuals = _regress(trials, deviations, slope)
     share = 1 - (residuals**2).sum((0, 1)) / ((deviations**2).sum((0, 1)) + TINY)
-    counts = recordings.by_task(seen.any(1).astype(float))
+    counts = recordings.by_task(1.0 * (trials.gather(seen.sum(1)) > 0))
     dof = np.maximum(counts - 1, 0).sum(0)
     size = np.sqrt(((shifts * slope) ** 2).sum((0, 1)) / ((slope**2).sum((0, 1)) + TINY))
     size *= np.sqrt(counts.sum(0) / np.maximum(dof, 1))
@@ -81,13 +82,13 @@ def find_shift(recordings: Recordings) -> Shift | None:
     if not notable.any():
         return None
 
-    notable &= _share_at_onset(shifts, residuals, slope) > np.interp(dof, *_AT_ONSET)
+    notable &= _share_at_onset(trials, shifts, residuals, slope) > np.interp(dof, *_AT_ONSET)
 
-    pairs = seen[:, 1:] & seen[:, :-1]
-    rho = (residuals[:, 1:] * residuals[:, :-1]).sum((0, 1)) / ((pairs * residuals[:, :-1] ** 2).sum((0, 1)) + TINY)
+    pairs, before = seen & _earlier(seen), _earlier(residuals)
+    rho = (residuals * before).sum((0, 1)) / ((pairs * before**2).sum((0, 1)) + TINY)
     rho += _LOST_MEMORY * counts.sum(0) / np.maximum(seen.sum((0, 1)), 1)
-    white, direction = (pairs * (x[:, 1:] - np.clip(rho, 0, 1) * x[:, :-1]) for x in (deviations, slope))
-    left = (_regress(white, direction)[1] ** 2).sum((0, 1))
+    white, direction = (pairs * (x - np.clip(rho, 0, 1) * _earlier(x)) for x in (deviations, slope))
+    left = (_regress(trials, white, direction)[1] ** 2).sum((0, 1))
     rest = np.maximum(dof * (pairs.sum((0, 1)) / np.maximum(counts.sum(0), 1) - 1), 1)
     ratio = ((white**2).sum((0, 1)) - left) / np.maximum(dof, 1) / (left / rest + TINY)
     notable &= (ratio > _LEAST_RATIO) & (special.fdtrc(np.maximum(dof, 1), rest, ratio) < _LEVEL / len(ratio))
@@ -97,16 +98,27 @@ def find_shift(recordings: Recordings) -> Shift | None:
     return Shift(recordings.names[best], float(size[best]), float(share[best]))
 
 
-def _share_at_onset(shifts: np.ndarray, residuals: np.ndarray, slope: np.ndarray) -> np.ndarray:
+def _share_at_onset(trials: Folding, shifts: np.ndarray, residuals: np.ndarray, slope: np.ndarray) -> np.ndarray:
     """How much of the shifts is there when the movement begins: none, if the repeats differ only in pace."""
-    step, weight = np.arange(slope.shape[1])[:, None], slope**2 / ((slope**2).sum(1, keepdims=True) + TINY)
-    middle = (weight * step).sum(1, keepdims=True)
-    lead = np.minimum(_ONSET * np.sqrt((weight * (step - middle) ** 2).sum(1, keepdims=True)), middle + 1)
-    growth = _regress(residuals, (step - middle) * slope)[0]
-    return ((shifts - lead * growth) * shifts).sum((0, 1)) / ((shifts**2).sum((0, 1)) + TINY)
+    step, weight = trials.steps(slope.shape[1])[..., None], slope**2 / (_total(trials, slope**2) + TINY)
+    middle = _total(trials, weight * step)
+    lead = np.minimum(_ONSET * np.sqrt(_total(trials, weight * (step - middle) ** 2)), middle)
+    growth = _regress(trials, residuals, (step - middle) * slope)[0]
+    early, shifts = trials.first((shifts - lead * growth, shifts))
+    return (early * shifts).sum((0, 1)) / ((shifts**2).sum((0, 1)) + TINY)
 
 
-def _regress(values: np.ndarray, slope: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _earlier(values: np.ndarray, steps: int = 1) -> np.ndarray:
+    """The values so many rows back. At a trial's ends they are another trial's."""
+    return np.roll(values.reshape(-1, values.shape[2]), steps, axis=0).reshape(values.shape)
+
+
+def _total(trials: Folding, values: np.ndarray) -> np.ndarray:
+    """The sum over each trial's steps, for each of its pieces."""
+    return np.asarray(trials.repeat(trials.gather(values.sum(1, keepdims=True))))
+
+
+def _regress(trials: Folding, values: np.ndarray, slope: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each repeat and channel, the coefficient of `slope` and what it leaves."""
-    coefficient = (values * slope).sum(1, keepdims=True) / ((slope**2).sum(1, keepdims=True) + TINY)
+    coefficient = _total(trials, values * slope) / (_total(trials, slope**2) + TINY)
     return coefficient, values - coefficient * slope

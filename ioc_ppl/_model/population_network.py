@@ -165,7 +165,9 @@ def _recordings(
 ) -> dist.Distribution:
     each, tasks = data.evidence.observations, member_tasks(problem, data, latents, starts)
     if (filtering := data.filtering) is not None:
-        trials = filtering.trials._replace(loudness=data.noise_factors(latents, data.noise_cov) ** 2)
+        trials = filtering.trials._replace(
+            loudness=filtering.trials.folding.first(data.noise_factors(latents, data.noise_cov)) ** 2
+        )
         lookahead = jnp.asarray(data.level_map.lookaheads)[latents.candidate]
         return Reacted(
             problem, filtering._replace(trials=trials), tasks, data.level_map.levels(latents.levels), lookahead

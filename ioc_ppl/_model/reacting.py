@@ -43,7 +43,7 @@ class TrialData(NamedTuple):
     shares_table: Bool[Array, " D"]
     start_doubt: Float[Array, "D n"]
     loudness: Float[Array, " D"]
-    piece: Int[Array, " D"]  # as in `Recordings`
+    piece: Int[Array, " pieces"]  # as in `Recordings`
     folding: Folding  # of the trials
 
     def of(self, tasks: Task) -> Trial:

@@ -122,12 +122,12 @@ def total_least_squares(study: Study, start: WarmStart | None = None) -> Fit:
         InputError: the weights that are held at zero leave an input undetermined.
     """
     with compiling_ahead(partial(compile_curvatures, study)):
-        require_single_optimum(study)
         return without_failing_tasks(study, lambda part: _best_of_starts(part, start if part is study else None))
 
 
 def _best_of_starts(study: Study, start: WarmStart | None) -> Fit:
     """Further starts are tried only while the best fit so far is doubtful."""
+    require_single_optimum(study)
     mpec = Mpec(study)
     best = None if start is None else below_floors(begin_at(mpec, start, EXACT), EXACT)
     enough = _AGREEING if len(study.recordings.labels) < _MANY_TASKS else _AGREEING_AMONG_MANY

@@ -6,7 +6,36 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 
-_WAITING: ContextVar[tuple[list[Callable[[], object]], ...]] = ContextVar("waiting", default=())
+import jax
+
+
+class _Job:
+    def __init__(self, build: Callable[[], object]) -> None:
+        self._build, self.started, self.abandoned, self.traced = build, False, False, threading.Event()
+
+    def start(self) -> None:
+        self.started = True
+        # It is no daemon, since a process that ends while XLA is compiling may crash.
+        threading.Thread(target=self._run, name="ioc-ppl compiler").start()
+
+    def _run(self) -> None:
+        _RUNNING.set(self)
+        with suppress(Exception):  # The call that needs the program will meet the same fault, and report it.
+            self._build()
+        self.traced.set()
+
+
+_WAITING: ContextVar[tuple[_Job, ...]] = ContextVar("waiting", default=())
+_RUNNING: ContextVar[_Job | None] = ContextVar("running", default=None)
+
+
+def usable_cores() -> int:
+    """How many threads can share the caller's work. A setting from one of JAX's `with` blocks would reach no other."""
+    elsewhere: dict[str, object] = {}
+    thread = threading.Thread(target=lambda: elsewhere.update(jax.config.values))
+    thread.start()
+    thread.join()
+    return core_count() if all(elsewhere.get(name) == value for name, value in jax.config.values.items()) else 1
 
 
 def core_count() -> int:
@@ -15,23 +44,38 @@ def core_count() -> int:
 
 
 @contextmanager
-def compiling_ahead(job: Callable[[], object]) -> Iterator[None]:
-    """Run `job` in a thread if the code within has to build a program. Once all is built, it costs nothing."""
-    token = _WAITING.set((*_WAITING.get(), [job]))
+def compiling_ahead(build: Callable[[], object]) -> Iterator[None]:
+    """Run `build` in a thread if the code within has to build a program. Once all is built, it costs nothing.
+
+    The block ends only when that thread has traced its program, since NumPyro's handlers are shared by all threads.
+    """
+    job = _Job(build)
+    token = _WAITING.set((*_WAITING.get(), job))
     try:
         yield
+    except BaseException:
+        job.abandoned = True
+        raise
     finally:
         _WAITING.reset(token)
+        if job.started:
+            job.traced.wait()
 
 
 def start_waiting_jobs() -> None:
     """Called just before a program is built."""
-    for jobs in _WAITING.get():
-        if jobs and core_count() > 1:
-            # It is no daemon, since a process that ends while XLA is compiling may crash.
-            threading.Thread(target=_attempt, args=[jobs.pop()], name="ioc-ppl compiler").start()
+    if (jobs := [job for job in _WAITING.get() if not job.started]) and usable_cores() > 1:
+        for job in jobs:
+            job.start()
 
 
-def _attempt(job: Callable[[], object]) -> None:
-    with suppress(Exception):  # The call that needs the program will meet the same fault, and report it.
-        job()
+def finish_tracing() -> None:
+    """Called between tracing a program and compiling it.
+
+    Raises:
+        InterruptedError: it was begun ahead for a call that has failed since.
+    """
+    if (job := _RUNNING.get()) is not None:
+        job.traced.set()
+        if job.abandoned:
+            raise InterruptedError

@@ -10,10 +10,10 @@ from typing import Any, Generic, ParamSpec, TypeAlias, TypeVar
 import jax
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
-from jax.stages import Compiled, Wrapped
+from jax.stages import Compiled, Traced, Wrapped
 from jax.tree_util import PyTreeDef
 
-from .ahead import start_waiting_jobs
+from .ahead import finish_tracing, start_waiting_jobs
 from .cache import load_or_compile
 from .forking import refuse_forked
 from .memory import require_memory_to_run
@@ -172,7 +172,13 @@ class _Programs(Generic[Result]):
         kinds = [(shape, str(dtype)) for shape, dtype in leaves]
         ingredients = memo[digest_of] and (memo[digest_of], sorted(self._static.items()), kinds, fusing)
         recipe = Recipe(self._function, jax.tree.structure((shapes, {})), ingredients)
-        return load_or_compile(lambda: self.plain_jit(fusing).trace(*shapes), recipe, compiler_options())
+
+        def trace() -> Traced:
+            traced = self.plain_jit(fusing).trace(*shapes)
+            finish_tracing()
+            return traced
+
+        return load_or_compile(trace, recipe, compiler_options())
 
 
 def _signature(arrays: tuple[object, ...]) -> _Signature:
