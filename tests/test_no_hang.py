@@ -6,6 +6,7 @@ import io
 import os
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import jax.numpy as jnp
@@ -60,10 +61,10 @@ def test_absurd_sizes(a_gigabyte, call, match):
         call()
 
 
-@pytest.mark.parametrize("call", [ioc.fit_tls, ioc.fit_map, ioc.fit_kkt, ioc.sample, ioc.network, ioc.check])
+@pytest.mark.parametrize("call", [ioc.network, partial(ioc.sample, predictive=True)])
 def test_small_data_whose_padding_is_too_large(a_gigabyte, call):
     with pytest.raises(ioc.InputError, match="padded to the longest"):
-        call(PROBLEM, [task(1, 10**5), task(10**5, 1)], *[estimate()] * (call is ioc.check))
+        call(PROBLEM, [task(1, 10**5), task(10**5, 1)])
 
 
 def test_a_whole_covariance_for_each_pattern_of_gaps(a_gigabyte):

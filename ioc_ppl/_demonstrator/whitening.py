@@ -105,7 +105,7 @@ def colour(observations: Observations, whitener: Whitener, white: Float[Array, "
     if observations.gap is None:
         return blocks
     gap = jnp.asarray(observations.gap)
-    carried, fresh = (table[gap] for table in _by_gap(observations, whitener.correlation))
+    carried, fresh = (jnp.asarray(table)[gap] for table in _by_gap(observations, whitener.correlation))
 
     def carry_over(row: jax.Array, errors: jax.Array) -> jax.Array:
         earlier = jnp.take_along_axis(errors, row - gap[:, row, None], axis=1)[:, 0]

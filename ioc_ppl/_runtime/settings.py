@@ -1,6 +1,7 @@
 """JAX's settings: the two that change for the whole process, and the compiler options of our own programs."""
 
 import os
+import threading
 from functools import cache
 
 import jax
@@ -15,6 +16,7 @@ _PREFERRED_OPTIONS: dict[str, str | bool] = {
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_use_fusion_emitters": False,
 }
+_PROBING = threading.Lock()
 
 
 def configure() -> None:
@@ -26,9 +28,14 @@ def configure() -> None:
     watch_forks()
 
 
-@cache
 def compiler_options() -> dict[str, str | bool]:
     """As many of the preferred options as this XLA accepts."""
+    with _PROBING:
+        return _accepted_options()
+
+
+@cache
+def _accepted_options() -> dict[str, str | bool]:
     probe = jax.jit(lambda: 0).lower()
     for count in range(len(_PREFERRED_OPTIONS), 0, -1):
         options = dict(list(_PREFERRED_OPTIONS.items())[:count])
