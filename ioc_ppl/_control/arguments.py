@@ -24,6 +24,8 @@ _SHORT_GROWTH = 1.5
 _LONG_HORIZON = 80
 _LONG_GROWTH = 1.25
 
+_LARGEST_PLAIN = 1e300  # An int may be larger than any float.
+
 
 def check_problem(problem: object) -> None:
     """Refuse anything but a `Problem`, and a process that can't solve one. Each call that takes one begins here."""
@@ -71,7 +73,7 @@ def _is_plain_vector(value: Any, size: int) -> bool:
     """A quick test for the usual case. The full checks would take longer than solving a small problem."""
     numbers = value.tolist() if type(value) is np.ndarray and value.shape == (size,) else value
     plain = type(numbers) in (list, tuple) and len(numbers) == size and {float, int}.issuperset(map(type, numbers))
-    return plain and math.isfinite(sum(numbers))
+    return plain and all(-_LARGEST_PLAIN < number < _LARGEST_PLAIN for number in numbers)
 
 
 def named_vector(argument: str, value: object, names: tuple[str, ...], what: str) -> Float[Array, " names"]:

@@ -21,9 +21,8 @@ from .stages import Expansion, Point, Values
 # δ, in units of μ and the scales: small enough to keep limits nearly exact, or large enough to let them be violated.
 _REGULARIZATION = 1e-2
 _LENIENT_REGULARIZATION = 10.0
-_SHORT_HORIZON = (
-    30  # A multiplier may sum the costs of all later steps, so beyond this the smaller δ falls in proportion.
-)
+# A multiplier may sum the costs of all later steps, so beyond this horizon the smaller δ falls in proportion.
+_SHORT_HORIZON = 30
 _FILTER_SIZE = 8  # Compiled code needs a fixed size, so the filter forgets all but its latest points.
 _BACKTRACKS = 20  # halvings, which end at a millionth of the step
 _BOUNDARY_FRACTION = 0.995  # of the way to zero that a slack or a multiplier may go in one step

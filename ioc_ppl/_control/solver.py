@@ -66,9 +66,7 @@ _PERTURBATION = 1e-2  # of the gradient, for each unit of damping and μ: small 
 
 # The active-set phase.
 _REVISIONS = 10  # of the active set, before the interior phase takes over
-_HANDOVER_REVISIONS = (
-    3  # the same once that has begun: it reaches a smaller μ, and a better guess, in about as many steps
-)
+_HANDOVER_REVISIONS = 3  # the same once that has begun: it reaches a smaller μ, and a better guess, as quickly
 _UNBOUNDED_STEP = 1e8  # A first step this long runs along a direction with no curvature.
 _RADIUS_GROWTH = 2  # Later steps may be this many times the first, ...
 _CONTRACTION = 0.9  # ... and on an unchanged active set each must be at most this share of the one before.
