@@ -156,6 +156,11 @@ class Study:
         self.parameter_prior = parameters.summarize(problem)
 
     @property
+    def horizon(self) -> int:
+        """The steps of the longest task."""
+        return int(self.recordings.horizons.max())
+
+    @property
     def folding(self) -> Folding:
         return self.recordings.folding
 

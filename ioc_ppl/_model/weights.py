@@ -15,9 +15,12 @@ from .._types import Array, Bool, Flag, Float
 START_SPREAD = 10.0
 """The prior sd of an unknown x0, in sizes of the state: wide enough not to pull on it."""
 
-LEAST_SHARE = 1e-3
-"""The floor under each essential set's share, until the data call for a lower one."""
+LOWEST_FLOOR = 1e-9
+"""Below this share, a solve would lose the small weights."""
 
+# The floor under each essential set's share, until the data call for a lower one. Over more steps the states travel
+# further for the same inputs, so beyond this horizon the floor falls with its square.
+_FIRST_FLOOR, _SHORT_HORIZON = 1e-3, 50
 _SOFTENING = 3.0  # An essential set may shrink by this factor before it alone sets the cost's strength.
 _LEAST_STRENGTH = 1e-10  # keeps the weights finite where a given θ lacks an essential set
 
@@ -42,12 +45,13 @@ class Calibration(NamedTuple):
         weights = np.ones(q), np.ones((1 + q, q)), np.zeros((q, q), bool), np.zeros(q), np.array(False)
         return cls(*weights, np.ones((len(x0), m)), x0, np.ones(n) / START_SPREAD, np.ones(m))
 
-    def guarding(self, essential: Bool[np.ndarray, "q q"], usual: Float[Array, " q"]) -> "Calibration":
+    def guarding(self, essential: Bool[np.ndarray, "q q"], usual: Float[Array, " q"], horizon: int) -> "Calibration":
         """This calibration with these essential sets, whose shares are to stay near the `usual` ones."""
         acting, held = self.leverage[0], essential @ np.abs(usual)
         slopes = _SOFTENING * (acting @ np.abs(usual)) / np.maximum(held, _LEAST_STRENGTH)
         rows = np.where(essential.any(1, keepdims=True), slopes[:, None] * essential, acting)
-        floor = essential.any(1) * np.minimum(LEAST_SHARE, held / _SOFTENING)
+        first = max(_FIRST_FLOOR * min(_SHORT_HORIZON / horizon, 1) ** 2, LOWEST_FLOOR)
+        floor = essential.any(1) * np.minimum(first, held / _SOFTENING)
         return self._replace(leverage=np.vstack([acting, rows]), essential=essential, floor=floor)
 
     @property

@@ -90,7 +90,9 @@ def calibrate(fit: Fit) -> Calibration:
     unguarded = weight_scale, leverage[None], found.sets, np.zeros(q), found.loose
     calibration = Calibration(*unguarded, tilt_scale, fit.unknowns.x0, sizes[:n], sizes[n:])
     return calibration.guarding(
-        found.sets, normalized(fit.theta * weight_scale if fit.theta.any() else 1.0 * fit.study.present)
+        found.sets,
+        normalized(fit.theta * weight_scale if fit.theta.any() else 1.0 * fit.study.present),
+        fit.study.horizon,
     )
 
 

@@ -2,13 +2,14 @@
 
 import numpy as np
 
+from .._model.weights import LOWEST_FLOOR
 from .._types import Bool
 from .calibrate import variable_sizes
 from .essential import curvatures
 from .fit import NOTHING, Fit, Frozen
 from .search import Stage, Status
 
-_LOWERING, _MOST_LOWERINGS = 30.0, 4  # from the first floor to 1e-9, below which a solve would lose the small weights
+_LOWERING, _MOST_LOWERINGS = 30.0, 4
 _CRAWLING = 1e-6  # of what is unexplained: a gain that a search which has used all its steps needn't chase
 _WORTHWHILE = 0.05  # in log density: a third of a standard error
 
@@ -22,8 +23,9 @@ def below_floors(fit: Fit, stage: Stage, frozen: Frozen = NOTHING) -> Fit:
         calibration, shares = fit.goal.calibration, fit.unknowns.shares
         # Limits that are active here may determine the inputs in a set's place, as in bang-bang control.
         if not fit.goal.slack and not np.array_equal(sets := _essential_here(fit), calibration.essential):
-            calibration = calibration.guarding(sets, shares)
+            calibration = calibration.guarding(sets, shares, fit.study.horizon)
         floor = np.minimum(calibration.floor, calibration.essential_shares(shares)) / _LOWERING
+        floor = np.maximum(floor, np.minimum(LOWEST_FLOOR, calibration.floor))
         lower = fit.moved(stage, goal=fit.goal._replace(calibration=calibration._replace(floor=floor)), frozen=frozen)
         lower = _finished(lower, stage, frozen)
         if not lower.solved or (fit.converged and not lower.converged) or _lacks_a_set(lower):

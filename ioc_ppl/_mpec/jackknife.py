@@ -47,7 +47,7 @@ def trial_products(fit: Fit, *, unshrunk: bool) -> Float[Array, "D K K+1"]:
         return inner(weights[..., None, None] * motion, np.concatenate([motion, residuals[..., None]], axis=-1))
 
     # Repeats that the search averages may be far too many to hold all their derivatives at once.
-    batch = count if noise.grouped is noise.each else max(_BATCH_VALUES // jacobian[0].size, 1)
+    batch = count if noise.grouped is noise.each else 1 + _BATCH_VALUES // (1 + jacobian[0].size)
     parts = (noise.each if batch >= count else noise.each.section(first, batch) for first in range(0, count, batch))
     return fit.study.recordings.trial_folding.gather(np.concatenate([of(part) for part in parts])[:count])
 

@@ -148,5 +148,7 @@ def calibration_of(fit: ScoredFit) -> Calibration:
     calibration = Calibration.neutral(problem, fit.unknowns.x0)._replace(
         weight_scale=scale, loose=found.loose, state_size=sizes[:n], input_size=sizes[n:]
     )
-    guarded = calibration.guarding(found.sets, normalized(fit.theta * scale if planned else 1.0 * study.present))
+    guarded = calibration.guarding(
+        found.sets, normalized(fit.theta * scale if planned else 1.0 * study.present), fit.study.horizon
+    )
     return guarded._replace(floor=np.minimum(guarded.floor, _FLOOR))
