@@ -11,6 +11,9 @@ from numpyro import distributions as dist
 
 import ioc_ppl as ioc
 from benchmarks.designs import quietly
+from ioc_ppl._findings.collect import chain_findings
+from ioc_ppl._model.reporting import Settings
+from ioc_ppl._results.draws import Sampled
 from tests.models import (
     TROLLEY_FIX,
     TROLLEY_THETA,
@@ -213,3 +216,9 @@ def test_a_stationary_point_that_is_no_minimum():
         assert any("no minimum" in str(warning.message) for warning in caught)
         with quietly():
             assert any("no minimum" in finding.message for finding in ioc.check(problem, data, estimate).findings)
+
+
+def test_a_population_whose_chains_never_moved_gets_a_finding():
+    draws = {"theta": np.ones((2, 20, 3)), "member_theta": np.ones((2, 20, 4, 3)), "spread": np.ones((2, 20, 3))}
+    (finding,) = chain_findings(trolley(), Sampled(draws, Settings(), 0.0))
+    assert "never moved" in finding.message

@@ -53,6 +53,8 @@ def _slowest(draws: Float[np.ndarray, "chain draw ..."]) -> Float[np.ndarray, "c
     """The entries that vary and whose draws' ranks stay longest where they are. R-hat for all would take long."""
     columns = draws.reshape(*draws.shape[:2], -1)
     columns = columns[..., np.ptp(columns, axis=(0, 1)) > 0]
+    if not columns.size:
+        return columns
     above = columns > np.median(columns, axis=(0, 1))
     stretches = np.array([part.mean(1) for part in np.array_split(above, min(_STRETCHES, above.shape[1]), axis=1)])
     return columns[..., np.argsort(-stretches.var((0, 1)))[:_MOST_CHECKED]]
