@@ -11,6 +11,7 @@ import xarray
 from numpyro import distributions as dist
 
 import ioc_ppl as ioc
+from benchmarks import recorded
 from benchmarks.designs import quietly
 from tests.models import TROLLEY_FIX, TROLLEY_THETA, make_trolley, trolley, trolley_data, trolley_features
 
@@ -131,6 +132,14 @@ def test_limits_may_determine_an_input_in_place_of_a_feature():
     with quietly():
         estimate = ioc.fit_tls(problem, data, without="effort")
     np.testing.assert_allclose(estimate.trajectories[0].inputs, data.inputs.mean(0), atol=0.03)
+
+
+@pytest.mark.skipif(not recorded.WALKS.exists(), reason="walks.csv is not in ../shared/data")
+@pytest.mark.extended
+@pytest.mark.parametrize(("weight", "name"), [("forward", "push"), ("sideways", "sidestep")])
+def test_an_input_that_would_run_off_to_infinity_is_refused(weight, name):
+    with pytest.raises(ioc.InputError, match=f"'{name}' is undetermined"):
+        ioc.fit_tls(ioc.systems.walk().problem, recorded.walks(3), noise=recorded.WALK_NOISE, without=weight)
 
 
 @pytest.mark.extended

@@ -37,7 +37,8 @@ def _free_at_an_optimum(tracked: Fit) -> Bool[np.ndarray, " m"]:
     grips = np.abs(system.normals[..., n:]) * (system.stiffness > 0)[..., None]
     forces = (np.abs(found.start.point.multipliers[..., None]) * grips).sum(2)
     free = study.folding.gather((flat | grips.any(2) & (forces * sizes < _NEGLIGIBLE * cost)).any(1), "any")
-    return np.asarray(free[found.converged].any(0) | ~found.converged.any())
+    # The limits can be met, as tracking has shown. So where no optimum is found, the inputs have run off to infinity.
+    return np.asarray(free.any(0) | ~found.converged.all())
 
 
 def refuse_free_inputs(study: Study, free: Bool[np.ndarray, " m"]) -> None:
