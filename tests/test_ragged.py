@@ -1,20 +1,25 @@
 """Tasks of very unlike lengths: folding them changes no result, and their arrays follow the total number of steps."""
 
+import pickle
 from contextlib import contextmanager
 
 import numpy as np
 import pytest
+import xarray
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ioc_ppl as ioc
 from benchmarks.designs import quietly
+from ioc_ppl._cli.folder import Folder
 from ioc_ppl._data import recordings
 from ioc_ppl._data.folding import folding_for
 from ioc_ppl._data.observations import gaps, lagged
 from ioc_ppl._findings.shifts import find_shift
 from ioc_ppl._model.study import Study
 from ioc_ppl._results.draws import source_of
+from ioc_ppl._results.ragged import Part, padded_lazily
+from ioc_ppl._runtime import memory
 from tests.models import TROLLEY_FIX, TROLLEY_THETA, changed, trolley
 
 REACTING = ioc.Feedback(lookahead=6)
@@ -76,6 +81,51 @@ def test_any_tasks_fold_and_unfold(horizons):
     np.testing.assert_allclose(folding.gather(stacked.sum(1)), [array.sum(0) for array in arrays])
     assert np.array_equal(folding.first(stacked)[:, 0], [array[0] for array in arrays])
     assert np.array_equal(folding.gather(folding.repeat(index), "max"), index)
+
+
+def lazy_and_dense(rows, draws=3):
+    rng, dims = np.random.default_rng(0), ("chain", "draw", "task", "step", "input")
+    parts = [Part(np.flatnonzero(rows == own), rng.random((2, draws, sum(rows == own), own, 2))) for own in set(rows)]
+
+    def dense():
+        found = np.full((2, draws, len(rows), rows.max(), 2), np.nan)
+        for tasks, values in parts:
+            found[:, :, tasks, : values.shape[3]] = values
+        return xarray.DataArray(found, dims=dims)
+
+    return xarray.Dataset({"inputs": (dims, padded_lazily(parts))})["inputs"], dense
+
+
+def selections(size):
+    index = st.integers(-size, size - 1)
+    return index | st.slices(size).filter(lambda own: len(range(size)[own])) | st.lists(index, min_size=1, max_size=4)
+
+
+@settings(max_examples=100, deadline=None, derandomize=True)
+@given(st.fixed_dictionaries({}, optional={"draw": selections(3), "task": selections(5), "step": selections(9)}))
+def test_lazy_padding_reads_as_the_padded_array(selection):
+    lazy, dense = lazy_and_dense(np.array([2, 9, 2, 4, 9]))
+    xarray.testing.assert_identical(lazy.isel(selection).rename(None), dense().isel(selection))
+
+
+def test_lazy_padding_can_be_copied_and_changed():
+    lazy, dense = lazy_and_dense(np.array([2, 9, 2]))
+    copy = pickle.loads(pickle.dumps(lazy))
+    copy[0, 0, 0, 0, 0] = 7.0
+    assert copy[0, 0, 0, 0, 0] == 7.0
+    np.testing.assert_array_equal(lazy.mean("draw"), dense().mean("draw"))
+
+
+def test_trajectories_too_large_to_pad_can_be_read_in_parts_and_are_left_out_of_a_file(monkeypatch, tmp_path, capsys):
+    lazy, _ = lazy_and_dense(np.array([10] * 200 + [5000]), draws=20)
+    monkeypatch.setattr(memory, "available_memory", lambda: 10**8)
+    assert np.isfinite(lazy.isel(task=200)).all() and np.isfinite(lazy.isel(task=3)).sum() == 2 * 20 * 10 * 2
+    with pytest.raises(ioc.InputError, match="padded to the longest.*Select"):
+        lazy.mean()
+    table = lazy.to_dataset().assign(theta=(("chain", "draw"), np.ones((2, 20))))
+    Folder(str(tmp_path), []).result(xarray.DataTree.from_dict({"posterior": table}))
+    assert "without the trajectories" in capsys.readouterr().err
+    assert list(xarray.load_dataset(tmp_path / "result.nc", group="posterior")) == ["theta"]
 
 
 def test_the_arrays_follow_the_total_number_of_steps():
@@ -176,7 +226,7 @@ def test_the_posterior_is_the_same(slack):
         padded = ioc.sample(trolley(), data, **options)
         with folded():
             ours = ioc.sample(trolley(), data, **options)
-            modes = [ioc.fit_map(trolley(), data, posterior=padded), ioc.fit_map(trolley(), data, **options)]
+            modes = [ioc.fit_map(trolley(), data, posterior=start, **options) for start in (padded, ours, None)]
         expected = ioc.fit_map(trolley(), data, posterior=padded).summary()
     for mode in modes:
         assert (np.abs(mode.theta - expected["estimate"]) <= 0.2 * expected["sd"]).all()

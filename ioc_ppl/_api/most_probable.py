@@ -94,6 +94,6 @@ def _run_chain(pilot: Pilot, settings: Settings, length: tuple[int, int], seed: 
     from .._mcmc.prepared import PreparedModel
     from .._results.from_chains import to_sampled
 
-    check_memory(pilot.fit.study, 2 * length[1], reported=False)
+    check_memory(pilot.fit.study, 2 * length[1])
     model = PreparedModel(pilot, settings._replace(fix=None))
     return to_sampled(model, run_chains(model, chains=2, warmup=length[0], draws=length[1], seed=seed))

@@ -87,7 +87,7 @@ def _recorded_values(problem: Problem, result: Estimate | Draws, task: Task) -> 
     if noise_shape(result, problem).cov != "trajectory":
         check_names("The result's noise", labels, names, "problem's inputs, states and outputs")
         return within & np.isin(names, labels)
-    steps = len(result.trajectories[0].inputs) if isinstance(result, Estimate) else result["inputs"].shape[2]
+    steps = len(result.trajectories[0].inputs) if isinstance(result, Estimate) else result.variable("inputs").step.size
     if steps != task.horizon:
         raise InputError(f"The result's noise is for a whole trajectory of {steps} steps, so horizon must be that too.")
     return np.isin([[f"{name}[{row}]" for name in names] for row in range(len(rows))], labels)

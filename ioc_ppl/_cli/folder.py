@@ -9,7 +9,7 @@ from .._cohort.store import result_bytes
 from .._control.problem import Problem
 from .._data.recordings import Data
 from .._errors import InputError
-from .._results.arviz_compat import Posterior
+from .._results.arviz_compat import PLANS, Posterior
 from .._results.estimate import Estimate
 from .._results.files import writable_folder, write_atomically
 from .text import cell, complain
@@ -33,7 +33,12 @@ class Folder:
         _write(self.path / name, text.getvalue().encode())
 
     def result(self, result: Estimate | Posterior) -> None:
-        _write(self.path / "result.nc", result_bytes(result, {}))
+        try:
+            content = result_bytes(result, {})
+        except InputError as error:
+            complain("warning", f"result.nc is written without the trajectories: {error}")
+            content = result_bytes(result, {}, dropped=PLANS)
+        _write(self.path / "result.nc", content)
 
     def plots(self, problem: Problem, data: Data, result: Estimate | Posterior, prefix: str = "") -> None:
         from matplotlib import pyplot

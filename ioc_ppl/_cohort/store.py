@@ -3,7 +3,7 @@
 import io
 import json
 import re
-from collections.abc import Hashable
+from collections.abc import Collection, Hashable
 from pathlib import Path
 from typing import cast
 
@@ -12,11 +12,13 @@ import xarray
 from .._results import arviz_compat, netcdf
 from .._results.estimate import Estimate, dataset_of
 from .._results.files import checksum_matches, writable_folder, write_atomically
+from .._runtime import require_memory
 from .fingerprint import fingerprint
 from .outcome import Outcome
 
 # A file's name is part of the stored format: with other lengths, an existing store would not be found.
 _READABLE_LETTERS, _DIGEST_DIGITS = 40, 16
+_COPIES = 3  # of a file's values: the padded trajectories, its bytes, and those with their checksum
 
 
 def file_stem(name: Hashable) -> str:
@@ -58,14 +60,23 @@ class Store:
         write_atomically(self._path(name), result_bytes(outcome.result, attrs))
 
 
-def result_bytes(result: object, attrs: dict[str, str]) -> bytes:
-    """A netCDF file that `load` reads if `result` is an `Estimate`, and ArviZ if it is a posterior."""
+def result_bytes(result: object, attrs: dict[str, str], dropped: Collection[str] = ()) -> bytes:
+    """A netCDF file that `load` reads if `result` is an `Estimate`, and ArviZ if it is a posterior.
+
+    Args:
+        dropped: the variables of a posterior to leave out.
+
+    Raises:
+        InputError: a posterior's file can't be made in memory.
+    """
     if isinstance(result, Estimate):
         return netcdf.to_bytes(dataset_of(result).assign_attrs(attrs))
     if arviz_compat.group(result, "posterior") is None:
         raise TypeError(f"only an Estimate or a posterior can be stored, not a {type(result).__name__}")
     posterior = cast(arviz_compat.Posterior, result)
-    groups = {name: arviz_compat.group(posterior, name) for name in posterior}
+    groups = {name: arviz_compat.group(posterior, name).drop_vars(dropped, errors="ignore") for name in posterior}
+    values = sum(variable.size for group in groups.values() for variable in group.data_vars.values())
+    require_memory(values, "values of the posterior's file", _COPIES, "Ask for fewer draws.")
     return netcdf.to_bytes(xarray.Dataset(attrs={**posterior.attrs, **attrs}), groups)
 
 

@@ -139,15 +139,14 @@ class Folding:
         """The rows of each of the `count` tasks."""
         return np.full(count, rows) if self.place is None else rows * self._pieces[self.place]
 
-    def padded(self, values: np.ndarray, rows: int, axis: int = 0, fill: float = 0.0) -> np.ndarray:
-        """An array with pieces along `axis`, as one with `rows` rows for each task."""
+    def padded(self, values: np.ndarray, rows: int) -> np.ndarray:
+        """An array over pieces, as one with `rows` rows for each task. Rows that no piece holds are NaN."""
         if self.order is None:
-            return values[(slice(None),) * (axis + 1) + (slice(rows),)]
-        values = np.moveaxis(values, (axis, axis + 1), (0, 1))
-        found = np.full((len(self.order), rows, *values.shape[2:]), fill)
+            return values[:, :rows]
+        found = np.full((len(self.order), rows, *values.shape[2:]), np.nan)
         for tasks, part in self.split((np.arange(len(found)), values)):
             found[tasks, : part.shape[1]] = part[:, :rows]
-        return np.moveaxis(found, (0, 1), (axis, axis + 1))
+        return found
 
     def like(self, flags: Array, leaf: Array) -> Any:
         """A value for each task, shaped to broadcast against an array over tasks or over pieces."""

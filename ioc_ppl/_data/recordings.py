@@ -172,7 +172,7 @@ class Recordings:
 
     def padded_values(self) -> np.ndarray:
         """(D, steps, C): `values` unfolded, with the rows of the longest task."""
-        return self.trial_folding.padded(self.values, self.horizons.max() + 1, fill=np.nan)
+        return self.trial_folding.padded(self.values, self.horizons.max() + 1)
 
 
 def labelled_tasks(data: Data) -> dict[Hashable, Demonstrations]:

@@ -19,17 +19,15 @@ def check_memory(
     warmup: int = 0,
     predictive: bool = False,
     members: bool = False,
-    reported: bool = True,
 ) -> None:
     """Raise `InputError` if `count` draws over all chains can't fit, or that many chains or sweeps of warm-up.
 
     Args:
         members: whether the draws are a population's, which have each member's values in place of the plans.
-        reported: whether they become a posterior, in which every task is padded to the longest.
     """
     problem, recordings = study.problem, study.recordings
     padded = len(recordings.horizons) * (int(recordings.horizons.max()) + 1)
-    plans = (padded if reported else min(padded, recordings.live.size)) * plan_values(problem)
+    plans = min(padded, recordings.live.size) * plan_values(problem)
     if members:
         plans = _PER_MEMBER * len(recordings.horizons) * (len(problem.weights) + len(study.parameter_prior.centre) + 1)
     others = len(study.noise.channel_of) ** 2 + len(recordings.owner) + 2 * len(problem.weights) + _SCALARS

@@ -22,15 +22,16 @@ SOURCE = "ioc_ppl_source"
 POPULATION, LATENT = "ioc_ppl_population", "unconstrained_posterior"
 """For a population, the attribute with its design and its scales, and the group with the draws in those scales."""
 
-MODEL_VARIABLES = frozenset({"theta", "slack", "noise_cov", "noise_correlation", "inputs", "states", "multipliers"})
+PLANS = "inputs", "states", "multipliers"
+MODEL_VARIABLES = frozenset({"theta", "slack", "noise_cov", "noise_correlation", *PLANS})
 """What the posterior group may hold besides the problem's parameters."""
 
 # ArviZ 1.x raises where a plot needs more panels than its limit, and even ten steps of one input need more than its
 # default. So the default gives way, up to a size beyond which a figure is too slow to draw and too dense to read.
 _PANEL_LIMIT, _DEFAULT_PANELS, _MOST_PANELS = "plot.max_subplots", 40, 400
 
-Variables = dict[str, tuple[tuple[str, ...], np.ndarray]]
-"""For each name, its dimensions and its values."""
+Variables = dict[str, tuple[tuple[str, ...], Any]]
+"""For each name, its dimensions and its values: a NumPy array, or one that xarray reads lazily."""
 
 
 class Groups(Protocol):

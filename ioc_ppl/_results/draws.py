@@ -26,6 +26,8 @@ from .report import Finding
 if TYPE_CHECKING:
     import xarray
 
+_PROBES = 20  # draws of each chain
+
 
 def source_of(study: Study) -> str:
     """What a posterior keeps to know its data again."""
@@ -86,11 +88,11 @@ class Sampled:
         theta = study.present * (directions / (np.abs(directions) / typical).sum(1, keepdims=True)).mean(0)
         theta = theta if theta.any() else 1.0 * study.present
         constants = {name: self[name].mean(0, keepdims=True) for name in problem.parameters}
-        means = [self._on_rows(study, np.nan_to_num(self[name]).mean(0)) for name in ("inputs", "states")]
+        means = [self._mean_plans(study, name) for name in ("inputs", "states")]
         return WarmStart(theta, unconstrain_rows(problem, constants, 1)[0], np.concatenate(means, axis=2))
 
-    def _on_rows(self, study: Study, values: Float[np.ndarray, "T steps width"]) -> Float[np.ndarray, "T R width"]:
-        return np.pad(values, ((0, 0), (0, study.recordings.live.shape[1] - values.shape[1]), (0, 0)))
+    def _mean_plans(self, study: Study, name: str) -> Float[np.ndarray, "T R width"]:
+        return _mean_on_rows(self.by_chain(name), study.recordings.live.shape[1])
 
     def mean_noise(self) -> NoiseState:
         correlation = self["noise_correlation"].mean() if self.settings.noise.autocorrelated else np.float64(0.0)
@@ -119,10 +121,14 @@ class Draws(Sampled):
         if problem is not None:
             _check_match(problem, self.weights, list(map(str, self.table.data_vars)), argument)
 
-    def by_chain(self, name: str) -> Float[np.ndarray, "chain draw ..."]:
+    def variable(self, name: str) -> "xarray.DataArray":
+        """Its values aren't read yet. Those of the trajectories may be too many to read at once."""
         if name not in self.table:
             raise InputError(f"{self._argument} lacks the variable {name!r}. Pass the whole posterior.")
-        return _by_chain(self.table[name])
+        return self.table[name]
+
+    def by_chain(self, name: str) -> Float[np.ndarray, "chain draw ..."]:
+        return _by_chain(self.variable(name))
 
     def __contains__(self, name: str) -> bool:
         return name in self.table
@@ -158,25 +164,31 @@ class Draws(Sampled):
 
     def check_data(self, study: Study) -> None:
         """Refuse data of other tasks than the posterior's."""
-        inputs, ours = self.by_chain("inputs"), study.recordings.horizons
-        theirs, sizes = (
-            np.isfinite(inputs[..., 0]).any((0, 1)).sum(1),
-            (inputs.shape[-1], self.by_chain("states").shape[-1]),
-        )
+        inputs, ours, theirs = self.variable("inputs"), study.recordings.horizons, np.zeros((), int)
+        # A draw whose course failed ends early, so more are read until the tasks are as long as they should be.
+        for draw in np.linspace(0, inputs.sizes.get("draw", 1) - 1, _PROBES).astype(int):
+            reached = np.isfinite(_by_chain(inputs.isel(draw=draw, input=0, missing_dims="ignore"))).any((0, 1))
+            if np.array_equal(theirs := np.maximum(theirs, reached.sum(-1)), ours):
+                break
+        sizes = inputs.sizes.get("input"), self.variable("states").sizes.get("state")
         if not np.array_equal(theirs, ours) or sizes != (len(study.problem.inputs), len(study.problem.states)):
             raise InputError(
-                f"{self._argument} is for other data or another system: its tasks have {theirs.tolist()[:8]} steps, "
-                f"and these have {ours.tolist()[:8]}. Pass the data that were sampled."
+                f"{self._argument} is for other data or another system: its tasks have {theirs.ravel()[:8].tolist()} "
+                f"steps, and these have {ours[:8].tolist()}. Pass the data that were sampled."
             )
 
     def mean(self, study: Study) -> WarmStart:
         self.check_data(study)
         return super().mean(study)
 
-    def _on_rows(self, study: Study, values: Float[np.ndarray, "T steps width"]) -> Float[np.ndarray, "T R width"]:
-        """Unlike a chain's own draws, a posterior's are never folded."""
-        tasks, steps = study.folding.repeat(np.arange(len(values)))[:, None], study.recordings.steps
-        return values[tasks, np.minimum(steps, values.shape[1] - 1)] * (steps < values.shape[1])[..., None]
+    def _mean_plans(self, study: Study, name: str) -> Float[np.ndarray, "T R width"]:
+        """Unlike a chain's own draws, a posterior's have whole tasks. They are read a class at a time."""
+
+        def of_class(tasks: np.ndarray, live: np.ndarray) -> np.ndarray:
+            along, rows = "time" if name == "states" else "step", live.shape[1]
+            return _mean_on_rows(_by_chain(self.variable(name).isel({"task": tasks, along: slice(rows)})), rows)
+
+        return study.folding.map(of_class, np.arange(len(study.recordings.labels)), study.recordings.live)
 
     def sampled_part(self, study: Study) -> Study:
         """The study without the tasks that `sample` had to leave out of these very data, if there were any."""
@@ -211,6 +223,11 @@ def _by_chain(values: "xarray.DataArray") -> Float[np.ndarray, "chain draw ..."]
     """A selection may have dropped either axis."""
     absent = [dim for dim in ("chain", "draw") if dim not in values.dims]
     return np.asarray(values.variable.set_dims([*absent, *values.dims]).transpose("chain", "draw", ...))
+
+
+def _mean_on_rows(plans: Float[np.ndarray, "chain draw T steps width"], rows: int) -> Float[np.ndarray, "T R width"]:
+    mean = np.mean([np.nan_to_num(chain).mean(0) for chain in plans], axis=0)
+    return np.pad(mean, ((0, 0), (0, rows - mean.shape[1]), (0, 0)))
 
 
 def hierarchy_of(result: Estimate | Draws) -> Hierarchy | None:

@@ -55,8 +55,7 @@ def to_posterior(model: PreparedModel, chains: Chains, predictive_seed: int | No
         recordings_seed, prior_seed = np.random.SeedSequence(predictive_seed).spawn(2)
         new = new_recordings(model, sampled, recordings_seed)
         prior = shared_variables(model, prior_sites(model, new.shape[:2], prior_seed))
-    likelihoods, steps = by_trial(model, log_likelihoods(model, sampled)), int(model.study.recordings.horizons.max())
-    plans = {name: model.study.folding.padded(sites[name], steps + (name == "states"), 2) for name in _PLAN_DIMS}
+    likelihoods, plans = by_trial(model, log_likelihoods(model, sampled)), {name: sites[name] for name in _PLAN_DIMS}
     return labelled_posterior(model, chains, posterior, plans, likelihoods, new, prior)
 
 
@@ -74,24 +73,39 @@ def labelled_posterior(
     new: Float[np.ndarray, "chain draw D time C"] | None,
     prior: arviz_compat.Variables | None,
 ) -> arviz_compat.Posterior:
-    """The container, from its parts. `plans` have their multipliers in the solver's scale; `new` are recordings."""
-    sites, calibration = chains.sites, model.data.calibration
-    inside = calibration.theta(sites["shares"])
-    plans["multipliers"] *= ((sites["theta"] * inside).sum(-1) / (inside**2).sum(-1))[..., None, None, None]
-    errors = solver_errors(
-        plans, {"inputs": np.asarray(calibration.input_size), "states": np.asarray(calibration.state_size)}
-    )
-    for name, values in plans.items():
-        level(values, errors[name])
-        for task, horizon in enumerate(model.study.recordings.horizons):
-            values[:, :, task, horizon + (name == "states") :] = np.nan
-        posterior[name] = _PLAN_DIMS[name], values
+    """The container, from its parts.
+
+    Args:
+        plans: (chain, draw, pieces, rows, width) each, with the multipliers in the solver's scale.
+        new: recordings.
+    """
+    inside = model.data.calibration.theta(chains.sites["shares"])
+    plans["multipliers"] *= ((chains.sites["theta"] * inside).sum(-1) / (inside**2).sum(-1))[..., None, None, None]
     groups: dict[str, arviz_compat.Variables] = {
-        "posterior": posterior,
+        "posterior": posterior | _plan_variables(model, plans),
         "log_likelihood": {"recordings": (("demonstration",), log_likelihood)},
         **({} if prior is None else {"prior": prior}),
     }
     return labelled(model, chains, groups, new)
+
+
+def _plan_variables(model: Prepared, plans: dict[str, np.ndarray]) -> arviz_compat.Variables:
+    """The plans of whole tasks, with NaN beyond each one's end. They are changed in place."""
+    from .ragged import Part, padded_lazily  # It loads xarray.
+
+    calibration, horizons = model.data.calibration, model.study.recordings.horizons
+    sizes = {"inputs": np.asarray(calibration.input_size), "states": np.asarray(calibration.state_size)}
+    by_piece = {name: np.moveaxis(values, (2, 3), (0, 1)) for name, values in plans.items()}
+    parts: dict[str, list[Part]] = {name: [] for name in plans}
+    for tasks, unfolded in model.study.folding.split((np.arange(len(horizons)), by_piece)):
+        ends = {name: horizons[tasks] + (name == "states") for name in plans}
+        own = {name: np.moveaxis(unfolded[name][:, : ends[name].max()], (0, 1), (2, 3)) for name in plans}
+        for name, error in solver_errors(own, sizes).items():
+            level(own[name], error)
+            for task, end in enumerate(ends[name]):
+                own[name][:, :, task, end:] = np.nan
+            parts[name].append(Part(tasks, own[name]))
+    return {name: (_PLAN_DIMS[name], padded_lazily(own) if own[1:] else own[0].values) for name, own in parts.items()}
 
 
 def labelled(

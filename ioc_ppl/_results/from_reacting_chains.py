@@ -57,7 +57,7 @@ def reacting_posterior(
 def _courses(model: PreparedReacting, draws: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     """The plans' variables, with the multipliers in the solver's scale. A draw that repeats isn't solved again."""
     problem, data, recordings = model.problem, model.data, model.study.recordings
-    count, (n, steps) = len(draws["theta"]), (len(problem.states), int(recordings.horizons.max()))
+    count, n = len(draws["theta"]), len(problem.states)
     names = [name for name in ("shares", "start", "lookahead", *problem.parameters) if name in draws]
     moving = np.hstack([draws[name].reshape(count, -1) for name in names])
     fresh = np.append(True, (moving[1:] != moving[:-1]).any(1))
@@ -81,12 +81,12 @@ def _courses(model: PreparedReacting, draws: dict[str, np.ndarray]) -> dict[str,
 
     groups = np.array_split(np.flatnonzero(fresh), 1 + fresh.sum() * recordings.live.size // _ROWS_AT_ONCE)
     found = [folding.join([play(index, part) for part in classes]) for index in groups if len(index)]
-    values = folding.padded(np.moveaxis(np.concatenate(found, axis=2), 2, 0)[np.cumsum(fresh) - 1], steps + 1, 1)
+    values, latest = np.moveaxis(np.concatenate(found, axis=2), 2, 0), np.cumsum(fresh) - 1
     width = n + len(problem.inputs)
     return {
-        "inputs": values[:, :, :steps, n:width].copy(),
-        "states": values[:, :, : steps + 1, :n].copy(),
-        "multipliers": values[:, :, :steps, width : width + functions_of(problem).constraints.size].copy(),
+        "inputs": values[latest, ..., n:width],
+        "states": values[latest, ..., :n],
+        "multipliers": values[latest, ..., width : width + functions_of(problem).constraints.size],
     }
 
 
