@@ -270,7 +270,8 @@ def sample_noise(model: NoiseSites) -> NoiseState:
         variances = dist.InverseGamma(prior.dof / 2, jnp.diag(prior.scale) / 2).to_event(1)
         cov = jnp.diag(sample_site("noise_variance", variances))
     elif prior is not None:
-        cov = sample_site("noise_cov", dist.InverseWishart(prior.dof, scale_matrix=prior.scale))
+        # NumPyro's check of the arguments would compile twenty small programs while it is traced.
+        cov = sample_site("noise_cov", dist.InverseWishart(prior.dof, scale_matrix=prior.scale, validate_args=False))
     correlation: Scalar = 0.0
     if model.observations.gap is not None:
         correlation = sample_site("noise_correlation", dist.Uniform(-1.0, 1.0))
