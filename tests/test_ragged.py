@@ -101,6 +101,7 @@ def selections(size):
     return index | st.slices(size).filter(lambda own: len(range(size)[own])) | st.lists(index, min_size=1, max_size=4)
 
 
+@pytest.mark.quick
 @settings(max_examples=100, deadline=None, derandomize=True)
 @given(st.fixed_dictionaries({}, optional={"draw": selections(3), "task": selections(5), "step": selections(9)}))
 def test_lazy_padding_reads_as_the_padded_array(selection):
@@ -108,6 +109,7 @@ def test_lazy_padding_reads_as_the_padded_array(selection):
     xarray.testing.assert_identical(lazy.isel(selection).rename(None), dense().isel(selection))
 
 
+@pytest.mark.quick
 def test_lazy_padding_can_be_copied_and_changed():
     lazy, dense = lazy_and_dense(np.array([2, 9, 2]))
     copy = pickle.loads(pickle.dumps(lazy))
@@ -116,6 +118,7 @@ def test_lazy_padding_can_be_copied_and_changed():
     np.testing.assert_array_equal(lazy.mean("draw"), dense().mean("draw"))
 
 
+@pytest.mark.quick
 def test_trajectories_too_large_to_pad_can_be_read_in_parts_and_are_left_out_of_a_file(monkeypatch, tmp_path, capsys):
     lazy, _ = lazy_and_dense(np.array([10] * 200 + [5000]), draws=20)
     monkeypatch.setattr(memory, "available_memory", lambda: 10**8)
