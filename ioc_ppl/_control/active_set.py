@@ -14,9 +14,6 @@ from jax import lax
 
 from .._types import Array, Bool, Float, Int, Scalar
 
-SIGN_TOLERANCE = 1e-9
-"""A multiplier or a limit this near to zero counts as zero."""
-
 # Passing violations on overshoots near the solution. So it waits until a step breaks this share of as many limits as
 # were switched before it, which shows that the arc's end is still far away.
 _STEADY_SHARE = 0.8
@@ -27,9 +24,10 @@ def switches(
     active: Bool[Array, "R limits"],
     on_states: Bool[Array, "R limits"],
     last_count: Scalar,
+    tolerance: Scalar,
 ) -> Bool[Array, "R limits"]:
     """Which limits should change sides, after `last_count` of them did in the revision before."""
-    wrong = margins < -SIGN_TOLERANCE
+    wrong = margins < -tolerance
     if not margins.size:
         return wrong
     advancing = (on_states & wrong & ~active).sum() > _STEADY_SHARE * last_count
@@ -38,7 +36,7 @@ def switches(
     alternating = (pulling[:-2] & ~pulling[1:-1] & pulling[2:]).any(0)
     sides = (on_states & ~alternating) * jnp.where(active, 1, -1 * advancing)
     forward, backward = jnp.split(_passed_on(_both_ways(margins), _both_ways(sides)), 2, axis=1)
-    return jnp.minimum(forward, backward[::-1]) < -SIGN_TOLERANCE
+    return jnp.minimum(forward, backward[::-1]) < -tolerance
 
 
 def _both_ways(rows: Array) -> Array:

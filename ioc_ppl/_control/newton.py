@@ -8,15 +8,17 @@ the interior phase, huge for a limit in the active set, and zero for an inactive
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from .._types import Array, Flag, Float, Scalar, Whole
-from .linalg import matmul, matvec, vecmat
+from .linalg import diagonal, matmul, matvec, vecmat
 from .riccati import Factor, back_substitute, blank_factor, factorize
 from .scales import Scales
 from .stages import Expansion, Point
 
-# Always present, so that an input that has no effect at all stays where it is.
+# Always present, so that an input that has no effect at all stays where it is. It is a share of the input's own
+# curvature, so that it can't hide a negative one, and of the scales' only where the input has none.
 _LEAST_DAMPING = 1e-13
 _MOST_DAMPING = 1e12  # A Hessian that this doesn't make definite isn't finite.
 # The search for enough damping starts a little below the last that was needed, and grows geometrically.
@@ -47,6 +49,10 @@ def assemble(
     normals = expansion.normals
     metric = jnp.eye(normals.shape[2]) * scales.cost / scales.variables**2
 
+    own = jnp.abs(diagonal(expansion.hessian))[:, :, None] * jnp.eye(normals.shape[2])
+    is_input = np.arange(normals.shape[2]) >= expansion.transition.shape[1]
+    least = _LEAST_DAMPING * is_input * jnp.where(own > 0, own, metric)
+
     def attempt(carry: tuple[Factor, Array]) -> tuple[Factor, Array]:
         _, failed = carry
         first = jnp.where(
@@ -54,7 +60,7 @@ def assemble(
         )
         damping = jnp.where(failed < 0, 0.0, jnp.where(failed == 0, first, _DAMPING_GROWTH * failed))
         hessian = expansion.hessian + matmul(normals.mT, stiffness[:, :, None] * normals)
-        return factorize(hessian + (damping + _LEAST_DAMPING) * metric, expansion.transition, horizon), damping
+        return factorize(hessian + damping * metric + least, expansion.transition, horizon), damping
 
     def unfinished(carry: tuple[Factor, Array]) -> Array:
         factor, damping = carry

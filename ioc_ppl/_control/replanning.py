@@ -91,7 +91,7 @@ def shifted(solution: Solution, horizon: Whole, receding: Flag) -> Start:
 def replan(problem: Problem, plan: Task, start: Start) -> Solution:
     """The plan with soft limits on the states, which has a solution wherever noise has put the state."""
     soft = plan._replace(soft=True if limit_count(problem) else None)
-    return minimize(problem, soft, start, quadratic=is_linear_quadratic(problem))
+    return minimize(problem, soft, start)
 
 
 def replan_exactly(problem: Problem, plan: Task, start: Start) -> tuple[Solution, Yielded]:
@@ -102,7 +102,7 @@ def replan_exactly(problem: Problem, plan: Task, start: Start) -> tuple[Solution
 
     def solve(carry: Carry) -> Carry:
         last, start, soft, _, _ = carry
-        found = minimize(problem, plan._replace(soft=soft), start, quadratic=is_linear_quadratic(problem))
+        found = minimize(problem, plan._replace(soft=soft), start)
         expansion = expand(problem, plan, found.point)
         yielding = (found.system.stiffness > 0) & (expansion.normals[..., : len(plan.x0)] != 0).any(-1)
         broken = yielding & (jnp.abs(expansion.values.limits) > _NEARLY_MET * limit_scales(expansion, found.scales))

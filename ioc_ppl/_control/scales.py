@@ -4,20 +4,27 @@ Newton's method is invariant to units, but tolerances, damping and barriers are 
 scales, which change with the units as the quantities themselves do.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 
-from .._types import Array, Bool, Float, Scalar, Whole
-from .linalg import diagonal
-from .riccati import factorize, variances
-from .stages import Expansion, Point
+from .._types import Array, Bool, Flag, Float, Scalar, Whole
+from .linalg import diagonal, matvec
+from .riccati import Factor, back_substitute, factorize, variances
+from .stages import Expansion, Values
 
 # Floors on the cost's scale. Without them, a start where the gradient vanishes would set a scale of rounding errors.
 _FLOOR_AT_MINIMUM = 1e-10  # as a share of the cost's quadratic terms
 _FLOOR_AT_MAXIMUM = 1e-4  # as a share of the cost, wherever a curvature is negative
 _ON_LIMIT = 1e-4  # A limit's distance counts as none below this share of how much its variable varies.
-_LEAST_SHRINKAGE = 1e-24  # It is a divisor, and a solution may be exactly zero.
+MAGNITUDE_SHARE = 1e-6  # of a variable's own size, below which its scale would measure rounding
+_BOX_MARGIN = 3.0  # An input's scale is at most this many times the distance between its bounds.
+_BENDING_SHARE = 0.1  # A probe moves all variables at once and for good, which overstates what the curvature reaches.
+_PROBES, _PROBE_STRIDE, _PROBE_AGREEMENT = 20, 1e4, 10.0
 # A soft limit is a quadratic penalty with this much more curvature than the cost. One that involves an input, as a
 # rate limit does, yields last.
 _STATE_STIFFNESS, _MIXED_STIFFNESS = 1e5, 1e7
@@ -39,44 +46,129 @@ def estimate_scales(
     active: Bool[Array, "R limits"],
     equality: Bool[Array, "R limits"],
     horizon: Whole,
+    evaluate: Callable[[Array], Values] | None,
+    probe: Flag,
 ) -> Scales:
     """Estimate the scales from a convex quadratic model, with a diagonal Hessian, of the problem at `variables`.
 
-    `active` marks the limits known to be active, whose distance is only a rounding error, as an equality's may be.
+    Only what the inputs can change counts towards the cost's scale. So a state that they hardly reach has the same
+    effect as one that they don't reach at all.
+
+    Args:
+        active: the limits known to be active, whose distance is only a rounding error, as an equality's may be.
+        evaluate: the problem's values at other variables, or None if it is linear.
+        probe: whether to call it, to learn what the inputs reach beyond the linearisation.
     """
-    values, normals = expansion.values, expansion.normals**2
-    n = values.defects.shape[1]
+    values, n = expansion.values, expansion.transition.shape[1]
+    mean_cost = _positive_or(jnp.abs(values.cost).sum() / horizon, 1.0)
+    curvature, linear = _curvature(expansion, variables, active | equality, mean_cost)
+    factor = factorize(curvature[:, :, None] * jnp.eye(variables.shape[1]), expansion.transition, horizon)
+    variance = _typical(variances(factor, horizon))
+    # How everything moves when the defects are closed, at the least cost.
+    drift = back_substitute(factor, jnp.zeros_like(variables), values.defects, horizon)[0]
+    drifted = values.limits + matvec(expansion.normals, drift)
+    violation = jnp.where(equality, drifted, jnp.maximum(drifted, 0.0))
+
+    # The squared Newton decrement of one step: the cost's possible decrease, plus the cost of becoming feasible.
+    decrease = ((expansion.gradient**2 + _FLOOR_AT_MINIMUM * (curvature * variables) ** 2) * variance).sum()
+    decrease += (drift**2 / _positive_or(variance, jnp.inf))[:, n:].sum()
+    decrease = decrease / horizon + (diagonal(expansion.hessian) < 0).any() * _FLOOR_AT_MAXIMUM * mean_cost
+    widths = _BOX_MARGIN * _input_widths(expansion)
+    affordable = (widths**2 / variance)[n:].max()
+
+    def decrement(variance: Array) -> Array:
+        repair = (violation**2 / _positive_or(matvec(expansion.normals**2, variance), jnp.inf)).sum() / horizon
+        return jnp.minimum(_positive_or(decrease + repair, 1.0), affordable)
+
+    spent = decrement(variance)
+    if evaluate is not None:
+        bent = partial(_bending, expansion, factor, variables, evaluate, horizon)
+        spent, variance = _probed(spent, variance, bent, decrement, probe)
+    # Where the bounds stop the inputs early, the cost changes by the gradient times that shorter way.
+    cost = jnp.sqrt(spent) * jnp.sqrt(jnp.maximum(spent, _positive_or(decrease, 0.0)))
+    # With no curvature at all, the decrement goes as 1/mean_cost: this mean is free of that arbitrary number.
+    cost, spent = jnp.where(linear, jnp.sqrt(cost * mean_cost), cost), jnp.where(linear, mean_cost, spent)
+    # What no input moves here, such as a car at rest sideways, has only its own curvature to go by.
+    variance = _positive_or(variance, _positive_or(1 / curvature.max(0), 0.0))
+    magnitude = jnp.abs(variables).max(0)
+    sizes = jnp.minimum(_positive_or(jnp.sqrt(spent * variance), jnp.maximum(magnitude, 1.0)), widths)
+    drift_size = (np.arange(len(sizes)) < n) * jnp.sqrt((drift**2).sum(0) / horizon)
+    return Scales(cost, jnp.maximum(sizes, jnp.maximum(_positive_or(drift_size, 0.0), MAGNITUDE_SHARE * magnitude)))
+
+
+def _curvature(
+    expansion: Expansion, variables: Float[Array, "R n+m"], held: Bool[Array, "R limits"], mean_cost: Scalar
+) -> tuple[Float[Array, "R n+m"], Bool[Array, ""]]:
+    """The model's diagonal Hessian, and whether the problem has no curvature of its own."""
     curvature = jnp.abs(diagonal(expansion.hessian))
+    flat = curvature.max(0) == 0
     # Where the cost is linear, the distance to the farthest limit is all that gives a variable a size.
-    mean_cost, flat = _positive_or(jnp.abs(values.cost).sum() / horizon, 1.0), curvature.max(0) == 0
-    distance = jnp.where(active | equality, 0.0, values.limits**2).max(0)
-    squared_range = _positive_or(distance[:, None] / normals.max(0), 0.0).max(0, initial=0.0)
+    distance = jnp.where(held, 0.0, expansion.values.limits**2).max(0)
+    squared_range = _positive_or(distance[:, None] / (expansion.normals**2).max(0), 0.0).max(0, initial=0.0)
     # A start may lie on a limit that isn't known to be active, but a variable can move as far as it does along it.
     on_limit = (squared_range > 0) & (squared_range < _ON_LIMIT**2 * variables.var(0))
     squared_range = jnp.where(on_limit, variables.var(0), squared_range)
-    curvature += jnp.where(flat, _positive_or(mean_cost / squared_range, 0.0), 0.0)
-    factor = factorize(curvature[:, :, None] * jnp.eye(variables.shape[1]), expansion.transition, horizon)
-    by_row = _positive_or(variances(factor, horizon), 0.0)
-    # A geometric mean, because a last input that hardly matters has an enormous variance.
-    counted = (by_row > 0).sum(0)
-    variance: Array = jnp.where(counted > 0, jnp.exp(jnp.log(_positive_or(by_row, 1.0)).sum(0) / counted), 0.0)
+    return curvature + jnp.where(flat, _positive_or(mean_cost / squared_range, 0.0), 0.0), flat.all()
 
-    violation = jnp.where(equality, values.limits, jnp.maximum(values.limits, 0.0))
-    # The squared Newton decrement: the cost's possible decrease, plus the cost of becoming feasible.
-    decrement = (expansion.gradient**2 * variance).sum()
-    decrement += (values.defects**2 / _positive_or(variance[:n], jnp.inf)).sum()
-    decrement += (violation**2 / _positive_or((normals * variance).sum(-1), jnp.inf)).sum()
-    concave_floor = jnp.where((diagonal(expansion.hessian) < 0).any(), _FLOOR_AT_MAXIMUM * mean_cost * horizon, 0.0)
-    cost = _positive_or(
-        jnp.maximum(decrement, _FLOOR_AT_MINIMUM * (curvature * variables**2).sum() + concave_floor) / horizon, 1.0
+
+def _typical(variance: Float[Array, "R n+m"]) -> Float[Array, " n+m"]:
+    """A geometric mean over the rows, because a last input that hardly matters has an enormous variance."""
+    counted = (_positive_or(variance, 0.0) > 0).sum(0)
+    return jnp.where(counted > 0, jnp.exp(jnp.log(_positive_or(variance, 1.0)).sum(0) / counted), 0.0)
+
+
+def _input_widths(expansion: Expansion) -> Float[Array, " n+m"]:
+    """The distance between each input's bounds. It is infinite for a state, and for an input without two."""
+    normals, n = expansion.normals, expansion.transition.shape[1]
+    alone = ((normals != 0).sum(-1) == 1)[..., None]
+    room = -expansion.values.limits[..., None] / jnp.abs(normals)
+    above, below = (
+        jnp.where(alone & side, room, jnp.inf).min(1, initial=jnp.inf) for side in (normals > 0, normals < 0)
     )
-    # What no input moves here, such as a car at rest sideways, has only its own curvature to go by.
-    variance = _positive_or(variance, _positive_or(1 / curvature.max(0), 0.0))
-    sizes = _positive_or(
-        jnp.sqrt(jnp.where(flat.all(), mean_cost, cost) * variance), jnp.maximum(jnp.abs(variables).max(0), 1.0)
-    )
-    # With no curvature at all, the decrement goes as 1/mean_cost: this mean is free of that arbitrary number.
-    return Scales(jnp.where(flat.all(), jnp.sqrt(cost * mean_cost), cost), sizes)
+    widths = _positive_or(above + below, 0.0).max(0)
+    return jnp.where((np.arange(len(widths)) >= n) & (widths > 0), widths, jnp.inf)
+
+
+def _bending(
+    expansion: Expansion,
+    factor: Factor,
+    variables: Float[Array, "R n+m"],
+    evaluate: Callable[[Array], Values],
+    horizon: Whole,
+    shift: Float[Array, " n+m"],
+) -> Float[Array, " n+m"]:
+    """The squared motion of each state that the linearisation misses, when all variables move by `shift`."""
+    n, rows = expansion.transition.shape[1], jnp.arange(len(variables))[:, None]
+    linear = jnp.pad(matvec(expansion.transition, shift)[:-1], ((1, 0), (0, 0))) - shift[:n]
+    missed = jnp.where(rows <= horizon, evaluate(variables + shift).defects - expansion.values.defects - linear, 0.0)
+    motion = back_substitute(factor, jnp.zeros_like(variables), missed, horizon)[0]
+    return jnp.where(np.arange(len(shift)) < n, (motion**2).sum(0) / horizon, 0.0)
+
+
+def _probed(
+    spent: Scalar, variance: Array, bending: Callable[[Array], Array], decrement: Callable[[Array], Array], probe: Flag
+) -> tuple[Scalar, Float[Array, " n+m"]]:
+    """The decrement and the variances, once these include what a move of that size reaches by the dynamics' curvature.
+
+    A car that stands along an axis can be moved sideways by rounding alone, in its linearisation. Without this, the
+    cost of parking it would seem astronomical.
+    """
+
+    def step(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        spent, _, left = carry
+        bent = _BENDING_SHARE**2 * bending(jnp.sqrt(spent * variance)) / spent
+        # A move that leaves the dynamics' domain was too long for whatever it was to reach.
+        reach = variance + jnp.where(jnp.isfinite(bent), bent, _PROBE_STRIDE * variance)
+        ratio = jnp.clip(decrement(reach) / spent, _PROBE_STRIDE**-2, _PROBE_STRIDE**2)
+        settled = jnp.abs(jnp.log(ratio)) < np.log(_PROBE_AGREEMENT)
+        return (
+            jnp.where(settled, spent, spent * jnp.sqrt(ratio)),
+            variance + _positive_or(bent, 0.0),
+            (left - 1) * ~settled,
+        )
+
+    first: tuple[Array, Array, Array] = jnp.asarray(spent), variance, jnp.where(probe, _PROBES, 0)
+    return lax.while_loop(lambda carry: carry[2] > 0, step, first)[:2]
 
 
 def has_flat_input(expansion: Expansion) -> Bool[Array, ""]:
@@ -105,9 +197,3 @@ def compliance(expansion: Expansion, scales: Scales) -> Float[Array, "R limits"]
     on_states, on_inputs = squares[..., :n].sum(-1), squares[..., n:].sum(-1)
     stiffness = jnp.where(on_inputs > 0, _MIXED_STIFFNESS, _STATE_STIFFNESS) * scales.cost
     return jnp.where(on_states > 0, (on_states + on_inputs) / stiffness, 0.0)
-
-
-def shrinkage(expansion: Expansion, point: Point, scales: Scales) -> Float[Array, ""]:
-    """The factor, at most one, by which the problem is smaller here than where its scales were estimated."""
-    extent = (jnp.abs(point.variables) / scales.variables).max()
-    return jnp.clip(jnp.maximum(extent, gradient_norm(expansion, scales)), _LEAST_SHRINKAGE, 1.0)

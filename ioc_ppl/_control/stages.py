@@ -153,6 +153,11 @@ def _idle_limits(problem: Problem, task: Task, variables: Float[Array, "R n+m"])
     return jnp.isfinite(here) & (same | jnp.isnan(probed)).all(0) & same.any(0)
 
 
+def _bounded(constraints: Float[Array, " size"]) -> Float[Array, " size"]:
+    """The constraints, with a negative constant for each whose bound is infinite."""
+    return jnp.where(constraints == -jnp.inf, -1.0, constraints)
+
+
 def _terms(
     problem: Problem, task: Task, idle: Bool[Array, " constraints"], terminal: bool, k: Whole, z: Float[Array, " n+m"]
 ) -> _Terms:
@@ -163,10 +168,11 @@ def _terms(
     limits: Array
     if terminal:
         cost, following = (task.theta * terminal_features(problem, known, z)).sum(), jnp.zeros_like(x)
-        limits = jnp.hstack([functions.terminal_constraints.at(known, x), functions.terminal_equalities.at(known, x)])
+        limits = _bounded(functions.terminal_constraints.at(known, x))
+        limits = jnp.hstack([limits, functions.terminal_equalities.at(known, x)])
     else:
         cost = (task.theta * running_features(problem, known, z)).sum() - (jnp.asarray(task.tilt)[k] * u).sum()
-        following, limits = functions.dynamics.at(known, x, u), functions.constraints.at(known, x, u)
+        following, limits = functions.dynamics.at(known, x, u), _bounded(functions.constraints.at(known, x, u))
         # A constant negative value disables a limit. This one is in the limit's own units.
         limits = jnp.where(idle & (k == 0), -jax.lax.stop_gradient(jnp.abs(limits) + (limits == 0)), limits)
     if task.tracking is not None:

@@ -18,7 +18,6 @@ from .._control.newton import newton_step
 from .._control.problem import Problem
 from .._control.solver import Solution, Start, minimize, warm_start
 from .._control.stages import Task, kkt_residual, limit_kinds, signal_jacobians, signals
-from .._control.structure import is_linear_quadratic
 from .._data.arrays import each_task
 from .._data.folding import Folding
 from .._data.observations import Observations
@@ -40,7 +39,7 @@ class OpenLoop:
 
     def behave(self, problem: Problem, tasks: Task, start: Start) -> Behaviour:
         def one(task: Task, start: Start) -> Behaviour:
-            solution = minimize(problem, task, start, quadratic=is_linear_quadratic(problem))
+            solution = minimize(problem, task, start)
             return _behaviour(signals(problem, task, solution.point.variables), solution)
 
         return self.folding.map(partial(one_kernel, partial(each_task, one)), tasks, start)
