@@ -19,7 +19,7 @@ from .stiffness import may_be_stiff
 Guess: TypeAlias = tuple[Float[Array, "R m"], Float[Array, "R n"] | None, Float[Array, "R constraints"] | None] | None
 """Padded inputs, with states and multipliers if the guess was a whole trajectory."""
 
-_OVERFLOW = 1e15  # Beside a state this large, a double keeps no digit of an ordinary one.
+OVERFLOW = 1e15  # Beside a state this large, a double keeps no digit of an ordinary one.
 
 
 class Attempt(NamedTuple):
@@ -42,7 +42,7 @@ def start_from(problem: Problem, task: Task, guess: Guess) -> Start:
         rolled = rollout(problem, task, jnp.asarray(inputs))
         # An unstable system may overflow without feedback; the solver needs no consistent states.
         fallback = jnp.hstack([resting[:, : len(task.x0)], inputs])
-        return cold_start(problem, jnp.where((jnp.abs(rolled) < _OVERFLOW).all(), rolled, fallback), guessed=True)
+        return cold_start(problem, jnp.where((jnp.abs(rolled) < OVERFLOW).all(), rolled, fallback), guessed=True)
     start = cold_start(problem, jnp.hstack([states, inputs]), guessed=True)
     multipliers = jnp.pad(multipliers, ((0, 0), (0, limit_count(problem) - multipliers.shape[1])))
     return start._replace(point=start.point._replace(multipliers=multipliers), settle=(multipliers > 0).any())

@@ -56,6 +56,7 @@ _NOISE = 1e-6  # for steps that have stopped shrinking, as they do where active 
 _EXACT_STEP = 1.0  # On a linear-quadratic problem, a step this short leaves only a rounding error.
 _REJECTIONS = 4  # before the interior phase takes over
 _SHARPENING = 1e-3  # of the sign tolerance after each, since the scales may have hidden a broken limit
+_ERROR_BOUND = 1 / (1 - _CONTRACTION)  # Steps that contract leave an error of at most this many times the last.
 _PENALTY_ROUNDING = 1e-20  # what rounding leaves of an active limit's violation
 
 
@@ -134,14 +135,19 @@ def active_set_step(
     last_chance = barrier.level <= _LEAST_LEVEL
     revisions = jnp.where(last_chance, _ITERATIONS, jnp.where(state.begun, _HANDOVER_REVISIONS, _REVISIONS))
     out_of_steps = (state.setbacks + ~unchanged > revisions) | (solution.iterations >= _ITERATIONS)
-    inconsistent = jnp.any(active & state.active & (jnp.abs(reached) > _INCONSISTENT))
+    broken = jnp.abs(expansion.values.limits) / size
+    inconsistent = jnp.any(
+        active & state.active & (broken > _INCONSISTENT) & (jnp.abs(reached) > _CONTRACTION * broken)
+    )
     lost = ~regular | inconsistent | slow | (step_size > state.radius) | (rejections > _REJECTIONS)
     failed = ~offered & (lost | out_of_steps)
     first = state.radius == UNBOUNDED_STEP
     radius = jnp.where(first, jnp.clip(_RADIUS_GROWTH * step_size, 1.0, UNBOUNDED_STEP / 2), state.radius)
 
     # A limit that pushes with no force can't make a minimum of a saddle, so the point is judged without it.
-    active &= ~offered | barrier.equality | (margins > tolerance)
+    idle = (margins <= tolerance) & (point.multipliers <= _ERROR_BOUND * jnp.abs(step.multipliers))
+    active &= ~(offered & barrier.inequality & idle)
+    kept = (active == state.active).all()
     point = point._replace(
         multipliers=jnp.where(barrier.equality, point.multipliers, active * jnp.maximum(point.multipliers, 0.0))
     )
@@ -154,8 +160,8 @@ def active_set_step(
         settling=~failed,
         setbacks=jnp.where(failed, 0, state.setbacks + ~unchanged),
         changes=jnp.where(unchanged, state.changes, changes),
-        factored=~failed & (active == state.active).all(),
-        last_size=jnp.where(unchanged & ~first, step_size, jnp.inf),
+        factored=~failed & kept,
+        last_size=jnp.where(kept & ~first, step_size, jnp.inf),
         radius=radius,
         offered=offered,
         rejections=jnp.where(failed, 0, rejections),
@@ -172,7 +178,7 @@ def _with_exact_zeros(point: Point, step: Point, scales: Scales) -> Point:
     """
 
     def cleared(values: Array, change: Array, unit: Array) -> Array:
-        error = jnp.minimum(jnp.abs(change).max(0) / (1 - _CONTRACTION) + _PENALTY_ROUNDING * unit, _NOISE * unit)
+        error = jnp.minimum(_ERROR_BOUND * jnp.abs(change).max(0) + _PENALTY_ROUNDING * unit, _NOISE * unit)
         return jnp.where((jnp.abs(values) < error).all(0), 0.0, values)
 
     costate_units = scales.cost / scales.variables[: point.costates.shape[1]]

@@ -167,10 +167,10 @@ def _iterate(problem: Problem, strict: bool, task: Task, state: State) -> State:
         interior.begin(state.barrier, limits, size, scales, task.horizon, state.lenient, state.yielding & (give > 0)),
     )
     point = point._replace(multipliers=multipliers)
-    spring = jnp.where(state.active, _ACTIVE_STIFFNESS * scales.cost / size**2, 0.0)
+    spring = jnp.where(give > 0, jnp.divide(1.0, give), _ACTIVE_STIFFNESS * scales.cost / size**2)
     stiffness, offset = choose(
         settling,
-        (spring / (1 + give * spring), limits - give * multipliers),
+        (jnp.where(state.active, spring, 0.0), limits - give * multipliers),
         interior.linearize(barrier, limits, multipliers, scales, give),
     )
     assembled = partial(one_kernel, assemble, expansion, stiffness, scales, task.horizon, state.damping, ~settling)
