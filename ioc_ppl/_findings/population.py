@@ -26,7 +26,6 @@ from .reacting import innovation_misfit, open_lookahead, unfinished_scoring
 from .shifts import with_shifts
 
 _MOST_NAMED = 5  # members in a message
-_STUCK = 4.0  # in log density, that a member's steps promise and don't achieve
 _PLAUSIBLE = 3.0  # in log density, for a lookahead
 _VAGUE = 1e-2  # the precision, in the traits' units, that stands in for none
 _MOVES = 0.3  # A weight moves along a direction if its log changes by this share of the most that any does.
@@ -61,7 +60,7 @@ def named_members(members: Sequence[str], marked: Bool[np.ndarray, " M"]) -> str
 
 
 def _unfinished(fit: PopulationFit, pooled: AnyFit, design: Design, reported: bool) -> Iterator[Finding]:
-    weights, stuck = fit.crowd.study.weights, np.asarray(fit.unfinished) > _STUCK
+    weights, stuck = fit.crowd.study.weights, fit.stuck
     if isinstance(pooled, Fit):
         yield from left_out(pooled)
         if cause := model_fault(pooled, doubtful=not fit.converged):

@@ -21,13 +21,14 @@ from .._model.covariance import estimate_noise
 from .._model.priors import Beliefs
 from .._model.traits import Latents, Traits, log_typical_prior
 from .._runtime import compiled
-from .._types import Array, Float
+from .._types import Array, Bool, Float
 from .members import NEAR, Crowd, Prior, Standing, fit_members
 from .nested import Blocks, Expansion, Nesting, colour, factorize, nesting_of, whiten
 from .tangent import NO_INFORMATION
 
 _MOST_ROUNDS, _PATIENCE = 40, 10  # After so many, a gain that the likelihood can't judge is accepted as none.
 _TOLERANCE = 2e-3  # in log density, and on the relative change of the noise
+_STUCK = 4.0  # in log density, that a member's steps promise and don't achieve
 _LENGTHS = 1.0, 0.3, 0.1, 0.01
 _LONGEST = 0.7  # of a step in a shared unknown, in its own unit
 _STRIDE, _FARTHEST = 1.0, 6.0  # prior sds of the spreads: in one round, and in all
@@ -61,6 +62,11 @@ class PopulationFit:
     standing: Standing
     unfinished: Float[np.ndarray, " M"] | float = 0.0
     converged: bool = False
+
+    @property
+    def stuck(self) -> Bool[np.ndarray, " M"]:
+        """The members whose own search stopped short."""
+        return np.asarray(self.unfinished) > _STUCK
 
     @property
     def latents(self) -> Latents:

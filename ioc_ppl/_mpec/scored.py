@@ -8,6 +8,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from .._control.problem import Problem
+from .._demonstrator.closed_loop import Played
 from .._demonstrator.innovations import Judged, Scored, score_all
 from .._model import parameters
 from .._model.reacting import PAIR_SPREAD, Reacting
@@ -60,6 +61,12 @@ class ScoredFit:
     @cached_property
     def levels(self) -> Float[np.ndarray, " levels"]:
         return self.model.levels(np.asarray(self.unknowns.free[len(self.free) :]))
+
+    @cached_property
+    def course(self) -> Played:
+        """What the expert does in each task without any noise."""
+        tasks = self.study.plain_tasks(self.theta, self.unknowns._replace(free=self.free))
+        return self.model.courses(tasks, self.model.lookahead)
 
     @property
     def failures(self) -> int:

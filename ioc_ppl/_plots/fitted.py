@@ -23,7 +23,6 @@ from .._mpec.scored import ScoredFit
 from .._mpec.task_likelihoods import Reactions
 from .._results.draws import Draws, fitted_part, hierarchy_of, read_result, settings_of
 from .._results.estimate import Estimate, details_of
-from .._results.from_scored import course_of
 from .._results.report import raise_warnings
 from .._runtime import compiled, require_memory
 from .._types import Array, Scalar
@@ -169,7 +168,7 @@ def _from_estimate(study: Study, estimate: Estimate, band: bool) -> tuple[np.nda
 
 
 def _from_filter(fit: ScoredFit, estimate: Estimate, band: bool) -> tuple[np.ndarray, ...]:
-    study, course, n = fit.study, course_of(fit), len(fit.study.problem.states)
+    study, course, n = fit.study, fit.course, len(fit.study.problem.states)
     centre, limited = _observe(
         study, course.point.variables[..., :n], course.point.variables[..., n:], estimate.parameters
     )

@@ -38,7 +38,7 @@ class Estimate:
         trajectories: the fitted `Trajectory` of each task; for MAP, it may miss the optimum as the slack allows.
             For an expert who reacts, it is the closed-loop motion without any noise.
         noise_cov: Σ_U, between the channels or, for a whole trajectory, between all recorded values.
-        converged: whether the search ended at an optimum that meets the KKT conditions.
+        converged: whether the search ended at an optimum, and each plan that it rests on is a certified minimum.
     """
 
     method: Method

@@ -176,13 +176,16 @@ def population_estimate(
             direction, free, root, blank, constants, at.levels, np.zeros((len(at.levels), 0)), at.lookahead, 1.0
         )
         expert = Expert(Sources(*map(list, entry_names(problem))), reactions.model.open, [candidate])
+    trajectories = _trajectories(model)
+    planned = not (isinstance(reactions, Reactions) and reactions.failures.any())
+    solved = planned and all(trajectory.converged for trajectory in trajectories)
     return Estimate(
         method="map",
         weights=problem.weights,
         parameters=values,
-        trajectories=_trajectories(model),
+        trajectories=with_left_out(model.study, trajectories),
         noise_cov=mode["noise_cov"][1],
-        converged=best.converged,
+        converged=best.converged and solved and not best.stuck.any(),
         _details=Details(
             direction=direction,
             signed=model.study.signed,
@@ -212,4 +215,4 @@ def _trajectories(model: PreparedPopulation) -> list[Trajectory]:
         divisor = denominator(problem.weights, model.settings.fix, theta) @ theta
         point = point._replace(multipliers=reported(point.multipliers, divisor))
         found.append(trim(problem, point, horizon, float(reported(cost, divisor)), bool(solved.all())))
-    return with_left_out(model.study, found)
+    return found

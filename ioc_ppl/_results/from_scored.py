@@ -4,7 +4,6 @@ import numpy as np
 from scipy import special
 
 from .._control.trajectory import Trajectory, trim
-from .._demonstrator.closed_loop import Played
 from .._demonstrator.feedback import Sources, entry_names
 from .._demonstrator.levels import recording_cov
 from .._model.reporting import Settings, denominator
@@ -15,13 +14,6 @@ from .estimate import Estimate, reported
 from .expert import Candidate, Expert
 from .from_fit import direction_and_root, parameter_table
 from .report import Finding
-
-
-def course_of(fit: ScoredFit) -> Played:
-    """What the expert does in each task without any noise."""
-    study, model = fit.study, fit.model
-    tasks = study.plain_tasks(fit.theta, fit.unknowns._replace(free=fit.free))
-    return model.courses(tasks, model.lookahead)
 
 
 def to_reacting_estimate(
@@ -38,7 +30,7 @@ def to_reacting_estimate(
         parameters=parameter_table(problem, best.free, candidates[0].root[len(problem.weights) :])[0],
         trajectories=_trajectories(best, settings),
         noise_cov=np.asarray(recording_cov(problem, best.levels)),
-        converged=best.converged,
+        converged=best.converged and not best.failures and bool(best.course.solved.all()),
         _details=Details(
             direction=candidates[0].direction,
             signed=best.study.signed,
@@ -69,7 +61,7 @@ def _candidate(fit: ScoredFit, uncertainty: Uncertainty, probability: float) -> 
 
 
 def _trajectories(fit: ScoredFit, settings: Settings) -> list[Trajectory]:
-    problem, course, theta = fit.study.problem, fit.study.folding.tasks(course_of(fit)), np.asarray(fit.theta)
+    problem, course, theta = fit.study.problem, fit.study.folding.tasks(fit.course), np.asarray(fit.theta)
     divisor, found = denominator(problem.weights, settings.fix, theta) @ theta, []
     for index, horizon in enumerate(fit.study.recordings.horizons):
         point, _, cost, solved = course(index)
