@@ -3,6 +3,7 @@
 import warnings
 from functools import cache
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -92,3 +93,74 @@ def test_an_expert_who_is_pushed_past_the_wall_is_simulated_and_fitted():
     table = estimate.summary(0.99)
     for name, truth in {"effort": 0.1, "motor_noise[push]": 0.3, "disturbances[place]": 0.01}.items():
         assert 0.3 * truth < table.loc[name, "lower"] < truth < table.loc[name, "upper"] < 2.5 * truth
+
+
+def test_a_reading_that_is_refused_changes_nothing():
+    controller, twin = ioc.Controller(cart(), THETA, 10), ioc.Controller(cart(), THETA, 10)
+    controller([0, 0]), twin([0, 0])
+    plan = controller.plan
+    for x, context in [([np.inf, 0], None), ([0, np.nan], None), ([0, 0], {"goal": np.inf})]:
+        with pytest.raises(ioc.InputError, match="finite"):
+            controller(x, context)
+    assert controller.plan is plan and controller.k == 1
+    np.testing.assert_array_equal(controller([0.1, 0.5]), twin([0.1, 0.5]))
+
+
+@pytest.mark.parametrize("x", [[0, 0], [1.02, 0.1]], ids=["exact", "relaxed"])
+def test_the_cost_is_that_of_the_plan(x):
+    controller = ioc.Controller(cart(), THETA, 10)
+    controller(x)
+    plan = controller.plan
+    assert plan.converged and controller.relaxed == (x[0] > WALL)
+    assert plan.cost == pytest.approx(10 * ((plan.states[:-1, 0] - 1.5) ** 2).sum() + 0.1 * (plan.inputs**2).sum())
+
+
+@pytest.mark.parametrize("far", [3, 1e3, 1e7, 3.4e38])
+def test_however_far_past_the_wall_it_brakes_at_its_bound(far):
+    with pytest.warns(ioc.ConvergenceWarning, match="can't meet the limits"):
+        assert ioc.Controller(cart(), THETA, 10)([far, 0]) == pytest.approx([-2], abs=1e-12)
+
+
+def test_the_last_plans_input_is_kept_within_the_present_bounds():
+    controller = ioc.Controller(cart(), THETA, 10)
+    controller([0, 0], {"goal": -5.0})
+    assert controller.plan.inputs[1] == pytest.approx([-2])
+    with pytest.warns(ioc.ConvergenceWarning, match="failed"):
+        assert controller([1e300, 0], {"least": -0.5}) == pytest.approx([-0.5], abs=1e-12)
+
+
+def roll(x, u):
+    return x + 0.2 * jnp.array([u[0] * jnp.cos(x[2]), u[0] * jnp.sin(x[2]), u[1]])
+
+
+@cache
+def rover():
+    """It has a curved bound on its inputs, and may pass a boulder on either side."""
+    return ioc.Problem(
+        states=["east", "north", "heading"],
+        inputs=["speed", "turn"],
+        dynamics=roll,
+        features=lambda x, u: {"error": (x[0] - 4) ** 2 + x[1] ** 2, "effort": u @ u},
+        constraints=lambda x, u: [u @ u - 1, 0.5 - (x[0] - 2) ** 2 - x[1] ** 2],
+    )
+
+
+@pytest.mark.parametrize("glitch", [-9999, 1e7, 2**31 - 1, 3.4e38, -1e300])
+@pytest.mark.parametrize("calls", [[0], [4], [3, 4, 5]], ids=["first", "later", "several"])
+def test_wild_readings_break_no_bound_and_spoil_no_later_call(glitch, calls):
+    for sensor in range(3):
+        controller, twin, x = (
+            ioc.Controller(rover(), [1, 0.1], 15),
+            ioc.Controller(rover(), [1, 0.1], 15),
+            np.array([0, 0.05, 0]),
+        )
+        for k in range(8):
+            expected = twin(x)
+            with warnings.catch_warnings():
+                warnings.simplefilter("error")
+                if k in calls:
+                    warnings.simplefilter("ignore", ioc.ConvergenceWarning)
+                    assert np.linalg.norm(controller(np.where(np.arange(3) == sensor, glitch, x))) <= 1 + 1e-12
+                else:
+                    np.testing.assert_allclose(controller(x), expected, atol=1e-7)
+            x = np.array(roll(x, expected))

@@ -1,0 +1,31 @@
+"""A small version of `benchmarks.differential`: `solve` against SciPy and IPOPT, in wild units."""
+
+import numpy as np
+import pytest
+
+from benchmarks import differential
+from benchmarks.varied import LINEAR, NONLINEAR, VEHICLE
+
+
+@pytest.mark.parametrize(
+    ("family", "size", "count"),
+    [(LINEAR, 2, 200), (NONLINEAR, 0, 50), (VEHICLE, 0, 50)],
+    ids=["linear", "nonlinear", "vehicle"],
+)
+def test_no_solve_is_wrongly_converged_and_nearly_all_succeed(family, size, count):
+    counts = differential.tally(family, family.sizes[size][0], range(count))
+    assert counts["wrong"] == 0
+    assert counts["solved"] >= counts["solvable"] - 1 >= 0.95 * count
+
+
+@pytest.mark.parametrize(("family", "size"), [(LINEAR, 2), (NONLINEAR, 0)], ids=["linear", "nonlinear"])
+def test_the_optimum_of_another_cost_counts_as_wrong(family, size, monkeypatch):
+    right = differential.ours
+
+    def mistaken(model, case, units):
+        return right(model, case._replace(numbers=case.numbers | {"goal": case.numbers["goal"] + 0.1}), units)
+
+    monkeypatch.setattr(differential, "ours", mistaken)
+    outcomes = [differential.judge(family, family.sizes[size][0], seed)[0] for seed in range(10)]
+    # Where every input is on a bound, the two optima are the same.
+    assert np.mean([outcome == "wrong" for outcome in outcomes]) >= 0.7
