@@ -19,7 +19,7 @@ from .cause import Cause
 from .functions import UserFunction
 from .places import Placed, placed_functions
 from .problem import Problem
-from .programs import Program, opened
+from .programs import Program, library_function, opened
 from .roots import LIFTED
 from .stages import Task
 
@@ -142,7 +142,7 @@ def _upstream(program: Program, variables: Sequence[Var]) -> dict[Var, set[str]]
 
 
 def _own_kinks(equation: JaxprEqn, varying: list[bool]) -> set[str]:
-    name = equation.params.get("name") or equation.primitive.name
+    name = library_function(equation) or equation.primitive.name
     if name in _NAMES:
         return {_NAMES[name]}
     kinds: set[str] = set()

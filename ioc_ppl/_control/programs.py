@@ -1,5 +1,6 @@
 """Traced programs (jaxprs) that own their constants, so that nothing outside can change what they compute."""
 
+import os
 import re
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
@@ -8,7 +9,17 @@ from typing import Any, NamedTuple, TypeAlias
 import jax
 import numpy as np
 from jax.extend import linear_util
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive, Var, jaxpr_as_fun, primitives
+from jax.extend.core import (
+    ClosedJaxpr,
+    Jaxpr,
+    JaxprEqn,
+    Literal,
+    Primitive,
+    Var,
+    jaxpr_as_fun,
+    jaxprs_in_params,
+    primitives,
+)
 
 from .._runtime import tracing
 
@@ -28,6 +39,7 @@ _SELF_CONTAINED = {
     for value in vars(module).values()
     if isinstance(value, Primitive) and value.name not in ("custom_vjp_call", "custom_lin")
 }
+_LIBRARIES = tuple(os.path.dirname(file) + os.sep for file in (jax.__file__, __file__))
 
 
 class OpenRule(Exception):
@@ -68,6 +80,18 @@ def with_inner(equation: JaxprEqn, change: Callable[[Program], Program]) -> Jaxp
     return equation.replace(params={name: visit(setting) for name, setting in sorted(equation.params.items())})
 
 
+def library_function(equation: JaxprEqn) -> str | None:
+    """The name of the function that `equation` calls, if it is JAX's or ours. A user's may have any name."""
+    sources = (inner.debug_info for inner in jaxprs_in_params(equation.params))
+    return next((source.func_name for source in sources if (source.func_filename or "").startswith(_LIBRARIES)), None)
+
+
+def same_operations(first: Program, second: Program) -> bool:
+    """Whether two programs compute their values in the same way, from the same constants."""
+    ours, theirs = (_take_apart(program, orders=0)[0] for program in (first, second))
+    return ours.outline == theirs.outline and all(map(np.array_equal, ours.constants, theirs.constants))
+
+
 def settled(program: ClosedJaxpr) -> ClosedJaxpr:
     """`program` with its own copy of every array, and with its custom derivatives traced now."""
     return _Copier(_once_each(_own)).copy(_enclosed(program))
@@ -86,8 +110,8 @@ def transcript(program: ClosedJaxpr) -> tuple[list[str], Contents] | None:
     return [re.sub(r" at 0x\w+", "", str(part)) for part in parts], found
 
 
-def _take_apart(program: ClosedJaxpr) -> tuple[Contents, list[Program]]:
-    """Its contents, and every program in it."""
+def _take_apart(program: ClosedJaxpr, orders: int = _CUSTOM_ORDERS) -> tuple[Contents, list[Program]]:
+    """Its contents, and every program in it, with those of its custom derivatives up to `orders`."""
     constants: list[Constant] = []
     # JAX's own subclass of NumPy's array doesn't survive pickling.
     plain = _once_each(lambda value: np.asarray(value) if isinstance(value, np.ndarray) else value)
@@ -97,7 +121,7 @@ def _take_apart(program: ClosedJaxpr) -> tuple[Contents, list[Program]]:
         return value
 
     copier = _Copier(note)
-    copier.copy(program)
+    copier.copy(program, orders)
     return Contents([line for part in copier.visited for line in _outline(opened(part))], constants), copier.visited
 
 

@@ -7,6 +7,7 @@ left over, which `true_slopes` and `usable_curvature` recognise. The root of any
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from enum import IntEnum
 from functools import partial
 
@@ -17,7 +18,7 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var, jaxprs_in_param
 
 from .._types import Array, Bool, Float
 from .linalg import diagonal
-from .programs import Program, opened, rebuilt, with_inner
+from .programs import Program, library_function, opened, rebuilt, same_operations, with_inner
 
 _EPSILON = 1e-50  # A fourth derivative passes through ε⁻⁶, which must not overflow.
 _AT_REST = 1e-40  # A norm below this is ε in other units.
@@ -45,7 +46,7 @@ def lift_roots(program: ClosedJaxpr, variables: int) -> ClosedJaxpr:
 def has_lifted_root(program: Program) -> bool:
     """Whether `lift_roots` has changed any part of `program`."""
     return any(
-        equation.params.get("name") in LIFTED or any(map(has_lifted_root, jaxprs_in_params(equation.params)))
+        library_function(equation) in LIFTED or any(map(has_lifted_root, jaxprs_in_params(equation.params)))
         for equation in program.eqns
     )
 
@@ -137,7 +138,7 @@ class _Lifter:
             return _replaced(equation, lifted), results
         if name in _COMPARISONS and _is_real(equation.invars[0]):
             return _replaced(equation, partial(_compare_exactly, equation, [bool(o) for o in operands])), results
-        if name == "jit" and equation.params["name"] not in LIFTED:
+        if name == "jit" and library_function(equation) not in LIFTED:
             inner, results = self.lift(equation.params["jaxpr"], operands)
             return equation.replace(params={**equation.params, "jaxpr": inner}), results
         if name in ("scan", "while", "cond", "remat2", "checkpoint"):
@@ -151,13 +152,33 @@ def _lifted_form(equation: JaxprEqn, operands: list[_Order]) -> Callable[..., Ar
         return None
     if name == "sqrt" and of_square:
         return _lifted_root
-    if name == "jit" and equation.params["name"] == "hypot" and len(operands) == 2 and len(equation.outvars) == 1:
+    if name == "jit" and _is_hypot(equation):
         return None if any(map(_literal, equation.invars)) else _lifted_hypot
     if name != "pow" or not operands[0]:
         return None
     if (exponent := _literal(equation.invars[1])) is None or (0 if of_square else 1) < exponent < 2:
         return _lifted_power_of_square if of_square else _lifted_power
     return None
+
+
+def _is_hypot(call: JaxprEqn) -> bool:
+    """Whether a call performs the operations of `jnp.hypot`, as it is or under `vmap`.
+
+    Where it comes from isn't enough, since JAX labels a function's derivatives as it does the function.
+    """
+    if library_function(call) != "hypot":
+        return False
+    called = call.params["jaxpr"]
+    with suppress(TypeError, ValueError):  # These aren't arguments that `jnp.hypot` takes.
+        traces = (jax.make_jaxpr(form)(*called.in_avals) for form in (jnp.hypot, _mapped_hypot))
+        return any(same_operations(trace.eqns[-1].params["jaxpr"], called) for trace in traces)
+    return False
+
+
+def _mapped_hypot(first: Array, second: Array) -> Array:
+    rank = max(first.ndim, second.ndim)
+    axes = [0 if side.ndim == rank else None for side in (first, second)]
+    return jax.vmap(_mapped_hypot, axes)(first, second) if rank else jnp.hypot(first, second)
 
 
 def _order_of(equation: JaxprEqn, operands: list[_Order]) -> _Order:
