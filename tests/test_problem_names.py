@@ -1,6 +1,8 @@
 """A model's entries are read by their names, and its functions by what they compute."""
 
-from functools import wraps
+from collections import OrderedDict, namedtuple
+from functools import partial, wraps
+from types import MappingProxyType
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +21,97 @@ X, U = np.split(np.random.default_rng(0).normal(size=4), [3])
 def plant(**changes):
     parts = {"states": STATES, "inputs": ["heat"], "dynamics": lambda x, u: x + u, "features": lambda x, u: u**2}
     return ioc.Problem(**parts | changes)
+
+
+FLOWS = np.random.default_rng(1).normal(size=(3, 3))
+DT = 0.2
+RATES = FLOWS @ X + U
+
+
+def flows(x, u):
+    tank, air, pipe = FLOWS @ x + u
+    return {"pipe": pipe, "tank": tank, "air": air}
+
+
+def fields(**values):
+    return namedtuple("Fields", values)(**values)
+
+
+def passed_on(function):
+    return wraps(function)(lambda *point, **known: function(*point, **known))
+
+
+def following(dynamics):
+    return functions_of(plant(dynamics=dynamics)).dynamics.at({"dt": DT}, X, U)
+
+
+FORMS = {
+    "dict": flows,
+    "jit": jax.jit(flows),
+    "ordered": lambda x, u: OrderedDict(flows(x, u)),
+    "mapping": lambda x, u: MappingProxyType(flows(x, u)),
+    "arrays of one": lambda x, u: {name: value[None] for name, value in flows(x, u).items()},
+    "nested": lambda x, u: [{name: value} for name, value in flows(x, u).items()],
+    "named tuple": lambda x, u: fields(**flows(x, u)),
+    "fields by position": lambda x, u: fields(**dict(zip("cab", FLOWS @ x + u, strict=True))),
+    "a vector field": lambda x, u: fields(rest=FLOWS[:2] @ x + u, pipe=flows(x, u)["pipe"]),
+}
+
+
+@pytest.mark.parametrize("function", FORMS.values(), ids=FORMS)
+def test_labelled_states_and_rates(function):
+    np.testing.assert_allclose(following(function), RATES)
+    np.testing.assert_allclose(following(ioc.discretize(function, method="euler")), X + DT * RATES)
+
+
+@pytest.mark.parametrize("method", ["euler", "rk4", "backward_euler"])
+def test_each_method_reads_a_dict_as_the_list_in_order(method):
+    named, listed = (ioc.discretize(f, method=method, substeps=2) for f in (flows, lambda x, u: FLOWS @ x + u))
+    np.testing.assert_allclose(following(named), listed(X, U, DT))
+    np.testing.assert_allclose(functions_of(plant(dynamics=named)).dynamics.ode({}, X, U), RATES)
+
+
+def test_a_step_inside_the_dynamics():
+    step = ioc.discretize(flows, method="euler")
+    once = X + DT * RATES
+    np.testing.assert_allclose(following(passed_on(step)), once)
+    twice = following(lambda x, u, dt: step(step(x, u, dt), u, dt))
+    np.testing.assert_allclose(twice, once + DT * (FLOWS @ once + U))
+
+
+def test_a_step_of_another_x_needs_its_states():
+    def mirrored(step, x, u, dt):
+        return step(x[::-1], u, dt)[::-1]
+
+    for ode in flows, FORMS["named tuple"]:
+        step = ioc.discretize(ode)
+        for dynamics in partial(mirrored, step), jax.jit(step):
+            with pytest.raises(ioc.InputError, match=r"discretize\(ode, states="):
+                plant(dynamics=dynamics)
+    with pytest.raises(ioc.InputError, match=r"discretize\(ode, states="):
+        ioc.discretize(flows)(X, U, DT)
+    step = ioc.discretize(lambda x, u: flows(x[::-1], u), method="euler", states=STATES[::-1])
+    np.testing.assert_allclose(following(jax.jit(partial(mirrored, step))), X + DT * RATES)
+    with pytest.raises(ioc.InputError, match="same names in the same order"):
+        plant(dynamics=step)
+
+
+@pytest.mark.parametrize("wrap", [passed_on, ioc.discretize])
+@pytest.mark.parametrize(
+    ("function", "message"),
+    [
+        (lambda x, u: {"tank": x[0], "air": x[1]}, "'pipe' has no values"),
+        (lambda x, u: {"tank": x[0], "air": x[1], "pipes": x[2]}, "'pipes' is no state"),
+        (lambda x, u: flows(x, u) | {"spare": 0.0}, "'spare' is no state"),
+        (lambda x, u: {"tank": x[:2], "pipe": x[2]}, r"'tank' has shape \(2,\)"),
+        (lambda x, u: {"tank": [x[0], x[1]], "pipe": x[2]}, "'tank' has 2 values"),
+        (lambda x, u: fields(air=x[1], rest=x[::2]), "neither by name nor by position"),
+        (lambda x, u: fields(**flows(x, u), spare=0.0), "each of (the )?3 states"),
+    ],
+)
+def test_labels_that_are_not_the_states(wrap, function, message):
+    with pytest.raises(ioc.InputError, match=message):
+        plant(dynamics=wrap(function))
 
 
 def feature(function):

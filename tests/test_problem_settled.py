@@ -2,6 +2,9 @@
 
 import copy
 import pickle
+import subprocess
+import sys
+from pathlib import Path
 
 import cloudpickle
 import jax
@@ -65,6 +68,38 @@ def test_values_and_derivatives_ignore_later_changes(how):
     found = jax.jit(lambda x: [both(x), jax.jacrev(both)(x), jax.hessian(both)(x)])(0.5)
     # Each half step divides x by 1 + 2·3/2. The features are exp(2x) and 5·(3x)².
     np.testing.assert_allclose(found, [[1 / 32, np.e, 11.25], [1 / 16, 2 * np.e, 45], [0, 4 * np.e, 90]], atol=1e-12)
+
+
+def leak(x, u):
+    return {"x": u[0] - 3 * x[0]}
+
+
+def effort(x, u):
+    return u**2
+
+
+READER = """
+import pickle, sys, numpy
+from ioc_ppl._control.problem import functions_of
+for problem in map(pickle.loads, pickle.load(sys.stdin.buffer)):
+    step = functions_of(problem).dynamics
+    print(step.at({"dt": 0.5}, numpy.ones(1), numpy.zeros(1))[0], step.ode({}, numpy.ones(1), numpy.zeros(1))[0])
+"""
+
+
+def test_discretized_problems_reach_another_process():
+    z = -3 * 0.25
+    gains = {"euler": 1 + z, "rk4": 1 + z + z**2 / 2 + z**3 / 6 + z**4 / 24, "backward_euler": 1 / (1 - z)}
+    stored = [
+        library.dumps(ioc.Problem(states=["x"], inputs=["u"], dynamics=step, features=effort))
+        for method in gains
+        for library, ode in ((pickle, leak), (cloudpickle, lambda x, u: u - 3 * x))
+        for step in [ioc.discretize(ode, method=method, substeps=2)]
+    ]
+    script = f"import sys; sys.path.append({str(Path(__file__).parent)!r}){READER}"
+    printed = subprocess.check_output([sys.executable, "-c", script], input=pickle.dumps(stored))
+    expected = np.repeat([[gain**2, -3] for gain in gains.values()], 2, axis=0)
+    np.testing.assert_allclose(np.loadtxt(printed.splitlines()), expected)
 
 
 def test_a_copy_keeps_its_key_and_a_new_problem_gets_another():

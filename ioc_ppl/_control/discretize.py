@@ -1,18 +1,20 @@
 """From a differential equation to a step of a discrete-time system."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import TypeAlias, TypeVar
+from typing import TypeAlias, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from .._errors import InputError, Numbers, check_names, whole_number
+from .._errors import InputError, Numbers, check_names, quoted, whole_number
 from .._types import Array, Bool, Float, Int, Scalar
-from .functions import INTEGRATION_ATTRIBUTE, Function, Integration, further_arguments, requested
+from .functions import Function, Integration, further_arguments, requested
+from .labels import distinct_names
 from .linalg import inverse, matmul, matvec
+from .next_states import in_order, traced_states
 from .roots import lift_roots
 
 Tree = TypeVar("Tree")
@@ -92,14 +94,18 @@ def _implicit_step_jvp(
 _METHODS: dict[str, Callable[..., Array]] = {"euler": _euler, "rk4": _rk4, "backward_euler": _backward_euler}
 
 
-def discretize(ode: Function, *, method: str = "rk4", substeps: int = 1) -> Callable[..., jax.Array]:
+def discretize(
+    ode: Function, *, method: str = "rk4", substeps: int = 1, states: Sequence[str] | None = None
+) -> Callable[..., jax.Array]:
     """Turn dx/dt = ode(x, u, ...) into `dynamics` for a `Problem`, with u held during each step.
 
     Args:
-        ode: may name further arguments, as any of a problem's functions may.
+        ode: returns the rates in the states' order, or a dict of them by the states' names. It may name further
+            arguments, as any of a problem's functions may.
         method: "euler", "rk4" or "backward_euler". The first two are explicit, and blow up if the ode is stiff:
             if it has a mode much faster than a substep. `solve` and the fits then say so.
         substeps: how many steps of the method make up one dt.
+        states: the names of x's entries, in order. A dict of rates needs them wherever x isn't a `Problem`'s own.
 
     Returns:
         A function of (x, u, dt), and of the further arguments of `ode`.
@@ -110,27 +116,53 @@ def discretize(ode: Function, *, method: str = "rk4", substeps: int = 1) -> Call
     """
     check_names("method", [method], _METHODS, "methods")
     substeps = whole_number("substeps", substeps, 1)
-    arguments = further_arguments("ode", ode, 2)
+    further_arguments("ode", ode, 2)
+    return _Step(ode, method, substeps, None if states is None else distinct_names("states", states))
 
-    def rate(x: Array, held: Held) -> Array:
-        value = jnp.hstack(jax.tree.leaves(ode(x, held[0], **held[1])), dtype=float)
+
+class _Step(Integration):
+    """What `discretize` returns. Unlike a closure, it can be pickled."""
+
+    __name__ = "step"  # `jit` writes it into a trace, and so into the keys of a cohort's store.
+
+    def __call__(self, x: Numbers, u: Numbers, dt: Scalar, **known: Scalar) -> jax.Array:
+        traced = traced_states()
+        is_problems = any(x is array for array in traced.arrays)
+        rate = partial(self._rate, self._names(traced.names) if is_problems else self.states)
+        start = jnp.asarray(x, float)
+        held = jnp.asarray(u, float), requested(further_arguments("ode", self.ode, 2), {**known, "dt": dt})
+        advance = partial(_METHODS[self.method], rate, held=held, dt=jnp.asarray(dt, float) / self.substeps)
+        end = (
+            advance(x=start)
+            if self.substeps == 1
+            else lax.fori_loop(0, self.substeps, lambda _, x: advance(x=x), start)
+        )
+        if is_problems:
+            traced.arrays.append(end)
+        return cast(jax.Array, end)
+
+    @property
+    def __signature__(self) -> inspect.Signature:
+        leading = list(inspect.signature(self.__call__).parameters.values())[:3]
+        further = [
+            argument if argument.kind is argument.VAR_KEYWORD else argument.replace(kind=argument.KEYWORD_ONLY)
+            for argument in further_arguments("ode", self.ode, 2)
+            if argument.name != "dt"
+        ]
+        return inspect.Signature(leading + further)
+
+    def _names(self, declared: tuple[str, ...]) -> tuple[str, ...]:
+        """The names of x, which holds a problem's `declared` states."""
+        if self.states not in (None, declared):
+            raise InputError(
+                f"discretize has the states {quoted(self.states or ())}, but its x holds the Problem's: "
+                f"{quoted(declared)}. Give both the same names in the same order."
+            )
+        return declared
+
+    def _rate(self, states: tuple[str, ...] | None, x: Array, held: Held) -> Array:
+        rates = in_order("The ode", self.ode(x, held[0], **held[1]), states)
+        value = jnp.hstack(jax.tree.leaves(rates), dtype=float)
         if value.shape != x.shape:
             raise InputError(f"The ode must return one rate for each of {len(x)} states, not {value.shape}.")
         return value
-
-    def step(x: Numbers, u: Numbers, dt: Scalar, **known: Scalar) -> jax.Array:
-        x, held = jnp.asarray(x, float), (jnp.asarray(u, float), requested(arguments, {**known, "dt": dt}))
-        advance = partial(_METHODS[method], rate, held=held, dt=jnp.asarray(dt, float) / substeps)
-        if substeps == 1:
-            return jnp.asarray(advance(x=x))
-        return lax.fori_loop(0, substeps, lambda _, x: advance(x=x), x)
-
-    leading = list(inspect.signature(step).parameters.values())[:3]
-    further = [
-        argument if argument.kind is argument.VAR_KEYWORD else argument.replace(kind=argument.KEYWORD_ONLY)
-        for argument in arguments
-        if argument.name != "dt"
-    ]
-    step.__signature__ = inspect.Signature(leading + further)  # type: ignore[attr-defined]
-    setattr(step, INTEGRATION_ATTRIBUTE, Integration(ode, method, substeps))
-    return step

@@ -1,10 +1,11 @@
 """A user's function, traced once: called with the extra arguments that it names, and flattened."""
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, TypeAlias, TypeVar, cast
+from typing import TypeAlias, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from .._errors import InputError, quoted
 from .._types import Array, Float, Scalar
+from .next_states import holding, in_order
 from .programs import Contents, OpenRule, contents, refilled, settled, transcript
 from .roots import has_lifted_root, lift_roots
 
@@ -21,9 +23,6 @@ Function: TypeAlias = Callable[..., object]
 
 Known: TypeAlias = Mapping[str, Scalar]
 """What a function may ask for by name: `k`, `dt`, the context and the parameters."""
-
-INTEGRATION_ATTRIBUTE = "_ioc_ppl_integration"
-"""The attribute under which a function from `discretize` carries its `Integration`."""
 
 Value = TypeVar("Value")
 
@@ -37,12 +36,14 @@ _UNTRACEABLE = (
 )
 
 
-class Integration(NamedTuple):
-    """The arguments of `discretize`."""
+@dataclass(eq=False)
+class Integration:
+    """The arguments of `discretize`, which the function from there carries."""
 
     ode: Function
     method: str
     substeps: int
+    states: tuple[str, ...] | None
 
 
 def further_arguments(role: str, function: object, leading: int) -> list[inspect.Parameter]:
@@ -94,16 +95,24 @@ class UserFunction:
     Attributes:
         integration, ode: the arguments of `discretize` and its differential equation, if the function is from there.
         size: the length of the vector.
-        names: the keys in the order written, if the function returns a dict of scalars.
+        names: the keys in the order written, if the function returns a dict of scalars and isn't the dynamics.
     """
 
-    def __init__(self, role: str, function: Function | None, point: tuple[jax.ShapeDtypeStruct, ...], known: _Shapes):
+    def __init__(
+        self,
+        role: str,
+        function: Function | None,
+        point: tuple[jax.ShapeDtypeStruct, ...],
+        known: _Shapes,
+        states: tuple[str, ...],
+    ):
         self.role = role
         self.function = function
-        self.integration: Integration | None = None
+        self.integration = function if isinstance(function, Integration) else None
         self.ode: UserFunction | None = None
         self.size = 0
         self.names: tuple[str, ...] | None = None
+        self._states = states
         self._point = [part.shape for part in point]
         self._pickled: Contents | None = None
         self._unsettled: str | None = None  # the trace as text, if it can't be replayed
@@ -121,12 +130,9 @@ class UserFunction:
         self._known = {name: (known[name].shape, known[name].dtype) for name in sorted(requested(arguments, known))}
         self.program, self.names = self._trace()
         self.size = self.program.out_avals[0].shape[0]
-        # A decorator copies the attributes of what it wraps, but may compute something else.
-        if not hasattr(function, "__wrapped__"):
-            self.integration = getattr(function, INTEGRATION_ATTRIBUTE, None)
         # `discretize` may call the ode inside a loop, where its indices can't be checked, so it is checked alone too.
         if self.integration is not None:
-            self.ode = UserFunction(role, self.integration.ode, point, known)
+            self.ode = UserFunction(role, self.integration.ode, point, known, states)
 
     def __call__(self, known: Known, *point: Array) -> Array:
         """The function exactly as it was written."""
@@ -173,10 +179,16 @@ class UserFunction:
     def _replay(self, program: ClosedJaxpr, known: Known, point: tuple[Array, ...]) -> Array:
         if self._unsettled is not None:
             self._trace()  # It refuses if anything has changed.
-            return _flatten(cast(Function, self.function)(*point, **{name: known[name] for name in self._known}))
+            return _flatten(self._run(point, {name: known[name] for name in self._known}))
         given = zip([*point, *(known[name] for name in self._known)], program.in_avals, strict=True)
         arguments = [a if getattr(a, "dtype", "") == aval.dtype else jnp.asarray(a, aval.dtype) for a, aval in given]
         return jax.core.eval_jaxpr(program.jaxpr, program.consts, *arguments)[0]
+
+    def _run(self, point: Sequence[Array], known: Known) -> object:
+        """Call the Python function."""
+        with holding(point[0], self._states):
+            value = cast(Function, self.function)(*point, **known)
+        return in_order(self.role, value, self._states) if self.role == "dynamics" else value
 
     def _retrace(self, original: Contents) -> ClosedJaxpr:
         program, names = self._trace()
@@ -194,7 +206,7 @@ class UserFunction:
 
         def traced(point: list[Array], known: Known) -> Array:
             nonlocal names
-            value = cast(Function, self.function)(*point, **known)
+            value = self._run(point, known)
             if value is None:
                 raise InputError(f"{self.role} returns None. Is its return statement missing?")
             # The keys are read here, since JAX sorts them on the way out.

@@ -181,6 +181,19 @@ def merged(axes: Sequence[Axis]) -> Axis:
     return Axis(axes[0].place, (*dict.fromkeys(row for axis in axes for row in axis.labels), ()))
 
 
+def distinct_names(argument: str, names: object) -> tuple[str, ...]:
+    """`names` as a tuple of texts that all differ."""
+    if isinstance(names, str) or not isinstance(names, Iterable):
+        raise InputError(f"{argument} must be a list of names, such as ['a', 'b'], but is {names!r}.")
+    listed = tuple(names)
+    for position, name in enumerate(listed):
+        if not isinstance(name, str) or not name:
+            raise InputError(f"The names of {argument} must be text and not empty, but one is {name!r}.")
+        if name in listed[:position]:
+            raise InputError(f"The name {name!r} appears twice among {argument}. Rename one.")
+    return tuple(map(str, listed))
+
+
 def by_name(
     argument: str,
     array: np.ndarray,

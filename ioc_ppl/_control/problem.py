@@ -1,7 +1,8 @@
 """The statement of an optimal control problem whose weights are unknown."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from copy import deepcopy
+from functools import partial
 from types import MappingProxyType
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -14,6 +15,7 @@ from .._errors import InputError, Numbers, check_names, check_type, positive_num
 from .._runtime import HasMemo
 from .._runtime import memo_of as memo_of
 from .functions import Function, UserFunction
+from .labels import distinct_names
 
 if TYPE_CHECKING:
     from numpyro.distributions import Distribution
@@ -58,7 +60,7 @@ class Problem(Described, HasMemo):
 
     Args:
         states, inputs: names, in order.
-        dynamics: the next state. `discretize` makes one from a differential equation.
+        dynamics: the next state, in order or as a dict. `discretize` makes one from a differential equation.
         features: a dict of scalars, or a vector.
         dt: the length of a step. A task's context may override it.
         constraints: values that must not be positive.
@@ -96,8 +98,8 @@ class Problem(Described, HasMemo):
         signed: Sequence[str] = (),
         angles: Sequence[str] = (),
     ) -> None:
-        self.states = _names("states", states)
-        self.inputs = _names("inputs", inputs)
+        self.states = distinct_names("states", states)
+        self.inputs = distinct_names("inputs", inputs)
         if not self.states or not self.inputs:
             raise InputError("states and inputs must each hold at least one name.")
         self.dt = positive_number("dt", dt)
@@ -106,14 +108,15 @@ class Problem(Described, HasMemo):
 
         known = {name: jax.ShapeDtypeStruct(value.shape, value.dtype) for name, value in blank_known(self).items()}
         x, u = _abstract((len(self.states),)), _abstract((len(self.inputs),))
+        traced = partial(UserFunction, known=known, states=self.states)
         functions = Functions(
-            dynamics=UserFunction("dynamics", dynamics, (x, u), known),
-            features=UserFunction("features", features, (x, u), known),
-            constraints=UserFunction("constraints", constraints, (x, u), known),
-            terminal_features=UserFunction("terminal_features", terminal_features, (x,), known),
-            terminal_constraints=UserFunction("terminal_constraints", terminal_constraints, (x,), known),
-            terminal_equalities=UserFunction("terminal_equalities", terminal_equalities, (x,), known),
-            outputs=UserFunction("outputs", outputs, (x,), known),
+            dynamics=traced("dynamics", dynamics, (x, u)),
+            features=traced("features", features, (x, u)),
+            constraints=traced("constraints", constraints, (x, u)),
+            terminal_features=traced("terminal_features", terminal_features, (x,)),
+            terminal_constraints=traced("terminal_constraints", terminal_constraints, (x,)),
+            terminal_equalities=traced("terminal_equalities", terminal_equalities, (x,)),
+            outputs=traced("outputs", outputs, (x,)),
             terminal_weights=np.zeros(0, int),  # known only once the weights are named, below
         )
         if functions.dynamics.size != len(self.states):
@@ -130,10 +133,10 @@ class Problem(Described, HasMemo):
             terminal_weights=np.array([self.weights.index(name) for name in terminal], dtype=int)
         )
         self.outputs = _entry_names(functions.outputs, "output")
-        _names("inputs, states and outputs", signal_names(self))
-        _names("features and parameters", self.weights + tuple(self._priors))
-        self.signed = _names("signed", signed)
-        self.angles = _names("angles", angles)
+        distinct_names("inputs, states and outputs", signal_names(self))
+        distinct_names("features and parameters", self.weights + tuple(self._priors))
+        self.signed = distinct_names("signed", signed)
+        self.angles = distinct_names("angles", angles)
         check_names("signed", self.signed, self.weights, "weights")
         check_names("angles", self.angles, self.states + self.outputs, "states and outputs")
         self._compiled = {}  # It comes last, since it freezes the problem.
@@ -200,25 +203,13 @@ def _abstract(shape: tuple[int, ...]) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(shape, jnp.float64)
 
 
-def _names(argument: str, names: object) -> tuple[str, ...]:
-    if isinstance(names, str) or not isinstance(names, Iterable):
-        raise InputError(f"{argument} must be a list of names, such as ['a', 'b'], but is {names!r}.")
-    listed = tuple(names)
-    for position, name in enumerate(listed):
-        if not isinstance(name, str) or not name:
-            raise InputError(f"The names of {argument} must be text and not empty, but one is {name!r}.")
-        if name in listed[:position]:
-            raise InputError(f"The name {name!r} appears twice among {argument}. Rename one.")
-    return tuple(map(str, listed))
-
-
 def _entry_names(function: UserFunction, stem: str) -> tuple[str, ...]:
-    return _names(function.role, function.names or [f"{stem}_{i}" for i in range(function.size)])
+    return distinct_names(function.role, function.names or [f"{stem}_{i}" for i in range(function.size)])
 
 
 def _context_defaults(context: Mapping[str, object]) -> dict[str, np.ndarray]:
     check_type("context", context, Mapping, "a dict of default values")
-    defaults = {name: real_array(f"context[{name!r}]", context[name]) for name in _names("context", context)}
+    defaults = {name: real_array(f"context[{name!r}]", context[name]) for name in distinct_names("context", context)}
     if "k" in defaults:
         raise InputError("context can't have the key 'k': that is the step's number. Rename it.")
     for value in defaults.values():
@@ -230,7 +221,7 @@ def _parameter_priors(
     parameters: "Mapping[str, Distribution]", context: Mapping[str, object]
 ) -> "dict[str, Distribution]":
     check_type("parameters", parameters, Mapping, "a dict of NumPyro priors")
-    for name in _names("parameters", parameters):
+    for name in distinct_names("parameters", parameters):
         from numpyro.distributions import Distribution  # Slow to import, and loaded already if there is one.
 
         prior = parameters[name]
