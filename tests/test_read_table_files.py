@@ -74,7 +74,7 @@ SAME = {
     "labels as floats": CLEAN.replace("\n7,1,0.0", "\n7.0,1.0,0.0"),
     "CRLF": CLEAN.replace("\n", "\r\n"),
     "CR": CLEAN.replace("\n", "\r").strip(),
-    **{code: CLEAN.encode(code) for code in ["utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"]},
+    **{code: CLEAN.encode(code) for code in ["utf-8-sig", "utf-16", "utf-16-be", "utf-32"]},
     **{word: CLEAN.replace(",,", f",{word},") for word in ["NA", "NaN", "n/a", "#N/A", " Null ", "-", "."]},
 }
 

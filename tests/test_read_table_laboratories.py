@@ -134,6 +134,7 @@ REFUSED = {
     "cut short": (gzip.compress(text("time,height").encode())[:-9], {}, "cut short"),
     "a garbled header": (text("время,height").encode("cp1251"), {"time": "время"}, "encoding is unknown"),
     "the wrong encoding": (text("time,height,é").encode("cp1252"), {"encoding": "utf-8"}, "not in the encoding"),
+    "no known encoding": (b"time,height,\x81\n\n", {}, "Name it with encoding"),
     "no such encoding": ("", {"encoding": "rot13"}, "encoding must name"),
 }
 
@@ -156,17 +157,31 @@ def test_whole_seconds_are_waypoints_if_few_or_stated(file):
     ("label", "encoding"),
     [("Иванов", "cp1251"), ("П1", "cp1251"), ("Юля", "koi8-r"), ("田中", "cp932"), ("さとう", "euc-jp")],
 )
-def test_labels_are_never_garbled(file, label, encoding):
+def test_labels_are_never_garbled_in_silence(file, label, encoding):
     path = file(text("time,height,who", row="{},{}," + label).encode(encoding))
-    with pytest.raises(ioc.InputError, match="row 2: .* encoding is unknown"):
+    with pytest.raises((ioc.InputError, UserWarning), match="Name it with encoding"):
         ioc.read_table(path, PROBLEM, task="who")
     assert list(ioc.read_table(path, PROBLEM, task="who", encoding=encoding)) == [label]
 
 
-@pytest.mark.parametrize("label", ["Größe", "Conceição", "Åsa", "hääyö", "45°", "O’Neil", "à gauche", "5 µm", "±10°"])
-def test_western_labels_need_no_encoding(file, label):
-    path = file(text("time,height,who", row="{},{}," + label).encode("cp1252"))
-    assert list(ioc.read_table(path, PROBLEM, task="who")) == [label]
+WESTERN = ["Größe", "Conceição", "Åsa", "hääyö", "45°", "O’Neil", "à gauche", "5 µm", "±10°", "é", "€5"]
+
+
+@pytest.mark.parametrize("label", WESTERN)
+def test_western_labels_are_read_with_one_warning(file, label):
+    paths = [file(text("time,height,who", row="{},{}," + label).encode("cp1252"), name) for name in "ab"]
+    with pytest.warns(UserWarning, match="Windows-1252") as caught:
+        assert list(ioc.read_table(paths, PROBLEM, task="who")) == [label]
+    assert len(caught) == 1
+    assert list(ioc.read_table(paths, PROBLEM, task="who", encoding="cp1252")) == [label]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
+@pytest.mark.parametrize("rows", [2, 100])
+def test_unicode_is_taken_for_nothing_else(file, encoding, rows):
+    for label in [*WESTERN, "Иванов", "田中", "Łódź", "α"]:
+        path = file(("who,time,height\n" + "".join(f"{label},{k / 10},1\n" for k in range(rows))).encode(encoding))
+        assert list(ioc.read_table(path, PROBLEM, task="who")) == [label]
 
 
 @pytest.mark.parametrize("header", ["speed (m/s)", "Speed [m s-1]", "speed_m_s", "speed in km/s"])

@@ -68,7 +68,7 @@ def _add_fit_arguments(fit: argparse.ArgumentParser) -> None:
     listed("--window", metavar="TIME", help="the start and the end of what is fitted, as times or columns; or `moving`")
     table.add_argument("--steps", type=int, metavar="N", help="make each trial a task of N steps, with its own dt")
     table.add_argument("--smooth", action="store_true", help="use all samples of a recording that is faster than dt")
-    table.add_argument("--encoding", metavar="NAME", help="of text that is neither Unicode nor Western, such as cp1251")
+    table.add_argument("--encoding", metavar="NAME", help="such as cp1251 (default: Unicode or Windows-1252)")
     about = "`first`; or for each state a number, `first`, a column, or nan if unknown; or STATE=VALUE; or TASK=VALUES"
     listed("--x0", metavar="VALUE", help=about)
     listed("--context", metavar="NAME=VALUE", help="values of the model's context, or of dt")

@@ -1,60 +1,39 @@
 """Bytes as text."""
 
-import codecs
-import re
-from collections.abc import Iterator
+from charset_normalizer import from_bytes
 
 from .._errors import InputError
 
 ADVICE = "Name it with encoding, such as 'cp1251' for Cyrillic or 'cp932' for Japanese, or save the file as UTF-8."
+WESTERN = "cp1252"
 
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
-}
-_WESTERN = "cp1252", "latin-1"
-_SNIFFED_BYTES = 400  # enough to see the zero bytes of UTF-16 that has no byte order mark
-_ACCENTED = "À-ÖØ-öø-ÿŠšŽžŒœŸ"
-_NOT_WESTERN = re.compile(
-    rf"[{_ACCENTED}]{{4}}|[\x80-\x9fƒ‚†‡ˆ‰˜¤¦¨¬¯¸]"
-    rf"|^[^A-Za-z]*[{_ACCENTED}][^A-Za-z]*$|(?<![^\W\d_])[{_ACCENTED}]{{2,}}(?![^\W\d_])"
-    rf"|[^\x00-\x7f{_ACCENTED}\xa0µ°’´–—“‘«„¿¡][^\W\d_]|[^\x00-\x7f{_ACCENTED}\xa0][^\x00-\x7f\xa0]{{2}}"
-)
+# The library judges readings as prose, which a table isn't, and would take some UTF-8 for Windows-1252 or UTF-16.
+# So its readings are ranked here, by how unlikely each is to fit by chance. Where two tie, its own order holds.
+_RANKS = {"utf_32": 0, "utf_16": 0, "utf_8": 1, WESTERN: 2, "utf_16_le": 3, "utf_16_be": 3}
+# On the library's scale, a short accented label in every row is a mess of 2, and UTF-16 read byte by byte one of 4.
+_MOST_MESS = 3.0
 
 
-def as_utf8(name: str, data: bytes, stated: str | None) -> tuple[bytes, bool]:
-    """The text in UTF-8, with each line ended by a line feed; and whether a Western code page was only assumed."""
-    for encoding in _encodings(data, stated):
-        try:
-            data = data.decode(encoding).encode()
-            break
-        except UnicodeError as error:
-            if encoding == stated:
-                raise InputError(f"{name} is not in the encoding {stated!r} ({error}).") from None
-    data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+def as_utf8(name: str, data: bytes, stated: str | None) -> tuple[bytes, str | None]:
+    """The text in UTF-8, with each line ended by a line feed; and its encoding, unless that was `stated`."""
+    text, assumed = _decoded(name, data, stated)
+    data = text.removeprefix("\ufeff").encode().replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     if (at := data.find(0)) >= 0:
         row = data.count(b"\n", 0, at) + 1
         raise InputError(f"{name}, row {row}: this is binary data, not text. Save the table as CSV or xlsx.")
     if not data or data.isspace():
         raise InputError(f"{name} is empty.")
-    return data if data.endswith(b"\n") else data + b"\n", stated is None and encoding in _WESTERN
+    return data if data.endswith(b"\n") else data + b"\n", assumed
 
 
-def is_garbled(text: str) -> bool:
-    """Whether text that was decoded as Western has what no Western word has, such as only accented letters."""
-    return not text.isascii() and bool(_NOT_WESTERN.search(text))
-
-
-def _encodings(data: bytes, stated: str | None) -> Iterator[str]:
-    yield from (encoding for mark, encoding in _BYTE_ORDER_MARKS.items() if data.startswith(mark))
+def _decoded(name: str, data: bytes, stated: str | None) -> tuple[str, str | None]:
     if stated:
-        yield stated
-    # In UTF-16, every other byte of a Latin letter is zero. It is enough that half of the letters are.
-    head = data[:_SNIFFED_BYTES]
-    even, odd = head[::2].count(0), head[1::2].count(0)
-    if abs(even - odd) > len(head) / 4:
-        yield "utf-16-be" if even > odd else "utf-16-le"
-    yield from ("utf-8", *_WESTERN)
+        try:
+            return data.decode(stated), None
+        except UnicodeError as error:
+            raise InputError(f"{name} is not in the encoding {stated!r} ({error}).") from None
+    readings = from_bytes(data, cp_isolation=list(_RANKS), threshold=_MOST_MESS, preemptive_behaviour=False)
+    if not readings:
+        raise InputError(f"{name} is binary data, or text whose encoding is unknown. {ADVICE}")
+    reading = min(readings, key=lambda reading: _RANKS[reading.encoding])
+    return str(reading), reading.encoding

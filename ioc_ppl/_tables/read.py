@@ -69,7 +69,7 @@ def read_table(
         time_scale: the time column times this is in the unit of dt: 0.001 for milliseconds, 1/250 for frames.
         steps: makes each trial a task of so many steps with a dt of its own, labelled (task, trial).
         smooth: use all samples of a recording that is faster than dt, and not only the two beside each step.
-        encoding: of text files that are neither Unicode nor Western European, such as "cp1251".
+        encoding: of all the text files, such as "cp1251". Without it they are Unicode or Windows-1252.
 
     Raises:
         InputError: an argument is wrong, or the table is unreadable, ambiguous or too large. The message

@@ -6,7 +6,7 @@ import re
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from itertools import chain, islice, repeat
+from itertools import chain, filterfalse, islice, repeat
 from operator import attrgetter, itemgetter
 from typing import Protocol, TypeVar
 
@@ -15,7 +15,7 @@ import pandas as pd
 
 from .._errors import InputError
 from .cells import MISSING, Fault, decimal_mark
-from .encoding import ADVICE, as_utf8, is_garbled
+from .encoding import ADVICE, WESTERN, as_utf8
 from .headers import TOP_ROWS
 from .layout import data_lines
 from .limits import WIDE, check_size
@@ -26,7 +26,6 @@ from .times import LONG_INTEGER
 
 _LONGEST_CELL = 2**31 - 1  # the most that `csv` takes on every platform
 _LETTERS_SHOWN = 60  # of a label, in a message
-_SNIFFED_BYTES = 10_000  # that are searched for garbled names
 
 _Measure = TypeVar("_Measure")
 
@@ -48,8 +47,8 @@ def read_text(name: str, data: bytes, request: Request) -> Sheet:
         try:
             data, skipped, layout = find_section(name, data, request)
         except InputError as error:
-            if assumed and is_garbled(data[:_SNIFFED_BYTES].decode(errors="ignore")):
-                raise InputError(f"{error} The file's encoding is unknown. {ADVICE}") from None
+            if assumed not in (None, "utf_8") and not data.isascii():
+                raise InputError(f"{error} If these look garbled, the file's encoding is unknown. {ADVICE}") from None
             raise
         columns, separator, above = layout.columns, layout.separator, skipped + layout.above - 1
         body = _Body(name, data_lines(name, data, layout, request), separator, above)
@@ -93,13 +92,13 @@ def read_text(name: str, data: bytes, request: Request) -> Sheet:
         f"the {'header' if any(columns.names) else 'first row'} has {named} cells, but this row has {{}}. "
         f"Look for a missing or stray {separator!r}, or a line that is not data.",
     )
-    # Only the labels that the user gets to see have to be spelt right.
-    shown = request.labels if request.steps else request.by + request.task
-    for i in [columns.labels[label] for label in shown if assumed and label in columns.labels]:
-        for label in filter(is_garbled, map(str, cells[i].cat.categories)):
-            raise InputError(
-                f"{name}, row {(cells[i] == label).idxmax()}: the file's encoding is unknown. It isn't UTF-8, "
-                f"and as Western text a label would read {label[:_LETTERS_SHOWN]!r}. {ADVICE}"
+    if assumed == WESTERN:
+        labels = (label for i in columns.labels.values() for label in map(str, cells[i].cat.categories))
+        for label in islice(filterfalse(str.isascii, labels), 1):
+            request.warn_once(
+                "encoding",
+                f"{name} isn't Unicode, so it is read as Windows-1252 ({WESTERN}), in which a label is "
+                f"{label[:_LETTERS_SHOWN]!r}. If that is garbled, the file has another encoding. {ADVICE}",
             )
     return Sheet(name, columns, cells, read, [ragged], mark)
 
