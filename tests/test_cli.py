@@ -205,3 +205,12 @@ def test_without_holds_a_weight_at_zero(plotted):
     estimate = ioc.load("out/result.nc")
     assert estimate.without == ("speed",) and estimate.theta[1] == 0
     assert main([*FIT, "--without", "speed,effort"]) != 0
+
+
+def test_stated_units_reach_the_terminal(capsys):
+    recordings().rename(columns={"force": "force (deg)"}).to_csv("data.csv", index=False)
+    assert main([*FIT, "--method", "kkt"]) == 0
+    assert "'force' is in degrees" in capsys.readouterr().err
+    Path("data.csv").write_text("time,force\nms,N\n" + "".join(f"{k},1\n" for k in range(501)))
+    assert main([*FIT, "--context", "dt=0.5"]) == 2
+    assert "time_scale: 0.001" in capsys.readouterr().err

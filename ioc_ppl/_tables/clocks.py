@@ -1,104 +1,76 @@
-"""The unit of the time column."""
+"""What each source says about its times."""
 
-import re
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
+from .._errors import InputError
+from .cells import as_numbers
 from .names import fold, seconds_in
 from .request import TIME, Request
+from .sheet import Sheet
 from .times import Times, epoch_unit
-
-if TYPE_CHECKING:
-    from .trials import Trials
-
-# Samples are waypoints, and aren't interpolated, if they are usually further apart than this.
-SPARSE = 5 - 1e-6  # steps
-FEW_ROWS = 8
-_MILLISECOND_SPAN = 1500  # steps: a sparse trial this long still spans a step and a half if divided by 1000
-_COUNTER = re.compile(r"frame|sample|index", re.I)
+from .units import Units, title_unit
 
 
 class Clock(NamedTuple):
-    """What one source says about its times."""
+    """The time column of one source."""
 
     header: str
     origin: int
     period: int
-    unit: float | None  # in seconds, where stamps, a header or the size of the numbers tell it
+    stated: str  # the unit's name, which is empty if there is none
+    unit: float | None  # in seconds, where stamps, a stated unit or the size of the numbers tell it
     binding: bool  # The unit is applied even where the numbers would make sense as they are.
+    divided: bool  # The numbers are frames, to which sub-frames were added.
 
 
-def clock_of(times: Times, header: str, unit: str, request: Request) -> Clock:
-    """A column that was asked for by its whole header is in the unit of dt. One found without its unit isn't."""
-    stated = 1.0 if times.stamps else seconds_in(unit)
-    first = times.values[~np.isnan(times.values)][:1].sum() + times.origin
-    wanted = fold(request.numbers[TIME][0])
-    binding = stated is not None and fold(unit) in fold(header) and wanted != fold(header)
-    return Clock(header, times.origin, times.period, stated or epoch_unit(first), binding)
-
-
-def time_scales(trials: "Trials", dt: np.ndarray, request: Request) -> np.ndarray:
-    """For each trial, the factor from its times to the unit of its `dt`.
+def clock_of(times: Times, sheet: Sheet, units: Units, request: Request, *, divided: bool) -> Clock:
+    """A header's unit binds if the column was asked for without it. Any other may also be the unit of dt.
 
     Raises:
-        InputError: time seems to be in milliseconds or in frames, and nothing says which.
+        InputError: a column of events has another unit.
     """
-    clocks, source = trials.table.clocks, trials.source
-    span, rows = trials.time[trials.last] - trials.time[trials.first], trials.last - trials.first + 1
-    usual = np.nan_to_num(trials.usual)
+    column = sheet.columns.numbers[TIME]
+    header = sheet.columns.names[column]
+    first = times.values[~np.isnan(times.values)][:1].sum() + times.origin
+    stated = "s" if times.stamps else units.get(TIME) or epoch_unit(first)
+    for key, unit in units.items():
+        if key[0] == "event" and unit != units.get(TIME, stated or unit):
+            raise InputError(f"{sheet.name}: {key[1]!r} is in {unit}, but time isn't. Convert one.")
+    in_header = seconds_in(title_unit(sheet.columns.titles[column])) is not None
+    binding = in_header and fold(request.numbers[TIME][0]) != fold(header)
+    return Clock(header, times.origin, times.period, stated, seconds_in(stated), binding, divided)
+
+
+def check_clocks(sources: Sequence[tuple[str, Clock]], request: Request) -> None:
+    """Refuse the named sources if their times have different units, unless each can simply become seconds."""
+    names = {clock.stated: name for name, clock in reversed(sources) if clock.stated}
+    if len(names) < 2:
+        return
     if request.time_scale is not None:
-        scale = np.full(len(source), request.time_scale)
+        cause = "one time_scale can't fit both. Leave it out if dt is in seconds, or convert one"
+    elif isinstance(request.window, tuple) and not all(isinstance(edge, str) for edge in request.window):
+        cause = "one window can't fit both. Convert one"
+    elif not all(map(seconds_in, names)):
+        cause = "nothing relates the two. Convert one"
     else:
-        unit = np.array([clock.unit or 1.0 for clock in clocks])[source]
-        sparse = (usual > SPARSE * dt) & (span > _MILLISECOND_SPAN * dt)
-        counted = (usual > SPARSE * dt) & (unit < 1) & (usual * unit <= SPARSE * dt) & (rows > FEW_ROWS)
-        short = np.bincount(source, span >= dt / 2, len(clocks)) == 0
-        senseless = (np.bincount(source, sparse | counted, len(clocks)) > 0)[source] | (short[source] & (unit > 1))
-        scale = np.where(senseless | np.array([clock.binding for clock in clocks])[source], unit, 1.0)
-        _refuse_frames(trials, dt, rows)
-
-    with np.errstate(over="ignore"):
-        apart, steps = usual * scale / dt, span * scale / dt
-    # With `steps` the grid can't be empty, so a stated scale is taken at its word.
-    suspect = (apart > SPARSE) & (steps > _MILLISECOND_SPAN) & (request.steps is None or request.time_scale is None)
-    for d in np.flatnonzero(suspect)[:1]:
-        cause = "time looks like milliseconds" if scale[d] == 1 else f"time is multiplied by {scale[d]:g}, and then"
-        raise trials.table.error(
-            trials.rows[trials.first[d] + 1],
-            f"{cause}: rows are {usual[d] * scale[d]:g} apart while dt is {dt[d]:g}, so this trial would have "
-            f"{steps[d]:,.0f} steps, mostly empty. Give time_scale, the factor from the table's time to the unit of "
-            "dt: 0.001 for milliseconds, or 1/250 for frames at 250 Hz.",
-        )
-    if request.time_scale is None:
-        _warn_of_doubts(trials, apart, scale, dt, request)
-    return scale
+        return
+    units = ", but ".join(f"in {unit} in {name}" for unit, name in reversed(names.items()))
+    raise InputError(f"Time is {units}, and {cause}.")
 
 
-def _warn_of_doubts(trials: "Trials", apart: np.ndarray, scale: np.ndarray, dt: np.ndarray, request: Request) -> None:
-    """Warn where rows are taken for waypoints, though another unit would make a recording of them."""
-    unit = np.array([clock.unit or np.nan for clock in trials.table.clocks])[trials.source]
-    counted = np.isnan(unit) & (dt < 1) & (trials.usual % 1 == 0) & (trials.last - trials.first >= FEW_ROWS)
-    other = (scale > 1) | ((unit < scale) & (dt < 1)) | counted
-    for d in np.flatnonzero((apart > SPARSE) & other)[:1]:
-        request.warn_once(
-            "time_scale",
-            f"{trials.table.place(trials.rows[trials.first[d]])}: time is read "
-            f"{'as it stands' if scale[d] == 1 else 'as seconds'}, which puts the rows {apart[d]:g} steps apart, with "
-            "nothing between them. Give time_scale, the factor to the unit of dt, which is 1 if it is in that unit.",
-        )
-
-
-def _refuse_frames(trials: "Trials", dt: np.ndarray, rows: np.ndarray) -> None:
-    clocks = trials.table.clocks
-    unknown = np.array([clock.unit is None for clock in clocks])[trials.source]
-    named = np.array([bool(_COUNTER.search(clock.header)) for clock in clocks])[trials.source]
-    suspect = unknown & np.where(named, dt < 1, (trials.usual == 1) & (SPARSE * dt < 1) & (rows > FEW_ROWS))
-    if suspect.any():
-        whole = np.logical_and.reduceat(trials.time % 1 == 0, trials.first)
-        for d in np.flatnonzero(suspect & whole & (rows > 1))[:1]:
-            raise trials.table.error(
-                trials.rows[trials.first[d] + 1],
-                f"time looks like frame numbers: it counts in whole numbers while dt is {dt[d]:g}. Give time_scale, "
-                "the length of a frame, such as 1/250 at 250 Hz; or time_scale=1 if these are times in the unit of dt.",
-            )
+def sub_frames(frames: np.ndarray, sheet: Sheet, mark: str) -> np.ndarray | None:
+    """The share of a frame that Vicon's `Sub Frame` adds to each row, if time is the `Frame` and they are in use."""
+    columns = sheet.columns
+    named = {fold(cell).replace("-", ""): i for i, title in enumerate(columns.titles) for cell in title}
+    if "subframe" not in named or named.get("frame") != columns.numbers[TIME] or (frames % 1 > 0).any():
+        return None
+    cells = sheet.read([named["subframe"]]).loc[sheet.cells.index, named["subframe"]]
+    numbers = as_numbers(cells, "Sub Frame", mark)[0]
+    distinct = np.unique(numbers[~np.isnan(numbers)])
+    if len(distinct) < 2:
+        return None
+    # The file doesn't say how many make a frame, and its rows may have been thinned.
+    return (numbers - distinct[0]) / (np.ptp(distinct) + np.diff(distinct).min())

@@ -7,7 +7,7 @@ from itertools import combinations
 from typing import NamedTuple
 
 from .._errors import InputError, quoted
-from .names import fold, resembles, seconds_in, split_unit
+from .names import fold, resembles, split_unit
 from .request import TIME, Column, Key, Request
 
 Title = tuple[str, ...]
@@ -27,7 +27,7 @@ class Columns(NamedTuple):
     names: list[str]
     labels: dict[Column, int]
     numbers: dict[Key, int]
-    units: dict[Key, str]  # as the header states them
+    titles: Sequence[Title]
 
     @property
     def positions(self) -> list[int]:
@@ -79,11 +79,11 @@ def match_columns(place: str, titles: Sequence[Title], request: Request) -> Colu
                 f"{place}: the context value {name!r} has shape {request.shapes[name]}, so one column can't "
                 f"fill it. Give each entry a column: {name}_0, {name}_1, ..., or columns={{{name!r}: [...]}}."
             )
-    return Columns(names, labels, numbers, {key: unit for key, i in numbers.items() if (unit := _unit(titles[i]))})
+    return Columns(names, labels, numbers, titles)
 
 
 def warn_of_doubts(place: str, columns: Columns, request: Request) -> None:
-    """Warn of columns that are left out though they seem to be meant, and of angles that aren't in radians."""
+    """Warn of columns that are left out though they seem to be meant."""
     used = set(columns.positions)
     unused = [name for i, name in enumerate(columns.names) if name and i not in used]
     for key, (wanted, *_) in request.numbers.items():
@@ -96,13 +96,6 @@ def warn_of_doubts(place: str, columns: Columns, request: Request) -> None:
                 )
         elif (copy := f"{columns.names[columns.numbers[key]]}.1") in unused:
             request.warn_once(key, f"{place}: the column {copy!r} is not read.{_MELT}")
-        elif key[1] in request.problem.angles and re.match("deg|°", columns.units.get(key, ""), re.I):
-            request.warn_once(key, f"{place}: {key[1]!r} is in degrees, but angles are read as radians. Convert it.")
-
-
-def _unit(title: Title) -> str:
-    stated = (split_unit(cell)[1] or (cell if i and seconds_in(cell) else "") for i, cell in enumerate(title))
-    return next(filter(None, stated), "")
 
 
 def _check_complete(

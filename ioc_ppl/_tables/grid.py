@@ -4,10 +4,10 @@ import numpy as np
 
 from .._control.stages import wrap_angles
 from .._errors import InputError
-from .clocks import FEW_ROWS, SPARSE, time_scales
 from .limits import check_size
 from .merged import advice, check_merged, telling_apart
 from .request import Request
+from .time_scales import are_waypoints, time_scales
 from .trials import Trials
 from .windows import Spans, trial_spans
 
@@ -18,7 +18,6 @@ _NO_GAP = 0.25  # steps: a hole this short isn't one at the problem's resolution
 _JITTER = 0.6  # usual intervals: how far a stretch of samples reaches beyond its ends
 _MOST_JITTER = 0.45  # steps: so that no sample reaches two
 _WAYPOINT_JITTER = 0.25  # steps: how far from a step a waypoint may be
-_SPARSE_IF_FEW = 1.5  # steps: a trial of few rows is likelier to list waypoints than to be a slow recording
 
 
 class Grid:
@@ -55,7 +54,7 @@ class Grid:
 
         # More steps than rows, asked for with `steps`, don't turn a recording into waypoints.
         sparseness = np.fmin(usual, trials.usual * scale / nominal)
-        self.waypoints = sparseness > np.where(last - first < FEW_ROWS, _SPARSE_IF_FEW, SPARSE)
+        self.waypoints = are_waypoints(sparseness, trials)
         usual = np.where(self.waypoints, 1, usual)
         reach = np.where(self.waypoints, _WAYPOINT_JITTER, np.minimum(_JITTER * usual, _MOST_JITTER))
         self._joined = interval <= np.maximum(_GAP * usual, _NO_GAP)[trial]  # to the next sample

@@ -4,7 +4,7 @@ import csv
 import io
 import re
 from collections.abc import Sequence
-from itertools import islice
+from itertools import islice, takewhile
 from typing import NamedTuple
 
 from .columns import Columns
@@ -29,6 +29,7 @@ class Layout(NamedTuple):
     aligned: bool  # whether a run of separators counts as one
     columns: Columns
     above: int  # the number of lines above the data
+    top: list[Row]  # their cells, and those of the comments that follow them
 
 
 def find_layout(name: str, data: bytes, request: Request, skipped: int = 0) -> Layout:
@@ -63,7 +64,9 @@ def find_layout(name: str, data: bytes, request: Request, skipped: int = 0) -> L
         rows[likeliest] = ["", *rows[likeliest]]
     columns, above = find_header(name, rows, likeliest, request, skipped + 1)
     above = max(above, end) if above > likeliest else above
-    return Layout(separator, aligned, columns, above)
+    comments = takewhile(commented.__getitem__, range(above, len(texts)))
+    top: list[Row] = [rows[i] or _split(texts[i], separator) for i in [*range(min(above, len(texts))), *comments]]
+    return Layout(separator, aligned, columns, above, top)
 
 
 def data_lines(name: str, data: bytes, layout: Layout, request: Request) -> bytes:

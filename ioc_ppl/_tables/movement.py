@@ -5,8 +5,8 @@ from itertools import permutations
 import numpy as np
 
 from .._errors import InputError
+from .noise import noise_level
 from .request import Request
-from .smoothing import noise_level
 from .trials import Trials
 
 _THRESHOLD = 0.05  # of the peak speed

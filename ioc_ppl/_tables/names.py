@@ -1,4 +1,4 @@
-"""How a header may differ from the name that is wanted: in spelling, by a unit, or by a slip."""
+"""How names and units are spelt. A header may differ from the wanted name in case, by a unit, or by a slip."""
 
 import difflib
 import re
@@ -19,14 +19,48 @@ _SECONDS = {
 }
 _TIME = "|".join(_SECONDS)
 _WORDS = r"(?:milli|centi|kilo)?(?:met(?:er|re)|gram|newton|volt|lit(?:er|re))s?|deg(?:ree)?s?|rad(?:ian)?s?|pixels?|px"
-_SYMBOLS = r"[nuμmcdk]?(?:m|g|n|nm|v|a|w|j|l|k|pa|hz|mol|u)|in|ft|lbs?|[rb]pm|mph|mmhg|a\.?u\.?|bw|frames?|[hms:.]+|-"
-_IN_BRACKETS = re.compile(rf".*[/%°].*|(?:(?:{_TIME}|{_WORDS}|{_SYMBOLS})(?:\^?-?\d)?(?:[ *·.-]|$))+", re.I)
-_BRACKETED = re.compile(r"(.*?\S)[\s_]*[(\[]\s*(?:in )?([^()\[\]]{1,20}?)\s*[)\]]", re.S)
+_SYMBOLS = (
+    r"[nuμmcdk]?(?:m|g|n|nm|v|a|w|j|l|k|pa|hz|mol|u)|in|ft|lbs?|[rb]pm|mph|mmhg|a\.?u\.?|bw|frames?|[hms:.]+|-"
+    r"|[%°]|dps|[mg]rad|gon|rev|turns?|arcmin|arcsec"
+)
+_UNIT = re.compile(rf"(?:(?:{_TIME}|{_WORDS}|{_SYMBOLS})(?:\^?[-−]?\d)?(?: per |[ *·./_-]|$))+", re.I)
+_LONGEST_UNIT = 20  # letters
+_BRACKETED = re.compile(rf"(.*?\S)[\s_]*[(\[]\s*(?:in )?([^()\[\]]{{1,{_LONGEST_UNIT}}}?)\s*[)\]]", re.S)
+_PER_SECOND = r"(?:(?:/|[_ ]|[_ ]per[_ ]|p)s(?:ec|econd)?\^?\d?)?"
 # Without brackets, a short ending is as likely to be a subscript, so fewer count as units.
 _SUFFIXED = re.compile(
-    rf"(.*?[^\s_/,])(?: in |[\s_/,]+)((?:[mck]?m|N|Nm|kg|(?i:{_WORDS}))(?:(?:/|_|_per_|p)s\^?\d?)?|m?s|m?sec|seconds)",
+    rf"(.*?[^\s_/,])(?: in |[\s_/,]+|(?=°))((?:[mck]?m|N|Nm|kg|°|(?i:{_WORDS})){_PER_SECOND}|dps|m?s|m?sec|seconds)",
     re.S,
 )
+# Among a name's words. "45°" is a condition, and no unit.
+_DEGREES = re.compile(rf"(?:\bdeg(?:ree)?s?\b|\bdps\b|(?<!\d)°)(?! ?[cf]\b){_PER_SECOND}(?![a-z])")
+_STANDARD = {
+    r"^[\[(]\s*(in )?|\s*[\])]$|\^": "",
+    r"[_ ]per[_ ]|_(?=s(ec)?\d?$)|(?<=deg) (?=s(ec)?\d?$)|(?<=[mdg])p(?=s\d?$)": "/",
+    r"degrees?|degs|°|^d(?=/s)": "deg",
+    r"radians?|rads": "rad",
+    r"millis$": "ms",
+    "milli": "m",
+    "centi": "c",
+    "kilo": "k",
+    "micro|μ": "u",
+    "nano": "n",
+    r"met(er|re)s?": "m",
+    r"newtons?": "n",
+    r"grams?": "g",
+    r"volts?": "v",
+    r"lit(er|re)s?": "l",
+    r"pixels?": "px",
+    r"sec(ond)?s?": "s",
+    r"minutes?|mins": "min",
+    r"hours?|hrs?": "h",
+    r"days?": "d",
+    "frames": "frame",
+    r"[ *·.]?s[-−](\d)": r"/s\1",
+    r"/s1$": "/s",
+    r"/s/s$": "/s2",
+    r"[\s*·._]|(?<=\w)-(?=\D)": "",
+}
 
 
 def fold(name: object) -> str:
@@ -36,11 +70,42 @@ def fold(name: object) -> str:
 
 def split_unit(header: object) -> tuple[str, str]:
     """A header's folded name, and the unit at its end, which is empty if there is none."""
-    text = unicodedata.normalize("NFKC", str(header)[:_LONGEST]).strip()
+    text = _plain(header)
     match = _BRACKETED.fullmatch(text)
-    if match is None or not _IN_BRACKETS.fullmatch(match[2]):
+    if match is None or not _may_be_unit(match[2]):
         match = _SUFFIXED.fullmatch(text)
     return (fold(match[1]), match[2]) if match else (fold(text), "")
+
+
+def is_unit(text: str) -> bool:
+    """Whether a text, which may be in brackets, is made of known units alone."""
+    bare = _plain(text).strip("[]() ")
+    return len(bare) <= _LONGEST_UNIT and bool(_UNIT.fullmatch(bare))
+
+
+def unit_in(cell: str) -> str:
+    """The unit that a cell is or ends in, or else the degrees that it mentions; empty if there is none."""
+    ending = "" if is_unit(cell) else split_unit(cell)[1]
+    return ending or (cell if _may_be_unit(cell) else degrees_in(cell))
+
+
+def degrees_in(name: str) -> str:
+    """The degrees, or degrees per second, among a name's words, as in `kneeDegLeft`; empty if there are none."""
+    match = _DEGREES.search(words_of(name))
+    return match[0] if match else ""
+
+
+def standard_unit(unit: str) -> str:
+    """One spelling for each unit: "deg/s" for "[°/sec]" and "degrees per second" alike."""
+    text = _plain(unit).casefold()
+    for pattern, replacement in _STANDARD.items():
+        text = re.sub(pattern, replacement, text)
+    return text
+
+
+def words_of(name: str) -> str:
+    """A name in small letters with spaces between its words, however they were joined."""
+    return re.sub(r"[\s_.]+|(?<=[a-z])(?=[A-Z])", " ", _plain(name)).casefold()
 
 
 def seconds_in(unit: object) -> float | None:
@@ -57,3 +122,12 @@ def resembles(header: str, name: str) -> bool:
     if min(len(bare), len(wanted)) < _SHORTEST_ALIKE:
         return False
     return wanted.startswith(bare) or difflib.SequenceMatcher(None, bare, wanted).ratio() >= _ALIKE
+
+
+def _plain(cell: object) -> str:
+    # Keyboards offer two other rings for the degree sign, which normalising would spoil.
+    return unicodedata.normalize("NFKC", re.sub("[º˚]", "°", str(cell)[:_LONGEST])).strip()
+
+
+def _may_be_unit(text: str) -> bool:
+    return is_unit(text) or bool(re.fullmatch(rf"(?=.*[/%°]).{{,{_LONGEST_UNIT}}}", _plain(text)))

@@ -49,6 +49,7 @@ def read_table(
 
     The problem's inputs, states and outputs that the table has are interpolated linearly at start + k·dt,
     the end included. Gaps stay NaN, and so do the steps between waypoints and after a trial's end.
+    `problem.angles` that the table states in degrees become radians. No other recording is converted.
     In `time`, `trial`, `task` and `columns`, a column's number from 0 may stand for its name.
 
     Args:
@@ -131,13 +132,13 @@ def _tasks(table: Table, rows: np.ndarray, request: Request) -> Tasks:
                     recordings[kind] = np.full((grid.offsets[-1], len(names)), np.nan)
                 recordings[kind][:, i] = _signal(grid, name, request)
 
-    starts = {key[1]: _first_values(grid, key) for key in table.numbers if key[0] == "start"}
+    starts = {key: _first_values(grid, key, request) for key in table.numbers if key[0] == "start"}
     tasks = {}
     for task, label in enumerate(trials.labels):
         arrays = {kind: grid.of_task(values, task) for kind, values in recordings.items()}
         try:
             repeats = slice(*trials.bounds[task : task + 2])
-            columns = {name: values[repeats] for name, values in starts.items()}
+            columns = {key: values[repeats] for key, values in starts.items()}
             x0 = _start(_start_rule(label, request), arrays.get("states"), columns, request.problem)
             tasks[label] = _demonstrations(arrays, x0, contexts[task], request)
         except InputError as error:
@@ -174,12 +175,12 @@ def _signal(grid: Grid, name: str, request: Request) -> np.ndarray:
     return resampled
 
 
-def _first_values(grid: Grid, key: Key) -> np.ndarray:
+def _first_values(grid: Grid, key: Key, request: Request) -> np.ndarray:
     """A column's value at each trial's start. One filled cell is enough where it doesn't change."""
     trials = grid.trials
     values = trials.table.numbers[key][trials.rows]
     low, high = np.fmin.reduceat(values, trials.first), np.fmax.reduceat(values, trials.first)
-    return np.where(low == high, low, grid.resample(values)[grid.offsets[:-1]])
+    return np.where(low == high, low, grid.resample(values, angle=key in request.angles)[grid.offsets[:-1]])
 
 
 def _names_of(label: Hashable, request: Request) -> list[Hashable]:
@@ -199,13 +200,13 @@ def _start_rule(label: Hashable, request: Request) -> StartRule | None:
 
 
 def _start(
-    rule: StartRule | None, states: np.ndarray | None, columns: dict[str, np.ndarray], problem: Problem
+    rule: StartRule | None, states: np.ndarray | None, columns: dict[Key, np.ndarray], problem: Problem
 ) -> np.ndarray | None:
     if rule is None:
         return None
     x0 = rule.values.copy()
     for i, source in rule.sources.items():
-        values = columns[source] if source != FIRST else np.empty(0) if states is None else states[:, 0, i]
+        values = columns["start", source, i] if source != FIRST else np.empty(0) if states is None else states[:, 0, i]
         x0[i] = mean_start(values, angle=problem.states[i] in problem.angles)
     return x0
 

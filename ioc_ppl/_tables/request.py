@@ -18,7 +18,8 @@ from .names import fold
 from .starts import FIRST, Starts, is_word, start_rules
 from .times import as_times
 
-# A column of numbers: its role (time, signal, context, start or event), its name, and a context value's entry.
+# A column of numbers: its role (time, signal, context, start or event), its name, and its entry in the
+# context value or the start.
 Key = tuple[str, str, int]
 TIME: Key = ("time", "time", 0)
 
@@ -56,6 +57,7 @@ class Request:
     Attributes:
         trial, task, by: headers of label columns; `labels` is all of them.
         numbers: for each column of numbers, the headers that it may have.
+        angles: the columns of numbers that hold `problem.angles`, or their starts.
         required: the columns of numbers that the user named, which must be there.
         wanted, numbered: the folded names, and the numbers, of all columns that are looked for.
         trial_columns: those of `trial` that the table has, once it is read.
@@ -113,11 +115,13 @@ class Request:
         self.required = [TIME] + [key for key in self.numbers if key[1] in columns]
 
         rules = self.x0.values() if isinstance(self.x0, dict) else [self.x0]
-        named = [("start", name) for rule in rules if rule for name in rule.sources.values() if name != FIRST]
+        named = [("start", name, i) for rule in rules if rule for i, name in rule.sources.items() if name != FIRST]
+        self.angles = {key for key in named if problem.states[key[2]] in problem.angles}
+        self.angles |= {("signal", name, 0) for name in problem.angles}
         if isinstance(self.window, tuple):
-            named += [("event", edge) for edge in self.window if isinstance(edge, str)]
-        self.numbers |= {(role, name, 0): (name,) for role, name in named}
-        self.required += [(role, name, 0) for role, name in named]
+            named += [("event", edge, 0) for edge in self.window if isinstance(edge, str)]
+        self.numbers |= {key: (key[1],) for key in named}
+        self.required += named
 
         sought = [column for group in (self.labels, *self.numbers.values()) for column in group]
         self.wanted = {fold(column) for column in sought if isinstance(column, str)}

@@ -8,17 +8,17 @@ import numpy as np
 import pandas as pd
 
 from .._errors import InputError
-from .cells import Fault, as_labels, as_numbers, decimal_mark, is_units_row, natural_order
-from .clocks import Clock, clock_of
+from .cells import Fault, as_labels, as_numbers, decimal_mark, natural_order
+from .clocks import Clock, check_clocks, clock_of, sub_frames
 from .columns import Columns, warn_of_doubts
 from .headers import TOP_ROWS
 from .limits import check_size
-from .names import fold, seconds_in
+from .markers import blank_hidden_markers
 from .request import TIME, Column, Key, Request
 from .sheet import Sheet
 from .times import as_times
+from .units import DEGREES, Units, check_units, stated_units
 
-_MOST_UNIT_ROWS = 3  # under a header, counting empty ones
 _MOST_UNREAD = 50  # columns that are searched for a label
 _LETTERS_SHOWN = 60  # of a cell, in a message
 
@@ -31,6 +31,7 @@ class _Part(NamedTuple):
     columns: Columns
     read: Callable[[Sequence[int]], pd.DataFrame]
     clock: Clock
+    units: Units
     lines: np.ndarray
     labels: dict[Column, tuple[np.ndarray, list[Hashable]]]
     numbers: dict[Key, np.ndarray]
@@ -42,7 +43,7 @@ class Table:
     """All rows, in the order read. Other modules refer to them by position.
 
     Attributes:
-        stems, clocks: of each source; `source` is each row's index among them.
+        stems, clocks, units: of each source; `source` is each row's index among them.
         labels: for each label column its labels, in natural order, then None; `codes` has each row's index.
         numbers: the columns of numbers that any source has.
     """
@@ -53,8 +54,10 @@ class Table:
         check_size("The list of files", sum(sizes), "rows")
         self.stems = [part.stem for part in parts]
         self.clocks = [part.clock for part in parts]
+        self.units = [part.units for part in parts]
         self._others: dict[int, pd.DataFrame] = {}
-        _check_units(parts)
+        check_clocks([(part.name, part.clock) for part in parts], request)
+        check_units([(part.name, part.units) for part in parts], request)
         request.trial_columns = [name for name in request.trial if name in parts[0].columns.labels]
         self.source = np.repeat(np.arange(len(parts), dtype=np.int32), sizes)
         self._lines = np.concatenate([part.lines for part in parts])
@@ -108,6 +111,17 @@ class Table:
             self._others[source] = self._parts[source].read(list(names))
         return {name: self._others[source][i].reindex(self._lines[rows]).astype(str) for i, name in names.items()}
 
+    def are_alike(self, rows: np.ndarray, others: np.ndarray) -> np.ndarray:
+        """Whether each of `rows` holds the same as its partner from the same source, also in columns not asked for."""
+        alike = np.ones(len(rows), bool)
+        for values in self.numbers.values():
+            alike &= np.isclose(values[rows], values[others], rtol=0, atol=0, equal_nan=True)
+        for source in np.unique(self.source[rows[alike]]):
+            own = self.source[rows] == source
+            for cells in self.other_cells(np.concatenate([rows[own], others[own]])).values():
+                alike[own] &= np.equal(*pd.factorize(cells)[0].reshape(2, -1))
+        return alike
+
     def label(self, names: Sequence[Column], row: int) -> Hashable:
         """A row's label in one column, or the tuple of its labels in several."""
         labels = tuple(self.labels[name][self.codes[name][row]] for name in names)
@@ -123,32 +137,20 @@ def ranks(keys: Iterable[np.ndarray], size: int) -> np.ndarray:
     return combined
 
 
-def _check_units(parts: list[_Part]) -> None:
-    stated: dict[Key, tuple[str, str]] = {}
-    for part in parts:
-        for key, unit in part.columns.units.items():
-            name, first = stated.setdefault(key, (part.name, unit))
-            if key[0] == "signal" and fold(first) != fold(unit):
-                raise InputError(f"{key[1]!r} is in {first} in {name}, but in {unit} in {part.name}. Convert one.")
-            seconds = {seconds_in(unit), seconds_in(part.columns.units.get(TIME, ""))}
-            if key[0] == "event" and len(seconds - {None}) > 1:
-                raise InputError(f"{part.name}: {key[1]!r} is in {unit}, but time isn't. Convert one.")
-
-
 def _interpret(stem: Hashable, sheet: Sheet, request: Request) -> _Part:
-    columns, cells = sheet.columns, sheet.cells
+    units, cells = stated_units(sheet, request)
+    columns, sheet = sheet.columns, sheet._replace(cells=cells)
     warn_of_doubts(sheet.name, columns, request)
     positions, time = list(columns.numbers.values()), columns.numbers[TIME]
     names = [name or i for i, name in enumerate(columns.names)]
-    unit = columns.units.get(TIME, "")
-    for _ in range(_MOST_UNIT_ROWS):
-        if len(cells) and is_units_row(cell := cells[time].iloc[0], cells.iloc[0].loc[positions]):
-            unit, cells = unit or (str(cell) if seconds_in(cell) else ""), cells.iloc[1:]
     texts = (cells[i].dropna().unique()[:TOP_ROWS] for i in positions if cells[i].dtype.kind == "O")
     mark = sheet.decimal or decimal_mark(chain.from_iterable(texts)) or "."
 
     times = as_times(cells[time], names[time], mark)
-    numbers, faults = {TIME: times.values}, [*sheet.faults, *times.faults]
+    shares = sub_frames(times.values, sheet, mark)
+    clock = clock_of(times, sheet, units, request, divided=shares is not None)
+    numbers = {TIME: times.values if shares is None else times.values + shares}
+    faults = [*sheet.faults, *times.faults]
     for key, i in columns.numbers.items():
         if key[0] == "event":
             events = as_times(cells[i], names[i], mark)
@@ -157,7 +159,10 @@ def _interpret(stem: Hashable, sheet: Sheet, request: Request) -> _Part:
         elif key != TIME:
             numbers[key], found = as_numbers(cells[i], names[i], mark)
             faults += found
+        if key in request.angles and units.get(key) == DEGREES:
+            numbers[key] = np.radians(numbers[key])
     labels = {name: as_labels(cells[i], mark) for name, i in columns.labels.items()}
+    blank_hidden_markers(numbers, [codes for codes, _ in labels.values()], sheet, units, mark, request)
 
     # A row that only names a trial, or only gives a time, holds nothing that could be lost.
     has_values = np.any([~np.isnan(values) for key, values in numbers.items() if key != TIME], axis=0)
@@ -176,5 +181,5 @@ def _interpret(stem: Hashable, sheet: Sheet, request: Request) -> _Part:
         codes, distinct = labels.get(name, (np.zeros(len(cells), int), [stem]))
         labels[name] = codes[keep], distinct
     numbers = {key: values[keep] for key, values in numbers.items()}
-    clock, lines = clock_of(times, columns.names[time], unit, request), cells.index.to_numpy()[keep]
-    return _Part(sheet.name, stem, columns, sheet.read, clock, lines, labels, numbers, faults, bad[keep])
+    lines = cells.index.to_numpy()[keep]
+    return _Part(sheet.name, stem, columns, sheet.read, clock, units, lines, labels, numbers, faults, bad[keep])

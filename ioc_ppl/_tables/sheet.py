@@ -7,6 +7,7 @@ import pandas as pd
 
 from .cells import Fault
 from .columns import Columns
+from .headers import Row
 
 
 class Sheet(NamedTuple):
@@ -18,3 +19,4 @@ class Sheet(NamedTuple):
     read: Callable[[Sequence[int]], pd.DataFrame]  # the cells at other positions, which are seldom needed
     faults: Sequence[Fault] = ()
     decimal: str | None = None  # the decimal mark, if it is known already
+    above: Sequence[Row] = ()  # all that stands above the data, comments too, which may state units

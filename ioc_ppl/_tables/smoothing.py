@@ -1,14 +1,11 @@
 """Values at the steps from all the samples of a fast recording, by local polynomials."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._control.stages import wrap_angles
-
-if TYPE_CHECKING:
-    from .grid import Grid
+from .grid import Grid
+from .noise import SAMPLED, noise_level
 
 _TERMS = 4  # of a cubic
 _FEWEST = _TERMS + 1  # samples for one fit
@@ -18,28 +15,19 @@ _NEAR = 0.25  # steps: a step with samples this near on both sides is in no gap
 _SIGNIFICANT = 2.0  # standard deviations: few, since a needless term costs only noise
 _LOPSIDED = 0.25  # steps from a point to the middle of its samples
 _RIDGE = 1e-13  # keeps the equations of bunched samples solvable
-_SAMPLED = 100_000  # values, from which the noise is estimated
-_MEDIAN_OF_NOISE = 0.6745 * np.sqrt(70)  # of the size of the fourth differences of standard normal noise
 _UNUSED = 4.5  # samples a step, from which the two beside each step are less than half
 _NOISY = 0.005  # of a signal's sd: less noise than this is hardly worth averaging
 
 
-def noise_level(values: np.ndarray) -> float:
-    """The sd of the white noise on a smooth signal, whose own fourth differences are next to nothing."""
-    differences = np.abs(np.diff(values[:_SAMPLED], 4))
-    differences = differences[~np.isnan(differences)]
-    return float(np.median(differences) / _MEDIAN_OF_NOISE) if len(differences) >= _FEWEST else 0.0
-
-
-def is_wasted(grid: "Grid", values: np.ndarray) -> bool:
+def is_wasted(grid: Grid, values: np.ndarray) -> bool:
     """Whether a recording is noisy, and interpolation would use less than half of it."""
     if np.median(grid.usual) * _UNUSED > 1:
         return False
     noise = noise_level(values)
-    return noise > 0 and noise > _NOISY * np.nanstd(values[:_SAMPLED])
+    return noise > 0 and noise > _NOISY * np.nanstd(values[:SAMPLED])
 
 
-def smoothed(grid: "Grid", values: np.ndarray, interpolated: np.ndarray, *, angle: bool, held: bool) -> np.ndarray:
+def smoothed(grid: Grid, values: np.ndarray, interpolated: np.ndarray, *, angle: bool, held: bool) -> np.ndarray:
     """`interpolated`, with each point that has enough samples replaced by a polynomial's value there.
 
     The windows are one step wide, so that neighbouring points share no noise. That of a `held` signal, an input,
@@ -86,7 +74,7 @@ def _terms_needed(terms: np.ndarray, variance: float) -> int:
     return int(np.flatnonzero(large | shared).max(initial=0)) + 1
 
 
-def _windows(grid: "Grid", seen: np.ndarray, held: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _windows(grid: Grid, seen: np.ndarray, held: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The points that have enough of the samples `seen`; and as pairs, those samples and their points' indices."""
     trials, owner = grid.trials, grid.owner
     begin, end = grid.position[trials.first], grid.position[trials.last]

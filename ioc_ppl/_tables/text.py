@@ -100,7 +100,7 @@ def read_text(name: str, data: bytes, request: Request) -> Sheet:
                 f"{name} isn't Unicode, so it is read as Windows-1252 ({WESTERN}), in which a label is "
                 f"{label[:_LETTERS_SHOWN]!r}. If that is garbled, the file has another encoding. {ADVICE}",
             )
-    return Sheet(name, columns, cells, read, [ragged], mark)
+    return Sheet(name, columns, cells, read, [ragged], mark, layout.top)
 
 
 @contextmanager

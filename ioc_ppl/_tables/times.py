@@ -12,11 +12,12 @@ DAY, _HOUR, _MINUTE = 86400, 3600, 60
 LONG_INTEGER = r"\d{16,19}"  # A float would round it.
 
 _DATE = r"\d{4}[-/]\d\d?[-/]\d\d?(?:[T ].*)?"
-_CLOCK = r"^(-)?(?:(\d+) days?,? )?(\d+):([0-5]\d)(?::([0-5]\d))?([.,]\d+)?(?: ?([AaPp])[Mm])?$"
+_CLOCK = r"^(-)?(?:(\d+) days?,? \+?)?(\d+):([0-5]\d)(?::([0-5]\d))?([.,]\d+)?(?: ?([AaPp])[Mm])?$"
 _OTHER_DATE = r"\d\d?[./-]\d\d?[./-]\d{2,4}(?:[T ,].*)?"
 _SAMPLED = 20  # cells, from which a column's kind is told
 _LONGEST = 60  # letters of a stamp
 _DATES_SINCE_1970 = 3e8, 5e9  # seconds: the years 1979 to 2128
+_BELOW_A_SECOND = {"ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 
 
 class Times(NamedTuple):
@@ -52,10 +53,10 @@ def as_times(cells: pd.Series, header: str | int, mark: str) -> Times:
     return times._replace(faults=[Fault(wrong, f"column {header!r} holds {{}}, {expected}")])
 
 
-def epoch_unit(time: float) -> float | None:
-    """The length in seconds of the unit, below a second, in which `time` is a plausible date since 1970."""
+def epoch_unit(time: float) -> str:
+    """The unit, below a second, in which `time` is a plausible date since 1970; empty if there is none."""
     low, high = _DATES_SINCE_1970
-    return next((unit for unit in (1e-3, 1e-6, 1e-9) if low < time * unit < high), None)
+    return next((unit for unit, seconds in _BELOW_A_SECOND.items() if low < time * seconds < high), "")
 
 
 def _integers(cells: pd.Series) -> Times:
@@ -86,10 +87,13 @@ def _clock_times(texts: pd.Series) -> Times:
         whole, period = first * _MINUTE + second, _HOUR
     else:
         hours = first.where(parts[6].isna(), first % 12 + 12 * parts[6].isin(["P", "p"]))
-        whole, period = days.fillna(0) * DAY + hours * _HOUR + second * _MINUTE + third.fillna(0), DAY
+        whole, period = hours * _HOUR + second * _MINUTE + third.fillna(0), DAY
         whole = whole.where(third.notna() | third.isna().all())
-    seconds = (whole + fraction.fillna(0)).to_numpy(float) * np.where(parts[0].isna(), 1, -1)
-    return Times(seconds, [], stamps=True, period=0 if (seconds >= period).any() else period)
+    sign, within = np.where(parts[0].isna(), 1, -1), whole + fraction.fillna(0)
+    # Python and pandas write -0.2 s as "-1 day, 23:59:59.8", where the sign is that of the days alone.
+    seconds = (sign * days * DAY + within).fillna(sign * within).to_numpy(float)
+    wraps = not ((seconds < 0) | (seconds >= period)).any()
+    return Times(seconds, [], stamps=True, period=period * wraps)
 
 
 def _times_of_one_day(texts: pd.Series) -> Times:

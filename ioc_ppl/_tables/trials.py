@@ -32,6 +32,7 @@ class Trials:
             time[order] = _past_midnight(time[order], trial[order], periods[table.source[rows[order]]])
         if ((np.diff(time[order]) < 0) & (np.diff(trial[order]) == 0)).any():
             order = np.lexsort((time, trial))
+        order = np.delete(order, _copies(table, rows[order], time[order], trial[order]))
         self.rows, self.time, self.trial = rows[order], time[order], trial[order]
         starts = _bounds(self.trial)
         self.first, self.last = starts[:-1], starts[1:] - 1
@@ -68,6 +69,18 @@ class Trials:
     def head(self, task: int) -> int:
         """The table's row with which a task begins."""
         return self.rows[self.samples(task).start]
+
+
+def _copies(table: Table, rows: np.ndarray, time: np.ndarray, trial: np.ndarray) -> np.ndarray:
+    """Of samples in order of trial and time, those that only write the one before again."""
+    later = np.flatnonzero((time[1:] == time[:-1]) & (trial[1:] == trial[:-1])) + 1
+    if not len(later):
+        return later
+    # A trial's first row that comes again, with more rows after it, may begin another trial from the same start.
+    first = _bounds(trial)[:-1]
+    again = (time[later] == time[first[trial[later]]]) & (rows[later] > rows[later - 1] + 1)
+    restarts = again & (rows[later] < np.maximum.reduceat(rows, first)[trial[later]])
+    return later[table.are_alike(rows[later], rows[later - 1]) & ~restarts]
 
 
 def _past_midnight(time: np.ndarray, trial: np.ndarray, period: np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ import re
 import warnings
 import zipfile
 from collections.abc import Iterator, Sequence
+from datetime import datetime
 from itertools import islice
 from typing import TYPE_CHECKING
 
@@ -48,7 +49,17 @@ class _Book:
             sheet.reset_dimensions()  # Some programs state too small a size, which would cut rows off.
         self.stale = bool(_RECALCULATE.search(reader.archive.read(reader.parser.workbook_part_name)))
         self._archive = reader.archive
+        self._epoch: datetime = reader.wb.epoch
         self._parts = {sheet.name: relation.target for sheet, relation in reader.parser.find_sheets()}
+
+    def value(self, cell: "Cell") -> object:
+        # A formula whose saved result is empty text has a type; one that was never calculated has none.
+        if cell.value is None and cell.data_type != "n":
+            return ""
+        # In a clock's format, such as mm:ss.0, openpyxl gives a negative duration as a date before the epoch.
+        if isinstance(cell.value, datetime) and cell.value < self._epoch:
+            return cell.value - self._epoch
+        return cell.value
 
     def xml(self, title: str) -> bytes:
         return self._archive.read(self._parts[title])
@@ -89,16 +100,12 @@ def read_workbook(name: str, data: bytes, request: Request) -> Sheet:
 
 def _read(name: str, data: bytes, request: Request) -> Sheet:
     book = _Book(data)
-    title, (columns, above) = _find_table(name, book, request)
+    title, ((columns, above), top) = _find_table(name, book, request)
     # A merged label holds for all its rows. A merged time or recording is one value, and isn't repeated.
     single = {i for (role, *_), i in columns.numbers.items() if role in ("time", "signal")}
 
     def read(positions: Sequence[int]) -> pd.DataFrame:
-        # A formula whose saved result is empty text has a type; one that was never calculated has none.
-        values = {
-            number: ["" if cell.value is None and cell.data_type != "n" else cell.value for cell in row]
-            for number, row in book.rows(title, above + 1, positions)
-        }
+        values = {number: list(map(book.value, row)) for number, row in book.rows(title, above + 1, positions)}
         cells = pd.DataFrame(list(values.values()), list(values), positions, dtype=object)
         _fill_merged(cells, book.xml(title), set(positions) - single)
         return cells
@@ -108,10 +115,12 @@ def _read(name: str, data: bytes, request: Request) -> Sheet:
         formulas = _uncalculated(_Book(data, formulas=True), title, cells)
     notes = cells.iloc[:, 0].map(lambda cell: isinstance(cell, str) and bool(re.match("#(?![A-Z]{1,5}[/!?])", cell)))
     cells = cells[~(notes.astype(bool) & cells.iloc[:, 1:].isna().all(axis=1))]
-    return Sheet(f"{name}, sheet {title!r}", columns, cells, read, [Fault(pd.Series(formulas), _UNCALCULATED)])
+    faults = [Fault(pd.Series(formulas), _UNCALCULATED)]
+    return Sheet(f"{name}, sheet {title!r}", columns, cells, read, faults, above=top[:above])
 
 
-def _find_table(name: str, book: _Book, request: Request) -> tuple[str, Header]:
+def _find_table(name: str, book: _Book, request: Request) -> tuple[str, tuple[Header, list[Row]]]:
+    """The one sheet that has the wanted columns: its title, its header and its first rows."""
     tables, errors = {}, []
     for title, sheet in book.sheets.items():
         top: list[Row] = [
@@ -119,7 +128,7 @@ def _find_table(name: str, book: _Book, request: Request) -> tuple[str, Header]:
         ] or [[]]
         likeliest, found = best_row(top, request)
         try:
-            tables[title] = find_header(f"{name}, sheet {title!r}", top, likeliest, request)
+            tables[title] = find_header(f"{name}, sheet {title!r}", top, likeliest, request), top
         except InputError as error:
             errors.append((found, error))
     if not tables:
