@@ -56,6 +56,13 @@ def test_hidden_markers_under_a_header_of_several_rows(tmp_path):
     assert_allclose(states(path, columns={"a": "Toe X"}), [[500, np.nan, 502]])
 
 
+def test_a_marker_in_a_workbook_may_end_early_or_lack_an_axis(tmp_path):
+    frame = triple("X", [[500, 6, 7], [0, 0, 0], [502, 6, 7], [np.nan] * 3])
+    frame.to_excel(tmp_path / "a.xlsx")
+    found = states([tmp_path / "a.xlsx", frame.assign(Z=np.nan)], columns={"a": "X"})
+    assert_allclose(found, [[500, np.nan, 502, np.nan], [500, 0, 502, np.nan]])
+
+
 PHASE = np.clip(np.linspace(-0.3, 1.3, 20), 0, 1)
 CONTACT = np.where((PHASE > 0) & (PHASE < 1), 700 + PHASE, 0)
 

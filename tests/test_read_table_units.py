@@ -47,7 +47,17 @@ def read(tmp_path):
     return run
 
 
-NAMED = ["knee (deg)", "Knee [°]", "knee_deg", "knee°", "knee / °", "knee (º)", "KNEE (Degrees)", "knee in degrees"]
+NAMED = [
+    "knee (deg)",
+    "Knee [°]",
+    "knee_deg",
+    "knee°",
+    "knee / °",
+    "knee (º)",
+    "knee（°）",
+    "KNEE (Degrees)",
+    "knee in degrees",
+]
 MAPPED = ["kneeDeg", "knee..deg.", "knee_deg_left", "knee (deg) left", "deg_knee", "knee (deg; flexion +)"]
 DEGREES = [
     *((f"time,{name}", {}) for name in NAMED),
@@ -113,10 +123,10 @@ def test_other_channels_in_degrees_get_one_warning(read, header):
     assert len(caught) == 1
 
 
-@pytest.mark.parametrize("unit", ["deg/s", "rev", "mrad"])
+@pytest.mark.parametrize("unit", ["deg/s", "rev", "mrad", "tours"])
 def test_an_angle_in_another_unit_gets_a_warning(read, unit):
     with pytest.warns(UserWarning, match=f"'knee' is in {unit}"):
-        assert_allclose(read(table(f"time,knee ({unit})")).states[0, :, 0], VALUES)
+        assert_allclose(read(table(f"time,knee\ns,{unit}")).states[0, :, 0], VALUES)
 
 
 @pytest.mark.parametrize(

@@ -67,7 +67,7 @@ def sub_frames(frames: np.ndarray, sheet: Sheet, mark: str) -> np.ndarray | None
     named = {fold(cell).replace("-", ""): i for i, title in enumerate(columns.titles) for cell in title}
     if "subframe" not in named or named.get("frame") != columns.numbers[TIME] or (frames % 1 > 0).any():
         return None
-    cells = sheet.read([named["subframe"]]).loc[sheet.cells.index, named["subframe"]]
+    cells = sheet.read([named["subframe"]]).iloc[:, 0].reindex(sheet.cells.index)
     numbers = as_numbers(cells, "Sub Frame", mark)[0]
     distinct = np.unique(numbers[~np.isnan(numbers)])
     if len(distinct) < 2:

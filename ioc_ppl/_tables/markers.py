@@ -41,7 +41,7 @@ def blank_hidden_markers(
     }
     if not markers:
         return
-    cells = sheet.read(sorted({i for axes in markers.values() for i in axes})).loc[sheet.cells.index]
+    cells = sheet.read(sorted({i for axes in markers.values() for i in axes})).reindex(sheet.cells.index)
     order = np.lexsort([numbers[TIME], *labels])
     trial = np.cumsum(np.any([np.diff(codes[order], prepend=0) != 0 for codes in [0 * order, *labels]], axis=0))
     for key, axes in markers.items():

@@ -21,7 +21,7 @@ DEGREES, RADIANS = "deg", "rad"
 
 _MOST_UNIT_ROWS = 3  # under a header, counting empty ones
 _WITH_DEGREES = re.compile(r"deg(?![cfk]$|cel|fahr)")  # but no temperature
-_OTHER_ANGLES = re.compile(r"deg|rad|rev|turn|gon|arc")
+_ANGULAR = re.compile(r"deg|rad|rev|turn|gon|arc")
 _IN_DEGREES = re.compile(r"\bindegrees\W*(?:yes|true)\b|^angles are in degrees", re.I | re.M)
 _IN_RADIANS = re.compile(r"\bindegrees\W*(?:no|false)\b", re.I)
 # OpenSim's inDegrees holds for rotations only, and its other columns are known by their names.
@@ -40,23 +40,23 @@ def stated_units(sheet: Sheet, request: Request) -> tuple[Units, pd.DataFrame]:
     units = {}
     for key, i in sheet.columns.numbers.items():
         name = sheet.columns.names[i]
-        own, hinted = _in_title(sheet.columns.titles[i], timed=key[0] in ("time", "event"))
+        timed = key[0] in ("time", "event") or key[1] == "dt"
+        own, hinted = _in_title(sheet.columns.titles[i], timed=timed)
         if is_unit(own) and is_unit(below.get(i, "")) and standard_unit(own) != standard_unit(below[i]):
             raise InputError(f"{sheet.name}: the column {name!r} has {below[i]} in its row of units. Correct one.")
-        if key in request.angles and len(hinted) == 1:
-            hinted = ""  # The ending of theta_m is a subscript.
-        general = [] if key[0] in ("time", "event") or key[1] == "dt" else settings
-        general = [unit for unit in general if unit not in (DEGREES, RADIANS) or not _NO_ROTATION.search(name)]
-        for unit in filter(None, [below.get(i), own, beside.get(i), hinted, *general]):
+        general = [unit for unit in settings if not (timed or (_ANGULAR.search(unit) and _NO_ROTATION.search(name)))]
+        # The m of theta_m, or a whole file's mm, says nothing about an angle.
+        hints = [
+            unit for unit in [hinted, *general] if key not in request.angles or _ANGULAR.search(standard_unit(unit))
+        ]
+        if unit := _first([below.get(i, ""), own, beside.get(i, ""), *hints]):
             units[key] = standard_unit(unit)
-            break
     return units, cells
 
 
 def title_unit(title: Title) -> str:
-    """The unit that ends a cell of the header, or is one of its lower cells."""
-    stated = (split_unit(cell)[1] or (cell if level and is_unit(cell) else "") for level, cell in enumerate(title))
-    return next(filter(None, reversed(list(stated))), "")
+    """The unit that ends a cell of the header, or else is one of its lower cells."""
+    return _first([*(split_unit(cell)[1] for cell in title[::-1]), *filter(is_unit, title[:0:-1])])
 
 
 def check_units(sources: Sequence[tuple[str, Units]], request: Request) -> None:
@@ -83,8 +83,10 @@ def check_units(sources: Sequence[tuple[str, Units]], request: Request) -> None:
 def _warn_of_angles(source: str, units: Units, request: Request) -> None:
     for key, unit in units.items():
         if key in request.angles:
-            if unit not in (DEGREES, RADIANS) and _OTHER_ANGLES.search(unit):
-                message = f"{source}: the angle {key[1]!r} is in {unit}, but is read as radians. Convert it."
+            if unit not in (DEGREES, RADIANS, "-"):
+                message = (
+                    f"{source}: the angle {key[1]!r} is in {unit}, but is read as radians. Convert it to deg or rad."
+                )
                 request.warn_once(("unit", key), message)
         elif _WITH_DEGREES.search(unit):
             request.warn_once(
@@ -104,11 +106,16 @@ def _warn_of_angles(source: str, units: Units, request: Request) -> None:
 def _in_title(title: Title, *, timed: bool) -> tuple[str, str]:
     """The unit that a column's header plainly states; or else one that its words suggest, as in `timeMs` or `x_m`."""
     unit, name = title_unit(title), " ".join(title)
-    # A single letter may be a subscript, and a cell of its own an axis or a marker, such as ML.
-    if unit and unit not in title and (len(unit) > 1 or name.endswith(("°", ")", "]"))):
+    # A last letter may be a subscript, and a cell of its own an axis or a marker, such as ML.
+    letter = len(unit) == 1 and unit.isalpha() and any(cell.endswith(unit) for cell in title)
+    if unit and not letter and unit not in title:
         return unit, ""
-    spans = [word for word in words_of(name).split() if timed and len(word) > 1 and seconds_in(word)]
-    return "", next(filter(None, [*spans[::-1], unit if len(unit) > 1 else "", degrees_in(name), unit]), "")
+    durations = [word for word in words_of(name).split() if timed and len(word) > 1 and seconds_in(word)]
+    return "", _first([*durations[::-1], "" if letter else unit, degrees_in(name), unit])
+
+
+def _first(units: Sequence[str]) -> str:
+    return next(filter(None, units), "")
 
 
 def _rows_of_units(sheet: Sheet) -> tuple[dict[int, str], pd.DataFrame]:
