@@ -11,6 +11,7 @@ from jax import lax
 
 from .._errors import InputError, Numbers, check_names, quoted, whole_number
 from .._types import Array, Bool, Float, Int, Scalar
+from .derivatives import with_forward_rules
 from .functions import Function, Integration, further_arguments, requested
 from .labels import distinct_names
 from .linalg import inverse, matmul, matvec
@@ -47,7 +48,7 @@ def _rk4(rate: Rate, x: Array, held: Held, dt: Array) -> Array:
 def _backward_euler(rate: Rate, x: Array, held: Held, dt: Array) -> Array:
     # The rule for the derivative is traced later, so it gets the ode as a program: one whose norms are lifted
     # before they are differentiated, and whose traced constants, from a function around this one, are arguments.
-    program = lift_roots(jax.make_jaxpr(rate)(x, held), 2)
+    program = lift_roots(with_forward_rules(jax.make_jaxpr(rate)(x, held)), 2)
     constants = [None if isinstance(value, jax.core.Tracer) else value for value in program.consts]
     enclosed = [value for value in program.consts if isinstance(value, jax.core.Tracer)]
 

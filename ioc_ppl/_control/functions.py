@@ -1,6 +1,9 @@
 """A user's function, traced once: called with the extra arguments that it names, and flattened."""
 
 import inspect
+import re
+import sys
+import traceback
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -14,6 +17,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from .._errors import InputError, quoted
 from .._types import Array, Float, Scalar
+from .derivatives import obstacle, with_forward_rules
 from .next_states import holding, in_order
 from .programs import Contents, OpenRule, contents, refilled, settled, transcript
 from .roots import has_lifted_root, lift_roots
@@ -28,6 +32,10 @@ Value = TypeVar("Value")
 
 _Shapes: TypeAlias = Mapping[str, jax.ShapeDtypeStruct]
 _Kind = inspect.Parameter
+_CASADI = (
+    "JAX can't trace {}: it uses CasADi, whose functions and symbols can't be mixed with JAX's arrays. Write the same "
+    "equations with jax.numpy, and turn a constant DM into an array with .full()."
+)
 _UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,
     jax.errors.TracerArrayConversionError,
@@ -49,6 +57,7 @@ class Integration:
 def further_arguments(role: str, function: object, leading: int) -> list[inspect.Parameter]:
     """The arguments of `function` after its `leading` positional ones: (x, u) or (x)."""
     form = "(x, u)" if leading == 2 else "(x)"
+    _refuse_symbols(role, function)
     if not callable(function):
         raise InputError(f"{role} must be a function of {form}, but is of type {type(function).__name__}.")
     try:
@@ -86,6 +95,19 @@ def _size(value: object) -> int:
     return sum(np.size(leaf) for leaf in jax.tree.leaves(value))
 
 
+def _refuse_symbols(role: str, value: object) -> None:
+    """Refuse CasADi's expressions, which NumPy may silently take for NaN."""
+    casadi = sys.modules.get("casadi")
+    if casadi and any(isinstance(leaf, casadi.SX | casadi.MX) for leaf in jax.tree.leaves(value)):
+        raise InputError(_CASADI.format(role))
+
+
+def _is_from_casadi(error: Exception) -> bool:
+    """Whether CasADi raised the error, or Python or JAX did on meeting one of its matrices."""
+    modules = [frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_tb(error.__traceback__)]
+    return any(re.search(r"\bcasadi\b|'(DM|SX|MX)'", text) for text in [*modules, str(error)])
+
+
 class UserFunction:
     """One of a problem's functions, as a map to a flat vector. An absent one has width zero.
 
@@ -105,6 +127,7 @@ class UserFunction:
         point: tuple[jax.ShapeDtypeStruct, ...],
         known: _Shapes,
         states: tuple[str, ...],
+        parameters: tuple[str, ...],
     ):
         self.role = role
         self.function = function
@@ -128,18 +151,19 @@ class UserFunction:
                     f"{quoted(known)}.{no_input} Declare it in context or in parameters."
                 )
         self._known = {name: (known[name].shape, known[name].dtype) for name in sorted(requested(arguments, known))}
-        self.program, self.names = self._trace()
-        self.size = self.program.out_avals[0].shape[0]
         # `discretize` may call the ode inside a loop, where its indices can't be checked, so it is checked alone too.
         if self.integration is not None:
-            self.ode = UserFunction(role, self.integration.ode, point, known, states)
+            self.ode = UserFunction(role, self.integration.ode, point, known, states, parameters)
+        self.program, self.names = self._trace()
+        self.size = self.program.out_avals[0].shape[0]
+        self._require_derivatives(parameters)
 
     def __call__(self, known: Known, *point: Array) -> Array:
         """The function exactly as it was written."""
         return jnp.zeros(0) if self.function is None else self._replay(self.program, known, point)
 
     def at(self, known: Known, *point: Array) -> Array:
-        """The same values, with derivatives that also hold where a norm is zero."""
+        """The same values, with derivatives that hold in both of JAX's modes, and where a norm is zero."""
         return jnp.zeros(0) if self.function is None else self._replay(self.lifted, known, point)
 
     @cached_property
@@ -153,7 +177,7 @@ class UserFunction:
     @cached_property
     def lifted(self) -> ClosedJaxpr:
         """The program that `at` replays."""
-        return lift_roots(self.program, len(self._point))
+        return lift_roots(with_forward_rules(self.program), len(self._point))
 
     @cached_property
     def has_norm(self) -> bool:
@@ -188,6 +212,7 @@ class UserFunction:
         """Call the Python function."""
         with holding(point[0], self._states):
             value = cast(Function, self.function)(*point, **known)
+        _refuse_symbols(self.role, value)
         return in_order(self.role, value, self._states) if self.role == "dynamics" else value
 
     def _retrace(self, original: Contents) -> ClosedJaxpr:
@@ -239,6 +264,17 @@ class UserFunction:
         self._unsettled = text
         return program
 
+    def _require_derivatives(self, parameters: tuple[str, ...]) -> None:
+        def flat(*arguments: Array) -> list[Array]:
+            return [self.at(dict(zip(self._known, arguments[leading:], strict=True)), *arguments[:leading])]
+
+        leading = len(self._point)
+        varying = [*range(leading), *(i for i, name in enumerate(self._known, leading) if name in parameters)]
+        with jax.enable_x64(True):
+            found = obstacle(flat, self.program.in_avals, varying, (self.ode or self).program)
+        if found:
+            raise InputError(f"JAX can't differentiate {self.role} twice, as the solver and the fits must. {found}")
+
     def _refuse_arrays(self, value: object) -> None:
         if isinstance(value, Mapping):
             name = next(name for name, part in value.items() if _size(part) != 1)
@@ -266,6 +302,8 @@ class UserFunction:
                     )
 
     def _explain(self, error: Exception) -> str:
+        if _is_from_casadi(error):
+            return _CASADI.format(self.role)
         if isinstance(error, _UNTRACEABLE) or isinstance(error.__cause__, _UNTRACEABLE):
             return (
                 f"JAX can't trace {self.role}: it needs the value of an argument, as Python's if, max, "

@@ -77,7 +77,8 @@ class Problem(Described, HasMemo):
         dt, context, parameters: as given.
 
     Raises:
-        InputError: a name is repeated or unknown, or a function can't be traced or has the wrong size.
+        InputError: a name is repeated or unknown, or a function can't be traced, can't be differentiated twice or
+            has the wrong size.
     """
 
     def __init__(
@@ -108,7 +109,7 @@ class Problem(Described, HasMemo):
 
         known = {name: jax.ShapeDtypeStruct(value.shape, value.dtype) for name, value in blank_known(self).items()}
         x, u = _abstract((len(self.states),)), _abstract((len(self.inputs),))
-        traced = partial(UserFunction, known=known, states=self.states)
+        traced = partial(UserFunction, known=known, states=self.states, parameters=tuple(self._priors))
         functions = Functions(
             dynamics=traced("dynamics", dynamics, (x, u)),
             features=traced("features", features, (x, u)),

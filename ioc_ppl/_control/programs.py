@@ -39,6 +39,13 @@ _SELF_CONTAINED = {
     for value in vars(module).values()
     if isinstance(value, Primitive) and value.name not in ("custom_vjp_call", "custom_lin")
 }
+# Operations that are linear in all their floating-point operands together.
+LINEAR = frozenset(
+    """
+    add add_any broadcast_in_dim concatenate copy cumsum dynamic_slice dynamic_update_slice gather neg pad
+    reduce_sum reshape rev scatter scatter-add select_n slice split squeeze stack sub tile transpose unstack
+    """.split()  # noqa: SIM905
+)
 _LIBRARIES = tuple(os.path.dirname(file) + os.sep for file in (jax.__file__, __file__))
 
 
@@ -90,6 +97,11 @@ def same_operations(first: Program, second: Program) -> bool:
     """Whether two programs compute their values in the same way, from the same constants."""
     ours, theirs = (_take_apart(program, orders=0)[0] for program in (first, second))
     return ours.outline == theirs.outline and all(map(np.array_equal, ours.constants, theirs.constants))
+
+
+def all_equations(program: ClosedJaxpr) -> list[JaxprEqn]:
+    """Those of the program, of the programs inside it and of their custom derivatives."""
+    return [equation for part in _take_apart(program)[1] for equation in part.eqns]
 
 
 def settled(program: ClosedJaxpr) -> ClosedJaxpr:

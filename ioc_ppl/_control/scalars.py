@@ -44,6 +44,7 @@ _COSTLY = frozenset(
     sin sinh sqrt tan tanh
     """.split()  # noqa: SIM905
 )
+ELEMENTWISE = _CHEAP | _COSTLY
 # What is computed at once from constants: enough for the indices, masks and unit vectors that JAX makes.
 _FOLDED: dict[str, Callable[..., Any]] = {
     "add": np.add,
@@ -99,7 +100,7 @@ class _Graph:
         shape, dtype = _shape(equation.outvars[0]), _dtype(equation.outvars[0])
         if name == "add_any":
             return [self._each("add", lax.add, {}, *operands)]
-        if name in _CHEAP or name in _COSTLY:
+        if name in ELEMENTWISE:
             return [self._each(name, partial(equation.primitive.bind, **settings), settings, *operands)]
         if name == "iota":
             return [self.constants(np.indices(shape, dtype)[settings["dimension"]])]

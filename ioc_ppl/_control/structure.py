@@ -13,14 +13,8 @@ from jax.extend import core
 from .._runtime import memo_of
 from .functions import UserFunction
 from .problem import Problem, blank_known, functions_of
+from .programs import LINEAR
 
-# Operations that are linear in all their floating-point operands together.
-_LINEAR = frozenset(
-    """
-    add add_any broadcast_in_dim concatenate copy cumsum dynamic_slice dynamic_update_slice gather neg pad
-    reduce_sum reshape rev scatter scatter-add select_n slice split squeeze stack sub tile transpose unstack
-    """.split()  # noqa: SIM905
-)
 _CALLS = frozenset({"jit", "pjit", "closed_call"})
 
 
@@ -82,7 +76,7 @@ def _degree_of(equation: core.JaxprEqn, operands: list[float]) -> float:
     if not any(operands):
         return 0
     # An index or a condition that depends on the variables comes from a comparison, and so has no finite degree.
-    if name in _LINEAR or (name == "convert_element_type" and equation.params["new_dtype"].kind == "f"):
+    if name in LINEAR or (name == "convert_element_type" and equation.params["new_dtype"].kind == "f"):
         return max(operands)
     if name in ("mul", "dot_general") or (name == "div" and not operands[1]):
         return sum(operands)
