@@ -126,7 +126,7 @@ def _failure(function: Callable[..., list[Array]], shapes: Sequence[Shape], vary
     def derivatives(*arguments: Array) -> object:
         def total(point: list[Array]) -> Array:
             values = _of(function, arguments, real)(point)
-            return sum((jnp.sum(abs(values[i]) ** 2) for i in _real(values, range(len(values)))), jnp.zeros(()))
+            return sum((jnp.sum(jnp.abs(values[i]) ** 2) for i in _real(values, range(len(values)))), jnp.zeros(()))
 
         real = _real(arguments, varying)
         point = [arguments[i] for i in real]
