@@ -84,7 +84,7 @@ def test_a_custom_vjp_inside_backward_euler():
 
 
 searching = jax.custom_vjp(lambda v: v / 2)
-searching.defvjp(lambda v: (v / 2, v), lambda v, slope: (looped(v) * slope,))
+searching.defvjp(lambda v: (v / 2, v), lambda v, slope: (looped(slope),))
 REFUSED = {
     "while_loop": looped,
     "fori_loop": lambda v: lax.fori_loop(0, v.astype(int), lambda _, w: w / 2, v),

@@ -130,9 +130,8 @@ def _failure(function: Callable[..., list[Array]], shapes: Sequence[Shape], vary
 
         real = _real(arguments, varying)
         point = [arguments[i] for i in real]
-        # Linearising is forward mode, and the gradient of a solve runs it backwards.
-        slopes, pull_back = jax.vjp(jax.grad(total), point)
-        return pull_back(slopes), jax.jvp(total, (point,), (point,))
+        # Forward over reverse, as the solver does; and forward alone, as the fits do.
+        return jax.jvp(lambda point: (jax.grad(total)(point), total(point)), (point,), (point,))
 
     try:
         jax.make_jaxpr(jax.vmap(derivatives))(*(jax.ShapeDtypeStruct((2, *s.shape), s.dtype) for s in shapes))
