@@ -117,6 +117,16 @@ def test_every_function_is_checked(change):
         model(**change)
 
 
+def test_a_reverse_rule_that_closes_over_the_context_is_named():
+    def features(x, u, goal):
+        scaled = jax.custom_vjp(lambda v: goal * v)
+        scaled.defvjp(lambda v: (goal * v, None), lambda _, slope: (goal * slope,))
+        return scaled(u) ** 2
+
+    with pytest.raises(ioc.InputError, match=r"custom_vjp.*as arguments"):
+        model(features=features)
+
+
 def test_what_no_derivative_passes_through_is_accepted():
     def features(x, u, k, goal):
         return u[0] ** 2 * looped(goal) * called_back(1.0 * k) * looped(lax.stop_gradient(x[0]))

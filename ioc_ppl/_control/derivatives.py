@@ -13,6 +13,7 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import ClosedJaxpr, JaxprEqn, jaxpr_as_fun, jaxprs_in_params, primitives
 
+from .._runtime import tracing
 from .._types import Array
 from .programs import LINEAR, Program, all_equations, library_function, rebuilt, with_inner
 from .scalars import ELEMENTWISE
@@ -38,7 +39,10 @@ _REMEDIES = {
     "pure_callback": ("jax.pure_callback", f"{_CALLBACK} It also needs a vmap_method."),
     "io_callback": ("io_callback", f"{_CALLBACK} To log values, use jax.debug.callback."),
     "custom_jvp_call": ("jax.custom_jvp", "Its rule must be linear in the tangents, and differentiable itself."),
-    "custom_vjp_call": ("jax.custom_vjp", "Leave out that rule, or write it as a differentiable jax.custom_jvp."),
+    "custom_vjp_call": (
+        "jax.custom_vjp",
+        "Its rule must be differentiable itself, and take all that varies as arguments. Or leave the rule out.",
+    ),
 }
 
 
@@ -133,10 +137,14 @@ def _failure(function: Callable[..., list[Array]], shapes: Sequence[Shape], vary
         # Forward over reverse, as the solver does; and forward alone, as the fits do.
         return jax.jvp(lambda point: (jax.grad(total)(point), total(point)), (point,), (point,))
 
+    batch = [jax.ShapeDtypeStruct((2, *shape.shape), shape.dtype) for shape in shapes]
     try:
-        jax.make_jaxpr(jax.vmap(derivatives))(*(jax.ShapeDtypeStruct((2, *s.shape), s.dtype) for s in shapes))
+        program = jax.make_jaxpr(jax.vmap(derivatives))(*batch)
     except Exception as error:  # Each rule refuses in its own way.
         return str(error).strip().partition("\n")[0]
+    # JAX 0.10 would notice this only when the program runs.
+    if not tracing() and any(isinstance(value, jax.core.Tracer) for value in program.consts):
+        return "A rule reads a traced value from a closure."
     return None
 
 
