@@ -25,6 +25,7 @@ from .varied import FAMILIES, Case, Family, Size
 SAME_INPUTS = 1e-5  # in natural units, where inputs are about one
 SAME_COST = 1e-9  # relative; it decides where the reference's own inputs are less accurate than that
 MET = 1e-7  # by how much a limit or the dynamics may be broken, in natural units
+FAR = 1e4  # IPOPT gets this bound for an infinite one.
 
 Outcome = Literal["solved", "failed", "wrong"]
 
@@ -109,7 +110,7 @@ def by_ipopt(family: Family, case: Case, start: Answer | None = None) -> Answer:
     """IPOPT's local minimum from rest, or the one nearest to `start`."""
     n, m, steps = len(case.x0), len(case.numbers["upper"]), case.horizon
     x, u = casadi.SX.sym("x", n), casadi.SX.sym("u", m)
-    c = {name: casadi.DM(value) for name, value in case.numbers.items()}
+    c = {name: casadi.DM(np.clip(value, -FAR, FAR)) for name, value in case.numbers.items()}
     limits = casadi.vertcat(*family.limits(casadi, x, u, c))
     step = casadi.Function("step", [x, u], [family.dynamics(casadi, x, u, c), family.cost(casadi, x, u, c), limits])
     states, inputs = casadi.MX.sym("states", n, steps), casadi.MX.sym("inputs", m, steps)

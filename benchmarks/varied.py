@@ -79,8 +79,11 @@ def _draw_linear(rng: np.random.Generator, size: Size) -> Case:
     # The reference eliminates the states, so it needs their growth over the horizon to leave it some digits.
     radius = rng.choice([rng.uniform(0.3, 1), 1.0, rng.uniform(1, min(2, 1e4 ** (1 / horizon)))])
     upper = 10 ** rng.uniform(-1.5, 1, m)
-    lower = upper * rng.choice([-1, 0, 0.3, -1e12], m, p=[0.6, 0.2, 0.1, 0.1])
+    lower = upper * rng.choice([-1, 0, 0.3, -1e12, -np.inf], m, p=[0.5, 0.2, 0.1, 0.1, 0.1])
     numbers = _plant(rng, size, radius) | _weights(rng, size) | {"upper": upper, "lower": lower}
+    # A goal that is far out of reach, or inputs that cost next to nothing, leave a problem that is nearly linear.
+    numbers["goal"] *= rng.choice([1, 10 ** rng.uniform(0, 7)], p=[0.85, 0.15])
+    numbers["r"] *= rng.choice([1, 10 ** rng.uniform(-6, 0)], p=[0.85, 0.15])
     return Case(rng.standard_normal(size.states) * rng.choice([0, 1, 30], p=[0.1, 0.7, 0.2]), horizon, numbers)
 
 
@@ -156,7 +159,8 @@ def _draw_vehicle(rng: np.random.Generator, size: Size) -> Case:
     case = Case(x0, _horizon(rng, size), numbers | {"leak": _coupling(rng)})
     states = _roam(rng, _driven, case)
     ceiling = states.max(0) + 10 ** rng.uniform(-1.5, 0.5, 4)
-    return case._replace(numbers=case.numbers | {"ceiling": ceiling, "end": states[-1, :2]})
+    free = {"upper": np.full(2, np.inf), "lower": np.full(2, -np.inf)} if rng.random() < 0.2 else {}
+    return case._replace(numbers=case.numbers | {"ceiling": ceiling, "end": states[-1, :2]} | free)
 
 
 VEHICLE = Family(

@@ -80,8 +80,8 @@ def check_level(level: object) -> None:
         raise InputError(f"level must be between 0 and 1, such as 0.9, but is {level!r}.")
 
 
-def real_array(argument: str, value: object, *, missing: bool = False) -> NDArray[np.float64]:
-    """A float copy of `value`, finite but for NaN (or None, or a masked entry) where `missing` allows."""
+def real_array(argument: str, value: object, *, missing: bool = False, infinite: bool = False) -> NDArray[np.float64]:
+    """A float copy of `value`. It is finite, but `missing` allows NaN (or None, or a mask), or else `infinite` ±∞."""
     try:
         if np.iscomplexobj(cast(ArrayLike, value)):
             raise TypeError("it is complex")
@@ -92,7 +92,7 @@ def real_array(argument: str, value: object, *, missing: bool = False) -> NDArra
         raise InputError(f"{argument} has more values than can fit in memory.") from None
     if isinstance(value, np.ma.MaskedArray):
         array[np.ma.getmaskarray(value)] = np.nan
-    allowed = ~np.isinf(array) if missing else np.isfinite(array)
+    allowed = ~np.isinf(array) if missing else ~np.isnan(array) if infinite else np.isfinite(array)
     if np.count_nonzero(allowed) < array.size:  # On a few values this is several times quicker than `all`.
         index = tuple(int(i) for i in np.argwhere(~allowed)[0])
         what = "an infinite value" if np.isinf(array[index]) else "NaN or None"

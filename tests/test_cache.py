@@ -181,7 +181,11 @@ def test_a_problem_with_code_that_its_trace_hides_has_no_recipe():
 
     backward = jax.custom_vjp(lambda x: x)
     backward.defvjp(lambda x: (x, None), lambda _, slope: (slope,))
-    for change in {"prior": Own()}, {"wrap": backward}, {"wrap": lambda x: jax.pure_callback(np.sin, x, x)}:
+
+    def called_back(x):
+        return jax.pure_callback(np.sin, x, jax.lax.stop_gradient(x), vmap_method="expand_dims")
+
+    for change in {"prior": Own()}, {"wrap": backward}, {"wrap": called_back}:
         assert digest_of(cart(**change)) is None
 
 

@@ -13,7 +13,7 @@ from .._runtime import refuse_forked, require_memory
 from .._types import Array, Float
 from .footprint import solver_values
 from .labels import by_name, has_labels, labelled
-from .problem import Problem
+from .problem import Problem, check_bounded
 from .stages import Task
 from .trajectory import Trajectory
 
@@ -110,6 +110,14 @@ def guess_by_name(problem: Problem, guess: object) -> object:
     return guess._replace(states=cast(Array, states), inputs=cast(Array, inputs))
 
 
+def _context_value(problem: Problem, name: str, value: object) -> Array:
+    if is_traced(value):
+        return jnp.asarray(value, dtype=float)
+    array = real_array(f"context[{name!r}]", value, infinite=True)
+    check_bounded(problem, name, array)
+    return array
+
+
 def context_rows(problem: Problem, context: Mapping[str, Numbers] | None, horizon: int, rows: int) -> dict[str, Array]:
     """Each context value, and `dt`, with a row for every step."""
     defaults = {"dt": np.asarray(problem.dt), **problem.context}
@@ -118,7 +126,7 @@ def context_rows(problem: Problem, context: Mapping[str, Numbers] | None, horizo
         check_names("context", context, defaults, "context keys")
     table: dict[str, Array] = {}
     for name, default in defaults.items():
-        value = as_array(f"context[{name!r}]", context[name]) if context and name in context else default
+        value = _context_value(problem, name, context[name]) if context and name in context else default
         if value.shape == default.shape:
             table[name] = value[None].repeat(rows, axis=0)
         elif value.shape == (horizon + 1, *default.shape):

@@ -117,7 +117,8 @@ def _finite(problem: Problem, task: Task, variables: Float[Array, "R n+m"]) -> l
         if placed.function.has_norm:
             cusp = jnp.abs(jax.jacfwd(jax.jacfwd(value))(z)).max(2) >= CUSP
             slopes = jnp.where(cusp, jnp.nan, true_slopes(slopes))
-        return _Finite(jnp.isfinite(value(z)), jnp.isfinite(slopes).all(1))
+        unbounded = (value(z) == -jnp.inf) & placed.function.role.endswith("constraints")
+        return _Finite(jnp.isfinite(value(z)) | unbounded, jnp.isfinite(slopes).all(1) | unbounded)
 
     functions, steps = placed_functions(problem, outputs=task.tracking is not None), jnp.arange(len(variables))
     return [jax.vmap(partial(row, placed))(steps, variables) for placed in functions]

@@ -184,6 +184,14 @@ class UserFunction:
         """Whether a derivative of `at` may be finite only thanks to `roots`."""
         return self.function is not None and has_lifted_root(self.lifted)
 
+    def reads(self, name: str) -> bool:
+        """Whether it computes anything from that entry of `Known`."""
+        if self.function is None or name not in self._known:
+            return False
+        program = self.program.jaxpr
+        argument = program.invars[len(self._point) + list(self._known).index(name)]
+        return any(atom is argument for equation in program.eqns for atom in equation.invars)
+
     def __getstate__(self) -> dict[str, object]:
         state = {name: value for name, value in vars(self).items() if name not in ("program", "lifted", "has_norm")}
         if self.function is not None and self._pickled is None and self._unsettled is None:

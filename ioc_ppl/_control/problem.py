@@ -140,6 +140,8 @@ class Problem(Described, HasMemo):
         self.angles = distinct_names("angles", angles)
         check_names("signed", self.signed, self.weights, "weights")
         check_names("angles", self.angles, self.states + self.outputs, "states and outputs")
+        for name, default in self._context.items():
+            check_bounded(self, name, default)
         self._compiled = {}  # It comes last, since it freezes the problem.
 
     @property
@@ -185,6 +187,20 @@ def functions_of(problem: Problem) -> Functions:
     return problem._functions
 
 
+def check_bounded(problem: Problem, name: str, value: np.ndarray) -> None:
+    """Refuse infinity in a value of the context, unless it can only be a bound."""
+    if not np.count_nonzero(np.isinf(value)):
+        return
+    functions = functions_of(problem)
+    bounds = functions.constraints, functions.terminal_constraints
+    readers = [f.role for f in functions if isinstance(f, UserFunction) and f not in bounds and f.reads(name)]
+    if readers or name == "dt":
+        raise InputError(
+            f"context[{name!r}] holds an infinite value, but must be finite for {' and '.join(readers) or 'a step'}. "
+            "Only a value that constraints alone read may be infinite."
+        )
+
+
 def blank_known(problem: Problem) -> dict[str, np.ndarray]:
     """Zeros for all that a function may ask for by name."""
     return {
@@ -210,7 +226,10 @@ def _entry_names(function: UserFunction, stem: str) -> tuple[str, ...]:
 
 def _context_defaults(context: Mapping[str, object]) -> dict[str, np.ndarray]:
     check_type("context", context, Mapping, "a dict of default values")
-    defaults = {name: real_array(f"context[{name!r}]", context[name]) for name in distinct_names("context", context)}
+    defaults = {
+        name: real_array(f"context[{name!r}]", context[name], infinite=True)
+        for name in distinct_names("context", context)
+    }
     if "k" in defaults:
         raise InputError("context can't have the key 'k': that is the step's number. Rename it.")
     for value in defaults.values():

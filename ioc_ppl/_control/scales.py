@@ -91,7 +91,7 @@ def estimate_scales(
     # What no input moves here, such as a car at rest sideways, has only its own curvature to go by.
     variance = _positive_or(variance, _positive_or(1 / curvature.max(0), 0.0))
     magnitude = jnp.abs(variables).max(0)
-    sizes = jnp.minimum(_positive_or(jnp.sqrt(spent * variance), jnp.maximum(magnitude, 1.0)), widths)
+    sizes = _positive_or(jnp.sqrt(spent * variance), jnp.maximum(magnitude, 1.0))
     drift_size = (np.arange(len(sizes)) < n) * jnp.sqrt((drift**2).sum(0) / horizon)
     return Scales(cost, jnp.maximum(sizes, jnp.maximum(_positive_or(drift_size, 0.0), MAGNITUDE_SHARE * magnitude)))
 

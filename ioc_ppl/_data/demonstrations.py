@@ -53,7 +53,7 @@ class Demonstrations(Described):
             )
         context = {} if context is None else context
         check_type("context", context, Mapping, "a dict")
-        self.context = {name: real_array(f"context[{name!r}]", value) for name, value in context.items()}
+        self.context = {name: real_array(f"context[{name!r}]", value, infinite=True) for name, value in context.items()}
 
         recordings = self._recordings()
         if all(np.isnan(values).all() for values in recordings.values()):
