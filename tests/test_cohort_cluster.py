@@ -6,13 +6,14 @@ import signal
 import subprocess
 import sys
 import threading
+from concurrent.futures import Future
 from pathlib import Path
 
 import cloudpickle
 import dask
 import pandas as pd
 import pytest
-from distributed import Client, KilledWorker, LocalCluster
+from distributed import Client, KilledWorker, LocalCluster, get_worker
 
 import ioc_ppl as ioc
 from ioc_ppl._cohort import workers
@@ -147,14 +148,7 @@ def test_a_data_set_that_kills_its_worker_loses_no_other(client, tmp_path):
 
 def test_a_local_cluster_without_workers_is_refilled_waited_for_or_given_up(monkeypatch):
     def run():
-        cohorts = []
-        thread = threading.Thread(
-            target=lambda: cohorts.append(ioc.fit_each(lambda _, data: data, PROBLEM, {"a": 1}, client=client)),
-            daemon=True,
-        )
-        thread.start()
-        thread.join(120)
-        return cohorts[0]
+        return in_background(lambda _, data: data, client, 1).result(120)
 
     monkeypatch.setattr(workers, "_INTERVAL", 0.02)
     monkeypatch.setattr(workers, "_PATIENCE", 0.0)
@@ -164,12 +158,121 @@ def test_a_local_cluster_without_workers_is_refilled_waited_for_or_given_up(monk
             cluster.sync(cluster.workers[0].close)
             while cluster.workers:  # as Dask leaves it after a worker's death
                 threading.Event().wait(0.01)
-        assert run().results == {"a": 1}
+        assert run().results == {0: 0}
 
         cluster.scale(0)
         while cluster.workers:
             threading.Event().wait(0.01)
-        assert "cluster.scale" in str(run().failures["a"])
+        assert "cluster.scale" in str(run().failures[0])
 
         cluster.adapt(minimum=0, maximum=1, interval="300ms")
-        assert run().results == {"a": 1}
+        assert run().results == {0: 0}
+
+
+class Pausing:
+    """A cluster in this process whose workers' memory is mocked, so that Dask itself pauses and resumes them."""
+
+    def __init__(self, cluster):
+        self.cluster = cluster
+        self.full = set()
+        for worker in cluster.workers.values():
+            worker.monitor.get_process_memory = lambda name=worker.name: 9 * 10**8 if name in self.full else 0
+
+    def pause(self, name):
+        self.full.add(name)
+        wait_until(lambda: name not in {worker.name for worker in list(self.cluster.scheduler.running)})
+
+
+def wait_until(condition):
+    for _ in range(6000):
+        if condition():
+            return
+        threading.Event().wait(0.01)
+    pytest.fail("It would wait for ever.")
+
+
+def in_background(fit, client, count):
+    """The future cohort. A test that waits for it in vain fails, and doesn't hang."""
+    cohort = Future()
+
+    def run():
+        cohort.set_result(ioc.fit_each(fit, PROBLEM, {i: i for i in range(count)}, client=client))
+
+    threading.Thread(target=run, daemon=True).start()
+    return cohort
+
+
+@pytest.fixture
+def pausing(monkeypatch):
+    monkeypatch.setattr(workers, "_INTERVAL", 0.02)
+    monkeypatch.setattr(workers, "_PATIENCE", 1.5)  # a few heartbeats, which say what a worker is running
+    options = {"processes": False, "host": "tcp://127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
+    with (
+        dask.config.set({"distributed.scheduler.work-stealing": False}),  # It rescues only some tasks.
+        LocalCluster(n_workers=2, threads_per_worker=1, memory_limit=10**9, **options) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        # The fits travel by value, and find it here.
+        monkeypatch.setattr(sys, "pausing", Pausing(cluster), raising=False)
+        yield sys.pausing, client
+
+
+@pytest.mark.quick
+@pytest.mark.filterwarnings("error:Dask has paused")
+def test_a_paused_local_cluster_ends_the_call_and_keeps_what_is_finished(pausing, capsys):
+    memory, client = pausing
+
+    def fit(problem, data):
+        sys.pausing.pause(get_worker().name)
+        return data
+
+    memory.pause(0)
+    cohort = in_background(fit, client, 3).result(60)
+    assert (len(cohort.results), len(cohort.failures)) == (1, 2)
+    assert all("memory_limit" in str(error) for error in cohort.failures.values())
+    assert "Dask has paused" in capsys.readouterr().err
+    assert list(in_background(fit, client, 3).result(60).failures) == [0, 1, 2]  # paused from the start
+
+
+@pytest.mark.quick
+def test_fits_move_from_a_paused_worker_to_one_that_runs(pausing):
+    memory, client = pausing
+
+    def fit(problem, data):
+        if get_worker().name == 0:
+            wait_until(lambda: len(sys.pausing.cluster.workers[0].state.ready) == 3)
+            sys.pausing.pause(0)
+            sys.pausing.full.discard(1)
+        return data
+
+    memory.pause(1)  # so that the other is given every fit
+    with pytest.warns(UserWarning, match="paused 1 of 2 workers") as caught:
+        assert in_background(fit, client, 4).result(60).results == {i: i for i in range(4)}
+    assert len(caught) == 1
+
+
+def test_a_pause_fails_nothing_while_it_is_short_or_a_fit_still_runs(pausing):
+    memory, client = pausing
+
+    def fit(problem, data):
+        sys.pausing.pause(get_worker().name)
+        threading.Event().wait(4 * data)  # The second outlasts the patience.
+        threading.Timer(0.2, sys.pausing.full.discard, [get_worker().name]).start()
+        return data
+
+    memory.pause(0)
+    with pytest.warns(UserWarning, match="paused 1 of"):
+        assert in_background(fit, client, 2).result(60).results == {0: 0, 1: 1}
+
+
+def test_on_another_cluster_a_pause_is_reported_and_waited_out(pausing, recwarn):
+    memory, _ = pausing
+    memory.pause(0)
+    memory.pause(1)
+    with Client(memory.cluster.scheduler_address, set_as_default=False) as client:
+        cohort = in_background(lambda _, data: data, client, 2)
+        wait_until(lambda: any("paused 2 of" in str(warning.message) for warning in recwarn))
+        with pytest.raises(TimeoutError):
+            cohort.result(workers._PATIENCE)
+        memory.full.clear()
+        assert cohort.result(60).results == {0: 0, 1: 1}

@@ -19,7 +19,7 @@ from .._control.problem import Problem, memo_of
 from .._errors import InputError
 from .fingerprint import fingerprint
 from .outcome import FitFunction, NamedOutcomes, Outcome, attempt, failure, is_built_in
-from .workers import Watch
+from .workers import Stranded, Watch
 
 _CACHE_SIZE = 8  # problems and fits on a worker: enough for a few cohorts at once, without hoarding compiled code
 _Value = TypeVar("_Value")
@@ -78,6 +78,7 @@ def _submit_all(
     client: distributed.Client, watch: Watch, job: _Job, unlike: set[Hashable], datasets: Mapping[Hashable, object]
 ) -> NamedOutcomes:
     token, names = uuid.uuid4().hex, {}
+    stranded = {}
     # Unlike scattered data, a task's result is made again if the workers that hold it die.
     shared = client.submit(bytes, pickle.dumps(job), key=f"problem-{token}")
     try:
@@ -88,8 +89,8 @@ def _submit_all(
                 yield name, failure(error)
             else:
                 names[client.submit(_work, shared, packed, key=(f"fit-{token}", index))] = name
-        watch.futures = list(names)
-        for future in distributed.as_completed(watch.futures, loop=client.loop):
+        watch.follow(list(names), shared.key)
+        for future in distributed.as_completed(list(names), loop=client.loop):
             try:
                 outcome, as_called = pickle.loads(future.result())
                 if not as_called:
@@ -97,10 +98,16 @@ def _submit_all(
             except Exception as error:
                 outcome = failure(watch.explained(error))
             future.release()
-            yield names.pop(future), outcome
+            name = names.pop(future)
+            if isinstance(outcome.error, Stranded):
+                stranded[name] = datasets[name]
+            else:
+                yield name, outcome
     finally:
         for future in [*names, shared]:
             future.release()
+    if stranded:  # Dask gives new tasks only to workers that aren't paused.
+        yield from _submit_all(client, watch, job, unlike, stranded)
 
 
 def _unpack_problem(job: _Job) -> Problem:
