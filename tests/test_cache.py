@@ -327,9 +327,31 @@ def test_it_can_be_turned_off(folder, tmp_path, monkeypatch):
 def test_a_folder_that_others_can_write_is_not_used(folder):
     compiles_afresh()
     folder.chmod(0o777)
-    assert compiles_afresh()
+    with pytest.warns(UserWarning, match="others can write there"):
+        assert compiles_afresh()
     folder.chmod(0o755)
     assert not compiles_afresh()
+
+
+@pytest.mark.parametrize("way", ["IOC_PPL_CACHE", "XDG_CACHE_HOME", "link"])
+def test_on_windows_only_the_folder_in_the_profile_is_used(way, folder, tmp_path, monkeypatch):
+    compiles_afresh()  # leaves an entry, as another user might have
+    home = tmp_path / "home"
+    home.mkdir()
+    monkeypatch.setattr(Path, "home", lambda: home)
+    monkeypatch.delattr(os, "geteuid", raising=False)
+    monkeypatch.delenv("XDG_CACHE_HOME")
+    if way == "link":
+        (home / ".cache").symlink_to(tmp_path)
+    else:
+        monkeypatch.setenv(way, str(folder if way == "IOC_PPL_CACHE" else tmp_path))
+    with pytest.warns(UserWarning, match="isn't used.*on Windows only") as caught:
+        assert compiles_afresh() and compiles_afresh()
+    assert len(caught) == 1
+
+    monkeypatch.delenv(way, raising=False)
+    (home / ".cache").unlink(missing_ok=True)
+    assert compiles_afresh() and not compiles_afresh()
 
 
 def test_a_folder_that_cannot_be_made_or_written_costs_only_time(folder):

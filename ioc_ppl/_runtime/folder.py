@@ -10,13 +10,16 @@ import secrets
 import stat
 import time
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
 import jax
 
 from .._errors import InputError
+from .._warnings import warn
 
+_IN_HOME = Path(".cache", "ioc-ppl")
 _DEFAULT_LIMIT = 500 * 10**6  # bytes: room for hundreds of programs
 _UNLIMITED = -1  # as JAX writes it
 _UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9}
@@ -102,12 +105,34 @@ def open_folder() -> Folder | None:
     if not settings["jax_enable_compilation_cache"] or (limit := _size_limit()) == 0:
         return None
     try:
-        path = Path(place or Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "ioc-ppl")
-        path.mkdir(parents=True, exist_ok=True, mode=stat.S_IRWXU)
-        private = _is_private(path.stat())
+        caches = os.environ.get("XDG_CACHE_HOME")
+        path = Path(place or (Path(caches, _IN_HOME.name) if caches else Path.home() / _IN_HOME))
+        doubt = _make_private(path)
     except (OSError, RuntimeError):  # RuntimeError: there is no home folder.
         return None
-    return Folder(path, limit, is_default=place is None) if private else None
+    if doubt is not None:
+        _warn_once(f"The cache in {path} isn't used, since loading a program from it would run its code, and {doubt}")
+        return None
+    return Folder(path, limit, is_default=place is None)
+
+
+def _make_private(path: Path) -> str | None:
+    """Make the folder if it is missing. Returns why others may be able to write there, and what to do, if so."""
+    # Python can't read Windows' access lists. They keep a user's profile private, unless the user shares a part of it.
+    if not hasattr(os, "geteuid") and path.resolve() != Path.home().resolve() / _IN_HOME:
+        return (
+            f"on Windows only {Path.home() / _IN_HOME} is taken to be private, if no link leads elsewhere. "
+            "Unset IOC_PPL_CACHE and XDG_CACHE_HOME to use that folder, or set IOC_PPL_CACHE=off."
+        )
+    path.mkdir(parents=True, exist_ok=True, mode=stat.S_IRWXU)
+    if not _is_private(path.stat()):
+        return "others can write there. Set IOC_PPL_CACHE to a folder of your own that only you can write to."
+    return None
+
+
+@cache
+def _warn_once(message: str) -> None:
+    warn(message, UserWarning)
 
 
 def _size_limit() -> float:
@@ -135,7 +160,7 @@ def _open_privately(path: str, flags: int) -> int:
 
 def _is_private(status: os.stat_result) -> bool:
     """Whether only this user can write there. Loading an entry runs its code."""
-    if not hasattr(os, "geteuid"):  # Windows has access lists instead, which keep a user's profile private.
+    if not hasattr(os, "geteuid"):  # On Windows the folder's place vouches for it: see `_make_private`.
         return True
     return status.st_uid == os.geteuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
 
