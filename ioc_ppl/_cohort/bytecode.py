@@ -6,7 +6,8 @@ from itertools import takewhile
 from types import CodeType
 from typing import NamedTuple
 
-_IGNORED = {"EXTENDED_ARG", "NOP", "PRECALL", "PUSH_NULL", "KW_NAMES"}
+_IGNORED = {"EXTENDED_ARG", "NOP", "PRECALL", "PUSH_NULL", "KW_NAMES", "NOT_TAKEN"}
+_OLDER_NAMES = {"LOAD_SMALL_INT": "LOAD_CONST", "LOAD_FAST_BORROW": "LOAD_FAST"}
 _GLOBALS = {"LOAD_GLOBAL", "LOAD_NAME"}
 _ENCLOSED = {"LOAD_DEREF", "LOAD_CLASSDEREF", "LOAD_FROM_DICT_OR_DEREF"}
 _ATTRIBUTES = {"LOAD_ATTR", "LOAD_METHOD", "LOAD_SUPER_ATTR"}
@@ -51,10 +52,17 @@ class Import(NamedTuple):
 
 def _steps(code: CodeType) -> Iterator[list[dis.Instruction]]:
     """The instructions of the code, and of each function, class and comprehension in it."""
-    yield [step for step in dis.get_instructions(code) if step.opname not in _IGNORED]
+    yield [_as_before(step) for step in dis.get_instructions(code) if step.opname not in _IGNORED]
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
             yield from _steps(constant)
+
+
+def _as_before(step: dis.Instruction) -> dis.Instruction:
+    """An instruction of Python 3.14 under the name that it had until then."""
+    if step.opname == "BINARY_OP" and step.argrepr == "[]":
+        return step._replace(opname="BINARY_SUBSCR")
+    return step._replace(opname=_OLDER_NAMES.get(step.opname, step.opname))
 
 
 def _variables(step: dis.Instruction) -> tuple[str, ...]:

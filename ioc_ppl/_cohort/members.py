@@ -15,7 +15,8 @@ from .user_code import is_tally
 _REFLECTION = {"getattr", "vars", "dir", "__dict__", "asdict", "astuple", "attrgetter", "methodcaller", "getmembers"}
 # What a dataclass is given reads all its fields, but only to show, compare or copy them.
 _GENERATED = {"__repr__", "__eq__", "__hash__", "__replace__"}
-_SUBCLASS_CACHE = "_abc_impl"
+# Python's own records in a class: its subclasses, and since 3.14 the function that evaluates its annotations.
+_RECORDS = {"_abc_impl", "__annotate_func__", "__annotate__"}
 
 
 def stands_alone(kind: type) -> bool:
@@ -49,7 +50,7 @@ class Members(NamedTuple):
         members = {
             name: member
             for name, member in vars(kind).items()
-            if name != _SUBCLASS_CACHE and not inspect.ismemberdescriptor(member)
+            if name not in _RECORDS and not inspect.ismemberdescriptor(member)
             if not _is_special(name) or (inspect.isfunction(member) and not _is_generated(name, member))
         }
         if stands_alone(kind):
