@@ -1,6 +1,6 @@
 # Each target first makes a virtual environment in $(VENV), and installs what it needs there.
-PYTHON ?= $(firstword $(foreach name,python3 python3.13 python3.12 python3.11,\
-	$(shell $(name) -c "import sys; (3, 11) <= sys.version_info < (3, 14) and print('$(name)')" 2>/dev/null)))
+PYTHON ?= $(firstword $(foreach name,python3 python3.14 python3.13 python3.12 python3.11,\
+	$(shell $(name) -c "import sys; (3, 11) <= sys.version_info < (3, 15) and print('$(name)')" 2>/dev/null)))
 VENV ?= .venv
 TESTS ?=
 NOTEBOOKS ?=
@@ -26,7 +26,7 @@ notebooks: $(VENV)/.installed-test
 	$(VENV)/bin/python notebooks/refresh.py $(NOTEBOOKS)
 
 $(VENV)/bin/python:
-	$(or $(PYTHON),$(error Found no Python from 3.11 to 3.13. Name one: make PYTHON=/path/to/python)) -m venv $(VENV)
+	$(or $(PYTHON),$(error Found no Python from 3.11 to 3.14. Name one: make PYTHON=/path/to/python)) -m venv $(VENV)
 
 $(VENV)/.installed: pyproject.toml | $(VENV)/bin/python
 	$(VENV)/bin/python -m pip install --quiet --editable .
