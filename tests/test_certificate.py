@@ -31,7 +31,7 @@ STEP = ioc.Problem(
 @compiled
 def verdict(problem, task, point, springs):
     expansion = expand(problem, task, point)
-    system, _ = assemble(expansion, springs, Scales(1.0, jnp.ones(2)), task.horizon, 0.0, False)
+    system, _ = assemble(expansion, springs, Scales(1.0, jnp.ones(2)), task.horizon, 0.0, False, True)
     return is_minimum(point, expansion, system, *limit_kinds(problem, task.horizon, len(springs)), 0.0)
 
 

@@ -31,7 +31,8 @@ def vecmat(vector: Float[Array, "... i"], matrix: Float[Array, "... i j"]) -> Fl
 
 def diagonal(matrix: Float[Array, "... i i"]) -> Float[Array, "... i"]:
     """The diagonal of the last two axes, without a gather."""
-    return jnp.where(jnp.eye(matrix.shape[-1], dtype=bool), matrix, 0.0).sum(-1)
+    size = matrix.shape[-1]
+    return lax.slice_in_dim(matrix.reshape(*matrix.shape[:-2], size**2), 0, None, size + 1, axis=-1)
 
 
 def row_at(rows: Array, k: Whole, axis: int = 0) -> Array:

@@ -17,8 +17,7 @@ from .riccati import Factor, back_substitute, blank_factor, factorize
 from .scales import Scales
 from .stages import Expansion, Point
 
-# Always present, so that an input that has no effect at all stays where it is. It is a share of the input's own
-# curvature, so that it can't hide a negative one, and of the scales' only where the input has none.
+# Always present, so that an input that has no effect at all stays where it is.
 _LEAST_DAMPING = 1e-13
 _MOST_DAMPING = 1e12  # A Hessian that this doesn't make definite isn't finite.
 # The search for enough damping starts a little below the last that was needed, and grows geometrically.
@@ -44,14 +43,20 @@ def assemble(
     horizon: Whole,
     last_damping: Scalar,
     correct: Flag,
+    judged: Flag,
 ) -> tuple[System, Float[Array, ""]]:
-    """Factorise, and if `correct`, damp the Hessian until the inertia is right. Returns the damping too."""
-    normals = expansion.normals
-    metric = jnp.eye(normals.shape[2]) * scales.cost / scales.variables**2
+    """Factorise, and if `correct`, damp the Hessian until the inertia is right. Returns the damping too.
 
-    own = jnp.abs(diagonal(expansion.hessian))[:, :, None] * jnp.eye(normals.shape[2])
+    Args:
+        judged: whether the certificate will rely on the inertia. The least damping is then a share of each input's own
+            curvature, where it has any, so that scales that are wrong can't hide a negative one.
+    """
+    normals = expansion.normals
+    metric = scales.cost / scales.variables**2
+
+    own = jnp.abs(diagonal(expansion.hessian))
     is_input = np.arange(normals.shape[2]) >= expansion.transition.shape[1]
-    least = _LEAST_DAMPING * is_input * jnp.where(own > 0, own, metric)
+    least = _LEAST_DAMPING * jnp.where(judged, is_input * jnp.where(own > 0, own, metric), metric)
 
     def attempt(carry: tuple[Factor, Array]) -> tuple[Factor, Array]:
         _, failed = carry
@@ -60,7 +65,9 @@ def assemble(
         )
         damping = jnp.where(failed < 0, 0.0, jnp.where(failed == 0, first, _DAMPING_GROWTH * failed))
         hessian = expansion.hessian + matmul(normals.mT, stiffness[:, :, None] * normals)
-        return factorize(hessian + damping * metric + least, expansion.transition, horizon), damping
+        return factorize(
+            hessian + (damping * metric + least)[:, None] * jnp.eye(len(metric)), expansion.transition, horizon
+        ), damping
 
     def unfinished(carry: tuple[Factor, Array]) -> Array:
         factor, damping = carry

@@ -3,10 +3,12 @@
 Steps, limits and costs are measured in the units of `scales`, so the constants below have none.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from .._types import Array, Bool, Flag, Float, Int, Scalar
 from . import barrier as interior
@@ -82,7 +84,7 @@ class State(NamedTuple):
     settling: Bool[Array, ""]  # whether this is the active-set phase
     setbacks: Int[Array, ""]  # revisions of the active set; or stalls in a row, in the interior phase
     changes: Float[Array, ""]  # how many limits the last revision switched
-    factored: Bool[Array, ""]  # whether the last factorisation was for this active set
+    factored: Bool[Array, ""]  # whether the last factorisation will serve for the next step too
     last_size: Float[Array, ""]  # of the last active-set step, if it kept the active set
     radius: Float[Array, ""]  # the longest step that the active-set phase may take
     offered: Bool[Array, ""]  # whether the certificate is to judge the point
@@ -104,12 +106,19 @@ def _relative(step: Point, solution: Solution) -> Float[Array, "R n+m"]:
 
 
 def active_set_step(
-    state: State, step: Point, expansion: Expansion, size: Float[Array, "R limits"], give: Scalar, *, exact: bool
+    state: State,
+    step: Point,
+    expansion: Expansion,
+    size: Float[Array, "R limits"],
+    give: Scalar,
+    *,
+    quadratic: bool,
+    strict: bool,
 ) -> State:
-    """Take a full step and revise the active set. Offer the point if no further step should be needed.
+    """Take a full step and revise the active set. Offer the point to the certificate if no further step is needed.
 
     Args:
-        exact: whether one step that keeps the active set is enough, as it is on a linear-quadratic problem.
+        quadratic, strict: whether the problem is linear-quadratic, and whether even then a step is to be confirmed.
     """
     solution, barrier = state.solution, state.barrier
     rejections = state.rejections + state.offered
@@ -125,22 +134,20 @@ def active_set_step(
 
     step_size = jnp.abs(_relative(step, solution)).max()
     # Newton's method squares the error, so the next step is this one times the square of its rate of shrinking.
-    left = step_size * jnp.fmax((step_size / state.last_size) ** 2, step_size)
+    error = step_size * jnp.fmax((step_size / state.last_size) ** 2, step_size)
     slow = step_size > _CONTRACTION * state.last_size
-    settled = (step_size < _EXACT_STEP if exact else left < _ACCURACY) | slow & (step_size < _NOISE)
+    accurate = step_size < _EXACT_STEP if quadratic and not strict else error < _ACCURACY
+    settled = unchanged & (accurate | slow & (step_size < _NOISE))
     complementary = jnp.all(~active | (jnp.abs(reached) < _SIGN_TOLERANCE))
-    regular = solution.system.factor.definite & jnp.isfinite(step_size + solution.cost)
-    offered = regular & unchanged & complementary & settled & (rejections <= _REJECTIONS)
+    regular = solution.system.factor.definite & jnp.isfinite(step_size + solution.cost) & (rejections <= _REJECTIONS)
+    offered = regular & settled & complementary
 
     last_chance = barrier.level <= _LEAST_LEVEL
     revisions = jnp.where(last_chance, _ITERATIONS, jnp.where(state.begun, _HANDOVER_REVISIONS, _REVISIONS))
     out_of_steps = (state.setbacks + ~unchanged > revisions) | (solution.iterations >= _ITERATIONS)
     broken = jnp.abs(expansion.values.limits) / size
-    inconsistent = jnp.any(
-        active & state.active & (broken > _INCONSISTENT) & (jnp.abs(reached) > _CONTRACTION * broken)
-    )
-    lost = ~regular | inconsistent | slow | (step_size > state.radius) | (rejections > _REJECTIONS)
-    failed = ~offered & (lost | out_of_steps)
+    inconsistent = active & state.active & (broken > _INCONSISTENT) & (jnp.abs(reached) > _CONTRACTION * broken)
+    failed = ~offered & (~regular | inconsistent.any() | out_of_steps | slow | (step_size > state.radius))
     first = state.radius == UNBOUNDED_STEP
     radius = jnp.where(first, jnp.clip(_RADIUS_GROWTH * step_size, 1.0, UNBOUNDED_STEP / 2), state.radius)
 
@@ -148,19 +155,19 @@ def active_set_step(
     idle = (margins <= tolerance) & (point.multipliers <= _ERROR_BOUND * jnp.abs(step.multipliers))
     active &= ~(offered & barrier.inequality & idle)
     kept = (active == state.active).all()
-    point = point._replace(
-        multipliers=jnp.where(barrier.equality, point.multipliers, active * jnp.maximum(point.multipliers, 0.0))
-    )
-    point = jax.lax.cond(
-        offered & (rejections % 2 == 0), lambda: _with_exact_zeros(point, step, solution.scales), lambda: point
-    )
+    multipliers = jnp.where(barrier.equality, point.multipliers, active * jnp.maximum(point.multipliers, 0.0))
+    point = point._replace(multipliers=multipliers)
+    clearing = offered & (rejections % 2 == 0)
+    point = lax.cond(clearing, partial(_with_exact_zeros, state, step, size), lambda same: same, point)
+    # The last step hardly needs a new factorisation, which changes by as much as this step is long. The verdict does.
+    reusable = quadratic | ~offered & ~state.factored & (error * step_size < _ACCURACY)
     return state._replace(
         solution=solution._replace(point=choose(failed, state.resume, point)),
         active=active,
         settling=~failed,
         setbacks=jnp.where(failed, 0, state.setbacks + ~unchanged),
         changes=jnp.where(unchanged, state.changes, changes),
-        factored=~failed & kept,
+        factored=~failed & kept & reusable,
         last_size=jnp.where(kept & ~first, step_size, jnp.inf),
         radius=radius,
         offered=offered,
@@ -170,19 +177,25 @@ def active_set_step(
     )
 
 
-def _with_exact_zeros(point: Point, step: Point, scales: Scales) -> Point:
+def _with_exact_zeros(state: State, step: Point, size: Float[Array, "R limits"], point: Point) -> Point:
     """`point`, with zeros for each quantity that is no more than the last step's error in every row.
 
     An input that stays on the limit −u ≤ 0 only ever gets nearer to zero, and its error is then all of its size.
-    A quantity that is truly so small is offered again after the next step, which restores it.
+    If a quantity is truly so small, the certificate refuses, and the next step restores it for the next offer.
     """
 
     def cleared(values: Array, change: Array, unit: Array) -> Array:
         error = jnp.minimum(_ERROR_BOUND * jnp.abs(change).max(0) + _PENALTY_ROUNDING * unit, _NOISE * unit)
         return jnp.where((jnp.abs(values) < error).all(0), 0.0, values)
 
-    costate_units = scales.cost / scales.variables[: point.costates.shape[1]]
-    return Point(*map(cleared, point[:2], step[:2], (scales.variables, costate_units)), point.multipliers)
+    cost, sizes = state.solution.scales
+    equality = state.barrier.equality
+    of_equalities = cleared(equality * point.multipliers, equality * step.multipliers, cost / size)
+    return Point(
+        cleared(point.variables, step.variables, sizes),
+        cleared(point.costates, step.costates, cost / sizes[: point.costates.shape[1]]),
+        jnp.where(equality, of_equalities, point.multipliers),
+    )
 
 
 def interior_step(

@@ -1,7 +1,8 @@
 """The natural sizes of a problem's cost, variables and limits.
 
 Newton's method is invariant to units, but tolerances, damping and barriers are not. Each is stated in these
-scales, which change with the units as the quantities themselves do.
+scales, which change with the units as the quantities themselves do. They steer the search, and have no part in
+the `certificate`.
 """
 
 from collections.abc import Callable
@@ -22,9 +23,13 @@ _FLOOR_AT_MINIMUM = 1e-10  # as a share of the cost's quadratic terms
 _FLOOR_AT_MAXIMUM = 1e-4  # as a share of the cost, wherever a curvature is negative
 _ON_LIMIT = 1e-4  # A limit's distance counts as none below this share of how much its variable varies.
 MAGNITUDE_SHARE = 1e-6  # of a variable's own size, below which its scale would measure rounding
-_BOX_MARGIN = 3.0  # An input's scale is at most this many times the distance between its bounds.
-_BENDING_SHARE = 0.1  # A probe moves all variables at once and for good, which overstates what the curvature reaches.
-_PROBES, _PROBE_STRIDE, _PROBE_AGREEMENT = 20, 1e4, 10.0
+_BOX_MARGIN = 3.0  # The scales let the freest input move this many times the distance between its bounds.
+# Probing the dynamics' curvature.
+_HARDLY = 1e3  # The linearisation hardly reaches a state if the probe gives it this many times the variance.
+_BENDING_RANGE = (1e-2, 1e2)  # A probe is only a rough measure, so its variance may be changed by these factors.
+_PROBE_AGREEMENT = 10.0  # It ends when the move's squared length is within this factor of what is needed.
+_PROBE_STRIDE = 1e4  # That length changes by at most this factor from one probe to the next, ...
+_PROBES = 20  # ... so this many cover the square of any rounding error.
 # A soft limit is a quadratic penalty with this much more curvature than the cost. One that involves an input, as a
 # rate limit does, yields last.
 _STATE_STIFFNESS, _MIXED_STIFFNESS = 1e5, 1e7
@@ -73,23 +78,23 @@ def estimate_scales(
     decrease = ((expansion.gradient**2 + _FLOOR_AT_MINIMUM * (curvature * variables) ** 2) * variance).sum()
     decrease += (drift**2 / _positive_or(variance, jnp.inf))[:, n:].sum()
     decrease = decrease / horizon + (diagonal(expansion.hessian) < 0).any() * _FLOOR_AT_MAXIMUM * mean_cost
-    widths = _BOX_MARGIN * _input_widths(expansion)
-    affordable = (widths**2 / variance)[n:].max()
+    affordable = ((_BOX_MARGIN * _input_widths(expansion)) ** 2 / variance[n:]).max()
 
     def decrement(variance: Array) -> Array:
         repair = (violation**2 / _positive_or(matvec(expansion.normals**2, variance), jnp.inf)).sum() / horizon
         return jnp.minimum(_positive_or(decrease + repair, 1.0), affordable)
 
-    spent = decrement(variance)
+    spent = decrement(variance)  # the squared length of the move, in the model's standard deviations
+    own = _positive_or(1 / curvature.max(0), 0.0)
     if evaluate is not None:
         bent = partial(_bending, expansion, factor, variables, evaluate, horizon)
-        spent, variance = _probed(spent, variance, bent, decrement, probe)
-    # Where the bounds stop the inputs early, the cost changes by the gradient times that shorter way.
+        spent, variance = _probed(spent, variance, own, bent, decrement, probe)
+    # Where their bounds stop the inputs early, the cost changes by the gradient times that shorter way.
     cost = jnp.sqrt(spent) * jnp.sqrt(jnp.maximum(spent, _positive_or(decrease, 0.0)))
     # With no curvature at all, the decrement goes as 1/mean_cost: this mean is free of that arbitrary number.
     cost, spent = jnp.where(linear, jnp.sqrt(cost * mean_cost), cost), jnp.where(linear, mean_cost, spent)
-    # What no input moves here, such as a car at rest sideways, has only its own curvature to go by.
-    variance = _positive_or(variance, _positive_or(1 / curvature.max(0), 0.0))
+    # What no input moves has only its own curvature to go by.
+    variance = _positive_or(variance, own)
     magnitude = jnp.abs(variables).max(0)
     sizes = _positive_or(jnp.sqrt(spent * variance), jnp.maximum(magnitude, 1.0))
     drift_size = (np.arange(len(sizes)) < n) * jnp.sqrt((drift**2).sum(0) / horizon)
@@ -117,16 +122,13 @@ def _typical(variance: Float[Array, "R n+m"]) -> Float[Array, " n+m"]:
     return jnp.where(counted > 0, jnp.exp(jnp.log(_positive_or(variance, 1.0)).sum(0) / counted), 0.0)
 
 
-def _input_widths(expansion: Expansion) -> Float[Array, " n+m"]:
-    """The distance between each input's bounds. It is infinite for a state, and for an input without two."""
-    normals, n = expansion.normals, expansion.transition.shape[1]
-    alone = ((normals != 0).sum(-1) == 1)[..., None]
-    room = -expansion.values.limits[..., None] / jnp.abs(normals)
-    above, below = (
-        jnp.where(alone & side, room, jnp.inf).min(1, initial=jnp.inf) for side in (normals > 0, normals < 0)
-    )
-    widths = _positive_or(above + below, 0.0).max(0)
-    return jnp.where((np.arange(len(widths)) >= n) & (widths > 0), widths, jnp.inf)
+def _input_widths(expansion: Expansion) -> Float[Array, " m"]:
+    """The distance between each input's bounds, or infinity if it hasn't two."""
+    alone = ((expansion.normals != 0).sum(-1) == 1)[..., None]
+    slopes = expansion.normals[..., expansion.transition.shape[1] :]
+    room = -expansion.values.limits[..., None] / jnp.abs(slopes)
+    above, below = (jnp.where(alone & side, room, jnp.inf).min(1, initial=jnp.inf) for side in (slopes > 0, slopes < 0))
+    return _positive_or(_positive_or(above + below, 0.0).max(0), jnp.inf)
 
 
 def _bending(
@@ -146,28 +148,34 @@ def _bending(
 
 
 def _probed(
-    spent: Scalar, variance: Array, bending: Callable[[Array], Array], decrement: Callable[[Array], Array], probe: Flag
+    spent: Scalar,
+    variance: Float[Array, " n+m"],
+    own: Float[Array, " n+m"],
+    bending: Callable[[Array], Array],
+    decrement: Callable[[Array], Array],
+    probe: Flag,
 ) -> tuple[Scalar, Float[Array, " n+m"]]:
-    """The decrement and the variances, once these include what a move of that size reaches by the dynamics' curvature.
+    """The decrement and the variances, with what a move of that size reaches only through the dynamics' curvature.
 
-    A car that stands along an axis can be moved sideways by rounding alone, in its linearisation. Without this, the
-    cost of parking it would seem astronomical.
+    In its linearisation, nothing but rounding can move a car sideways that stands along an axis. Without this, the cost
+    of parking it would seem astronomical.
+
+    Args:
+        own: the variance that each variable's own curvature would give it, or zero.
     """
 
     def step(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        spent, _, left = carry
-        bent = _BENDING_SHARE**2 * bending(jnp.sqrt(spent * variance)) / spent
+        spent, last, left = carry
+        bent = bending(jnp.sqrt(spent * last)) / spent
+        plausible = jnp.clip(_positive_or(own, bent), *(share * bent for share in _BENDING_RANGE))
+        reach = jnp.where(_positive_or(bent, 0.0) > _HARDLY * variance, plausible, variance)
         # A move that leaves the dynamics' domain was too long for whatever it was to reach.
-        reach = variance + jnp.where(jnp.isfinite(bent), bent, _PROBE_STRIDE * variance)
-        ratio = jnp.clip(decrement(reach) / spent, _PROBE_STRIDE**-2, _PROBE_STRIDE**2)
-        settled = jnp.abs(jnp.log(ratio)) < np.log(_PROBE_AGREEMENT)
-        return (
-            jnp.where(settled, spent, spent * jnp.sqrt(ratio)),
-            variance + _positive_or(bent, 0.0),
-            (left - 1) * ~settled,
-        )
+        needed = decrement(jnp.where(jnp.isfinite(bent), reach, _PROBE_STRIDE * variance))
+        ratio = jnp.clip(needed / spent, _PROBE_STRIDE**-2, _PROBE_STRIDE**2)
+        settled = (jnp.abs(jnp.log(ratio)) < np.log(_PROBE_AGREEMENT)) & (reach <= _HARDLY * last).all()
+        return jnp.where(settled, spent, spent * jnp.sqrt(ratio)), reach, (left - 1) * ~settled
 
-    first: tuple[Array, Array, Array] = jnp.asarray(spent), variance, jnp.where(probe, _PROBES, 0)
+    first: tuple[Array, Array, Array] = jnp.asarray(spent), _positive_or(variance, own), jnp.where(probe, _PROBES, 0)
     return lax.while_loop(lambda carry: carry[2] > 0, step, first)[:2]
 
 

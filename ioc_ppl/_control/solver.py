@@ -26,7 +26,7 @@ from . import barrier as interior
 from .certificate import is_minimum
 from .fusion import one_kernel
 from .linalg import choose
-from .newton import assemble, blank_system, newton_step
+from .newton import System, assemble, blank_system, newton_step
 from .phases import UNBOUNDED_STEP, Solution, State, active_set_step, interior_step
 from .problem import Problem
 from .scales import Scales, compliance, estimate_scales, gradient_norm, limit_scales
@@ -161,25 +161,29 @@ def _iterate(problem: Problem, strict: bool, task: Task, state: State) -> State:
     scales = lax.cond(state.stale, lambda: _scales_at(problem, task, state, expansion), lambda: state.solution.scales)
     size = limit_scales(expansion, scales)
     give = 0.0 if task.soft is None else task.soft * compliance(expansion, scales)
-    barrier, multipliers = choose(
-        settling | state.begun | state.hopeless,
-        (state.barrier, point.multipliers),
-        interior.begin(state.barrier, limits, size, scales, task.horizon, state.lenient, state.yielding & (give > 0)),
-    )
+
+    # Each phase's barrier and multipliers, and the stiffness and the offset of its limits in the Newton step.
+    def held() -> tuple[interior.Barrier, Array, Array, Array]:
+        spring = jnp.where(give > 0, jnp.divide(1.0, give), _ACTIVE_STIFFNESS * scales.cost / size**2)
+        stiffness = jnp.where(state.active, spring, 0.0)
+        return state.barrier, point.multipliers, stiffness, limits - give * point.multipliers
+
+    def relaxed() -> tuple[interior.Barrier, Array, Array, Array]:
+        yielding = state.yielding & (give > 0)
+        fresh = interior.begin(state.barrier, limits, size, scales, task.horizon, state.lenient, yielding)
+        barrier, multipliers = choose(state.begun | state.hopeless, (state.barrier, point.multipliers), fresh)
+        return barrier, multipliers, *interior.linearize(barrier, limits, multipliers, scales, give)
+
+    barrier, multipliers, stiffness, offset = lax.cond(settling, held, relaxed)
     point = point._replace(multipliers=multipliers)
-    spring = jnp.where(give > 0, jnp.divide(1.0, give), _ACTIVE_STIFFNESS * scales.cost / size**2)
-    stiffness, offset = choose(
-        settling,
-        (jnp.where(state.active, spring, 0.0), limits - give * multipliers),
-        interior.linearize(barrier, limits, multipliers, scales, give),
-    )
-    assembled = partial(one_kernel, assemble, expansion, stiffness, scales, task.horizon, state.damping, ~settling)
-    if quadratic:  # The matrices are the same at every point.
-        system, damping = lax.cond(state.factored, lambda: (state.solution.system, jnp.array(0.0)), assembled)
-    else:
-        system, damping = assembled()
-    judged = partial(is_minimum, point, expansion, system, barrier.inequality, barrier.equality, give)
-    converged = lax.cond(state.offered, judged, lambda: jnp.array(False))
+
+    def assembled() -> tuple[System, Array]:
+        judged = quadratic | state.offered  # A linear-quadratic problem's factorisation serves up to the verdict.
+        return one_kernel(assemble, expansion, stiffness, scales, task.horizon, state.damping, ~settling, judged)
+
+    system, damping = lax.cond(state.factored, lambda: (state.solution.system, jnp.array(0.0)), assembled)
+    verdict = partial(is_minimum, point, expansion, system, barrier.inequality, barrier.equality, give)
+    converged = lax.cond(state.offered, verdict, lambda: jnp.array(False))
     count = state.solution.iterations + 1
     saddle = state.solution.saddle | (count == 1) & ~system.factor.definite
     indefinite = state.solution.indefinite | ~system.factor.definite | (damping > 0)
@@ -197,7 +201,7 @@ def _iterate(problem: Problem, strict: bool, task: Task, state: State) -> State:
         step = one_kernel(newton_step, system, Point(gradient, expansion.values.defects, offset), task.horizon)
         return lax.cond(
             settling,
-            lambda: active_set_step(state, step, expansion, size, give, exact=quadratic and not strict),
+            lambda: active_set_step(state, step, expansion, size, give, quadratic=quadratic, strict=strict),
             lambda: interior_step(problem, task, state, step, expansion, size, give, damping),
         )
 
