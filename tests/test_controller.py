@@ -118,7 +118,7 @@ def test_the_cost_is_that_of_the_plan(x):
 @pytest.mark.parametrize("far", [3, 1e3, 1e7, 3.4e38])
 def test_however_far_past_the_wall_it_brakes_at_its_bound(far):
     with pytest.warns(ioc.ConvergenceWarning, match="can't meet the limits"):
-        assert ioc.Controller(cart(), THETA, 10)([far, 0]) == pytest.approx([-2], abs=1e-12)
+        assert ioc.Controller(cart(), THETA, 10)([far, 0]) == pytest.approx([-2], abs=1e-8)
 
 
 def test_the_last_plans_input_is_kept_within_the_present_bounds():

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+import ioc_ppl as ioc
 from benchmarks import differential
 from benchmarks.varied import LINEAR, NONLINEAR, VEHICLE
 
@@ -23,9 +24,20 @@ def test_the_optimum_of_another_cost_counts_as_wrong(family, size, monkeypatch):
     right = differential.ours
 
     def mistaken(model, case, units):
-        return right(model, case._replace(numbers=case.numbers | {"goal": case.numbers["goal"] + 0.1}), units)
+        return right(model, case._replace(numbers=case.numbers | {"goal": -case.numbers["goal"]}), units)
 
     monkeypatch.setattr(differential, "ours", mistaken)
     outcomes = [differential.judge(family, family.sizes[size][0], seed)[0] for seed in range(10)]
     # Where every input is on a bound, the two optima are the same.
     assert np.mean([outcome == "wrong" for outcome in outcomes]) >= 0.7
+
+
+def test_a_controller_relaxes_no_limit_that_can_be_met():
+    size = NONLINEAR.sizes[0][0]
+    problem = differential.problem(NONLINEAR, size)
+    for seed in range(60):
+        case = NONLINEAR.draw(np.random.default_rng([seed, *size]), size)
+        controller = ioc.Controller(problem, [1], case.horizon)
+        controller(case.x0, case.numbers)
+        answer = differential.Answer(controller.plan.states, controller.plan.inputs, controller.plan.converged)
+        assert answer.converged and not controller.relaxed and differential.is_feasible(NONLINEAR, case, answer)

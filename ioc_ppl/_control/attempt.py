@@ -58,7 +58,7 @@ def attempt(problem: Problem, task: Task, guess: Guess) -> Attempt:
     """Solve one task."""
     # One array goes in and one comes back, since each costs more to pass than a step of the solver.
     vector, layout = pack((task, guess), np)
-    packed = np.asarray(_solve_packed(problem, vector, layout=layout)).copy()
+    packed = np.array(_solve_packed(problem, vector, layout=layout))
     width = len(problem.states) + len(problem.inputs)
     point = Point(variables=packed[:, :width], costates=packed[:, :0], multipliers=packed[:, width:-1])
     return Attempt(point, packed[0, -1], packed[1, -1] > 0, packed[2, -1] > 0)

@@ -184,15 +184,15 @@ def _with_exact_zeros(state: State, step: Point, size: Float[Array, "R limits"],
     If a quantity is truly so small, the certificate refuses, and the next step restores it for the next offer.
     """
 
-    def cleared(values: Array, change: Array, unit: Array) -> Array:
-        error = jnp.minimum(_ERROR_BOUND * jnp.abs(change).max(0) + _PENALTY_ROUNDING * unit, _NOISE * unit)
+    def cleared(values: Array, change: Array, unit: Array, rounding: float = 0.0) -> Array:
+        error = jnp.minimum(_ERROR_BOUND * jnp.abs(change).max(0) + rounding * unit, _NOISE * unit)
         return jnp.where((jnp.abs(values) < error).all(0), 0.0, values)
 
     cost, sizes = state.solution.scales
     equality = state.barrier.equality
     of_equalities = cleared(equality * point.multipliers, equality * step.multipliers, cost / size)
     return Point(
-        cleared(point.variables, step.variables, sizes),
+        cleared(point.variables, step.variables, sizes, _PENALTY_ROUNDING),
         cleared(point.costates, step.costates, cost / sizes[: point.costates.shape[1]]),
         jnp.where(equality, of_equalities, point.multipliers),
     )

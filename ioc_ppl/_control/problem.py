@@ -194,10 +194,11 @@ def check_bounded(problem: Problem, name: str, value: np.ndarray) -> None:
     functions = functions_of(problem)
     bounds = functions.constraints, functions.terminal_constraints
     readers = [f.role for f in functions if isinstance(f, UserFunction) and f not in bounds and f.reads(name)]
-    if readers or name == "dt":
+    if readers or name == "dt" or not any(function.reads(name) for function in bounds):
+        use = f" for {' and '.join(readers)}" * bool(readers)
         raise InputError(
-            f"context[{name!r}] holds an infinite value, but must be finite for {' and '.join(readers) or 'a step'}. "
-            "Only a value that constraints alone read may be infinite."
+            f"context[{name!r}] holds an infinite value, but must be finite{use}. "
+            "Only a bound, which constraints alone read, may be infinite."
         )
 
 

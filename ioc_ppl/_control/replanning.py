@@ -19,7 +19,9 @@ from .solver import Solution, Start, blank_solution, cold_start, minimize, warm_
 from .stages import Point, Task, expand, limit_count
 from .structure import is_linear_quadratic
 
-_NEARLY_MET = 1e-3  # of a limit's size; a soft limit that is broken by more can't be met
+# Shares of a soft limit's size, which includes its violation.
+_NEARLY_MET = 1e-3  # A plan that breaks it by less at its end has come back to it.
+_BEYOND_REACH = 0.5  # If it is broken by more, despite its penalty, trying it as a hard one would only take time.
 
 
 @jax.tree_util.register_dataclass
@@ -101,14 +103,15 @@ def replan_exactly(problem: Problem, plan: Task, start: Start) -> tuple[Solution
     Carry = tuple[Solution, Start, Array, Array, Yielded]
 
     def solve(carry: Carry) -> Carry:
-        last, start, soft, _, _ = carry
+        last, start, soft, _, before = carry
         found = minimize(problem, plan._replace(soft=soft), start)
         expansion = expand(problem, plan, found.point)
         yielding = (found.system.stiffness > 0) & (expansion.normals[..., : len(plan.x0)] != 0).any(-1)
-        broken = yielding & (jnp.abs(expansion.values.limits) > _NEARLY_MET * limit_scales(expansion, found.scales))
-        again = soft & found.converged & yielding.any() & ~broken.any()
-        at_end = soft & (broken.any(1) & (np.arange(len(broken)) >= plan.horizon - 1)).any()
-        yielded = Yielded(jnp.where(soft, yielding.any(), ~found.converged), at_end)
+        broken = yielding * jnp.abs(expansion.values.limits) / limit_scales(expansion, found.scales)
+        again = soft & found.converged & yielding.any() & (broken < _BEYOND_REACH).all()
+        at_end = ((broken > _NEARLY_MET).any(1) & (np.arange(len(broken)) >= plan.horizon - 1)).any()
+        unmet = Yielded(~found.converged, before.at_end & ~found.converged)
+        yielded = choose(soft, Yielded(yielding.any(), at_end), unmet)
         return choose(soft | found.converged, found, last), warm_start(found), ~again, again, yielded
 
     yes, no = jnp.array(True), jnp.array(False)

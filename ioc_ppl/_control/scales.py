@@ -84,7 +84,7 @@ def estimate_scales(
         repair = (violation**2 / _positive_or(matvec(expansion.normals**2, variance), jnp.inf)).sum() / horizon
         return jnp.minimum(_positive_or(decrease + repair, 1.0), affordable)
 
-    spent = decrement(variance)  # the squared length of the move, in the model's standard deviations
+    spent: Scalar = decrement(variance)  # the squared length of the move, in the model's standard deviations
     own = _positive_or(1 / curvature.max(0), 0.0)
     if evaluate is not None:
         bent = partial(_bending, expansion, factor, variables, evaluate, horizon)

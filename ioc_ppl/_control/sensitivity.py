@@ -46,7 +46,7 @@ def _root_jvp(problem: Problem, primals: tuple[Task, Solution], tangents: tuple[
 
     def conditions(moved: dict[int, Array], packed: Array) -> Array:
         point = unpack(packed)
-        task = structure.unflatten([moved.get(i, leaf) for i, leaf in enumerate(leaves)])
+        task = jax.tree.unflatten(structure, [moved.get(i, leaf) for i, leaf in enumerate(leaves)])
         residual = kkt_residual(problem, task, point._replace(multipliers=active * point.multipliers))
         return jnp.hstack(residual._replace(multipliers=jnp.where(active, residual.multipliers, 0.0)))
 

@@ -31,7 +31,8 @@ def reacting_findings(fits: list[ScoredFit], spread: Spread, settings: Settings,
     findings = list(unfinished_scoring(best))
     if not best.solved:
         return findings
-    if not best.failures and (lost := best.study.folding.gather(~best.course.solved.all(1), "any")).any():
+    lost = np.asarray(best.study.folding.gather(np.asarray(~best.course.solved.all(1)), "any"))
+    if lost.any() and not best.failures:
         message = f"Without noise, the fitted expert comes to a step with no plan{in_tasks(best, lost)}."
         findings.append(Finding("convergence", (), message, "Call predict with that x0 and context, which says why."))
     size, uncertainty = len(best.theta) + len(best.free), spread.uncertainty
