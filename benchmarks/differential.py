@@ -25,6 +25,7 @@ from .varied import FAMILIES, Case, Family, Size
 SAME_INPUTS = 1e-5  # in natural units, where inputs are about one
 SAME_COST = 1e-9  # relative; it decides where the reference's own inputs are less accurate than that
 MET = 1e-7  # by how much a limit or the dynamics may be broken, in natural units
+NEAR = 0.01  # A local minimum must be the best among the inputs that differ by this much.
 FAR = 1e4  # IPOPT gets this bound for an infinite one.
 
 Outcome = Literal["solved", "failed", "wrong"]
@@ -107,7 +108,7 @@ def by_least_squares(case: Case) -> Answer:
 
 
 def by_ipopt(family: Family, case: Case, start: Answer | None = None) -> Answer:
-    """IPOPT's local minimum from rest, or the one nearest to `start`."""
+    """IPOPT's local minimum from rest, or its best point among the inputs near those of `start`."""
     n, m, steps = len(case.x0), len(case.numbers["upper"]), case.horizon
     x, u = casadi.SX.sym("x", n), casadi.SX.sym("u", m)
     c = {name: casadi.DM(np.clip(value, -FAR, FAR)) for name, value in case.numbers.items()}
@@ -122,9 +123,11 @@ def by_ipopt(family: Family, case: Case, start: Answer | None = None) -> Answer:
         "g": casadi.vertcat(equal, casadi.vec(limits)),
     }
     solver = ipopt(program, 1e-10, max_iter=500, **(WARM if start else {}))
+    room = np.append(np.full(n * steps, np.inf), np.full(m * steps, NEAR if start else np.inf))
     start = start or Answer(np.tile(case.x0, (steps + 1, 1)), np.zeros((steps, m)), False)
     lower = np.where(np.arange(program["g"].numel()) < equal.numel(), 0.0, -np.inf)
-    found = solver(x0=np.append(start.states[1:], start.inputs), lbg=lower, ubg=0.0)["x"].full().ravel()
+    first = np.append(start.states[1:], start.inputs)
+    found = solver(x0=first, lbx=first - room, ubx=first + room, lbg=lower, ubg=0.0)["x"].full().ravel()
     states = np.vstack([case.x0, found[: n * steps].reshape(steps, n)])
     return Answer(states, found[n * steps :].reshape(steps, m), solver.stats()["success"])
 

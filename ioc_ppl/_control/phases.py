@@ -96,6 +96,7 @@ class State(NamedTuple):
     yielding: Bool[Array, ""]  # whether the soft limits give way first
     damping: Float[Array, ""]  # the last that wasn't zero
     stale: Flag  # whether to estimate the scales again
+    fixed_scales: Flag  # whether never to do so
     gradient_norm: Float[Array, ""]  # when they were last estimated
     hopeless: Bool[Array, ""]  # whether to stop once the point is evaluated
     done: Bool[Array, ""]
@@ -246,6 +247,6 @@ def interior_step(
         barrier=barrier._replace(level=level, history=jnp.where(level != barrier.level, jnp.inf, barrier.history)),
         begun=~rescale,
         lenient=state.lenient & ~rescale,
-        stale=rescale | settling & ~has_flat_input(expansion),
+        stale=rescale | settling & ~has_flat_input(expansion) & ~state.fixed_scales,
         hopeless=diverged | infeasible | (stalls >= _STALLS) | (solution.iterations >= _ITERATIONS),
     )

@@ -179,6 +179,11 @@ def _probed(
     return lax.while_loop(lambda carry: carry[2] > 0, step, first)[:2]
 
 
+def magnitudes(variables: Float[Array, "R n+m"], cost: Scalar, horizon: Whole) -> Scales:
+    """Crude scales, which take everything to be able to change by its own size."""
+    return Scales(_positive_or(jnp.abs(cost) / horizon, 1.0), _positive_or(jnp.abs(variables).max(0), 1.0))
+
+
 def has_flat_input(expansion: Expansion) -> Bool[Array, ""]:
     """Whether an input's scale rests on its limits. It would then vanish as the solver nears them."""
     flat = (diagonal(expansion.hessian) == 0).all(0) & (expansion.normals != 0).any((0, 1))

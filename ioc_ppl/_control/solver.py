@@ -11,6 +11,9 @@ One loop alternates between two `phases`, which share the derivatives and the Ri
 If that fails, a second attempt begins at the same start, with a μ that only falls, and with less regularisation of the
 limits. Soft limits get more instead: in the first attempt they hold as firmly as the others, which they may then push
 aside.
+
+A last attempt goes on from where the second ended, in that trajectory's own magnitudes. The estimated scales assume
+that feedback holds an unstable system, and are far too small if its bounded inputs can't.
 """
 
 from functools import partial
@@ -29,11 +32,11 @@ from .linalg import choose
 from .newton import System, assemble, blank_system, newton_step
 from .phases import UNBOUNDED_STEP, Solution, State, active_set_step, interior_step
 from .problem import Problem
-from .scales import Scales, compliance, estimate_scales, gradient_norm, limit_scales
+from .scales import Scales, compliance, estimate_scales, gradient_norm, limit_scales, magnitudes
 from .stages import Expansion, Point, Task, evaluate, expand, limit_count, limit_kinds, stationarity
 from .structure import has_affine_outputs, is_linear_quadratic
 
-_ATTEMPTS = 2
+_ATTEMPTS = 3
 # The second attempt shifts the inputs if the cost was undefined at the very start: within a step of each phase,
 # and the last evaluation.
 _IMMEDIATE_FAILURE = 3
@@ -115,6 +118,7 @@ def _minimize(problem: Problem, strict: bool, task: Task, start: Start) -> Solut
         yielding=no,
         damping=jnp.array(0.0),
         stale=start.scales.cost == 0,
+        fixed_scales=no,
         gradient_norm=jnp.array(jnp.inf),
         offered=no,
         rejections=jnp.array(0),
@@ -123,20 +127,22 @@ def _minimize(problem: Problem, strict: bool, task: Task, start: Start) -> Solut
     )
 
     def attempt(carry: tuple[Solution, Array]) -> tuple[Solution, Array]:
-        before, again = carry[0], carry[1] > 0
+        before, again, last = carry[0], carry[1] > 0, carry[1] == _ATTEMPTS - 1
         # A function may be undefined with the inputs at zero, as log(u) is.
         undefined = again & ~jnp.isfinite(before.cost) & (before.iterations <= _IMMEDIATE_FAILURE)
         is_input = np.arange(point.variables.shape[1]) >= len(problem.states)
         shift = _INPUT_SHIFT * (undefined & is_input & (jnp.arange(len(inequality)) < task.horizon)[:, None])
-        origin = point._replace(variables=point.variables + shift)
+        origin = point._replace(variables=jnp.where(last, before.point.variables, point.variables + shift))
+        scales = choose(last, magnitudes(before.point.variables, before.cost, task.horizon), start.scales)
         state = fresh._replace(
-            solution=fresh.solution._replace(point=origin),
+            solution=fresh.solution._replace(point=origin, scales=scales),
             settling=fresh.settling & ~again,
             resume=origin,
             barrier=choose(again, interior.blank_barrier(_FIRST_LEVEL, 1.0, inequality, equality), fresh.barrier),
             lenient=~again,
             yielding=again & (False if task.soft is None else task.soft),
-            stale=fresh.stale | again,
+            stale=(fresh.stale | again) & ~last,
+            fixed_scales=last,
         )
         found = lax.while_loop(lambda state: ~state.done, partial(_iterate, problem, strict, task), state).solution
         saddle = jnp.where(again, before.saddle, found.saddle)
