@@ -28,7 +28,7 @@ MET = 1e-7  # by how much a limit or the dynamics may be broken, in natural unit
 NEAR = 0.01  # A local minimum must be the best among the inputs that differ by this much.
 FAR = 1e4  # IPOPT gets this bound for an infinite one.
 
-Outcome = Literal["solved", "failed", "wrong"]
+Outcome = Literal["solved", "failed", "wrong", "unconfirmed"]
 
 
 class Units(NamedTuple):
@@ -160,26 +160,30 @@ def judge(family: Family, size: Size, seed: int) -> tuple[Outcome, bool]:
     reference = by_ipopt(family, case) if family.equalities else by_least_squares(case)
     if not answer.converged:
         return "failed", reference.converged
-    right = reference.converged and np.allclose(answer.inputs, reference.inputs, rtol=0, atol=SAME_INPUTS)
-    if not right:
+    if not is_feasible(family, case, answer):
+        return "wrong", reference.converged
+    nearest = reference
+    if family.equalities and not (reference.converged and np.allclose(answer.inputs, reference.inputs, 0, SAME_INPUTS)):
         # A nonlinear problem has several minima, so IPOPT is asked whether it stays at ours.
-        nearest = by_ipopt(family, case, answer) if family.equalities else reference
-        right = agrees(family, case, answer, nearest)
-    return "solved" if right and is_feasible(family, case, answer) else "wrong", reference.converged
+        nearest = by_ipopt(family, case, answer)
+    if not (nearest.converged or is_feasible(family, case, nearest)):
+        return "unconfirmed", reference.converged
+    return "solved" if agrees(family, case, answer, nearest) else "wrong", reference.converged
 
 
 def tally(family: Family, size: Size, seeds: Iterable[int]) -> Counter[str]:
     counts: Counter[str] = Counter()
     for seed in seeds:
         outcome, solvable = judge(family, size, seed)
-        counts.update(problems=1, solvable=solvable, solved=solvable and outcome == "solved", wrong=outcome == "wrong")
-        if outcome == "wrong" or (solvable and outcome == "failed"):
+        counts.update(problems=1, solvable=solvable, solved=solvable and outcome == "solved")
+        counts.update(wrong=outcome == "wrong", unconfirmed=outcome == "unconfirmed")
+        if outcome != "solved" and (solvable or outcome != "failed"):
             print(family.name, size, f"seed {seed}: {outcome}", file=sys.stderr)
     return counts
 
 
 def rows(names: Iterable[str]) -> Iterator[list[object]]:
-    columns = "problems", "solvable", "solved", "wrong"
+    columns = "problems", "solvable", "solved", "wrong", "unconfirmed"
     total: Counter[str] = Counter()
     for family in map(FAMILIES.__getitem__, names):
         for size, count in family.sizes:
@@ -190,13 +194,5 @@ def rows(names: Iterable[str]) -> Iterator[list[object]]:
 
 
 if __name__ == "__main__":
-    header = [
-        "family",
-        "states",
-        "steps",
-        "problems",
-        "the reference solves",
-        "we solve, of those",
-        "wrongly converged",
-    ]
-    print_table(header, rows(sys.argv[1:] or FAMILIES))
+    header = ["family", "states", "steps", "problems", "the reference solves", "we solve, of those"]
+    print_table([*header, "wrongly converged", "unconfirmed"], rows(sys.argv[1:] or FAMILIES))

@@ -41,3 +41,13 @@ def test_a_controller_relaxes_no_limit_that_can_be_met():
         controller(case.x0, case.numbers)
         answer = differential.Answer(controller.plan.states, controller.plan.inputs, controller.plan.converged)
         assert answer.converged and not controller.relaxed and differential.is_feasible(NONLINEAR, case, answer)
+
+
+def test_an_unstable_system_that_its_inputs_cannot_hold_is_solved():
+    def runaway(rng, size):
+        case = LINEAR.draw(rng, size)
+        radius = np.abs(np.linalg.eigvals(case.numbers["a"])).max()
+        return case._replace(numbers=case.numbers | {"a": case.numbers["a"] * 1e4 ** (1 / case.horizon) / radius})
+
+    counts = differential.tally(LINEAR._replace(draw=runaway), LINEAR.sizes[2][0], range(100))
+    assert counts["solved"] == 100

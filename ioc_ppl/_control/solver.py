@@ -147,6 +147,8 @@ def _minimize(problem: Problem, strict: bool, task: Task, start: Start) -> Solut
         found = lax.while_loop(lambda state: ~state.done, partial(_iterate, problem, strict, task), state).solution
         saddle = jnp.where(again, before.saddle, found.saddle)
         iterations, indefinite = before.iterations + found.iterations, before.indefinite | found.indefinite
+        # Where the second attempt ended says more about the cause of a failure.
+        found = lax.cond(last & ~found.converged, lambda: before, lambda: found)
         return found._replace(iterations=iterations, saddle=saddle, indefinite=indefinite), carry[1] + 1
 
     def unfinished(carry: tuple[Solution, Array]) -> Array:
