@@ -32,7 +32,7 @@ STEP = ioc.Problem(
 def verdict(problem, task, point, springs):
     expansion = expand(problem, task, point)
     system, _ = assemble(expansion, springs, Scales(1.0, jnp.ones(2)), task.horizon, 0.0, False, True)
-    return is_minimum(point, expansion, system, *limit_kinds(problem, task.horizon, len(springs)), 0.0)
+    return is_minimum(point, expansion, system, *limit_kinds(problem, task.horizon, len(springs)), 0.0, task.horizon)
 
 
 def passes(units, u, force, *, x=None, held=None, effort=1.0, price=0.0, most=1.0):
@@ -146,3 +146,26 @@ def test_a_car_along_an_axis_costs_what_it_does_when_turned(heading):
         return found.cost
 
     assert cost(heading) == pytest.approx(cost(0.7), rel=1e-9)
+
+
+FAR = ioc.Problem(
+    states=["northing"],
+    inputs=["speed"],
+    dynamics=lambda x, u, gain: x + gain * u,
+    features=lambda x, u: {"effort": u[0] ** 2 + u[0] ** 4},
+    constraints=lambda x, u: u - 2,
+    terminal_equalities=lambda x, goal: x - goal,
+    context={"gain": 1.0, "goal": 0.0},
+)
+
+
+@pytest.mark.parametrize(("origin", "gain"), [(5e6, 1.0), (5e6, 1e-3), (293.0, 1e-8)])
+def test_a_goal_far_from_the_origin_is_reached(origin, gain):
+    found = ioc.solve(FAR, [1], [origin], 10, context={"gain": gain, "goal": origin + 10 * gain})
+    assert found.converged
+    np.testing.assert_allclose(found.inputs, 1, rtol=1e-4)
+
+
+def test_a_far_origin_does_not_excuse_missing_the_goal_by_a_millimetre():
+    with pytest.warns(ioc.ConvergenceWarning, match="failed"):
+        assert not ioc.solve(FAR, [1], [5e6], 10, context={"goal": 5e6 + 20.001}).converged

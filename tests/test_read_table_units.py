@@ -81,7 +81,15 @@ def test_degrees_become_radians(read, header, options, form):
     assert_allclose(read(table(header), form=form, **options).states[0, :, 0], RADIANS)
 
 
-@pytest.mark.parametrize("header", ["# time,knee\n# s,deg", "# inDegrees=yes\ntime,knee", "% t (s),a (deg)"])
+@pytest.mark.parametrize("header", ["t,knee (degrés)", "t,knee [grados]", "t,knee\ns,in deg"])
+def test_degrees_in_other_words(read, header):
+    assert_allclose(read(table(header), time=0, columns={"knee": 1}).states[0, :, 0], RADIANS)
+
+
+@pytest.mark.parametrize(
+    "header",
+    ["# time,knee\n# s,deg", "# angles in degrees\ntime,knee", "# inDegrees=yes\ntime,knee", "% t (s),a (deg)"],
+)
 def test_a_comment_may_state_the_unit(read, header):
     assert_allclose(read(table(header), time=0, columns={"knee": 1}).states[0, :, 0], RADIANS)
 

@@ -4,12 +4,13 @@ It uses none of the solver's scales. Each residual is measured against the absol
 verdict has no units: the point is exact for a problem whose numbers differ from the user's by `TOLERANCE`.
 """
 
+import jax
 import jax.numpy as jnp
 
-from .._types import Array, Bool, Scalar
+from .._types import Array, Bool, Scalar, Whole
 from .linalg import matvec, vecmat
 from .newton import System
-from .stages import Expansion, Point, stationarity
+from .stages import Expansion, Point, extent, stationarity
 
 TOLERANCE = 1e-8
 """The largest backward error. Dynamics that are themselves solved by iteration can't be relied on for less."""
@@ -26,6 +27,7 @@ def is_minimum(
     inequality: Bool[Array, "R limits"],
     equality: Bool[Array, "R limits"],
     give: Scalar,
+    horizon: Whole,
 ) -> Bool[Array, ""]:
     """The paper's eq:kkt, and the second-order condition. 0 ≤ 0 passes, and NaN fails.
 
@@ -36,7 +38,10 @@ def is_minimum(
         give: how far each soft limit may be broken for a unit of its multiplier, and zero for a hard one.
     """
     values, n = expansion.values, point.costates.shape[1]
-    variables, costates, multipliers = (jnp.abs(part) + _FLOOR * jnp.abs(part).max(0) for part in point)
+    sizes = jax.tree.map(jnp.abs, point)
+    # A far origin, as of map coordinates, excuses no error beyond what the floor allows for rounding.
+    near = sizes._replace(variables=jnp.minimum(sizes.variables, extent(point.variables, horizon)))
+    variables, costates, multipliers = (own + _FLOOR * size.max(0) for own, size in zip(near, sizes, strict=True))
     transition, normals = jnp.abs(expansion.transition), jnp.abs(expansion.normals)
 
     arrivals = jnp.pad(matvec(transition, variables)[:-1], ((1, 0), (0, 0)))

@@ -16,10 +16,11 @@ from .active_set import switches
 from .linalg import choose, matvec
 from .newton import System
 from .problem import Problem
-from .scales import MAGNITUDE_SHARE, Scales, gradient_norm, has_flat_input
+from .scales import Scales, gradient_norm, has_flat_input
 from .stages import Expansion, Point, Task, evaluate
 
 _ITERATIONS = 400  # of one attempt
+_MAGNITUDE_SHARE = 1e-6  # of a variable's own size, added to its scale so that rounding can't block convergence
 
 # The barrier's level μ.
 _HANDOVER_LEVEL = 3e-2  # From here down, each solved subproblem is followed by the active-set phase.
@@ -103,7 +104,7 @@ class State(NamedTuple):
 
 
 def _relative(step: Point, solution: Solution) -> Float[Array, "R n+m"]:
-    return step.variables / (solution.scales.variables + MAGNITUDE_SHARE * jnp.abs(solution.point.variables))
+    return step.variables / (solution.scales.variables + _MAGNITUDE_SHARE * jnp.abs(solution.point.variables))
 
 
 def active_set_step(

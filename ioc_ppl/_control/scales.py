@@ -16,13 +16,13 @@ from jax import lax
 from .._types import Array, Bool, Flag, Float, Scalar, Whole
 from .linalg import diagonal, matvec
 from .riccati import Factor, back_substitute, factorize, variances
-from .stages import Expansion, Values
+from .stages import Expansion, Values, extent
 
 # Floors on the cost's scale. Without them, a start where the gradient vanishes would set a scale of rounding errors.
 _FLOOR_AT_MINIMUM = 1e-10  # as a share of the cost's quadratic terms
 _FLOOR_AT_MAXIMUM = 1e-4  # as a share of the cost, wherever a curvature is negative
 _ON_LIMIT = 1e-4  # A limit's distance counts as none below this share of how much its variable varies.
-MAGNITUDE_SHARE = 1e-6  # of a variable's own size, below which its scale would measure rounding
+_LEAST_SHARE = 1e-9  # of a variable's own size, below which its scale would measure rounding
 _BOX_MARGIN = 3.0  # The scales let the freest input move this many times the distance between its bounds.
 # Probing the dynamics' curvature.
 _HARDLY = 1e3  # The linearisation hardly reaches a state if the probe gives it this many times the variance.
@@ -98,7 +98,7 @@ def estimate_scales(
     magnitude = jnp.abs(variables).max(0)
     sizes = _positive_or(jnp.sqrt(spent * variance), jnp.maximum(magnitude, 1.0))
     drift_size = (np.arange(len(sizes)) < n) * jnp.sqrt((drift**2).sum(0) / horizon)
-    return Scales(cost, jnp.maximum(sizes, jnp.maximum(_positive_or(drift_size, 0.0), MAGNITUDE_SHARE * magnitude)))
+    return Scales(cost, jnp.maximum(sizes, jnp.maximum(_positive_or(drift_size, 0.0), _LEAST_SHARE * magnitude)))
 
 
 def _curvature(
@@ -180,8 +180,9 @@ def _probed(
 
 
 def magnitudes(variables: Float[Array, "R n+m"], cost: Scalar, horizon: Whole) -> Scales:
-    """Crude scales, which take everything to be able to change by its own size."""
-    return Scales(_positive_or(jnp.abs(cost) / horizon, 1.0), _positive_or(jnp.abs(variables).max(0), 1.0))
+    """Crude scales, which take everything to be able to change by as much as it does along this trajectory."""
+    sizes = extent(variables, horizon) + _LEAST_SHARE * jnp.abs(variables).max(0)
+    return Scales(_positive_or(jnp.abs(cost) / horizon, 1.0), _positive_or(sizes, 1.0))
 
 
 def has_flat_input(expansion: Expansion) -> Bool[Array, ""]:

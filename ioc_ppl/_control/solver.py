@@ -190,7 +190,7 @@ def _iterate(problem: Problem, strict: bool, task: Task, state: State) -> State:
         return one_kernel(assemble, expansion, stiffness, scales, task.horizon, state.damping, ~settling, judged)
 
     system, damping = lax.cond(state.factored, lambda: (state.solution.system, jnp.array(0.0)), assembled)
-    verdict = partial(is_minimum, point, expansion, system, barrier.inequality, barrier.equality, give)
+    verdict = partial(is_minimum, point, expansion, system, barrier.inequality, barrier.equality, give, task.horizon)
     converged = lax.cond(state.offered, verdict, lambda: jnp.array(False))
     count = state.solution.iterations + 1
     saddle = state.solution.saddle | (count == 1) & ~system.factor.definite

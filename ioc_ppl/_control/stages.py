@@ -237,6 +237,11 @@ def _next_costates(point: Point) -> Float[Array, "R n"]:
     return jnp.pad(point.costates[1:], ((0, 1), (0, 0)))
 
 
+def extent(variables: Float[Array, "R n+m"], horizon: Whole) -> Float[Array, " n+m"]:
+    """How far each variable gets from its first value. An input is zero in the last row, so its size counts too."""
+    return choose(jnp.arange(len(variables)) <= horizon, jnp.abs(variables - variables[0]), 0.0).max(0)
+
+
 def evaluate(problem: Problem, task: Task, variables: Float[Array, "R n+m"]) -> Values:
     """The cost, the defects and the limits."""
     terms = over_rows(partial(_terms, problem, task, _idle_limits(problem, task, variables)), task.horizon, variables)

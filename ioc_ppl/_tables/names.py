@@ -19,11 +19,12 @@ _SECONDS = {
 }
 _TIME = "|".join(_SECONDS)
 _WORDS = r"(?:milli|centi|kilo)?(?:met(?:er|re)|gram|newton|volt|lit(?:er|re))s?|deg(?:ree)?s?|rad(?:ian)?s?|pixels?|px"
+_OTHER_DEGREES = r"degr[ée]s?(?!e)|grad(?:os?|i|en|er)|graus?"  # in the other languages of Windows-1252
 _SYMBOLS = (
     r"[nuμmcdk]?(?:m|g|n|nm|v|a|w|j|l|k|pa|hz|mol|u)|in|ft|lbs?|[rb]pm|mph|mmhg|a\.?u\.?|bw|frames?|[hms:.]+|-"
     r"|[%°]|dps|[mg]rad|gon|rev|turns?|arcmin|arcsec"
 )
-_UNIT = re.compile(rf"(?:(?:{_TIME}|{_WORDS}|{_SYMBOLS})(?:\^?[-−]?\d)?(?: per |[ *·./_-]|$))+", re.I)
+_UNIT = re.compile(rf"(?:(?:{_TIME}|{_WORDS}|{_OTHER_DEGREES}|{_SYMBOLS})(?:\^?[-−]?\d)?(?: per |[ *·./_-]|$))+", re.I)
 _LONGEST_UNIT = 20  # letters
 _BRACKETED = re.compile(rf"(.*?\S)[\s_]*[(\[]\s*(?:in )?([^()\[\]]{{1,{_LONGEST_UNIT}}}?)\s*[)\]]", re.S)
 _PER_SECOND = r"(?:(?:/|[_ ]|[_ ]per[_ ]|p)s(?:ec|econd)?\^?\d?)?"
@@ -35,9 +36,9 @@ _SUFFIXED = re.compile(
 # Among a name's words. "45°" is a condition, and no unit.
 _DEGREES = re.compile(rf"(?:\bdeg(?:ree)?s?\b|\bdps\b|(?<!\d)°)(?! ?[cf]\b){_PER_SECOND}(?![a-z])")
 _STANDARD = {
-    r"^[\[(]\s*(in )?|\s*[\])]$|\^": "",
+    r"^[\[(]?\s*(in (?=\w))?|\s*[\])]$|\^": "",
     r"[_ ]per[_ ]|_(?=s(ec)?\d?$)|(?<=deg) (?=s(ec)?\d?$)|(?<=[mdg])p(?=s\d?$)": "/",
-    r"degrees?|degs|°|^d(?=/s)": "deg",
+    rf"degrees?|{_OTHER_DEGREES}|degs|°|^d(?=/s)": "deg",
     r"radians?|rads": "rad",
     r"millis$": "ms",
     "milli": "m",

@@ -22,7 +22,7 @@ DEGREES, RADIANS = "deg", "rad"
 _MOST_UNIT_ROWS = 3  # under a header, counting empty ones
 _WITH_DEGREES = re.compile(r"deg(?![cfk]$|cel|fahr)")  # but no temperature
 _ANGULAR = re.compile(r"deg|rad|rev|turn|gon|arc")
-_IN_DEGREES = re.compile(r"\bindegrees\W*(?:yes|true)\b|^angles are in degrees", re.I | re.M)
+_IN_DEGREES = re.compile(r"\bindegrees\W*(?:yes|true)\b|^\W*(?:all )?angles (?:are )?in degrees", re.I | re.M)
 _IN_RADIANS = re.compile(r"\bindegrees\W*(?:no|false)\b", re.I)
 # OpenSim's inDegrees holds for rotations only, and its other columns are known by their names.
 _NO_ROTATION = re.compile(r"_t[xyz](?![a-z])|force|moment|torque|activation", re.I)
