@@ -12,7 +12,7 @@ If that fails, a second attempt begins at the same start, with a μ that only fa
 limits. Soft limits get more instead: in the first attempt they hold as firmly as the others, which they may then push
 aside.
 
-A last attempt goes on from where the second ended, in that trajectory's own magnitudes. The estimated scales assume
+Further attempts go on from where the last one ended, in that trajectory's own magnitudes. The estimated scales assume
 that feedback holds an unstable system, and are far too small if its bounded inputs can't.
 """
 
@@ -36,7 +36,9 @@ from .scales import Scales, compliance, estimate_scales, gradient_norm, limit_sc
 from .stages import Expansion, Point, Task, evaluate, expand, limit_count, limit_kinds, stationarity
 from .structure import has_affine_outputs, is_linear_quadratic
 
-_ATTEMPTS = 3
+_RESTARTS = 2  # the attempts that begin at the start
+_ATTEMPTS = 7  # in all
+_OUTGROWN = 10.0  # A cost that has risen by this factor in an attempt needs another, in new scales.
 # The second attempt shifts the inputs if the cost was undefined at the very start: within a step of each phase,
 # and the last evaluation.
 _IMMEDIATE_FAILURE = 3
@@ -127,13 +129,14 @@ def _minimize(problem: Problem, strict: bool, task: Task, start: Start) -> Solut
     )
 
     def attempt(carry: tuple[Solution, Array]) -> tuple[Solution, Array]:
-        before, again, last = carry[0], carry[1] > 0, carry[1] == _ATTEMPTS - 1
+        before, count = carry
+        again, onward = count > 0, count >= _RESTARTS
         # A function may be undefined with the inputs at zero, as log(u) is.
         undefined = again & ~jnp.isfinite(before.cost) & (before.iterations <= _IMMEDIATE_FAILURE)
         is_input = np.arange(point.variables.shape[1]) >= len(problem.states)
         shift = _INPUT_SHIFT * (undefined & is_input & (jnp.arange(len(inequality)) < task.horizon)[:, None])
-        origin = point._replace(variables=jnp.where(last, before.point.variables, point.variables + shift))
-        scales = choose(last, magnitudes(before.point.variables, before.cost, task.horizon), start.scales)
+        origin = point._replace(variables=jnp.where(onward, before.point.variables, point.variables + shift))
+        scales = choose(onward, magnitudes(before.point.variables, before.cost, task.horizon), start.scales)
         state = fresh._replace(
             solution=fresh.solution._replace(point=origin, scales=scales),
             settling=fresh.settling & ~again,
@@ -141,15 +144,17 @@ def _minimize(problem: Problem, strict: bool, task: Task, start: Start) -> Solut
             barrier=choose(again, interior.blank_barrier(_FIRST_LEVEL, 1.0, inequality, equality), fresh.barrier),
             lenient=~again,
             yielding=again & (False if task.soft is None else task.soft),
-            stale=(fresh.stale | again) & ~last,
-            fixed_scales=last,
+            stale=(fresh.stale | again) & ~onward,
+            fixed_scales=onward,
         )
         found = lax.while_loop(lambda state: ~state.done, partial(_iterate, problem, strict, task), state).solution
         saddle = jnp.where(again, before.saddle, found.saddle)
         iterations, indefinite = before.iterations + found.iterations, before.indefinite | found.indefinite
-        # Where the second attempt ended says more about the cause of a failure.
-        found = lax.cond(last & ~found.converged, lambda: before, lambda: found)
-        return found._replace(iterations=iterations, saddle=saddle, indefinite=indefinite), carry[1] + 1
+        # If going on didn't help, the point before says more about the cause of the failure.
+        futile = onward & ~found.converged & ~(found.cost > _OUTGROWN * jnp.abs(before.cost))
+        found = lax.cond(futile, lambda: before, lambda: found)
+        found = found._replace(iterations=iterations, saddle=saddle, indefinite=indefinite)
+        return found, jnp.where(futile, _ATTEMPTS, count + 1)
 
     def unfinished(carry: tuple[Solution, Array]) -> Array:
         solution, attempts = carry
