@@ -28,6 +28,7 @@ def is_minimum(
     equality: Bool[Array, "R limits"],
     give: Scalar,
     horizon: Whole,
+    tolerance: Scalar = TOLERANCE,
 ) -> Bool[Array, ""]:
     """The paper's eq:kkt, and the second-order condition. 0 ≤ 0 passes, and NaN fails.
 
@@ -45,10 +46,10 @@ def is_minimum(
     transition, normals = jnp.abs(expansion.transition), jnp.abs(expansion.normals)
 
     arrivals = jnp.pad(matvec(transition, variables)[:-1], ((1, 0), (0, 0)))
-    follows_dynamics = jnp.abs(values.defects) <= TOLERANCE * (arrivals + variables[:, :n])
+    follows_dynamics = jnp.abs(values.defects) <= tolerance * (arrivals + variables[:, :n])
 
     limits = values.limits - give * point.multipliers
-    allowed = TOLERANCE * (matvec(normals, variables) + jnp.abs(values.limits))
+    allowed = tolerance * (matvec(normals, variables) + jnp.abs(values.limits))
     is_slack = ~equality & (point.multipliers == 0) & (~inequality | (limits <= allowed))  # eq:kkt4u
     is_held = (equality | inequality & (point.multipliers > 0)) & (jnp.abs(limits) <= allowed)  # eq:kkt2u
 
@@ -56,7 +57,7 @@ def is_minimum(
     forces = jnp.abs(expansion.gradient) + matvec(jnp.abs(expansion.hessian), variables) + vecmat(multipliers, normals)
     forces += vecmat(jnp.pad(costates[1:], ((0, 1), (0, 0))), transition)
     forces += jnp.pad(costates, ((0, 0), (0, variables.shape[1] - n)))
-    is_stationary = jnp.abs(stationarity(expansion, point)) <= TOLERANCE * forces  # eq:kkt1u
+    is_stationary = jnp.abs(stationarity(expansion, point)) <= tolerance * forces  # eq:kkt1u
 
     is_convex = system.factor.definite & ((system.stiffness == 0) | is_held).all()
 

@@ -55,6 +55,7 @@ _SIGN_TOLERANCE = 1e-9  # A multiplier or a limit this near to zero counts as ze
 
 # When the active-set phase offers its point to the certificate.
 _ACCURACY = 1e-10  # the error that a step is estimated to have left
+_NEARLY_ACCURATE = 1e-8  # That estimate is cautious, so below this the point is offered early, for a stricter test.
 _NOISE = 1e-6  # for steps that have stopped shrinking, as they do where active limits are nearly dependent
 _EXACT_STEP = 1.0  # On a linear-quadratic problem, a step this short leaves only a rounding error.
 _REJECTIONS = 4  # before the interior phase takes over
@@ -85,10 +86,11 @@ class State(NamedTuple):
     settling: Bool[Array, ""]  # whether this is the active-set phase
     setbacks: Int[Array, ""]  # revisions of the active set; or stalls in a row, in the interior phase
     changes: Float[Array, ""]  # how many limits the last revision switched
-    factored: Bool[Array, ""]  # whether the last factorisation will serve for the next step too
+    factored: Bool[Array, ""]  # whether the last factorisation was for this active set
     last_size: Float[Array, ""]  # of the last active-set step, if it kept the active set
     radius: Float[Array, ""]  # the longest step that the active-set phase may take
     offered: Bool[Array, ""]  # whether the certificate is to judge the point
+    early: Bool[Array, ""]  # whether it is offered before its steps have shown it to be accurate
     rejections: Int[Array, ""]  # by the certificate, in this run of the active-set phase
     resume: Point  # where the interior phase stands
     barrier: interior.Barrier
@@ -114,16 +116,15 @@ def active_set_step(
     size: Float[Array, "R limits"],
     give: Scalar,
     *,
-    quadratic: bool,
-    strict: bool,
+    exact: bool,
 ) -> State:
     """Take a full step and revise the active set. Offer the point to the certificate if no further step is needed.
 
     Args:
-        quadratic, strict: whether the problem is linear-quadratic, and whether even then a step is to be confirmed.
+        exact: whether one step that keeps the active set is enough, as it is on a linear-quadratic problem.
     """
     solution, barrier = state.solution, state.barrier
-    rejections = state.rejections + state.offered
+    rejections = state.rejections + (state.offered & ~state.early)
     tolerance = _SIGN_TOLERANCE * _SHARPENING**rejections
     point = jax.tree.map(jnp.add, solution.point, step)
     reached = (expansion.values.limits + matvec(expansion.normals, step.variables) - give * point.multipliers) / size
@@ -138,11 +139,12 @@ def active_set_step(
     # Newton's method squares the error, so the next step is this one times the square of its rate of shrinking.
     error = step_size * jnp.fmax((step_size / state.last_size) ** 2, step_size)
     slow = step_size > _CONTRACTION * state.last_size
-    accurate = step_size < _EXACT_STEP if quadratic and not strict else error < _ACCURACY
-    settled = unchanged & (accurate | slow & (step_size < _NOISE))
+    accurate = step_size < _EXACT_STEP if exact else error < _ACCURACY
+    settled = accurate | slow & (step_size < _NOISE)
+    early = ~settled & ~slow & (error < _NEARLY_ACCURATE) & (solution.iterations < _ITERATIONS)
     complementary = jnp.all(~active | (jnp.abs(reached) < _SIGN_TOLERANCE))
     regular = solution.system.factor.definite & jnp.isfinite(step_size + solution.cost) & (rejections <= _REJECTIONS)
-    offered = regular & settled & complementary
+    offered = regular & unchanged & complementary & (settled | early)
 
     last_chance = barrier.level <= _LEAST_LEVEL
     revisions = jnp.where(last_chance, _ITERATIONS, jnp.where(state.begun, _HANDOVER_REVISIONS, _REVISIONS))
@@ -159,20 +161,19 @@ def active_set_step(
     kept = (active == state.active).all()
     multipliers = jnp.where(barrier.equality, point.multipliers, active * jnp.maximum(point.multipliers, 0.0))
     point = point._replace(multipliers=multipliers)
-    clearing = offered & (rejections % 2 == 0)
+    clearing = offered & settled & (rejections % 2 == 0)
     point = lax.cond(clearing, partial(_with_exact_zeros, state, step, size), lambda same: same, point)
-    # The last step hardly needs a new factorisation, which changes by as much as this step is long. The verdict does.
-    reusable = quadratic | ~offered & ~state.factored & (error * step_size < _ACCURACY)
     return state._replace(
         solution=solution._replace(point=choose(failed, state.resume, point)),
         active=active,
         settling=~failed,
         setbacks=jnp.where(failed, 0, state.setbacks + ~unchanged),
         changes=jnp.where(unchanged, state.changes, changes),
-        factored=~failed & kept & reusable,
+        factored=~failed & kept,
         last_size=jnp.where(kept & ~first, step_size, jnp.inf),
         radius=radius,
         offered=offered,
+        early=early,
         rejections=jnp.where(failed, 0, rejections),
         stale=failed & ~state.begun,
         hopeless=failed & (last_chance | (solution.iterations >= _ITERATIONS)),

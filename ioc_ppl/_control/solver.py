@@ -26,7 +26,7 @@ from jax import lax
 
 from .._types import Array, Flag, Float, Scalar
 from . import barrier as interior
-from .certificate import is_minimum
+from .certificate import TOLERANCE, is_minimum
 from .fusion import one_kernel
 from .linalg import choose
 from .newton import System, assemble, blank_system, newton_step
@@ -48,6 +48,7 @@ _INPUT_SHIFT = 0.1
 _FIRST_LEVEL = 1e-1  # from an arbitrary start
 _NEAR_LEVEL = 1e-3  # from a guess, which a larger μ would push far from its limits
 
+_EARLY_SHARE = 0.1  # of the certificate's tolerance, for a point that is offered early
 _PERTURBATION = 1e-2  # of the gradient, for each unit of damping and μ: small beside the barrier's own terms
 # An active limit is a quadratic penalty with this much more curvature than the cost. Repeated steps remove the
 # violation that a penalty leaves, and unlike exact equalities, penalties may be redundant.
@@ -123,6 +124,7 @@ def _minimize(problem: Problem, strict: bool, task: Task, start: Start) -> Solut
         fixed_scales=no,
         gradient_norm=jnp.array(jnp.inf),
         offered=no,
+        early=no,
         rejections=jnp.array(0),
         hopeless=no,
         done=no,
@@ -194,8 +196,13 @@ def _iterate(problem: Problem, strict: bool, task: Task, state: State) -> State:
         judged = quadratic | state.offered  # A linear-quadratic problem's factorisation serves up to the verdict.
         return one_kernel(assemble, expansion, stiffness, scales, task.horizon, state.damping, ~settling, judged)
 
-    system, damping = lax.cond(state.factored, lambda: (state.solution.system, jnp.array(0.0)), assembled)
-    verdict = partial(is_minimum, point, expansion, system, barrier.inequality, barrier.equality, give, task.horizon)
+    if quadratic:  # Its matrices are the same at every point.
+        system, damping = lax.cond(state.factored, lambda: (state.solution.system, jnp.array(0.0)), assembled)
+    else:
+        system, damping = assembled()
+    tolerance = jnp.where(state.early, _EARLY_SHARE, 1.0) * TOLERANCE
+    kinds = barrier.inequality, barrier.equality
+    verdict = partial(is_minimum, point, expansion, system, *kinds, give, task.horizon, tolerance)
     converged = lax.cond(state.offered, verdict, lambda: jnp.array(False))
     count = state.solution.iterations + 1
     saddle = state.solution.saddle | (count == 1) & ~system.factor.definite
@@ -214,7 +221,7 @@ def _iterate(problem: Problem, strict: bool, task: Task, state: State) -> State:
         step = one_kernel(newton_step, system, Point(gradient, expansion.values.defects, offset), task.horizon)
         return lax.cond(
             settling,
-            lambda: active_set_step(state, step, expansion, size, give, quadratic=quadratic, strict=strict),
+            lambda: active_set_step(state, step, expansion, size, give, exact=quadratic and not strict),
             lambda: interior_step(problem, task, state, step, expansion, size, give, damping),
         )
 
