@@ -164,3 +164,27 @@ def test_wild_readings_break_no_bound_and_spoil_no_later_call(glitch, calls):
                 else:
                     np.testing.assert_allclose(controller(x), expected, atol=1e-7)
             x = np.array(roll(x, expected))
+
+
+def test_an_input_may_be_of_any_size():
+    controller = ioc.Controller(cart(), THETA, 10)
+    context = {"goal": -1e20, "least": -np.inf}
+    exact = ioc.solve(cart(), THETA, [0, 0], 10, context=context)
+    assert exact.inputs[0, 0] < -1e20 and controller([0, 0], context) == pytest.approx(exact.inputs[0])
+
+
+def test_a_fit_that_rests_on_failed_plans_is_not_converged():
+    expert = ioc.Feedback(lookahead=10, motor_noise={"push": 0.3}, disturbances={"place": 0.01})
+    data = ioc.simulate(cart(), THETA, [0, 0], 30, noise_sd={"place": 0.001, "speed": 0.001}, demonstrator=expert)
+    # At step 2 no input lies between the bounds.
+    impossible = ioc.Demonstrations(
+        states=data.states, x0=[0, 0], context={"least": np.where(np.arange(31) == 2, 3, -2)}
+    )
+    with pytest.warns(ioc.FitWarning) as seen:
+        estimate = ioc.fit_tls(
+            cart(),
+            impossible,
+            noise=ioc.Noise(cov=1e-6 * np.eye(2)),
+            demonstrator=ioc.Feedback(lookahead=10, disturbances=["place"]),
+        )
+    assert any("No plan was found" in str(warning.message) for warning in seen) and not estimate.converged

@@ -40,3 +40,18 @@ def test_an_infeasible_task_warns_and_gives_no_numbers():
     with pytest.warns(ioc.ConvergenceWarning, match="3 of 3"):
         ahead = ioc.predict(trolley(), estimate, [0, 0], 17, context={"limit": -1.0}, draws=3)
     assert not ahead.converged.any() and np.isnan(ahead.inputs).all()
+
+
+@pytest.mark.extended
+@pytest.mark.filterwarnings("ignore::ioc_ppl.FitWarning")
+def test_each_draws_cost_is_the_optimum_at_its_weights():
+    """On a linear-quadratic problem a draw takes one step from the last, which mustn't show in its cost."""
+    system = ioc.systems.spring_damper()
+    with quietly():
+        estimate = ioc.fit_tls(system.problem, system.demonstrations(count=3, level=0.3), fix={"distance": 10})
+    ahead = ioc.predict(system.problem, estimate, [2.8, 0], 10, draws=20)
+    for states, inputs, cost in zip(ahead.states, ahead.inputs, ahead.cost, strict=True):
+        # With the first weight fixed, the other two follow from the plan being optimal.
+        exact = ioc.fit_kkt(system.problem, ioc.Demonstrations(inputs=inputs, x0=[2.8, 0]), fix={"distance": 10}).theta
+        features = ((states[:-1, 0] - 3) ** 2).sum(), (states[:-1, 1] ** 2).sum(), (inputs**2).sum()
+        assert cost == pytest.approx(exact @ features, rel=1e-6)

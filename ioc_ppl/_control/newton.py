@@ -65,9 +65,8 @@ def assemble(
         )
         damping = jnp.where(failed < 0, 0.0, jnp.where(failed == 0, first, _DAMPING_GROWTH * failed))
         hessian = expansion.hessian + matmul(normals.mT, stiffness[:, :, None] * normals)
-        return factorize(
-            hessian + (damping * metric + least)[:, None] * jnp.eye(len(metric)), expansion.transition, horizon
-        ), damping
+        hessian += (damping * metric + least)[:, None] * jnp.eye(len(metric))
+        return factorize(hessian, expansion.transition, horizon), damping
 
     def unfinished(carry: tuple[Factor, Array]) -> Array:
         factor, damping = carry

@@ -7,11 +7,10 @@ import jax.numpy as jnp
 from jax import lax
 
 from .._types import Array, Bool, Flag, Float, Int
-from .attempt import OVERFLOW
 from .problem import Problem, functions_of
 from .stages import Task, known_at
 
-_PROJECTIONS = 300  # Each leaves 7/8 of the way to a limit of degree 8, so this many come back from OVERFLOW.
+_PROJECTIONS = 300  # Each leaves 7/8 of the way to a limit of degree 8, so this many come back from 1e15.
 _MET = 1e-6  # Limits that stay broken by more than this share of the first violation contradict each other.
 
 _Search: TypeAlias = tuple[Float[Array, " m"], Float[Array, ""], Float[Array, ""], Int[Array, ""]]
@@ -25,7 +24,6 @@ def within_limits(problem: Problem, task: Task, u: Float[Array, " m"], mixed: Fl
         mixed: whether to meet those that involve the states too, such as a rate limit, where that is possible.
     """
     constraints, known = functions_of(problem).constraints, known_at(task, 0)
-    u = jnp.where(jnp.abs(u) < OVERFLOW, u, 0.0)  # A solve that failed may have run away.
     if not constraints.size:
         return u
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._control.arguments import make_task, named_vector
-from .._control.attempt import start_from, start_variables
+from .._control.attempt import OVERFLOW, start_from, start_variables
 from .._control.diagnose import why_unsolved
 from .._control.fusion import one_kernel
 from .._control.linalg import choose
@@ -44,7 +44,8 @@ def _plan(problem: Problem, arguments: Packed) -> Packed:
     def run(task: Task, start: Start, warm: Flag, spare: Float[Array, " m"]) -> _Planned:
         solution, yielded = replan_exactly(problem, task, choose(warm, start, start_from(problem, task, None)))
         solved, planned = solution.converged, solution.point.variables[0, len(problem.states) :]
-        wanted = jnp.where(solved | jnp.isnan(spare), planned, spare)
+        stopped = jnp.where(jnp.abs(planned) < OVERFLOW, planned, 0.0)  # A solve that failed may have run away.
+        wanted = jnp.where(solved, planned, jnp.where(jnp.isnan(spare), stopped, spare))
         now = within_limits(problem, task, wanted, ~solved | yielded.at_end)
         following = shifted(solution, task.horizon, jnp.array(True))
         return _Planned(solution.point, solution.cost, solved, yielded, following, now)
