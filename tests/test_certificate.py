@@ -63,6 +63,23 @@ def test_each_condition_is_needed_in_any_units(units):
     assert not passes(units, np.nan, 0) and not passes(units, 1, np.inf)
 
 
+@pytest.mark.parametrize(("excess", "expected"), [(-2e-7, True), (2e-7, False)])
+def test_a_huge_input_at_one_step_excuses_no_broken_bound_at_another(excess, expected):
+    problem = ioc.Problem(
+        states=["x"],
+        inputs=["u"],
+        dynamics=lambda x, u: x,
+        features=lambda x, u, wanted: {"miss": (u[0] - wanted) ** 2},
+        constraints=lambda x, u: [u[0] - 0.048],
+        context={"wanted": 0.0},
+    )
+    wanted = [-2.7e6, 0.048 + excess, 0.0]
+    task = make_task(problem, [1.0], [0], 2, {"wanted": wanted}, None)
+    point = Point(*(np.zeros((len(task.tilt), width)) for width in (2, 1, 1)))
+    point.variables[:3, 1] = wanted
+    assert verdict(problem, task, point, np.zeros_like(point.multipliers)) == expected
+
+
 def test_a_guess_on_a_limit_does_not_make_a_minimum_of_a_maximum():
     # With the price p the cost is −u² + (p − 8)u + 16, on [0, 1]. At p = 8 its slope at 0 vanishes.
     held = ioc.solve(STEP, [-2, 12, 1], [0], 1, context={"least": 0.0})

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from .._types import Array, Bool, Scalar, Whole
 from .linalg import matvec, vecmat
 from .newton import System
-from .stages import Expansion, Point, extent, stationarity
+from .stages import Expansion, Point, arrivals, extent, of_next_row, stationarity
 
 TOLERANCE = 1e-8
 """The largest backward error. Dynamics that are themselves solved by iteration can't be relied on for less."""
@@ -18,6 +18,8 @@ TOLERANCE = 1e-8
 # A value that should be zero, as u is on the limit −u ≤ 0, has no size to measure its error by. So each also counts
 # with this share of its largest along the trajectory.
 _FLOOR = 1e-3
+# A limit is a promise to the machine, so in breaking one, what happens at other times excuses only rounding.
+_BREACH_FLOOR = 1e-6
 
 
 def is_minimum(
@@ -45,21 +47,23 @@ def is_minimum(
     variables, costates, multipliers = (own + _FLOOR * size.max(0) for own, size in zip(near, sizes, strict=True))
     transition, normals = jnp.abs(expansion.transition), jnp.abs(expansion.normals)
 
-    arrivals = jnp.pad(matvec(transition, variables)[:-1], ((1, 0), (0, 0)))
-    follows_dynamics = jnp.abs(values.defects) <= tolerance * (arrivals + variables[:, :n])
+    state_terms = arrivals(transition, variables) + variables[:, :n]
+    follows_dynamics = jnp.abs(values.defects) <= tolerance * state_terms
 
     limits = values.limits - give * point.multipliers
     allowed = tolerance * (matvec(normals, variables) + jnp.abs(values.limits))
-    is_slack = ~equality & (point.multipliers == 0) & (~inequality | (limits <= allowed))  # eq:kkt4u
+    at_row = near.variables + _FLOOR * sizes.variables + _BREACH_FLOOR * sizes.variables.max(0)
+    is_met = ~inequality | (limits <= tolerance * (matvec(normals, at_row) + jnp.abs(values.limits)))  # eq:kkt4u
+    is_slack = ~equality & (point.multipliers == 0)
     is_held = (equality | inequality & (point.multipliers > 0)) & (jnp.abs(limits) <= allowed)  # eq:kkt2u
 
     # The cost's gradient is itself a sum, as x − goal is, whose terms the Hessian reveals.
     forces = jnp.abs(expansion.gradient) + matvec(jnp.abs(expansion.hessian), variables) + vecmat(multipliers, normals)
-    forces += vecmat(jnp.pad(costates[1:], ((0, 1), (0, 0))), transition)
+    forces += vecmat(of_next_row(costates), transition)
     forces += jnp.pad(costates, ((0, 0), (0, variables.shape[1] - n)))
     is_stationary = jnp.abs(stationarity(expansion, point)) <= tolerance * forces  # eq:kkt1u
 
     is_convex = system.factor.definite & ((system.stiffness == 0) | is_held).all()
 
-    finite = jnp.isfinite(values.cost.sum() + forces.sum() + allowed.sum() + arrivals.sum())
-    return finite & follows_dynamics.all() & (is_slack | is_held).all() & is_stationary.all() & is_convex
+    finite = jnp.isfinite(values.cost.sum() + forces.sum() + allowed.sum() + state_terms.sum())
+    return finite & follows_dynamics.all() & (is_met & (is_slack | is_held)).all() & is_stationary.all() & is_convex

@@ -155,12 +155,8 @@ def active_set_step(
     first = state.radius == UNBOUNDED_STEP
     radius = jnp.where(first, jnp.clip(_RADIUS_GROWTH * step_size, 1.0, UNBOUNDED_STEP / 2), state.radius)
 
-    # A limit that pushes with no force can't make a minimum of a saddle, so the point is judged without it.
-    idle = (margins <= tolerance) & (point.multipliers <= _ERROR_BOUND * jnp.abs(step.multipliers))
-    active &= ~(offered & barrier.inequality & idle)
+    point, active = _without_idle_limits(barrier, point, step, active, offered & (margins <= tolerance))
     kept = (active == state.active).all()
-    multipliers = jnp.where(barrier.equality, point.multipliers, active * jnp.maximum(point.multipliers, 0.0))
-    point = point._replace(multipliers=multipliers)
     clearing = offered & settled & (rejections % 2 == 0)
     point = lax.cond(clearing, partial(_with_exact_zeros, state, step, size), lambda same: same, point)
     return state._replace(
@@ -178,6 +174,23 @@ def active_set_step(
         stale=failed & ~state.begun,
         hopeless=failed & (last_chance | (solution.iterations >= _ITERATIONS)),
     )
+
+
+def _without_idle_limits(
+    barrier: interior.Barrier,
+    point: Point,
+    step: Point,
+    active: Bool[Array, "R limits"],
+    candidates: Bool[Array, "R limits"],
+) -> tuple[Point, Bool[Array, "R limits"]]:
+    """Release those `candidates` whose multipliers are within the last step's error, and zero all released ones.
+
+    A limit that pushes with no force can't make a minimum of a saddle, so the point is judged without it.
+    """
+    idle = candidates & barrier.inequality & (point.multipliers <= _ERROR_BOUND * jnp.abs(step.multipliers))
+    active &= ~idle
+    multipliers = jnp.where(barrier.equality, point.multipliers, active * jnp.maximum(point.multipliers, 0.0))
+    return point._replace(multipliers=multipliers), active
 
 
 def _with_exact_zeros(state: State, step: Point, size: Float[Array, "R limits"], point: Point) -> Point:

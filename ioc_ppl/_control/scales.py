@@ -16,7 +16,7 @@ from jax import lax
 from .._types import Array, Bool, Flag, Float, Scalar, Whole
 from .linalg import diagonal, matvec
 from .riccati import Factor, back_substitute, factorize, variances
-from .stages import Expansion, Values, extent
+from .stages import Expansion, Values, arrivals, extent
 
 # Floors on the cost's scale. Without them, a start where the gradient vanishes would set a scale of rounding errors.
 _FLOOR_AT_MINIMUM = 1e-10  # as a share of the cost's quadratic terms
@@ -141,7 +141,7 @@ def _bending(
 ) -> Float[Array, " n+m"]:
     """The squared motion of each state that the linearisation misses, when all variables move by `shift`."""
     n, rows = expansion.transition.shape[1], jnp.arange(len(variables))[:, None]
-    linear = jnp.pad(matvec(expansion.transition, shift)[:-1], ((1, 0), (0, 0))) - shift[:n]
+    linear = arrivals(expansion.transition, shift) - shift[:n]
     missed = jnp.where(rows <= horizon, evaluate(variables + shift).defects - expansion.values.defects - linear, 0.0)
     motion = back_substitute(factor, jnp.zeros_like(variables), missed, horizon)[0]
     return jnp.where(np.arange(len(shift)) < n, (motion**2).sum(0) / horizon, 0.0)

@@ -21,7 +21,7 @@ from .._runtime import may_fuse
 from .._types import Array, Bool, Flag, Float, Whole
 from .functions import Known
 from .fusion import one_kernel
-from .linalg import choose, row_at, vecmat, with_row
+from .linalg import choose, matvec, row_at, vecmat, with_row
 from .problem import Problem, functions_of, signal_names
 from .roots import true_slopes, usable_curvature
 from .scalars import in_scalars
@@ -233,8 +233,14 @@ def _values(
     return Values(cost, choose(jnp.arange(len(cost)) <= task.horizon, defects, 0.0), limits)
 
 
-def _next_costates(point: Point) -> Float[Array, "R n"]:
-    return jnp.pad(point.costates[1:], ((0, 1), (0, 0)))
+def of_next_row(values: Float[Array, "R n"]) -> Float[Array, "R n"]:
+    """Each row's successor, and zeros after the last."""
+    return jnp.pad(values[1:], ((0, 1), (0, 0)))
+
+
+def arrivals(transition: Float[Array, "R n n+m"], variables: Float[Array, "*R n+m"]) -> Float[Array, "R n"]:
+    """The state that linear dynamics bring to each row from the one before, and zeros in the first."""
+    return jnp.pad(matvec(transition, variables)[:-1], ((1, 0), (0, 0)))
 
 
 def extent(variables: Float[Array, "R n+m"], horizon: Whole) -> Float[Array, " n+m"]:
@@ -268,7 +274,7 @@ def _expand(problem: Problem, stack: Callable[..., Any], task: Task, point: Poin
 
         return jax.jacfwd(first_order, has_aux=True)(z)
 
-    derivatives, terms = stack(row, task.horizon, point.variables, _next_costates(point), point.multipliers)
+    derivatives, terms = stack(row, task.horizon, point.variables, of_next_row(point.costates), point.multipliers)
     *slopes, hessian = derivatives
     if functions_of(problem).has_norm:
         given = (np.arange(len(hessian)) == 0)[:, None] & (np.arange(hessian.shape[1]) < len(problem.states))
@@ -286,7 +292,7 @@ def stationarity(expansion: Expansion, point: Point) -> Float[Array, "R n+m"]:
     inputs = point.variables.shape[1] - point.costates.shape[1]
     return (
         expansion.gradient
-        + vecmat(_next_costates(point), expansion.transition)
+        + vecmat(of_next_row(point.costates), expansion.transition)
         + vecmat(point.multipliers, expansion.normals)
         - jnp.pad(point.costates, ((0, 0), (0, inputs)))
     )
@@ -303,7 +309,7 @@ def kkt_residual(problem: Problem, task: Task, point: Point) -> Point:
         terms, pull_back = jax.vjp(partial(terms_at, terminal, k), z)
         return terms, pull_back((1.0, costate, multipliers))[0]
 
-    terms, gradient = over_rows(row, task.horizon, point.variables, _next_costates(point), point.multipliers)
+    terms, gradient = over_rows(row, task.horizon, point.variables, of_next_row(point.costates), point.multipliers)
     values = _values(task, point.variables, *terms)
     own = jnp.pad(point.costates, ((0, 0), (0, len(problem.inputs))))
     return Point(gradient - own, values.defects, values.limits)
