@@ -34,7 +34,7 @@ _MOVES = {"independence": _INDEPENDENCE, "start": _START, "walk": _WALK}
 class Gaussians(NamedTuple):
     """A stand-in for the posterior under each candidate, along the first axis.
 
-    The S shared coordinates are the weights, the free parameters, the variances' softened logs, and the pairs.
+    The S shared coordinates are the weights, the free parameters, and the open levels as a `LevelMap` has them.
     """
 
     signs: Float[Array, "candidates q"]
@@ -76,25 +76,23 @@ def _coordinates(guide: Gaussians, position: Position) -> tuple[Float[Array, " S
 
 
 def _parts(data: ReactingData, shared: Float[Array, "... S"]) -> list[jax.Array]:
-    """The weights, the free parameters, the variances' logs and the pairs."""
-    first = shared.shape[-1] - len(data.estimated)
-    return jnp.split(shared, [len(data.scale.fixed), first, first + len(data.resolution)], axis=-1)
+    """The weights, the free parameters and the levels."""
+    return jnp.split(shared, [len(data.scale.fixed), shared.shape[-1] - len(data.level_map.squared)], axis=-1)
 
 
 def _within_bounds(data: ReactingData, shared: Float[Array, "... S"]) -> Array:
-    weights, _, logs, _ = _parts(data, shared)
-    return have_their_signs(data.evidence.beliefs, weights) & ((logs >= data.ends[0]) & (logs <= data.ends[1])).all(-1)
+    weights, _, levels = _parts(data, shared)
+    return have_their_signs(data.evidence.beliefs, weights) & (~data.level_map.squared | (levels >= 0)).all(-1)
 
 
 def _trace_at(problem: Problem, data: ReactingData, guide: Gaussians, position: Position) -> Trace:
     shared, start = _coordinates(guide, position)
-    weights, free, logs, pairs = _parts(data, shared)
+    weights, free, levels = _parts(data, shared)
     sites = {
         "shares": normalized(data.evidence.beliefs.present * weights),
         **parameters.constrain(problem, free),
         "start": data.evidence.shifted_start(data.calibration, data.calibration.start_centre, start),
-        "levels": logs,
-        "pairs": pairs,
+        "levels": levels,
         "candidate": jnp.asarray(position.candidate),
     }
     return run_model(reacting_network, sites, problem, data)
@@ -103,8 +101,8 @@ def _trace_at(problem: Problem, data: ReactingData, guide: Gaussians, position: 
 def log_density(problem: Problem, data: ReactingData, guide: Gaussians, position: Position) -> Density:
     """The model's density, times the Jacobians from its sites to a `Position`. The filter runs only within bounds."""
     trace, (coordinates, start) = _trace_at(problem, data, guide, position), _coordinates(guide, position)
-    weights, free, _, _ = _parts(data, coordinates)
-    shared = sum(term.sum() for term in log_terms(trace, "shares", "levels", "pairs", "candidate", *problem.parameters))
+    weights, free, _ = _parts(data, coordinates)
+    shared = sum(term.sum() for term in log_terms(trace, "shares", "levels", "candidate", *problem.parameters))
     shared += parameters.log_jacobian(problem, free) + log_radius_prior(guide.signs[position.candidate], weights)
     shared = jnp.where(_within_bounds(data, coordinates), shared + guide.log_volume[position.candidate], -jnp.inf)
     trials = lax.cond(

@@ -16,15 +16,16 @@ from .._data.observations import Observations
 from .._demonstrator.closed_loop import Setup, play_batch
 from .._demonstrator.feedback import split_sources
 from .._demonstrator.innovations import Observer, Trial, judge
-from .._demonstrator.levels import from_softened_log, recording_cov, source_count
+from .._demonstrator.levels import recording_cov, source_count
 from .._demonstrator.open_loop import OpenLoop
 from .._demonstrator.whitening import NoiseState, factorize_noise
 from .._types import Array, Float, Int, Whole
 from .distributions import Recorded
 from .network import sample_shared, sample_site
-from .reacting import PAIR_SPREAD, TrialData
+from .reacting import TrialData
 from .reporting import Scale
 from .study import Evidence
+from .traits import LevelMap
 from .weights import Calibration
 
 
@@ -44,8 +45,6 @@ class ReactingData:
 
     Attributes:
         evidence: with a group for each demonstration.
-        estimated: the indices of the levels that aren't `known`; first the variances, and then the pairs.
-        resolution, ends: of each estimated variance's softened log.
         failures: the steps of each trial at which even the pilot found no plan.
         shown: the sources that the expert has.
     """
@@ -54,11 +53,7 @@ class ReactingData:
     calibration: Calibration
     observer: Observer
     trials: TrialData
-    lookaheads: Int[Array, " candidates"]
-    known: Float[Array, " levels"]
-    estimated: Int[Array, " open"]
-    resolution: Float[Array, " variances"]
-    ends: Float[Array, "2 variances"]
+    level_map: LevelMap
     failures: Int[Array, " D"]
     scale: Scale
     shown: tuple[str, ...] = field(metadata={"static": True})
@@ -112,8 +107,7 @@ def reacting_network(problem: Problem, data: ReactingData) -> None:
     """Its likelihood is the filter's.
 
     shares ~ flat on Σ|w| = 1                θ ∝ shares / the features' sizes
-    log(variance + resolution) ~ uniform     "levels": of each source of scatter, and each channel
-    pairs ~ Gaussian                         they set the channels' correlations
+    levels ~ Gaussian                        each source's and channel's sd, and the channels' correlations
     candidate ~ uniform                      the lookahead, if there are several
     trials ~ the closed loop                 "recordings"
 
@@ -121,17 +115,12 @@ def reacting_network(problem: Problem, data: ReactingData) -> None:
     """
     evidence, calibration = data.evidence, data.calibration
     shares, constants, x0 = sample_shared(problem, evidence, calibration)
-    estimated = [jnp.zeros(0)]
-    if data.resolution.size:
-        logs = sample_site("levels", dist.Uniform(*data.ends, validate_args=False).to_event(1))
-        estimated.append(jnp.asarray(from_softened_log(logs, data.resolution)))
-    if pairs := len(data.estimated) - len(data.resolution):
-        estimated.append(sample_site("pairs", dist.Normal(np.zeros(pairs), PAIR_SPREAD).to_event(1)))
-    levels = jnp.asarray(data.known).at[data.estimated].set(jnp.concatenate(estimated))
-    lookahead = data.lookaheads[0]
-    if len(data.lookaheads) > 1:
-        candidate = sample_site("candidate", dist.Categorical(logits=jnp.zeros(len(data.lookaheads))))
-        lookahead = numpyro.deterministic("lookahead", jnp.asarray(data.lookaheads)[candidate])
+    sd, lookaheads = data.level_map.prior_sd, data.level_map.lookaheads
+    levels = data.level_map.levels(sample_site("levels", dist.Normal(0 * sd, sd).to_event(1)) if sd.size else sd)
+    lookahead = lookaheads[0]
+    if len(lookaheads) > 1:
+        candidate = sample_site("candidate", dist.Categorical(logits=jnp.zeros(len(lookaheads))))
+        lookahead = numpyro.deterministic("lookahead", jnp.asarray(lookaheads)[candidate])
 
     tasks = evidence.tasks(calibration, shares, constants, x0, 0.0 * evidence.live)
     with numpyro.plate("demonstration", len(data.trials.values)):

@@ -17,6 +17,7 @@ from .members import Crowd
 from .mode import typical_shares
 from .population import PopulationFit, search
 from .scored import ScoredFit
+from .scored_uncertainty import spread_of
 from .task_likelihoods import AnyExpert, Planning, Reactions
 from .uncertainty import AnyFit
 
@@ -44,13 +45,18 @@ def calibration_at(pooled: AnyFit) -> Calibration:
     return pooled.goal.calibration._replace(start_centre=pooled.unknowns.x0)
 
 
-def _level_map(fits: list[ScoredFit]) -> tuple[LevelMap, Float[np.ndarray, " open"]]:
+def level_errors(fit: ScoredFit) -> Float[np.ndarray, " open"]:
+    """Each open level's standard error, but no more than its estimate or what it disturbs."""
+    errors = np.linalg.norm(spread_of(fit).modelled[fit.study.shared_count :], axis=1)
+    return np.minimum(errors, np.maximum(fit.levels, fit.model.sizes)[fit.model.open])
+
+
+def level_map_of(fits: list[ScoredFit], floors: np.ndarray) -> tuple[LevelMap, Float[np.ndarray, " open"]]:
     """The map, and the pooled levels in it."""
     best, model = fits[0], fits[0].model
     squared, pooled = model.variances[model.open], best.levels[model.open]
-    # The pooled fit takes the members' differences for noise, so its floors may be too high.
-    floors = np.where(model.variances & model.open, model.floors(0 * best.levels), 0.0)
-    sizes = np.where(squared, pooled + np.minimum(best.resolution, model.sizes[model.open]), 1.0)
+    floors = np.where(model.variances & model.open, floors, 0.0)
+    sizes = np.where(squared, pooled + level_errors(best), 1.0)
     level_map = LevelMap(
         base=model.known + floors,
         units=sizes[:, None] * np.eye(len(model.open))[model.open],
@@ -93,7 +99,10 @@ def fit_population(
     best, study = pilots[0], pilots[0].study
     assert study.population is not None
     noise: NoiseState | None = None
-    near, (level_map, levels) = None, (LevelMap.none(), np.zeros(0)) if isinstance(pooled, Fit) else _level_map(pooled)
+    near, level_map, levels = None, LevelMap.none(), np.zeros(0)
+    if not isinstance(pooled, Fit):
+        # The pooled fit takes the members' differences for noise, so its floors may be too high.
+        level_map, levels = level_map_of(pooled, pooled[0].model.floors(0 * pooled[0].levels))
     if isinstance(best, Fit):
         near = best.response.behaviour.start
         noise = study.noise.pure_error(best.signals, best.point.noise, study.fitted_count)

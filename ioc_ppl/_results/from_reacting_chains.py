@@ -22,7 +22,7 @@ from .draws import Sampled
 from .from_chains import by_trial, labelled_posterior, shared_variables
 from .per_draw import keys_for
 
-_LATENT = "shares", "start", "levels", "pairs", "candidate"
+_LATENT = "shares", "start", "levels", "candidate"
 _ROWS_AT_ONCE = 200_000  # of the courses, which bounds their working memory
 
 
@@ -61,7 +61,10 @@ def _courses(model: PreparedReacting, draws: dict[str, np.ndarray]) -> dict[str,
     names = [name for name in ("shares", "start", "lookahead", *problem.parameters) if name in draws]
     moving = np.hstack([draws[name].reshape(count, -1) for name in names])
     fresh = np.append(True, (moving[1:] != moving[:-1]).any(1))
-    lookaheads, folding = draws.get("lookahead", np.full(count, data.lookaheads[0])).astype(int), recordings.folding
+    lookaheads, folding = (
+        draws.get("lookahead", np.full(count, data.level_map.lookaheads[0])).astype(int),
+        recordings.folding,
+    )
     by_task = np.arange(len(recordings.labels)), recordings.x0, recordings.horizons, recordings.context
     classes = folding.split((*by_task, model.study.zero_tilt(), data.trials.guess[recordings.first_recorded]))
 
