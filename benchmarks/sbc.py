@@ -6,17 +6,17 @@ scales that a pilot fit would set from the data are fixed beforehand, or the pri
 
 import jax
 import numpy as np
+from ioc_ppl._mcmc.prepared import PreparedModel
 from numpyro import distributions as dist
 from scipy import stats
 
 import ioc_ppl as ioc
+from ioc_ppl._experts.one_plan.mpec.calibrate import rescaled
+from ioc_ppl._experts.one_plan.mpec.map_problem import freeze
+from ioc_ppl._experts.one_plan.mpec.restarts import total_least_squares
 from ioc_ppl._mcmc.driver import run_chains
-from ioc_ppl._mcmc.prepared import PreparedModel
-from ioc_ppl._model.reporting import Settings
+from ioc_ppl._model.settings import Settings
 from ioc_ppl._model.study import Study
-from ioc_ppl._mpec.calibrate import rescaled
-from ioc_ppl._mpec.mode import freeze
-from ioc_ppl._mpec.restarts import total_least_squares
 
 from .designs import SPRING, print_table
 

@@ -18,22 +18,21 @@ if TYPE_CHECKING:
     from ._api.replicate import replicate
     from ._api.sampling import network, sample, to_arviz
     from ._api.scores import score
+    from ._api.simulate import simulate
     from ._cohort.fit_each import Cohort, fit_each
+    from ._control.controller import Controller
     from ._control.discretize import discretize
     from ._control.forward import solve
     from ._control.problem import Problem
     from ._control.trajectory import Trajectory
     from ._data.demonstrations import Demonstrations
     from ._data.population import Population
-    from ._demonstrator.controller import Controller
-    from ._demonstrator.feedback import Feedback
-    from ._demonstrator.simulate import simulate
     from ._errors import ConvergenceWarning, FitWarning, IdentifiabilityWarning, InputError, MisfitWarning
+    from ._experts.feedback.arguments import Feedback
     from ._mcmc.kernel import NetworkGibbs
     from ._model.options import Noise, Priors
-    from ._results.estimate import Estimate
-    from ._results.report import Report
-    from ._results.storage import load
+    from ._report import Report
+    from ._results.estimate import Estimate, load
     from ._tables import read_table
 
 __all__ = [
@@ -86,21 +85,20 @@ _PUBLIC = {
     "_control.forward": ["solve"],
     "_data.demonstrations": ["Demonstrations"],
     "_data.population": ["Population"],
-    "_demonstrator.simulate": ["simulate"],
-    "_demonstrator.feedback": ["Feedback"],
-    "_demonstrator.controller": ["Controller"],
+    "_api.simulate": ["simulate"],
+    "_experts.feedback.arguments": ["Feedback"],
+    "_control.controller": ["Controller"],
     "_api.replicate": ["replicate"],
     "_api.scores": ["score"],
     "_tables": ["read_table"],
     "_model.options": ["Noise", "Priors"],
     "_mcmc.kernel": ["NetworkGibbs"],
-    "_results.report": ["Report"],
+    "_report": ["Report"],
     "_api.sampling": ["sample", "network", "to_arviz"],
     "_api.fits": ["fit_map", "fit_tls", "fit_kkt"],
-    "_results.estimate": ["Estimate"],
+    "_results.estimate": ["Estimate", "load"],
     "_api.checking": ["check"],
     "_api.predict": ["predict"],
-    "_results.storage": ["load"],
     "_cohort.fit_each": ["fit_each", "Cohort"],
 }
 _MODULES = ["plot", "systems"]

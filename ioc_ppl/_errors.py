@@ -11,6 +11,8 @@ from numpy.typing import ArrayLike, NDArray
 Numbers: TypeAlias = ArrayLike | Sequence["Numbers | None"]
 """What users may pass for an array: a number, a NumPy, JAX or pandas array, or nested lists with None for a gap."""
 
+_MOST_NAMED = 5  # in a message
+
 
 class InputError(ValueError):
     """An argument can't be used. The message names it and the cause."""
@@ -35,6 +37,12 @@ class ConvergenceWarning(FitWarning):
 def quoted(names: Iterable[object]) -> str:
     """Names as a list to be read in a message."""
     return ", ".join(repr(name) for name in names) or "none"
+
+
+def some_of(names: Sequence[object]) -> str:
+    """The first few names, and how many more there are."""
+    more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
+    return quoted(names[:_MOST_NAMED]) + more
 
 
 def check_names(argument: str, given: Iterable[object], known: Iterable[str], what: str) -> None:

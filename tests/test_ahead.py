@@ -2,14 +2,14 @@
 
 import numpy as np
 import pytest
+from ioc_ppl._mcmc.prepared import PreparedModel
 
 import ioc_ppl as ioc
 from benchmarks.designs import quietly
 from ioc_ppl._control.packing import pack
-from ioc_ppl._mcmc.prepared import PreparedModel
 from ioc_ppl._model.study import Study
-from ioc_ppl._mpec import essential
 from ioc_ppl._runtime import memo_of
+from ioc_ppl._search import essential
 from tests.models import trolley, trolley_data
 
 

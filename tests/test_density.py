@@ -12,11 +12,11 @@ from scipy import linalg, stats
 import ioc_ppl as ioc
 from benchmarks.designs import SPRING, quietly
 from ioc_ppl._control.arguments import make_task, pad_rows
-from ioc_ppl._demonstrator.whitening import NoiseState, factorize_noise
+from ioc_ppl._experts.one_plan.gibbs.stationarity import optimality
 from ioc_ppl._model.distributions import Recorded
-from ioc_ppl._model.stationarity import optimality
 from ioc_ppl._model.study import Study
 from ioc_ppl._model.weights import Calibration
+from ioc_ppl._model.whitening import NoiseState, factorize_noise
 
 STEPS, COV = 6, np.array([[0.5, 0.2], [0.2, 0.3]])
 

@@ -10,12 +10,12 @@ from scipy import linalg, stats
 
 import ioc_ppl as ioc
 from benchmarks.designs import quietly
-from ioc_ppl._demonstrator.levels import recording_cov, recording_levels
-from ioc_ppl._model.reacting import Reacting
+from ioc_ppl._experts.feedback.expert import Reacting
+from ioc_ppl._experts.scored.fit import score_at
+from ioc_ppl._model.levels import recording_cov, recording_levels
 from ioc_ppl._model.study import Study, Unknowns
 from ioc_ppl._model.weights import Calibration
-from ioc_ppl._mpec.objective import Goal
-from ioc_ppl._mpec.scored import score_at
+from ioc_ppl._search.objective import Goal
 
 STEPS, THETA, DRAG, X0 = 9, np.array([0.6, 0.1, 0.3]), 0.8, np.array([0.3, -0.2])
 GOALS = np.linspace(1, 2, STEPS + 1)
@@ -117,16 +117,18 @@ def filtered(values, lookahead, preview):
 SIGHTS = [(None, True), (None, False), (4, True), (4, False)]
 
 
-@pytest.mark.parametrize("sight", SIGHTS)
-def test_the_filter_gives_the_dense_gaussians_density(sight):
-    values = with_gaps(*sight)
+@pytest.mark.parametrize("planning", SIGHTS)
+def test_the_filter_gives_the_dense_gaussians_density(planning):
+    values = with_gaps(*planning)
     np.testing.assert_allclose(
-        filtered(values, *sight).judged.log_likelihood, dense_log_density(values, *dense_gaussian(*sight)), rtol=1e-8
+        filtered(values, *planning).judged.log_likelihood,
+        dense_log_density(values, *dense_gaussian(*planning)),
+        rtol=1e-8,
     )
 
 
-@pytest.mark.parametrize("sight", SIGHTS[::2])
-def test_its_score_is_that_densitys_gradient_and_its_information_the_scores_variance(sight):
+@pytest.mark.parametrize("planning", SIGHTS[::2])
+def test_its_score_is_that_densitys_gradient_and_its_information_the_scores_variance(planning):
     def density(vector, values):
         cov = recording_cov(linear(), np.concatenate([np.zeros(6), vector[5:-2]]))
         changed = {
@@ -136,25 +138,25 @@ def test_its_score_is_that_densitys_gradient_and_its_information_the_scores_vari
             "cov": cov,
             "x0": [X0[0], vector[-1]],
         }
-        return dense_log_density(values, *dense_gaussian(*sight, **changed))
+        return dense_log_density(values, *dense_gaussian(*planning, **changed))
 
-    values, truth = with_gaps(*sight), np.concatenate([THETA, [DRAG], MOTOR**2, recording_levels(COV), X0])
+    values, truth = with_gaps(*planning), np.concatenate([THETA, [DRAG], MOTOR**2, recording_levels(COV), X0])
     slopes = [
         (density(truth + step, values) - density(truth - step, values)) / 2e-7 for step in 1e-7 * np.eye(len(truth))
     ]
-    np.testing.assert_allclose(filtered(values, *sight).scored.score, np.transpose(slopes), rtol=1e-4, atol=1e-5)
+    np.testing.assert_allclose(filtered(values, *planning).scored.score, np.transpose(slopes), rtol=1e-4, atol=1e-5)
 
-    score, information = filtered(with_gaps(*sight, count=1500), *sight).scored
+    score, information = filtered(with_gaps(*planning, count=1500), *planning).scored
     moving = information.sum(0).diagonal() > 0
     np.testing.assert_allclose((score**2).sum(0)[moving], information.sum(0).diagonal()[moving], rtol=0.25)
 
 
-@pytest.mark.parametrize("sight", SIGHTS[1:3])
-def test_simulated_trials_have_the_dense_gaussians_moments(sight):
-    options = {"context": {"goal": GOALS}, "parameters": {"drag": DRAG}, "demonstrator": expert(*sight)}
+@pytest.mark.parametrize("planning", SIGHTS[1:3])
+def test_simulated_trials_have_the_dense_gaussians_moments(planning):
+    options = {"context": {"goal": GOALS}, "parameters": {"drag": DRAG}, "demonstrator": expert(*planning)}
     data = ioc.simulate(linear(), THETA, X0, STEPS, count=4000, noise_sd={"push": 0.2, "place": 0.05}, **options)
     values = np.stack([data.inputs[..., 0], data.states[:, :-1, 0]], axis=-1).reshape(4000, -1)
-    mean, cov = dense_gaussian(*sight, cov=np.diag(COV.diagonal()))
+    mean, cov = dense_gaussian(*planning, cov=np.diag(COV.diagonal()))
     kept = (np.arange(len(mean)) % 3 < 2) & (np.arange(len(mean)) < 3 * STEPS)
     white = np.linalg.solve(np.linalg.cholesky(cov[np.ix_(kept, kept)]), (values - mean[kept]).T)
     assert np.abs(white.mean(1)).max() < 0.06 and np.abs(np.cov(white) - np.eye(kept.sum())).max() < 0.08

@@ -11,8 +11,8 @@ from numpyro import distributions as dist
 
 import ioc_ppl as ioc
 from benchmarks.designs import quietly
-from ioc_ppl._findings.collect import chain_findings
-from ioc_ppl._model.reporting import Settings
+from ioc_ppl._findings.chains import chain_findings
+from ioc_ppl._model.settings import Settings
 from ioc_ppl._results.draws import Sampled
 from tests.models import (
     TROLLEY_FIX,

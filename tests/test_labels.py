@@ -14,7 +14,7 @@ from ioc_ppl._cohort.fingerprint import fingerprint
 from ioc_ppl._control.arguments import guess_by_name, make_task
 from ioc_ppl._data.recordings import stack
 from ioc_ppl._model.noise import NoiseModel
-from ioc_ppl._model.reporting import Settings
+from ioc_ppl._model.settings import Settings
 
 PROBLEM = ioc.Problem(
     states=["p", "v", "w"],

@@ -9,7 +9,7 @@ from scipy import stats
 
 import ioc_ppl as ioc
 from benchmarks.designs import quietly
-from ioc_ppl._mpec.nested import eliminate
+from ioc_ppl._poolings.population.nested import eliminate
 
 STEPS, SD = 6, 0.06
 LOGS = np.linspace(-10, 10, 801)  # of the ratio of effort to error

@@ -12,8 +12,10 @@ from scipy import stats
 
 import ioc_ppl as ioc
 from benchmarks.designs import quietly
-from ioc_ppl._mcmc import metropolis, randomness, sweep
-from ioc_ppl._mcmc import state as chains
+from ioc_ppl._experts.one_plan.gibbs import metropolis
+from ioc_ppl._experts.one_plan.gibbs import state as chains
+from ioc_ppl._experts.one_plan.gibbs.sweep import sweep
+from ioc_ppl._mcmc import randomness
 from ioc_ppl._model.network import drawn_values
 
 GOAL, RADIUS, SD = np.array([1.0, 0.5]), 0.55, 0.12

@@ -14,11 +14,11 @@ from scipy import optimize, stats
 import ioc_ppl as ioc
 from benchmarks.designs import SHORT_CHAINS, SPRING, quietly
 from ioc_ppl._control.structure import has_affine_outputs, is_linear_quadratic
+from ioc_ppl._experts.one_plan.mpec.fit import Mpec
+from ioc_ppl._experts.one_plan.mpec.search import Stage
 from ioc_ppl._model.study import Study
-from ioc_ppl._mpec import restarts
-from ioc_ppl._mpec.bounded import multipliers_of_bounds
-from ioc_ppl._mpec.fit import Mpec
-from ioc_ppl._mpec.search import Stage, Status
+from ioc_ppl._search.bounded import multipliers_of_bounds
+from ioc_ppl._search.local_fit import Status
 from tests.models import TROLLEY_FIX, changed, trolley, trolley_data
 
 solve_dual = jax.jit(multipliers_of_bounds)

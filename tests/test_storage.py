@@ -16,9 +16,9 @@ import pytest
 import xarray
 
 import ioc_ppl as ioc
-from ioc_ppl._model.reporting import Settings
-from ioc_ppl._results.estimate import Details
-from ioc_ppl._results.report import Finding
+from ioc_ppl._model.settings import Settings
+from ioc_ppl._report import Finding
+from ioc_ppl._results.details import Details
 
 FIXTURE = Path(__file__).parent / "fixtures" / "estimate-v1.nc"
 SYSTEM = ioc.systems.spring_damper()

@@ -9,6 +9,7 @@ from functools import cache, cached_property
 from pathlib import Path
 
 import numpy as np
+from biased import Biased
 from numpyro import distributions as dist
 
 import ioc_ppl as ioc
@@ -49,6 +50,12 @@ EXPERTS = {
         fitted=ioc.Feedback(start_spread=False),
         unknowns={"motor_noise[force]": 0.05},
         refuses={"slack": {"slack": 2.0}, "heavy_tails": {"noise": ioc.Noise(heavy_tails=True)}},
+    ),
+    "biased": Expert(
+        true=Biased(bias={"force": 0.1}),
+        fitted=Biased(),
+        unknowns={"bias[force]": 0.1},
+        refuses={"autocorrelated": {"noise": ioc.Noise(autocorrelated=True)}},
     ),
 }
 

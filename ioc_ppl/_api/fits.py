@@ -2,26 +2,26 @@
 
 from collections.abc import Iterable, Mapping
 
+import numpy as np
+
 from .._control.problem import Problem
+from .._control.trajectory import Trajectory, trim
 from .._data.recordings import Data
-from .._demonstrator.feedback import Feedback
-from .._errors import InputError, whole_number
-from .._findings.collect import chain_findings, fit_findings
+from .._errors import whole_number
+from .._experts.feedback.arguments import Feedback
+from .._experts.mode import Mode, findings_of
+from .._findings.convergence import in_tasks
 from .._model.options import Noise, Priors
-from .._model.reporting import Settings, Slack
+from .._model.settings import Settings, Slack, denominator
 from .._model.study import Study
-from .._mpec.fit import Fit
-from .._mpec.inverse_kkt import inverse_kkt
-from .._mpec.restarts import total_least_squares
-from .._mpec.uncertainty import Uncertainty, by_jackknife, curvature_at, from_curvature, from_draws
+from .._poolings import pooling_for
+from .._poolings.shared import SharedCost
+from .._report import Finding, raise_warnings
 from .._results.arviz_compat import Posterior
-from .._results.details import Method
-from .._results.draws import Draws, Sampled
-from .._results.estimate import Estimate
-from .._results.from_fit import to_estimate
-from .._results.report import raise_warnings
-from .most_probable import most_probable
-from .reacting import fit_reacting
+from .._results.details import Details, Method, named_parameters
+from .._results.draws import Draws
+from .._results.estimate import Estimate, reported
+from .._results.result import digest_of_data
 from .settings import INHERITED, settle, warn_of_lost_priors
 
 
@@ -57,18 +57,9 @@ def fit_tls(
     Warns:
         FitWarning: for each finding of `check`.
     """
-    draws = None if posterior is None else Draws(posterior, problem, "posterior")
-    settings = settle(
-        problem, fix, noise, earlier=draws.settings if draws else None, demonstrator=demonstrator, without=without
-    )
-    study = Study(problem, data, settings.noise, Priors(), settings.without)
-    _check_pooled(study, "fit_tls")
-    study = draws.sampled_part(study) if draws else study
-    draws = None if draws and draws.is_of_population else draws
-    if settings.demonstrator is not None:
-        return fit_reacting("tls", study, settings, draws)
-    fit = total_least_squares(study, draws.mean(study) if draws else None)
-    return _conclude("tls", fit, by_jackknife(fit, curvature_at(fit)), settings)
+    start = None if posterior is None else Draws(posterior, problem, "posterior")
+    settings = settle(problem, fix, noise, None, Priors(), start.settings if start else None, demonstrator, without)
+    return _estimate("tls", problem, data, settings, start)
 
 
 def fit_map(
@@ -91,10 +82,10 @@ def fit_map(
     given them. The chain is checked as `sample` checks it, and the title and `summary().attrs["intervals"]` say so.
 
     Args:
-        posterior: from `sample`. The search starts at its mean, and its `fix`, `noise`, `slack`,
+        posterior: from `sample`. The search starts at its mean, and its `fix`, `noise`, `priors`, `slack`,
             `demonstrator` and `without` are inherited. One of other data, another `noise` or another `without` is only
             a start: as without one, a short chain runs first.
-        priors, slack, seed: as for `sample`. Priors aren't inherited: pass them again.
+        priors, slack, seed: as for `sample`.
         data: as for `sample`. For a `Population` the members are integrated out by Laplace's method, and the
             intervals come from chains that solve nothing.
         fix, noise, demonstrator, without: as for `fit_tls`. Under `Feedback` no chain runs.
@@ -106,24 +97,11 @@ def fit_map(
     Warns:
         FitWarning: for each finding of `check`.
     """
-    draws = None if posterior is None else Draws(posterior, problem, "posterior")
-    settings = settle(problem, fix, noise, slack, priors, draws.settings if draws else None, demonstrator, without)
-    seed = whole_number("seed", seed, 0)
-    study = Study(problem, data, settings.noise, priors or Priors(), settings.without)
-    if draws:
-        study = draws.sampled_part(study)
-        warn_of_lost_priors(draws.settings, priors)
-    if study.population is not None:
-        from .population import fit_members  # It loads NumPyro, which the other fits do without.
-
-        return fit_members(study, settings, draws, seed)
-    draws = None if draws and draws.is_of_population else draws
-    if settings.demonstrator is not None:
-        return fit_reacting("map", study, settings, draws)
-    fit, chain, points = most_probable(study, settings, draws, seed)
-    curvature = curvature_at(fit)
-    uncertainty = from_curvature(fit, curvature) if points is None else from_draws(curvature, points)
-    return _conclude("map", fit, uncertainty, settings, chain)
+    start = None if posterior is None else Draws(posterior, problem, "posterior")
+    settings = settle(problem, fix, noise, slack, priors, start.settings if start else None, demonstrator, without)
+    if start and priors is None:
+        warn_of_lost_priors(start, "Pass the same priors= again, or priors=Priors() if that is what you want.")
+    return _estimate("map", problem, data, settings, start, whole_number("seed", seed, 0))
 
 
 def fit_kkt(
@@ -132,35 +110,60 @@ def fit_kkt(
     """Inverse KKT, the paper's eq:kktopt: least squares on each demonstration's stationarity residual.
 
     This is the baseline. It takes the recordings as exact, and so is biased.
-    Its intervals show its scatter, but not its bias. `fix` and `without` are as for `fit_tls`.
+    Its intervals show its scatter, but not its bias. `fix` and `without` are as for `fit_tls`. Its findings of misfit
+    are those of the model's best weights, which the bias doesn't affect.
 
     Raises:
         InputError: an input wasn't recorded, x0 is unknown, or the problem has parameters.
     """
-    settings = settle(problem, fix, None, without=without)
-    study = Study(problem, data, settings.noise, Priors(), settings.without)
-    _check_pooled(study, "fit_kkt")
-    return _conclude("kkt", *inverse_kkt(study), settings)
+    return _estimate("kkt", problem, data, settle(problem, fix, None, without=without))
 
 
-def _check_pooled(study: Study, call: str) -> None:
-    """Refuse a population that one θ can't stand for."""
-    if (population := study.population) is None or (clusters := study.clusters) is None:
-        return
-    if asked := [name for name in ("effects", "varying") if getattr(population, name)]:
-        raise InputError(
-            f"{call} fits one θ to all members, so it can't take {' or '.join(asked)}. Use sample or fit_map."
-        )
-    if clusters[1].max() < 1:
-        raise InputError(f"The errors of {call} come from {clusters[0]}, so a Population needs at least two of those.")
-
-
-def _conclude(
-    method: Method, fit: Fit, uncertainty: Uncertainty, settings: Settings, chain: Sampled | None = None
+def _estimate(
+    method: Method, problem: Problem, data: Data, settings: Settings, start: Draws | None = None, seed: int = 0
 ) -> Estimate:
-    findings = fit_findings(fit, uncertainty, settings, biased=method == "kkt")
-    if chain is not None:
-        findings += chain_findings(fit.study.problem, chain)
-    estimate = to_estimate(method, fit, uncertainty, settings, findings)
+    """The one route from data to an `Estimate`. Only MAP gives tasks weights of their own."""
+    study = Study(problem, data, settings.noise, settings.priors, settings.without)
+    pooling = pooling_for(data)
+    if method != "map":
+        pooling.check_shared(study, f"fit_{method}")
+        pooling = SharedCost()
+    modes, noise, intervals, remarks = pooling.fit(
+        start.fitted_part(study) if start else study, settings, method, start, seed
+    )
+    best, study = modes[0], modes[0].study
+    findings = [*findings_of(modes, settings, reported=True), *remarks]
+    lost = np.asarray(study.folding.gather(~best.courses.complete, "any"))
+    if best.finished and lost.any():
+        message = f"Without noise, the fitted expert comes to a step with no plan{in_tasks(study, lost)}."
+        findings.append(Finding("convergence", (), message, "Call predict with that x0 and context, which says why."))
+    shapes = {name: prior.shape() for name, prior in problem.parameters.items()}
+    channels = tuple(study.noise.labels)
+    estimate = Estimate(
+        method=method,
+        weights=problem.weights,
+        parameters=named_parameters(shapes, intervals.candidates[0].constants.copy()),
+        trajectories=_trajectories(best, settings),
+        noise_cov=np.array(noise.cov),
+        converged=best.finished and not lost.any(),
+        _details=Details(
+            intervals, study.signed, float(noise.correlation), settings, findings, channels, digest_of_data(study)
+        ),
+    )
     raise_warnings(findings)
     return estimate
+
+
+def _trajectories(mode: Mode, settings: Settings) -> list[Trajectory]:
+    """Each task's, with its cost and multipliers in the scale of its reported weights. One that was left out is NaN."""
+    study, found = mode.study, []
+    course_of = study.folding.tasks(mode.courses)
+    for index, (horizon, theta) in enumerate(zip(study.recordings.horizons, mode.situation.tasks.theta, strict=True)):
+        point, _, cost, solved = course_of(index)
+        divisor = denominator(study.problem.weights, settings.fix, theta) @ theta
+        point = point._replace(multipliers=reported(point.multipliers, divisor))
+        found.append(trim(study.problem, point, horizon, float(reported(cost, divisor)), bool(solved.all())))
+    for position, _, horizon, _ in study.left_out:
+        states, inputs, multipliers = (np.full((horizon + 1, np.shape(part)[1]), np.nan) for part in found[0][:3])
+        found.insert(position, Trajectory(states, inputs[1:], multipliers[1:], np.nan, False))
+    return found

@@ -7,24 +7,23 @@ from jax import lax
 
 from .._control.attempt import Guess
 from .._control.problem import Problem, signal_names
-from .._control.stages import Task, signals
+from .._control.stages import Task
+from .._data.arrays import in_batches
 from .._data.demonstrations import Demonstrations, from_signals
 from .._data.observations import Observations
 from .._data.recordings import stack
-from .._demonstrator.closed_loop import batches, joined
-from .._demonstrator.open_loop import OpenLoop
-from .._demonstrator.whitening import NoiseState, factorize_noise
 from .._errors import InputError, Numbers, check_names
 from .._mcmc.randomness import as_key
 from .._model.distributions import Recorded
 from .._model.noise import NoiseModel
+from .._model.situation import Draw
+from .._model.whitening import NoiseState, factorize_noise
 from .._results.arviz_compat import Posterior
-from .._results.draws import Draws
 from .._results.estimate import Estimate
-from .._results.joint_draws import Drawn, noise_labels, noise_shape
+from .._results.result import Result
 from .._runtime import compiled
 from .._types import Array, Float
-from .predict import behave, drawn_task, warn_of_slack
+from .predict import drawn_task, play_draws, warn_of_slack
 
 
 def replicate(
@@ -64,40 +63,38 @@ def replicate(
 
 
 def new_trials(
-    problem: Problem, result: Estimate | Draws, task: Task, guess: Guess, drawn: Drawn, seed: int
+    problem: Problem, result: Result, task: Task, guess: Guess, drawn: Draw, seed: int
 ) -> tuple[Float[np.ndarray, "draws R signals"], np.ndarray]:
     """A trial for each draw, or NaN; and which values (R, signals) are recorded. Only those have recording noise."""
     acting, recording = np.random.default_rng(seed).spawn(2)
     recorded = _recorded_values(problem, result, task)
-    template = stack(
-        problem, from_signals(problem, np.where(recorded, 0.0, np.nan)[None, : task.horizon + 1], task.x0, None)
-    )
-    observations = NoiseModel(noise_shape(result, problem), template).each
-    point, _, solved = behave(problem, result, task, guess, drawn, acting)
-    keys = recording.integers(2**32, size=(len(solved), 2), dtype=np.uint32)
-    rows = np.nan_to_num(point.variables), drawn.parameters, NoiseState(drawn.cov, drawn.correlation), keys
-    values, noisy = joined([_record(problem, observations, task, batch) for batch, _ in batches(rows)], len(keys))
+    blank = np.where(recorded, 0.0, np.nan)[None, : task.horizon + 1]
+    template = stack(problem, from_signals(problem, blank, task.x0, None))
+    observations = NoiseModel(result.noise_shape(problem), template).each
+    played = play_draws(problem, result, task, guess, drawn, acting)
+    values = np.where(played.complete[:, None, None], played.signals, np.nan)
+    keys = recording.integers(2**32, size=(len(values), 2), dtype=np.uint32)
+    noisy = in_batches(lambda rows, _: _record(problem, observations, rows), (values, drawn.noise, keys))
     values[..., template.channels] = np.where(recorded[:, template.channels], noisy, values[..., template.channels])
-    return np.where(solved[:, None, None], values, np.nan), recorded
+    return values, recorded
 
 
-def _recorded_values(problem: Problem, result: Estimate | Draws, task: Task) -> np.ndarray:
-    names, labels, rows = signal_names(problem), noise_labels(result, problem), np.arange(len(task.tilt))[:, None]
+def _recorded_values(problem: Problem, result: Result, task: Task) -> np.ndarray:
+    names, labels, rows = signal_names(problem), result.noise_labels(problem), np.arange(len(task.tilt))[:, None]
     within = rows <= task.horizon - (np.arange(len(names)) < len(problem.inputs))
-    if noise_shape(result, problem).cov != "trajectory":
+    if result.noise_shape(problem).cov != "trajectory":
         check_names("The result's noise", labels, names, "problem's inputs, states and outputs")
         return within & np.isin(names, labels)
-    steps = len(result.trajectories[0].inputs) if isinstance(result, Estimate) else result.variable("inputs").step.size
-    if steps != task.horizon:
-        raise InputError(f"The result's noise is for a whole trajectory of {steps} steps, so horizon must be that too.")
+    if result.horizon != task.horizon:
+        raise InputError(
+            f"The result's noise is for a whole trajectory of {result.horizon} steps, so horizon must be that too."
+        )
     return np.isin([[f"{name}[{row}]" for name in names] for row in range(len(rows))], labels)
 
 
 @compiled
-def _record(problem: Problem, observations: Observations, task: Task, rows: tuple) -> tuple[Array, Array]:
-    def one(variables: Array, constants: dict[str, Array], noise: NoiseState, words: Array) -> tuple[Array, Array]:
-        course = signals(problem, task._replace(parameters=constants), variables)
-        around = Recorded(OpenLoop(), observations, factorize_noise(observations, noise), course[None])
-        return course, around.sample(as_key(words))[0]
+def _record(problem: Problem, observations: Observations, rows: tuple[Array, NoiseState, Array]) -> Array:
+    def one(course: Array, noise: NoiseState, words: Array) -> Array:
+        return Recorded(observations, factorize_noise(observations, noise), course[None]).sample(as_key(words))[0]
 
     return lax.map(lambda row: one(*row), rows)

@@ -1,39 +1,29 @@
 """The posterior: `sample`, and `network` with `to_arviz` for those who drive NumPyro themselves."""
 
 from collections.abc import Callable, Iterable, Mapping
-from contextlib import nullcontext
 
 import numpy as np
 from numpyro.infer import MCMC
 
 from .._control.problem import Problem
 from .._data.recordings import Data
-from .._demonstrator.feedback import Feedback
 from .._errors import InputError, check_type, whole_number
-from .._findings.collect import chain_findings, fit_findings
-from .._findings.convergence import unfinished_search
-from .._findings.reacting import reacting_findings, unfinished_scoring
-from .._mcmc.driver import Chains, compiling_chains, run_chains
-from .._mcmc.kernel import Prepared
+from .._experts.feedback.arguments import Feedback
+from .._experts.mode import findings_of
+from .._findings.chains import chain_findings
+from .._mcmc.driver import Chains, run_chains
 from .._mcmc.memory import check_memory
-from .._mcmc.population_prepared import PreparedPopulation
-from .._mcmc.prepared import PreparedModel
-from .._mcmc.reacting_prepared import PreparedReacting
+from .._mcmc.posterior import to_posterior
+from .._mcmc.sampler import Sampler
 from .._model.options import Noise, Priors
-from .._model.reacting import Reacting
-from .._model.reporting import Settings, Slack
+from .._model.settings import Settings, Slack
 from .._model.study import Study
-from .._mpec.mode import freeze
-from .._mpec.reacting import fit_candidates, plausible
-from .._mpec.restarts import total_least_squares
-from .._mpec.uncertainty import from_curvature
+from .._poolings import pooling_for
+from .._report import raise_warnings
 from .._results import arviz_compat
 from .._results.arviz_compat import Posterior
-from .._results.from_chains import to_posterior, to_sampled
-from .._results.from_reacting_chains import reacting_posterior, reacting_sampled
-from .._results.report import raise_warnings
+from .._results.draws import Draws
 from .._runtime import notice
-from .population import conclude, prepare
 from .settings import settle
 
 _NOISE, _PRIORS = Noise(), Priors()
@@ -85,14 +75,14 @@ def sample(
     draws, chains = whole_number("draws", draws, 1), whole_number("chains", chains, 1)
     warmup, seed = whole_number("warmup", warmup, 0), whole_number("seed", seed, 0)
     check_type("predictive", predictive, bool, "True or False")
-    study = Study(problem, data, settings.noise, priors or _PRIORS, settings.without, fold=not predictive)
+    study = Study(problem, data, settings.noise, settings.priors, settings.without, fold=not predictive)
+    pooling = pooling_for(data)
     check_memory(
-        study, chains * draws, chains=chains, warmup=warmup, predictive=predictive, members=study.population is not None
+        study, chains * draws, pooling.values_per_draw(study), chains=chains, warmup=warmup, predictive=predictive
     )
-    of_one_plan = study.population is None and settings.demonstrator is None
     with notice.silenced(progress is False):
-        with compiling_chains(study, settings) if of_one_plan else nullcontext():
-            model = _model(study, settings)
+        with pooling.compiling_chains(study, settings):
+            model = _sampler(study, settings)
         found = run_chains(
             model, chains=chains, warmup=warmup, draws=draws, seed=seed, progress=progress, meanwhile=arviz_compat.arviz
         )
@@ -109,7 +99,6 @@ def network(
     slack: Slack = 0.1,
     demonstrator: Feedback | None = None,
     without: str | Iterable[str] = (),
-    seed: int = 0,
 ) -> Callable[[], None]:
     """The NumPyro model, closed over the data, for `NetworkGibbs`. The arguments are as for `sample`.
 
@@ -117,14 +106,13 @@ def network(
     `Predictive` draws new recordings from it. NUTS and NumPyro's other general methods raise `InputError`.
     """
     settings = settle(problem, fix, noise, slack, priors, demonstrator=demonstrator, without=without)
-    whole_number("seed", seed, 0)
-    return _model(Study(problem, data, settings.noise, priors or _PRIORS, settings.without, fold=False), settings)
+    return _sampler(Study(problem, data, settings.noise, settings.priors, settings.without, fold=False), settings)
 
 
 def to_arviz(mcmc: MCMC) -> Posterior:
     """What `sample` returns, from an `MCMC` that has run a `NetworkGibbs`."""
     model = getattr(getattr(mcmc, "sampler", None), "model", None)
-    if not isinstance(model, Prepared):
+    if not isinstance(model, Sampler):
         raise InputError(f"mcmc must be a numpyro.infer.MCMC around NetworkGibbs, but is {type(mcmc).__name__}.")
     if mcmc.last_state is None:
         raise InputError("mcmc has no draws yet: call mcmc.run(key) first.")
@@ -133,30 +121,16 @@ def to_arviz(mcmc: MCMC) -> Posterior:
     return _conclude(model, Chains(sites, {name: np.array(value) for name, value in reports.items()}))
 
 
-def _model(study: Study, settings: Settings) -> Prepared:
-    if study.population is not None:
-        return prepare(study, settings)
-    if settings.demonstrator is not None:
-        fits = fit_candidates(Reacting(study, settings.demonstrator), with_priors=True)
-        if not fits[0].solved:
-            raise InputError(f"There is nothing to sample. {next(unfinished_scoring(fits[0]))}")
-        return PreparedReacting(fits, settings)
-    pilot = total_least_squares(study)
-    if not pilot.solved:
-        raise InputError(f"There is nothing to sample. {next(unfinished_search(pilot))}")
-    return PreparedModel(freeze(pilot), settings)
+def _sampler(study: Study, settings: Settings) -> Sampler:
+    modes = pooling_for(study.origin).fit_for_chains(study, settings)
+    if not modes[0].solved:
+        raise InputError(f"There is nothing to sample. {next(modes[0].faults(False))}")
+    model = modes[0].sampler(modes, settings)
+    model.findings = findings_of(modes, settings, reported=False)
+    return model
 
 
-def _conclude(model: Prepared, chains: Chains, predictive_seed: int | None = None) -> Posterior:
-    if isinstance(model, PreparedPopulation):
-        posterior, findings = conclude(model, chains, predictive_seed)
-    elif isinstance(model, PreparedReacting):
-        findings = reacting_findings(plausible(model.fits), model.spread, model.settings, widened=False)
-        findings += chain_findings(model.problem, reacting_sampled(model, chains))
-        posterior = reacting_posterior(model, chains, predictive_seed)
-    else:
-        findings = fit_findings(model.mode, from_curvature(model.mode, model.curvature), model.settings)
-        findings += chain_findings(model.problem, to_sampled(model, chains))
-        posterior = to_posterior(model, chains, predictive_seed)
-    raise_warnings(findings)
+def _conclude(model: Sampler, chains: Chains, predictive_seed: int | None = None) -> Posterior:
+    posterior = to_posterior(model, chains, predictive_seed)
+    raise_warnings([*model.findings, *chain_findings(model.problem, Draws(posterior, model.problem))])
     return posterior

@@ -4,11 +4,10 @@ from typing import Any, cast
 
 from .._control.arguments import check_problem
 from .._control.problem import Problem
-from .._demonstrator.feedback import Feedback, check_demonstrator
-from .._errors import InputError, check_type
-from .._model.options import Noise, Priors, are_given
-from .._model.reacting import check_applies
-from .._model.reporting import Settings, check_fix, check_slack, check_without
+from .._errors import check_type
+from .._model.options import Noise, Priors
+from .._model.settings import Settings, check_fix, check_slack, check_without
+from .._results.result import Result
 from .._warnings import warn
 
 
@@ -37,33 +36,24 @@ def settle(
     """Check the keywords. Those left out come from the `earlier` result, or else are the defaults."""
     check_problem(problem)
     base = earlier or Settings()
+    demonstrator = base.demonstrator if demonstrator is INHERITED else demonstrator
+    if slack is None or slack is INHERITED:  # It means nothing to another kind of expert.
+        slack = (base if type(demonstrator) is type(base.demonstrator) else Settings()).slack
     noise = base.noise if noise is None or noise is INHERITED else noise
     check_type("noise", noise, Noise, "a Noise, such as Noise(cov='diagonal')")
-    if priors is not None:
-        check_type("priors", priors, Priors, "a Priors")
-    expert = cast(Feedback | None, base.demonstrator if demonstrator is INHERITED else demonstrator)
-    check_demonstrator(expert)
-    if expert is not None:
-        check_applies(problem, expert, cast(Noise, noise), cast(Priors | None, priors))
-        base = base._replace(slack=Settings().slack)
-        if slack is not None and slack is not INHERITED and check_slack(slack) != base.slack:
-            raise InputError("slack belongs to the expert who follows one plan. With Feedback, leave it out.")
+    priors = base.priors if priors is None else priors
+    check_type("priors", priors, Priors, "a Priors")
     fix = check_fix(problem, base.fix if fix is INHERITED else fix)
-    without = base.without if without is INHERITED else without
-    return Settings(
-        fix=fix,
-        noise=cast(Noise, noise),
-        slack=check_slack(base.slack if slack is None or slack is INHERITED else slack),
-        had_priors=isinstance(priors, Priors) and are_given(priors),
-        demonstrator=expert,
-        without=check_without(problem, without, fix, cast(Priors, priors or Priors())),
-    )
+    without = check_without(problem, base.without if without is INHERITED else without, fix, cast(Priors, priors))
+    settings = Settings(fix, cast(Noise, noise), check_slack(slack), cast(Priors, priors), demonstrator, without)
+    settings.expert.check(problem, settings)
+    return settings
 
 
-def warn_of_lost_priors(earlier: Settings, priors: Priors | None) -> None:
-    if earlier.had_priors and priors is None:
+def warn_of_lost_priors(result: Result, advice: str) -> None:
+    """Say so if a stored result had priors that it can't supply."""
+    if result.settings.lost_priors:
         warn(
-            "The posterior was sampled with priors, which a result doesn't keep, so this fit goes without them. "
-            "Pass the same priors= again, or priors=Priors() if that is what you want.",
+            f"This result was fitted with priors that it doesn't keep, so this call goes without them. {advice}",
             UserWarning,
         )

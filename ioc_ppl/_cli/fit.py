@@ -18,10 +18,11 @@ from .._data.demonstrations import size_of
 from .._data.recordings import labelled_tasks
 from .._display import counted
 from .._errors import FitWarning, InputError, check_level
+from .._report import LINE_WIDTH
 from .._results.arviz_compat import Posterior
 from .._results.estimate import Estimate
-from .._results.report import LINE_WIDTH
-from .._tables import read_groups, read_table
+from .._tables import read_table
+from .._tables.read import read_groups
 from .._tables.request import TableOptions
 from .folder import Folder
 from .members import read_population

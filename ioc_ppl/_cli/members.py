@@ -8,8 +8,7 @@ import pandas as pd
 from .._control.problem import Problem
 from .._data.population import Population, text_of
 from .._errors import InputError, check_names
-from .._tables import read_groups
-from .._tables.read import Tasks
+from .._tables.read import Tasks, read_groups
 from .._tables.request import Column, TableOptions
 from .options import columns_of, names
 

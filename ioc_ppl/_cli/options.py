@@ -11,8 +11,8 @@ import pandas as pd
 
 from .._api.settings import settle
 from .._control.problem import Problem
-from .._demonstrator.feedback import Feedback, Source, Sources
 from .._errors import InputError, check_names, positive_number, whole_number
+from .._experts.feedback.arguments import Feedback, Source, Sources
 from .._model.options import Noise
 from .._tables.cells import as_labels
 from .._tables.request import MOVING, Column, Headers, TableOptions, Window

@@ -15,8 +15,9 @@ from typing import NamedTuple, TypeVar, cast
 import cloudpickle
 import distributed
 
-from .._control.problem import Problem, memo_of
+from .._control.problem import Problem
 from .._errors import InputError
+from .._runtime import memo_of
 from .fingerprint import fingerprint
 from .outcome import FitFunction, NamedOutcomes, Outcome, attempt, failure, is_built_in
 from .workers import Stranded, Watch

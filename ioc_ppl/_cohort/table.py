@@ -9,7 +9,7 @@ from .._errors import InputError, check_level
 from .._results import arviz_compat
 from .._results.draws import Draws
 from .._results.estimate import Estimate
-from .._results.hierarchy import summary_rows
+from .._results.tables import summary_rows
 from .outcome import Name
 
 _COLUMNS = ["estimate", "sd", "lower", "upper"]

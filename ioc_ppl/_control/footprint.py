@@ -1,6 +1,7 @@
 """About how many floats the solver holds for each step of a task."""
 
-from .problem import Problem, memo_of
+from .._runtime import memo_of
+from .problem import Problem
 from .stages import limit_count
 
 # Fitted to the sizes that XLA reports for problems of 3 and of 16 variables.

@@ -8,9 +8,9 @@ from jax.flatten_util import ravel_pytree
 from .._types import Array
 from .linalg import matvec
 from .newton import newton_step
+from .phases import Solution
 from .problem import Problem
 from .replanning import Policy
-from .solver import Solution
 from .stages import Point, Task, expand, kkt_residual
 
 

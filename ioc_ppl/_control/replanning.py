@@ -13,9 +13,10 @@ from .attempt import attempt, start_variables
 from .cause import Cause
 from .diagnose import why_unsolved
 from .linalg import choose
+from .phases import Solution
 from .problem import Problem
 from .scales import limit_scales
-from .solver import Solution, Start, blank_solution, cold_start, minimize, warm_start
+from .solver import Start, blank_solution, cold_start, minimize, warm_start
 from .stages import Point, Task, expand, limit_count
 from .structure import is_linear_quadratic
 
@@ -26,7 +27,7 @@ _BEYOND_REACH = 0.5  # If it is broken by more, despite its penalty, trying it a
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Sight:
+class PlanningWindow:
     """How far an expert plans, and what it knows of the context."""
 
     lookahead: Whole  # zero if it plans to the task's end
@@ -48,20 +49,20 @@ class Yielded(NamedTuple):
     at_end: Flag
 
 
-def window(task: Task, sight: Sight, k: Whole, x: Float[Array, " n"]) -> Task:
+def window(task: Task, planning: PlanningWindow, k: Whole, x: Float[Array, " n"]) -> Task:
     """The problem that is solved at step k of the task, from the state x."""
-    steps = k + np.arange(sight.rows)
+    steps = k + np.arange(planning.rows)
 
     def ahead(name: str) -> Array:
         # The last row of dt belongs to no step, so a plan that goes past the end takes the one before.
-        last = task.horizon - (name == "dt") * (sight.lookahead > 0)
-        return jnp.asarray(task.context[name])[jnp.where(sight.preview, jnp.minimum(steps, last), k)]
+        last = task.horizon - (name == "dt") * (planning.lookahead > 0)
+        return jnp.asarray(task.context[name])[jnp.where(planning.preview, jnp.minimum(steps, last), k)]
 
     return task._replace(
         x0=x,
-        horizon=jnp.where(sight.lookahead > 0, sight.lookahead, task.horizon - k),
+        horizon=jnp.where(planning.lookahead > 0, planning.lookahead, task.horizon - k),
         context={name: ahead(name) for name in task.context} | {"k": jnp.asarray(steps)},
-        tilt=np.zeros((sight.rows, task.tilt.shape[1])),
+        tilt=np.zeros((planning.rows, task.tilt.shape[1])),
     )
 
 
@@ -120,9 +121,11 @@ def replan_exactly(problem: Problem, plan: Task, start: Start) -> tuple[Solution
     return found, yielded
 
 
-def why_no_plan(problem: Problem, task: Task, sight: Sight, k: int, x: Float[Array, " n"], label: str = "") -> Cause:
+def why_no_plan(
+    problem: Problem, task: Task, planning: PlanningWindow, k: int, x: Float[Array, " n"], label: str = ""
+) -> Cause:
     """Why the plan at step k from the state x fails."""
-    plan = jax.device_get(window(task, sight, k, x))
+    plan = jax.device_get(window(task, planning, k, x))
     end = attempt(problem, plan, None).point.variables
     return why_unsolved(
         problem, plan, start_variables(problem, plan, None), end, f" in the plan made at step {k}{label}"

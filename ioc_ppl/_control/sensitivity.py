@@ -10,8 +10,8 @@ from jax.custom_derivatives import SymbolicZero
 
 from .._types import Array
 from .newton import newton_step
+from .phases import Solution
 from .problem import Problem
-from .solver import Solution
 from .stages import Point, Task, kkt_residual
 
 

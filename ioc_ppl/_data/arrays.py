@@ -23,6 +23,9 @@ Result = TypeVar("Result")
 _SMALL_BATCH = 2e4
 _JITTER = 1e-14  # on a unit diagonal: lets a matrix that is singular only by rounding be factorised
 
+BATCH = 16
+"""Trials or tasks in one compiled call."""
+
 TINY = 1e-300
 """Stands in for a divisor of zero where the dividend is zero too."""
 
@@ -122,3 +125,27 @@ def solve_positive(matrix: Float[Array, "... d d"], right: Float[Array, "... d c
     if not size:
         return right
     return repeat(xp, size, eliminate, (0, xp.concatenate([matrix, right], axis=-1)))[1][..., size:]
+
+
+def in_batches(function: Callable[[Carry, Array], Result], stacked: Carry, size: int = BATCH) -> Result:
+    """function(part, wanted) on parts of one size, joined in NumPy. So the number of entries compiles nothing.
+
+    The last part is filled up with copies of the last entry, which `wanted` leaves unmarked.
+    """
+    count = len(jax.tree.leaves(stacked)[0])
+    parts = []
+    for first in range(0, count, size):
+        positions = np.arange(first, first + size)
+        part = entries_at(stacked, np.minimum(positions, count - 1))
+        parts.append(function(part, positions < count))
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
+
+
+def entries_at(stacked: Carry, index: int | Int[np.ndarray, " chosen"]) -> Carry:
+    """Select along the first axis of each array, in NumPy."""
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[index], stacked)
+
+
+def repeated(tree: Carry, count: int) -> Carry:
+    """`count` copies along a new first axis."""
+    return jax.tree.map(lambda leaf: np.broadcast_to(leaf, (count, *np.shape(leaf))), tree)

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from .._display import Described, counted
-from .._errors import InputError, check_names, check_type, quoted
+from .._errors import InputError, check_names, check_type, quoted, some_of
+from .._types import Int
 from .demonstrations import Demonstrations, Tasks, by_label, size_of
 
 if TYPE_CHECKING:
@@ -15,8 +16,6 @@ if TYPE_CHECKING:
 
 NOISE = "noise"
 """In `varying`, a noise level for each member."""
-
-_MOST_NAMED = 5  # members in a message
 
 
 class Column(NamedTuple):
@@ -100,7 +99,7 @@ def columns_of(population: Population, names: Iterable[str], argument: str) -> d
         column = population._columns[name]
         gaps = np.array(column.texts) == "" if column.numbers is None else ~np.isfinite(column.numbers)
         if lacking := [label for label, gap in zip(population.datasets, gaps, strict=True) if gap]:
-            raise InputError(f"The table has no {name!r} for the members {quoted(lacking[:_MOST_NAMED])}.")
+            raise InputError(f"The table has no {name!r} for the members {some_of(lacking)}.")
     return {name: population._columns[name] for name in names}
 
 
@@ -129,11 +128,11 @@ def _columns(table: "pd.DataFrame", labels: list[Hashable]) -> dict[str, Column]
     counts, rows = Counter(index), {text: row for row, text in enumerate(index)}
     if absent := [label for label in labels if text_of(label) not in rows]:
         raise InputError(
-            f"The table has no row for the members {quoted(absent[:_MOST_NAMED])}. Its index must hold their labels, "
-            f"but begins with {quoted(table.index[:_MOST_NAMED])}: see DataFrame.set_index."
+            f"The table has no row for the members {some_of(absent)}. Its index must hold their labels, "
+            f"but holds {some_of(list(table.index))}: see DataFrame.set_index."
         )
     if repeated := [label for label in labels if counts[text_of(label)] > 1]:
-        raise InputError(f"The table has several rows for the members {quoted(repeated[:_MOST_NAMED])}.")
+        raise InputError(f"The table has several rows for the members {some_of(repeated)}.")
     if table.columns.has_duplicates:
         raise InputError(f"The table has several columns called {table.columns[table.columns.duplicated()][0]!r}.")
     named = {name: table.index.get_level_values(i) for i, name in enumerate(table.index.names) if name is not None}
@@ -150,3 +149,30 @@ def _column(values: "pd.Series", rows: np.ndarray) -> Column:
     ordered = [texts[i] for i in np.argsort(rows)] if order is None else list(map(text_of, order))
     numbers = own.to_numpy(float, na_value=np.nan).tolist() if types.is_any_real_numeric_dtype(own) else None
     return Column(texts, numbers, list(dict.fromkeys(filter(set(texts).__contains__, ordered))))
+
+
+def members_of(data: "Tasks | Population", labels: list[Hashable]) -> Int[np.ndarray, " T"]:
+    """The position of each of these tasks' members. Plain data are one member's."""
+    if not isinstance(data, Population):
+        return np.zeros(len(labels), int)
+    return np.array([data._tasks[label][0] for label in labels])
+
+
+class Clusters(NamedTuple):
+    """The sets of tasks that a jackknife leaves out together."""
+
+    name: str  # of what they are, for a message
+    of_task: Int[np.ndarray, " T"]
+
+
+def clusters_of(data: "Tasks | Population", labels: list[Hashable]) -> Clusters | None:
+    """A population's members, or the groups of its column that has the fewest."""
+    if not isinstance(data, Population):
+        return None
+    name = "members"
+    keys = members_of(data, labels)
+    if columns := columns_of(data, data.groups, "groups"):
+        fewest = min(columns, key=lambda column: len(columns[column].levels))
+        name = f"the groups of {fewest!r}"
+        keys = np.array(columns[fewest].texts)[keys]
+    return Clusters(name, np.unique(keys, return_inverse=True)[1])

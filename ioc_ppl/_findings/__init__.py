@@ -1,1 +1,1 @@
-"""Reasons to distrust a result."""
+"""Reasons to distrust a result that hold for any expert."""

@@ -1,5 +1,6 @@
 """Tasks that disagree about the weights: a score test, in which each may have weights and parameters of its own."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -9,26 +10,26 @@ from scipy import special
 from .._control.linalg import matvec
 from .._data.arrays import TINY
 from .._errors import quoted
-from .._model.likelihood import block_weights
-from .._model.residual_tests import ResidualTests
-from .._mpec.fit import Fit
-from .._mpec.jackknife import trial_products, without_starts
-from .._mpec.scored import ScoredFit
-from .._mpec.uncertainty import AnyFit
-from .._results.report import Finding
-from .._types import Float
+from .._model.study import Study
+from .._report import Finding
+from .._search.jackknife import without_starts
+from .._search.local_fit import LocalFit
+from .._types import Array, Float
+
+NOTABLE_NARROWING = 1.5  # Intervals that are too narrow by less are about right, however significant that is.
 
 _LEVEL = 0.002
 _NOTABLE = 2.0  # A smaller ratio of variances leaves the intervals about right, however significant it is.
 _LEAST_REPEATS = 4  # beyond one for each task, for their scatter to stand in for the noise model
-# Own weights must explain the first share of a misfit to be named as a cause. With the second they are the only one
-# that can be told, since what is left may be the error of the linearisation.
-_PART, _ALL = 0.5, 0.8
 
 
 class Disagreement(NamedTuple):
+    """How much the tasks would gain from weights of their own."""
+
     factor: float  # the sd of the tasks' own estimates, over what the noise would give
-    explains_misfit: bool
+    gain: float  # twice the rise of the log likelihood
+    steps: Float[np.ndarray, "T size+starts"]  # to each task's own estimate
+    repeated: bool  # whether the scatter between repeats confirmed it
 
 
 class _Tasks(NamedTuple):
@@ -40,12 +41,12 @@ class _Tasks(NamedTuple):
     dof: float
 
 
-def _shared(fit: AnyFit, regression: np.ndarray, scores: Float[np.ndarray, "rows size+starts"]) -> np.ndarray:
+def _shared(fit: LocalFit, regression: np.ndarray, scores: Float[Array, "rows size+starts"]) -> np.ndarray:
     size, d = fit.tangent.size, fit.study.shared_count
     return ((scores[:, :size] - matvec(regression.mT, scores[:, size:])) * fit.tangent.spread)[:, :d]
 
 
-def _by_task(fit: AnyFit) -> _Tasks:
+def _by_task(fit: LocalFit) -> _Tasks:
     model = fit.tangent
     information, regression = map(np.asarray, without_starts(model.information, model.size))
     scores = _shared(fit, regression, np.asarray(fit.quadratic.descent @ model.lift))
@@ -58,22 +59,20 @@ def _by_task(fit: AnyFit) -> _Tasks:
     return _Tasks(axes / np.sqrt(1 + values)[:, None] @ axes.mT, regression, scores, float(dof))
 
 
-def _trial_scores(fit: AnyFit) -> Float[np.ndarray, "D size+starts"]:
-    if isinstance(fit, ScoredFit):
-        return np.asarray(fit.scored.score @ fit.tangent.lift)
-    return np.asarray(trial_products(fit, unshrunk=False)[..., -1])
+def find_disagreement(fit: LocalFit, trial_scores: Callable[[], Array], inflated: bool) -> Disagreement | None:
+    """None unless it is significant and notable.
 
-
-def find_disagreement(fit: AnyFit) -> Disagreement | None:
-    """None unless it is significant and notable, and no mere side effect of another misfit."""
+    Args:
+        trial_scores: gives each demonstration's score, in a task's part of a step.
+        inflated: whether the fit's noise holds the disagreement too, so that the true noise is what own weights leave.
+    """
     recordings = fit.study.recordings
     count, owner = len(recordings.labels), recordings.owner
     if count < 2 or not (tasks := _by_task(fit)).dof > 0.5:
         return None
     gain = float((matvec(tasks.roots, tasks.scores) ** 2).sum())
-    # A pooled estimate of the noise holds the disagreement too, so the noise is what own weights would leave.
     values = recordings.repeats.sum()
-    left = 1.0 if isinstance(fit, ScoredFit) or fit.study.noise.known is not None else 1 - gain / values
+    left = 1 - inflated * gain / values
     ratio, dofs = (
         gain / tasks.dof / max(left * values / max(values - tasks.dof, 1.0), TINY),
         (tasks.dof, max(values - tasks.dof, 1.0)),
@@ -82,7 +81,7 @@ def find_disagreement(fit: AnyFit) -> Disagreement | None:
         return None
     if repeated := len(owner) - count >= _LEAST_REPEATS:
         # Correlated noise makes tasks seem to disagree, but their repeats just as much.
-        white = matvec(tasks.roots[owner], _shared(fit, tasks.regression[owner], _trial_scores(fit)))
+        white = matvec(tasks.roots[owner], _shared(fit, tasks.regression[owner], trial_scores()))
         repeats = np.bincount(owner)
         scatter = (white - (recordings.by_task(white) / repeats[:, None])[owner]) * np.sqrt(repeats[owner, None])
         cov = scatter.T @ scatter / (len(owner) - count)
@@ -93,44 +92,31 @@ def find_disagreement(fit: AnyFit) -> Disagreement | None:
             or special.fdtrc(directions * (count - 1), directions * (len(owner) - count), ratio) > _LEVEL
         ):
             return None
-    if isinstance(fit, ScoredFit):
-        return Disagreement(float(np.sqrt(ratio)), False)
-    share = _explained_share(fit, tasks, gain)
-    return Disagreement(float(np.sqrt(ratio)), share >= _ALL) if share >= (_PART if repeated else _ALL) else None
+    steps = matvec(tasks.roots @ tasks.roots, tasks.scores)
+    steps = np.pad(steps, ((0, 0), (0, fit.tangent.size - steps.shape[1]))) * fit.tangent.spread
+    return Disagreement(float(np.sqrt(ratio)), gain, np.hstack([steps, -matvec(tasks.regression, steps)]), repeated)
 
 
-def _explained_share(fit: Fit, tasks: _Tasks, gain: float) -> float:
-    """Of the mean recordings' misfit, by a linear step for each task. It is one if that leaves none to be found."""
-    model, recordings, noise = fit.tangent, fit.study.recordings, fit.study.noise
-    steps = matvec(tasks.roots @ tasks.roots, tasks.scores) * model.spread
-    steps = fit.study.folding.repeat(np.hstack([steps, -matvec(tasks.regression, steps)]) @ model.lift.T)
-    tests = ResidualTests(
-        noise, fit.signals + matvec(fit.response.derivatives.jacobian, steps[:, None]), fit.point.noise
-    )
-    if not tests.suspicious:
-        return 1.0
-    white = fit.study.evidence.demonstrator.residuals(noise.each, fit.point.whitener, fit.signals).residuals
-    white, repeats = np.sqrt(block_weights(noise.each, white))[..., None] * white, np.bincount(recordings.piece)
-    between = (recordings.pooled(white) ** 2 / repeats[:, None, None]).sum()
-    cells = np.count_nonzero(recordings.repeats)
-    by_chance = ((white**2).sum() - between) * cells / max(recordings.repeats.sum() - cells, 1)
-    return float(gain / max(between - by_chance, TINY))
+def with_disagreement(
+    study: Study, found: Disagreement | None, misfits: list[Finding], explained: bool = False
+) -> list[Finding]:
+    """The other findings of misfit, after this one. Members are expected to disagree, so there it needs others.
 
-
-def with_disagreement(fit: AnyFit, found: Disagreement | None, misfits: list[Finding]) -> list[Finding]:
-    """The other findings of misfit, after this one. Members are expected to disagree, so there it needs others."""
+    Args:
+        explained: whether the others are only those that own weights would leave.
+    """
     if found is None:
         return misfits
-    weights = fit.study.weights
+    weights = study.weights
     size = f"their own estimates lie about {found.factor:.1f} times as far apart as the noise would put them"
-    if fit.study.population is None:
+    if study.clusters is None:
         first = "The tasks' disagreement may be its whole cause, so fit a Population first. If this finding remains:"
         return [_of_tasks(weights, size), *(replace(other, advice=f"{first} {other.advice}") for other in misfits)]
     message = (
         f"The members disagree about {quoted(weights)}: {size}. That alone may cause the other findings of misfit."
     )
     advice = "Use sample or fit_map, which give each member its own weights, and test those."
-    return [Finding("misfit", weights, message, advice), *misfits] if misfits and not found.explains_misfit else misfits
+    return [Finding("misfit", weights, message, advice), *misfits] if misfits and not explained else misfits
 
 
 def _of_tasks(weights: tuple[str, ...], size: str) -> Finding:
@@ -141,4 +127,16 @@ def _of_tasks(weights: tuple[str, ...], size: str) -> Finding:
         "intervals, which leave that out, may be far too narrow.",
         "Pass Population({label: data, ...}) in place of the data, with a member for each person or condition. If all "
         "the tasks are one expert's, what tells them apart may have to enter the cost.",
+    )
+
+
+def too_narrow(weights: tuple[str, ...], factor: float) -> Finding:
+    """Intervals that are narrower than the jackknife's by this factor."""
+    return Finding(
+        "misfit",
+        weights,
+        f"The demonstrations disagree about the weights by more than the noise model allows, so this result's "
+        f"intervals for {quoted(weights)} are up to {factor:.1f} times too narrow.",
+        "Take the intervals from fit_tls, whose jackknife measures that disagreement. If the weights themselves "
+        "differ between people or trials, fit a Population.",
     )

@@ -7,9 +7,10 @@ import numpy as np
 from .._data.arrays import TINY
 from .._errors import quoted
 from .._model.parameters import free_names
-from .._mpec.uncertainty import AnyFit, Uncertainty, spare_values
+from .._report import Finding
 from .._results.intervals import quantile
-from .._results.report import Finding
+from .._search.local_fit import LocalFit
+from .._search.uncertainty import Uncertainty, spare_values
 
 _SMALL_SHARE = 0.02  # A share that may be zero counts as this large at least: its ratios swing at the slightest move.
 # Along the weak directions, a ratio is steady if it moves by less than the first as a share of itself, and a
@@ -19,20 +20,20 @@ _STEADY_RATIO, _STEADY_PARAMETER = 0.25, 0.3
 _SIGN_LEVEL, _SURE = 0.95, 3.0
 
 
-def identifiability(fit: AnyFit, uncertainty: Uncertainty, fix: dict[str, float] | None) -> list[Finding]:
+def identifiability(fit: LocalFit, uncertainty: Uncertainty, fix: dict[str, float] | None) -> list[Finding]:
     """The findings of this kind. A fixed weight that is already among the undetermined isn't named again."""
     findings = list(_collapsed(fit)) or list(_undetermined(fit, uncertainty)) or list(_vanishing(fit, uncertainty))
     named = {name for finding in findings for name in finding.weights}
     return findings + [f for f in _unsafe_fix(fit, uncertainty, fix) if not named.issuperset(f.weights)]
 
 
-def _sureness(fit: AnyFit, uncertainty: Uncertainty) -> np.ndarray:
+def _sureness(fit: LocalFit, uncertainty: Uncertainty) -> np.ndarray:
     """Each weight, in its standard errors."""
     shares = fit.unknowns.shares
     return np.asarray(shares) / (np.linalg.norm(uncertainty.root[: len(shares)], axis=1) + TINY)
 
 
-def _loose_weights(fit: AnyFit, weak: np.ndarray) -> np.ndarray:
+def _loose_weights(fit: LocalFit, weak: np.ndarray) -> np.ndarray:
     """Which of `study.weights` move, along the `weak` directions, against the largest set whose ratios hold still."""
     present = np.flatnonzero(fit.study.present)
     shares, weak = fit.unknowns.shares[present], weak[present]
@@ -48,7 +49,7 @@ def _loose_weights(fit: AnyFit, weak: np.ndarray) -> np.ndarray:
     return ~steady if steady.sum() > 1 or len(shares) == 1 else np.ones_like(steady)
 
 
-def _collapsed(fit: AnyFit) -> Iterator[Finding]:
+def _collapsed(fit: LocalFit) -> Iterator[Finding]:
     """Given weights that lack an essential set. No search ends there."""
     calibration, weights = fit.goal.calibration, np.array(fit.study.problem.weights, dtype=object)
     if names := tuple(weights[calibration.essential[calibration.essential_shares(fit.unknowns.shares) == 0].any(0)]):
@@ -61,7 +62,7 @@ def _collapsed(fit: AnyFit) -> Iterator[Finding]:
         )
 
 
-def _vanishing(fit: AnyFit, uncertainty: Uncertainty) -> Iterator[Finding]:
+def _vanishing(fit: LocalFit, uncertainty: Uncertainty) -> Iterator[Finding]:
     """An essential set that the data press against its floor."""
     weights = np.array(fit.study.problem.weights, dtype=object)
     vanishing = fit.on_floor & (np.abs(_sureness(fit, uncertainty)) < _SURE)
@@ -76,7 +77,7 @@ def _vanishing(fit: AnyFit, uncertainty: Uncertainty) -> Iterator[Finding]:
         )
 
 
-def _cause(fit: AnyFit, names: tuple[str, ...]) -> str:
+def _cause(fit: LocalFit, names: tuple[str, ...]) -> str:
     study, size = fit.study, fit.study.shared_count
     inputs = study.recordings.horizons.sum() * len(study.problem.inputs)
     if round(fit.active_share * inputs) > inputs - 2 * size > 0:
@@ -96,7 +97,7 @@ def _cause(fit: AnyFit, names: tuple[str, ...]) -> str:
     )
 
 
-def _undetermined(fit: AnyFit, uncertainty: Uncertainty) -> Iterator[Finding]:
+def _undetermined(fit: LocalFit, uncertainty: Uncertainty) -> Iterator[Finding]:
     """Directions in which the data say less than the prior."""
     study, shares = fit.study, fit.unknowns.shares
     problem, weak = study.problem, uncertainty.weak
@@ -117,7 +118,7 @@ def _undetermined(fit: AnyFit, uncertainty: Uncertainty) -> Iterator[Finding]:
     yield Finding("identifiability", names, message, _cause(fit, names))
 
 
-def _unsafe_fix(fit: AnyFit, uncertainty: Uncertainty, fix: dict[str, float] | None) -> Iterator[Finding]:
+def _unsafe_fix(fit: LocalFit, uncertainty: Uncertainty, fix: dict[str, float] | None) -> Iterator[Finding]:
     """A fixed weight that may be zero, or have the other sign."""
     weights, shares = fit.study.problem.weights, fit.unknowns.shares
     sureness = _sureness(fit, uncertainty)

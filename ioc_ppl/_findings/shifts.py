@@ -12,7 +12,7 @@ from .._data.folding import Folding
 from .._data.recordings import Recordings
 from .._errors import quoted
 from .._model.study import Study
-from .._results.report import Finding
+from .._report import Finding
 
 _LEVEL = 1e-4  # for all channels together
 _SHARE = 0.5  # of the scatter between repeats, which shifts must explain

@@ -1,1 +1,1 @@
-"""`NetworkGibbs`: a file for each of the paper's blocks, the re-solving moves, and their tuning."""
+"""What every sampler shares: `NetworkGibbs`, its driver and tuning, and the conversion to a posterior."""

@@ -6,8 +6,7 @@ NumPyro's own driver compiles on every run, and uses one core unless an environm
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,14 +16,12 @@ from jax import lax
 from .._control.packing import Packed, pack, unpack
 from .._control.problem import Problem
 from .._display import progress_bar
-from .._model.reporting import Settings
-from .._model.study import Study
-from .._runtime import compiled, compiling_ahead, core_count
+from .._runtime import compiled, core_count
 from .._runtime.blas import one_blas_thread
 from .._types import Array, Whole
-from .kernel import GibbsState, Inner, Prepared, Sweeps, sites_at, traced_kernel
-from .prepared import PreparedModel
+from .kernel import GibbsState, sites_at, traced_kernel
 from .randomness import as_key
+from .sampler import Sampler, Sweeps
 
 _BATCH = 50  # sweeps in one call; between calls the bar moves and an interrupt is noticed
 
@@ -48,7 +45,7 @@ def _advance(
         (sites_at(problem, data, guide, first, scheme=scheme), dict.fromkeys(scheme.reported(data), 0.0)), jnp
     )
 
-    def step(index: Array, carry: tuple[Inner, Array]) -> tuple[Inner, Array]:
+    def step(index: Array, carry: tuple[Any, Array]) -> tuple[Any, Array]:
         state = kernel.sample(GibbsState({}, {}, carry[0], key), (), {})
         return state.inner, lax.dynamic_update_index_in_dim(
             carry[1], pack((state.z, state.acceptance), jnp)[0], index, 0
@@ -58,22 +55,17 @@ def _advance(
     return Packed(*pack(last, jnp)), Packed(rows, layout)
 
 
-def _packed(model: Prepared, warmup: int) -> tuple[Packed, Packed]:
+def _packed(model: Sampler, warmup: int) -> tuple[Packed, Packed]:
     return Packed(*pack((model.data, model.guide), np)), Packed(*pack(model.initial_state(warmup), np))
 
 
-def compiling_chains(study: Study, settings: Settings) -> AbstractContextManager[None]:
-    """Around the pilot fit for the paper's expert, so that its programs and the chains' compile side by side."""
-
-    def build() -> None:
-        model = PreparedModel.blank(study, settings)
-        _advance.build(study.problem, *_packed(model, 0), np.zeros(2, np.uint32), 0, scheme=model.scheme(resolve=True))
-
-    return compiling_ahead(build)
+def compile_chains(model: Sampler) -> None:
+    """Build the program of `run_chains` for a model of these shapes."""
+    _advance.build(model.problem, *_packed(model, 0), np.zeros(2, np.uint32), 0, scheme=model.scheme(resolve=True))
 
 
 def run_chains(
-    model: Prepared,
+    model: Sampler,
     *,
     chains: int,
     warmup: int,

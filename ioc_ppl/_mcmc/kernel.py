@@ -1,7 +1,7 @@
 """The sampler as a NumPyro kernel."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, Protocol, TypeAlias
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,33 +13,13 @@ from .._errors import InputError
 from .._model.network import Sites
 from .._runtime import compiled
 from .._types import Array
-from .population_prepared import PreparedPopulation
-from .population_sweep import PopulationState
-from .prepared import PreparedModel
-from .reacting_prepared import PreparedReacting
-from .reacting_sweep import ReactingState
-from .sweep import State
-
-Prepared: TypeAlias = PreparedModel | PreparedReacting | PreparedPopulation
-"""The NumPyro model for either expert, or for a population of either."""
-
-Inner: TypeAlias = State | ReactingState | PopulationState
-
-
-class Sweeps(Protocol):
-    """An expert's moves. The model's data, the guide and the state are of that expert's own types."""
-
-    def reported(self, data: Any) -> list[str]: ...
-    def sites(self, problem: Problem, data: Any, guide: Any, state: Any) -> Sites: ...
-    def sweep(
-        self, problem: Problem, data: Any, guide: Any, key: Array, state: Any
-    ) -> tuple[Any, dict[str, Array]]: ...
+from .sampler import Sampler, Sweeps
 
 
 class GibbsState(NamedTuple):
     z: Sites  # the values of the model's latent and deterministic sites
     acceptance: dict[str, Array]
-    inner: Inner
+    inner: Any  # the state of the sampler's `Sweeps`
     rng_key: Array  # Each sweep folds its own number into it.
 
 
@@ -62,7 +42,7 @@ class NetworkGibbs(MCMCKernel):
     """
 
     def __init__(self, model: Callable[[], None], *, resolve: bool = True) -> None:
-        if not isinstance(model, Prepared):
+        if not isinstance(model, Sampler):
             raise InputError(
                 f"model must be the function that ioc_ppl.network returns, but is of type {type(model).__name__}."
             )
@@ -75,7 +55,7 @@ class NetworkGibbs(MCMCKernel):
         )
 
     @property
-    def model(self) -> Prepared:
+    def model(self) -> Sampler:
         return self._model
 
     @property

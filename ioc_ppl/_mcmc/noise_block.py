@@ -12,15 +12,15 @@ import numpy as np
 
 from .._control.linalg import choose
 from .._data.observations import Observations
-from .._demonstrator.whitening import NoiseState, Whitener, innovations, times_pattern
 from .._model.likelihood import TAIL_DOF
-from .._model.network import NoiseSites
+from .._model.network import NetworkData
+from .._model.whitening import NoiseState, Whitener, innovations, times_pattern
 from .._types import Array, Float, Scalar
 from .randomness import CHI_SQUARE_NORMALS, bartlett, chi_square, decide, normals
 
 
 def draw_covariance(
-    model: NoiseSites,
+    data: NetworkData,
     fill_gaps: bool,
     key: Array,
     errors: Float[Array, "G R C 1"],
@@ -32,7 +32,7 @@ def draw_covariance(
     Args:
         fill_gaps: whether some block is only partly recorded, and Σ_U isn't diagonal.
     """
-    observations, prior = model.observations, model.prior
+    observations, prior = data.evidence.observations, data.noise_prior
     assert prior is not None
     errors = innovations(observations, noise.correlation, errors)
     blocks, sizes = observations.as_blocks(errors), observations.block_sizes
@@ -57,7 +57,7 @@ def draw_covariance(
     )
     rows = jnp.concatenate([part.reshape(-1, width) for part in parts])
 
-    if model.diagonal or width == 1:
+    if data.diagonal or width == 1:
         count = (observations.count[:, None, None] * seen).sum((0, 1))
         cov = jnp.diag((jnp.diag(prior.scale) + (rows**2).sum(0)) / chi_square(prior.dof + count, wishart[:, width:]))
     else:
@@ -88,14 +88,14 @@ def _completed(
 
 
 def move_correlation(
-    model: NoiseSites, step: Scalar, key: Array, noise: NoiseState, log_posterior: Callable[[NoiseState], Scalar]
+    data: NetworkData, step: Scalar, key: Array, noise: NoiseState, log_posterior: Callable[[NoiseState], Scalar]
 ) -> tuple[NoiseState, Array]:
     """A random walk of the AR(1) coefficient. An unknown Σ_U goes along, so that the innovations' variance stays."""
     (cov, old), (draw, decider) = noise, normals(key, (), ())
     new = jnp.tanh(jnp.arctanh(old) + step * draw)
     log_jacobian = jnp.log1p(-(new**2)) - jnp.log1p(-(old**2))
-    if model.prior is not None:
-        entries = len(cov) if model.diagonal else len(cov) * (len(cov) + 1) // 2
+    if data.noise_prior is not None:
+        entries = len(cov) if data.diagonal else len(cov) * (len(cov) + 1) // 2
         cov, log_jacobian = jnp.exp(-log_jacobian) * cov, (1 - entries) * log_jacobian
     proposed = NoiseState(cov, new)
     accept, chance = decide(decider, log_jacobian + log_posterior(proposed) - log_posterior(noise))

@@ -10,6 +10,9 @@ from .._control.fusion import one_kernel
 from .._data.arrays import TINY
 from .._types import Array, Float, Scalar
 
+DISPERSAL_WIDTH = 2.0
+"""Of the proposals that spread the starts of the chains, in posterior standard deviations."""
+
 _GAMMA_CANDIDATES = 8  # Each is accepted 95% of the time or more, so all fail once in 10¹⁰ draws.
 
 CHI_SQUARE_NORMALS = 3 * _GAMMA_CANDIDATES
@@ -64,3 +67,13 @@ def bartlett(dof: Float[Array, "..."], draws: Float[Array, "... W W+normals"]) -
     left = dof[..., None] - np.arange(width)
     squares = chi_square(jnp.where(left > 0, left, 1.0), draws[..., width:])
     return (left > 0)[..., None, :] * (jnp.tril(draws[..., :width], -1) + jnp.sqrt(squares)[..., None] * np.eye(width))
+
+
+def heavy_tailed(draws: Float[Array, "candidates q+f+dof"], dof: int) -> Float[Array, "candidates q+f"]:
+    """Standard Student-t vectors."""
+    return draws[:, :-dof] / jnp.sqrt((draws[:, -dof:] ** 2).mean(1, keepdims=True))
+
+
+def log_tail_ratio(new: Float[Array, " q+f"], old: Float[Array, " q+f"], dof: int) -> Array:
+    """The log density of `old` less that of `new`, under `heavy_tailed`."""
+    return (dof + len(new)) / 2 * (jnp.log(dof + (new**2).sum()) - jnp.log(dof + (old**2).sum()))

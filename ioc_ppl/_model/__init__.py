@@ -1,1 +1,1 @@
-"""The statistical model: the paper's equations, noise, priors and the NumPyro network."""
+"""The statistical model: the study, the noise, the priors and the NumPyro network."""

@@ -7,9 +7,9 @@ import numpy as np
 
 from .._data.arrays import diagonal, namespace, repeat
 from .._data.observations import Observations
-from .._demonstrator.whitening import NoiseState, factorize_noise, innovations, times_pattern, whitened_errors
 from .._types import Array, Flag, Float, Scalar
 from .likelihood import block_weights, log_likelihood
+from .whitening import NoiseState, factorize_noise, innovations, times_pattern, whitened_errors
 
 # With each channel scaled by its spread, no sd falls below the first as a share of the noisiest one's, nor below
 # the second. A channel without scatter would otherwise have infinite weight.

@@ -11,20 +11,18 @@ import numpy as np
 from jax import lax
 from numpyro import distributions as dist
 
-from .._control.linalg import matvec
 from .._data.observations import Observations
-from .._demonstrator.interface import Demonstrator
-from .._demonstrator.whitening import Whitener
 from .._errors import InputError
 from .._types import Array, Float
-from .likelihood import TAIL_DOF, log_likelihood, louder
+from .likelihood import TAIL_DOF, log_likelihood, rescaled_noise
 from .priors import Beliefs, log_share_prior
 from .weights import normalized
+from .whitening import Whitener, recordings_around, whitened_residuals
 
 _MOST_TRIES = 100_000  # for a draw above zero; a prior with less mass there than this allows gives NaN
 
 
-class _Coupled(dist.constraints.Constraint):
+class Coupled(dist.constraints.Constraint):
     """The support of a site that can move only together with the others."""
 
     def __init__(self, event_dim: int) -> None:
@@ -54,13 +52,13 @@ class _NoFreeCoordinates(dist.transforms.IdentityTransform):
         )
 
 
-dist.biject_to.register(_Coupled, lambda _: _NoFreeCoordinates())
+dist.biject_to.register(Coupled, lambda _: _NoFreeCoordinates())
 
 
 class SharePrior(dist.Distribution):
     """The prior of the shares on Σ|w| = 1: flat, but for the ratios that the user gave a prior."""
 
-    support = _Coupled(1)
+    support = Coupled(1)
 
     def __init__(self, beliefs: Beliefs, weight_scale: Float[Array, " q"]) -> None:
         self.beliefs, self.weight_scale = beliefs, jnp.asarray(weight_scale)
@@ -100,8 +98,8 @@ class Flat(dist.Distribution):
         super().__init__(event_shape=shape)
 
     @property
-    def support(self) -> _Coupled:
-        return _Coupled(len(self.event_shape))
+    def support(self) -> Coupled:
+        return Coupled(len(self.event_shape))
 
     def sample(self, key: jax.Array | None, sample_shape: tuple[int, ...] = ()) -> Array:
         assert key is not None
@@ -111,43 +109,20 @@ class Flat(dist.Distribution):
         return jnp.zeros(value.shape[: value.ndim - len(self.event_shape)])
 
 
-class Scattered(dist.Distribution):
-    """Gaussian rows around their `mean`, each with a covariance whose symmetric root has the given inverse."""
-
-    support = _Coupled(1)
-
-    def __init__(
-        self, mean: Float[Array, "rows d"], inverse_root: Float[Array, "... d d"], log_det: Float[Array, "..."]
-    ) -> None:
-        """`log_det` is that of the root."""
-        self.centre, self.inverse_root, self.log_det = mean, inverse_root, log_det
-        super().__init__(mean.shape[:1], mean.shape[1:])
-
-    def sample(self, key: jax.Array | None, sample_shape: tuple[int, ...] = ()) -> Float[Array, "... rows d"]:
-        assert key is not None
-        white = jax.random.normal(key, self.shape(sample_shape))
-        return self.centre + matvec(jnp.linalg.inv(self.inverse_root), white)
-
-    def log_prob(self, value: Float[Array, "... rows d"]) -> Float[Array, "... rows"]:
-        squares = matvec(self.inverse_root, value - self.centre) ** 2 + np.log(2 * np.pi)
-        return -squares.sum(-1) / 2 - self.log_det
-
-
 class Recorded(dist.Distribution):
-    """Groups of demonstrations (G, R, C) around a demonstrator's course. What wasn't recorded is zero, and ignored."""
+    """Groups of demonstrations (G, R, C) around the tasks' signals. What wasn't recorded is zero, and ignored."""
 
     support = dist.constraints.independent(dist.constraints.real, 2)
 
     def __init__(
         self,
-        demonstrator: Demonstrator,
         observations: Observations,
         whitener: Whitener,
         signals: Float[Array, "T R signals"],
         factor: Float[Array, " G"] | None = None,
     ) -> None:
         """`factor` multiplies each group's noise."""
-        self.demonstrator, self.observations, self.whitener = demonstrator, observations, whitener
+        self.observations, self.whitener = observations, whitener
         self.signals, self.factor = signals, factor
         super().__init__(observations.values.shape[:1], observations.values.shape[1:])
 
@@ -161,10 +136,12 @@ class Recorded(dist.Distribution):
             white /= jnp.sqrt((jax.random.normal(tails_key, (*blocks, TAIL_DOF)) ** 2).mean(-1, keepdims=True))
         if self.factor is not None:
             white *= self.factor[:, None, None]
-        record = partial(self.demonstrator.record, observations, self.whitener, self.signals)
+        record = partial(recordings_around, observations, self.whitener, self.signals)
         return jnp.vectorize(record, signature="(g,b,w)->(g,r,c)")(white)
 
     def log_prob(self, value: Float[Array, "G R C"]) -> Float[Array, " G"]:
         observations = replace(self.observations, values=value)
-        found = self.demonstrator.residuals(observations, self.whitener, self.signals)
-        return log_likelihood(observations, found if self.factor is None else louder(observations, found, self.factor))
+        found = whitened_residuals(observations, self.whitener, self.signals)
+        return log_likelihood(
+            observations, found if self.factor is None else rescaled_noise(observations, found, self.factor)
+        )

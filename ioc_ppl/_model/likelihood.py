@@ -4,8 +4,8 @@ import math
 
 from .._data.arrays import namespace
 from .._data.observations import Observations
-from .._demonstrator.whitening import Whitened
 from .._types import Array, Float, Scalar
+from .whitening import Whitened
 
 TAIL_DOF = 4
 """Of Student-t noise: heavy enough to discount gross outliers, and still of finite variance."""
@@ -30,7 +30,7 @@ def log_likelihood(observations: Observations, whitened: Whitened) -> Float[Arra
     return observations.count * (blocks.sum(1) + whitened.log_det)
 
 
-def louder(observations: Observations, whitened: Whitened, factor: Float[Array, " G"]) -> Whitened:
+def rescaled_noise(observations: Observations, whitened: Whitened, factor: Float[Array, " G"]) -> Whitened:
     """The whitened residuals if each group's noise has `factor` times the sd."""
     log_det = whitened.log_det - observations.block_sizes.sum(1) * namespace(factor).log(factor)
     return Whitened(whitened.residuals / factor[:, None, None], log_det)

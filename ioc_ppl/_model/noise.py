@@ -11,12 +11,12 @@ from .._control.labels import axes_of, positions
 from .._control.problem import signal_names
 from .._data.observations import condense, gaps, observe
 from .._data.recordings import Recordings
-from .._demonstrator.whitening import NoiseState
 from .._errors import InputError, check_type, quoted
 from .._runtime import require_memory
 from .._types import Array, Float, Scalar
 from .covariance import NoiseRule, estimate_noise
 from .options import Noise
+from .whitening import NoiseState
 
 if TYPE_CHECKING:
     from numpyro.distributions import InverseWishart

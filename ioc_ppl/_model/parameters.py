@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from .._control.problem import Problem, memo_of
-from .._runtime import compiled
+from .._control.problem import Problem
+from .._runtime import compiled, memo_of
 from .._types import Array, Float
 
 if TYPE_CHECKING:
@@ -64,9 +64,18 @@ def constrain(problem: Problem, free: Float[Array, " f"]) -> dict[str, Array]:
     return {each.name: jnp.asarray(each.transform(part)) for each, part in _with_values(problem, free)}
 
 
+def named_values(problem: Problem, free: Float[Array, "... f"]) -> dict[str, np.ndarray]:
+    """`constrain` along any leading axes, in NumPy."""
+    if not problem.parameters:
+        return {}
+    named = _constrain_rows(problem, free.reshape(-1, free.shape[-1]))
+    return {
+        name: np.asarray(named[name]).reshape(free.shape[:-1] + named[name].shape[1:]) for name in problem.parameters
+    }
+
+
 @compiled
-def constrain_rows(problem: Problem, rows: Float[Array, "draws f"]) -> dict[str, Array]:
-    """`constrain` for each row."""
+def _constrain_rows(problem: Problem, rows: Float[Array, "draws f"]) -> dict[str, Array]:
     return jax.vmap(lambda free: constrain(problem, free))(rows)
 
 
@@ -99,7 +108,7 @@ def unconstrain(problem: Problem, values: Mapping[str, Array]) -> Float[Array, "
 
 
 def unconstrain_rows(problem: Problem, values: Mapping[str, Array], count: int) -> Float[np.ndarray, "draws f"]:
-    """The inverse of `constrain_rows`, for `count` draws of the parameters among `values`."""
+    """The inverse of `named_values`, for `count` draws of the parameters among `values`."""
     if not problem.parameters:
         return np.zeros((count, 0))
     return np.asarray(_unconstrain_rows(problem, {name: values[name] for name in problem.parameters}))

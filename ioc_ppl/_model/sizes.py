@@ -42,13 +42,12 @@ def _longest_task(recordings: Recordings) -> Task:
     n, m = len(problem.states), len(problem.inputs)
     first = np.zeros(m + n + len(problem.outputs))
     first[recordings.channels], context = recordings.folding.tasks((recordings.first_values, recordings.context))(index)
-    named = parameters.constrain_rows(problem, parameters.summarize(problem).centre[None]) if problem.parameters else {}
     return Task(
         theta=np.zeros(len(problem.weights)),
         x0=np.where(np.isnan(recordings.x0[index]), first[m : m + n], recordings.x0[index]),
         horizon=recordings.horizons[index],
         context=context,
-        parameters={name: np.asarray(values)[0] for name, values in named.items()},
+        parameters=dict(parameters.named_values(problem, parameters.summarize(problem).centre)),
         tilt=np.zeros((len(context["dt"]), m)),
     )
 

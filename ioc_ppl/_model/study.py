@@ -10,15 +10,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._control.cause import Cause
 from .._control.problem import Problem
 from .._control.stages import Task, Tracking
-from .._data.design import clusters_of
+from .._control.structure import has_affine_outputs, is_linear_quadratic
 from .._data.folding import Folding
 from .._data.observations import Observations
-from .._data.population import Population, tasks_of
+from .._data.population import Clusters, clusters_of
 from .._data.recordings import Data, Recordings, labelled_tasks, stack
-from .._demonstrator.interface import Demonstrator
-from .._demonstrator.open_loop import OpenLoop
 from .._types import Array, Bool, Float, Int
 from . import parameters
 from .noise import NoiseModel
@@ -29,12 +28,12 @@ from .weights import Calibration, task_weights
 
 
 class Unknowns(NamedTuple):
-    """All that determines the demonstrator's trajectories."""
+    """All that determines the expert's trajectories."""
 
     shares: Float[Array, " q"]
     free: Float[Array, " f"]  # the parameters, unconstrained
     x0: Float[Array, "T n"]  # the known entries included
-    tilt: Float[Array, "T R m"]  # in units of the tilt's scale, so that its prior sd is the slack
+    tilt: Float[Array, "T R m"] = np.zeros(0)  # in units of its scale; only the paper's expert has one
 
 
 class WarmStart(NamedTuple):
@@ -48,7 +47,6 @@ class WarmStart(NamedTuple):
 class Evidence(NamedTuple):
     """A study's arrays. Compiled code takes them as an argument, so that new data compile nothing."""
 
-    demonstrator: Demonstrator
     horizon: Int[Array, " T"]
     folding: Folding
     context: dict[str, Array]  # each (T, R, ...)
@@ -112,6 +110,7 @@ class LeftOut(NamedTuple):
     position: int
     label: Hashable
     horizon: int
+    cause: Cause | None  # why it has no solution, if that is known
 
 
 class Study:
@@ -125,7 +124,8 @@ class Study:
         unknown_start: (T, n), the entries of x0 to estimate.
         start_count: n if there are any, and 0 if not: the width of everything that concerns them.
         left_out: in the order of the user's data.
-        population: the data, if they are one.
+        tasks: the demonstrations, by label.
+        origin: the user's data, with any tasks that are left out.
         present: (q,), the weights that aren't held at zero.
         weights: their names.
     """
@@ -140,9 +140,10 @@ class Study:
         *,
         fold: bool = True,
     ) -> None:
-        self.problem, self._data, self._without, self._fold = problem, data, without, fold
+        self.problem, self._without, self._fold = problem, without, fold
         self.left_out: list[LeftOut] = []
-        self.population = data if isinstance(data, Population) else None
+        self.origin = data
+        self.tasks = labelled_tasks(data)
         self.recordings: Recordings = stack(problem, data, fold=fold)
         if (natural := natural_spreads(self.recordings)).any():
             self.recordings = replace(self.recordings, natural_spread=natural)
@@ -168,7 +169,6 @@ class Study:
     def evidence(self) -> Evidence:
         recordings, unknown_start = self.recordings, self.unknown_start[:, : self.start_count]
         return Evidence(
-            OpenLoop(recordings.folding),
             recordings.horizons,
             recordings.folding,
             recordings.context,
@@ -177,28 +177,24 @@ class Study:
             self.beliefs,
         )
 
-    def plain_tasks(self, theta: Float[Array, "... q"], unknowns: Unknowns) -> Task:
+    def plain_tasks(self, theta: Float[Array, "... q"], free: Float[Array, "... f"], x0: Float[Array, "T n"]) -> Task:
         """The forward problems without a tilt, stacked in NumPy. The weights and the parameters may be each task's."""
-        problem, recordings, count = self.problem, self.recordings, len(unknowns.x0)
-        named = parameters.constrain_rows(problem, np.atleast_2d(unknowns.free)) if problem.parameters else {}
-        values: dict[str, Array] = {n: np.repeat(np.asarray(v), count // len(v), axis=0) for n, v in named.items()}
-        thetas = np.array(np.broadcast_to(theta, (count, len(self.signed))))
-        return Task(thetas, unknowns.x0, recordings.horizons, recordings.context, values, self.zero_tilt())
+        named = parameters.named_values(self.problem, np.atleast_2d(free))
+        values: dict[str, Array] = {name: rows.repeat(len(x0) // len(rows), axis=0) for name, rows in named.items()}
+        thetas = np.array(np.broadcast_to(theta, (len(x0), len(self.signed))))
+        return Task(thetas, x0, self.recordings.horizons, self.recordings.context, values, self.zero_tilt())
 
     @property
-    def members(self) -> Int[np.ndarray, " T"]:
-        """The position of each task's member. Plain data are one member's."""
-        if self.population is None:
-            return np.zeros(len(self.recordings.labels), int)
-        return np.array([tasks_of(self.population)[label][0] for label in self.recordings.labels])
+    def is_affine(self) -> bool:
+        """Whether the plans, and what is recorded of them, are affine in the start as long as no inequality binds."""
+        problem = self.problem
+        sees_outputs = self.recordings.channels.max() >= len(problem.inputs) + len(problem.states)
+        return is_linear_quadratic(problem) and (not sees_outputs or has_affine_outputs(problem))
 
     @property
-    def clusters(self) -> tuple[str, Int[np.ndarray, " T"]] | None:
-        """For a population, the name of the sets of tasks that are independent, and each task's."""
-        if self.population is None:
-            return None
-        name, of_members = clusters_of(self.population)
-        return name, np.unique(of_members[self.members], return_inverse=True)[1]
+    def clusters(self) -> Clusters | None:
+        """The sets of tasks that are independent of each other, unless each demonstration is."""
+        return clusters_of(self.origin, self.recordings.labels)
 
     def places(self) -> list[str]:
         """For each task, the words that name it in a message; none if it is the only one."""
@@ -228,16 +224,21 @@ class Study:
         study.noise = noise
         return study
 
-    def without_tasks(self, indices: Iterable[int]) -> "Study | None":
-        """The study without these of its tasks. None if that would lose a whole channel."""
-        recordings, gone = self.recordings, sorted(map(int, indices))
-        if not np.delete(recordings.folding.gather(recordings.repeats.sum(1)), gone, axis=0).any(0).all():
-            return None
-        tasks = {label: task for i, (label, task) in enumerate(labelled_tasks(self._data).items()) if i not in gone}
+    def can_spare(self, indices: Iterable[int]) -> bool:
+        """Whether the other tasks still record every channel."""
+        by_task = self.folding.gather(self.recordings.repeats.sum(1))
+        return bool(np.delete(by_task, list(indices), axis=0).any(0).all())
+
+    def without_tasks(self, indices: Iterable[int], cause: Cause | None = None) -> "Study":
+        """The study without these of its tasks."""
+        labels = self.recordings.labels
+        gone = set(map(int, indices))
+        tasks = {label: task for i, (label, task) in enumerate(self.tasks.items()) if i not in gone}
         study = Study(self.problem, tasks, self.noise.options, self.priors, self._without, fold=self._fold)
-        positions = np.delete(np.arange(len(recordings.labels) + len(self.left_out)), [t[0] for t in self.left_out])
-        newly = [LeftOut(int(positions[i]), recordings.labels[i], int(recordings.horizons[i])) for i in gone]
-        study.left_out, study.population = sorted(self.left_out + newly), self.population
+        positions = np.delete(np.arange(len(labels) + len(self.left_out)), [task.position for task in self.left_out])
+        newly = [LeftOut(int(positions[i]), labels[i], int(self.recordings.horizons[i]), cause) for i in gone]
+        study.left_out = sorted(self.left_out + newly)
+        study.origin = self.origin
         return study
 
     def zero_tilt(self) -> Float[np.ndarray, "T R m"]:

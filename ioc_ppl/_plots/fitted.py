@@ -1,38 +1,38 @@
 """What a result says of every signal in every task, whichever kind of result it is."""
 
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cache, partial
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._api.placing import Placed
-from .._api.reacting import filtered_at
-from .._control.arguments import check_problem, pad_rows
-from .._control.problem import Problem, signal_names
+from .._api.replicate import new_trials
+from .._control.arguments import pad_rows, row_count
+from .._control.problem import Problem, functions_of, signal_names
 from .._control.stages import Point, Task, expand, limit_count, signals, wrap, wrap_angles
+from .._data.arrays import entries_at, repeated
 from .._data.recordings import Data, Recordings
 from .._errors import check_type
 from .._model.options import Priors
+from .._model.parameters import named_values
 from .._model.study import Study
-from .._mpec.fit import SHARED
-from .._mpec.restarts import revisit
-from .._mpec.scored import ScoredFit
-from .._mpec.task_likelihoods import Reactions
-from .._results.draws import Draws, fitted_part, hierarchy_of, read_result, settings_of
-from .._results.estimate import Estimate, details_of
-from .._results.report import raise_warnings
+from .._poolings import pooling_of
+from .._poolings.interface import Placement
+from .._report import raise_warnings
+from .._results.draws import Draws, read_result
+from .._results.result import Estimated, Result
 from .._runtime import compiled, require_memory
-from .._types import Array, Scalar
+from .._types import Array, Float
 from .canvas import TAILS
-from .redraw import draw_count, redraw, redraw_courses, single_trials
 
 _FEWEST_DRAWS, _MOST_DRAWS = 100, 1000  # of a posterior, for its band
 _MOST_VALUES = 2e7  # in those draws, which bounds the memory
+_FEWEST_SOLVED, _MOST_SOLVED = 60, 300  # draws that have to be solved for a band
+_ROW_BUDGET = 100_000  # solved rows over all those draws and tasks
 _BAND_COPIES = 4  # of the draws' signals, while their quantiles are taken
-_SAME_FIT = 1.0  # in log likelihood
 _ON_CONSTANT_LIMIT = 1e-13  # for a limit that doesn't move
 _ON_LIMIT = 1e-6  # as a share of how far the limit moves with the variables
 
@@ -46,7 +46,7 @@ class Fitted(NamedTuple):
     upper: np.ndarray
     limited: np.ndarray  # whether an active constraint depends on the signal
     converged: bool
-    innovations: np.ndarray | None = None  # (D, R, C) over their sds, for an expert who reacts
+    innovations: np.ndarray | None = None  # (D, R, C) over their sds, for an expert who has them
     trial_band: np.ndarray | None = None  # its two ends, along a first axis
 
     @property
@@ -70,23 +70,31 @@ def read(problem: Problem, data: Data, result: object, *, band: bool, trials: bo
         band, trials: whether to find the band of the optimum, and that of single trials. Without a band, the
             innovations are wanted.
     """
-    check_problem(problem)
     known = read_result(result, problem)
+    expert = known.settings.expert
     check_type("trials", trials, bool, "True or False")
-    study = fitted_part(known, Study(problem, data, settings_of(known).noise, Priors(), fold=False))
+    study = known.fitted_part(Study(problem, data, known.settings.noise, Priors(), fold=False))
     if band:
         each = _BAND_COPIES * _FEWEST_DRAWS * len(signal_names(problem))
         require_memory(study.recordings.live.size, "steps over all tasks", each, "Plot fewer tasks.")
+    count = int(np.clip(_ROW_BUDGET // study.recordings.live.size, _FEWEST_SOLVED, _MOST_SOLVED))
+    placed = cache(partial(pooling_of(known).place, study, known, count))
     with warnings.catch_warnings():
         # A fit that failed leaves NaN, which is drawn as nothing.
         warnings.simplefilter("ignore", RuntimeWarning)
-        found, innovations = _curves(study, known, band)
-        singles = _quantiles(_near(problem, single_trials(study, known, found[0]), found[0]), TAILS) if trials else None
+        drawn = isinstance(known, Draws) and "states" in known
+        found = _from_posterior(study, cast(Draws, known)) if drawn else _from_placement(study, known, placed, band)
+        innovations = placed().residuals if expert.has_innovations and not band else None
+        singles = (
+            _quantiles(_near(problem, _single_trials(study, known, found[0], count), found[0]), TAILS)
+            if trials
+            else None
+        )
     centre, lower, upper, limited = found
     steps, is_input = np.arange(centre.shape[1])[:, None], np.arange(centre.shape[2]) < len(problem.inputs)
     shown = (steps <= study.recordings.horizons[:, None, None] - is_input) & np.isfinite(centre)
     centre, lower, upper = np.where(shown, [centre, lower, upper], np.nan)
-    if (expert := settings_of(known).demonstrator) and expert.lookahead:
+    if not expert.reaches_the_end:
         # The terminal limits hold at the end of each plan, which the course never reaches.
         limited = limited & (steps < study.recordings.horizons[:, None, None])
     return Fitted(
@@ -95,37 +103,54 @@ def read(problem: Problem, data: Data, result: object, *, band: bool, trials: bo
         lower,
         upper,
         shown & limited,
-        getattr(known, "converged", True),
+        known.converged,
         None if innovations is None else np.where(study.recordings.seen, innovations, np.nan),
         None if singles is None else np.where(shown, singles, np.nan),
     )
 
 
-def _curves(study: Study, result: Estimate | Draws, band: bool) -> tuple[tuple[np.ndarray, ...], Array | None]:
-    """The centre, the band's ends and where limits are active; and the innovations of an expert who reacts."""
-    if hierarchy_of(result) is not None:
-        return _from_members(Placed.members(study, result, draw_count(study)), band)
-    reacts = settings_of(result).demonstrator is not None
-    filtered = filtered_at(study, result) if reacts and (isinstance(result, Estimate) or not band) else None
-    if isinstance(result, Draws):
-        found = _from_posterior(study, result)
-    else:
-        found = _from_estimate(study, result, band) if filtered is None else _from_filter(filtered, result, band)
-    return found, None if filtered is None else filtered.judged.standardized
+def _from_placement(
+    study: Study, result: Result, placed: Callable[[], Placement], band: bool
+) -> tuple[np.ndarray, ...]:
+    """The centre, the band's ends, and where limits are active. An estimate's own trajectories have MAP's tilt."""
+    problem, course = study.problem, placed().courses
+    variables = np.where(course.solved[..., None], course.point.variables, np.nan)
+    if isinstance(result, Estimated) and result.is_of(study):
+        variables = _variables(
+            study, *([getattr(path, part) for path in result.trajectories] for part in ("states", "inputs"))
+        )
+    centre, limited = _at_limits(study, variables, placed().situation.tasks.parameters)
+    centre = _unbroken(problem, centre)
+    if not (band and result.converged):
+        return centre, centre * np.nan, centre * np.nan, limited
+    lower, upper = _quantiles(_near(problem, np.array([each.curves for each in placed().redrawn()]), centre), TAILS)
+    return centre, np.minimum(lower, centre), np.maximum(upper, centre), limited
 
 
-def _from_members(placed: Placed, band: bool) -> tuple[tuple[np.ndarray, ...], Array | None]:
-    study, expert, at = placed.crowd.study, placed.crowd.expert, placed.crowd.at(placed.standing)
-    course = expert.courses(at)
-    centre, limited = _at_limits(study, course.point.variables, at.tasks.parameters)
-    centre = _unbroken(study.problem, np.where(course.solved[..., None], centre, np.nan))
-    lower = upper = centre * np.nan
-    if band:
-        courses = (expert.courses(each) for each, _ in placed.situations())
-        curves = np.array([np.where(each.solved[..., None], each.signals, np.nan) for each in courses])
-        lower, upper = _quantiles(_near(study.problem, curves, centre), TAILS)
-    innovations = expert.judged(at).standardized if isinstance(expert, Reactions) else None
-    return (centre, np.minimum(lower, centre), np.maximum(upper, centre), limited), innovations
+def _single_trials(
+    study: Study, result: Result, centre: np.ndarray, count: int
+) -> Float[np.ndarray, "draws T R signals"]:
+    """New trials of each task, from the start of `centre` and on its branch."""
+    problem, recordings, pooling = study.problem, study.recordings, pooling_of(result)
+    n, m = len(problem.states), len(problem.inputs)
+    draws_of = cache(partial(pooling.draws, problem, result, count, 0))
+    found = np.full((count, *centre.shape), np.nan)
+    for index, (member, horizon) in enumerate(zip(pooling.members(study, result), recordings.horizons, strict=True)):
+        drawn, rows = draws_of(member), row_count(int(horizon))
+        course, middle = np.nan_to_num(centre[index, :rows]), drawn.middle()
+        context = {name: values[index, :rows] for name, values in recordings.context.items()}
+        task = Task(
+            middle.theta,
+            course[0, m : m + n],
+            horizon,
+            context,
+            dict(named_values(problem, middle.free)),
+            0 * course[:, :m],
+        )
+        inputs = recordings.live[index, :rows, None] * course[:, :m]
+        guess = inputs, course[:, m : m + n], np.zeros((rows, functions_of(problem).constraints.size))
+        found[:, index, :rows] = new_trials(problem, result, task, guess, drawn, seed=index)[0]
+    return found
 
 
 def _from_posterior(study: Study, draws: Draws) -> tuple[np.ndarray, ...]:
@@ -137,46 +162,14 @@ def _from_posterior(study: Study, draws: Draws) -> tuple[np.ndarray, ...]:
         _MOST_VALUES // (study.recordings.live.size * len(signal_names(problem))), _FEWEST_DRAWS, _MOST_DRAWS
     )
     chosen = np.linspace(0, len(states) - 1, min(len(states), int(most))).round().astype(int)
-    seen = [_observe(study, states[i], inputs[i], {name: v[i] for name, v in values.items()}) for i in chosen]
+    tasks = len(study.recordings.labels)
+    seen = [
+        _at_limits(study, _variables(study, states[i], inputs[i]), repeated(entries_at(values, i), tasks))
+        for i in chosen
+    ]
     curves, limited = map(np.array, zip(*seen, strict=True))
     centre, lower, upper = _quantiles(_near(problem, curves, _unbroken(problem, curves[0])), [0.5, *TAILS])
     return centre, lower, upper, limited.mean(0) > 0.5
-
-
-def _from_estimate(study: Study, estimate: Estimate, band: bool) -> tuple[np.ndarray, ...]:
-    problem, m = study.problem, len(study.problem.inputs)
-    exact = revisit(study, details_of(estimate).direction, details_of(estimate).free, SHARED)
-    solved = exact.signals[:, :, : m + len(problem.states)]
-    centre, limited = _observe(study, solved[:, :, m:], solved[:, :, :m], estimate.parameters)
-    centre = np.where(exact.response.behaviour.converged[:, None, None], centre, np.nan)
-
-    paths = [path for path in estimate.trajectories if not np.isnan(path.states).all()]
-    shapes = [(*path.inputs.shape, path.states.shape[1]) for path in paths]
-    if shapes == [(horizon, m, len(problem.states)) for horizon in study.recordings.horizons]:
-        states, inputs = zip(*((path.states, path.inputs) for path in paths), strict=True)
-        own = _observe(study, states, inputs, estimate.parameters)
-        # Its own trajectories have MAP's tilt, but those of other tasks with the same lengths fit worse.
-        stored, afresh = (exact.log_likelihood(curves, exact.point.whitener) for curves in (own[0], centre))
-        if not exact.solved or stored >= afresh - _SAME_FIT:
-            centre, limited = own
-    centre = _unbroken(problem, centre)
-    if not (band and exact.solved and estimate.converged):
-        return centre, centre * np.nan, centre * np.nan, limited
-    curves = _near(problem, redraw(exact, estimate), centre)
-    lower, upper = _quantiles(curves, TAILS)
-    return centre, np.minimum(lower, centre), np.maximum(upper, centre), limited
-
-
-def _from_filter(fit: ScoredFit, estimate: Estimate, band: bool) -> tuple[np.ndarray, ...]:
-    study, course, n = fit.study, fit.course, len(fit.study.problem.states)
-    centre, limited = _observe(
-        study, course.point.variables[..., :n], course.point.variables[..., n:], estimate.parameters
-    )
-    centre = _unbroken(study.problem, np.where(course.solved[..., None], centre, np.nan))
-    if not (band and estimate.converged):
-        return centre, centre * np.nan, centre * np.nan, limited
-    lower, upper = _quantiles(_near(study.problem, redraw_courses(fit, estimate), centre), TAILS)
-    return centre, np.minimum(lower, centre), np.maximum(upper, centre), limited
 
 
 def _quantiles(curves: np.ndarray, levels: Sequence[float]) -> np.ndarray:
@@ -195,18 +188,14 @@ def _near(problem: Problem, curves: np.ndarray, centre: np.ndarray) -> np.ndarra
     return centre + wrap(problem, curves - centre) if problem.angles else curves
 
 
-def _observe(
-    study: Study, states: Iterable[Array], inputs: Iterable[Array], parameters: Mapping[str, Scalar]
-) -> tuple[np.ndarray, np.ndarray]:
-    """The signals, and which of them are at a limit, from each task's states and inputs."""
+def _variables(study: Study, states: Iterable[Array], inputs: Iterable[Array]) -> Float[np.ndarray, "T R n+m"]:
+    """The solver's variables, from each task's states and inputs."""
     rows = study.recordings.live.shape[1]
-    padded = [np.array([pad_rows(np.asarray(task), rows) for task in part]) for part in (states, inputs)]
-    values = {name: np.broadcast_to(v, (len(padded[0]), *np.shape(v))).astype(float) for name, v in parameters.items()}
-    return _at_limits(study, np.concatenate(padded, axis=2), values)
+    return np.concatenate([[pad_rows(np.asarray(task), rows) for task in part] for part in (states, inputs)], axis=2)
 
 
 def _at_limits(study: Study, variables: Array, parameters: Mapping[str, Array]) -> tuple[np.ndarray, np.ndarray]:
-    """The same from the solver's variables, and from each task's parameters."""
+    """The signals, and which of them are at a limit, from each task's variables and parameters."""
     recordings = study.recordings
     curves, limited = _signals_and_limits(study.problem, recordings.horizons, recordings.context, variables, parameters)
     return np.asarray(curves), np.asarray(limited)
@@ -229,4 +218,4 @@ def _signals_and_limits(
         return signals(problem, task, z), jnp.pad(jnp.roll(involved, -n, axis=1), ((0, 0), (0, len(problem.outputs))))
 
     curves, limited = jax.vmap(one)(horizons, dict(context), variables, dict(parameters))
-    return jnp.where(jnp.isnan(variables[:, :1]).any(2, keepdims=True), jnp.nan, curves), limited
+    return jnp.where(jnp.isnan(variables[..., :1]), jnp.nan, curves), limited

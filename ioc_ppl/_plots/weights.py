@@ -1,7 +1,7 @@
 """The figure of the weights and parameters, with their intervals."""
 
 import textwrap
-from itertools import groupby, takewhile
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
@@ -9,9 +9,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from .._results.arviz_compat import Posterior
-from .._results.draws import Draws, settings_of
-from .._results.estimate import Estimate, details_of, entry_names
-from .._results.hierarchy import Table
+from .._results.details import entry_names
+from .._results.draws import Draws
+from .._results.estimate import Estimate, details_of
+from .._results.tables import Table, shared_tables
 from .._types import Float
 from . import canvas
 
@@ -56,7 +57,7 @@ class Rows(NamedTuple):
 def draw(result: Estimate | Posterior) -> Figure:
     known = result if isinstance(result, Estimate) else Draws(result, None)
     groups = _groups(known)
-    settings = settings_of(known)
+    settings = details_of(known).settings if isinstance(known, Estimate) else known.settings
     fix, held = settings.fix or {}, [*(settings.fix or {}), *settings.without]
     labels = [[textwrap.fill(name, _LABEL_LETTERS, break_on_hyphens=False) for name in rows.names] for rows in groups]
     lines = [line for label in sum(labels, []) for line in label.split("\n")]
@@ -93,15 +94,14 @@ def draw(result: Estimate | Posterior) -> Figure:
         panels[-1].set_xlabel("parameter")
     heading = f"{'estimate' if known is result else 'median'} [{canvas.LEVEL:.0%} interval]"
     _beside(panels[0], _HEADING_ROW, heading, colour=canvas.GREY)
-    canvas.flag_unconverged(figure, getattr(known, "converged", True))
+    canvas.flag_unconverged(figure, known.converged)
     return figure
 
 
 def _groups(result: Estimate | Draws) -> list[Rows]:
     if isinstance(result, Draws):
-        return _from_tables(result.tables(), result.is_of_population)
-    members = details_of(result).members
-    return _from_estimate(result) if members is None else _from_tables(members.tables, True)
+        return _from_tables(result.tables())
+    return _from_tables(details_of(result).intervals.tables) or _from_estimate(result)
 
 
 def _from_estimate(estimate: Estimate) -> list[Rows]:
@@ -114,11 +114,9 @@ def _from_estimate(estimate: Estimate) -> list[Rows]:
     return list(map(Rows, names, np.split(values, np.cumsum([len(own) for own in names]))))
 
 
-def _from_tables(tables: dict[str, Table], of_population: bool) -> list[Rows]:
-    if not of_population:
-        return [Rows(table.names(name), _ends(table)) for name, table in tables.items()]
+def _from_tables(tables: dict[str, Table]) -> list[Rows]:
     found = []
-    for name, table in takewhile(lambda item: item[0] != "member_theta", tables.items()):
+    for name, table in shared_tables(tables).items():
         own, kind = tables.get(f"member_{name}"), name.rpartition("_")[2]
         members = None if own is None else _ends(own).reshape(-1, len(table.labels), 3)
         of_weights = table.labels[0][-1:] in tables["theta"].labels

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     import xarray
 
 SETTINGS = "ioc_ppl_settings"
-"""The attribute of the posterior group that remembers `fix`, `noise` and `slack`."""
+"""The attribute of the posterior group that remembers the keywords of `sample`."""
 
 SOURCE = "ioc_ppl_source"
 """The attribute that holds a digest of the sampled tasks, and the positions of those that were left out."""

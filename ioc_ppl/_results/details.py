@@ -1,37 +1,107 @@
 """The parts of an estimate that both `Estimate` and its file format know."""
 
-from typing import Literal, NamedTuple, TypeAlias
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from .._model.reporting import Settings
-from .._types import Bool, Float
-from .expert import Expert
-from .hierarchy import Members
-from .report import Finding
+from .._control.problem import Problem
+from .._model import parameters
+from .._model.levels import LevelLayout, Quantity
+from .._model.settings import Settings
+from .._report import Finding
+from .._types import Array, Bool, Float
+from .tables import Table
 
 Method: TypeAlias = Literal["map", "tls", "kkt"]
+
 ParameterValues: TypeAlias = dict[str, float | Float[np.ndarray, "..."]]
 """Each unknown constant's value: a float, or an array of its prior's shape."""
+
+
+class Candidate(NamedTuple):
+    """The estimate under one of the expert's variants."""
+
+    direction: Float[np.ndarray, " q"]  # θ with absolute values that sum to one
+    free: Float[np.ndarray, " f"]  # the parameters, unconstrained
+    root: Float[np.ndarray, "q+f factors"]  # root·rootᵀ is the covariance of `direction` and `free`
+    parameter_rows: Float[np.ndarray, "entries 3"]  # the sd, and the least and greatest possible value
+    constants: Float[np.ndarray, " entries"]  # the parameters' values
+    levels: Float[np.ndarray, " levels"]
+    level_root: Float[np.ndarray, "levels factors"]  # further rows of `root`
+    variant: int = 0
+    probability: float = 1.0
+
+    def levels_moved(
+        self, layout: LevelLayout, shifts: Float[np.ndarray, "... levels"]
+    ) -> Float[np.ndarray, "... levels"]:
+        """A variance moves on a scale on which its error is about Gaussian: its log, but linear below that error."""
+        errors = np.linalg.norm(self.level_root, axis=1)
+        bent = layout.variances & (errors > 0)
+        above = np.where(bent, self.levels + errors, 1.0)
+        return np.where(bent, np.maximum(above * np.exp(bent * shifts / above) - errors, 0.0), self.levels + shifts)
+
+
+class Latent(NamedTuple):
+    """Draws of a pooling's own unknowns, from which it makes new members."""
+
+    frame: dict[str, Any]  # what gives them their meaning, as JSON can hold it
+    draws: dict[str, np.ndarray]
+
+
+class Intervals(NamedTuple):
+    """What an estimate's intervals come from: its `tables` of draws if it has any, and else its candidates."""
+
+    candidates: list[Candidate]  # those that the data don't rule out, with the best first
+    dof: float  # of their Student's t
+    method: str  # completes "90% intervals from ..."
+    layout: LevelLayout = LevelLayout()
+    open: Bool[np.ndarray, " levels"] = np.zeros(0, bool)  # which levels were estimated
+    slack: float = 0.0  # zero for TLS, and the value that was used if it was learned
+    tables: dict[str, Table] = {}
+    latent: Latent | None = None
+
+    @property
+    def estimated(self) -> list[tuple[int, Quantity, str]]:
+        """The position, the quantity and the label of each of the expert's own levels that was estimated."""
+        entries = [(quantity, label) for quantity in self.layout.quantities for label in quantity.labels]
+        return [(index, *entry) for index, entry in enumerate(entries) if self.open[index]]
 
 
 class Details(NamedTuple):
     """What an estimate keeps for the package's own use."""
 
-    direction: Float[np.ndarray, " q"]  # θ with absolute values that sum to one
+    intervals: Intervals
     signed: Bool[np.ndarray, " q"]  # which weights may be negative
-    free: Float[np.ndarray, " free"]  # the parameters, unconstrained
-    root: Float[np.ndarray, "q+free factors"]  # root·rootᵀ is the covariance of `direction` and `free`
-    dof: float  # the degrees of freedom of the intervals' Student's t
-    interval_method: str  # completes "90% intervals from ..."
-    parameter_rows: Float[np.ndarray, "entries 3"]  # the sd, and the least and greatest possible value
     noise_correlation: float
-    fitted_slack: float  # zero for TLS, and the value that was used if it was learned
     settings: Settings
     findings: list[Finding]
-    channels: tuple[str, ...] = ()  # the rows of the noise covariance; the first release didn't keep them
-    expert: Expert | None = None  # for one who reacts
-    members: Members | None = None  # for a population, whose intervals come from its draws and not from `root`
+    channels: tuple[str, ...] = ()  # the rows of the noise covariance; format version 1 may lack them
+    digest: str | None = None  # of the data that were fitted; format versions 1 and 2 lack it
+
+
+def candidate_at(
+    problem: Problem, direction: np.ndarray, free: Array, root: Float[np.ndarray, "q+f k"], levels: np.ndarray
+) -> Candidate:
+    """The candidate with these values, whose levels are certain."""
+    values, slopes = parameters.values_and_slopes(problem, free)
+    rows = [np.zeros((0, 3))]
+    for name, prior in problem.parameters.items():
+        sd = np.linalg.norm(slopes[name] @ root[len(direction) :], axis=-1)
+        rows.append(np.stack([sd, *parameters.support_bounds(prior)], -1).reshape(-1, 3))
+    constants = np.concatenate([np.zeros(0), *(values[name].ravel() for name in problem.parameters)])
+    level_root = np.zeros((len(levels), root.shape[1]))
+    return Candidate(direction, np.asarray(free), root, np.vstack(rows), constants, levels, level_root)
+
+
+def named_parameters(shapes: Mapping[str, Sequence[int]], constants: Float[np.ndarray, " entries"]) -> ParameterValues:
+    """The parameters of these shapes, from all their entries."""
+    parts = np.split(constants, np.cumsum([math.prod(shape) for shape in shapes.values()], dtype=int))
+    return {
+        name: part.reshape(shapes[name]) if shapes[name] else part.item()
+        for name, part in zip(shapes, parts, strict=False)
+    }
 
 
 def entry_names(name: str, shape: tuple[int, ...]) -> list[str]:

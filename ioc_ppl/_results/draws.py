@@ -1,45 +1,34 @@
-"""Reading a result: an `Estimate`, a posterior in either of ArviZ's containers, or a chain's own draws."""
+"""Reading draws: a chain's own, or a posterior in either of ArviZ's containers."""
 
-import hashlib
 import json
-from collections.abc import Container, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .._control.arguments import check_problem
 from .._control.problem import Problem
 from .._data.arrays import TINY
-from .._demonstrator.whitening import NoiseState
-from .._errors import InputError, quoted
+from .._errors import InputError
 from .._model.parameters import unconstrain_rows
-from .._model.reacting import POSTERIOR_NAMES
-from .._model.reporting import Settings
+from .._model.settings import Settings
+from .._model.situation import Draw
 from .._model.study import Study, WarmStart
 from .._model.weights import normalized
-from .._types import Float
+from .._model.whitening import NoiseState
+from .._report import Finding
+from .._types import Float, Int
 from . import arviz_compat
-from .estimate import Estimate, details_of
-from .hierarchy import Hierarchy, Table, tables
-from .report import Finding
+from .details import Latent
+from .estimate import Estimate
+from .result import Estimated, Result, digest_of_data
+from .tables import Table, tables_of
 
 if TYPE_CHECKING:
     import xarray
 
 _PROBES = 20  # draws of each chain
-
-
-def source_of(study: Study) -> str:
-    """What a posterior keeps to know its data again."""
-    recordings, digest = study.recordings, hashlib.sha256()
-    tasks = np.argsort(study.folding.repeat(np.arange(len(recordings.labels))), kind="stable")
-    trials, rows = np.argsort(recordings.trial, kind="stable"), recordings.reached
-    context = [recordings.context[name][tasks][rows[tasks]] for name in sorted(recordings.context)]
-    values = recordings.values[trials][rows[recordings.piece[trials]]]
-    for array in (recordings.channels, recordings.owner, values, recordings.x0, *context):
-        # NaN has many bit patterns, and zero has two.
-        digest.update((np.nan_to_num(array, nan=np.inf) + 0.0).astype("<f8").tobytes())
-    return json.dumps({"digest": digest.hexdigest(), "left_out": [task.position for task in study.left_out]})
 
 
 class Sampled:
@@ -55,7 +44,7 @@ class Sampled:
     def by_chain(self, name: str) -> Float[np.ndarray, "chain draw ..."]:
         return self._variables[name]
 
-    def __contains__(self, name: str) -> bool:
+    def __contains__(self, name: object) -> bool:
         return name in self._variables
 
     def __iter__(self) -> Iterator[str]:
@@ -99,7 +88,7 @@ class Sampled:
         return NoiseState(self["noise_cov"].mean(0), correlation)
 
 
-class Draws(Sampled):
+class Draws(Sampled, Result):
     """A posterior that a user passed.
 
     Raises:
@@ -118,8 +107,11 @@ class Draws(Sampled):
         failed = float(stats["failed_solves"].values.mean()) if stats and "failed_solves" in stats else 0.0
         super().__init__({}, Settings.from_json(self.table.attrs[arviz_compat.SETTINGS]), failed)
         self.weights = tuple(map(str, self.table["weight"].values))
+        self._source = json.loads(self.table.attrs.get(arviz_compat.SOURCE, "{}"))
+        self.left_out = self._source.get("left_out", [])
+        self.channels = list(map(str, self.table["channel"].values)) if "channel" in self.table.coords else []
         if problem is not None:
-            _check_match(problem, self.weights, list(map(str, self.table.data_vars)), argument)
+            self.check_match(problem, self, argument)
 
     def variable(self, name: str) -> "xarray.DataArray":
         """Its values aren't read yet. Those of the trajectories may be too many to read at once."""
@@ -130,37 +122,62 @@ class Draws(Sampled):
     def by_chain(self, name: str) -> Float[np.ndarray, "chain draw ..."]:
         return _by_chain(self.variable(name))
 
-    def __contains__(self, name: str) -> bool:
+    def __contains__(self, name: object) -> bool:
         return name in self.table
 
     def __iter__(self) -> Iterator[str]:
         return map(str, self.table.data_vars)
 
-    @property
-    def is_of_population(self) -> bool:
-        return arviz_compat.POPULATION in self.table.attrs
-
     @cached_property
-    def hierarchy(self) -> Hierarchy | None:
-        """For a population, the model's own unknowns at the posterior group's draws."""
-        if not self.is_of_population:
+    def latent(self) -> Latent | None:
+        if (frame := self.table.attrs.get(arviz_compat.POPULATION)) is None:
             return None
         if self._latent is None:
             raise InputError(f"{self._argument} lacks the group {arviz_compat.LATENT!r}. Pass the whole posterior.")
         own = self._latent.sel({dim: self.table[dim] for dim in ("chain", "draw") if dim in self._latent.dims})
-        draws = {str(name): np.concatenate(_by_chain(values)) for name, values in own.data_vars.items()}
-        return Hierarchy.of(json.loads(self.table.attrs[arviz_compat.POPULATION]), draws)
+        return Latent(json.loads(frame), {str(name): np.concatenate(_by_chain(own[name])) for name in own.data_vars})
+
+    @property
+    def horizon(self) -> int:
+        return self._observed.sizes["time"] - 1 if self._observed else self.variable("inputs").sizes["step"]
+
+    def draws(self, problem: Problem, count: int, rng: np.random.Generator) -> Draw:
+        total = len(self["theta"])
+        return self.values_at(problem, rng.choice(total, count, replace=count > total))
+
+    def values_at(self, problem: Problem, chosen: Int[np.ndarray, " draws"]) -> Draw:
+        """Some of its own draws."""
+        expert = self.settings.expert
+        own = [np.zeros((len(chosen), 0))]
+        for name, _, labels, is_variance, _ in expert.quantities(problem):
+            values = self[name][chosen] if name in self else np.zeros((len(chosen), len(labels)))
+            own.append(values**2 if is_variance else values)
+        variant = np.full(len(chosen), expert.variants[0])
+        if len(expert.variants) > 1 and expert.variant_name in self:
+            variant = self[expert.variant_name][chosen].astype(int)
+        theta = self.directions(problem)[chosen]
+        return Draw(theta, self.free(problem)[chosen], np.hstack(own), self.noise_at(chosen), variant)
+
+    def noise_at(self, chosen: Int[np.ndarray, " draws"]) -> NoiseState:
+        correlation = self["noise_correlation"][chosen] if self.settings.noise.autocorrelated else np.zeros(len(chosen))
+        return NoiseState(
+            self["noise_cov"][chosen] if "noise_cov" in self else np.zeros((len(chosen), 0, 0)), correlation
+        )
+
+    def centre(self, problem: Problem) -> Draw:
+        return self.values_at(problem, np.arange(len(self["theta"]))).middle()
 
     def tables(self) -> dict[str, Table]:
         """The rows of a summary."""
-        names = ["theta", *arviz_compat.parameter_names(self.table)]
-        dims = {
-            name: tuple(str(dim) for dim in self.table[name].dims if dim not in ("chain", "draw")) for name in names
-        }
+        names = [
+            name for name in self if name not in {*arviz_compat.MODEL_VARIABLES, self.settings.expert.variant_name}
+        ]
+        dims = {name: tuple(str(dim) for dim in self.table[name].dims if dim not in ("chain", "draw")) for name in self}
         coords = {str(dim): self.table[dim].values.tolist() for dim in self.table.dims}
-        of_expert = POSTERIOR_NAMES * bool(self.settings.demonstrator)
-        parameters = [name for name in names if name not in of_expert and not self.is_of_population]
-        return tables({name: (dims[name], self[name]) for name in names}, coords, whole=parameters)
+        variables = {name: (dims[name], self[name]) for name in ["theta", *names]}
+        # Only what has labels can have known entries, which get no row.
+        unlabelled = [name for name in names if all(dim.startswith(f"{name}_dim_") for dim in dims[name])]
+        return tables_of(variables, coords, {"theta", "member_theta", *unlabelled})
 
     def check_data(self, study: Study) -> None:
         """Refuse data of other tasks than the posterior's."""
@@ -190,24 +207,18 @@ class Draws(Sampled):
 
         return study.folding.map(of_class, np.arange(len(study.recordings.labels)), study.recordings.live)
 
-    def sampled_part(self, study: Study) -> Study:
-        """The study without the tasks that `sample` had to leave out of these very data, if there were any."""
-        left_out = json.loads(self.table.attrs.get(arviz_compat.SOURCE, "{}")).get("left_out")
-        part = study.without_tasks(left_out) if left_out and max(left_out) < len(study.recordings.labels) else None
-        return part if part is not None and self.is_of(part) else study
-
     def is_of(self, study: Study) -> bool:
-        """Whether it was sampled from the study's tasks. One from the first release knows only the recordings."""
-        if (source := self.table.attrs.get(arviz_compat.SOURCE)) is not None:
-            return json.loads(source)["digest"] == json.loads(source_of(study))["digest"]
+        """Whether it was sampled from the study's tasks. One without a digest knows only the recordings."""
+        if self._source:
+            return bool(self._source["digest"] == digest_of_data(study))
         ours = study.recordings.padded_values()
         return self._observed is None or np.array_equal(self._observed["recordings"], ours, equal_nan=True)
 
     def has_noise_of(self, study: Study) -> bool:
         """Whether it was sampled from the study's tasks, with its weights and its noise model."""
-        same_model = self.settings.demonstrator is None and self.settings.noise == study.noise.options
+        same_model = self.settings.noise == study.noise.options
         same_model &= set(self.weights) - set(self.settings.without) == set(study.weights)
-        return same_model and list(self.table["channel"].values) == study.noise.labels and self.is_of(study)
+        return same_model and self.channels == study.noise.labels and self.is_of(study)
 
     def foreign(self, study: Study) -> list[Finding]:
         """A finding, if it was sampled from other tasks than the study's."""
@@ -230,40 +241,7 @@ def _mean_on_rows(plans: Float[np.ndarray, "chain draw T steps width"], rows: in
     return np.pad(mean, ((0, 0), (0, rows - mean.shape[1]), (0, 0)))
 
 
-def hierarchy_of(result: Estimate | Draws) -> Hierarchy | None:
-    """None unless the result has members."""
-    if isinstance(result, Draws):
-        return result.hierarchy
-    members = details_of(result).members
-    return members and members.hierarchy
-
-
-def fitted_part(result: Estimate | Draws, study: Study) -> Study:
-    """The study without the tasks that the result had to leave out."""
-    if isinstance(result, Draws):
-        return result.sampled_part(study)
-    same = [len(path.inputs) for path in result.trajectories] == study.recordings.horizons.tolist()
-    left_out = [index for index, path in enumerate(result.trajectories) if np.isnan(path.states).all()]
-    return (study.without_tasks(left_out) if same and left_out else None) or study
-
-
-def _check_match(problem: Problem, weights: tuple[str, ...], held: Container[str], argument: str) -> None:
-    """Refuse a result whose weights or parameters aren't the problem's."""
-    if weights != problem.weights:
-        raise InputError(
-            f"{argument} has the weights {quoted(weights)}, but the problem has {quoted(problem.weights)}."
-        )
-    if missing := [name for name in problem.parameters if name not in held]:
-        raise InputError(f"{argument} has no values for the problem's parameters {quoted(missing)}.")
-
-
-def read_result(result: object, problem: Problem) -> Estimate | Draws:
+def read_result(result: object, problem: Problem) -> Estimated | Draws:
     """`result`, checked against the problem."""
-    if not isinstance(result, Estimate):
-        return Draws(result, problem)
-    _check_match(problem, result.weights, result.parameters, "result")
-    return result
-
-
-def settings_of(result: Estimate | Draws) -> Settings:
-    return details_of(result).settings if isinstance(result, Estimate) else result.settings
+    check_problem(problem)
+    return Estimated(result, problem) if isinstance(result, Estimate) else Draws(result, problem)

@@ -1,30 +1,31 @@
-"""A point estimate with its uncertainty."""
+"""A point estimate with its uncertainty, and `load`."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from html import escape
 from os import PathLike
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
 from .._control.trajectory import Trajectory
-from .._demonstrator.feedback import Feedback
 from .._display import counted, label_index
 from .._errors import check_level, quoted
+from .._experts.feedback.arguments import Feedback
 from .._model.options import Noise
-from .._model.reporting import denominator
+from .._model.settings import denominator
+from .._report import Report, as_html
 from .._types import Array, Float, Scalar
 from . import intervals, netcdf
-from .details import Details, Method, ParameterValues, entry_names
-from .expert import Candidate
+from .details import Candidate, Details, Intervals, Method, ParameterValues, entry_names
 from .files import as_path, write_atomically
-from .hierarchy import summary_rows
-from .report import Report, as_html
+from .tables import shared_tables, summary_rows
 
 if TYPE_CHECKING:
     import pandas as pd
     import xarray
+
+    from .._experts.feedback.arguments import Feedback
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -67,65 +68,24 @@ class Estimate:
         return self._details.settings.without
 
     @property
-    def demonstrator(self) -> Feedback | None:
-        """The expert, with the estimates filled in; None for one who follows one plan."""
-        given, expert = self._details.settings.demonstrator, self._details.expert
-        return None if given is None or expert is None else expert.filled_in(given)
+    def demonstrator(self) -> "Feedback | None":
+        """A `Feedback` with the estimates filled in; None for an expert who follows one plan."""
+        best = self._intervals.candidates[0]
+        found: dict[str, dict[str, float]] = {}
+        for index, quantity, label in self._intervals.estimated:
+            found.setdefault(quantity.name, {})[label] = float(
+                best.levels[index] ** (0.5 if quantity.is_variance else 1)
+            )
+        return cast("Feedback | None", self._details.settings.expert.filled_in(found, best.variant))
 
     @property
     def theta(self) -> Float[np.ndarray, " q"]:
         """(q,): the weights, in the scale that `fix` sets. If the fixed one came out as zero, others are infinite."""
-        return self._with_fixed(
-            reported(self._details.direction, self._denominator @ self._details.direction), self.fix or {}
-        )
-
-    @property
-    def _denominator(self) -> Float[np.ndarray, " q"]:
-        return denominator(self.weights, self.fix, self._details.direction)
-
-    def _with_fixed(self, values: Float[np.ndarray, "q ..."], fixed: dict[str, float]) -> Float[np.ndarray, "q ..."]:
-        """`values`, with the fixed weights' entries set exactly rather than up to rounding."""
-        for name, value in fixed.items():
-            values[self.weights.index(name)] = value
-        return values
+        return self._with_fixed(self._weight_moments(self._intervals.candidates[0])[0], self.fix or {})
 
     def interval(self, level: float = 0.9) -> Float[np.ndarray, "q 2"]:
         """(q, 2): the lower and upper end of each weight's interval, infinite where the data set no bound."""
-        if self._details.members is not None:
-            return self._rows(level)[1][: len(self.weights), 2:]
-        return self._with_fixed(
-            _spanning([self._weight_ends(each, level) for each in self._candidates]), dict.fromkeys(self.without, 0.0)
-        )
-
-    @property
-    def _candidates(self) -> Sequence[Details | Candidate]:
-        """The estimate under each lookahead that the data don't rule out."""
-        return [self._details] if self._details.expert is None else self._details.expert.candidates
-
-    def _weight_ends(self, found: Details | Candidate, level: float) -> Float[np.ndarray, "q 2"]:
-        divisor = denominator(self.weights, self.fix, found.direction)
-        ends = intervals.fieller(found.direction, found.root[: len(self.weights)], divisor, self._critical_value(level))
-        if divisor @ found.direction >= 0:
-            ends = np.where(self._details.signed[:, None], ends, np.maximum(ends, 0.0))
-        return self._with_fixed(ends, self.fix) if self.fix else np.clip(ends, -1.0, 1.0)
-
-    def _weight_moments(self, found: Details | Candidate) -> tuple[np.ndarray, np.ndarray]:
-        divisor = denominator(self.weights, self.fix, found.direction)
-        sd = intervals.ratio_sd(found.direction, found.root[: len(self.weights)], divisor)
-        return reported(found.direction, divisor @ found.direction), sd
-
-    def _error(self, moments: Sequence[Sequence[np.ndarray]]) -> np.ndarray:
-        """The RMS error of the best candidate's values, from each candidate's values and standard errors."""
-        if (expert := self._details.expert) is None or len(moments) == 1:
-            return moments[0][1]
-        values, sds = np.moveaxis(np.array(moments), 1, 0)
-        with np.errstate(invalid="ignore"):
-            squares = np.nan_to_num(sds**2 + (values - values[0]) ** 2, nan=np.inf, posinf=np.inf)
-        return np.sqrt(np.array([each.probability for each in expert.candidates]) @ squares)
-
-    def _critical_value(self, level: float) -> float:
-        check_level(level)
-        return intervals.quantile(level, self._details.dof)
+        return self._rows(level)[1][: len(self.weights), 2:]
 
     def summary(self, level: float = 0.9) -> "pd.DataFrame":
         """A row for each weight, parameter and estimated source of scatter, with its interval.
@@ -137,50 +97,90 @@ class Estimate:
 
         names, rows = self._rows(level)
         table = pd.DataFrame(rows, index=label_index(names), columns=["estimate", "sd", "lower", "upper"])
-        table.attrs["intervals"] = self._details.interval_method
+        table.attrs["intervals"] = self._intervals.method
         return table
+
+    @property
+    def _intervals(self) -> Intervals:
+        return self._details.intervals
 
     def _rows(self, level: float) -> tuple[list[str], Float[np.ndarray, "rows 4"]]:
         check_level(level)
-        if self._details.members is not None:
-            return summary_rows(self._details.members.tables, level)
-        sd = self._with_fixed(
-            self._error([self._weight_moments(each) for each in self._candidates]),
-            dict.fromkeys([*(self.fix or {}), *self.without], 0.0),
-        )
-        weights = np.column_stack([self.theta, sd, self.interval(level)])
-        values = np.concatenate([np.zeros(0), *map(np.ravel, self.parameters.values())])
-        width, expert = self._critical_value(level), self._details.expert
-        centres = [values] if expert is None else [each.constants for each in expert.candidates]
-        rows = [(centre, *each.parameter_rows.T) for centre, each in zip(centres, self._candidates, strict=True)]
+        if self._intervals.tables:
+            return summary_rows(self._intervals.tables, level)
+        width = intervals.quantile(level, self._intervals.dof)
+        constants = [entry for name, value in self.parameters.items() for entry in entry_names(name, np.shape(value))]
+        own = [f"{quantity.name}[{label}]" for _, quantity, label in self._intervals.estimated]
+        rows = self._weight_rows(width), self._parameter_rows(width), self._level_rows(width)
+        return [*self.weights, *constants, *own], np.vstack(rows)
+
+    def _weight_rows(self, width: float) -> Float[np.ndarray, "q 4"]:
+        candidates = self._intervals.candidates
+        sd = self._error([self._weight_moments(each) for each in candidates])
+        ends = _spanning([self._weight_ends(each, width) for each in candidates])
+        sd = self._with_fixed(sd, dict.fromkeys([*(self.fix or {}), *self.without], 0.0))
+        return np.column_stack([self.theta, sd, self._with_fixed(ends, dict.fromkeys(self.without, 0.0))])
+
+    def _parameter_rows(self, width: float) -> Float[np.ndarray, "entries 4"]:
+        rows = [(each.constants, *each.parameter_rows.T) for each in self._intervals.candidates]
         ends = [intervals.bounded(centre, width * sd, lower, upper) for centre, sd, lower, upper in rows]
-        constants = np.column_stack([values, self._error([row[:2] for row in rows]), _spanning(ends)])
-        scatter = {} if expert is None else expert.rows(width)
-        names = [
-            *self.weights,
-            *(n for name, v in self.parameters.items() for n in entry_names(name, np.shape(v))),
-            *scatter,
-        ]
-        return names, np.vstack([weights, constants, *scatter.values()])
+        return np.column_stack([rows[0][0], self._error([row[:2] for row in rows]), _spanning(ends)])
+
+    def _level_rows(self, width: float) -> Float[np.ndarray, "estimated 4"]:
+        layout = self._intervals.layout
+        best = self._intervals.candidates[0]
+        errors = [np.linalg.norm(each.level_root, axis=1) for each in self._intervals.candidates]
+        pairs = zip(self._intervals.candidates, errors, strict=True)
+        ends = _spanning([each.levels_moved(layout, np.outer([-width, width], error)).T for each, error in pairs])
+        rows = np.column_stack([best.levels, best.levels + errors[0], ends])
+        rows[layout.variances] **= 0.5
+        rows[:, 1] -= rows[:, 0]
+        return rows[[index for index, _, _ in self._intervals.estimated]]
+
+    def _with_fixed(self, values: Float[np.ndarray, "q ..."], fixed: dict[str, float]) -> Float[np.ndarray, "q ..."]:
+        """`values`, with the fixed weights' entries set exactly rather than up to rounding."""
+        for name, value in fixed.items():
+            values[self.weights.index(name)] = value
+        return values
+
+    def _weight_ends(self, found: Candidate, width: float) -> Float[np.ndarray, "q 2"]:
+        divisor = denominator(self.weights, self.fix, found.direction)
+        ends = intervals.fieller(found.direction, found.root[: len(self.weights)], divisor, width)
+        if divisor @ found.direction >= 0:
+            ends = np.where(self._details.signed[:, None], ends, np.maximum(ends, 0.0))
+        return self._with_fixed(ends, self.fix) if self.fix else np.clip(ends, -1.0, 1.0)
+
+    def _weight_moments(self, found: Candidate) -> tuple[np.ndarray, np.ndarray]:
+        divisor = denominator(self.weights, self.fix, found.direction)
+        sd = intervals.ratio_sd(found.direction, found.root[: len(self.weights)], divisor)
+        return reported(found.direction, divisor @ found.direction), sd
+
+    def _error(self, moments: Sequence[Sequence[np.ndarray]]) -> np.ndarray:
+        """The RMS error of the best candidate's values, from each candidate's values and standard errors."""
+        if len(moments) == 1:
+            return moments[0][1]
+        values, sds = np.moveaxis(np.array(moments), 1, 0)
+        with np.errstate(invalid="ignore"):
+            squares = np.nan_to_num(sds**2 + (values - values[0]) ** 2, nan=np.inf, posinf=np.inf)
+        return np.sqrt(np.array([each.probability for each in self._intervals.candidates]) @ squares)
 
     def _shown(self) -> "pd.DataFrame":
-        """The summary, without the rows of a population's many members."""
-        table, members = self.summary(), self._details.members
-        return table if members is None else table.iloc[: members.shared_rows]
+        """The summary, without the rows of many members."""
+        shared = sum(len(table.labels) for table in shared_tables(self._intervals.tables).values())
+        return self.summary().iloc[: shared or None]
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write a netCDF file that `load` reads back. An older file is replaced only once the new one is whole."""
         write_atomically(as_path("path", path), netcdf.to_bytes(dataset_of(self)))
 
     def _title(self) -> str:
+        subject = counted(len(self.trajectories), "task")
+        if members := self._intervals.tables.get("member_theta"):
+            subject += f" of {counted(len(members.labels) // len(self.weights), 'member')}"
+        subject += self._details.settings.expert.title(self._intervals.candidates[0].variant)
+        subject += f", without {quoted(self.without)}" * bool(self.without)
         state = "" if self.converged else ", NOT CONVERGED"
-        tasks, expert = counted(len(self.trajectories), "task"), self.demonstrator
-        if (members := self._details.members) is not None:
-            tasks += f" of {counted(len(members.hierarchy.design.members), 'member')}"
-        if expert is not None:
-            tasks += " with feedback" + (f" and a lookahead of {expert.lookahead}" if expert.lookahead else "")
-        tasks += f", without {quoted(self.without)}" * bool(self.without)
-        return f"{self.method.upper()} estimate from {tasks}{state}; 90% intervals from {self._details.interval_method}"
+        return f"{self.method.upper()} estimate from {subject}{state}; 90% intervals from {self._intervals.method}"
 
     def __repr__(self) -> str:
         table = self._shown().to_string(float_format="{:.4g}".format)
@@ -213,3 +213,12 @@ def reported(values: Array, divisor: Scalar) -> Float[np.ndarray, "..."]:
     """values / divisor, where zero stays zero even if the divisor is."""
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.where(values == 0, 0.0, np.divide(values, divisor))
+
+
+def load(path: str | PathLike[str]) -> Estimate:
+    """Read the `Estimate` that `Estimate.save` wrote. Nothing in the file is run.
+
+    Raises:
+        InputError: the file is missing, damaged, of another kind, or of a newer format.
+    """
+    return Estimate(*netcdf.read(as_path("path", path)))

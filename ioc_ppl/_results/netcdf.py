@@ -6,31 +6,31 @@ xarray and h5netcdf are imported on first use: every fit imports this module, an
 import hashlib
 import io
 import json
-import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict
 from numbers import Integral
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from .._control.trajectory import Trajectory
 from .._errors import InputError
-from .._model.reporting import Settings
+from .._model.levels import LevelLayout, Quantity
+from .._model.settings import Settings
+from .._report import Finding
 from .._types import Float
-from .details import Details, Method, ParameterValues, entry_names
-from .expert import Expert
+from .details import Candidate, Details, Intervals, Latent, Method, ParameterValues, entry_names, named_parameters
 from .files import checksum_matches, with_checksum
-from .hierarchy import Members
-from .report import Finding
+from .tables import Table
 
 if TYPE_CHECKING:
     import xarray
 
-FORMAT, VERSION = "ioc-ppl estimate", 2
-_PLAIN = 1  # An estimate with no feedback, members or `without` is written as this, which earlier releases can read.
+FORMAT = "ioc-ppl estimate"
+VERSION = 3
 _OF_MEMBERS = "population_"  # begins the names of a population's variables
+_CANDIDATE_KEYS = [key.replace("variant", "lookahead") for key in Candidate._fields]
 LEVEL = 0.9  # of the intervals in the file
 _HDF5 = b"\x89HDF\r\n\x1a\n"  # how every netCDF-4 file begins
 _TEXTS = ("method", "details", "settings")  # the attributes that the checksum covers
@@ -90,12 +90,14 @@ def to_dataset(
     """Every field. The reported weights and their intervals are there for readers without this library."""
     import xarray
 
+    intervals = estimate.details.intervals
+    best = intervals.candidates[0]
     shapes = {name: np.shape(value) for name, value in estimate.parameters.items()}
     states, inputs, multipliers, costs, converged = zip(*estimate.trajectories, strict=True)
     variables: dict[str, tuple[object, ...]] = {
         "theta": ("weight", theta),
         "interval": (("weight", "end"), interval, {"level": LEVEL}),
-        "parameters": ("parameter", np.concatenate([np.zeros(0), *map(np.ravel, estimate.parameters.values())])),
+        "parameters": ("parameter", best.constants),
         "states": (("task", "time", "state"), _padded(states)),
         "inputs": (("task", "step", "input"), _padded(inputs)),
         "multipliers": (("task", "step", "constraint"), _padded(multipliers)),
@@ -105,13 +107,13 @@ def to_dataset(
         "converged": ((), estimate.converged),
         "noise_cov": (("channel", "other_channel"), estimate.noise_cov),
         "noise_correlation": ((), estimate.details.noise_correlation),
-        "fitted_slack": ((), float(estimate.details.fitted_slack)),
-        "direction": ("weight", estimate.details.direction),
+        "fitted_slack": ((), float(intervals.slack)),
+        "direction": ("weight", best.direction),
         "signed": ("weight", estimate.details.signed),
-        "free": ("free_parameter", estimate.details.free),
-        "root": (("unknown", "factor"), estimate.details.root),
-        "dof": ((), float(estimate.details.dof)),
-        "parameter_spread": (("parameter", "statistic"), estimate.details.parameter_rows),
+        "free": ("free_parameter", best.free),
+        "root": (("unknown", "factor"), best.root),
+        "dof": ((), float(intervals.dof)),
+        "parameter_spread": (("parameter", "statistic"), best.parameter_rows),
     }
     coords = {
         "weight": _labels(estimate.weights),
@@ -122,21 +124,21 @@ def to_dataset(
     details = {
         "weights": estimate.weights,
         "parameters": shapes,
-        "intervals": estimate.details.interval_method,
+        "intervals": intervals.method,
         "findings": [asdict(finding) for finding in estimate.details.findings],
         "channels": estimate.details.channels,
+        "digest": estimate.details.digest,
+        "expert": _expert_to_json(intervals),
     }
-    if (expert := estimate.details.expert) is not None:
-        details["expert"] = expert.to_json()
-    if (members := estimate.details.members) is not None:
-        details["population"], arrays = members.stored()
-        for name, values in arrays.items():
+    if intervals.latent is not None:
+        tables = intervals.tables
+        details["population"] = intervals.latent.frame | {"labels": {name: tables[name].labels for name in tables}}
+        rows = {part: np.hstack([getattr(table, part) for table in tables.values()]) for part in ("draws", "estimate")}
+        for name, values in (intervals.latent.draws | rows).items():
             variables[_OF_MEMBERS + name] = tuple(f"{_OF_MEMBERS}{name}_{axis}" for axis in range(values.ndim)), values
     attrs = {
         "format": FORMAT,
-        "format_version": _PLAIN
-        if expert is None and members is None and not estimate.details.settings.without
-        else VERSION,
+        "format_version": VERSION,
         "method": estimate.method,
         "details": json.dumps(details),
         "settings": estimate.details.settings.to_json(),
@@ -155,21 +157,17 @@ def from_dataset(table: "xarray.Dataset", source: str) -> Contents:
             f"{source} has format version {version}, which is newer than this ioc-ppl can read "
             f"(version {VERSION}). Upgrade ioc-ppl."
         )
-    if version not in (_PLAIN, VERSION):
+    if version not in range(1, VERSION + 1):
         raise ValueError(f"its format version is {version!r}")
     if table.attrs["checksum"] != _checksum(table):
         raise ValueError("its values aren't those that were saved")
 
-    held = {name: np.array(variable) for name, variable in table.data_vars.items()}
-    details, parameters, first = json.loads(table.attrs["details"]), {}, 0
-    for name, shape in details["parameters"].items():
-        values = held["parameters"][first : first + math.prod(shape)]
-        parameters[name], first = values.reshape(shape) if shape else values.item(), first + len(values)
-    of_members = {name.removeprefix(_OF_MEMBERS): held[name] for name in map(str, held) if name.startswith(_OF_MEMBERS)}
+    held = {str(name): np.array(variable) for name, variable in table.data_vars.items()}
+    details = json.loads(table.attrs["details"])
     return Contents(
         method=table.attrs["method"],
         weights=tuple(details["weights"]),
-        parameters=parameters,
+        parameters=named_parameters(details["parameters"], held["parameters"]),
         trajectories=[
             Trajectory(
                 held["states"][task, : horizon + 1],
@@ -183,22 +181,61 @@ def from_dataset(table: "xarray.Dataset", source: str) -> Contents:
         noise_cov=held["noise_cov"],
         converged=bool(held["converged"]),
         details=Details(
-            direction=held["direction"],
+            intervals=_intervals_from(details, held),
             signed=held["signed"],
-            free=held["free"],
-            root=held["root"],
-            dof=float(held["dof"]),
-            interval_method=details["intervals"],
-            parameter_rows=held["parameter_spread"],
             noise_correlation=float(held["noise_correlation"]),
-            fitted_slack=float(held["fitted_slack"]),
             settings=Settings.from_json(table.attrs["settings"]),
             findings=[Finding(**fields | {"weights": tuple(fields["weights"])}) for fields in details["findings"]],
             channels=tuple(details.get("channels", ())),
-            expert=Expert.from_json(details["expert"]) if "expert" in details else None,
-            members=Members.of(details["population"], of_members) if of_members else None,
+            digest=details.get("digest"),
         ),
     )
+
+
+def _expert_to_json(intervals: Intervals) -> dict[str, object] | None:
+    """None where the variables of the file say it all."""
+    quantities = intervals.layout.quantities
+    if not intervals.open.size:
+        return None
+    return {
+        "sources": {quantity.name: quantity.labels for quantity in quantities},
+        "signed": [quantity.name for quantity in quantities if not quantity.is_variance],
+        "open": intervals.open.tolist(),
+        "candidates": [
+            {key: np.asarray(value).tolist() for key, value in zip(_CANDIDATE_KEYS, each, strict=True)}
+            for each in intervals.candidates
+        ],
+    }
+
+
+def _intervals_from(details: dict[str, Any], held: dict[str, np.ndarray]) -> Intervals:
+    shared = [held[name] for name in ("direction", "free", "root", "parameter_spread", "parameters")]
+    best = Candidate._make([*shared, np.zeros(0), held["root"][:0], 0, 1.0])
+    found = Intervals([best], float(held["dof"]), details["intervals"], slack=float(held["fitted_slack"]))
+    if expert := details.get("expert"):
+        signed = expert.get("signed", ())
+        quantities = [
+            Quantity(name, "", tuple(labels), name not in signed) for name, labels in expert["sources"].items()
+        ]
+        found = found._replace(
+            candidates=list(map(_candidate_from, expert["candidates"])),
+            layout=LevelLayout(tuple(quantities), len(held["noise_cov"])),
+            open=np.array(expert["open"]),
+        )
+    if frame := details.get("population"):
+        draws = {name.removeprefix(_OF_MEMBERS): held[name] for name in held if name.startswith(_OF_MEMBERS)}
+        labels = {name: list(map(tuple, own)) for name, own in frame.pop("labels").items()}
+        ends = np.cumsum(list(map(len, labels.values())))[:-1]
+        columns = [np.split(draws.pop(part), ends, axis=-1) for part in ("draws", "estimate")]
+        tables = dict(zip(labels, map(Table, labels.values(), *columns), strict=True))
+        found = found._replace(tables=tables, latent=Latent(frame, draws))
+    return found
+
+
+def _candidate_from(fields: dict[str, Any]) -> Candidate:
+    values = [fields[key] for key in _CANDIDATE_KEYS]
+    candidate = Candidate._make(np.array(value, float) if isinstance(value, list) else value for value in values)
+    return candidate._replace(parameter_rows=candidate.parameter_rows.reshape(-1, 3))
 
 
 def _padded(arrays: Sequence[Float[np.ndarray, "_rows width"]]) -> Float[np.ndarray, "T longest width"]:

@@ -4,10 +4,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from .._api.simulate import checked_count, simulate
 from .._control.forward import solve
 from .._control.problem import Problem
 from .._data.demonstrations import Demonstrations
-from .._demonstrator.simulate import checked_count, simulate
 from .._errors import positive_number
 from .._types import Float
 

@@ -1,0 +1,179 @@
+"""`Controller`: a cost as a running model predictive controller."""
+
+from collections.abc import Mapping
+from typing import NamedTuple, cast
+
+import jax.numpy as jnp
+import numpy as np
+
+from .._display import Described, counted
+from .._errors import ConvergenceWarning, Numbers, whole_number
+from .._runtime import compiled
+from .._types import Array, Flag, Float, Scalar
+from .._warnings import warn
+from .arguments import make_task, named_vector
+from .attempt import OVERFLOW, start_from, start_variables
+from .diagnose import why_unsolved
+from .fusion import one_kernel
+from .linalg import choose
+from .packing import Packed, pack, unpack
+from .problem import Problem
+from .projection import within_limits
+from .replanning import Yielded, replan_exactly, shifted
+from .solver import Start, cold_start
+from .stages import Point, Task
+from .structure import is_linear_quadratic
+from .trajectory import Trajectory, trim
+
+_WILD = 100.0  # A reading that is this many times as far off as another says nothing about the plan for that one.
+
+
+class _Planned(NamedTuple):
+    """One solve of a step's plan."""
+
+    point: Point
+    cost: Scalar
+    solved: Flag  # whether it is a minimum, with the limits that had to give way taken as soft
+    yielded: Yielded
+    following: Start  # for the next step's plan
+    input: Float[Array, " m"]  # to apply now
+
+
+@compiled
+def _plan(problem: Problem, arguments: Packed) -> Packed:
+    def run(task: Task, start: Start, warm: Flag, spare: Float[Array, " m"]) -> _Planned:
+        solution, yielded = replan_exactly(problem, task, choose(warm, start, start_from(problem, task, None)))
+        solved, planned = solution.converged, solution.point.variables[0, len(problem.states) :]
+        stopped = jnp.where(jnp.abs(planned) < OVERFLOW, planned, 0.0)  # A solve that failed may have run away.
+        wanted = jnp.where(solved, planned, jnp.where(jnp.isnan(spare), stopped, spare))
+        now = within_limits(problem, task, wanted, ~solved | yielded.at_end)
+        following = shifted(solution, task.horizon, jnp.array(True))
+        return _Planned(solution.point, solution.cost, solved, yielded, following, now)
+
+    return Packed(*pack(one_kernel(run, *unpack(arguments.vector, arguments.layout)), jnp))
+
+
+def _rank(planned: _Planned) -> tuple[Flag, Flag, Flag, Scalar]:
+    return not planned.solved, planned.yielded.at_end, planned.yielded.anywhere, planned.cost
+
+
+class Controller(Described):
+    """`controller(x, context=None)` plans `lookahead` steps from the state x, and gives the input to apply now.
+
+    Each plan starts from the last one. If x is so far past a limit on the states that no input can restore it in time,
+    the plan breaks that limit as little as it can. Limits on the inputs alone never give way, even if the plan fails.
+    After one wild reading, the next plan starts from the one before it.
+
+    Args:
+        theta, parameters: as for `solve`.
+        lookahead: the steps in each plan. The terminal terms apply at their end.
+
+    Attributes:
+        plan: the last plan as a `Trajectory`, or None before the first call.
+        relaxed: whether that plan had to break a limit.
+        k: the number of calls so far, which is also the `k` that the problem's functions get for a plan's first step.
+
+    Raises:
+        InputError: an argument is malformed.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        theta: Numbers | Mapping[str, Numbers],
+        lookahead: int | np.integer,
+        *,
+        parameters: Mapping[str, Numbers] | None = None,
+    ) -> None:
+        self._problem, self._lookahead = problem, whole_number("lookahead", lookahead, 1)
+        at_rest = np.zeros(len(getattr(problem, "states", ())))
+        self._task = make_task(problem, theta, at_rest, lookahead, None, parameters)
+        self.reset()
+
+    def reset(self) -> None:
+        """Forget the last plan, and count from 0 again."""
+        self.k, self.relaxed = 0, False
+        self.plan: Trajectory | None = None
+        self._starts: list[Start] = []  # from the last plan that succeeded, and the one which that began from
+        self._spare = np.zeros((0, len(self._problem.inputs)))  # what is left of the last plan that succeeded
+
+    def __call__(
+        self, x: Numbers | Mapping[str, Numbers], context: Mapping[str, Numbers] | None = None
+    ) -> Float[np.ndarray, " m"]:
+        """The input to apply now.
+
+        Args:
+            context: each of the default's shape, or with a row for each of the plan's `lookahead` + 1 steps.
+
+        Raises:
+            InputError: x or the context is malformed or isn't finite. The controller stays as it was.
+
+        Warns:
+            ConvergenceWarning: the plan failed, and `plan.converged` is false. The input is then the next one of the
+                last plan that succeeded, if there is any. Or the plan is still past a limit at its end.
+        """
+        problem, known = self._problem, self._task
+        task = make_task(
+            problem,
+            known.theta,
+            named_vector("x", x, problem.states, "states"),
+            known.horizon,
+            context,
+            known.parameters,
+        )
+        task = task._replace(context=task.context | {"k": self.k + np.arange(len(task.tilt))})
+        start = self._start_for(task.x0)
+        planned = self._solve(task, start)
+        if start is not None and not (planned.solved and self._began_near(start, planned)):
+            planned = min(planned, self._solve(task, None), key=_rank)
+        had_spare = len(self._spare) > 0
+        self._adopt(planned, start)
+        if not planned.solved:
+            cause = why_unsolved(problem, task, start_variables(problem, task, None), planned.point.variables)
+            source = "the next one of the last plan that succeeded" if had_spare else "where the solver stopped"
+            warn(f"The plan at k = {self.k - 1} failed, so the input is {source}. {cause}", ConvergenceWarning)
+        elif planned.yielded.at_end:
+            warn(
+                f"The plan at k = {self.k - 1} can't meet the limits on the states by its end, so it breaks them "
+                "as little as it can. Loosen them, or use a longer lookahead.",
+                ConvergenceWarning,
+            )
+        return np.array(planned.input)
+
+    def _start_for(self, x: Float[Array, " n"]) -> Start | None:
+        """The last plan, unless the reading shows that it was made for a wild one."""
+        misses = [np.abs(start.point.variables[0, : len(x)] - x) for start in self._starts]
+        if not misses:
+            return None
+        return self._starts[-1 if (misses[0] / _WILD > misses[-1]).any() else 0]
+
+    def _began_near(self, start: Start, planned: _Planned) -> bool:
+        """Whether the start was of the plan's size. A wild one leads to any of the minima, if there are several."""
+        before, after = (np.abs(point.variables).max(0) for point in (start.point, planned.point))
+        return is_linear_quadratic(self._problem) or bool((before / _WILD <= after)[: len(self._problem.states)].all())
+
+    def _solve(self, task: Task, start: Start | None) -> _Planned:
+        problem, m = self._problem, len(self._problem.inputs)
+        unused = np.zeros((len(task.tilt), len(problem.states) + m))
+        spare = self._spare[0] if len(self._spare) else np.full(m, np.nan)
+        arguments = task, start or cold_start(problem, unused, guessed=False), start is not None, spare
+        found = _plan(problem, Packed(*pack(arguments, np)))
+        return cast(_Planned, unpack(np.array(found.vector), found.layout))
+
+    def _adopt(self, planned: _Planned, start: Start | None) -> None:
+        converged = bool(planned.solved and not planned.yielded.at_end)
+        self.plan = trim(self._problem, planned.point, self._lookahead, float(planned.cost), converged)
+        self.relaxed = bool(planned.solved and planned.yielded.anywhere)
+        self.k += 1
+        if converged:
+            cast(np.ndarray, self.plan.inputs)[0] = planned.input  # They differ by the solver's tolerance at most.
+        if planned.solved:
+            self._starts = [planned.following] if start is None else [planned.following, start]
+            self._spare = np.array(self.plan.inputs)
+        if len(self._spare) > 1:
+            self._spare = self._spare[1:]
+
+    def _describe(self) -> tuple[str, dict[str, str]]:
+        weights = zip(self._problem.weights, self._task.theta, strict=True)
+        lines = {"theta": ", ".join(f"{name} = {value:.4g}" for name, value in weights), "k": str(self.k)}
+        return f"Controller with a lookahead of {counted(self._lookahead, 'step')}", lines

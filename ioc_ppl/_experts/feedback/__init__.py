@@ -1,0 +1,1 @@
+"""An expert who reacts, by solving the problem again at each step."""

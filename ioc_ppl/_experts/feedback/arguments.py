@@ -1,0 +1,110 @@
+"""`Feedback`: what users say about an expert who reacts."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Generic, NamedTuple, TypeAlias, TypeVar, cast
+
+import numpy as np
+
+from ioc_ppl._control.problem import Problem
+from ioc_ppl._data.arrays import namespace
+from ioc_ppl._errors import InputError, real_array, whole_number
+from ioc_ppl._types import Array, Float
+
+Source: TypeAlias = bool | Sequence[str] | Mapping[str, float]
+"""A source of scatter: none, all to be estimated, the named ones to be estimated, or known standard deviations."""
+
+Part = TypeVar("Part")
+
+
+class Sources(NamedTuple, Generic[Part]):
+    """Something for each source of scatter. Its fields are named as the arguments of `Feedback` are."""
+
+    motor_noise: Part
+    proportional_noise: Part
+    disturbances: Part
+    start_spread: Part
+
+
+KINDS = Sources("input", "input", "state", "state")
+"""What each source has an entry for."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Feedback:
+    """An expert who solves the problem again at each step, from where it really is, and applies the first input π_k.
+
+        x_0 ~ N(x0, start_spread²)       u_k = π_k(x_k) + ε_k       x_{k+1} = dynamics(x_k, u_k) + w_k
+
+    ε has the variance motor_noise² + (proportional_noise·π_k)², and w has disturbances². A noisy input isn't clipped
+    to the limits. A limit on the states that can't be met is broken as little as possible.
+
+    Attributes:
+        lookahead: None to plan to the task's end. A number to plan that many steps, with the terminal terms at their
+            end. Several numbers to let the data choose among them.
+        preview: whether it knows how the context will go on. If not, it plans as if the present value stayed.
+        motor_noise, proportional_noise, disturbances, start_spread: False for none, True to estimate a standard
+            deviation for each input or state, a list of names to estimate those, or a dict {name: sd} of known ones.
+            A `start_spread` of None is none in `simulate`, and is estimated in a fit whose tasks have repeats.
+
+    Raises:
+        InputError: an argument is of none of these forms.
+    """
+
+    lookahead: int | Sequence[int] | None = None
+    preview: bool = True
+    motor_noise: Source = True
+    proportional_noise: Source = False
+    disturbances: Source = False
+    start_spread: Source | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.preview, bool | np.bool_):
+            raise InputError(f"preview must be True or False, but is {self.preview!r}.")
+        plain: dict[str, object] = {"lookahead": _lookahead(self.lookahead), "preview": bool(self.preview)}
+        for name in Sources._fields:
+            if name != "start_spread" or self.start_spread is not None:
+                plain[name] = _source(name, getattr(self, name))
+        for name, value in plain.items():
+            object.__setattr__(self, name, value)
+
+    def __hash__(self) -> int:
+        return hash((self.lookahead, self.preview))
+
+
+def _lookahead(value: object) -> int | tuple[int, ...] | None:
+    if value is None:
+        return None
+    several = isinstance(value, Iterable) and not isinstance(value, str) and bool(getattr(value, "ndim", 1))
+    steps = sorted(
+        {whole_number("lookahead", each, 1) for each in (cast(Iterable[int], value) if several else [value])}
+    )
+    if not steps:
+        raise InputError("lookahead is empty. Give None, a number of steps, or several to choose among.")
+    return tuple(steps) if len(steps) > 1 else steps[0]
+
+
+def _source(argument: str, value: object) -> Source:
+    if isinstance(value, bool | np.bool_):
+        return bool(value)
+    if hasattr(value, "items"):
+        known = {name: real_array(f"{argument}[{name!r}]", sd) for name, sd in value.items()}
+        for name, sd in known.items():
+            if sd.ndim or sd < 0:
+                raise InputError(f"{argument}[{name!r}] must be one number of at least zero, but is {sd}.")
+        return {name: float(sd) for name, sd in known.items()}
+    if isinstance(value, Iterable) and not isinstance(value, str):
+        names = tuple(value)
+        if all(isinstance(name, str) for name in names):
+            return tuple(map(str, names))
+    raise InputError(
+        f"{argument} must be True, False, a list of names to estimate, or a dict such as {{name: 0.1}} of known "
+        f"standard deviations, but is {value!r}."
+    )
+
+
+def split_sources(problem: Problem, levels: Float[Array, " levels"]) -> tuple[Sources[Array], Float[Array, " rest"]]:
+    """The variances of each source, and the levels that follow them."""
+    ends = np.cumsum([len(getattr(problem, f"{kind}s")) for kind in KINDS])
+    *sources, rest = namespace(levels).split(levels, ends)
+    return Sources(*sources), rest

@@ -1,0 +1,151 @@
+"""The expert that a `Feedback` describes."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import jax
+import numpy as np
+
+from ioc_ppl._control.arguments import checked_horizon, row_count
+from ioc_ppl._control.cause import Cause
+from ioc_ppl._control.problem import Problem
+from ioc_ppl._control.replanning import PlanningWindow, why_no_plan
+from ioc_ppl._control.stages import limit_kinds
+from ioc_ppl._errors import check_names
+from ioc_ppl._model.levels import Quantity
+from ioc_ppl._model.situation import Played
+from ioc_ppl._model.study import Study
+from ioc_ppl._types import Array, Bool, Flag, Float, Int, Whole
+
+from ..scored.expert import OwnLevels, ScoredExpert
+from ..scored.trials import Batch, Evaluation, Scored, Setup, TrialModel
+from .arguments import KINDS, Feedback, Sources
+from .closed_loop import closed_loop
+from .innovations import Observer, filter_trials, score_trials
+
+# A search begins with noise so large that the filter follows the recordings, whatever the weights. These are sds, as
+# shares of what each source disturbs.
+_FIRST_SDS = Sources(motor_noise=0.5, proportional_noise=0.1, disturbances=0.03, start_spread=0.3)
+
+
+@dataclass(frozen=True)
+class Reacting(ScoredExpert):
+    """Its quantities are the sources of scatter, and its variants are the lookaheads, with zero for the task's end."""
+
+    given: Feedback
+    variant_name = "lookahead"
+    variant_advice = "Give the lookahead if you know it, or record trials that reach the limits or a changing context."
+
+    @property
+    def name(self) -> str:
+        return "Feedback"
+
+    @property
+    def variants(self) -> list[int]:
+        return [int(steps) for steps in np.atleast_1d(self.given.lookahead or 0)]
+
+    @property
+    def reaches_the_end(self) -> bool:
+        return not self.given.lookahead
+
+    @property
+    def misfit_advice(self) -> str:
+        absent = [
+            f"{name}=True" for name in ("motor_noise", "disturbances", "start_spread") if not getattr(self.given, name)
+        ]
+        return (
+            "Try other lookaheads"
+            + f", or a source of scatter that it leaves out: {', '.join(absent)}" * bool(absent)
+            + ". "
+        )
+
+    @property
+    def outlier_advice(self) -> str:
+        return "" if self.given.proportional_noise else " If larger inputs are noisier, use proportional_noise=True."
+
+    def quantities(self, problem: Problem) -> tuple[Quantity, ...]:
+        return tuple(
+            Quantity(name, kind, getattr(problem, f"{kind}s"), present=getattr(self.given, name) is not False)
+            for name, kind in KINDS._asdict().items()
+        )
+
+    def known_and_open(self, problem: Problem) -> tuple[Float[np.ndarray, " own"], Bool[np.ndarray, " own"]]:
+        known: list[float] = []
+        unknown: list[bool] = []
+        for source, kind, names, *_ in self.quantities(problem):
+            value = getattr(self.given, source) or False
+            listed = names * value if isinstance(value, bool) else value
+            check_names(source, listed, names, f"{kind}s")
+            known += [listed.get(name, 0.0) if isinstance(listed, dict) else 0.0 for name in names]
+            unknown += [name in listed and not isinstance(listed, dict) for name in names]
+        return np.square(known), np.array(unknown)
+
+    def own_levels(self, study: Study) -> OwnLevels:
+        inputs = study.input_sizes.usual
+        sizes = Sources(inputs, np.ones_like(inputs), study.state_sizes, study.state_sizes)
+        first = np.concatenate([share * size for share, size in zip(_FIRST_SDS, sizes, strict=True)])
+        return OwnLevels(np.concatenate(sizes) ** 2, first**2, relaxed=np.arange(len(first)) < len(inputs))
+
+    def settled(self, study: Study) -> Self:
+        if self.given.start_spread is not None:
+            return self
+        repeats = len(study.recordings.owner) > len(study.recordings.labels)
+        return replace(self, given=replace(self.given, start_spread=repeats))
+
+    def model(self, problem: Problem) -> TrialModel:
+        rows = row_count(checked_horizon(problem, self.variants[-1])) if self.given.lookahead else 0
+        return Replanning(np.array(self.given.preview), rows)
+
+    def stored(self) -> dict[str, object]:
+        return {"demonstrator": vars(self.given)}
+
+    def filled_in(self, found: Mapping[str, dict[str, float]], variant: int) -> Feedback:
+        changes: dict[str, Any] = {"start_spread": self.given.start_spread or False, **found}
+        return replace(self.given, lookahead=variant or None, **changes)
+
+    def title(self, variant: int) -> str:
+        return " with feedback" + f" and a lookahead of {variant}" * bool(variant)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Replanning(TrialModel):
+    """The closed loop, and its filter.
+
+    Attributes:
+        rows: of a plan, or zero for as many as its task has.
+        plans, shares_tables: as for an `Observer`.
+    """
+
+    preview: Flag
+    rows: int = field(metadata={"static": True})
+    plans: Flag = True
+    shares_tables: Flag = False
+
+    def _window(self, lookahead: Whole, guess: Float[Array, "... R n+m"]) -> PlanningWindow:
+        return PlanningWindow(lookahead, self.preview, self.rows or guess.shape[-2])
+
+    def play(self, problem: Problem, setup: Setup) -> Played:
+        return closed_loop(problem, self._window(setup.variant, setup.guess), setup)
+
+    def evaluate(self, problem: Problem, batch: Batch) -> Evaluation:
+        return filter_trials(problem, self._observer(batch), batch)
+
+    def expand(
+        self, problem: Problem, batch: Batch, columns: Int[Array, " chosen"], vary_x0: bool
+    ) -> tuple[Evaluation, Scored]:
+        return score_trials(problem, self._observer(batch), batch, columns, vary_x0)
+
+    def _observer(self, batch: Batch) -> Observer:
+        return Observer(self._window(batch.variant, batch.trials.guess), batch.sensing, self.plans, self.shares_tables)
+
+    def why_failed(self, problem: Problem, setup: Setup, k: int, x: Float[Array, " n"], label: str = "") -> Cause:
+        return why_no_plan(problem, setup.task, self._window(np.array(setup.variant), setup.guess), k, x, label)
+
+    def surveying(self) -> Self:
+        return replace(self, plans=False, shares_tables=False)
+
+    def for_study(self, study: Study, clear: bool) -> Self:
+        unlimited = not limit_kinds(study.problem, np.array(1), 2)[0].any()
+        return replace(self, shares_tables=study.is_affine and (clear or unlimited))

@@ -1,0 +1,106 @@
+"""All that the rest of the package asks of an expert."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from contextlib import AbstractContextManager, nullcontext
+from typing import ClassVar
+
+import numpy as np
+
+from .._control.attempt import Guess
+from .._control.cause import Cause
+from .._control.problem import Problem
+from .._control.stages import Task
+from .._model.levels import Quantity
+from .._model.settings import Settings
+from .._model.situation import Draw, Played
+from .._model.study import Study
+from .._results.details import Method
+from .._results.draws import Draws
+from .._results.result import Estimated
+from .mode import PooledMode
+
+
+class Expert(ABC):
+    """How weights become recordings. A subclass is a frozen dataclass of what users say about it.
+
+    Attributes:
+        variant_name: what its `variants` differ in.
+        variant_advice: how to tell them apart.
+        has_innovations: whether its residuals are other than the recordings less its course.
+    """
+
+    kinds: ClassVar[dict[str, type]] = {}
+    variant_name: ClassVar[str] = "variant"
+    variant_advice: ClassVar[str] = "Record more, or give the one that is true."
+    has_innovations: ClassVar[bool] = False
+
+    def __init_subclass__(cls) -> None:
+        Expert.kinds[cls.__name__] = cls
+
+    def quantities(self, problem: Problem) -> tuple[Quantity, ...]:
+        """Its own unknowns, whether they are given or to be estimated."""
+        return ()
+
+    @property
+    def variants(self) -> list[int]:
+        """The candidates among which the data are to choose."""
+        return [0]
+
+    @property
+    def reaches_the_end(self) -> bool:
+        """Whether the terminal terms apply at the task's last step."""
+        return True
+
+    def own_names(self, problem: Problem) -> list[str]:
+        """The names of its sites and variables, beyond those that no parameter may have."""
+        return []
+
+    def check(self, problem: Problem, settings: Settings) -> None:
+        """Refuse, by name, any setting that has no meaning for it."""
+
+    def stored(self) -> dict[str, object]:
+        """What a result's settings keep of it, as JSON can hold it."""
+        return {"expert": type(self).__name__, "demonstrator": vars(self)}
+
+    def filled_in(self, found: Mapping[str, dict[str, float]], variant: int) -> object:
+        """The `demonstrator` that has these values of its quantities, by label."""
+        return type(self)(**vars(self) | dict(found))
+
+    def title(self, variant: int) -> str:
+        """What an estimate's title adds for it."""
+        return ""
+
+    @abstractmethod
+    def simulate(
+        self, problem: Problem, task: Task, count: int, rng: np.random.Generator
+    ) -> tuple[Played, Cause | None]:
+        """`count` trials, or one that stands for all, with its quantities as they are given. Also any fault in them."""
+
+    @abstractmethod
+    def play(
+        self, problem: Problem, task: Task, guess: Guess, drawn: Draw, rng: np.random.Generator | None
+    ) -> tuple[Played, Cause | None]:
+        """A trial of the task for each draw, on the branch of `guess`, and with no scatter unless there is an `rng`."""
+
+    @abstractmethod
+    def fit(self, study: Study, settings: Settings, method: Method, start: Draws | None, seed: int) -> list[PooledMode]:
+        """One cost for all tasks: a mode for each variant that can be solved, with the best first."""
+
+    def fit_for_chains(self, study: Study, settings: Settings) -> list[PooledMode]:
+        """The modes that are to guide the sampler."""
+        return self.fit(study, settings, "map", None, 0)
+
+    def compiling_chains(self, study: Study, settings: Settings) -> AbstractContextManager[None]:
+        """Around `fit_for_chains`, so that the chains' program can be compiled meanwhile."""
+        return nullcontext()
+
+    @abstractmethod
+    def hold(self, study: Study, values: Draw, with_priors: bool = False) -> PooledMode:
+        """The study at a result's values, with only the unknown starts fitted."""
+
+    def revisit(self, study: Study, result: Estimated) -> list[PooledMode]:
+        """The modes of an estimate again, on these data."""
+        rows = result.noise_rows(study)
+        candidates = [result.values_of(each).for_channels(rows) for each in result.details.intervals.candidates]
+        return [self.hold(study, values, result.estimate.method == "map") for values in candidates]

@@ -1,0 +1,76 @@
+"""What a pooling asks of an expert, where each task has weights of its own."""
+
+from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from .._data.observations import Observations
+from .._model.levels import LevelLayout
+from .._model.noise import NoisePrior
+from .._model.situation import Played, Situation
+from .._model.study import Study
+from .._model.whitening import NoiseState
+from .._report import Finding
+from .._types import Array, Bool, Float
+
+if TYPE_CHECKING:
+    from .._model.network import ExpertSites
+
+
+class TaskExpansion(NamedTuple):
+    """In K unknowns: θ, the parameters' entries, the levels, the log of the noise's scale, and perhaps x0."""
+
+    log_likelihood: Float[np.ndarray, " T"]  # −∞ where a solve failed
+    score: Float[np.ndarray, "T K"]
+    information: Float[np.ndarray, "T K K"]
+    warm: object = None
+
+
+class Likelihood(ABC):
+    """An expert's likelihood of each task of a study, in NumPy.
+
+    Attributes:
+        open: which levels are estimated.
+        observations: the recordings, condensed where that loses nothing.
+    """
+
+    study: Study
+    layout: LevelLayout
+    open: Bool[np.ndarray, " levels"]
+
+    @property
+    def observations(self) -> Observations:
+        return self.study.noise.each
+
+    @abstractmethod
+    def expand(self, at: Situation) -> TaskExpansion:
+        """The log likelihoods, with their derivatives."""
+
+    def log_likelihood(self, at: Situation) -> Float[np.ndarray, " T"]:
+        """The log likelihoods alone."""
+        return self.expand(at).log_likelihood
+
+    @abstractmethod
+    def courses(self, at: Situation) -> Played:
+        """What the expert does in each task without any noise."""
+
+    @abstractmethod
+    def residuals(self, at: Situation) -> Float[Array, "D R C"]:
+        """Its innovations over their sds if it has any, and else the recordings less its course."""
+
+    @abstractmethod
+    def misfit(self, at: Situation) -> list[Finding]:
+        """What the tests of the residuals find."""
+
+    def refitted_noise(self, at: Situation, spare: float) -> NoiseState:
+        """The best noise, if that isn't among the levels. The fit has left this share of the residuals' variance."""
+        return at.noise
+
+    def noise_prior(self, noise: NoiseState) -> NoisePrior | None:
+        """The prior of that noise, around a pilot's. None unless it is to be sampled."""
+        return None
+
+    @abstractmethod
+    def sites(self, modes: list[Situation]) -> "ExpertSites":
+        """Its part of the NumPyro model, for chains that stay near these modes."""

@@ -1,0 +1,1 @@
+"""The paper's expert, who solves eq:optimizationproblem once and follows that plan."""

@@ -1,0 +1,91 @@
+"""The paper's expert, as the public calls reach it."""
+
+from collections.abc import Mapping
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+
+import numpy as np
+
+from ioc_ppl._control.arguments import pad_rows
+from ioc_ppl._control.attempt import Guess
+from ioc_ppl._control.cause import Cause
+from ioc_ppl._control.forward import solve_task
+from ioc_ppl._control.problem import Problem
+from ioc_ppl._control.stages import Point, Task, signals
+from ioc_ppl._data.arrays import repeated
+from ioc_ppl._model.settings import Settings
+from ioc_ppl._model.situation import Draw, Played
+from ioc_ppl._model.study import Study
+from ioc_ppl._results.details import Method
+from ioc_ppl._results.draws import Draws
+from ioc_ppl._results.result import Estimated
+from ioc_ppl._runtime import compiled
+
+from ..interface import Expert
+from ..mode import PooledMode
+from .inverse_kkt import BiasedMode, inverse_kkt
+from .mode import PlanMode
+from .most_probable import compiling_chains, most_probable
+from .mpec.fit import SHARED
+from .mpec.map_problem import freeze, mode_given
+from .mpec.restarts import search_from, total_least_squares
+from .predict import plans_for
+
+_signals = compiled(signals)
+
+
+@dataclass(frozen=True)
+class OnePlan(Expert):
+    """Its recordings are the plan plus noise (eq:noisyU). It has no unknowns of its own."""
+
+    def stored(self) -> dict[str, object]:
+        return {}
+
+    def filled_in(self, found: Mapping[str, dict[str, float]], variant: int) -> None:
+        return None
+
+    def simulate(
+        self, problem: Problem, task: Task, count: int, rng: np.random.Generator
+    ) -> tuple[Played, Cause | None]:
+        optimum, cause = solve_task(problem, task)
+        rows = len(task.tilt)
+        variables = np.hstack([pad_rows(optimum.states, rows), pad_rows(optimum.inputs, rows)])
+        point = Point(variables, variables[:, :0], optimum.multipliers)
+        course = np.asarray(_signals(problem, task, variables))
+        return repeated(Played(point, course, np.array(optimum.cost), np.full(rows, optimum.converged)), 1), cause
+
+    def play(
+        self, problem: Problem, task: Task, guess: Guess, drawn: Draw, rng: np.random.Generator | None
+    ) -> tuple[Played, Cause | None]:
+        return plans_for(problem, task, guess, drawn)
+
+    def fit(self, study: Study, settings: Settings, method: Method, start: Draws | None, seed: int) -> list[PooledMode]:
+        if method == "kkt":
+            return [inverse_kkt(study)]
+        if method == "map":
+            return [most_probable(study, settings, start, seed)]
+        return [PlanMode(total_least_squares(study, start.mean(study) if start else None))]
+
+    def fit_for_chains(self, study: Study, settings: Settings) -> list[PooledMode]:
+        from .gibbs.sampler import guiding_mode  # It loads NumPyro, which the other fits do without.
+
+        pilot = total_least_squares(study)
+        return [guiding_mode(freeze(pilot), settings) if pilot.solved else PlanMode(pilot)]
+
+    def compiling_chains(self, study: Study, settings: Settings) -> AbstractContextManager[None]:
+        return compiling_chains(study, settings)
+
+    def hold(self, study: Study, values: Draw, with_priors: bool = False) -> PlanMode:
+        return PlanMode(search_from(study, values.theta, values.free, SHARED))
+
+    def revisit(self, study: Study, result: Estimated) -> list[PooledMode]:
+        values = result.centre(study.problem)
+        starts = np.array([path.states[0] for path in result.trajectories]) if result.may_be_of(study) else None
+        fit = search_from(study, values.theta, values.free, SHARED, starts)
+        if result.estimate.method == "kkt":
+            return [BiasedMode(fit)]
+        if (slack := result.details.intervals.slack) and fit.solved:
+            pilot = freeze(fit)
+            shared = np.concatenate([pilot.fit.unknowns.shares, pilot.fit.free])
+            fit = mode_given(pilot, slack, shared, values.noise if result.is_of(study) else None)
+        return [PlanMode(fit)]

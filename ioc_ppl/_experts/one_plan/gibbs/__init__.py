@@ -1,0 +1,1 @@
+"""The paper's Bayesian network and its Gibbs sampler, with a file for each block."""

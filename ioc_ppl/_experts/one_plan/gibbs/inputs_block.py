@@ -1,0 +1,63 @@
+"""U given the weights: the paper's eq:fullU.
+
+On an active set, U and the tilt Y determine each other. So U is proposed through Y, in whose coordinates the density
+has no volume term, and curved limits stay met.
+"""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+
+from ioc_ppl._control.linalg import matvec
+from ioc_ppl._control.stages import signal_jacobians
+from ioc_ppl._mcmc.randomness import normals
+from ioc_ppl._model.whitening import whitened_residuals
+
+from ..least_squares import LeastSquares
+from ..tilt import TiltResponse, conjugate_gradients
+from .resolving import tilt_along, unseen_part
+from .state import Proposal, Setting, tasks_at
+
+# The precision is at least the identity, so this bounds the draw's error in standard deviations, in any direction.
+_CG_TOLERANCE = 1e-3
+
+
+def draw_inputs(setting: Setting) -> Proposal:
+    """The Gaussian of eq:fullUexp, where J(U) and the signals are affine in U.
+
+    It is drawn by perturbing its least squares and solving them. Heavy tails and a prior on the inputs are left to
+    Metropolis–Hastings, and without them a draw that keeps the active set is always accepted.
+    """
+    problem, data, guide, _, frame, chain, draws = setting
+    position, behaviour, evidence = chain.position, chain.behaviour, data.evidence
+    tasks, folding = tasks_at(problem, data, position), evidence.folding
+    sensors = folding.map(jax.vmap(partial(signal_jacobians, problem)), tasks, behaviour.start.point.variables)
+    response = TiltResponse(
+        behaviour.system, sensors, evidence.horizon, position.slack * data.calibration.tilt_scale, folding
+    )
+    # The blocks' weights are the mode's, so that the Gaussian doesn't depend on the present U.
+    squares = LeastSquares(evidence.observations, chain.whitener, guide.block_weights)
+    residuals = whitened_residuals(evidence.observations, chain.whitener, behaviour.signals).residuals
+    white = jnp.stack([jnp.sqrt(guide.block_weights)[..., None] * residuals, *normals(draws.key, residuals.shape)], -1)
+    pulls = response.displace_transposed(squares.forces_of(white, behaviour.signals.shape))
+    descent, perturbation = (
+        pulls[..., :1] - position.tilt[..., None],
+        pulls[..., 1:] + (evidence.live * draws.tilt)[..., None],
+    )
+    step = conjugate_gradients(
+        folding, lambda tilts: tilts + squares.tilt_information(response, tilts), descent + perturbation, _CG_TOLERANCE
+    )
+    log_ratio = folding.gather(((perturbation - descent) * step).sum((1, 2, 3))) / 2
+    return Proposal(position._replace(tilt=position.tilt + step[..., 0]), log_ratio, behaviour.start, frame)
+
+
+def walk_inputs(setting: Setting) -> Proposal:
+    """A random walk in the shape of the guide's Gaussian, where J(U) isn't affine."""
+    _, data, guide, tuning, frame, chain, draws = setting
+    position, count = chain.position, len(draws.own)
+    seen = matvec(frame.own_root, draws.own)[:, position.start.shape[1] :]
+    step = unseen_part(data, guide, draws.tilt) + tilt_along(data, guide, seen)
+    length = tuning.steps["inputs"] / jnp.sqrt(data.evidence.horizon * step.shape[2])
+    moved = position._replace(tilt=position.tilt + data.evidence.folding.like(length, step) * step)
+    return Proposal(moved, jnp.zeros(count), chain.behaviour.start, frame)

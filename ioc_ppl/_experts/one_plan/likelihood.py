@@ -1,0 +1,120 @@
+"""The likelihood of the paper's expert, exactly optimal, where each task has weights of its own."""
+
+from copy import copy
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING, NamedTuple, cast
+
+import numpy as np
+
+from ioc_ppl._control.problem import Problem
+from ioc_ppl._control.solver import Start
+from ioc_ppl._control.stages import Task
+from ioc_ppl._data.arrays import in_batches
+from ioc_ppl._data.folding import Folding
+from ioc_ppl._data.observations import Observations
+from ioc_ppl._findings.shifts import with_shifts
+from ioc_ppl._model.covariance import estimate_noise
+from ioc_ppl._model.levels import LevelLayout
+from ioc_ppl._model.likelihood import TAIL_DOF, block_weights, curvature_share, log_likelihood, rescaled_noise
+from ioc_ppl._model.noise import NoisePrior
+from ioc_ppl._model.situation import Played, Situation
+from ioc_ppl._model.study import Study
+from ioc_ppl._model.whitening import NoiseState, factorize_noise, whitened_residuals
+from ioc_ppl._report import Finding
+from ioc_ppl._runtime import compiled
+from ioc_ppl._types import Array, Float
+
+from ..likelihood import Likelihood, TaskExpansion
+from .least_squares import LeastSquares
+from .misfit import residual_misfit
+from .plans import differentiate
+from .residual_tests import ResidualTests
+
+if TYPE_CHECKING:
+    from ioc_ppl._model.network import ExpertSites
+
+
+class NearbyPlans(NamedTuple):
+    """The `warm` of its situations."""
+
+    signals: Float[Array, "T R signals"]
+    start: Start
+
+
+@compiled
+def _respond(problem: Problem, tasks: Task, start: Start, *, vary_x0: bool) -> tuple[Played, Start, Array]:
+    behaviour, derivatives = differentiate(problem, Folding(), tasks, start, vary_x0)
+    return behaviour.played(Folding()), behaviour.start, derivatives.jacobian
+
+
+@dataclass(frozen=True)
+class PlanLikelihood(Likelihood):
+    """With `scaled`, each task's noise may have a scale of its own."""
+
+    study: Study
+    scaled: bool
+    layout = LevelLayout()
+    open = np.zeros(0, bool)
+
+    @property
+    def observations(self) -> Observations:
+        return self.study.noise.each if self.scaled else self.study.noise.grouped
+
+    def _solve(self, at: Situation) -> tuple[Played, Start, Float[Array, "T R signals K"]]:
+        respond = partial(_respond, self.study.problem, vary_x0=self.study.start_count > 0)
+        stacked = at.tasks, cast(NearbyPlans, at.warm).start
+        return self.study.folding.map(lambda *own: in_batches(lambda part, _: respond(*part), own), *stacked)
+
+    def expand(self, at: Situation) -> TaskExpansion:
+        each, folding = self.study.noise.each, self.study.folding
+        by_task = self.study.evidence._replace(observations=each).by_task
+        played, start, jacobian = self._solve(at)
+        finite = np.isfinite(jacobian).all((1, 2, 3)) & np.isfinite(played.signals).all((1, 2))
+        solved = folding.gather(played.solved[:, 0] & finite, "all")
+        signals, jacobian = (np.where(folding.like(solved, part), part, 0.0) for part in (played.signals, jacobian))
+        whitener, factor = factorize_noise(each, at.noise), folding.repeat(at.noise_scale)[each.owner]
+        plain = whitened_residuals(each, whitener, signals)
+        whitened = rescaled_noise(each, plain, factor)
+        weights, sizes = block_weights(each, whitened.residuals), each.block_sizes
+        squares = LeastSquares(each, whitener, weights / factor[:, None] ** 2)
+        products = np.asarray(folding.gather(squares.products(squares.with_residuals(jacobian, plain.residuals))))
+
+        # The noise's scale is orthogonal to the others, and goes before x0.
+        last = jacobian.shape[-1]
+        order = np.insert(np.arange(last), last - self.study.start_count, last)
+        score, information = products[:, -1].copy(), products * curvature_share(each, whitened.residuals)
+        score[:, -1] -= by_task(sizes.sum(1))
+        information[:, -1] = information[:, :, -1] = 0.0
+        fisher = 2 * sizes * (TAIL_DOF / (TAIL_DOF + sizes + 2) if each.heavy_tails else 1.0)
+        information[:, -1, -1] = by_task(fisher.sum(1))
+        values = np.where(solved, by_task(log_likelihood(each, whitened)), -np.inf)
+        return TaskExpansion(values, score[:, order], information[:, order][:, :, order], NearbyPlans(signals, start))
+
+    def courses(self, at: Situation) -> Played:
+        return self._solve(at)[0]
+
+    def residuals(self, at: Situation) -> Float[Array, "D R C"]:
+        """Each over the scale of its task's noise."""
+        each = self.study.noise.each
+        scale = self.study.folding.repeat(at.noise_scale)[each.owner, None, None]
+        return each.errors(cast(NearbyPlans, at.warm).signals)[..., 0] / scale
+
+    def misfit(self, at: Situation) -> list[Finding]:
+        signals, model = cast(NearbyPlans, at.warm).signals, copy(self.study.noise)
+        # The tests take one noise level, so each task's residuals are brought to that.
+        shift = self.residuals(at) - model.each.errors(signals)[..., 0]
+        model.each = replace(model.each, values=model.each.values + shift)
+        return with_shifts(list(residual_misfit(self.study, ResidualTests(model, signals, at.noise))), self.study)
+
+    def refitted_noise(self, at: Situation, spare: float) -> NoiseState:
+        model = self.study.noise
+        return estimate_noise(model.rule, model.each, self.residuals(at)[..., None] / np.sqrt(spare), at.noise)
+
+    def noise_prior(self, noise: NoiseState) -> NoisePrior | None:
+        return self.study.noise.prior(noise, self.study.priors.noise)
+
+    def sites(self, modes: list[Situation]) -> "ExpertSites":
+        from .gibbs.sites import ExactPlans  # It loads NumPyro, which the other fits do without.
+
+        return ExactPlans(cast(NearbyPlans, modes[0].warm).start)

@@ -1,0 +1,148 @@
+"""The mode of the paper's expert."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Self
+
+import numpy as np
+
+from ioc_ppl._data.arrays import inner
+from ioc_ppl._findings.convergence import unreliable
+from ioc_ppl._findings.disagreement import with_disagreement
+from ioc_ppl._findings.identifiability import identifiability
+from ioc_ppl._findings.shifts import with_shifts
+from ioc_ppl._model.likelihood import block_weights, log_likelihood
+from ioc_ppl._model.noise import NoisePrior
+from ioc_ppl._model.settings import LOOSE_SLACK, Settings
+from ioc_ppl._model.situation import Draw, Played, Situation
+from ioc_ppl._model.whitening import NoiseState, factorize_noise, whiten_motion, whitened_residuals
+from ioc_ppl._report import Finding
+from ioc_ppl._search.uncertainty import Uncertainty
+from ioc_ppl._types import Array, Bool, Float
+
+from ..likelihood import Likelihood
+from ..mode import PooledMode, TrialDensities
+from .faults import model_fault, other_optima, unfinished_search
+from .likelihood import NearbyPlans, PlanLikelihood
+from .misfit import residual_misfit
+from .mpec.fit import Fit
+from .scatter import excess_scatter, tasks_apart
+from .uncertainty import JACKKNIFE, Curvature, by_jackknife, curvature_at, from_curvature
+
+if TYPE_CHECKING:
+    from ioc_ppl._mcmc.sampler import Sampler
+
+
+@dataclass(frozen=True, eq=False)
+class PlanMode(PooledMode):
+    """Where the MPEC search ended.
+
+    Attributes:
+        stated: the uncertainty, if the method has one of its own.
+        noise_prior: for chains that this mode guides.
+    """
+
+    fit: Fit
+    stated: Uncertainty | None = None
+    remarks: tuple[Finding, ...] = ()
+    noise_prior: NoisePrior | None = None
+
+    @cached_property
+    def situation(self) -> Situation:
+        fit = self.fit
+        warm = NearbyPlans(fit.signals, fit.response.behaviour.start)
+        return Situation(fit.tasks, np.zeros(0), 0, fit.point.noise, np.ones(len(fit.failing)), warm)
+
+    @property
+    def finished(self) -> bool:
+        return self.fit.converged
+
+    @property
+    def failing(self) -> Bool[np.ndarray, " T"]:
+        return ~np.asarray(self.fit.response.behaviour.converged)
+
+    @property
+    def courses(self) -> Played:
+        """They keep their tilt, but their cost doesn't."""
+        folding = self.study.folding
+        played = self.fit.response.behaviour.played(folding)
+        tilts = self.fit.unknowns.tilt * folding.repeat(self.fit.goal.calibration.tilt_scale)[:, None]
+        work = folding.gather((tilts * played.signals[:, :, : tilts.shape[2]]).sum((1, 2)))
+        return played._replace(cost=played.cost + work)
+
+    @property
+    def pure_noise(self) -> NoiseState:
+        return self.study.noise.pure_error(self.fit.signals, self.fit.point.noise, self.study.fitted_count)
+
+    @cached_property
+    def curvature(self) -> Curvature:
+        return curvature_at(self.fit)
+
+    @cached_property
+    def uncertainty(self) -> Uncertainty:
+        return self.stated or (from_curvature if self.fit.goal.slack else by_jackknife)(self.fit, self.curvature)
+
+    @cached_property
+    def _untilted(self) -> "PlanMode":
+        """A tilt gives every feature something to act on, and so seems to tell weights apart that the data don't."""
+        fit = self.fit
+        if not fit.goal.slack:
+            return self
+        unknowns = fit.unknowns._replace(tilt=self.study.zero_tilt())
+        return PlanMode(fit.moved(goal=fit.goal._replace(slack=0.0), unknowns=unknowns))
+
+    def faults(self, reported: bool) -> Iterator[Finding]:
+        return unfinished_search(self.fit)
+
+    def lost_plans(self, doubtful: bool) -> Iterator[Finding]:
+        if cause := model_fault(self.fit, doubtful=doubtful):
+            yield unreliable(self.study, cause.message, cause.advice)
+
+    def identifiability(self, fix: dict[str, float] | None) -> list[Finding]:
+        weak = self.uncertainty.weak
+        if self.fit.goal.slack and self._untilted.solved:
+            weak = np.hstack([weak, self._untilted.curvature.weak])
+        return identifiability(self.fit, self.uncertainty._replace(weak=weak), fix)
+
+    def misfit(self, reported: bool) -> list[Finding]:
+        fit = self.fit
+        exact = self._untilted
+        tight = bool(fit.goal.slack < LOOSE_SLACK)
+        apart, explained = tasks_apart(exact.fit) if tight and exact.solved else (None, False)
+        jackknifed = self.uncertainty.method.startswith(JACKKNIFE)
+        found = list(residual_misfit(self.study, fit.tests, jackknifed=jackknifed, tight=tight, explained=explained))
+        if fit.goal.slack and exact.solved and apart is None:
+            found += excess_scatter(exact.fit, exact.curvature, self.uncertainty)
+        return [*with_disagreement(self.study, apart, with_shifts(found, self.study), explained), *other_optima(fit)]
+
+    def likelihood(self, scaled: bool = False, lenient: bool = True) -> Likelihood:
+        return PlanLikelihood(self.study, scaled)
+
+    def sampler(self, modes: Sequence[Self], settings: Settings) -> "Sampler":
+        from .gibbs.sampler import GibbsSampler  # It loads NumPyro, which the other fits do without.
+
+        return GibbsSampler.around(self, settings)
+
+    def courses_at(self, values: Draw, x0: Float[np.ndarray, "T n"]) -> Played:
+        return PlanMode(self._moved(values, x0)).courses
+
+    def trial_densities(self, values: Draw) -> TrialDensities:
+        study = self.study
+        each = study.noise.each
+        fit = self._moved(values, self.fit.unknowns.x0)
+        whitener = factorize_noise(each, values.noise)
+        whitened = whitened_residuals(each, whitener, fit.signals)
+        slopes = fit.response.derivatives.jacobian[..., len(fit.theta) + len(fit.free) :]
+        motion = whiten_motion(each, whitener, slopes / fit.goal.calibration.start_spread[: study.start_count])
+        columns = np.concatenate([motion, whitened.residuals[..., None]], -1)
+        weighted = block_weights(each, whitened.residuals)[..., None, None] * motion
+        densities, products = map(
+            study.recordings.trial_folding.gather, (log_likelihood(each, whitened), inner(weighted, columns))
+        )
+        solved = fit.response.behaviour.converged[study.recordings.owner]
+        return TrialDensities(np.where(solved, densities, -np.inf), products[..., -1], products[..., :-1])
+
+    def _moved(self, values: Draw, x0: Float[Array, "T n"]) -> Fit:
+        shares = self.fit.goal.calibration.shares(values.theta)
+        return self.fit.moved(unknowns=self.fit.unknowns._replace(shares=shares, free=values.free, x0=x0))

@@ -1,0 +1,1 @@
+"""The paper's MAP and TLS problems, as a penalty-relaxed mathematical program with equilibrium constraints."""

@@ -1,0 +1,124 @@
+"""Second looks at a fit, for the minima that a smooth search can't reach."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ioc_ppl._data.arrays import TINY
+from ioc_ppl._model.study import Unknowns
+from ioc_ppl._model.weights import normalized
+from ioc_ppl._search.local_fit import NO_EFFECT
+from ioc_ppl._search.tangent import ROUNDING, damp
+
+from .fit import NOTHING, Fit, Frozen, Mpec
+from .quadratic import step_with_tilt
+from .search import Stage
+
+EXACT = Stage(learn_noise=True)
+"""The exact problem, alternating with the estimate of the noise."""
+
+# A lower minimum may hide behind a kink that lies within these many standard errors; a nearer one is the minimum's
+# own. Among more than a few such kinks the objective is as good as smooth.
+_NEAR_KINK = (1e-4, 0.6)
+_FEW_KINKS = 3
+_GLANCE = Stage(steps=3, rough=1e-3)
+_LOWER = 1e-6  # in log density
+# An unknown limit is drawn in until it binds for an eighth of the time, but no further than five prior sds.
+_BINDING_SHARE = 1 / 8
+_FARTHEST = 5.0
+_TIGHTENINGS = 8
+_MOST_SHRINKAGE = 0.9  # of a share, which keeps its sign
+_SAME = 1e-4  # in log density
+
+
+def with_limits_reached(fit: Fit) -> Fit:
+    """`fit`, with each unknown limit drawn in until it binds for a part of the time.
+
+    A limit that is too loose has no effect, so no search would move it.
+    """
+    prior, q, derivatives = fit.study.parameter_prior, len(fit.unknowns.shares), fit.response.derivatives
+    slopes, effect = (
+        part[..., q : q + len(prior.centre)] for part in (derivatives.margin_jacobian, derivatives.jacobian)
+    )
+    loose = np.flatnonzero(slopes.any((0, 1, 2)) & ~effect.any((0, 1, 2)))
+    for _ in range(_TIGHTENINGS if loose.size else 0):
+        derivatives, active, free = fit.response.derivatives, fit.response.active, np.array(fit.unknowns.free)
+        for index in loose:
+            own = slopes[..., index] != 0
+            slope = derivatives.margin_jacobian[..., q + index] * (own & ~active)
+            wanting = int(_BINDING_SHARE * own.sum()) + 1 - (own & active).sum()
+            if wanting > 0 and slope.any():
+                reaches = -derivatives.margins[slope != 0] / slope[slope != 0]
+                free[index] += reaches[np.argsort(np.abs(reaches))[min(wanting, len(reaches) - 1)]]
+        free = np.clip(free, prior.centre - _FARTHEST * prior.spread, prior.centre + _FARTHEST * prior.spread)
+        if np.array_equal(free, fit.unknowns.free):
+            break
+        tighter = fit.moved(unknowns=fit.unknowns._replace(free=free))
+        if not tighter.solved:
+            break
+        fit = tighter
+    return fit
+
+
+def within_limits(fit: Fit) -> Fit:
+    """The better of `fit` and the fit in which each unknown limit binds."""
+    tight = with_limits_reached(fit)
+    if tight is fit:
+        return fit
+    other = tight.moved(EXACT)
+    return other if other.beats(fit) else fit
+
+
+def past_kinks(fit: Fit) -> Fit:
+    """The better of `fit` and the minimum beyond the nearest change of the active set."""
+    beyond = _across_nearest_kink(fit) if fit.converged else None
+    if beyond is None:
+        return fit
+    other = fit.moved(_GLANCE, unknowns=beyond)
+    return other.moved(EXACT) if other.value < fit.value - _LOWER else fit
+
+
+def _across_nearest_kink(fit: Fit) -> Unknowns | None:
+    model, derivatives = fit.tangent, fit.response.derivatives
+    slopes = derivatives.margin_jacobian @ model.lift[:, : model.size]
+    covariance = damp(model, 0.0, np.zeros(model.size, bool)).solve(np.eye(len(model.descent), model.size))
+    sd = np.sqrt(np.abs((slopes @ covariance[: model.size] * slopes).sum(-1)))
+    distance = np.where(sd > 0, derivatives.margins / (sd + TINY), np.inf)
+    near = (distance > _NEAR_KINK[0]) & (distance < _NEAR_KINK[1])
+    if not 0 < near.sum() <= _FEW_KINKS:
+        return None
+    index = np.unravel_index(np.where(near, distance, np.inf).argmin(), distance.shape)
+    step = -(distance[index] + _NEAR_KINK[1]) * covariance @ slopes[index] / sd[index]
+    return step_with_tilt(fit.given, fit.goal, fit.unknowns, fit.quadratic, model.by_task(step) @ model.lift.T)
+
+
+def centred(fit: Fit) -> Fit:
+    """`fit`, with the weights as near to even shares as they can be without changing the trajectories.
+
+    A weight that has no effect would otherwise stay wherever the relaxation left it, and may swamp the others.
+    """
+    model, shares = fit.tangent, np.asarray(fit.unknowns.shares)
+    q = len(fit.study.weights)
+    information, axes = np.linalg.eigh(model.information[:, : q - 1, : q - 1].sum(0))
+    flat = (
+        model.basis[: len(shares), : q - 1] @ axes[:, information < NO_EFFECT + ROUNDING * information.max(initial=0.0)]
+    )
+    if not (fit.converged and flat.size):
+        return fit
+    change = flat @ np.linalg.lstsq(flat, np.where(shares < 0, -1.0, 1.0) / q - shares)[0] * (shares != 0)
+    shrinkage = (-change / np.where(shares != 0, shares, 1.0)).max()
+    change /= max(shrinkage / _MOST_SHRINKAGE, 1.0)
+    other = fit.moved(unknowns=fit.unknowns._replace(shares=normalized(shares + change)))
+    if other.value > fit.value + _SAME:
+        return fit
+    polished = other.moved(EXACT)
+    return polished if polished.converged else fit
+
+
+def past_outliers(fit: Fit, frozen: Frozen = NOTHING, refit: bool = True) -> Fit:
+    """The fit with AR(1) noise that skips the outliers which it shows, if the noise also has heavy tails."""
+    noise = fit.study.noise
+    if not (noise.options.autocorrelated and noise.options.heavy_tails and fit.solved):
+        return fit
+    mpec = Mpec(fit.study.with_noise(noise.skipping_outliers(fit.signals)))
+    return replace(fit, mpec=mpec).moved(*[EXACT] * refit, frozen=frozen)

@@ -1,0 +1,91 @@
+"""How the paper's expert answers a tilt, without forming the mN × mN matrix of that map.
+
+The tilt is the stationarity residual Y = J(U)β: a tilted expert minimises cost − YᵀU.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from ioc_ppl._control.fusion import one_kernel
+from ioc_ppl._control.linalg import matvec, vecmat
+from ioc_ppl._control.newton import System, newton_step
+from ioc_ppl._control.stages import Point
+from ioc_ppl._data.arrays import TINY, each_task
+from ioc_ppl._data.folding import Folding
+from ioc_ppl._types import Array, Float, Int, Scalar
+
+_CG_ITERATIONS = 200
+
+
+class TiltResponse(NamedTuple):
+    """The linear map from tilts to signals, at each task's plan and on its active set."""
+
+    system: System
+    sensors: Float[Array, "T R signals n+m"]
+    horizon: Int[Array, " T"]
+    scale: Float[Array, "T m"]  # the unit in which tilts are given
+    folding: Folding
+
+    @property
+    def _unit(self) -> Float[Array, "T 1 m 1"]:
+        return self.folding.repeat(self.scale)[:, None, :, None]
+
+    def displace(self, tilts: Float[Array, "T R m k"]) -> Float[Array, "T R signals k"]:
+        """The motion of the signals under each column of tilts."""
+        others = self.sensors.shape[2] - tilts.shape[2]
+        return self._comply(jnp.pad(tilts * self._unit, ((0, 0), (0, 0), (0, others), (0, 0))))
+
+    def displace_transposed(self, forces: Float[Array, "T R signals k"]) -> Float[Array, "T R m k"]:
+        """The transpose of `displace`."""
+        return self._comply(forces)[:, :, : self.scale.shape[1]] * self._unit
+
+    def _comply(self, forces: Float[Array, "T R signals k"]) -> Float[Array, "T R signals k"]:
+        """The motion when the cost loses Σ force·signal. The map is symmetric, and costs one back-substitution."""
+        return self.folding.map(
+            partial(one_kernel, partial(each_task, _comply)), self.system, self.sensors, self.horizon, forces
+        )
+
+
+@jax.jit
+def _comply(system: System, sensors: Array, horizon: Array, forces: Array) -> Array:
+    gradients, defects = -vecmat(jnp.moveaxis(forces, -1, 0), sensors), jnp.zeros(system.factor.transition.shape[:2])
+    step = newton_step(system, Point(gradients, defects, jnp.zeros_like(system.stiffness)), horizon)
+    return jnp.moveaxis(matvec(sensors, step.variables), 0, -1)
+
+
+def dots(folding: Folding, left: Float[Array, "T R m k"], right: Float[Array, "T R m k"]) -> Float[Array, "T 1 1 k"]:
+    """The inner products for each task and column, shaped to broadcast against the tilts."""
+    return folding.repeat(folding.gather((left * right).sum((1, 2), keepdims=True)))
+
+
+def conjugate_gradients(
+    folding: Folding, product: Callable[[Array], Array], right: Float[Array, "T R m k"], tolerance: Scalar
+) -> Float[Array, "T R m k"]:
+    """Solve product(x) = right, for a positive definite map that keeps tasks and columns apart.
+
+    Each task and column has step lengths of its own, so it converges as fast as it would alone. A library's
+    solver would take them as one system, whose spectrum is that of all the tasks together.
+
+    Args:
+        tolerance: on the length of each one's residual.
+    """
+
+    def unfinished(carry: tuple[Array, ...]) -> Array:
+        return (carry[3] > tolerance**2).any() & (carry[4] < _CG_ITERATIONS)
+
+    def iterate(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        solution, residual, direction, last, count = carry
+        image = product(direction)
+        length = last / jnp.maximum(dots(folding, direction, image), TINY)
+        residual = residual - length * image
+        size = dots(folding, residual, residual)
+        following = residual + size / jnp.maximum(last, TINY) * direction
+        return solution + length * direction, residual, following, size, count + 1
+
+    start: tuple[Array, ...] = jnp.zeros_like(right), right, right, dots(folding, right, right), jnp.array(0)
+    return lax.while_loop(unfinished, iterate, start)[0]

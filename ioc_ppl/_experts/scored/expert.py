@@ -1,0 +1,206 @@
+"""The base of any expert who can state the likelihood of a trial. It gets all the fits and the sampler from here."""
+
+from abc import abstractmethod
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from ioc_ppl._control.attempt import Guess, start_variables
+from ioc_ppl._control.cause import Cause
+from ioc_ppl._control.diagnose import why_stiff
+from ioc_ppl._control.problem import Problem
+from ioc_ppl._control.stages import Task, wrap_angles
+from ioc_ppl._data.arrays import entries_at, repeated
+from ioc_ppl._data.recordings import Recordings
+from ioc_ppl._errors import InputError, quoted
+from ioc_ppl._model import parameters
+from ioc_ppl._model.levels import PAIR_SPREAD, LevelLayout, recording_levels
+from ioc_ppl._model.settings import Settings
+from ioc_ppl._model.situation import Draw, Played
+from ioc_ppl._model.study import Study
+from ioc_ppl._results.details import Method
+from ioc_ppl._results.draws import Draws
+from ioc_ppl._types import Bool, Float
+
+from ..interface import Expert
+from ..mode import PooledMode
+from .likelihood import TrialLikelihood
+from .mode import ScoredMode
+from .restarts import SearchStart, fit_variants, held_at
+from .trials import Setup, TrialData, TrialModel, play_all
+
+_FIRST_RECORDING = 1e-3, 0.5  # the range of a channel's sd, as a share of its spread
+_WHITE_BENDS = 1.65  # the median size of the second differences of white noise with unit sd
+
+
+class OwnLevels(NamedTuple):
+    """What a search needs to know of the expert's quantities, as `TrialLikelihood` describes it."""
+
+    sizes: Float[np.ndarray, " own"]
+    first: Float[np.ndarray, " own"]
+    relaxed: Bool[np.ndarray, " own"]
+
+
+class ScoredExpert(Expert):
+    """Its recording noise is Gaussian and independent in time, and is among its levels.
+
+    Attributes:
+        misfit_advice, outlier_advice: what else to try, for the findings.
+    """
+
+    has_innovations = True
+
+    @property
+    def name(self) -> str:
+        """What messages call it."""
+        return type(self).__name__
+
+    @property
+    def misfit_advice(self) -> str:
+        return ""
+
+    @property
+    def outlier_advice(self) -> str:
+        return ""
+
+    @abstractmethod
+    def model(self, problem: Problem) -> TrialModel:
+        """Its model of single trials."""
+
+    @abstractmethod
+    def known_and_open(self, problem: Problem) -> tuple[Float[np.ndarray, " own"], Bool[np.ndarray, " own"]]:
+        """The levels of its quantities that were given, with zero for the others; and which are to be estimated."""
+
+    @abstractmethod
+    def own_levels(self, study: Study) -> OwnLevels:
+        """The scales of its quantities."""
+
+    def settled(self, study: Study) -> Self:
+        """The same, with the defaults that depend on the data filled in."""
+        return self
+
+    def own_names(self, problem: Problem) -> list[str]:
+        quantities = [quantity.name for quantity in self.quantities(problem)]
+        return [*quantities, self.variant_name, "levels", "candidate", "log_likelihood"]
+
+    def check(self, problem: Problem, settings: Settings) -> None:
+        self.known_and_open(problem)
+        noise = settings.noise
+        refused = {
+            "Noise(cov='trajectory')": isinstance(noise.cov, str) and noise.cov == "trajectory",
+            "Noise(autocorrelated=True)": noise.autocorrelated,
+            "Noise(heavy_tails=True)": noise.heavy_tails,
+            "Priors(inputs=...)": settings.priors.inputs is not None,
+            "Priors(noise=...)": settings.priors.noise is not None,
+            "slack": settings.slack != Settings().slack,
+        }
+        for option in filter(refused.__getitem__, refused):
+            raise InputError(
+                f"{self.name} can't take {option}, which belongs to the expert who follows one plan. It explains any "
+                "correlation in time by itself, and its noise is Gaussian. Leave that out."
+            )
+        if taken := [name for name in problem.parameters if name in self.own_names(problem)]:
+            raise InputError(
+                f"Under {self.name}, the parameter name {quoted(taken)} is taken by the model itself. Rename it."
+            )
+
+    def on(self, study: Study) -> TrialLikelihood:
+        """Its likelihood of the study."""
+        noise = study.noise
+        if noise.whole:
+            raise InputError(
+                f"{self.name} can't take a known cov of a whole trajectory. Give one between the channels."
+            )
+        expert = self.settled(study)
+        spread = study.recordings.spread
+        layout = LevelLayout(
+            expert.quantities(study.problem), len(spread), self.variant_name * (len(self.variants) > 1)
+        )
+        known, unknown = expert.known_and_open(study.problem)
+        own = expert.own_levels(study)
+        recording = recording_levels(np.eye(len(spread)) if noise.known is None else noise.known)
+        estimated = (noise.known is None) & (layout.variances[layout.own :] | (not noise.diagonal))
+        pairs = len(recording) - len(spread)
+        opened = np.concatenate([unknown, estimated])
+        relaxed = np.pad(own.relaxed, (0, len(recording)))
+        return TrialLikelihood(
+            study=study,
+            expert=expert,
+            layout=layout,
+            model=expert.model(study.problem).for_study(study, clear=False),
+            trials=TrialData.of(study),
+            known=np.concatenate([known, recording * ~estimated]),
+            open=opened,
+            sizes=np.concatenate([own.sizes, spread**2, np.full(pairs, PAIR_SPREAD)]),
+            first=np.concatenate([own.first, _roughness(study.recordings) ** 2, np.zeros(pairs)]),
+            relaxed=relaxed,
+            columns=np.flatnonzero(opened | relaxed),
+            tolerated=np.zeros(len(study.recordings.owner), int),
+        )
+
+    def simulate(
+        self, problem: Problem, task: Task, count: int, rng: np.random.Generator
+    ) -> tuple[Played, Cause | None]:
+        known, unknown = self.known_and_open(problem)
+        quantities = self.quantities(problem)
+        for quantity, marked in zip(quantities, LevelLayout(quantities).split(unknown).values(), strict=True):
+            if marked.any():
+                raise InputError(
+                    f"simulate needs known values, but this {self.name} leaves {quantity.name} to be estimated. "
+                    f"Give {quantity.name}={{{quantity.labels[marked.argmax()]!r}: value}}, or {quantity.name}=False."
+                )
+        if len(self.variants) > 1:
+            raise InputError(
+                f"simulate needs known values, but {self.variant_name} is one of {quoted(self.variants)}. Give one."
+            )
+        return self._trials(
+            problem, repeated(Setup(task, self.variants[0], _unguessed(task), known, _unguessed(task)), count), rng
+        )
+
+    def play(
+        self, problem: Problem, task: Task, guess: Guess, drawn: Draw, rng: np.random.Generator | None
+    ) -> tuple[Played, Cause | None]:
+        start = _unguessed(task) if guess is None else start_variables(problem, task, guess)
+        tasks, starts = repeated((task, start), len(drawn.theta))
+        tasks = tasks._replace(theta=drawn.theta, parameters=dict(parameters.named_values(problem, drawn.free)))
+        return self._trials(problem, Setup(tasks, drawn.variant, starts, drawn.own, np.zeros(starts.shape)), rng)
+
+    def _trials(self, problem: Problem, setups: Setup, rng: np.random.Generator | None) -> tuple[Played, Cause | None]:
+        """With why the first that failed did so or, if none did, whether the first is on an unstable integrator."""
+        model = self.model(problem)
+        setups = setups if rng is None else setups._replace(normals=rng.standard_normal(setups.guess.shape))
+        played = play_all(problem, model, setups)
+        setup, (point, _, _, solved) = entries_at((setups, played), int(played.solved.all(1).argmin()))
+        if solved.all():
+            return played, why_stiff(problem, setup.task, point.variables)
+        k = int(solved.argmin())
+        return played, model.why_failed(problem, setup, k, point.variables[k, : len(problem.states)])
+
+    def fit(self, study: Study, settings: Settings, method: Method, start: Draws | None, seed: int) -> list[PooledMode]:
+        """TLS and MAP differ only in the priors on the weights, and neither runs a chain."""
+        likelihood = self.on(study)
+        guess = None
+        if start is not None:
+            theta, free, _ = start.mean(study)
+            guess = SearchStart(theta, free, likelihood.first)
+            if start.settings.demonstrator == settings.demonstrator and start.is_of(study):
+                centre = start.centre(study.problem)
+                guess = guess._replace(levels=likelihood.layout.joined(centre.own, centre.noise.cov))
+        return list(map(ScoredMode, fit_variants(likelihood, method == "map", guess)))
+
+    def hold(self, study: Study, values: Draw, with_priors: bool = False) -> ScoredMode:
+        return ScoredMode(held_at(self.on(study), values, with_priors))
+
+
+def _unguessed(task: Task) -> Float[np.ndarray, "R n+m"]:
+    return np.full((len(task.tilt), len(task.x0) + task.tilt.shape[1]), np.nan)
+
+
+def _roughness(recordings: Recordings) -> Float[np.ndarray, " C"]:
+    """A first sd of each channel's noise, from its second differences."""
+    sds = []
+    for channel, angular in enumerate(recordings.angular):
+        values = recordings.values[..., channel][recordings.seen[..., channel]]
+        bends = np.diff(wrap_angles(angular, np.diff(values)))
+        sds.append(np.median(np.abs(bends)) / _WHITE_BENDS if bends.size else np.inf)
+    return np.clip(sds / recordings.spread, *_FIRST_RECORDING) * recordings.spread

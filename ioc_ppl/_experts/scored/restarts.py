@@ -1,0 +1,132 @@
+"""The estimate from no knowledge of the weights: the starts to try, under each variant of the expert."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+
+from ioc_ppl._findings.innovations import InnovationTests
+from ioc_ppl._model.situation import Draw
+from ioc_ppl._model.study import Unknowns
+from ioc_ppl._model.weights import normalized
+from ioc_ppl._search.objective import Goal
+from ioc_ppl._search.starts import PARAMETER_SHIFT, even_shares, led_shares, typical_shares
+from ioc_ppl._types import Float
+
+from .fit import ScoredFit, score_at
+from .likelihood import TrialLikelihood
+from .scoring import ROUGH, fisher_scoring
+from .survey import calibration_of, survey
+
+_SAME_MINIMUM = 1.0  # in log density
+_FEW_STARTS = 2
+
+
+class SearchStart(NamedTuple):
+    """An earlier result, in the user's own terms."""
+
+    theta: Float[np.ndarray, " q"]
+    free: Float[np.ndarray, " f"]
+    levels: Float[np.ndarray, " levels"]
+
+
+def fit_variants(model: TrialLikelihood, with_priors: bool, guess: SearchStart | None = None) -> list[ScoredFit]:
+    """A fit for each variant, in one calibration, with the best first."""
+    model, surveyed = survey(model, model.study.parameter_prior.centre if guess is None else guess.free)
+    goal = Goal(calibration_of(surveyed, planned=False), with_priors=with_priors)
+    starts_from = partial(_starts, model, goal, surveyed.unknowns)
+    fits: list[ScoredFit] = []
+    starts = []
+    for variant in sorted(model.expert.variants, reverse=True):
+        guess = _guess_at(fits[-1]) if fits and fits[-1].converged else guess
+        starts.append(starts_from(variant, guess))
+        fits.append(fisher_scoring(next(starts[-1])))
+    for index in sorted(range(len(fits)), key=lambda index: _rank(fits[index])):
+        # Once one variant explains the data, the others are doubtful because they are wrong, so they get few starts.
+        if sound := next((fit for fit in fits if fit is not fits[index] and not _doubtful(fit)), None):
+            starts[index] = islice(starts_from(fits[index].variant, _guess_at(sound)), _FEW_STARTS)
+        fits[index] = _best_of_starts(fits[index], starts[index])
+    fits.sort(key=_rank)
+    if not fits[0].solved:
+        return fits[:1]
+    goal = goal._replace(calibration=calibration_of(fits[0], planned=True))
+    return [fit.recalibrated(goal) for fit in fits if fit.solved]
+
+
+def held_at(model: TrialLikelihood, values: Draw, with_priors: bool) -> ScoredFit:
+    """The trials at a result's values, with the unknown starts fitted."""
+    guess = SearchStart(values.theta, values.free, model.layout.joined(values.own, values.noise.cov))
+    model, surveyed = survey(model, guess.free)
+    goal = Goal(calibration_of(surveyed, planned=False), with_priors=with_priors)
+    model = replace(model, known=guess.levels)
+    first = score_at(model, goal, _unknowns_of(model, goal, surveyed.unknowns, guess), int(values.variant))
+    fit = fisher_scoring(first, frozen=True)
+    return fit.recalibrated(goal._replace(calibration=calibration_of(fit, planned=True))) if fit.solved else fit
+
+
+def _rank(fit: ScoredFit) -> tuple[bool, int, float]:
+    return not fit.solved, fit.failures, fit.value
+
+
+def _guess_at(fit: ScoredFit) -> SearchStart:
+    return SearchStart(np.asarray(fit.theta), np.asarray(fit.free), fit.levels)
+
+
+def _unknowns_of(model: TrialLikelihood, goal: Goal, surveyed: Unknowns, guess: SearchStart) -> Unknowns:
+    free = np.concatenate([guess.free, np.maximum(guess.levels, model.floors(guess.levels))[model.open]])
+    return surveyed._replace(shares=goal.calibration.lifted(goal.calibration.shares(guess.theta)), free=free)
+
+
+def _relaxed(model: TrialLikelihood, goal: Goal, unknowns: Unknowns, variant: int) -> ScoredFit:
+    """A rough fit, in which the levels that let the model follow the recordings are estimated even if known."""
+    loose = replace(model, open=model.open | model.relaxed)
+    if model.study.beliefs.named and goal.with_priors:  # The priors may rule out the start.
+        unknowns = unknowns._replace(shares=typical_shares(model.study.beliefs, goal.calibration, unknowns.shares))
+    free = np.concatenate([unknowns.free, model.first[loose.open]])
+    fit = fisher_scoring(score_at(loose, goal, unknowns._replace(free=free), variant), ROUGH)
+    if model.open[model.relaxed].all():
+        return fit
+    return score_at(
+        model, goal, fit.unknowns._replace(free=np.concatenate([fit.free, fit.levels[model.open]])), variant
+    )
+
+
+def _starts(
+    model: TrialLikelihood, goal: Goal, surveyed: Unknowns, variant: int, guess: SearchStart | None
+) -> Iterator[ScoredFit]:
+    """From ever less likely weights and parameters."""
+    study = model.study
+    centre, spread = study.parameter_prior
+    if guess is not None:
+        yield score_at(model, goal, _unknowns_of(model, goal, surveyed, guess), variant)
+    shifts = PARAMETER_SHIFT * np.vstack([np.zeros(len(centre)), -np.diag(spread), np.diag(spread)])
+    starts = [(even_shares(study), centre + shift) for shift in shifts] + [(led, centre) for led in led_shares(study)]
+    for shares, free in starts:
+        unknowns = surveyed._replace(shares=goal.calibration.lifted(normalized(shares)), free=free)
+        yield _relaxed(model, goal, unknowns, variant)
+
+
+def _doubtful(fit: ScoredFit) -> bool:
+    """Whether another start may do better."""
+    if not fit.converged or fit.failures or fit.idle.any():
+        return True
+    return InnovationTests(fit.study.recordings, fit.evaluation.standardized).suspicious
+
+
+def _best_of_starts(best: ScoredFit, starts: Iterator[ScoredFit]) -> ScoredFit:
+    """Further starts are tried while the best fit is doubtful, until enough have led back to it.
+
+    That is no evidence where limits bind. Weights that saturate an input lie on a plateau, on which many starts end.
+    """
+    enough = 1 + 2 * len(best.free)
+    while (enough > 0 or best.active_share) and _doubtful(best) and (fit := next(starts, None)):
+        if not (best.converged and fit.converged and _rank(best) < _rank(fit)):
+            fit = fisher_scoring(fit)
+        if best.converged and abs(fit.value - best.value) < _SAME_MINIMUM:
+            enough -= 1
+        elif _rank(fit) < _rank(best) or (fit.converged and fit.value < best.value + _SAME_MINIMUM):
+            best = fit
+    return best

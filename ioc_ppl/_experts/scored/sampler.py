@@ -1,0 +1,154 @@
+"""The sampler for one cost of an expert who states a likelihood, from the modes that guide it."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from scipy import special
+
+from ioc_ppl._control.problem import functions_of
+from ioc_ppl._control.stages import Task
+from ioc_ppl._data.arrays import entries_at, inverse_roots
+from ioc_ppl._errors import InputError
+from ioc_ppl._mcmc.adaptation import initial_tuning
+from ioc_ppl._mcmc.posterior import plan_variables
+from ioc_ppl._mcmc.sampler import Sampler, network_data
+from ioc_ppl._mcmc.shares import acting_part, prior_precision, signs_of
+from ioc_ppl._model.levels import LevelMap
+from ioc_ppl._model.network import ExpertSites, NetworkData, OneCost
+from ioc_ppl._model.settings import Settings
+from ioc_ppl._results.arviz_compat import Variables
+from ioc_ppl._search.tangent import ROUNDING
+from ioc_ppl._types import Array, Float
+
+from .fit import ScoredFit
+from .mode import ScoredMode
+from .sweep import Gaussians, ScoredScheme, ScoredState, TrialDensity, WhitePosition
+from .trials import Setup, play_all
+from .uncertainty import level_errors
+
+_TEMPERING = 2.0  # of the variants' chances, which Laplace's method gives only roughly
+_LEAST_CHANCE = 1e-6
+_ROWS_AT_ONCE = 200_000  # of the courses, which bounds their working memory
+
+
+class ScoredSampler(Sampler):
+    """`modes` are the MAP fits under each variant, with the best first."""
+
+    data: NetworkData[OneCost, ExpertSites]
+
+    def __init__(self, modes: Sequence[ScoredMode], settings: Settings) -> None:
+        best = modes[0]
+        fits = [mode.fit for mode in modes]
+        self.study, self.settings = best.study, settings
+        self._likelihood = own = best.likelihood()
+        least = np.min([own.floors(fit.levels) for fit in fits] + [fit.levels for fit in fits], axis=0)
+        level_map = best.prior_above(least, modes)
+        expert = own.sites([mode.situation for mode in modes])
+        calibration = best.fit.goal.calibration
+        data = network_data(
+            self.study,
+            settings,
+            OneCost(),
+            expert,
+            calibration,
+            best.situation.noise,
+            layout=own.layout,
+            level_map=level_map,
+        )
+        self.data = data.observing(own.observations)
+        each = [_gaussian(fit, level_map, level_errors(best.fit)) for fit in fits]
+        guide = jax.tree.map(lambda *parts: np.array(parts), *each)
+        chance = special.softmax((guide.log_volume - [fit.value for fit in fits]) / _TEMPERING) + _LEAST_CHANCE
+        self.guide: Gaussians = guide._replace(chance=chance / chance.sum())
+
+    def scheme(self, resolve: bool) -> ScoredScheme:
+        if not resolve:
+            name = self._likelihood.expert.name
+            raise InputError(
+                f"The paper's moves belong to the expert who follows one plan. With {name}, use resolve=True."
+            )
+        return ScoredScheme(self.study.start_count > 0)
+
+    def initial_state(self, warmup: int) -> ScoredState:
+        """Its first sweep finds the density there."""
+        size, starts = self.guide.centre.shape[1], self.guide.start_centre[0]
+        position = WhitePosition(np.zeros((), int), np.zeros(size), np.zeros_like(starts))
+        density = TrialDensity(np.zeros(()), np.zeros(len(starts)), np.zeros(len(self.study.noise.each.count)))
+        return ScoredState(position, density, initial_tuning(size, len(starts)), np.zeros((), int), np.array(warmup))
+
+    def trajectories(self, sites: dict[str, np.ndarray]) -> Variables:
+        """Each draw's course, without any noise. A draw that repeats isn't solved again."""
+        shape = sites["theta"].shape[:2]
+        draws = {name: np.concatenate(values) for name, values in sites.items()}
+        count = math.prod(shape)
+        moving = np.hstack([values.reshape(count, -1) for name, values in draws.items() if name != "log_likelihood"])
+        fresh = np.append(True, (moving[1:] != moving[:-1]).any(1))
+        groups = np.array_split(
+            np.flatnonzero(fresh), 1 + fresh.sum() * self.study.recordings.live.size // _ROWS_AT_ONCE
+        )
+        found = np.concatenate([self._courses(entries_at(draws, group)) for group in groups if len(group)], axis=2)
+        values = np.moveaxis(found, 2, 0)
+        latest = (np.cumsum(fresh) - 1).reshape(shape)
+        n, m = len(self.problem.states), len(self.problem.inputs)
+        limits = n + m + functions_of(self.problem).constraints.size
+        parts = {"inputs": slice(n, n + m), "states": slice(n), "multipliers": slice(n + m, limits)}
+        return plan_variables(self, sites, {name: values[latest, ..., part] for name, part in parts.items()})
+
+    def _courses(self, draws: dict[str, np.ndarray]) -> Float[np.ndarray, "T R draws n+m+limits"]:
+        """All the draws' tasks of one length are played together."""
+        recordings, level_map = self.study.recordings, self.data.level_map
+        count = len(draws["theta"])
+        levels = level_map.levels(draws.get("levels", np.zeros((count, 0))))[:, : self.data.layout.own]
+        variants = np.asarray(level_map.variants)[draws.get("candidate", np.zeros(count)).astype(int)]
+
+        def play(*own: Any) -> Float[np.ndarray, "T R draws n+m+limits"]:
+            tasks, rows = own[-1].shape[:2]
+            each, within = np.divmod(np.arange(count * tasks), tasks)
+            task, x0, horizon, context, tilt, guess = entries_at(own, within)
+            if "start" in draws:
+                x0 = np.where(np.isnan(x0), draws["start"][each, task], x0)
+            constants: dict[str, Array] = {name: draws[name][each] for name in self.problem.parameters}
+            stacked = Task(self.data.calibration.theta(draws["shares"][each]), x0, horizon, context, constants, tilt)
+            setups = Setup(stacked, variants[each], guess, levels[each], 0 * guess)
+            played = play_all(self.problem, self._likelihood.model, setups)
+            values = np.concatenate([played.point.variables, played.point.multipliers], axis=2)
+            return np.moveaxis(np.where(played.solved[..., None], values, np.nan).reshape(count, tasks, rows, -1), 0, 2)
+
+        by_task = np.arange(len(recordings.labels)), recordings.x0, recordings.horizons, recordings.context
+        return recordings.folding.map(play, *by_task, self.study.zero_tilt(), self._likelihood.task_guesses)
+
+
+def _gaussian(fit: ScoredFit, level_map: LevelMap, errors: Float[np.ndarray, " open"]) -> Gaussians:
+    """One variant's, without its chance."""
+    quadratic, shares, squared = fit.quadratic, np.asarray(fit.unknowns.shares), level_map.squared
+    size, first = len(quadratic.prior_gradient), len(shares) + len(fit.free)
+    units = level_map.units.sum(1)
+    above = (fit.levels - level_map.base)[fit.likelihood.open] / units
+    centre = np.concatenate([shares, fit.free, np.where(squared, np.sqrt(np.abs(above)), above)])
+    # The slope of a square vanishes at zero, so it is taken where a variance near zero usually lies.
+    slopes = units * np.where(squared, 2 * np.sqrt(np.abs(above) + errors / units / 3), 1.0)
+    signs = np.asarray(signs_of(fit.study.beliefs, shares))
+    tangent = acting_part(shares, signs, size)
+    basis = np.append(np.ones(first), slopes)[:, None] * tangent
+    information = np.asarray(quadratic.information)
+    _, inverse = inverse_roots(information[:, size:, size:] + np.eye(fit.study.start_count))
+    coupling = inverse @ information[:, size:, :size] @ basis
+    seen = (basis.T @ information[:, :size, :size] @ basis - coupling.mT @ coupling).sum(0)
+
+    slope = (quadratic.descent[:, :size].sum(0) + quadratic.prior_gradient) @ tangent
+    pressed = np.pad(shares == 0, (0, size - len(shares)))
+    precision = prior_precision(
+        fit, basis, signs, pressed * slope, np.where(squared, level_map.prior_sd * slopes, np.inf)
+    )
+    # A variance that the data press against its floor has an exponential posterior, so its root has a Gaussian one.
+    precision += np.diag(np.pad(2 * squared * units * np.maximum(-slope[first:], 0.0), (first, 0)))
+    scale = np.sqrt(precision.diagonal() + np.abs(seen.diagonal()))
+    eigenvalues, axes = np.linalg.eigh(seen / scale / scale[:, None])
+    seen = (axes * np.maximum(eigenvalues, 10 * ROUNDING)) @ axes.T * scale * scale[:, None]
+    root = inverse_roots(seen + precision)[1].T
+    volume = np.log(root.diagonal()).sum() + np.log(np.diagonal(inverse, axis1=1, axis2=2)).sum()
+    start = fit.study.evidence.start_offset(fit.goal.calibration, fit.unknowns.x0)
+    return Gaussians(signs, centre, root, start, -inverse.mT @ coupling, inverse.mT, volume, np.zeros(()))

@@ -1,0 +1,187 @@
+"""An expert's model of single trials, and the compiled calls that run it on many."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from functools import partial
+from typing import NamedTuple, Self
+
+import jax
+import numpy as np
+from jax import lax
+
+from ioc_ppl._control.attempt import start_variables
+from ioc_ppl._control.cause import Cause
+from ioc_ppl._control.diagnose import why_unsolved
+from ioc_ppl._control.fusion import one_kernel
+from ioc_ppl._control.problem import Problem
+from ioc_ppl._control.stages import Task
+from ioc_ppl._data.arrays import in_batches, namespace, zeros_like_result
+from ioc_ppl._data.folding import Folding
+from ioc_ppl._model.situation import Played, Situation
+from ioc_ppl._model.study import Study
+from ioc_ppl._runtime import compiled
+from ioc_ppl._types import Array, Bool, Flag, Float, Int, Whole
+
+
+class Setup(NamedTuple):
+    """What determines one trial, or many along a first axis."""
+
+    task: Task
+    variant: Whole
+    guess: Float[Array, "R n+m"]  # it picks the branch of the first plan, if it isn't NaN
+    levels: Float[Array, " own"]  # of the expert's quantities
+    normals: Float[Array, "R n+m"]  # standard normal, for its scatter
+
+
+class Trial(NamedTuple):
+    """One demonstration, or many along a first axis."""
+
+    task: Task
+    values: Float[Array, "R C"]
+    pattern: Int[Array, " R"]  # which row of the sensors' `patterns` each step has
+    guess: Float[Array, "R n+m"]  # it picks the branch of the first plan, and of any after a failure
+    unknown_start: Bool[Array, " n"]
+    repeats: Flag  # whether the trial before is of the same task
+    noise_scale: Float[Array, ""]  # a factor on the sds of all the variances among the levels
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Sensing:
+    """What the trials of a study share."""
+
+    patterns: Bool[Array, "P C"]  # of the channels that a step may have recorded
+    input_size: Float[Array, " m"]
+    state_size: Float[Array, " n"]
+    channels: tuple[int, ...] = field(metadata={"static": True})  # their positions among the signals
+
+
+class Evaluation(NamedTuple):
+    """What the model makes of a trial, or of many along a first axis."""
+
+    log_likelihood: Float[Array, "..."]
+    standardized: Float[Array, "R C"]  # the innovations over their sds
+    means: Float[Array, "R n+m"]  # of the states and the inputs
+    failed: Bool[Array, "... R"]  # the steps with no plan
+    failures: Int[Array, "..."]  # how many they are
+    active: Int[Array, "..."]  # how many limits bind on the steps that were taken
+    clear: Bool[Array, "..."]  # whether every plan stays well away from all inequalities
+
+
+class Scored(NamedTuple):
+    """A trial's derivatives, in θ, the parameters' entries, the chosen levels, and perhaps x0."""
+
+    score: Float[Array, " K"]
+    information: Float[Array, "K K"]
+
+
+class Batch(NamedTuple):
+    """Stacked trials, with all that their likelihood depends on."""
+
+    sensing: Sensing
+    levels: Float[Array, " levels"]
+    variant: Whole
+    trials: Trial
+    wanted: Bool[Array, " D"]  # The others are padding, whose results don't matter.
+
+
+class TrialModel(ABC):
+    """A pytree whose first three methods are traced."""
+
+    @abstractmethod
+    def play(self, problem: Problem, setup: Setup) -> Played:
+        """One trial, before the recording noise."""
+
+    @abstractmethod
+    def expand(
+        self, problem: Problem, batch: Batch, columns: Int[Array, " chosen"], vary_x0: bool
+    ) -> tuple[Evaluation, Scored]:
+        """The trials' likelihoods with their derivatives. `columns` chooses among the levels."""
+
+    def evaluate(self, problem: Problem, batch: Batch) -> Evaluation:
+        """The likelihoods alone."""
+        return self.expand(problem, batch, np.zeros(0, int), False)[0]
+
+    def why_failed(self, problem: Problem, setup: Setup, k: int, x: Float[Array, " n"], label: str = "") -> Cause:
+        """Why there was no plan at step k, from the state x."""
+        start = start_variables(problem, setup.task, None)
+        return why_unsolved(problem, setup.task, start, start, label)
+
+    def surveying(self) -> Self:
+        """A model whose `means` follow the recordings whatever the weights, if there is one."""
+        return self
+
+    def for_study(self, study: Study, clear: bool) -> Self:
+        """The same model, made faster for this study. `clear` says that no inequality will come near to binding."""
+        return self
+
+
+@compiled
+def evaluate_batch(problem: Problem, model: TrialModel, batch: Batch) -> Evaluation:
+    return model.evaluate(problem, batch)
+
+
+@compiled
+def expand_batch(
+    problem: Problem, model: TrialModel, batch: Batch, columns: Array, *, vary_x0: bool
+) -> tuple[Evaluation, Scored]:
+    return model.expand(problem, batch, columns, vary_x0)
+
+
+def _play(problem: Problem, model: TrialModel, setup: Setup) -> Played:
+    return model.play(problem, setup)
+
+
+@compiled
+def play_batch(problem: Problem, model: TrialModel, setups: Setup, wanted: Bool[Array, " batch"]) -> Played:
+    """The wanted trials, and zeros for the others."""
+    one = jax.jit(partial(one_kernel, partial(_play, problem)))
+    blank = zeros_like_result(one, model, jax.tree.map(lambda leaf: leaf[0], setups))
+    return lax.map(lambda row: lax.cond(row[1], lambda: one(model, row[0]), lambda: blank), (setups, wanted))
+
+
+def play_all(problem: Problem, model: TrialModel, setups: Setup) -> Played:
+    """Any number of trials, in NumPy."""
+    return in_batches(partial(play_batch, problem, model), setups)
+
+
+class TrialData(NamedTuple):
+    """The parts of a study's trials that no unknown changes."""
+
+    sensing: Sensing
+    owner: Int[Array, " D"]
+    piece: Int[Array, " pieces"]  # as in `Recordings`
+    folding: Folding  # of the trials
+    values: Float[Array, "D R C"]
+    pattern: Int[Array, "D R"]
+    guess: Float[Array, "D R n+m"]
+    unknown_start: Bool[Array, "D n"]
+
+    @classmethod
+    def of(cls, study: Study) -> "TrialData":
+        """With no guess yet."""
+        recordings = study.recordings
+        each = study.noise.each
+        sensing = Sensing(
+            each.patterns, study.input_sizes.usual, study.state_sizes, tuple(map(int, recordings.channels))
+        )
+        guess = np.zeros((*each.values.shape[:2], len(study.problem.states) + len(study.problem.inputs)))
+        owner = recordings.owner
+        return cls(
+            sensing,
+            owner,
+            recordings.piece,
+            recordings.trial_folding,
+            each.values,
+            each.pattern,
+            guess,
+            study.unknown_start[owner],
+        )
+
+    def at(self, at: Situation) -> Trial:
+        """The trials of these tasks."""
+        tasks = jax.tree.map(lambda leaf: leaf[self.owner if len(leaf) == len(at.tasks.x0) else self.piece], at.tasks)
+        xp = namespace(self.owner, at.noise_scale)
+        repeats = xp.concatenate([np.zeros(1, bool), self.owner[1:] == self.owner[:-1]])
+        scale = xp.asarray(at.noise_scale)[self.owner]
+        return Trial(tasks, self.values, self.pattern, self.guess, self.unknown_start, repeats, scale)

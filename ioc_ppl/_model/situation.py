@@ -1,0 +1,67 @@
+"""What an expert is given, and what it does."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from .._control.stages import Point, Task
+from .._data.arrays import entries_at
+from .._types import Array, Bool, Float, Int, Whole
+from .whitening import NoiseState
+
+
+class Situation(NamedTuple):
+    """All that the density of a study's recordings depends on."""
+
+    tasks: Task
+    levels: Float[Array, " levels"]
+    variant: Whole
+    noise: NoiseState  # the recording noise, unless the levels hold it
+    noise_scale: Float[Array, " T"]  # a factor on all the sds of each task
+    warm: object = None  # what the expert keeps from solving nearby, with a first axis over the tasks
+
+
+class Draw(NamedTuple):
+    """A value of all that a result is unsure of, or draws of it along a first axis."""
+
+    theta: Float[np.ndarray, "... q"]  # in any positive scale
+    free: Float[np.ndarray, "... f"]  # the parameters, unconstrained
+    own: Float[np.ndarray, "... own"]  # the levels of the expert's quantities
+    noise: NoiseState
+    variant: Int[np.ndarray, "..."]
+
+    def for_channels(self, rows: list[int]) -> "Draw":
+        """The same, with only these rows and columns of the noise covariance."""
+        return self._replace(noise=self.noise._replace(cov=self.noise.cov[..., rows, :][..., rows]))
+
+    def middle(self) -> "Draw":
+        """The medians of the draws under their commonest variant, with the mean noise."""
+        variant = np.bincount(self.variant).argmax()
+        kept = entries_at(self, np.flatnonzero(self.variant == variant))
+        theta, free, own = (np.median(part, axis=0) for part in kept[:3])
+        noise = NoiseState(*(np.mean(part, axis=0) for part in kept.noise))
+        return Draw(theta if theta.any() else kept.theta[0], free, own, noise, np.array(variant))
+
+    def each(self) -> Iterator["Draw"]:
+        """The draws, one at a time."""
+        return (entries_at(self, index) for index in range(len(self.theta)))
+
+
+class Played(NamedTuple):
+    """What an expert did in a trial, or in many along a first axis. Rows that aren't `solved` mean nothing."""
+
+    point: Point  # its multipliers are those of the plan that each input came from
+    signals: Float[Array, "... R signals"]
+    cost: Float[Array, "..."]
+    solved: Bool[Array, "... R"]
+
+    @property
+    def complete(self) -> Bool[np.ndarray, " trials"]:
+        """Whether no plan failed."""
+        return np.asarray(self.solved.all(-1))
+
+    @property
+    def curves(self) -> Float[np.ndarray, "... R signals"]:
+        """The signals, with NaN from a failed plan onwards."""
+        return np.where(self.solved[..., None], self.signals, np.nan)

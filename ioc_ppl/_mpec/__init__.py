@@ -1,1 +1,0 @@
-"""Point estimates: the relaxed MPEC of MAP and TLS, inverse KKT, and their uncertainty."""

@@ -1,0 +1,101 @@
+"""All that the public calls ask of a pooling."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from typing import NamedTuple
+
+import numpy as np
+
+from .._control.problem import Problem
+from .._experts.mode import Mode
+from .._model.settings import Settings
+from .._model.situation import Draw, Played, Situation
+from .._model.study import Study
+from .._model.whitening import NoiseState
+from .._report import Finding
+from .._results.details import Intervals, Method
+from .._results.draws import Draws
+from .._results.result import Estimated, Result
+from .._types import Array, Bool, Float
+
+
+class Answer(NamedTuple):
+    """What a fit finds."""
+
+    modes: Sequence[Mode]  # with the best first
+    noise: NoiseState  # of a typical task
+    intervals: Intervals
+    remarks: Sequence[Finding]  # on the chains that it ran, if any
+
+
+class Placement(ABC):
+    """A result on some recordings, which needn't be those that it was fitted to.
+
+    Attributes:
+        situation: its central values, with whatever only these recordings can tell fitted to them.
+    """
+
+    situation: Situation
+
+    @property
+    @abstractmethod
+    def failing(self) -> Bool[np.ndarray, " D"]:
+        """The demonstrations whose task lacks a plan there."""
+
+    @property
+    @abstractmethod
+    def courses(self) -> Played:
+        """What the expert does in each task without any noise."""
+
+    @property
+    @abstractmethod
+    def residuals(self) -> Float[Array, "D R C"]:
+        """As for a `Likelihood`."""
+
+    @abstractmethod
+    def redrawn(self) -> Iterator[Played]:
+        """The `courses` under each draw."""
+
+    @abstractmethod
+    def log_densities(self) -> Iterator[Float[np.ndarray, " D"]]:
+        """For each draw, terms whose exponentials average to each demonstration's density, if placed `singly`."""
+
+
+class Pooling(ABC):
+    """How the tasks' weights, parameters and noise are related."""
+
+    @abstractmethod
+    def fit(self, study: Study, settings: Settings, method: Method, start: Draws | None, seed: int) -> Answer:
+        """The point estimate, perhaps from a posterior's mean."""
+
+    @abstractmethod
+    def fit_for_chains(self, study: Study, settings: Settings) -> Sequence[Mode]:
+        """The modes that are to guide the sampler, with the best first."""
+
+    def compiling_chains(self, study: Study, settings: Settings) -> AbstractContextManager[None]:
+        """Around `fit_for_chains`, so that the chains' program can be compiled meanwhile."""
+        return nullcontext()
+
+    @abstractmethod
+    def values_per_draw(self, study: Study) -> int:
+        """How many it adds to each of a posterior's draws."""
+
+    def check_shared(self, study: Study, call: str) -> None:
+        """Refuse its data if a call that fits one θ to all of them can't stand for it."""
+
+    @abstractmethod
+    def findings(self, study: Study, result: Estimated | Draws) -> list[Finding]:
+        """What can be told of a result on these data, apart from its chains and the course of its search."""
+
+    @abstractmethod
+    def draws(self, problem: Problem, result: Result, count: int, seed: int, member: object = None) -> Draw:
+        """Joint draws for one expert, who is named as in `predict`."""
+
+    def members(self, study: Study, result: Result) -> list[object]:
+        """For each task, the `member` whose draws suit it."""
+        return [None] * len(study.recordings.labels)
+
+    @abstractmethod
+    def place(self, study: Study, result: Result, count: int, *, singly: bool = False) -> Placement:
+        """The result on the study, with `count` draws. With `singly`, no demonstration learns from another."""

@@ -1,0 +1,1 @@
+"""A hierarchy: each member has weights of its own, drawn from one distribution."""

@@ -1,0 +1,131 @@
+"""The proposals for a population: new whitened coordinates for one level of the Gaussian that guides them."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from ioc_ppl._control.fusion import one_kernel
+from ioc_ppl._control.linalg import choose, matvec
+from ioc_ppl._mcmc.adaptation import Moments
+from ioc_ppl._mcmc.randomness import decide, normals, uniform
+from ioc_ppl._types import Array, Flag, Float, Scalar, Whole
+
+from .guide import NestedGuide, NestedPosition
+from .nested import Blocks, NestedFactor, colour, whiten
+from .sites import PopulationData
+from .tuning import PopulationTuning
+
+MEMBERS, GROUPS, SHARED = range(3)
+
+_DOF = 4  # of a proposal's Student-t, beyond one for each dimension
+_LEAST_STEPS, _MOST_STEPS = 3, 24  # of the spreads' own chain, which takes one more for each of their entries
+_WALK = 2.4  # A random walk's best step, in standard deviations, times the root of the dimension.
+_FRESH, _OTHER_VARIANT = 0.5, 0.25  # the shares of those steps that are independent, and that redraw the variant
+
+
+class Proposed(NamedTuple):
+    """The log ratios are each level's part of log q(old | new) − log q(new | old), with the Jacobian."""
+
+    position: NestedPosition
+    shared: Scalar
+    groups: Float[Array, " G"]
+    members: Float[Array, " M"]
+    deciders: Float[Array, " M"]  # standard normal
+
+
+class Turn(NamedTuple):
+    move: Whole
+    loose: Flag  # which of the two Gaussians guides it
+    width: Scalar  # widens the draws, for the start of a chain
+    tuning: PopulationTuning
+
+    def step(self, name: str) -> Array:
+        return jnp.where(self.loose, self.tuning.steps[name][1], self.tuning.steps[name][0])
+
+
+def _draw_shape(white: Array) -> tuple[int, ...]:
+    return *white.shape[:-1], 3 * white.shape[-1] + _DOF
+
+
+def _renewed(
+    white: Float[Array, "... k"], fresh: Float[Array, "..."], width: Scalar, draws: Float[Array, "... 3k+dof"]
+) -> tuple[Float[Array, "... k"], Float[Array, "..."]]:
+    """A Crank–Nicolson step that keeps a Student-t, and its log ratio. With `fresh` at one it is a new draw."""
+    size, length = white.shape[-1], (white**2).sum(-1)
+    dof = _DOF + size
+    scale = width * jnp.sqrt((dof + length) / (draws[..., size:] ** 2).sum(-1))
+    new = jnp.sqrt(1 - fresh**2)[..., None] * white + (fresh * scale)[..., None] * draws[..., :size]
+    return new, (dof + size) / 2 * (jnp.log(dof + (new**2).sum(-1)) - jnp.log(dof + length))
+
+
+def _renewed_around(moments: Moments, point: Array, fresh: Array, width: Scalar, draws: Array) -> tuple[Array, Array]:
+    new, log_ratio = _renewed(moments.whiten(point), fresh, width, draws)
+    return moments.centre + matvec(moments.root, new), log_ratio
+
+
+def _spreads(
+    data: PopulationData,
+    guide: NestedGuide,
+    turn: Turn,
+    now: NestedPosition,
+    factor: NestedFactor,
+    draws: Float[Array, "steps _"],
+) -> tuple[NestedPosition, NestedFactor, Scalar]:
+    """A short chain on the spreads and the variant, with all else integrated out; and its log ratio."""
+    moments, fresh, candidates = turn.tuning.spreads, turn.step("shared"), len(data.level_map.variants)
+
+    def height(position: NestedPosition, factor: NestedFactor) -> Scalar:
+        return factor.evidence - (position.spreads**2).sum() / 2
+
+    def step(
+        carry: tuple[NestedPosition, NestedFactor], draws: Array
+    ) -> tuple[tuple[NestedPosition, NestedFactor], None]:
+        (position, _), (kind, other, pick), point = carry, uniform(draws[-4:-1]), carry[0].spreads.ravel()
+        walked = point + fresh * _WALK / np.sqrt(len(point)) * matvec(moments.root, draws[: len(point)])
+        new, log_ratio = choose(kind < _FRESH, _renewed_around(moments, point, fresh, 1.0, draws[:-4]), (walked, 0.0))
+        candidate = jnp.where(other < _OTHER_VARIANT, (pick * candidates).astype(int) % candidates, position.candidate)
+        moved = position._replace(spreads=new.reshape(position.spreads.shape), candidate=candidate)
+        trial = moved, guide.factor(data.pooling.traits, moved, turn.loose)
+        accept, _ = decide(draws[-1], log_ratio + height(*trial) - height(*carry))
+        return lax.cond(accept, lambda: trial, lambda: carry), None
+
+    position, found = lax.scan(step, (now, factor), draws)[0]
+    return position, found, height(now, factor) - height(position, found) + factor.log_det - found.log_det
+
+
+def propose(data: PopulationData, guide: NestedGuide, turn: Turn, now: NestedPosition, key: Array) -> Proposed:
+    factor = guide.factor(data.pooling.traits, now, turn.loose)
+    white = one_kernel(whiten, guide.nesting, factor, guide.change(now))
+    count, steps = len(white.members), min(_LEAST_STEPS + now.spreads.size, _MOST_STEPS)
+    shapes = (
+        *map(_draw_shape, white[:3]),
+        white.starts.shape,
+        (steps, _draw_shape(now.spreads.ravel())[0] + 4),
+        (count,),
+    )
+    top, groups, members, starts, spreads, deciders = normals(key, *shapes)
+    still = Proposed(now, jnp.zeros(()), jnp.zeros(len(white.groups)), jnp.zeros(count), deciders)
+
+    def of_members() -> tuple[Blocks, NestedFactor, Proposed]:
+        traits, log_ratio = _renewed(white.members, turn.step("members"), turn.width, members)
+        fresh = turn.step("members")[data.pooling.member, None]
+        own = jnp.sqrt(1 - fresh**2) * white.starts + fresh * starts
+        log_ratio += jax.ops.segment_sum((own**2 - white.starts**2).sum(1) / 2, data.pooling.member, count)
+        return white._replace(members=traits, starts=own), factor, still._replace(members=log_ratio)
+
+    def of_groups() -> tuple[Blocks, NestedFactor, Proposed]:
+        offsets, log_ratio = _renewed(white.groups, turn.step("groups"), turn.width, groups)
+        return white._replace(groups=offsets), factor, still._replace(groups=log_ratio)
+
+    def of_shared() -> tuple[Blocks, NestedFactor, Proposed]:
+        position, found, log_ratio = _spreads(data, guide, turn, now, factor, spreads)
+        new, own = _renewed(white.top, turn.step("shared"), turn.width, top)
+        return white._replace(top=new), found, still._replace(position=position, shared=log_ratio + own)
+
+    moved, found, new = lax.switch(turn.move, [of_members, of_groups, of_shared])
+    change = one_kernel(colour, guide.nesting, found, moved)
+    blocks = jax.tree.map(jnp.add, guide.centre(new.position.candidate), change)
+    return new._replace(position=new.position._replace(blocks=blocks))

@@ -1,0 +1,215 @@
+"""The MAP problem of a population. The joint mode has no spread, so the members are integrated out by Laplace's method.
+
+Each round fits the members, updates the noise, finds the likeliest spreads under the Gaussian that this gives, and
+moves all else to that Gaussian's mean.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import optimize
+
+from ioc_ppl._control.problem import Problem
+from ioc_ppl._model import parameters
+from ioc_ppl._model.priors import Beliefs
+from ioc_ppl._runtime import compiled
+from ioc_ppl._search.tangent import NO_INFORMATION
+from ioc_ppl._types import Array, Bool, Float
+
+from .design import Places
+from .members import NEAR, MemberLikelihoods, SearchPoint, TraitPrior, fit_members
+from .nested import Blocks, NestedExpansion, Nesting, colour, factorize, nesting_of, whiten
+from .traits import Latents, Traits, log_typical_prior
+
+_MOST_ROUNDS, _PATIENCE = 40, 10  # After so many, a gain that the likelihood can't judge is accepted as none.
+_TOLERANCE = 2e-3  # in log density, and on the relative change of the noise
+_STUCK = 4.0  # in log density, that a member's steps promise and don't achieve
+_LENGTHS = 1.0, 0.3, 0.1, 0.01
+_LONGEST = 0.7  # of a step in a shared unknown, in its own unit
+_STRIDE, _FARTHEST = 1.0, 6.0  # prior sds of the spreads: in one round, and in all
+_SLOPE_STEP, _BEND_STEP = 1e-3, 0.05  # of the finite differences in them
+_LEAST_SPARE = 0.1  # share of the recorded values that counts as left for the noise
+
+
+@compiled
+def _prior_terms(problem: Problem, beliefs: Beliefs, traits: Traits, latents: Latents) -> tuple[Array, Array, Array]:
+    """The users' log priors, with their gradient and Hessian in the coefficients and the free parameters."""
+
+    def log_prior(vector: Array) -> Array:
+        coefficients, free = jnp.split(vector, [latents.coefficients.size])
+        at = latents._replace(coefficients=coefficients.reshape(latents.coefficients.shape), free=free)
+        return parameters.log_prior(problem, free) + log_typical_prior(beliefs, traits, at)
+
+    vector = jnp.concatenate([latents.coefficients.ravel(), latents.free])
+    return log_prior(vector), jax.grad(log_prior)(vector), jax.hessian(log_prior)(vector)
+
+
+@dataclass(frozen=True, eq=False)
+class PopulationFit:
+    """Where the search ended, or stands.
+
+    Attributes:
+        unfinished: the gain in log density that each member's steps promise and don't achieve.
+    """
+
+    likelihoods: MemberLikelihoods
+    places: Places
+    point: SearchPoint
+    unfinished: Float[np.ndarray, " M"] | float = 0.0
+    converged: bool = False
+
+    @property
+    def stuck(self) -> Bool[np.ndarray, " M"]:
+        """The members whose own search stopped short."""
+        return np.asarray(self.unfinished) > _STUCK
+
+    @property
+    def latents(self) -> Latents:
+        return self.point.latents
+
+    @cached_property
+    def nesting(self) -> Nesting:
+        shared = len(self.latents.free) + len(self.latents.levels)
+        return nesting_of(self.likelihoods.traits, self.places, self.likelihoods.member, shared)
+
+    @property
+    def prior(self) -> TraitPrior:
+        traits = self.likelihoods.traits
+        return TraitPrior(traits.expected(self.latents, self.places), traits.roots(self.latents.spreads[0], -2.0))
+
+    @cached_property
+    def _top_prior(self) -> Float[np.ndarray, "top+1 top+1"]:
+        """Its form. The curvature of a user's prior is made positive."""
+        likelihoods, latents, study = self.likelihoods, self.latents, self.likelihoods.study
+        top, count = self.nesting.blocks(latents, self.point.starts).top, latents.coefficients.size
+        last = len(top) - len(latents.levels)
+        own, precision = np.r_[:count, last - len(latents.free) : last], np.zeros(len(top))
+        precision[:count], precision[last:] = 1.0, likelihoods.level_map.prior_sd**-2.0
+        value, slope, curvature = -precision @ top**2 / 2, -precision * top, np.diag(precision)
+        if latents.free.size or study.beliefs.named:
+            bare = latents._replace(offsets=np.zeros(0), traits=np.zeros(0), spreads=np.zeros(0))
+            more, gradient, hessian = map(
+                np.asarray,
+                _prior_terms(study.problem, study.beliefs, likelihoods.traits._replace(grouping=np.zeros(0)), bare),
+            )
+            size = np.append(np.ones(count), study.parameter_prior.spread)
+            bends, axes = np.linalg.eigh(np.nan_to_num(hessian, posinf=0.0, neginf=0.0) * size * size[:, None])
+            curvature[np.ix_(own, own)] += (axes * (np.abs(bends) + NO_INFORMATION)) @ axes.T / size / size[:, None]
+            value, slope[own] = value + more, slope[own] + np.nan_to_num(gradient, posinf=0.0, neginf=0.0)
+        return np.block([[curvature, -slope[:, None]], [-slope, -2 * value]])
+
+    @cached_property
+    def value(self) -> float:
+        """The negative log posterior, given the spreads."""
+        traits, latents = self.likelihoods.traits, self.latents
+        members = self.prior.energy(latents.traits) - self.likelihoods.log_likelihoods(self.point.measured)
+        groups = TraitPrior(0 * latents.offsets, traits.roots(latents.spreads, -2.0)[1 + traits.grouping])
+        return float(members.sum() + groups.energy(latents.offsets).sum() + self._top_prior[-1, -1] / 2)
+
+    @cached_property
+    def expansion(self) -> NestedExpansion:
+        centre = self.nesting.blocks(self.latents, self.point.starts)
+        departures = self.latents.traits - self.prior.mean
+        return NestedExpansion(centre, departures, *self.likelihoods.forms(self.point.measured), self._top_prior)
+
+    def log_marginal(self, spreads: Float[np.ndarray, "... entries"]) -> Float[np.ndarray, "..."]:
+        """The log posterior of the spreads, with all else integrated out."""
+        shaped = spreads.reshape(*spreads.shape[:-1], *self.latents.spreads.shape)
+        found = factorize(self.likelihoods.traits, self.nesting, self.expansion, shaped)
+        return np.asarray(found.evidence) - (spreads**2).sum(-1) / 2
+
+    @cached_property
+    def evidence(self) -> float:
+        return float(self.log_marginal(np.ravel(self.latents.spreads)))
+
+    def spread_cov(self) -> Float[np.ndarray, "entries entries"]:
+        """The inverse of that posterior's curvature, but no wider than the prior."""
+        here = np.ravel(self.latents.spreads)
+        slopes = [_slope(self.log_marginal, here + step)[1] for step in _BEND_STEP * np.eye(len(here))]
+        hessian = (_slope(self.log_marginal, here)[1] - slopes) / _BEND_STEP
+        bends, axes = np.linalg.eigh(hessian + hessian.T)
+        return axes / np.maximum(bends / 2, 1.0) @ axes.T
+
+    def at(self, point: SearchPoint) -> "PopulationFit":
+        return PopulationFit(self.likelihoods, self.places, point)
+
+
+def _slope(function: Callable[[np.ndarray], np.ndarray], at: np.ndarray) -> tuple[float, np.ndarray]:
+    """The value and the gradient, from one call for a batch of points."""
+    steps = _SLOPE_STEP * np.eye(len(at))
+    here, ahead, behind = np.split(function(np.vstack([at, at + steps, at - steps])), [1, 1 + len(at)])
+    return float(here[0]), (ahead - behind) / (2 * _SLOPE_STEP)
+
+
+def _with_likeliest_spreads(fit: PopulationFit) -> tuple[PopulationFit, float]:
+    """Also returns the gain."""
+    first = np.ravel(fit.latents.spreads)
+    found = optimize.minimize(
+        lambda spreads: _slope(lambda points: fit.evidence - fit.log_marginal(points), spreads),
+        first,
+        jac=True,
+        bounds=np.clip(first[:, None] + [-_STRIDE, _STRIDE], -_FARTHEST, _FARTHEST),
+        options={"ftol": _TOLERANCE / 100, "gtol": 10 * _TOLERANCE},
+    )
+    latents = fit.latents._replace(spreads=found.x.reshape(fit.latents.spreads.shape))
+    return fit.at(fit.point._replace(latents=latents)), float(-found.fun)
+
+
+def _with_new_noise(fit: PopulationFit) -> tuple[PopulationFit, float]:
+    """Σ_U from the residuals, making up for the freedom that the members have. Also returns the relative change."""
+    likelihoods, point = fit.likelihoods, fit.point
+    if not point.measured.solved.all():
+        return fit, 0.0
+    d, total = len(likelihoods.traits.loading), likelihoods.study.recordings.repeats.sum()
+    information = likelihoods.forms(point.measured)[1][:, :d, :d]
+    freedom = np.trace(np.linalg.solve(information + fit.prior.precision, information), axis1=1, axis2=2).sum()
+    spare = max(1 - (freedom + likelihoods.study.unknown_start.sum()) / total, _LEAST_SPARE)
+    at = likelihoods.at(point)
+    noise = likelihoods.expert.refitted_noise(at, spare)
+    if noise is at.noise:
+        return fit, 0.0
+    change = np.abs(np.log(noise.cov.diagonal() / point.noise.cov.diagonal())).mean()
+    return fit.at(likelihoods.measure(point.latents, point.starts, noise, point.measured.warm)), float(change)
+
+
+def _towards_mean(fit: PopulationFit) -> tuple[PopulationFit | None, float]:
+    """The longest step to the Gaussian's mean that the objective allows, if any; and the gain of the top and groups."""
+    likelihoods, nesting, latents, centre = fit.likelihoods, fit.nesting, fit.latents, fit.expansion.centre
+    factor, zero = (
+        factorize(likelihoods.traits, nesting, fit.expansion, latents.spreads),
+        Blocks(*(0 * part for part in centre)),
+    )
+    white = whiten(nesting, factor, zero)
+    gain = float((white.top**2).sum() + (white.groups**2).sum(1).mean()) / 2
+    # Far from its own mode, the Gaussian of a member says little. That member's own steps take it further.
+    step = colour(nesting, factor, white._replace(top=zero.top, groups=zero.groups))
+    units = np.append(likelihoods.study.parameter_prior.spread, np.ones(len(latents.levels)))
+    longest = _LONGEST / np.abs(step.top[len(step.top) - len(units) :] / units).max(initial=_LONGEST)
+    for length in _LENGTHS:
+        blocks = Blocks(*(here + length * longest * change for here, change in zip(centre, step, strict=True)))
+        moved = nesting.latents(likelihoods.traits, blocks, latents.spreads, latents.candidate)
+        trial = fit.at(likelihoods.measure(moved, blocks.starts, fit.point.noise, fit.point.measured.warm))
+        if trial.value < fit.value + NEAR * np.sqrt(likelihoods.count):
+            return trial, gain
+    return None, gain
+
+
+def population_mode(fit: PopulationFit) -> PopulationFit:
+    """The mode, from `fit` on."""
+    gain = np.inf
+    for count in range(_MOST_ROUNDS):
+        point, unfinished = fit_members(fit.likelihoods, fit.point, fit.prior)
+        fit = fit.at(point)
+        if not np.isfinite(fit.value):
+            break
+        if gain < (_TOLERANCE if count < _PATIENCE else NEAR / _PATIENCE * (count - _PATIENCE + 1) / 2):
+            return PopulationFit(fit.likelihoods, fit.places, point, unfinished, converged=True)
+        fit, of_noise = _with_new_noise(fit)
+        fit, of_spreads = _with_likeliest_spreads(fit)
+        moved, of_top = _towards_mean(fit)
+        fit, gain = moved or fit, max(of_noise, of_spreads, of_top)
+    return PopulationFit(fit.likelihoods, fit.places, fit.point, unfinished)

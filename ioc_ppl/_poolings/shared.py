@@ -1,0 +1,137 @@
+"""One cost for all tasks. The expert does the fitting."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager
+
+import numpy as np
+from scipy import special
+
+from .._control.problem import Problem
+from .._errors import InputError, quoted
+from .._experts.mode import Mode, PooledMode, findings_of, plausible
+from .._mcmc.memory import trajectory_values
+from .._model.settings import Settings
+from .._model.situation import Draw, Played
+from .._model.study import Study
+from .._model.weights import START_SPREAD
+from .._report import Finding
+from .._results.details import Candidate, Intervals, Method, candidate_at
+from .._results.draws import Draws
+from .._results.result import Estimated, Result
+from .._types import Array, Bool, Float
+from .interface import Answer, Placement, Pooling
+
+
+class SharedCost(Pooling):
+    """Its sites in the NumPyro model are `OneCost`."""
+
+    def fit(self, study: Study, settings: Settings, method: Method, start: Draws | None, seed: int) -> Answer:
+        usable = start if start and start.latent is None else None
+        modes = settings.expert.fit(study, settings, method, usable, seed)
+        return Answer(modes, modes[0].situation.noise, _intervals(plausible(modes), settings), modes[0].remarks)
+
+    def fit_for_chains(self, study: Study, settings: Settings) -> Sequence[Mode]:
+        return settings.expert.fit_for_chains(study, settings)
+
+    def compiling_chains(self, study: Study, settings: Settings) -> AbstractContextManager[None]:
+        return settings.expert.compiling_chains(study, settings)
+
+    def values_per_draw(self, study: Study) -> int:
+        return trajectory_values(study)
+
+    def findings(self, study: Study, result: Estimated | Draws) -> list[Finding]:
+        """An estimate is tested as it is. A posterior is judged by its model, through the modes that guided it."""
+        settings, part = result.settings, result.fitted_part(study)
+        if isinstance(result, Estimated):
+            return findings_of(settings.expert.revisit(part, result), settings, reported=True)
+        result.check_data(part)
+        return findings_of(self.fit_for_chains(study, settings), settings, reported=False)
+
+    def draws(self, problem: Problem, result: Result, count: int, seed: int, member: object = None) -> Draw:
+        if member is not None:
+            raise InputError("member needs a result of sample or fit_map for a Population. This one has no members.")
+        return result.draws(problem, count, np.random.default_rng(seed))
+
+    def place(self, study: Study, result: Result, count: int, *, singly: bool = False) -> Placement:
+        rows = result.noise_rows(study)
+        mode = result.settings.expert.hold(study, result.centre(study.problem).for_channels(rows))
+        return _Held(mode, self.draws(study.problem, result, count, seed=0).for_channels(rows))
+
+
+def _intervals(modes: list[PooledMode], settings: Settings) -> Intervals:
+    """They span the variants."""
+    best = modes[0]
+    likelihood = best.likelihood()
+    chances = special.softmax(np.nan_to_num([-mode.fit.value for mode in modes]))
+    candidates = [
+        _candidate(mode)._replace(probability=float(chance)) for mode, chance in zip(modes, chances, strict=True)
+    ]
+    method = best.uncertainty.method
+    if len(modes) > 1:
+        method += f", and span the {settings.expert.variant_name}s {quoted(each.variant for each in candidates)}"
+    dof = min(mode.uncertainty.dof for mode in modes)
+    return Intervals(candidates, dof, method, likelihood.layout, likelihood.open, float(best.fit.goal.slack))
+
+
+def _candidate(mode: PooledMode) -> Candidate:
+    """From the shares to θ with absolute values that sum to one."""
+    fit, calibration = mode.fit, mode.fit.goal.calibration
+    total = np.abs(fit.theta).sum() or 1.0
+    scale = total * calibration.weight_scale * calibration.strength(fit.unknowns.shares)
+    weights, free, levels = np.split(mode.uncertainty.root, [len(scale), len(scale) + len(fit.free)])
+    root = np.vstack([weights / scale[:, None], free])
+    found = candidate_at(
+        fit.study.problem, np.asarray(fit.theta / total), fit.free, root, np.asarray(mode.situation.levels)
+    )
+    found.level_root[mode.likelihood().open] = levels
+    return found._replace(variant=int(mode.situation.variant))
+
+
+class _Held(Placement):
+    """The unknown starts are fitted at the result's centre, and follow its draws by Laplace's method."""
+
+    def __init__(self, mode: PooledMode, drawn: Draw) -> None:
+        self._mode, self._drawn, self.situation = mode, drawn, mode.situation
+
+    @property
+    def failing(self) -> Bool[np.ndarray, " D"]:
+        return self._mode.failing[self._mode.study.recordings.owner]
+
+    @property
+    def courses(self) -> Played:
+        return self._mode.courses
+
+    @property
+    def residuals(self) -> Float[Array, "D R C"]:
+        return self._mode.residuals
+
+    def redrawn(self) -> Iterator[Played]:
+        return map(self._mode.courses_at, self._drawn.each(), self._starts())
+
+    def _starts(self) -> Float[np.ndarray, "draws T n"]:
+        """A draw of x0 given each draw of the weights and the parameters."""
+        fit = self._mode.fit
+        calibration, information = fit.goal.calibration, fit.quadratic.information
+        shared = len(fit.quadratic.prior_gradient)
+        changes = np.hstack([calibration.shares(self._drawn.theta) - fit.unknowns.shares, self._drawn.free - fit.free])
+        precisions, axes = np.linalg.eigh(information[:, shared:, shared:])
+        root = axes / np.sqrt(np.maximum(precisions, 0.0) + 1)[:, None]
+        pull = root.mT @ information[:, shared:, : changes.shape[1]] @ changes.T
+        shifts = np.moveaxis(root @ (np.random.default_rng(1).standard_normal(pull.shape) - pull), -1, 0)
+        starts = fit.study.evidence.shifted_start(calibration, fit.unknowns.x0, shifts)
+        return np.broadcast_to(starts, (len(changes), *fit.unknowns.x0.shape))
+
+    def log_densities(self) -> Iterator[Float[np.ndarray, " D"]]:
+        """Each demonstration's start is integrated out, under a prior that is centred on its task's fit."""
+        study = self._mode.study
+        sd = np.zeros((len(study.recordings.owner), 0))
+        if study.start_count:
+            sd = START_SPREAD * study.state_sizes * study.unknown_start[study.recordings.owner]
+        for values in self._drawn.each():
+            density, score, information = self._mode.trial_densities(values)
+            usable = np.isfinite(density)[:, None, None]
+            precision = np.where(usable, information, 0.0) * sd[:, None] * sd[..., None] + np.eye(study.start_count)
+            pull = np.where(usable, (score * sd)[..., None], 0.0)
+            yield (
+                density + ((pull * np.linalg.solve(precision, pull)).sum((1, 2)) - np.linalg.slogdet(precision)[1]) / 2
+            )

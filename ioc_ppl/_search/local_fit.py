@@ -1,0 +1,107 @@
+"""Where a search for one cost stands, whichever expert it is for."""
+
+import enum
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+import numpy as np
+
+from .._control.stages import Task
+from .._model.study import Study, Unknowns
+from .._types import Array, Bool, Float
+from .objective import Given, Goal, Quadratic
+from .tangent import Tangent, tangent_model
+
+NO_EFFECT = 1e-6
+"""The information on an unknown that moves nothing, in units of its prior's."""
+
+
+class Status(enum.IntEnum):
+    """How a search ended."""
+
+    RUNNING = 0
+    CONVERGED = 1
+    OUT_OF_STEPS = 2  # also of a stage that was to take none
+    STALLED = 3  # The model promises a gain that no step achieves.
+    SOLVE_FAILED = 4
+    ZERO_PRIOR = 5  # The priors rule out the start.
+
+
+class LocalFit(ABC):
+    """The unknowns, with the objective and its quadratic model there."""
+
+    goal: Goal
+    status: Status
+
+    @property
+    @abstractmethod
+    def study(self) -> Study: ...
+
+    @property
+    @abstractmethod
+    def unknowns(self) -> Unknowns: ...
+
+    @property
+    @abstractmethod
+    def given(self) -> Given: ...
+
+    @property
+    @abstractmethod
+    def quadratic(self) -> Quadratic: ...
+
+    @property
+    @abstractmethod
+    def value(self) -> float:
+        """The negative log posterior; infinite if a solve failed."""
+
+    @property
+    @abstractmethod
+    def solved(self) -> bool: ...
+
+    @property
+    @abstractmethod
+    def on_floor(self) -> Bool[Array, " q"]:
+        """The weights of the essential sets that the data press against their least share."""
+
+    @property
+    @abstractmethod
+    def active_share(self) -> float:
+        """The active limits, for each input."""
+
+    @abstractmethod
+    def moved(self, *, unknowns: Unknowns) -> "LocalFit":
+        """The same objective at other unknowns, on the branch of these solutions."""
+
+    def reaches(self, value: float, kept: Float[Array, " q"]) -> bool:
+        """Whether a search that keeps kept·shares ≥ 0 gets below `value`, as the quadratic model promises."""
+        return True
+
+    @property
+    def converged(self) -> bool:
+        return self.status == Status.CONVERGED
+
+    @cached_property
+    def theta(self) -> Float[Array, " q"]:
+        """The weights, in the solver's scale."""
+        return self.goal.calibration.theta(self.unknowns.shares)
+
+    @property
+    def free(self) -> Float[Array, " f"]:
+        """The parameters, unconstrained."""
+        return self.unknowns.free[: len(self.study.parameter_prior.centre)]
+
+    @property
+    def tasks(self) -> Task:
+        """The forward problems, without any tilt."""
+        return self.study.plain_tasks(self.theta, self.free, self.unknowns.x0)
+
+    @cached_property
+    def tangent(self) -> Tangent:
+        return tangent_model(self.given, self.quadratic, self.unknowns.shares)
+
+    @property
+    def idle(self) -> Bool[np.ndarray, " shared"]:
+        """Which of the weights' ratios and the parameters have no effect here. They may have one elsewhere."""
+        model = self.tangent
+        information = model.information.sum(0).diagonal()[: model.size] * model.spread**2
+        return np.asarray(information[: self.study.shared_count] < NO_EFFECT)
