@@ -198,7 +198,7 @@ def test_a_known_recipe_is_not_traced_unless_the_package_has_changed(monkeypatch
     monkeypatch.setattr(cache.Traced, "lower", lambda *given, **more: traces.append(1) or trace(*given, **more))
     (first, traced), (second, traced_again) = solved(), solved()
     assert traced and not traced_again and first.tolist() == second.tolist()
-    monkeypatch.setattr(recipe, "_installation", lambda: "edited")
+    monkeypatch.setattr(recipe, "_file_stamps", lambda: "edited")
     assert solved()[1]
 
 
@@ -298,20 +298,13 @@ def test_which_limit_counts(monkeypatch):
         open_folder()
 
 
-@pytest.mark.parametrize("chosen", [False, True])
-def test_what_is_obsolete_goes(folder, monkeypatch, chosen):
-    if chosen:
-        monkeypatch.setenv("IOC_PPL_CACHE", str(folder))
-    folder.mkdir(mode=0o700)
-    jaxs, abandoned, in_progress = [
-        folder / name
-        for name in (f"jit_f-{KEYS[0]}-cache", f"{KEYS[0]}.x.ioc-ppl-partial", f"{KEYS[0]}.y.ioc-ppl-partial")
-    ]
-    for path in (jaxs, abandoned, in_progress):
-        path.touch()
-    os.utime(abandoned, (0, 0))
-    compiles_afresh()
-    assert (jaxs.exists(), abandoned.exists(), in_progress.exists()) == (chosen, False, True)
+def test_the_draft_of_a_killed_process_goes_like_an_entry(folder, monkeypatch):
+    monkeypatch.setenv("IOC_PPL_CACHE_SIZE", "1kB")
+    store = open_folder()
+    for name in f"jit_f-{KEYS[0]}-cache", f"{KEYS[0]}.x.ioc-ppl-partial":
+        (folder / name).write_bytes(bytes(2000))
+    store.trim()
+    assert [path.name for path in folder.iterdir()] == [f"jit_f-{KEYS[0]}-cache"]
 
 
 def test_it_can_be_turned_off(folder, tmp_path, monkeypatch):
@@ -412,7 +405,7 @@ def test_a_call_that_fails_leaves_no_thread_tracing_or_compiling(monkeypatch):
 
     def job():
         threads.append(threading.current_thread())
-        while not ahead._RUNNING.get().abandoned:
+        while not threads[0].abandoned:
             pass
         scaled.build(other, X[:2])
 

@@ -134,7 +134,7 @@ def test_a_folder_that_denies_writing_is_tried_once(tmp_path, monkeypatch):
         monkeypatch.setattr(module, "open", denying(module.open))
     with pytest.raises(ioc.InputError, match="Access is denied"):
         ioc.fit_each(ioc.fit_tls, PROBLEM, {}, store=tmp_path)
-    Folder(tmp_path, 100, False).write("0" * 64, b"")
+    Folder(tmp_path, 100).write("0" * 64, b"")
     monkeypatch.undo()
     assert len(tries) == 2
     assert not [file for file in Path(ioc.__file__).parent.rglob("*.py") if b"import tempfile" in file.read_bytes()]

@@ -9,24 +9,22 @@ from contextvars import ContextVar
 import jax
 
 
-class _Job:
+class _Job(threading.Thread):
+    """A thread that builds a program. It is no daemon, since a process that ends while XLA is compiling may crash."""
+
     def __init__(self, build: Callable[[], object]) -> None:
-        self._build, self.started, self.abandoned, self.traced = build, False, False, threading.Event()
+        super().__init__(name="ioc-ppl compiler")
+        self._build = build
+        self.abandoned = False
+        self.traced = threading.Event()
 
-    def start(self) -> None:
-        self.started = True
-        # It is no daemon, since a process that ends while XLA is compiling may crash.
-        threading.Thread(target=self._run, name="ioc-ppl compiler").start()
-
-    def _run(self) -> None:
-        _RUNNING.set(self)
+    def run(self) -> None:
         with suppress(Exception):  # The call that needs the program will meet the same fault, and report it.
             self._build()
         self.traced.set()
 
 
 _WAITING: ContextVar[tuple[_Job, ...]] = ContextVar("waiting", default=())
-_RUNNING: ContextVar[_Job | None] = ContextVar("running", default=None)
 
 
 def usable_cores() -> int:
@@ -58,13 +56,13 @@ def compiling_ahead(build: Callable[[], object]) -> Iterator[None]:
         raise
     finally:
         _WAITING.reset(token)
-        if job.started:
+        if job.ident is not None:
             job.traced.wait()
 
 
 def start_waiting_jobs() -> None:
-    """Called just before a program is built."""
-    if (jobs := [job for job in _WAITING.get() if not job.started]) and usable_cores() > 1:
+    """Start the jobs of the enclosing blocks. It is called just before a program is built."""
+    if (jobs := [job for job in _WAITING.get() if job.ident is None]) and usable_cores() > 1:
         for job in jobs:
             job.start()
 
@@ -75,7 +73,7 @@ def finish_tracing() -> None:
     Raises:
         InterruptedError: it was begun ahead for a call that has failed since.
     """
-    if (job := _RUNNING.get()) is not None:
+    if isinstance(job := threading.current_thread(), _Job):
         job.traced.set()
         if job.abandoned:
             raise InterruptedError

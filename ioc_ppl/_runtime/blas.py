@@ -11,7 +11,8 @@ from importlib import import_module
 
 from threadpoolctl import threadpool_limits
 
-_LOCK, _LIMITS = threading.Lock(), ExitStack()
+_LOCK = threading.Lock()
+_LIMITS = ExitStack()
 _users = 0
 
 

@@ -12,7 +12,7 @@ import pickle
 import platform
 import re
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -20,17 +20,16 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import jaxlib
-import numpy as np
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from jax.stages import Compiled, Lowered, Traced
 from jax.tree_util import PyTreeDef
 
-from .folder import Folder, open_folder
-from .recipe import Recipe, pickled, recipe_key
+from .folder import open_folder
+from .recipe import Recipe, recipe_key
 
-# A call back into Python is an address in this process, which means nothing in the next.
-_HOST_CALLBACK = re.compile(r"custom_call @\w*python\w*callback")
+# What a program depends on but its text doesn't hold: a Python function's address in this process, and the constants
+# that JAX passes as arguments under `jax_use_simplified_jaxpr_constants`.
+_NOT_IN_THE_MODULE = re.compile(r"custom_call @\w*python\w*callback|jax\.const")
 # Lowering registers the native routines that a program calls. `_register_routines` does so for these.
 _UNREGISTERED_ROUTINE = re.compile(r"custom_call @(?!lapack_d(potrf|trsm|syevd|getrf)_ffi\b)")
 # The lines of /proc/cpuinfo that decide which instructions XLA emits, on x86 and on Arm.
@@ -43,50 +42,43 @@ def load_or_compile(trace: Callable[[], Traced], recipe: Recipe, options: dict[s
         return trace().lower().compile(options)
     device = _default_device()
     target = _target(options, device)
-    shortcut = recipe_key(recipe, target)
-    if shortcut is not None and (executable := _follow(folder, shortcut, recipe.arguments, device)) is not None:
-        folder.trim()
-        return executable
 
-    traced = trace()
-    lowered = traced.lower()
-    if _HOST_CALLBACK.search(module := lowered.as_text()):
+    def load(key: str, arguments: PyTreeDef, results: PyTreeDef) -> Compiled:
+        return deserialize_and_load(folder.read(key) or b"", arguments, results, device.client, [device])
+
+    shortcut = recipe_key(recipe, target)
+    if shortcut is not None and (way := folder.read(shortcut)) is not None:
+        with suppress(Exception):  # An entry may be missing or unloadable in any way. It is then replaced.
+            key, results, calls_routines = pickle.loads(way)
+            if calls_routines:
+                _register_routines()
+            executable = load(key, recipe.arguments, results)
+            folder.trim()
+            return executable
+
+    lowered = trace().lower()
+    module = lowered.as_text()
+    if _NOT_IN_THE_MODULE.search(module):
         return lowered.compile(options)
-    key = _key(traced, lowered, module, target)
-    if (executable := _load(folder, key, lowered.in_tree, lowered.out_tree, device)) is None:
+    key = hashlib.sha256(repr((target, _interface(lowered), module)).encode()).hexdigest()
+    try:
+        executable = load(key, lowered.in_tree, lowered.out_tree)
+    except Exception:  # The entry is missing, or can't be loaded.
         executable = lowered.compile(options)
         with suppress(Exception):  # Not every executable can be serialised, and each backend refuses in its own way.
             folder.write(key, serialize(executable)[0])
     # Tracing may have imported a module that had been edited in the meantime, so the recipe is checked again.
-    lasting = not _UNREGISTERED_ROUTINE.search(module) and shortcut == recipe_key(recipe, target)
-    if shortcut is not None and lasting and (way := pickled((key, lowered.out_tree, "custom_call" in module))):
-        folder.write(shortcut, way)
+    if shortcut is not None and shortcut == recipe_key(recipe, target) and not _UNREGISTERED_ROUTINE.search(module):
+        with suppress(Exception):  # A result's structure may hold what can't be pickled.
+            folder.write(shortcut, pickle.dumps((key, lowered.out_tree, "custom_call" in module)))
     folder.trim()
     return executable
 
 
-def _follow(folder: Folder, shortcut: str, arguments: PyTreeDef, device: jax.Device) -> Compiled | None:
-    """The executable that a recipe led to in an earlier run."""
-    if (content := folder.read(shortcut)) is None:
-        return None
-    try:
-        key, results, calls_routines = pickle.loads(content)
-    except Exception:  # Unpickling can raise anything. The entry is then replaced.
-        return None
-    if calls_routines:
-        _register_routines()
-    return _load(folder, key, arguments, results, device)
-
-
-def _load(folder: Folder, key: str, arguments: PyTreeDef, results: PyTreeDef, device: jax.Device) -> Compiled | None:
-    if (content := folder.read(key)) is not None:
-        with suppress(Exception):  # As above.
-            return deserialize_and_load(content, arguments, results, device.client, [device])
-    return None
-
-
 @cache
 def _register_routines() -> None:
+    """Lower a call of each LAPACK routine, as a run that loads all its programs otherwise never would."""
+
     def calls(matrix: jax.Array) -> tuple[jax.Array, ...]:
         factor = jax.lax.linalg.cholesky(matrix)
         return jax.lax.linalg.triangular_solve(factor, matrix), *jax.lax.linalg.eigh(matrix), *jax.lax.linalg.lu(matrix)
@@ -107,17 +99,6 @@ def _target(options: dict[str, str | bool], device: jax.Device) -> tuple[object,
     return versions, machine, sorted(options.items())
 
 
-def _key(traced: Traced, lowered: Lowered, module: str, target: tuple[object, ...]) -> str:
-    """A digest of all that the executable depends on."""
-    digest = hashlib.sha256(repr((*target, _interface(lowered))).encode())
-    digest.update(module.encode())
-    # Newer releases of JAX keep large constants beside the module, as arguments that they mark in this way.
-    if "jax.const" in module:
-        for constant in _constants(traced.jaxpr):
-            digest.update(f"{constant.dtype}{constant.shape}".encode() + constant.tobytes())
-    return digest.hexdigest()
-
-
 def _interface(lowered: Lowered) -> list[object]:
     """What the module's text leaves out: the unused arguments, which ones are used, and JAX's own types."""
     arguments = [(jax.tree_util.keystr(path), leaf) for path, leaf in jax.tree.leaves_with_path(lowered.args_info)]
@@ -129,20 +110,6 @@ def _interface(lowered: Lowered) -> list[object]:
         [str(argument.location) for argument in main.arguments],
         [(leaf.shape, str(leaf.dtype), leaf.weak_type) for leaf in jax.tree.leaves(lowered.out_info)],
     ]
-
-
-def _constants(program: Jaxpr | ClosedJaxpr) -> Iterator[np.ndarray]:
-    """Every constant in `program` and in the programs inside it."""
-    opened = program.jaxpr if isinstance(program, ClosedJaxpr) else program
-    operands = [*(atom for equation in opened.eqns for atom in equation.invars), *opened.outvars]
-    for value in [*getattr(program, "consts", ()), *(atom.val for atom in operands if isinstance(atom, Literal))]:
-        is_key = isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
-        yield np.asarray(jax.random.key_data(value) if is_key else value)
-    for equation in opened.eqns:
-        for setting in equation.params.values():
-            for inner in setting if isinstance(setting, tuple | list) else [setting]:
-                if isinstance(inner, Jaxpr | ClosedJaxpr):
-                    yield from _constants(inner)
 
 
 @cache

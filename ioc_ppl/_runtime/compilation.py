@@ -103,7 +103,9 @@ class _Programs(Generic[Result]):
     """One function of one problem and its static arguments, with an executable for each signature."""
 
     def __init__(self, function: Callable[..., Result], problem: HasMemo, static: dict[str, Hashable]) -> None:
-        self._function, self._problem, self._static = function, problem, static
+        self._function = function
+        self._problem = problem
+        self._static = static
         self._jits: dict[bool, Wrapped] = {}
         self._executables: dict[_Signature, Compiled] = {}
         self._locks: dict[_Signature, threading.Lock] = {}

@@ -10,7 +10,7 @@ from contextlib import contextmanager, suppress
 from .._display import is_watched
 
 _MESSAGE = "ioc-ppl is compiling code for this problem. Later calls will reuse it."
-_PATIENCE = 2.0  # seconds of compiling before anything is said
+_PATIENCE = 2.0  # seconds of compiling one program before anything is said
 _PAUSE = 10.0  # seconds without compiling that end a wait. One call compiles several programs, with work in between.
 
 
@@ -19,8 +19,9 @@ class Notice:
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._running = self._silenced = 0
-        self._spent, self._ended, self._said = 0.0, -math.inf, False
+        self._silenced = 0
+        self._ended = -math.inf  # when the latest program was finished
+        self._said = False
 
     @contextmanager
     def compiling(self) -> Iterator[None]:
@@ -28,22 +29,16 @@ class Notice:
         if not is_watched():
             yield
             return
-        start = time.monotonic()
-        with self._lock:
-            if not self._running and start - self._ended > _PAUSE:
-                self._spent, self._said = 0.0, False
-            self._running += 1
-            timer = threading.Timer(_PATIENCE - self._spent, self._say)
+        if time.monotonic() - self._ended > _PAUSE:
+            self._said = False
+        timer = threading.Timer(_PATIENCE, self._say)
         timer.start()
         try:
             yield
         finally:
             timer.cancel()
             timer.join()
-            with self._lock:
-                self._running -= 1
-                self._ended = time.monotonic()
-                self._spent += self._ended - start
+            self._ended = time.monotonic()
 
     @contextmanager
     def silenced(self, wanted: bool) -> Iterator[None]:

@@ -6,14 +6,14 @@ function enters only as its own trace. What can't be vouched for in this way has
 """
 
 import hashlib
-import io
+import inspect
 import os
 import pickle
-import sys
-from collections.abc import Callable
+from collections.abc import Callable, Collection
+from contextlib import suppress
 from importlib.util import find_spec
 from pathlib import Path
-from types import BuiltinFunctionType, FunctionType
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import jax
@@ -21,7 +21,7 @@ from jax.tree_util import PyTreeDef
 
 _PACKAGE = Path(__file__).parents[1]
 _LIBRARIES = "jax", "jaxlib", "jaxopt", "numpy", "numpyro", "optax", "scipy"
-_TRUSTED = {_PACKAGE.name, *_LIBRARIES, "builtins", "collections", "copyreg", "functools"}
+TRUSTED = frozenset({_PACKAGE.name, *_LIBRARIES, "builtins", "collections", "copyreg", "functools"})
 _SETTINGS = sorted(jax.config.values)  # Later imports define more, but only for their own use.
 
 
@@ -33,82 +33,79 @@ class Recipe(NamedTuple):
     ingredients: object  # all the other values that the trace depends on, or None if they are unknown
 
 
-class _Vouching(pickle.Pickler):
-    """Refuses code from elsewhere."""
-
-    def reducer_override(self, value: Any) -> Any:
-        if not _is_trusted(value if isinstance(value, type | FunctionType | BuiltinFunctionType) else type(value)):
-            raise pickle.PicklingError
-        return NotImplemented
-
-
-class _Summarising(_Vouching):
-    """Writes what can't be read back, but is the same for equal values.
+class Digester(pickle.Pickler):
+    """Pickles a value into a hash, in a way that is the same for equal values in every process.
 
     An object's method `__recipe__` says what a trace can see of it, and raises if it can't tell.
+
+    Args:
+        trusted: the packages whose functions and classes may count by their names alone. None trusts all.
     """
 
-    def __init__(self, file: io.BytesIO, protocol: int) -> None:
-        super().__init__(file, protocol)
+    def __init__(self, trusted: Collection[str] | None) -> None:
+        self._trusted = trusted
+        self._hash = hashlib.sha256()
+        super().__init__(SimpleNamespace(write=self._hash.update), protocol=4)
         self.fast = True  # no references between parts, which would depend on what happens to be shared
 
+    def digest(self, value: object) -> str:
+        """Raises whatever pickling does, and PicklingError for code that isn't trusted."""
+        self.dump(value)
+        return self._hash.hexdigest()
+
     def persistent_id(self, value: Any) -> object:
+        """What stands for `value`, or None if it is pickled as usual."""
         if isinstance(value, set | frozenset):
             return sorted(value, key=repr)
         return (type(value), value.__recipe__()) if hasattr(type(value), "__recipe__") else None
 
-
-def _is_trusted(code: Callable[..., object]) -> bool:
-    """Whether a function or a class is from a known place, and isn't local, so that it closes over no values."""
-    return str(code.__module__).partition(".")[0] in _TRUSTED and "<" not in code.__qualname__
-
-
-def pickled(value: object, kind: type[_Vouching] = _Vouching) -> bytes | None:
-    """`value` as bytes, or None if it holds code that can't be vouched for."""
-    file = io.BytesIO()
-    try:
-        kind(file, protocol=4).dump(value)
-    except Exception:  # Each object may refuse in its own way.
-        return None
-    return file.getvalue()
+    def reducer_override(self, value: Any) -> Any:
+        """Refuse code from elsewhere. Pickle itself refuses a local function, which may close over values."""
+        code = value if isinstance(value, type) or inspect.isroutine(value) else type(value)
+        if self._trusted is not None and str(code.__module__).partition(".")[0] not in self._trusted:
+            raise pickle.PicklingError(f"{code.__qualname__} is code of your own")
+        return NotImplemented
 
 
 def digest_of(value: object) -> str | None:
     """A digest of what a trace can see of `value`, or None if that is unknown."""
-    content = pickled(value, _Summarising)
-    return None if content is None else hashlib.sha256(content).hexdigest()
+    try:
+        return Digester(TRUSTED).digest(value)
+    except Exception:  # Each object may refuse in its own way.
+        return None
 
 
 def recipe_key(recipe: Recipe, target: object) -> str | None:
     """The digest of a recipe that is compiled for `target`, in this installation and with JAX's present settings."""
-    if recipe.ingredients is None or not _is_trusted(recipe.function):
+    module = recipe.function.__module__
+    name = recipe.function.__qualname__
+    if recipe.ingredients is None or module.partition(".")[0] != _PACKAGE.name or "<" in name:
         return None
     # Once a file has changed, nobody knows which of its versions this process runs.
-    if _INSTALLED is None or _installation() != _INSTALLED:
+    if PACKAGE_DIGEST is None or _file_stamps() != _STAMPS_AT_IMPORT:
         return None
     values = jax.config.values
-    name = recipe.function.__module__, recipe.function.__qualname__
-    return digest_of(
-        (
-            name,
-            recipe.arguments,
-            recipe.ingredients,
-            repr(target),
-            _INSTALLED,
-            [repr(values[name]) for name in _SETTINGS],
-        )
-    )
+    settings = [repr(values[setting]) for setting in _SETTINGS]
+    return digest_of((module, name, recipe.arguments, recipe.ingredients, repr(target), _STAMPS_AT_IMPORT, settings))
 
 
-def _installation() -> str | None:
-    """A digest that changes when a file of the package is edited, or a library is installed again."""
-    try:
-        origins = [spec.origin for name in _LIBRARIES if (spec := find_spec(name)) and spec.origin]
-        files = [__file__, *sorted(map(str, _PACKAGE.rglob("*.py"))), *origins]
-        stamps = [(file, (now := os.stat(file)).st_size, now.st_mtime_ns, now.st_ctime_ns) for file in files]
-    except (OSError, ValueError):  # The package is in an archive, say.
-        return None
-    return hashlib.sha256(repr((sys.version, stamps)).encode()).hexdigest()
+def _file_stamps() -> str:
+    """Text that changes when a file of the package is edited, or a library is installed again."""
+    origins = [spec.origin for name in _LIBRARIES if (spec := find_spec(name)) and spec.origin]
+    stamps = []
+    for file in [*sorted(map(str, _PACKAGE.rglob("*.py"))), *origins]:
+        with suppress(OSError):  # An editor may just be replacing it.
+            status = os.stat(file)
+            stamps.append((file, status.st_size, status.st_mtime_ns, status.st_ctime_ns))
+    return repr(stamps)
 
 
-_INSTALLED = _installation()
+def _package_digest() -> str | None:
+    files = [file for file in _PACKAGE.rglob("*.py") if file.is_file()]
+    sources = sorted((file.relative_to(_PACKAGE).as_posix(), file.read_bytes()) for file in files)
+    return digest_of(sources) if sources else None
+
+
+_STAMPS_AT_IMPORT = _file_stamps()
+PACKAGE_DIGEST = _package_digest()
+"""Of the package's source as it was at import, wherever it is installed. It is None if that is in an archive."""
