@@ -3,10 +3,12 @@
 import dataclasses
 import importlib
 import io
+import shutil
 import sys
 import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial, wraps
 from pathlib import Path
 
 import arviz as az
@@ -16,6 +18,8 @@ import pytest
 
 import ioc_ppl as ioc
 from ioc_ppl._cohort.outcome import attempt
+from ioc_ppl._control.problem import functions_of
+from ioc_ppl._runtime import recipe
 
 SYSTEM = ioc.systems.spring_damper()
 PROBLEM = SYSTEM.problem
@@ -31,10 +35,10 @@ def canned(problem, data, shift=0):
     return dataclasses.replace(CANNED, parameters=CANNED.parameters | {"mass": float(data + shift)})
 
 
-def refitted(store, datasets, fit=canned, problem=PROBLEM, **options):
+def refitted(store, datasets, fit=canned, problem=PROBLEM, fit_version=1, **options):
     """The data that a call had to fit."""
     CALLS.clear()
-    cohort = ioc.fit_each(fit, problem, datasets, store=store, **options)
+    cohort = ioc.fit_each(fit, problem, datasets, store=store, fit_version=fit_version, **options)
     masses = {name: result.parameters["mass"] for name, result in cohort.results.items()}
     assert masses == {name: data + options.get("shift", 0) for name, data in datasets.items()}
     return list(CALLS)
@@ -80,19 +84,79 @@ def test_a_rerun_fits_only_what_is_missing_damaged_or_changed(tmp_path):
     assert refitted(tmp_path, {"a": 1}, shift=1) == [1]
     assert refitted(tmp_path, {"b": 2}, fit=lambda problem, data: canned(problem, data)) == [2]
     assert refitted(tmp_path, {"d": 4}, problem=ioc.systems.bicycle().problem) == [4]
+    assert refitted(tmp_path, {"e": 5}, fit_version="2") == [5]
+    assert len(list(tmp_path.iterdir())) == 5
 
 
-def test_a_changed_constant_is_not_answered_by_old_code(tmp_path):
+def test_without_a_version_an_own_fit_is_stored_but_never_resumed(tmp_path):
+    refitted(tmp_path, {"a": 1})
+    for _ in range(2):
+        with pytest.warns(UserWarning, match="each call fits them again.*Pass fit_version"):
+            assert refitted(tmp_path, {"a": 1, "b": 2}, fit_version=None) == [1, 2]
+    assert [ioc.load(file).parameters["mass"] for file in sorted(tmp_path.iterdir())] == [1, 2]
+
+
+def test_data_that_cannot_be_compared_are_fitted_again_alone(tmp_path):
+    def fit(problem, data):
+        return canned(problem, data() if callable(data) else data)
+
+    for level in 1, 2:
+        CALLS.clear()
+        with pytest.warns(UserWarning, match="results for 'hidden' are stored, but"):
+            ioc.fit_each(fit, PROBLEM, {"plain": 0, "hidden": lambda x=level: x}, store=tmp_path, fit_version=1)
+    assert CALLS == [2]
+
+
+def test_a_partial_counts_as_its_function_with_options(tmp_path):
+    def written(fit, **options):
+        cohort = ioc.fit_each(fit, PROBLEM, {"a": SYSTEM.demonstrations()}, store=tmp_path, **options)
+        return cohort.results["a"].fix, next(tmp_path.iterdir()).stat().st_mtime_ns
+
+    first = written(ioc.fit_tls, fix={"speed": 1})
+    assert written(partial(ioc.fit_tls, fix={"speed": 1.0})) == first
+    assert written(partial(ioc.fit_tls, fix={"speed": 2}))[0] == {"speed": 2}
+    assert written(partial(ioc.fit_tls, fix={"speed": 2}), fix={"speed": 3})[0] == {"speed": 3}
+    with pytest.warns(UserWarning, match="fit is code of your own"):
+        written(wraps(ioc.fit_tls)(lambda problem, data: CANNED))
+
+    def shifted(shift, problem, data):
+        return canned(problem, data, shift)
+
+    for shift in 1, 2:
+        cohort = ioc.fit_each(partial(shifted, shift), PROBLEM, {"a": 0}, store=tmp_path, fit_version=1)
+        assert cohort.results["a"].parameters["mass"] == shift
+
+
+def test_another_package_fits_again_and_keeps_the_earlier_result(tmp_path, monkeypatch):
+    refitted(tmp_path, {"a": 1})
+    (file,) = tmp_path.iterdir()
+    before = file.read_bytes()
+    for module in "fit_each", "store":
+        monkeypatch.setattr(f"ioc_ppl._cohort.{module}.PACKAGE_DIGEST", "upgraded")
+    assert [refitted(tmp_path, {"a": data}) for data in (1, 1, 2)] == [[1], [], [2]]
+    assert [kept.read_bytes() for kept in (tmp_path / "earlier").iterdir()] == [before]
+
+
+def test_the_package_counts_by_its_source_wherever_it_is(tmp_path, monkeypatch):
+    here = recipe._package_digest()
+    monkeypatch.setattr(recipe, "_PACKAGE", shutil.copytree(Path(ioc.__file__).parent, tmp_path / "copy"))
+    assert recipe._package_digest() == here
+    with (tmp_path / "copy" / "systems" / "__init__.py").open("a") as file:
+        file.write(" ")
+    assert recipe._package_digest() != here
+
+
+def test_a_constant_that_the_model_closes_over_counts(tmp_path):
     goal = [1.0]
 
-    def first_input(problem, data):
-        return canned(problem, ioc.solve(problem, [1], [0], 1).inputs[0, 0])
+    def read_goal(problem, data):
+        return canned(problem, -functions_of(problem).features({}, np.zeros(1), np.zeros(1))[0])
 
     for goal[0] in 1.0, 2.0:
         problem = ioc.Problem(
-            states=["x"], inputs=["u"], dynamics=lambda x, u: x + u, features=lambda x, u: [(u[0] - goal[0]) ** 2]
+            states=["x"], inputs=["u"], dynamics=lambda x, u: x + u, features=lambda x, u: u**2 - goal[0]
         )
-        cohort = ioc.fit_each(first_input, problem, {"a": None}, store=tmp_path)
+        cohort = ioc.fit_each(read_goal, problem, {"a": None}, store=tmp_path, fit_version=1)
         assert cohort.results["a"].parameters["mass"] == pytest.approx(goal[0])
 
 
@@ -116,7 +180,8 @@ def test_tuples_become_levels_and_plain_numbers_a_table():
 
 def test_a_result_that_cannot_be_stored_is_still_returned(tmp_path):
     with pytest.warns(UserWarning, match="weren't stored"):
-        assert ioc.fit_each(lambda _, data: data, PROBLEM, {"a": 1}, store=tmp_path).results == {"a": 1}
+        cohort = ioc.fit_each(lambda _, data: data, PROBLEM, {"a": 1}, store=tmp_path, fit_version=1)
+    assert cohort.results == {"a": 1}
 
 
 def test_an_interrupt_stops_the_run_and_keeps_what_is_done(tmp_path):
@@ -126,7 +191,7 @@ def test_an_interrupt_stops_the_run_and_keeps_what_is_done(tmp_path):
         return canned(problem, data)
 
     with pytest.raises(KeyboardInterrupt):
-        ioc.fit_each(fit, PROBLEM, {"a": 1, "b": 0, "c": 3}, store=tmp_path)
+        ioc.fit_each(fit, PROBLEM, {"a": 1, "b": 0, "c": 3}, store=tmp_path, fit_version=1)
     assert refitted(tmp_path, {"a": 1, "b": 2, "c": 3}, fit) == [2, 3]
 
 
@@ -172,6 +237,7 @@ def test_the_bar_shows_only_on_a_terminal(monkeypatch, terminal):
         ({"datasets": [1]}, "must be a dict"),
         ({"client": 2}, "must be a dask"),
         ({"store": __file__}, "It is a file"),
+        ({"fit_version": len}, "text or a number"),
         ({"fixx": 1}, "unexpected keyword"),
         ({"fix": {"distanse": 1}}, "Did you mean 'distance'"),
     ],
@@ -182,10 +248,9 @@ def test_what_would_fail_for_all_is_refused(change, cause):
 
 
 def test_fits_in_threads_give_what_they_give_in_turn(monkeypatch):
-    system = ioc.systems.spring_damper()
-    datasets = {seed: system.demonstrations(seed=seed) for seed in range(12)} | {"typo": None}
+    datasets = {seed: SYSTEM.demonstrations(seed=seed) for seed in range(12)} | {"typo": None}
     cohorts = []
     for cores in (1, 3):
         monkeypatch.setattr("ioc_ppl._cohort.local.usable_cores", lambda cores=cores: cores)
-        cohorts.append(ioc.fit_each(ioc.fit_tls, system.problem, datasets))
+        cohorts.append(ioc.fit_each(ioc.fit_tls, PROBLEM, datasets))
     assert cohorts[0].table().equals(cohorts[1].table()) and list(cohorts[1].failures) == ["typo"]

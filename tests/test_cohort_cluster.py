@@ -1,6 +1,5 @@
 """`fit_each` on a real local cluster. Its functions are local ones, which travel to the workers by value."""
 
-import dataclasses
 import os
 import signal
 import subprocess
@@ -33,6 +32,7 @@ def client():
         yield client
 
 
+@pytest.mark.extended
 def test_results_do_not_depend_on_where_they_ran_and_code_is_compiled_once(client, tmp_path):
     def compilations():
         import jax
@@ -59,6 +59,14 @@ def test_results_do_not_depend_on_where_they_ran_and_code_is_compiled_once(clien
     assert client.run(compilations) == first
 
 
+def test_a_worker_keeps_one_problem_and_its_results_are_stored_here(client, tmp_path):
+    canned = ioc.load(Path(__file__).parent / "fixtures" / "estimate-v1.nc")
+    places = [ioc.fit_each(lambda problem, _: id(problem), PROBLEM, {1: 1, 2: 2}, client=client) for _ in range(2)]
+    assert len({place for cohort in places for place in cohort.results.values()}) == 1
+    ioc.fit_each(lambda *_: canned, PROBLEM, {"a": 1}, client=client, store=tmp_path, fit_version=1)
+    assert [ioc.load(file).weights for file in tmp_path.iterdir()] == [canned.weights]
+
+
 def test_what_cannot_travel_fails_alone(client):
     class Odd(Exception):
         def __init__(self, first, second):
@@ -75,6 +83,7 @@ def test_what_cannot_travel_fails_alone(client):
     assert "this and that" in str(cohort.failures["error"])
 
 
+@pytest.mark.extended
 def test_a_killed_caller_resumes_from_its_store(client, tmp_path):
     script = """
 import os, signal, sys, threading, time
@@ -99,13 +108,15 @@ datasets = {i: i for i in range(3)}
 if not data_may_finish.exists():
     threading.Thread(target=die_when_two_are_stored, daemon=True).start()
 with Client(sys.argv[1]) as client:
-    print(list(ioc.fit_each(fit, ioc.systems.spring_damper().problem, datasets, client=client, store="store").results))
+    problem = ioc.systems.spring_damper().problem
+    print(list(ioc.fit_each(fit, problem, datasets, client=client, store="store", fit_version=1).results))
 """
     fixture = Path(__file__).parent / "fixtures" / "estimate-v1.nc"
 
     def call():
         command = [sys.executable, "-c", script, client.scheduler.address, fixture]
-        return subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=120)
+        environment = os.environ | {"PYTHONPATH": str(Path(ioc.__file__).parents[1])}
+        return subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True, timeout=120)
 
     try:
         assert call().returncode == -signal.SIGKILL
@@ -117,19 +128,13 @@ with Client(sys.argv[1]) as client:
     assert {file: file.stat().st_ino for file in kept} == kept
 
 
-def test_a_result_from_other_settings_than_the_callers_is_not_stored(client, tmp_path):
-    canned = ioc.load(Path(__file__).parent / "fixtures" / "estimate-v1.nc")
-
-    def fit(problem, data):
-        return dataclasses.replace(canned, converged=not os.getenv("LEVEL_OF_THE_CALLER"))
-
-    ioc.fit_each(fit, PROBLEM, {"a": 1}, client=client, store=tmp_path / "alike")
-    with pytest.MonkeyPatch.context() as patch, pytest.warns(UserWarning, match="weren't stored: a worker's copy"):
-        patch.setenv("LEVEL_OF_THE_CALLER", "2")
-        cohort = ioc.fit_each(fit, PROBLEM, {"a": 1}, client=client, store=tmp_path / "unlike")
-    assert list(cohort.results) == ["a"] and [file.parent.name for file in tmp_path.glob("*/*")] == ["alike"]
+def test_a_worker_with_another_package_fits_nothing(client, monkeypatch):
+    monkeypatch.setattr("ioc_ppl._cohort.cluster.PACKAGE_DIGEST", "upgraded")
+    cohort = ioc.fit_each(lambda _, data: data, PROBLEM, {"a": 1}, client=client)
+    assert "restart the workers" in str(cohort.failures["a"])
 
 
+@pytest.mark.extended
 def test_a_data_set_that_kills_its_worker_loses_no_other(client, tmp_path):
     """It is the last to use the cluster, since Dask may replace a killed worker once more, a little later."""
     marker = tmp_path / "killed once"

@@ -1,6 +1,5 @@
 """What makes a stored fit stale, and what doesn't."""
 
-import functools
 import pickle
 
 import cloudpickle
@@ -8,15 +7,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
 import pytest
 
 import ioc_ppl as ioc
-from ioc_ppl._cohort.fingerprint import fingerprint
+from ioc_ppl._cohort.fingerprint import Opaque, fingerprint
 
 GAIN = 1.0
 
 
-def model(damping=0.1, entry=0.0, slope=1.0, method="backward_euler", **changes):
+def model(damping=0.1, entry=0.0, slope=1.0, method="euler", **changes):
     table = np.zeros(5000)
     table[2500] = entry
 
@@ -36,13 +36,19 @@ def model(damping=0.1, entry=0.0, slope=1.0, method="backward_euler", **changes)
     return ioc.Problem(**arguments | changes)
 
 
+def pulled_back(slope):
+    same = jax.custom_vjp(lambda u: u)
+    same.defvjp(lambda u: (u, None), lambda _, change: (slope * change,))
+    return lambda x, u: same(u)
+
+
 def test_every_part_of_a_model_counts(monkeypatch):
     changes = [
         {},
         {"damping": np.nextafter(0.1, 1)},
         {"entry": 1e-9},
         {"slope": 2.0},
-        {"method": "euler"},
+        {"method": "backward_euler"},
         {"dt": 0.5},
         {"signed": ["a"]},
         {"angles": ["x"]},
@@ -54,10 +60,16 @@ def test_every_part_of_a_model_counts(monkeypatch):
         {"constraints": lambda x, u: x},
         {"terminal_constraints": lambda x: x},
         {"terminal_equalities": lambda x: x},
+        {"outputs": lambda x: {"seen": x[0]}},
+        {"constraints": lambda x, u, goal: u - goal},
+        {"constraints": lambda x, u, mass: u - mass},
+        {"constraints": pulled_back(1.0)},
+        {"constraints": pulled_back(2.0)},
     ]
     prints = [fingerprint(model(**change)) for change in changes]
     assert len(set(prints)) == len(changes)
-    assert fingerprint(model()) == prints[0]
+    for i in 0, 4, -1:
+        assert fingerprint(model(**changes[i])) == prints[i]
     monkeypatch.setitem(globals(), "GAIN", 2.0)
     assert fingerprint(model()) not in prints
 
@@ -76,10 +88,22 @@ def test_every_part_of_the_data_and_options_counts():
         ioc.Noise(np.eye(2)),
         ioc.Priors({"a": dist.HalfNormal(1.0)}, "b"),
         ioc.Priors({"a": dist.HalfNormal(2.0)}, "b"),
-        ioc.fit_tls,
-        ioc.fit_map,
-        functools.partial(ioc.fit_map, seed=1),
-        functools.partial(ioc.fit_map, seed=2),
+        ioc.Priors({"a": dist.HalfCauchy(2.0)}, "b"),
+        ioc.Feedback(),
+        ioc.Feedback(lookahead=3),
+        ioc.Population({"a": ioc.Demonstrations(inputs=inputs), "b": ioc.Demonstrations(inputs=inputs)}),
+        ioc.Population({"a": ioc.Demonstrations(inputs=inputs), "b": ioc.Demonstrations(inputs=2 * inputs)}),
+        np.ma.array([1.0, 2.0], mask=[True, False]),
+        np.ma.array([1.0, 2.0], mask=[False, True]),
+        pd.DataFrame({"a": [1.0], "b": "x"}),
+        pd.DataFrame({"a": [1.0], "b": "y"}),
+        jax.random.key(1),
+        jax.random.key(2),
+        True,
+        1,
+        "1",
+        2**53,
+        2**53 + 1,
     ]
     assert len(set(map(fingerprint, values))) == len(values)
     assert fingerprint({"distance": 10}) == fingerprint({"distance": np.float64(10)})
@@ -104,36 +128,28 @@ def test_a_workers_copy_of_a_model_matches():
     assert fingerprint(pickle.loads(cloudpickle.dumps(problem))) == fingerprint(problem) == before
 
 
-def as_closure(settings):
-    calls, counts, total = [], {"n": 0}, 0
-
-    def helper():
-        return settings["seed"] * GAIN
-
-    def fit(problem, data):
-        nonlocal total
-        calls.append(data)
-        counts["n"] += 1
-        total += 1
-        return helper()
-
-    return fit
+class OwnPrior(dist.Normal):
+    pass
 
 
-class AsObject:
-    def __init__(self, settings):
-        self.settings, self.calls = settings, 0
-
-    def __call__(self, problem, data):
-        self.calls += 1
-        return self.settings["seed"] * GAIN
+def test_own_code_counts_only_if_the_caller_vouches_for_it():
+    for value in OwnPrior(), model(parameters={"mass": OwnPrior(1.0)}), model:
+        with pytest.raises(Opaque, match="code of your own"):
+            fingerprint(value)
+    assert fingerprint(OwnPrior(1.0), own_code=True) != fingerprint(OwnPrior(2.0), own_code=True)
 
 
-@pytest.mark.parametrize("make", [as_closure, AsObject])
-def test_a_fit_counts_by_what_it_reads_and_not_by_its_bookkeeping(make, monkeypatch):
-    fit = make({"seed": 1})
-    before = fingerprint(fit)
-    fit(None, None)
-    assert fingerprint(fit) == fingerprint(make({"seed": 1})) == before != fingerprint(make({"seed": 2}))
-    monkeypatch.setitem(globals(), "GAIN", 2.0)
-    assert fingerprint(fit) != before
+def test_what_hides_its_values_never_counts():
+    def derivative(order):
+        @jax.custom_jvp
+        def function(u):
+            return jax.pure_callback(lambda u: GAIN * np.exp(u), u, u, vmap_method="expand_dims")
+
+        function.defjvp(lambda at, change: (function(*at), derivative(order + 1)(*at) * change[0]))
+        return function
+
+    circle = []
+    circle.append(circle)
+    for value in model(constraints=lambda x, u: derivative(0)(u)), lambda: GAIN, pulled_back(1.0), circle:
+        with pytest.raises(Opaque):
+            fingerprint(value, own_code=True)

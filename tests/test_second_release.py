@@ -81,10 +81,11 @@ def test_a_stores_files_open(folder):
     assert theta.shape == (2, 20, 3) and not theta.sel(weight="rate").any()
 
 
-def test_a_store_is_resumed_with_the_same_results(tmp_path):
+def test_a_store_is_fitted_again_with_the_same_results(tmp_path):
     folder = FOLDERS[int(az.__version__[0])]
     store = shutil.copytree(RELEASE / folder / "store", tmp_path / "store")
     names = sorted(file.name for file in store.iterdir())
     fitted, sampled = program.cohorts(store)
-    assert not fitted.failures and not sampled.failures and sorted(file.name for file in store.iterdir()) == names
+    assert not fitted.failures and not sampled.failures and sorted(file.name for file in store.glob("*.nc")) == names
+    assert len(list((store / "earlier").iterdir())) == len(names)
     assert_same_table(fitted.table(), released(folder)["store"], rtol=1e-3)

@@ -88,7 +88,7 @@ def _fit_cohort(
     folder = _folder(arguments)
     readable = {name: data for name, data in groups.items() if not isinstance(data, InputError)}
     store = folder.path / "results" if folder else None
-    cohort = fit_each(fit, problem, readable, client=None, store=store, **options)
+    cohort = fit_each(fit, problem, readable, client=None, store=store, fit_version=None, **options)
     failures = {name: cohort.failures.get(name, data) for name, data in groups.items() if name not in cohort.results}
     if not cohort.results:
         name, error = next(iter(failures.items()))

@@ -2,11 +2,12 @@
 
 import inspect
 import os
-import secrets
 from collections.abc import Callable, Collection, Hashable, Mapping
 from contextlib import closing
 from dataclasses import dataclass
+from functools import partial
 from itertools import islice
+from numbers import Real
 from typing import TYPE_CHECKING, Generic, TypeVar, cast
 
 from .._api.settings import settle
@@ -14,10 +15,11 @@ from .._control.arguments import check_problem
 from .._control.problem import Problem
 from .._display import Described, counted, progress_bar
 from .._errors import FitWarning, InputError, check_type, quoted
+from .._runtime.recipe import PACKAGE_DIGEST
 from .._warnings import warn
-from .fingerprint import Examined, examine
+from .fingerprint import Opaque, fingerprint
 from .local import run_here
-from .outcome import FitFunction, Name, Outcome, is_built_in
+from .outcome import FitFunction, Name, Outcome, built_in_name
 from .store import Store
 from .table import stacked
 
@@ -27,14 +29,7 @@ if TYPE_CHECKING:
 
 Result = TypeVar("Result")
 
-# Messages stay a few lines long, however large the cohort is.
-_NAMED = 5  # data sets
-_NAME_LENGTH, _ERROR_LENGTH = 40, 200  # characters
-
-_OTHER_COPY = (
-    "a worker's copy of the fit, or of a setting that it reads, differs from the caller's. Modules are imported there, "
-    "not sent: pass settings as options, and restart the workers after editing a module."
-)
+_NAMED = 5  # data sets in a message, which stays a few lines long however large the cohort is
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -63,9 +58,7 @@ class Cohort(Described, Generic[Name, Result]):
         }
         lines = {label: _first_few(list(group)) for label, group in groups.items() if group}
         for name, error in islice(self.failures.items(), _NAMED):
-            lines[f"  {name!r:.{_NAME_LENGTH}}"] = (
-                f"{type(error).__name__}: {' '.join(str(error).split()):.{_ERROR_LENGTH}}"
-            )
+            lines[f"  {name!r:.40}"] = f"{type(error).__name__}: {' '.join(str(error).split()):.200}"
         return f"Cohort: {counted(len(self.results), 'result')}, {counted(len(self.failures), 'failure')}", lines
 
 
@@ -76,61 +69,61 @@ def fit_each(
     *,
     client: "Client | None" = None,
     store: str | os.PathLike[str] | None = None,
+    fit_version: str | int | None = None,
     **options: object,
 ) -> Cohort[Name, Result]:
     """Call `fit(problem, data, **options)` for each data set. One that fails loses no other.
 
     Args:
-        fit: `fit_tls`, `fit_map`, `fit_kkt`, `sample`, or a function of your own.
+        fit: `fit_tls`, `fit_map`, `fit_kkt`, `sample`, a `functools.partial` of one, or a function of your own.
         datasets: {name: data}.
         client: a `dask.distributed.Client`. Without it the fits run in this process.
         store: a folder where each result is saved as it arrives. A later call fits only what is missing or
-            damaged there, or whose data, model, fit or options have changed. If that can't be told, as of a fit
-            that reads files, it fits again and warns.
+            damaged there, or whose data, model, options or package have changed.
+        fit_version: a label for your own code, which the store doesn't look into. Your own `fit` is resumed only
+            under the label that it was stored with, so change the label whenever the fit, or what it reads, changes.
 
     Raises:
         InputError: an argument that all the fits share is wrong, or `store` can't be written.
 
     Warns:
         FitWarning: once for each kind of finding, with the names of the data sets that have it.
+        UserWarning: the store can't tell whether results are current, or couldn't save some.
     """
+    while type(fit) is partial and not fit.args:
+        options = fit.keywords | options
+        fit = fit.func
     options = _checked_options(fit, problem, options)
+    if not isinstance(fit_version, str | Real | None):
+        raise InputError(f"fit_version must be text or a number, but is of type {type(fit_version).__name__}.")
     check_type("datasets", datasets, Mapping, "a dict from names to data, such as dict(enumerate(a_list))")
     if client is not None and not (hasattr(client, "submit") and hasattr(client, "scheduler_info")):
         raise InputError(f"client must be a dask.distributed.Client, but is of type {type(client).__name__}.")
     folder = None if store is None else Store(store)
-    model = examine(None if folder is None and client is None else problem)
-    settings = sorted(item for item in options.items() if item[0] != "progress")
-    shared = None if folder is None else examine([model.digest, fit, settings])
+    keys = {} if folder is None else _keys(fit, fit_version, problem, datasets, options)
 
     outcomes: dict[Hashable, Outcome] = {}
-    keys: dict[Hashable, str] = {}
-    unsaved: dict[Hashable, Exception | str] = {}
-    unlike: set[Hashable] = set()
-    name: Hashable
+    unsaved: dict[Hashable, Exception] = {}
     with progress_bar("fit_each", len(datasets), "fit", cast(bool | None, options.get("progress"))) as bar:
-        if folder is not None and shared is not None:
-            keys = _keys(shared, model, datasets)
-            for name in datasets:
-                if stored := folder.read(name, keys[name]):
-                    outcomes[name] = stored
-                    bar.update()
+        for name, key in keys.items():
+            if folder is not None and (stored := folder.read(name, key)):
+                outcomes[name] = stored
+                bar.update()
         missing: dict[Hashable, object] = {name: data for name, data in datasets.items() if name not in outcomes}
-        options = _without_own_bar(fit, options)
+        if built_in_name(fit) == "sample":
+            options["progress"] = False  # The cohort's one bar stands for those of its fits.
         if client is not None and missing:
             from .cluster import run_on_cluster  # Dask is optional.
 
-            finished = run_on_cluster(client, fit, problem, model.digest, missing, options, unlike if keys else None)
+            finished = run_on_cluster(client, fit, problem, missing, options)
         else:
             finished = run_here(fit, problem, missing, options)
         with closing(finished):
             for name, outcome in finished:
                 outcomes[name] = outcome
-                if name in unlike and outcome.error is None:
-                    unsaved[name] = _OTHER_COPY
-                elif folder is not None and outcome.error is None:
+                if folder is not None and outcome.error is None:
                     try:
-                        folder.write(name, keys[name], outcome)
+                        folder.write(name, keys.get(name, "never resumed"), outcome)
                     except Exception as error:  # Whatever the cause, the result itself is still good.
                         unsaved[name] = error
                 bar.update()
@@ -151,7 +144,7 @@ def _checked_options(fit: FitFunction, problem: Problem, options: dict[str, obje
         raise InputError(f"fit can't be called as fit(problem, data, **options): {error}.") from None
     except ValueError:  # It has no signature to check.
         pass
-    if is_built_in(fit):
+    if built_in_name(fit):
         settings = settle(
             problem,
             options.get("fix"),
@@ -166,28 +159,42 @@ def _checked_options(fit: FitFunction, problem: Problem, options: dict[str, obje
     return options
 
 
-def _without_own_bar(fit: FitFunction, options: dict[str, object]) -> dict[str, object]:
-    """The cohort's one bar stands for those of `sample`."""
-    return options | {"progress": False} if is_built_in(fit) and fit.__name__ == "sample" else options
-
-
-def _keys(shared: Examined, model: Examined, datasets: Mapping[Name, object]) -> dict[Hashable, str]:
-    """Each data set's key. Where a change could go unseen, it is one that no later call will ask for."""
+def _keys(
+    fit: FitFunction, version: object, problem: Problem, datasets: Mapping[Name, object], options: dict[str, object]
+) -> dict[Hashable, str]:
+    """A digest of all that each result depends on. A data set gets none, and a warning, if a change could go unseen."""
+    own_code = version is not None
     keys: dict[Hashable, str] = {}
-    unsure: dict[Hashable, tuple[str, ...]] = {}
-    for name, data in datasets.items():
-        own = examine([shared.digest, data], shared.named)
-        keys[name] = own.digest
-        if doubts := model.doubts + shared.doubts + own.doubts:
-            keys[name], unsure[name] = secrets.token_hex(), doubts
-    if unsure:
+    try:
+        if not (own_code or built_in_name(fit)):
+            raise Opaque("fit is code of your own")
+        if PACKAGE_DIGEST is None:
+            raise Opaque("the package's source can't be read")
+        settings = sorted(item for item in options.items() if item[0] != "progress")
+        shared = fingerprint([PACKAGE_DIGEST, _identity(fit), version, problem, settings], own_code=own_code)
+    except Opaque as error:
+        cause = str(error)
+    else:
+        for name, data in datasets.items():
+            try:
+                keys[name] = fingerprint([shared, data], own_code=own_code)
+            except Opaque as error:
+                cause = str(error)
+    if unsure := [name for name in datasets if name not in keys]:
+        cure = "Pass fit_version=1, and change it whenever that code or anything that it reads changes."
         warn(
-            f"The store can't tell whether the results for {_first_few(list(unsure))} are current, so each call fits "
-            f"them again. Their fit, model or data use {_first_few([*next(iter(unsure.values()))])}, which may give "
-            "something else next time. To resume, read such values before fit_each, and pass them as options or data.",
+            f"The results for {_first_few([*unsure])} are stored, but each call fits them again, since the store "
+            f"can't tell whether they are current: {cause}. {cure if cause.endswith('your own') else ''}".rstrip(),
             UserWarning,
         )
     return keys
+
+
+def _identity(fit: FitFunction) -> object:
+    """What tells one fit from another without a look at its code."""
+    if isinstance(fit, partial):
+        return _identity(fit.func), fit.args, sorted(fit.keywords.items())
+    return built_in_name(fit), getattr(fit, "__qualname__", type(fit).__qualname__)
 
 
 def _conclude(outcomes: dict[Hashable, Outcome]) -> Cohort[Hashable, object]:

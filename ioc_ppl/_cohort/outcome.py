@@ -5,11 +5,15 @@ import traceback
 import warnings
 from collections.abc import Callable, Generator, Hashable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from typing import NamedTuple, TextIO, TypeAlias, TypeVar, cast
+from contextvars import ContextVar
+from importlib import import_module
+from typing import Any, NamedTuple, TypeAlias, TypeVar, cast
 
 from .._control.problem import Problem
 from .._errors import FitWarning, InputError
 from .._results.estimate import Estimate, details_of
+
+_FITS = "fit_tls", "fit_map", "fit_kkt", "sample"
 
 Name = TypeVar("Name", bound=Hashable)
 """The user's label for a data set."""
@@ -22,6 +26,8 @@ Note = tuple[str, str]
 
 
 class Outcome(NamedTuple):
+    """A fit's result with its warnings, or else its error."""
+
     result: object = None
     error: Exception | None = None
     notes: tuple[Note, ...] = ()
@@ -31,9 +37,10 @@ NamedOutcomes = Generator[tuple[Hashable, Outcome], None, None]
 """Names and outcomes, as the fits finish."""
 
 
-def is_built_in(fit: FitFunction) -> bool:
-    """Whether it is `sample` or one of the package's fits."""
-    return getattr(fit, "__globals__", {}).get("__package__") == "ioc_ppl._api"
+def built_in_name(fit: FitFunction) -> str | None:
+    """The public name of one of the package's fits, or None for any other function, even one that wraps those."""
+    name = getattr(fit, "__name__", None)
+    return name if name in _FITS and getattr(import_module("ioc_ppl"), name) is fit else None
 
 
 def attempt(fit: FitFunction, problem: Problem, data: object, options: Mapping[str, object]) -> Outcome:
@@ -66,41 +73,37 @@ class _WarningRouter:
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._lists: dict[int, list[list[Note]]] = {}  # A stack for each thread, since a fit may call fit_each.
+        self._notes: ContextVar[list[Note] | None] = ContextVar("notes", default=None)
+        self._collecting = 0
         self._previous = warnings.showwarning
 
-    def _show(
-        self,
-        message: Warning | str,
-        category: type[Warning],
-        filename: str,
-        lineno: int,
-        file: TextIO | None = None,
-        line: str | None = None,
-    ) -> None:
-        if stack := self._lists.get(threading.get_ident()):
-            stack[-1].append((category.__name__, str(message)))
+    def _show(self, message: Warning | str, category: type[Warning], *place: Any, **more: Any) -> None:
+        if (notes := self._notes.get()) is None:
+            self._previous(message, category, *place, **more)
         else:
-            self._previous(message, category, filename, lineno, file, line)
+            notes.append((category.__name__, str(message)))
 
     @contextmanager
     def collect(self) -> Iterator[list[Note]]:
+        """A list that gets the warnings which this thread raises within the block."""
         notes: list[Note] = []
         filters = cast(list[object], warnings.filters)
+        token = self._notes.set(notes)
         with self._lock:
             if warnings.showwarning != self._show:
-                self._previous, warnings.showwarning = warnings.showwarning, self._show
+                self._previous = warnings.showwarning
+                warnings.showwarning = self._show
             filters.insert(0, self._ALWAYS)
-            stack = self._lists.setdefault(threading.get_ident(), [])
-            stack.append(notes)
+            self._collecting += 1
         try:
             yield notes
         finally:
+            self._notes.reset(token)
             with self._lock:
-                stack.pop()
+                self._collecting -= 1
                 with suppress(ValueError):
                     filters.remove(self._ALWAYS)
-                if not any(self._lists.values()) and warnings.showwarning == self._show:
+                if not self._collecting and warnings.showwarning == self._show:
                     warnings.showwarning = self._previous
 
 

@@ -1,35 +1,53 @@
 """A folder with a file for each finished fit of a cohort."""
 
+import hashlib
 import io
 import json
 import re
 from collections.abc import Collection, Hashable
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import cast
 
+import numpy as np
 import xarray
 
 from .._results import arviz_compat, netcdf
 from .._results.estimate import Estimate, dataset_of
 from .._results.files import checksum_matches, writable_folder, write_atomically
 from .._runtime import require_memory
-from .fingerprint import fingerprint
+from .._runtime.recipe import PACKAGE_DIGEST
+from .fingerprint import number_text
 from .outcome import Outcome
 
-# A file's name is part of the stored format: with other lengths, an existing store would not be found.
-_READABLE_LETTERS, _DIGEST_DIGITS = 40, 16
 _COPIES = 3  # of a file's values: the padded trajectories, its bytes, and those with their checksum
 
 
 def file_stem(name: Hashable) -> str:
-    """A file name that is safe on every system, begins like `name`, and belongs to it alone."""
+    """A file name that is safe on every system, begins like `name`, and belongs to it alone.
+
+    It is part of the stored format: under another name, a new result would stand beside the one that it replaces.
+    """
     text = " ".join(map(str, name)) if isinstance(name, tuple) else str(name)
-    readable = "-".join(re.findall("[A-Za-z0-9]+", text))[:_READABLE_LETTERS]
-    return f"{readable or 'data'}-{fingerprint(tuple(name) if isinstance(name, tuple) else name)[:_DIGEST_DIGITS]}"
+    readable = "-".join(re.findall("[A-Za-z0-9]+", text)) or "data"
+    return f"{readable:.40}-{_name_digest(name):.16}"
+
+
+def _name_digest(name: object) -> str:
+    name = name.item() if isinstance(name, np.generic) else name
+    if isinstance(name, tuple):
+        text = f"sequence:{' '.join(map(_name_digest, name))}"
+    elif isinstance(name, str | PurePath):
+        text = f"text:{name}"
+    else:
+        text = number_text(name) or f"plain:{name!r}"
+    return hashlib.sha256(text.encode(errors="surrogatepass")).hexdigest()
 
 
 class Store:
-    """Each file holds the key of what it was fitted from, so there is no index that could disagree with it."""
+    """Each file holds the key of what it was fitted from, so there is no index that could disagree with it.
+
+    A result of another version of the package can't be made again, so `write` moves it to the folder `earlier`.
+    """
 
     def __init__(self, folder: object) -> None:
         self._folder = writable_folder("store", folder)
@@ -40,24 +58,39 @@ class Store:
     def read(self, name: Hashable, key: str) -> Outcome | None:
         """The stored fit, unless it is missing, damaged or for another key."""
         try:
-            content = self._path(name).read_bytes()
-            if not checksum_matches(content):
-                return None
-            with xarray.open_datatree(io.BytesIO(content), engine="h5netcdf") as tree:
-                if tree.attrs.pop("cohort_key") != key:
+            with _opened(self._path(name).read_bytes()) as tree:
+                added = {part: tree.attrs.pop(f"cohort_{part}") for part in ("name", "key", "package", "warnings")}
+                if added["key"] != key:
                     return None
-                notes = tuple(map(tuple, json.loads(tree.attrs.pop("cohort_warnings"))))
-                del tree.attrs["cohort_name"]
                 tree.load()
-            result = _result(tree)
+            return Outcome(_result(tree), None, tuple(map(tuple, json.loads(added["warnings"]))))
         except (OSError, KeyError, ValueError):
             return None
-        return Outcome(result, None, notes)
 
     def write(self, name: Hashable, key: str, outcome: Outcome) -> None:
         """Raises TypeError for a result that is neither an `Estimate` nor a posterior."""
-        attrs = {"cohort_name": ascii(name), "cohort_key": key, "cohort_warnings": json.dumps(outcome.notes)}
-        write_atomically(self._path(name), result_bytes(outcome.result, attrs))
+        added = {"name": ascii(name), "key": key, "package": str(PACKAGE_DIGEST), "warnings": json.dumps(outcome.notes)}
+        content = result_bytes(outcome.result, {f"cohort_{part}": text for part, text in added.items()})
+        self._keep_earlier(self._path(name))
+        write_atomically(self._path(name), content)
+
+    def _keep_earlier(self, path: Path) -> None:
+        try:
+            content = path.read_bytes()
+            with _opened(content) as tree:
+                package = tree.attrs.get("cohort_package", "unknown")
+        except (FileNotFoundError, ValueError):  # There is nothing whole to keep.
+            return
+        if package != PACKAGE_DIGEST:
+            earlier = writable_folder("store", self._folder / "earlier")
+            write_atomically(earlier / f"{path.stem}-{hashlib.sha256(content).hexdigest():.8}.nc", content)
+
+
+def _opened(content: bytes) -> xarray.DataTree:
+    """Raises ValueError for damaged bytes, on which HDF5 might hang."""
+    if not checksum_matches(content):
+        raise ValueError("The file is damaged.")
+    return xarray.open_datatree(io.BytesIO(content), engine="h5netcdf")
 
 
 def result_bytes(result: object, attrs: dict[str, str], dropped: Collection[str] = ()) -> bytes:

@@ -43,11 +43,11 @@ def stacked(results: Mapping[Name, object], level: float) -> pd.DataFrame:
     """The summaries under their data sets' names. Tuples of one length get a level for each entry."""
     check_level(level)
     if not results:
-        return pd.DataFrame(
-            index=pd.MultiIndex.from_tuples([], names=["dataset", "name"]), columns=_COLUMNS, dtype=float
-        )
+        index = pd.MultiIndex.from_tuples([], names=["dataset", "name"])
+        return pd.DataFrame(index=index, columns=_COLUMNS, dtype=float)
     parts = [summarize(result, level) for result in results.values()]
-    table, names = pd.concat(parts), list(results)
+    table = pd.concat(parts)
+    names = list(results)
     lengths = {len(name) if isinstance(name, tuple) else 0 for name in names}
     multilevel = len(lengths) == 1 and lengths != {0}
     levels = list(zip(*names, strict=True)) if multilevel else [tuple(names)]

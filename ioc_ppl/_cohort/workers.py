@@ -21,8 +21,8 @@ import distributed
 from .._display import counted
 
 _INTERVAL = 1.0  # seconds between looks
-# Seconds before a paused worker, or an empty cluster, is taken to stay so; and the same if a worker is due to start.
-_PATIENCE, _PATIENCE_FOR_A_START = 15, 120
+_PATIENCE = 15  # seconds before a paused worker, or an empty cluster, is taken to stay so
+_PATIENCE_FOR_A_START = 120  # seconds for a worker that is due to start
 # The states in which a task holds a worker's thread. A cancelled one runs to its end too.
 _AT_WORK = "executing", "long-running", "cancelled", "resumed"
 

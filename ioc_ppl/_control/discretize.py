@@ -124,8 +124,6 @@ def discretize(
 class _Step(Integration):
     """What `discretize` returns. Unlike a closure, it can be pickled."""
 
-    __name__ = "step"  # `jit` writes it into a trace, and so into the keys of a cohort's store.
-
     def __call__(self, x: Numbers, u: Numbers, dt: Scalar, **known: Scalar) -> jax.Array:
         traced = traced_states()
         is_problems = any(x is array for array in traced.arrays)
