@@ -136,7 +136,7 @@ def test_flags_before_or_after_the_files(flags, expected):
     files = ["model.py", "a.csv", "b.csv"]
     for words in files + flags.split(), flags.split() + files:
         arguments = parse(["fit", *words])
-        options = table_options(arguments, problem) | fit_options(arguments, problem)
+        options = table_options(arguments, problem)._asdict() | fit_options(arguments, problem)
         np.testing.assert_equal({name: options[name] for name in expected}, expected)
         assert [arguments.model, *arguments.data] == files
 
@@ -179,6 +179,7 @@ def test_bad_input_gets_one_line(capsys, words, cause):
         ("from a_neighbour import problem", "must be a Problem, but is of type int"),
     ],
 )
+@pytest.mark.filterwarnings("default:hm")
 def test_a_bad_model_gets_one_line(capsys, source, cause):
     Path("a_neighbour.py").write_text("problem = 3")
     Path("model.py").write_text(source)
@@ -207,6 +208,7 @@ def test_without_holds_a_weight_at_zero(plotted):
     assert main([*FIT, "--without", "speed,effort"]) != 0
 
 
+@pytest.mark.filterwarnings("default:.* is in degrees")
 def test_stated_units_reach_the_terminal(capsys):
     recordings().rename(columns={"force": "force (deg)"}).to_csv("data.csv", index=False)
     assert main([*FIT, "--method", "kkt"]) == 0

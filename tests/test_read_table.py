@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import ioc_ppl as ioc
-from ioc_ppl._tables.read import read_groups
+from ioc_ppl._tables import read_groups
+from ioc_ppl._tables.request import TableOptions
 
 NAN = np.nan
 REACHES = Path(__file__).parents[2] / "shared/data/reaching/reaches.csv"
@@ -59,6 +60,7 @@ def test_a_table_of_inputs_alone_keeps_its_last_one(inputs):
     assert_array_equal(read(frame)["all"].inputs, [[[5], [6], [7]]])
 
 
+@pytest.mark.filterwarnings("ignore:The column .* is noisy")
 @settings(derandomize=True, deadline=None, max_examples=60, database=None)
 @given(st.integers(0, 10**6), st.sampled_from([0.013, 0.05, 0.1, 0.17, 0.3]), st.sampled_from([0, -3, 1e6]))
 def test_agrees_with_numpy_on_jittered_shuffled_rows(seed, interval, origin):
@@ -221,7 +223,7 @@ def test_refusals(frames, options, message):
 def test_one_persons_bad_rows_lose_no_other(tmp_path):
     path = tmp_path / "all.csv"
     path.write_text("who,time,x\na,0,1\na,.1,2\nb,0,oops\nb,.1,2\nc,0,1\nc,0,2\nd,0,1\nd,.1\n,0,1\n")
-    groups = read_groups(path, PROBLEM, "who")
+    groups = read_groups(path, PROBLEM, "who", TableOptions())
     assert list(groups) == ["a", "b", "c", "d", None]
     assert_array_equal(groups.pop("a")["all"].states[..., 0], [[1, 2]])
     for error, row in zip(groups.values(), [4, 7, 9, 10], strict=True):

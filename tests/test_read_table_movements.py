@@ -12,8 +12,9 @@ import ioc_ppl as ioc
 from benchmarks import recorded
 from ioc_ppl._data.recordings import stack
 from ioc_ppl._findings.shifts import find_shift, with_shifts
-from ioc_ppl._report import Finding
-from ioc_ppl._tables.read import read_groups
+from ioc_ppl._results.report import Finding
+from ioc_ppl._tables import read_groups
+from ioc_ppl._tables.request import TableOptions
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -132,7 +133,7 @@ def test_smoothing_leaves_less_noise_and_no_correlation():
 def test_unused_samples_are_reported_once_and_only_if_noisy():
     noisy = {name: FAST + np.random.default_rng(0).normal(0, 0.05, 1001) for name in ("x", "v")}
     with pytest.warns(UserWarning, match="50 samples a step.*smooth=True") as caught:
-        read_groups(table(FAST, noisy, noisy), PROBLEM, "trial")
+        read_groups(table(FAST, noisy, noisy), PROBLEM, "trial", TableOptions())
     assert len(caught) == 1
     read(table(FAST, {"x": np.sin(6 * FAST).round(4)}))
 
@@ -173,7 +174,7 @@ def test_real_reaches_with_delays_are_shifted_until_their_onsets_are_aligned():
 @pytest.mark.skipif(not recorded.WALKS.exists(), reason="walks.csv is not in ../shared/data")
 def test_real_walks_need_no_loader():
     options = {"trial": "path", "steps": 20, "x0": ["first", "first", "start_heading", 0, 0, 0]}
-    tasks = read_groups(recorded.WALKS, ioc.systems.walk().problem, "person", **options)[3]
+    tasks = read_groups(recorded.WALKS, ioc.systems.walk().problem, "person", TableOptions(**options))[3]
     for path, expected in recorded.walks(3).items():
         task = tasks["all", path]
         assert_allclose(task.states[..., :2], expected.states, atol=1e-3)

@@ -2,6 +2,7 @@
 
 import argparse
 import re
+from argparse import _ArgumentGroup
 from collections.abc import Sequence
 from importlib.metadata import version
 from itertools import takewhile
@@ -51,28 +52,29 @@ def _files_first(words: list[str]) -> list[str]:
     return ["fit", *files, *words[1:model], *words[model + len(files) :]]
 
 
+def _add_list(group: _ArgumentGroup, flags: str, metavar: str, about: str) -> None:
+    """A flag that takes several values, and may be repeated."""
+    group.add_argument(*flags.split(), nargs="+", action="extend", metavar=metavar, help=about)
+
+
 def _add_fit_arguments(fit: argparse.ArgumentParser) -> None:
     fit.add_argument("model", metavar="MODEL.py", help="a Python file that defines `problem`; it is run")
     fit.add_argument("data", metavar="DATA.csv", nargs="+", help="delimited text, xlsx or Parquet files")
 
     table = fit.add_argument_group("the table", "A COLUMN is a name, or a number from 0.")
-
-    def listed(*flags: str, metavar: str, help: str) -> None:
-        table.add_argument(*flags, nargs="+", action="extend", metavar=metavar, help=help)
-
-    listed("--trial", metavar="COLUMN", help="tells trials apart (default: trial, or else the file)")
+    _add_list(table, "--trial", "COLUMN", "tells trials apart (default: trial, or else the file)")
     table.add_argument("--time", default="time", metavar="COLUMN", help="in the unit of dt (default: time)")
     table.add_argument("--time-scale", metavar="FACTOR", help="from the table's time to dt's, such as 0.001 or 1/250")
-    listed("--task", metavar="COLUMN", help="tells apart tasks, which share their weights")
-    listed("--columns", "--column", metavar="NAME=COLUMN", help="the table's names for the model's")
-    listed("--window", metavar="TIME", help="the start and the end of what is fitted, as times or columns; or `moving`")
+    _add_list(table, "--task", "COLUMN", "tells apart tasks, which share their weights")
+    _add_list(table, "--columns --column", "NAME=COLUMN", "the table's names for the model's")
+    _add_list(table, "--window", "TIME", "the start and the end of what is fitted, as times or columns; or `moving`")
     table.add_argument("--steps", type=int, metavar="N", help="make each trial a task of N steps, with its own dt")
     table.add_argument("--smooth", action="store_true", help="use all samples of a recording that is faster than dt")
     table.add_argument("--encoding", metavar="NAME", help="such as cp1251 (default: Unicode or Windows-1252)")
     about = "`first`; or for each state a number, `first`, a column, or nan if unknown; or STATE=VALUE; or TASK=VALUES"
-    listed("--x0", metavar="VALUE", help=about)
-    listed("--context", metavar="NAME=VALUE", help="values of the model's context, or of dt")
-    listed("--by", metavar="COLUMN", help="fit each label of this column, such as each person, on its own")
+    _add_list(table, "--x0", "VALUE", about)
+    _add_list(table, "--context", "NAME=VALUE", "values of the model's context, or of dt")
+    _add_list(table, "--by", "COLUMN", "fit each label of this column, such as each person, on its own")
 
     method = fit.add_argument_group("the fit")
     about = "(default: tls, or map for a population)"
@@ -95,13 +97,7 @@ def _add_fit_arguments(fit: argparse.ArgumentParser) -> None:
         "estimate those, NAME=SD for known values, or `none`.",
     )
     expert.add_argument("--feedback", action="store_true", default=None, help="the expert plans again at each step")
-    expert.add_argument(
-        "--lookahead",
-        nargs="+",
-        action="extend",
-        metavar="N",
-        help="steps in a plan, or several to choose among (default: to the end)",
-    )
+    _add_list(expert, "--lookahead", "N", "steps in a plan, or several to choose among (default: to the end)")
     expert.add_argument("--no-preview", action="store_true", default=None, help="it plans as if the context stayed")
     for name, about in [
         ("motor-noise", "on the inputs (default: estimated)"),
@@ -111,16 +107,11 @@ def _add_fit_arguments(fit: argparse.ArgumentParser) -> None:
     ]:
         expert.add_argument(f"--{name}", nargs="*", action="extend", metavar="NAME", help=about)
 
-    population = fit.add_argument_group(
-        "a population", "Its members have weights of their own, and are fitted together."
-    )
-    for name, metavar, about in [
-        ("members", "COLUMN", "tells the members apart (default: the columns of --groups and --effects)"),
-        ("effects", "COLUMN", "shifts the weights; COLUMN=LEVEL compares the other levels with that one"),
-        ("groups", "COLUMN", "its members resemble each other, such as a person's conditions"),
-        ("varying", "NAME", "a parameter that differs between members too, or `noise`"),
-    ]:
-        population.add_argument(f"--{name}", nargs="+", action="extend", metavar=metavar, help=about)
+    together = fit.add_argument_group("a population", "Its members have their own weights, and are fitted together.")
+    _add_list(together, "--members", "COLUMN", "tells members apart (default: the columns of --groups and --effects)")
+    _add_list(together, "--effects", "COLUMN", "shifts the weights; COLUMN=LEVEL compares other levels with that one")
+    _add_list(together, "--groups", "COLUMN", "its members resemble each other, such as a person's conditions")
+    _add_list(together, "--varying", "NAME", "a parameter that differs between members too, or `noise`")
 
     output = fit.add_argument_group("the output")
     output.add_argument("--level", type=float, default=0.9, help="of the tables' intervals (default: 0.9)")

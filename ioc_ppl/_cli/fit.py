@@ -4,12 +4,13 @@ import textwrap
 import warnings
 from argparse import Namespace
 from collections.abc import Callable, Hashable
+from functools import partial
 from importlib import import_module
 from typing import TypeAlias, cast
 
 import pandas as pd
 
-from .._cohort.fit_each import fit_each
+from .._cohort.fit_each import checked_options, fit_each
 from .._cohort.outcome import attempt
 from .._cohort.store import file_stem
 from .._cohort.table import summarize
@@ -35,18 +36,15 @@ _Fit: TypeAlias = Callable[..., Estimate | Posterior]
 
 def run(arguments: Namespace) -> None:
     check_level(arguments.level)
-    with warnings.catch_warnings():
-        # Warnings wait, so that bad input gets its one line and no more.
-        held: list[str] = []
-        warnings.showwarning = lambda message, *_, **__: held.append(str(message))
+    # Warnings wait, so that bad input gets its one line and no more.
+    with warnings.catch_warnings(record=True) as held:
         warnings.simplefilter("ignore", FitWarning)  # The findings are printed with the weights.
         problem = read_problem(arguments.model)
-        options, reading = fit_options(arguments, problem), table_options(arguments, problem)
         fit = getattr(import_module("ioc_ppl"), "sample" if arguments.method == "sample" else f"fit_{arguments.method}")
-        (_fit_cohort if arguments.by and not arguments.together else _fit_one)(
-            arguments, fit, problem, reading, options
-        )
-    for message in dict.fromkeys(held):
+        options = checked_options(fit, problem, fit_options(arguments, problem))
+        command = _fit_cohort if arguments.by and not arguments.together else _fit_one
+        command(arguments, partial(fit, **options), problem, table_options(arguments, problem))
+    for message in dict.fromkeys(str(warning.message) for warning in held):
         complain("warning", message)
 
 
@@ -54,22 +52,22 @@ def _folder(arguments: Namespace) -> Folder | None:
     return None if arguments.out is None else Folder(arguments.out, [arguments.model, *arguments.data])
 
 
-def _fit_one(
-    arguments: Namespace, fit: _Fit, problem: Problem, reading: TableOptions, options: dict[str, object]
-) -> None:
+def _fit_one(arguments: Namespace, fit: _Fit, problem: Problem, reading: TableOptions) -> None:
     population = read_population(arguments, problem, reading) if arguments.together else None
-    data = population or read_table(arguments.data, problem, **reading)
+    data = population or read_table(arguments.data, problem, **reading._asdict())
     folder = _folder(arguments)
-    returned, error, notes = attempt(fit, problem, data, options)
+    returned, error, notes = attempt(fit, problem, data, {})
     if error is not None:
         raise error
     result = cast(Estimate | Posterior, returned)
-    table, findings = summarize(result, arguments.level), [message for _, message in notes]
+    table = summarize(result, arguments.level)
+    findings = [message for _, message in notes]
     if folder:
         folder.result(result)
         folder.table("summary.csv", ["name", *table.columns], table.itertuples())
         folder.table("findings.csv", ["finding"], zip(findings))
-    tasks, members = labelled_tasks(data), f" and {counted(len(population.datasets), 'member')}" if population else ""
+    tasks = labelled_tasks(data)
+    members = f" and {counted(len(population.datasets), 'member')}" if population else ""
     trials = counted(sum(size_of(task)[0] for task in tasks.values()), "trial")
     say(f"{_title(arguments)} from {trials} of {counted(len(tasks), 'task')}{members}")
     say(f"{100 * arguments.level:g}% intervals from {table.attrs['intervals']}")
@@ -78,17 +76,15 @@ def _fit_one(
         folder.plots(problem, data, result)
 
 
-def _fit_cohort(
-    arguments: Namespace, fit: _Fit, problem: Problem, reading: TableOptions, options: dict[str, object]
-) -> None:
+def _fit_cohort(arguments: Namespace, fit: _Fit, problem: Problem, reading: TableOptions) -> None:
     by = names(arguments.by)
     if not by:
         raise InputError("--by must name a column.")
-    groups = read_groups(arguments.data, problem, columns_of(arguments.by), **reading)
+    groups = read_groups(arguments.data, problem, columns_of(arguments.by), reading)
     folder = _folder(arguments)
     readable = {name: data for name, data in groups.items() if not isinstance(data, InputError)}
     store = folder.path / "results" if folder else None
-    cohort = fit_each(fit, problem, readable, client=None, store=store, fit_version=None, **options)
+    cohort = fit_each(fit, problem, readable, store=store)
     failures = {name: cohort.failures.get(name, data) for name, data in groups.items() if name not in cohort.results}
     if not cohort.results:
         name, error = next(iter(failures.items()))
@@ -124,9 +120,6 @@ def _show(table: pd.DataFrame, findings: list[str]) -> None:
     legible = table.rename(index=lambda label: printable(str(label)))
     say(f"\n{legible.to_string(float_format='{:.4g}'.format)}\n")
     say(counted(len(findings), "finding") if findings else "No findings: every check passed.")
+    wrapper = textwrap.TextWrapper(LINE_WIDTH, initial_indent="- ", subsequent_indent="  ", break_on_hyphens=False)
     for finding in findings:
-        say(
-            textwrap.fill(
-                printable(finding), LINE_WIDTH, initial_indent="- ", subsequent_indent="  ", break_on_hyphens=False
-            )
-        )
+        say(wrapper.fill(printable(finding)))

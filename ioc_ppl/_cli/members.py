@@ -25,7 +25,7 @@ def read_population(arguments: Namespace, problem: Problem, reading: TableOption
         raise InputError("--members must name the column that tells the members apart, such as the person.")
     columns = list(dict.fromkeys([*members, *groups, *firsts]))
     datasets, rows = dict[Hashable, Tasks](), dict[Hashable, tuple[Hashable, ...]]()
-    for label, data in read_groups(arguments.data, problem, columns, **reading).items():
+    for label, data in read_groups(arguments.data, problem, columns, reading).items():
         if isinstance(data, InputError):
             raise data
         row = label if isinstance(label, tuple) else (label,)

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._api.settings import settle
 from .._control.problem import Problem
 from .._errors import InputError, check_names, positive_number, whole_number
 from .._experts.feedback.arguments import Feedback, Source, Sources
@@ -30,23 +29,23 @@ def table_options(arguments: Namespace, problem: Problem) -> TableOptions:
     """The keywords of `read_table`."""
     columns = _pairs("--columns", arguments.columns or [])
     context = _pairs("--context", arguments.context or [])
-    return {
-        "trial": _one_or_list(names(arguments.trial)) if arguments.trial else "trial",
-        "time": _column(arguments.time),
-        "task": _one_or_list(names(arguments.task)) if arguments.task else None,
-        "columns": {name: _one_or_list(headers) for name, headers in columns.items()},
-        "window": arguments.window and _window(arguments.window),
-        "x0": arguments.x0 and _start(arguments.x0, problem, bool(arguments.task)),
-        "context": {name: _context_value(name, words, problem) for name, words in context.items()},
-        "time_scale": None if arguments.time_scale is None else _ratio("--time-scale", arguments.time_scale),
-        "steps": arguments.steps,
-        "smooth": arguments.smooth,
-        "encoding": arguments.encoding,
-    }
+    return TableOptions(
+        trial=_one_or_list(names(arguments.trial)) if arguments.trial else "trial",
+        time=_column(arguments.time),
+        task=_one_or_list(names(arguments.task)) if arguments.task else None,
+        columns={name: _one_or_list(headers) for name, headers in columns.items()},
+        window=arguments.window and _window(arguments.window),
+        x0=arguments.x0 and _start(arguments.x0, problem, bool(arguments.task)),
+        context={name: _context_value(name, words, problem) for name, words in context.items()},
+        time_scale=None if arguments.time_scale is None else _ratio("--time-scale", arguments.time_scale),
+        steps=arguments.steps,
+        smooth=arguments.smooth,
+        encoding=arguments.encoding,
+    )
 
 
 def fit_options(arguments: Namespace, problem: Problem) -> dict[str, object]:
-    """The keywords of the chosen fit, checked before any table is read."""
+    """The keywords of the chosen fit."""
     given = {name: getattr(arguments, name) for name in _METHODS_OF if getattr(arguments, name) is not None}
     for name in given:
         if arguments.method not in _METHODS_OF[name]:
@@ -67,21 +66,12 @@ def fit_options(arguments: Namespace, problem: Problem) -> dict[str, object]:
         options["without"] = [
             name for word in arguments.without for name in ([word] if word in problem.weights else names([word]))
         ]
-    settle(
-        problem,
-        options["fix"],
-        options.get("noise"),
-        options.get("slack"),
-        demonstrator=options.get("demonstrator"),
-        without=options.get("without"),
-    )
     return options
 
 
 def _feedback(given: dict[str, Any]) -> Feedback:
-    steps = [
-        int(number) if number.is_integer() else number for number in _numbers("--lookahead", given.get("lookahead", []))
-    ]
+    numbers = _numbers("--lookahead", given.get("lookahead", []))
+    steps = [int(number) if number.is_integer() else number for number in numbers]
     sources = {name: _source(f"--{name.replace('_', '-')}", given[name]) for name in Sources._fields if name in given}
     arguments: dict[str, Any] = {"lookahead": steps or None, "preview": "no_preview" not in given, **sources}
     return Feedback(**arguments)

@@ -93,7 +93,7 @@ def fit_each(
     while type(fit) is partial and not fit.args:
         options = fit.keywords | options
         fit = fit.func
-    options = _checked_options(fit, problem, options)
+    options = checked_options(fit, problem, options)
     if not isinstance(fit_version, str | Real | None):
         raise InputError(f"fit_version must be text or a number, but is of type {type(fit_version).__name__}.")
     check_type("datasets", datasets, Mapping, "a dict from names to data, such as dict(enumerate(a_list))")
@@ -133,7 +133,7 @@ def fit_each(
     return cast(Cohort[Name, Result], _conclude({name: outcomes[name] for name in datasets}))
 
 
-def _checked_options(fit: FitFunction, problem: Problem, options: dict[str, object]) -> dict[str, object]:
+def checked_options(fit: FitFunction, problem: Problem, options: dict[str, object]) -> dict[str, object]:
     """Refuse at once what would fail for every data set."""
     if not callable(fit):
         raise InputError(f"fit must be a function, such as ioc_ppl.fit_tls, but is {fit!r}.")

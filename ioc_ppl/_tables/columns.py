@@ -7,13 +7,14 @@ from itertools import combinations
 from typing import NamedTuple
 
 from .._errors import InputError, quoted
+from .limits import LETTERS_SHOWN
 from .names import fold, resembles, split_unit
 from .request import TIME, Column, Key, Request
 
 Title = tuple[str, ...]
 """A column's cells in the rows of the header, from the top, without the empty ones."""
 
-_COLUMNS_SHOWN, _LETTERS_SHOWN = 40, 60  # in a message
+_COLUMNS_SHOWN = 40  # in a message
 _SERIES = 3  # So many headers that differ only in a number are the trials, or the times, of a wide table.
 _MELT = (
     " This looks like a wide table, with a column for each trial or each time. "
@@ -91,7 +92,7 @@ def warn_of_doubts(place: str, columns: Columns, request: Request) -> None:
             for name in [name for name in unused if resembles(name, str(wanted))][:1]:
                 request.warn_once(
                     key,
-                    f"{place}: the column {name[:_LETTERS_SHOWN]!r} is not read, and there is none called {wanted!r}. "
+                    f"{place}: the column {name[:LETTERS_SHOWN]!r} is not read, and there is none called {wanted!r}. "
                     f"If they are the same, rename it or map {key[1]!r} to it with columns.",
                 )
         elif (copy := f"{columns.names[columns.numbers[key]]}.1") in unused:
@@ -110,7 +111,7 @@ def _check_complete(
     has_signal = any(role == "signal" for role, _ in begun)
     if has_signal and not absent:
         return
-    present = f"The columns are: {quoted(name[:_LETTERS_SHOWN] for name in names[:_COLUMNS_SHOWN] if name)}."
+    present = f"The columns are: {quoted(name[:LETTERS_SHOWN] for name in names[:_COLUMNS_SHOWN] if name)}."
     patterns = Counter(re.sub(r"[\d.,]+", "0", name) for name in names if re.search(r"\d", name))
     wide = _MELT * (not has_signal and max(patterns.values(), default=0) >= _SERIES)
     if not absent:

@@ -19,7 +19,7 @@ def task_steps(trials: Trials, request: Request) -> np.ndarray:
     low, high = _range(trials, key, request)
     for task in np.flatnonzero((low != high) | (low <= 0))[:1]:
         cause = f"dt must be one number above zero within a task, but is {low[task]:g} to {high[task]:g}."
-        raise trials.table.error(trials.head(task), cause)
+        raise trials.error(trials.bounds[task], cause)
     return low
 
 
@@ -39,25 +39,22 @@ def task_contexts(grid: Grid, request: Request) -> list[dict[str, np.ndarray]]:
 
 def _range(trials: Trials, key: Key, request: Request) -> tuple[np.ndarray, np.ndarray]:
     """The least and the greatest value of a column in each task."""
-    values, starts = trials.table.numbers[key][trials.rows], trials.first[trials.bounds[:-1]]
-    low, high = np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts)
+    low, high = trials.extremes(key, by_task=True)
     for task in np.flatnonzero(np.isnan(low))[:1]:
         cause = f"this task has no value in column {request.numbers[key][0]!r}. Context must be known."
-        raise trials.table.error(trials.head(task), cause)
+        raise trials.error(trials.bounds[task], cause)
     return low, high
 
 
 def _entry(grid: Grid, key: Key, request: Request) -> list[np.ndarray]:
     """One column's value in each task: a number, or one for each step."""
-    trials, header = grid.trials, request.numbers[key][0]
-    low, high = _range(trials, key, request)
+    low, high = _range(grid.trials, key, request)
     entries = list(low)
-    varying = np.flatnonzero(high - low > _CONSTANT * np.abs(high)).tolist()
-    if varying:
-        values = trials.table.numbers[key][trials.rows]
+    if varying := np.flatnonzero(high - low > _CONSTANT * np.abs(high)).tolist():
+        values = grid.trials.values(key)
         resampled = grid.resample(values)
         for task in varying:
-            entries[task] = _path(grid, task, header, values, grid.of_task(resampled, task))
+            entries[task] = _path(grid, task, request.numbers[key][0], values, grid.of_task(resampled, task))
     return entries
 
 

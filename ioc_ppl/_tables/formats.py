@@ -54,9 +54,7 @@ def parquet_frame(name: str, data: bytes) -> pd.DataFrame:
         import pyarrow
         from pyarrow import parquet
     except ImportError:
-        raise InputError(
-            f"{name} is a Parquet file, which needs pyarrow. Install it, or the extra 'parquet'."
-        ) from None
+        raise InputError(f"{name} is Parquet, which needs pyarrow. Install it, or the extra 'parquet'.") from None
     try:
         file = parquet.ParquetFile(io.BytesIO(data))
         check_size(name, file.metadata.num_rows, "rows")

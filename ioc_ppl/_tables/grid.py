@@ -3,7 +3,6 @@
 import numpy as np
 
 from .._control.stages import wrap_angles
-from .._errors import InputError
 from .limits import check_size
 from .merged import advice, check_merged, telling_apart
 from .request import Request
@@ -41,8 +40,6 @@ class Grid:
         _refuse_repeats(trials, nominal * _SAME_TIME / (request.time_scale or 1), request)
         check_merged(trials, request)
         scale = time_scales(trials, nominal, request)
-        if request.window is None:
-            _refuse_single_rows(trials)
         spans = trial_spans(trials, request)
         with np.errstate(over="ignore", invalid="ignore"):
             step = (spans.end - spans.start) / request.steps if request.steps else nominal / scale
@@ -120,42 +117,22 @@ class Grid:
         return values[start:stop].reshape(-1, self.horizon[task] + 1, *values.shape[1:])
 
 
-def _error(trials: Trials, sample: int, cause: str) -> InputError:
-    return trials.table.error(trials.rows[sample], cause)
-
-
 def _refuse_repeats(trials: Trials, least: np.ndarray, request: Request) -> None:
     with np.errstate(over="ignore"):
         repeated = (np.diff(trials.time) < least[trials.trial[1:]]) & (np.diff(trials.trial) == 0)
     for i in np.flatnonzero(repeated)[:1]:
         trial = trials.trial[i]
-        names = telling_apart(trials, trial)
-        raise _error(
-            trials,
-            i + 1,
-            f"the time stamp {trials.time[i] + trials.origin[trial]:.12g} is repeated within one trial "
+        raise trials.table.error(
+            trials.rows[i + 1],
+            f"the time stamp {trials.as_written(trials.time[i], trial)} is repeated within one trial "
             f"(also at {trials.table.place(trials.rows[i])}). Delete one of the rows, unless they belong to "
-            f"different trials. {advice(names, request)}",
-        )
-
-
-def _refuse_single_rows(trials: Trials) -> None:
-    for d in np.flatnonzero(trials.first == trials.last)[:1]:
-        raise _error(
-            trials,
-            trials.first[d],
-            "this is the only row of its trial. If it is a row of totals or has a mistyped label, "
-            "correct that. If it is a lone waypoint, give a window to say when its trial starts.",
+            f"different trials. {advice(telling_apart(trials, trial), request)}",
         )
 
 
 def _refuse_outside(trials: Trials, outside: np.ndarray, spans: Spans) -> None:
     for d in np.flatnonzero(outside)[:1]:
-        begin, end = trials.time[[trials.first[d], trials.last[d]]] + trials.origin[d]
-        window = f"({spans.start[d] + trials.origin[d]:.12g}, {spans.end[d] + trials.origin[d]:.12g})"
-        raise _error(
-            trials,
-            trials.first[d],
-            f"this trial runs from {begin:.12g} to {end:.12g}, wholly outside the window {window}. "
-            "The window is in the table's time: change it, or remove the trial.",
-        )
+        runs = " to ".join(trials.as_written(time, d) for time in trials.time[[trials.first[d], trials.last[d]]])
+        window = ", ".join(trials.as_written(edges[d], d) for edges in spans)
+        cure = "The window is in the table's time: change it, or remove the trial."
+        raise trials.error(d, f"this trial runs from {runs}, wholly outside the window ({window}). {cure}")

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from itertools import islice, takewhile
 from typing import NamedTuple
 
+from .._errors import InputError, quoted
 from .columns import Columns
 from .headers import TOP_ROWS, Row, find_header, is_figure, names_found
 from .limits import WIDE, check_size
@@ -19,6 +20,8 @@ _LONGEST_LINE = 1_000_000  # bytes: no more of a line is looked at for the layou
 _MARKERS = b"#", b"%", b"//"
 _COMMENT = re.compile(rb'\n([ \t]*(?:#|%|//)[^\n]*|"# [^\n]*)')
 _MARKER = re.compile(r"\s*(#(?!N/A)|%|//)[#% ]*")
+# A title alone on its line, such as "Trajectories", and the sampling rate alone on the next.
+_SECTION_TITLE = re.compile(rb"\n([A-Z][A-Za-z ]{2,40})[,;\t]*\n\d+[,;\t]*\n")
 _PLAIN_NUMBER = re.compile(r"[+-]?\d*[.,]?\d+(e[+-]?\d+)?", re.I)
 
 
@@ -28,12 +31,35 @@ class Layout(NamedTuple):
     separator: str
     aligned: bool  # whether a run of separators counts as one
     columns: Columns
-    above: int  # the number of lines above the data
-    top: list[Row]  # their cells, and those of the comments that follow them
+    above: int  # the number of the file's lines above the data
+    top: list[Row]  # the cells of the table's own lines among those, and of the comments that follow them
+    data: memoryview  # the lines of data
 
 
-def find_layout(name: str, data: bytes, request: Request, skipped: int = 0) -> Layout:
-    """`skipped` lines of the file come before `data`."""
+def find_layout(name: str, data: bytes, request: Request) -> Layout:
+    """That of the one table with the wanted columns. Vicon's exports hold several sections, one below the other."""
+    titles = list(_SECTION_TITLE.finditer(b"\n" + data))
+    if len(titles) < 2:
+        return _layout(name, data, request, 0)
+    found = {}
+    errors = []
+    for title, end in zip(titles, [*(title.start() for title in titles[1:]), len(data)], strict=True):
+        skipped = data.count(b"\n", 0, title.start())
+        try:
+            layout = _layout(name, data[title.start() : end], request, skipped)
+            found[f"{title[1].decode()} (row {skipped + 1})"] = layout
+        except InputError as error:
+            errors.append(error)
+    if not found:
+        raise InputError(f"No section of {name} has all the columns. " + " ".join(map(str, errors)))
+    if len(found) > 1:
+        cure = "Give the columns' whole names, or keep one section."
+        raise InputError(f"{name} has several sections that could be the table: {quoted(found)}. {cure}")
+    return found.popitem()[1]
+
+
+def _layout(name: str, data: bytes, request: Request, skipped: int) -> Layout:
+    """That of one table. `skipped` lines of the file come before `data`."""
     lines = []
     for number, line in enumerate(islice(io.BytesIO(data), TOP_ROWS), skipped + 1):
         if len(line) > _LONGEST_LINE:
@@ -66,15 +92,15 @@ def find_layout(name: str, data: bytes, request: Request, skipped: int = 0) -> L
     above = max(above, end) if above > likeliest else above
     comments = takewhile(commented.__getitem__, range(above, len(texts)))
     top: list[Row] = [rows[i] or _split(texts[i], separator) for i in [*range(min(above, len(texts))), *comments]]
-    return Layout(separator, aligned, columns, above, top)
+    start = sum(map(len, islice(io.BytesIO(data), above)))
+    return Layout(separator, aligned, columns, skipped + above, top, memoryview(data)[start:])
 
 
-def data_lines(name: str, data: bytes, layout: Layout, request: Request) -> bytes:
+def data_lines(name: str, layout: Layout, request: Request) -> bytes:
     """A header of the right width, and the lines of data with single separators. Comments become empty lines."""
     separator = layout.separator.encode()
-    start = sum(map(len, islice(io.BytesIO(data), layout.above)))
     # The names differ, since pandas takes quadratic time to tell equal ones apart.
-    data = separator.join(b"%d" % i for i in range(len(layout.columns.names))) + b"\n" + data[start:]
+    data = separator.join(b"%d" % i for i in range(len(layout.columns.names))) + b"\n" + layout.data
     if any(marker in data for marker in _MARKERS):
         data = _without_comments(name, data, layout, request)
     if layout.aligned:
@@ -123,11 +149,8 @@ def _is_aligned(header: Row, rows: list[Row]) -> bool:
     if len({len(row) for row in [header, *rows]}) > 1 and len({positions[-1] for positions in [own, *full]}) > 1:
         return bool(header[0]) == bool(rows[0][0])
     # In rows of one width, only a value under no name shows it.
-    return bool(header[0]) and _is_wordy_with_holes(header) and any(set(positions) - set(own) for positions in full)
-
-
-def _is_wordy_with_holes(header: Row) -> bool:
-    return not all(header) and not any(map(is_figure, header))
+    has_stray = any(set(positions) - set(own) for positions in full)
+    return bool(header[0]) and not any(map(is_figure, header)) and not all(header) and has_stray
 
 
 def _with_units_joined(header: Row) -> list[str]:

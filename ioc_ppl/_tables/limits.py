@@ -11,6 +11,7 @@ LIMITS = {
     "grid points": 50_000_000,
     "grid values": 400_000_000,
 }
+LETTERS_SHOWN = 60  # of a name or a cell, in a message
 WIDE = "Either its line ends are lost, or it is a wide table: give it a row for each trial and time."
 
 

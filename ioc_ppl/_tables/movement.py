@@ -29,12 +29,12 @@ def moving_span(trials: Trials, request: Request) -> tuple[np.ndarray, np.ndarra
         speed, noise = _speed(time, values) if len(time) >= _FEWEST and values.size else (np.zeros(1), 0.0)
         if speed.max() <= 2 * _CLEAR * noise:
             cause = "this trial has no movement that stands out from its noise. Remove it, or give another window."
-            raise trials.table.error(trials.rows[first], cause)
+            raise trials.error(d, cause)
         level = max(_THRESHOLD * speed.max(), _CLEAR * noise)
         if level > 2 * _THRESHOLD * speed.max():
             request.warn_once(
                 "moving",
-                f"{trials.table.place(trials.rows[first])}: this trial is too noisy to show 5% of its peak speed, "
+                f"{trials.place(d)}: this trial is too noisy to show 5% of its peak speed, "
                 f"so its window is where the speed passes {level / speed.max():.0%}. Event columns would be surer.",
             )
         spans[:, d] = _crossing(time, speed, level), _crossing(time[::-1], speed[::-1], level)
@@ -43,12 +43,9 @@ def moving_span(trials: Trials, request: Request) -> tuple[np.ndarray, np.ndarra
 
 def _positions(trials: Trials, request: Request) -> np.ndarray:
     """The recorded states and outputs, less those that are another's rate, and less angles if others remain."""
-    problem, numbers = request.problem, trials.table.numbers
-    signals = {
-        name: numbers["signal", name, 0][trials.rows]
-        for name in problem.states + problem.outputs
-        if ("signal", name, 0) in numbers
-    }
+    problem = request.problem
+    keys = [("signal", name, 0) for name in problem.states + problem.outputs]
+    signals = {key[1]: trials.values(key) for key in keys if key in trials.table.numbers}
     signals = {name: values for name, values in signals.items() if not np.isnan(values).all()}
     if not signals:
         raise InputError("window='moving' needs a recorded state or output. Give the window as times or as columns.")

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Hashable, Iterable, Mapping
 from itertools import islice
-from typing import TypeAlias, Unpack
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -76,20 +76,8 @@ def read_table(
         InputError: an argument is wrong, or the table is unreadable, ambiguous or too large. The message
             names the file, the row and the cause.
     """
-    request = Request(
-        problem,
-        trial=trial,
-        time=time,
-        task=task,
-        columns=columns,
-        window=window,
-        x0=x0,
-        context=context,
-        time_scale=time_scale,
-        steps=steps,
-        smooth=smooth,
-        encoding=encoding,
-    )
+    options = TableOptions(trial, time, task, columns, window, x0, context, time_scale, steps, smooth, encoding)
+    request = Request(problem, options)
     table = Table(read_sources(source, request), request)
     tasks = _tasks(table, np.arange(len(table.source)), request)
     known = {name for label in tasks for name in _names_of(label, request)}
@@ -99,13 +87,13 @@ def read_table(
 
 
 def read_groups(
-    source: Source, problem: Problem, by: Headers, **options: Unpack[TableOptions]
+    source: Source, problem: Problem, by: Headers, options: TableOptions
 ) -> dict[Hashable, Tasks | InputError]:
     """For each label in the columns `by`, what `read_table` gives for its rows, or the error that it raises.
 
     Faulty rows with no label fail under None. What spoils a whole file or call is raised.
     """
-    request = Request(problem, by=by, **options)
+    request = Request(problem, options, by)
     table = Table(read_sources(source, request), request)
     group = ranks((table.codes[name] for name in request.by), len(table.source))
     groups: dict[Hashable, Tasks | InputError] = {}
@@ -142,15 +130,16 @@ def _tasks(table: Table, rows: np.ndarray, request: Request) -> Tasks:
             x0 = _start(_start_rule(label, request), arrays.get("states"), columns, request.problem)
             tasks[label] = _demonstrations(arrays, x0, contexts[task], request)
         except InputError as error:
-            raise table.error(trials.head(task), f"the task {label!r} can't be used. {error}") from None
+            raise trials.error(trials.bounds[task], f"the task {label!r} can't be used. {error}") from None
     return tasks
 
 
 def _signal(grid: Grid, name: str, request: Request) -> np.ndarray:
     """One input, state or output at all points. A value that reaches none is reported."""
-    trials, key = grid.trials, ("signal", name, 0)
-    values = trials.table.numbers[key][trials.rows]
-    angle, header = name in request.problem.angles, request.numbers[key][0]
+    trials = grid.trials
+    values = trials.values(("signal", name, 0))
+    angle = name in request.problem.angles
+    header = request.numbers["signal", name, 0][0]
     resampled = grid.resample(values, angle=angle)
     if request.smooth:
         resampled = smoothed(grid, values, resampled, angle=angle, held=name in request.problem.inputs)
@@ -166,7 +155,7 @@ def _signal(grid: Grid, name: str, request: Request) -> np.ndarray:
         sample = waypoints[0] if len(waypoints) else lost[0]
         message = (
             f"{trials.table.place(trials.rows[sample])}: the value of {header!r} at time "
-            f"{trials.time[sample] + trials.origin[trials.trial[sample]]:.12g} falls between two steps, "
+            f"{trials.as_written(trials.time[sample], trials.trial[sample])} falls between two steps, "
             "with no neighbour to interpolate from."
         )
         if len(waypoints):
@@ -177,10 +166,9 @@ def _signal(grid: Grid, name: str, request: Request) -> np.ndarray:
 
 def _first_values(grid: Grid, key: Key, request: Request) -> np.ndarray:
     """A column's value at each trial's start. One filled cell is enough where it doesn't change."""
-    trials = grid.trials
-    values = trials.table.numbers[key][trials.rows]
-    low, high = np.fmin.reduceat(values, trials.first), np.fmax.reduceat(values, trials.first)
-    return np.where(low == high, low, grid.resample(values, angle=key in request.angles)[grid.offsets[:-1]])
+    low, high = grid.trials.extremes(key)
+    first = grid.resample(grid.trials.values(key), angle=key in request.angles)[grid.offsets[:-1]]
+    return np.where(low == high, low, first)
 
 
 def _names_of(label: Hashable, request: Request) -> list[Hashable]:
@@ -216,11 +204,8 @@ def _demonstrations(
 ) -> Demonstrations:
     """A task from its recordings, each of them (D, N+1, channels)."""
     steps = next(iter(arrays.values())).shape[1] - 1
-    if (
-        list(arrays) == ["inputs"]
-        and not (request.window or request.steps)
-        and not np.isnan(arrays["inputs"][:, -1]).all()
-    ):
+    only_inputs = list(arrays) == ["inputs"]
+    if only_inputs and not (request.window or request.steps) and not np.isnan(arrays["inputs"][:, -1]).all():
         # With no state to mark the end, an input in the last row begins one more step.
         steps += 1
         paths = {name: value for name, value in context.items() if value.shape != request.shapes[name]}

@@ -5,7 +5,7 @@ from collections.abc import Hashable, Mapping, Sequence
 from datetime import date, time, timedelta
 from fractions import Fraction
 from numbers import Integral
-from typing import Final, Literal, TypeAlias, TypedDict
+from typing import Final, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -35,20 +35,20 @@ Edge: TypeAlias = Fraction | str
 """One end of a window: a time, exact even in nanoseconds since 1970, or the column that holds it."""
 
 
-class TableOptions(TypedDict, total=False):
-    """The keywords of `read_table`."""
+class TableOptions(NamedTuple):
+    """The keywords of `read_table`, in its order."""
 
-    trial: Headers
-    time: Column
-    task: Headers | None
-    columns: Mapping[str, Headers] | None
-    window: Window
-    x0: Starts
-    context: Mapping[str, ArrayLike] | None
-    time_scale: float | None
-    steps: int | None
-    smooth: bool
-    encoding: str | None
+    trial: Headers = "trial"
+    time: Column = "time"
+    task: Headers | None = None
+    columns: Mapping[str, Headers] | None = None
+    window: Window = None
+    x0: Starts = None
+    context: Mapping[str, ArrayLike] | None = None
+    time_scale: float | None = None
+    steps: int | None = None
+    smooth: bool = False
+    encoding: str | None = None
 
 
 class Request:
@@ -64,45 +64,32 @@ class Request:
         dt: the step, unless a column gives it.
     """
 
-    def __init__(
-        self,
-        problem: Problem,
-        *,
-        by: Headers | None = None,
-        trial: Headers = "trial",
-        time: Column = "time",
-        task: Headers | None = None,
-        columns: Mapping[str, Headers] | None = None,
-        window: Window = None,
-        x0: Starts = None,
-        context: Mapping[str, ArrayLike] | None = None,
-        time_scale: float | None = None,
-        steps: int | None = None,
-        smooth: bool = False,
-        encoding: str | None = None,
-    ) -> None:
+    def __init__(self, problem: Problem, options: TableOptions, by: Headers | None = None) -> None:
         check_type("problem", problem, Problem, "a Problem")
-        if not _is_column(time):
-            raise InputError(f"time must be a column's name or its number from 0, but is {time!r}.")
-        if not isinstance(smooth, bool | np.bool_):
-            raise InputError(f"smooth must be True or False, but is {smooth!r}.")
-        self.time_scale = None if time_scale is None else positive_number("time_scale", time_scale)
-        self.steps = None if steps is None else whole_number("steps", steps, 1)
-        self.smooth, self.encoding = smooth, _encoding(encoding)
+        if not _is_column(options.time):
+            raise InputError(f"time must be a column's name or its number from 0, but is {options.time!r}.")
+        if not isinstance(options.smooth, bool | np.bool_):
+            raise InputError(f"smooth must be True or False, but is {options.smooth!r}.")
         self.problem = problem
-        self.trial, self.task, self.by = _headers("trial", trial), _headers("task", task), _headers("by", by)
+        self.time_scale = None if options.time_scale is None else positive_number("time_scale", options.time_scale)
+        self.steps = None if options.steps is None else whole_number("steps", options.steps, 1)
+        self.smooth = options.smooth
+        self.encoding = _encoding(options.encoding)
+        self.trial = _headers("trial", options.trial)
+        self.task = _headers("task", options.task)
+        self.by = _headers("by", by)
         self.labels = tuple(dict.fromkeys(self.by + self.task + self.trial))
-        self.window = _window(window)
+        self.window = _window(options.window)
         self.shapes = {name: default.shape for name, default in problem.context.items()} | {"dt": ()}
-        self.context = _context(context, self.shapes)
+        self.context = _context(options.context, self.shapes)
         self.dt = positive_number("dt", self.context.get("dt", problem.context.get("dt", problem.dt)))
-        self.x0 = start_rules(x0, problem)
+        self.x0 = start_rules(options.x0, problem)
 
-        columns = {} if columns is None else columns
+        columns = {} if options.columns is None else options.columns
         check_type("columns", columns, Mapping, "a dict from the problem's names to the table's")
         self.signals = signal_names(problem)
         check_names("columns", columns, [*self.signals, *self.shapes], "problem's signals and context keys")
-        self.numbers: dict[Key, tuple[Column, ...]] = {TIME: _headers("time", time)}
+        self.numbers: dict[Key, tuple[Column, ...]] = {TIME: _headers("time", options.time)}
         for name in self.signals:
             self._add_columns("signal", name, 1, columns)
         for name, shape in self.shapes.items():

@@ -12,7 +12,7 @@ from .cells import Fault, as_labels, as_numbers, decimal_mark, natural_order
 from .clocks import Clock, check_clocks, clock_of, sub_frames
 from .columns import Columns, warn_of_doubts
 from .headers import TOP_ROWS
-from .limits import check_size
+from .limits import LETTERS_SHOWN, check_size
 from .markers import blank_hidden_markers
 from .request import TIME, Column, Key, Request
 from .sheet import Sheet
@@ -20,7 +20,6 @@ from .times import as_times
 from .units import DEGREES, Units, check_units, stated_units
 
 _MOST_UNREAD = 50  # columns that are searched for a label
-_LETTERS_SHOWN = 60  # of a cell, in a message
 
 
 class _Part(NamedTuple):
@@ -92,9 +91,8 @@ class Table:
             line = self._lines[row]
             cells, cause = next(f for f in self._parts[self.source[row]].faults if line in f.cells.index)
             cell = cells.loc[line]
-            raise self.error(
-                row, cause.replace("{}", repr(cell[:_LETTERS_SHOWN]) if isinstance(cell, str) else str(cell))
-            )
+            shown = repr(cell[:LETTERS_SHOWN]) if isinstance(cell, str) else str(cell)
+            raise self.error(row, cause.replace("{}", shown))
 
     def unread(self, source: int) -> dict[int, str]:
         """By position, the names of a source's columns that aren't time, a recording or a label."""

@@ -18,7 +18,7 @@ _COUNTER = re.compile(r"frame|sample|index", re.I)
 
 def are_waypoints(apart: np.ndarray, trials: Trials) -> np.ndarray:
     """Whether each trial, with rows so many steps `apart`, is too sparse to be interpolated."""
-    return apart > np.where(trials.last - trials.first < FEW_ROWS, _SPARSE_IF_FEW, SPARSE)
+    return apart > np.where(trials.size <= FEW_ROWS, _SPARSE_IF_FEW, SPARSE)
 
 
 def time_scales(trials: Trials, dt: np.ndarray, request: Request) -> np.ndarray:
@@ -31,9 +31,9 @@ def time_scales(trials: Trials, dt: np.ndarray, request: Request) -> np.ndarray:
     usual = np.nan_to_num(trials.usual)
     scale = np.full(len(span), request.time_scale or 1.0)
     if request.time_scale is None:
-        unit = np.array([clock.unit or 1.0 for clock in trials.table.clocks])[trials.source]
-        for seconds in np.unique(unit[unit != 1]):
-            scale[unit == seconds] = _scale_of(trials, unit == seconds, usual / dt, span / dt, request)
+        for seconds in np.setdiff1d(np.nan_to_num(trials.unit, nan=1), 1):
+            among = trials.unit == seconds
+            scale[among] = _scale_of(trials, among, usual / dt, span / dt, request)
         _refuse_frames(trials, dt)
     _check_stated_steps(trials, scale)
 
@@ -43,11 +43,12 @@ def time_scales(trials: Trials, dt: np.ndarray, request: Request) -> np.ndarray:
     suspect = (apart > SPARSE) & (steps > _MILLISECOND_SPAN) & (request.steps is None or request.time_scale is None)
     for d in np.flatnonzero(suspect)[:1]:
         cause = "time looks like milliseconds" if scale[d] == 1 else f"time is multiplied by {scale[d]:g}, and then"
-        raise trials.table.error(
-            trials.rows[trials.first[d] + 1],
+        raise trials.error(
+            d,
             f"{cause}: rows are {usual[d] * scale[d]:g} apart while dt is {dt[d]:g}, so this trial would have "
             f"{steps[d]:,.0f} steps, mostly empty. Give time_scale, the factor from the table's time to the unit of "
             "dt: 0.001 for milliseconds, or 1/250 for frames at 250 Hz.",
+            sample=1,
         )
     if request.time_scale is None:
         _warn_of_doubts(trials, apart, scale, dt, request)
@@ -79,8 +80,8 @@ def _scale_of(trials: Trials, among: np.ndarray, apart: np.ndarray, steps: np.nd
         return 1.0
     d = np.flatnonzero(among)[np.argmax(steps[among])]
     choice = f"Give time_scale: {seconds:g} if dt is in seconds, or 1 if it is in {unit}."
-    raise trials.table.error(
-        trials.rows[trials.first[d]],
+    raise trials.error(
+        d,
         f"time is in {unit}, so this trial spans {steps[d] * seconds:.4g} steps if dt is in seconds, and "
         f"{steps[d]:.4g} if dt is in {unit}. {'Other files have another unit: convert one.' if mixed else choice}",
     )
@@ -90,10 +91,10 @@ def _check_stated_steps(trials: Trials, scale: np.ndarray) -> None:
     """A column of dt that states its unit says what time must become."""
     table = trials.table
     step = np.array([seconds_in(units.get(("context", "dt", 0))) or np.nan for units in table.units])
-    needed = (np.array([clock.unit or np.nan for clock in table.clocks]) / step)[trials.source]
+    needed = trials.unit / step[trials.source]
     for d in np.flatnonzero(~np.isnan(needed) & ~np.isclose(needed, scale, atol=0))[:1]:
-        raise table.error(
-            trials.rows[trials.first[d]],
+        raise trials.error(
+            d,
             f"the column of dt is in {table.units[trials.source[d]]['context', 'dt', 0]}, but time is read in another "
             f"unit. Convert that column, or give time_scale={needed[d]:g} if the problem works in its unit.",
         )
@@ -101,29 +102,27 @@ def _check_stated_steps(trials: Trials, scale: np.ndarray) -> None:
 
 def _warn_of_doubts(trials: Trials, apart: np.ndarray, scale: np.ndarray, dt: np.ndarray, request: Request) -> None:
     """Warn where rows are taken for waypoints, though another unit would make a recording of them."""
-    unit = np.array([clock.unit or np.nan for clock in trials.table.clocks])[trials.source]
-    counted = np.isnan(unit) & (dt < 1) & (trials.usual % 1 == 0) & (trials.last - trials.first >= FEW_ROWS)
-    other = (scale > 1) | ((unit < scale) & (dt < 1)) | counted
+    counted = np.isnan(trials.unit) & (dt < 1) & (trials.usual % 1 == 0) & (trials.size > FEW_ROWS)
+    other = (scale > 1) | ((trials.unit < scale) & (dt < 1)) | counted
     for d in np.flatnonzero((apart > SPARSE) & other)[:1]:
         request.warn_once(
             "time_scale",
-            f"{trials.table.place(trials.rows[trials.first[d]])}: time is read "
+            f"{trials.place(d)}: time is read "
             f"{'as it stands' if scale[d] == 1 else 'as seconds'}, which puts the rows {apart[d]:g} steps apart, with "
             "nothing between them. Give time_scale, the factor to the unit of dt, which is 1 if it is in that unit.",
         )
 
 
 def _refuse_frames(trials: Trials, dt: np.ndarray) -> None:
-    clocks, rows = trials.table.clocks, trials.last - trials.first + 1
-    unknown = np.array([clock.unit is None for clock in clocks])[trials.source]
+    clocks = trials.table.clocks
     named = np.array([bool(_COUNTER.search(clock.header + clock.stated)) for clock in clocks])[trials.source]
-    suspect = unknown & np.where(named, dt < 1, (trials.usual == 1) & (SPARSE * dt < 1) & (rows > FEW_ROWS))
-    if suspect.any():
-        whole = np.logical_and.reduceat(trials.time % 1 == 0, trials.first)
-        whole |= np.array([clock.divided for clock in clocks])[trials.source]
-        for d in np.flatnonzero(suspect & whole & (rows > 1))[:1]:
-            raise trials.table.error(
-                trials.rows[trials.first[d] + 1],
-                f"time looks like frame numbers: it counts in whole numbers while dt is {dt[d]:g}. Give time_scale, "
-                "the length of a frame, such as 1/250 at 250 Hz; or time_scale=1 if these are times in the unit of dt.",
-            )
+    counting = np.where(named, dt < 1, (trials.usual == 1) & (SPARSE * dt < 1) & (trials.size > FEW_ROWS))
+    whole = np.logical_and.reduceat(trials.time % 1 == 0, trials.first)
+    whole |= np.array([clock.divided for clock in clocks])[trials.source]
+    for d in np.flatnonzero(np.isnan(trials.unit) & counting & whole & (trials.size > 1))[:1]:
+        raise trials.error(
+            d,
+            f"time looks like frame numbers: it counts in whole numbers while dt is {dt[d]:g}. Give time_scale, "
+            "the length of a frame, such as 1/250 at 250 Hz; or time_scale=1 if these are times in the unit of dt.",
+            sample=1,
+        )

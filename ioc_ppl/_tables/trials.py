@@ -5,7 +5,8 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
-from .request import TIME, Request
+from .._errors import InputError
+from .request import TIME, Key, Request
 from .rows import Table, ranks
 
 
@@ -14,8 +15,8 @@ class Trials:
 
     Attributes:
         rows, time, trial: of each sample, its position in the table, its time and its trial's number.
-        first, last, task: of each trial, its first and last sample and its task's number.
-        source, origin, period: of each trial, its source, and the zero and the period of its clock.
+        first, last, size, task: of each trial, its first and last sample, their number and its task's number.
+        source, origin, period, unit: of each trial, its source, and its clock's zero, period and unit (or NaN).
         usual: of each trial, the median time between its rows; NaN for a single row.
         bounds: task t has the trials bounds[t]:bounds[t + 1].
         labels: of each task.
@@ -36,10 +37,12 @@ class Trials:
         self.rows, self.time, self.trial = rows[order], time[order], trial[order]
         starts = _bounds(self.trial)
         self.first, self.last = starts[:-1], starts[1:] - 1
+        self.size = np.diff(starts)
         self.task = task[order[self.first]]
         self.source = table.source[self.rows[self.first]]
         self.origin = np.array([float(clock.origin) for clock in table.clocks])[self.source]
         self.period = periods[self.source]
+        self.unit = np.array([clock.unit or np.nan for clock in table.clocks])[self.source]
         with np.errstate(over="ignore"):
             interval = np.diff(self.time, append=np.nan)
         interval[self.last] = np.nan
@@ -66,9 +69,26 @@ class Trials:
         """The samples of a task."""
         return slice(self.first[self.bounds[task]], self.last[self.bounds[task + 1] - 1] + 1)
 
-    def head(self, task: int) -> int:
-        """The table's row with which a task begins."""
-        return self.rows[self.samples(task).start]
+    def values(self, key: Key) -> np.ndarray:
+        """A column of numbers, by sample."""
+        return self.table.numbers[key][self.rows]
+
+    def extremes(self, key: Key, *, by_task: bool = False) -> tuple[np.ndarray, np.ndarray]:
+        """The least and the greatest value of a column in each trial or task; NaN where it has none."""
+        starts = self.first[self.bounds[:-1]] if by_task else self.first
+        return np.fmin.reduceat(self.values(key), starts), np.fmax.reduceat(self.values(key), starts)
+
+    def as_written(self, time: float, trial: int) -> str:
+        """A time of a trial, counted from the same zero as in the table."""
+        return f"{time + self.origin[trial]:.12g}"
+
+    def place(self, trial: int, sample: int = 0) -> str:
+        """Where the user finds a trial's first sample, or a later one."""
+        return self.table.place(self.rows[self.first[trial] + sample])
+
+    def error(self, trial: int, cause: str, sample: int = 0) -> InputError:
+        """The error to raise about a trial."""
+        return InputError(f"{self.place(trial, sample)}: {cause}")
 
 
 def _copies(table: Table, rows: np.ndarray, time: np.ndarray, trial: np.ndarray) -> np.ndarray:

@@ -41,9 +41,7 @@ class _Book:
         from openpyxl.reader.excel import ExcelReader  # Slow to import, and most tables are text.
 
         reader = ExcelReader(io.BytesIO(data), read_only=True, data_only=not formulas)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="openpyxl")  # About styles, which aren't read.
-            reader.read()
+        reader.read()
         self.sheets: dict[str, Worksheet] = {sheet.title: sheet for sheet in reader.wb.worksheets}
         for sheet in self.sheets.values():
             sheet.reset_dimensions()  # Some programs state too small a size, which would cut rows off.
@@ -90,7 +88,7 @@ def read_workbook(name: str, data: bytes, request: Request) -> Sheet:
         if "[Content_Types].xml" not in parts or "xl/workbook.bin" in parts:
             raise InputError(f"{name} is a zip archive, or an ods or xlsb workbook. Unpack it, or save it as xlsx.")
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="openpyxl")
+            warnings.filterwarnings("ignore", module="openpyxl")  # About styles, which aren't read.
             return _read(name, data, request)
     except (InputError, MemoryError):
         raise
