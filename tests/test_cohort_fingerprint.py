@@ -148,8 +148,17 @@ def test_what_hides_its_values_never_counts():
         function.defjvp(lambda at, change: (function(*at), derivative(order + 1)(*at) * change[0]))
         return function
 
+    def with_open_rule(x, u, goal):
+        shift = jax.custom_jvp(lambda u: u)
+        shift.defjvp(lambda at, change: (at[0], GAIN * goal * change[0]))
+        return shift(u)
+
+    with pytest.raises(Opaque, match="closes over a traced value"):
+        fingerprint(model(constraints=with_open_rule), own_code=True)
     circle = []
     circle.append(circle)
-    for value in model(constraints=lambda x, u: derivative(0)(u)), lambda: GAIN, pulled_back(1.0), circle:
+    with pytest.raises(Opaque, match="calls back"):
+        fingerprint(model(constraints=lambda x, u: derivative(0)(u)), own_code=True)
+    for value in lambda: GAIN, pulled_back(1.0), circle:
         with pytest.raises(Opaque):
             fingerprint(value, own_code=True)
