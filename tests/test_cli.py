@@ -196,7 +196,7 @@ def test_the_output_never_replaces_an_input(capsys):
 
 def test_help_loads_no_slow_library():
     command = [sys.executable, "-X", "importtime", "-m", "ioc_ppl", "fit", "--help"]
-    finished = subprocess.run(command, capture_output=True, text=True, check=True)
+    finished = subprocess.run(command, capture_output=True, text=True, check=True, cwd=Path(ioc.__file__).parents[1])
     assert "--by COLUMN" in finished.stdout
     assert not re.search(r"\| +(pandas|numpyro|arviz|matplotlib|xarray)$", finished.stderr, re.M)
 

@@ -6,13 +6,12 @@ to a user's function, or to what it reads, can bring back stale code. Tracing an
 second, small entry leads from the program's recipe to that key.
 """
 
-import hashlib
 import os
 import pickle
 import platform
 import re
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -20,16 +19,17 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import jaxlib
+import numpy as np
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from jax.stages import Compiled, Lowered, Traced
 from jax.tree_util import PyTreeDef
 
 from .folder import open_folder
-from .recipe import Recipe, recipe_key
+from .recipe import Digester, Recipe, recipe_key
 
-# What a program depends on but its text doesn't hold: a Python function's address in this process, and the constants
-# that JAX passes as arguments under `jax_use_simplified_jaxpr_constants`.
-_NOT_IN_THE_MODULE = re.compile(r"custom_call @\w*python\w*callback|jax\.const")
+# A call back into Python is an address in this process, which means nothing in the next.
+_HOST_CALLBACK = re.compile(r"custom_call @\w*python\w*callback")
 # Lowering registers the native routines that a program calls. `_register_routines` does so for these.
 _UNREGISTERED_ROUTINE = re.compile(r"custom_call @(?!lapack_d(potrf|trsm|syevd|getrf)_ffi\b)")
 # The lines of /proc/cpuinfo that decide which instructions XLA emits, on x86 and on Arm.
@@ -56,11 +56,14 @@ def load_or_compile(trace: Callable[[], Traced], recipe: Recipe, options: dict[s
             folder.trim()
             return executable
 
-    lowered = trace().lower()
+    traced = trace()
+    lowered = traced.lower()
     module = lowered.as_text()
-    if _NOT_IN_THE_MODULE.search(module):
+    if _HOST_CALLBACK.search(module):
         return lowered.compile(options)
-    key = hashlib.sha256(repr((target, _interface(lowered), module)).encode()).hexdigest()
+    # JAX 0.12 keeps large constants beside the module, as arguments that it marks in this way.
+    constants = list(_constants(traced.jaxpr)) if "jax.const" in module else []
+    key = Digester(None).digest((repr((target, _interface(lowered))), module, constants))
     try:
         executable = load(key, lowered.in_tree, lowered.out_tree)
     except Exception:  # The entry is missing, or can't be loaded.
@@ -110,6 +113,20 @@ def _interface(lowered: Lowered) -> list[object]:
         [str(argument.location) for argument in main.arguments],
         [(leaf.shape, str(leaf.dtype), leaf.weak_type) for leaf in jax.tree.leaves(lowered.out_info)],
     ]
+
+
+def _constants(program: Jaxpr | ClosedJaxpr) -> Iterator[np.ndarray]:
+    """Every constant in `program` and in the programs inside it."""
+    opened = program.jaxpr if isinstance(program, ClosedJaxpr) else program
+    operands = [*(atom for equation in opened.eqns for atom in equation.invars), *opened.outvars]
+    for value in [*getattr(program, "consts", ()), *(atom.val for atom in operands if isinstance(atom, Literal))]:
+        is_key = isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+        yield np.asarray(jax.random.key_data(value) if is_key else value)
+    for equation in opened.eqns:
+        for setting in equation.params.values():
+            for inner in setting if isinstance(setting, tuple | list) else [setting]:
+                if isinstance(inner, Jaxpr | ClosedJaxpr):
+                    yield from _constants(inner)
 
 
 @cache
