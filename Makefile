@@ -11,7 +11,7 @@ demo: $(VENV)/.installed
 	$(VENV)/bin/ioc-ppl demo
 
 test: $(VENV)/.installed-test
-	$(VENV)/bin/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder $(TESTS)
+	$(VENV)/bin/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadgroup --no-loadscope-reorder $(TESTS)
 
 test-extended:
 	$(MAKE) test TESTS="-m extended $(TESTS)"

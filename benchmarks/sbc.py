@@ -6,11 +6,11 @@ scales that a pilot fit would set from the data are fixed beforehand, or the pri
 
 import jax
 import numpy as np
-from ioc_ppl._mcmc.prepared import PreparedModel
 from numpyro import distributions as dist
 from scipy import stats
 
 import ioc_ppl as ioc
+from ioc_ppl._experts.one_plan.gibbs.sampler import GibbsSampler, guiding_mode
 from ioc_ppl._experts.one_plan.mpec.calibrate import rescaled
 from ioc_ppl._experts.one_plan.mpec.map_problem import freeze
 from ioc_ppl._experts.one_plan.mpec.restarts import total_least_squares
@@ -38,7 +38,8 @@ def ranks(runs: int) -> np.ndarray:
         data = SPRING.recorded(inputs + np.sqrt(variance) * rng.standard_normal((COUNT, 10, 1)))
         pilot = freeze(total_least_squares(Study(problem, data, ioc.Noise(), priors)))
         goal, unknowns = rescaled(pilot.fit, calibration)
-        model = PreparedModel(pilot._replace(fit=pilot.fit.moved(unknowns=unknowns, goal=goal)), Settings(slack=SLACK))
+        pilot, settings = pilot._replace(fit=pilot.fit.moved(unknowns=unknowns, goal=goal)), Settings(slack=SLACK)
+        model = GibbsSampler.around(guiding_mode(pilot, settings), settings)
         sites, _ = run_chains(model, chains=1, warmup=300, draws=KEPT * THINNING, seed=run)
         sites = jax.tree.map(lambda draws: draws[0, ::THINNING], sites)
         drawn = (

@@ -7,16 +7,20 @@ import pytest
 from ioc_ppl._runtime import cache, compilation
 
 # Each file runs whole on one worker, so the longest go first and no core idles at the end.
-LONGEST = "notebooks experiments feedback sample docs population studies findings release sampler_exact".split()  # noqa: SIM905
+LONGEST = "matrix notebooks experiments feedback sample docs population studies findings release sampler_exact".split()  # noqa: SIM905
 
 # Most programs run only a few times in a test, and making their machine code is most of the suite's time. So that code
 # is left unoptimised, but for these files, for the chain in these further ones, and in other processes.
 OPTIMISED = {"studies", "collapse", "recorded", "cache", "notebooks", "experiments", "feedback", "cohort_cluster"}
-LONG_CHAINS = {"sampler_exact", "invariance", "release", "docs", "sample", "population", "without", "ragged"}
+LONG_CHAINS = {"matrix", "sampler_exact", "invariance", "release", "docs", "sample", "population", "without", "ragged"}
 CHAIN = "_advance"
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
+    for item in items:
+        variant = item.callspec.params.get("variant", "") if hasattr(item, "callspec") else ""
+        item.add_marker(pytest.mark.xdist_group(f"{item.path.stem}{variant}".replace(", ", "-").replace(" ", "_")))
     ranks = {f"test_{name}": rank for rank, name in enumerate(LONGEST)}
     items.sort(key=lambda item: ranks.get(item.path.stem, len(ranks)))
 

@@ -1,5 +1,6 @@
 """Problems that aren't built in. Each is made once, so that tests share its compiled code."""
 
+from dataclasses import replace
 from functools import cache
 
 import jax.numpy as jnp
@@ -8,6 +9,7 @@ from numpyro import distributions as dist
 from scipy import signal
 
 import ioc_ppl as ioc
+from ioc_ppl._results.estimate import details_of
 
 
 def changed(data, **parts):
@@ -95,3 +97,10 @@ def arm():
         parameters={"mass": dist.LogNormal(0.0, 0.5), "target": dist.Normal(jnp.array([0.5, 1.0]), 0.5)},
         signed=["lean"],
     )
+
+
+def with_candidate(estimate, **changes):
+    """The same estimate, with some parts of its best candidate replaced."""
+    details = details_of(estimate)
+    best = details.intervals.candidates[0]._replace(**changes)
+    return replace(estimate, _details=details._replace(intervals=details.intervals._replace(candidates=[best])))

@@ -2,14 +2,14 @@
 
 import numpy as np
 import pytest
-from ioc_ppl._mcmc.prepared import PreparedModel
 
 import ioc_ppl as ioc
 from benchmarks.designs import quietly
 from ioc_ppl._control.packing import pack
+from ioc_ppl._experts.one_plan.gibbs.sampler import GibbsSampler
+from ioc_ppl._experts.one_plan.mpec.calibrate import compile_curvatures
 from ioc_ppl._model.study import Study
 from ioc_ppl._runtime import memo_of
-from ioc_ppl._search import essential
 from tests.models import trolley, trolley_data
 
 
@@ -21,12 +21,12 @@ def programs_of_the_chain(model):
 @pytest.mark.parametrize("cov", ["step", "diagonal", [[0.01]]])
 def test_a_blank_model_has_the_shapes_of_the_real_one(slack, cov):
     model = ioc.network(trolley(), trolley_data(), slack=slack, noise=ioc.Noise(cov=cov))
-    assert programs_of_the_chain(PreparedModel.blank(model.study, model.settings)) == programs_of_the_chain(model)
+    assert programs_of_the_chain(GibbsSampler.blank(model.study, model.settings)) == programs_of_the_chain(model)
 
 
 def test_the_curvatures_are_compiled_for_the_shapes_of_a_fit(monkeypatch):
     with quietly():
         ioc.fit_tls(trolley(), trolley_data())
     monkeypatch.setattr("ioc_ppl._runtime.compilation.load_or_compile", None)
-    essential.compile_curvatures(Study(trolley(), trolley_data(), ioc.Noise(), ioc.Priors()))
-    assert any(key[0].__name__ == "_examine" for key in memo_of(trolley()) if isinstance(key, tuple))
+    compile_curvatures(Study(trolley(), trolley_data(), ioc.Noise(), ioc.Priors()))
+    assert any(key[0].__name__ == "examine_features" for key in memo_of(trolley()) if isinstance(key, tuple))

@@ -1,7 +1,5 @@
 """A cost with no single optimum is never an answer, and no result on a random problem is wrong without a word."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -11,8 +9,7 @@ from numpyro import distributions as dist
 import ioc_ppl as ioc
 from benchmarks import random_problems as drawn
 from benchmarks.designs import quietly
-from ioc_ppl._results.estimate import details_of
-from tests.models import changed
+from tests.models import changed, with_candidate
 
 PROBLEM = drawn.problem("weighted")
 THETA = {"error": 1.0, "speed": 0.1, "first": 0.05, "second": 0.2, "miss": 3.0}
@@ -94,7 +91,7 @@ def test_ratios_among_weights_that_vanish_together_are_what_the_data_say():
 def test_check_rejects_an_estimate_whose_cost_has_no_single_optimum():
     data = positions(goal=[1.0, -0.5])
     estimate, named = fitted(data)
-    collapsed = replace(estimate, _details=details_of(estimate)._replace(direction=np.eye(5)[3]))
+    collapsed = with_candidate(estimate, direction=np.eye(5)[3])
     assert not named and "no single optimum" in repr(ioc.check(PROBLEM, data, collapsed)).replace("\n ", "")
 
 

@@ -28,7 +28,7 @@ def recorded_density(noise, state, missing):
     study = Study(SPRING.problem, ioc.Demonstrations(states=1 + errors, x0=[0, 0]), noise, ioc.Priors())
     each = study.noise.each
     course = np.ones((1, each.values.shape[1], 3))
-    recorded = Recorded(study.evidence.demonstrator, each, factorize_noise(each, state), course)
+    recorded = Recorded(each, factorize_noise(each, state), course)
     return errors, recorded.log_prob(each.values)
 
 
@@ -79,7 +79,7 @@ def new_errors(noise, state, missing, problem=SPRING.problem, level=1.0):
     study = Study(problem, recorded, noise, ioc.Priors())
     each = study.noise.each
     course = np.full((1, each.values.shape[1], 3), level)
-    distribution = Recorded(study.evidence.demonstrator, each, factorize_noise(each, state), course)
+    distribution = Recorded(each, factorize_noise(each, state), course)
     drawn = np.asarray(jax.jit(lambda key: distribution.sample(key, (4000,)))(jax.random.key(0)))[:, 0]
     assert not drawn[:, ~each.seen[0]].any()
     return drawn[:, :STEPS] - level, seen

@@ -14,7 +14,9 @@ import ioc_ppl as ioc
 matplotlib.use("agg")
 ROOT, PACKAGE = Path(__file__).parent.parent, Path(ioc.__file__).parent
 PAGES = [page for page in sorted(ROOT.glob("docs/*.md")) if "```python" in page.read_text(encoding="utf-8")]
-LAYERS = "_runtime _control _data _tables _demonstrator _model _mpec _mcmc _results _findings _api _cohort".split()  # noqa: SIM905
+LAYERS = (
+    "_runtime _control _data _tables _model _search _results _findings _mcmc _experts _poolings _api _cohort".split()
+)  # noqa: SIM905
 # The labels of the paper's equations.
 EQUATIONS = """
     dynamics optimizationproblem kkt kkt1u kkt2u kkt4u noisyU kkt1violated kktopt linearsystemofequationwrtu
@@ -72,9 +74,10 @@ def test_links_lead_to_a_file_and_a_heading(page):
 
 
 def imports(tree):
-    """The names of the modules that a file imports, without their leading dots."""
-    found = {node.module or "" for node in ast.walk(tree) if isinstance(node, ast.ImportFrom)}
-    return found | {alias.name for node in ast.walk(tree) if isinstance(node, ast.Import) for alias in node.names}
+    """The modules that a file imports as it loads, from the package's folders down."""
+    found = {node.module or "" for node in tree.body if isinstance(node, ast.ImportFrom)}
+    found |= {alias.name for node in ast.walk(tree) if isinstance(node, ast.Import) for alias in node.names}
+    return {name.removeprefix("ioc_ppl.") for name in found}
 
 
 @pytest.mark.parametrize("layer", LAYERS)
@@ -90,7 +93,7 @@ def test_the_solver_jaxopt_and_jaxs_internals_stay_behind_their_seams():
     def using(word):
         return {path for path, tree in TREES.items() if re.search(word, ast.unparse(tree))}
 
-    assert {path.parts[0] for path in using(r"(?<!\.)\bminimize\(")} == {"_control", "_demonstrator"}
+    assert {path.parts[0] for path in using(r"(?<!\.)\bminimize\(")} == {"_control", "_experts"}
     assert [path.name for path in using("from jaxopt|import jaxopt")] == ["bounded.py"]
     assert not using(r"jax\._src")
 

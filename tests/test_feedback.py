@@ -221,7 +221,7 @@ def test_results_are_stored_whole(tmp_path):
     estimate().save(tmp_path / "fit.nc")
     loaded = ioc.load(tmp_path / "fit.nc")
     assert loaded.demonstrator == estimate().demonstrator and loaded.summary().equals(estimate().summary())
-    assert xarray.load_dataset(tmp_path / "fit.nc").attrs["format_version"] == 2
+    assert xarray.load_dataset(tmp_path / "fit.nc").attrs["format_version"] == 3
     np.testing.assert_array_equal(
         *(ioc.predict(PROBLEM, each, [0, 0], 24, draws=5).states for each in (loaded, estimate()))
     )

@@ -107,30 +107,30 @@ def dense_log_density(values, mean, cov):
 def filtered(values, lookahead, preview):
     """At the truth, with the motor noise, the recording noise and the first speed open."""
     study = Study(linear(), as_data(values, [X0[0], None]), ioc.Noise(), ioc.Priors())
-    model = Reacting(study, ioc.Feedback(**vars(expert(lookahead, preview)) | {"motor_noise": True}))
+    model = Reacting(ioc.Feedback(**vars(expert(lookahead, preview)) | {"motor_noise": True})).on(study)
     free = np.concatenate([[DRAG], MOTOR**2, recording_levels(COV)])
     return score_at(
-        model, Goal(Calibration.neutral(linear(), X0[None])), Unknowns(THETA, free, X0[None], np.zeros((1, 0, 1)))
+        model, Goal(Calibration.neutral(linear(), X0[None])), Unknowns(THETA, free, X0[None]), lookahead or 0
     )
 
 
-SIGHTS = [(None, True), (None, False), (4, True), (4, False)]
+WINDOWS = [(None, True), (None, False), (4, True), (4, False)]
 
 
-@pytest.mark.parametrize("planning", SIGHTS)
+@pytest.mark.parametrize("planning", WINDOWS)
 def test_the_filter_gives_the_dense_gaussians_density(planning):
     values = with_gaps(*planning)
     np.testing.assert_allclose(
-        filtered(values, *planning).judged.log_likelihood,
+        filtered(values, *planning).evaluation.log_likelihood,
         dense_log_density(values, *dense_gaussian(*planning)),
         rtol=1e-8,
     )
 
 
-@pytest.mark.parametrize("planning", SIGHTS[::2])
+@pytest.mark.parametrize("planning", WINDOWS[::2])
 def test_its_score_is_that_densitys_gradient_and_its_information_the_scores_variance(planning):
     def density(vector, values):
-        cov = recording_cov(linear(), np.concatenate([np.zeros(6), vector[5:-2]]))
+        cov = recording_cov(vector[5:-2], 3)
         changed = {
             "theta": vector[:3],
             "drag": vector[3],
@@ -151,7 +151,7 @@ def test_its_score_is_that_densitys_gradient_and_its_information_the_scores_vari
     np.testing.assert_allclose((score**2).sum(0)[moving], information.sum(0).diagonal()[moving], rtol=0.25)
 
 
-@pytest.mark.parametrize("planning", SIGHTS[1:3])
+@pytest.mark.parametrize("planning", WINDOWS[1:3])
 def test_simulated_trials_have_the_dense_gaussians_moments(planning):
     options = {"context": {"goal": GOALS}, "parameters": {"drag": DRAG}, "demonstrator": expert(*planning)}
     data = ioc.simulate(linear(), THETA, X0, STEPS, count=4000, noise_sd={"push": 0.2, "place": 0.05}, **options)

@@ -10,9 +10,9 @@ import numpy as np
 import pytest
 from numpyro import distributions as dist
 from numpyro.infer import MCMC, Predictive
-from variants import ANSWERS, CART, DRAG, FIX, REPEATS, STARTS, STEPS, THETA, variants
 
 import ioc_ppl as ioc
+from tests.variants import ANSWERS, CART, DRAG, FIX, REPEATS, STARTS, STEPS, THETA, variants
 
 TRIALS = len(STARTS) * REPEATS
 

@@ -52,8 +52,8 @@ def a_gigabyte(monkeypatch):
         (lambda: ioc.predict(PROBLEM, estimate(), SYSTEM.x0, 10, draws=10**10), "draws"),
         (lambda: ioc.predict(PROBLEM, estimate(), SYSTEM.x0, 10**5), "200 draws"),
         (lambda: ioc.fit_tls(PROBLEM, [task(1, 10**5)] * 10**4), "recorded values"),
-        (lambda: check_memory(study(), 10**6, chains=10**6), "chains"),
-        (lambda: check_memory(study(), 10, warmup=10**12), "warmup"),
+        (lambda: check_memory(study(), 10**6, 100, chains=10**6), "chains"),
+        (lambda: check_memory(study(), 10, 100, warmup=10**12), "warmup"),
     ],
 )
 def test_absurd_sizes(a_gigabyte, call, match):

@@ -13,6 +13,7 @@ from numpyro import distributions as dist
 
 import ioc_ppl as ioc
 from ioc_ppl._results.estimate import details_of
+from tests.models import with_candidate
 
 pytestmark = pytest.mark.filterwarnings("ignore::ioc_ppl.FitWarning", "error::RuntimeWarning")
 
@@ -112,7 +113,7 @@ def with_weights(estimate, theta, fix):
     theta = np.array(theta) / np.abs(theta).sum()
     root = np.diag(np.where(theta == 0, 1e-5, 0.1 * theta))
     settings = details_of(estimate).settings._replace(fix=fix)
-    return with_details(estimate, direction=theta, root=root, signed=theta < 0, settings=settings)
+    return with_details(with_candidate(estimate, direction=theta, root=root), signed=theta < 0, settings=settings)
 
 
 @pytest.mark.quick
@@ -262,7 +263,7 @@ def test_twelve_states_in_fifty_tasks_stay_legible():
 def test_a_failed_fit_is_drawn_and_flagged(data, estimate):
     (path,) = estimate.trajectories
     lost = path._replace(states=path.states * np.nan, inputs=path.inputs * np.nan, converged=False)
-    unknown = with_details(estimate, root=details_of(estimate).root * np.nan)
+    unknown = with_candidate(estimate, root=np.full((3, 2), np.nan))
     failed = dataclasses.replace(unknown, converged=False, trajectories=[lost])
     figures = [draw(SPRING.problem, data, failed) for draw in (ioc.plot.trajectories, ioc.plot.residuals)]
 

@@ -17,8 +17,8 @@ from ioc_ppl._data.folding import folding_for
 from ioc_ppl._data.observations import gaps, lagged
 from ioc_ppl._findings.shifts import find_shift
 from ioc_ppl._model.study import Study
-from ioc_ppl._results.draws import source_of
 from ioc_ppl._results.ragged import Part, padded_lazily
+from ioc_ppl._results.result import digest_of_data
 from ioc_ppl._runtime import memory
 from tests.models import TROLLEY_FIX, TROLLEY_THETA, changed, trolley
 
@@ -142,7 +142,7 @@ def test_folded_recordings_are_the_same_data():
     with folded():
         ours = Study(trolley(), data, ioc.Noise(), ioc.Priors())
     padded = Study(trolley(), data, ioc.Noise(), ioc.Priors(), fold=False)
-    assert ours.folding.classes and source_of(ours) == source_of(padded)
+    assert ours.folding.classes and digest_of_data(ours) == digest_of_data(padded)
     np.testing.assert_array_equal(ours.recordings.padded_values(), padded.recordings.padded_values())
 
     def totals(stacked):

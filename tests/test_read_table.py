@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import ioc_ppl as ioc
-from ioc_ppl._tables import read_groups
+from ioc_ppl._tables.read import read_groups
 from ioc_ppl._tables.request import TableOptions
 
 NAN = np.nan

@@ -12,8 +12,8 @@ import ioc_ppl as ioc
 from benchmarks import recorded
 from ioc_ppl._data.recordings import stack
 from ioc_ppl._findings.shifts import find_shift, with_shifts
-from ioc_ppl._results.report import Finding
-from ioc_ppl._tables import read_groups
+from ioc_ppl._report import Finding
+from ioc_ppl._tables.read import read_groups
 from ioc_ppl._tables.request import TableOptions
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")

@@ -83,7 +83,7 @@ def test_fits_inherit_from_a_posterior_unless_told_otherwise():
     np.testing.assert_allclose(ioc.fit_tls(trolley(), data, posterior=posterior()).theta, cold.theta, rtol=1e-5)
 
 
-def test_priors_shape_the_posterior_and_must_be_passed_again():
+def test_priors_shape_the_posterior_and_are_remembered():
     data = trolley_data(count=1, sd=5.0)
     priors = ioc.Priors(
         weights={"speed": dist.LogNormal(-1.0, 0.1), "effort": dist.Uniform(0.1, 0.12)},
@@ -96,8 +96,7 @@ def test_priors_shape_the_posterior_and_must_be_passed_again():
         assert stats.kstest(np.log(speed), stats.norm(-1, 0.1).cdf).pvalue > 0.001
         assert stats.kstest(effort, stats.uniform(0.1, 0.02).cdf).pvalue > 0.001
         assert found.posterior["noise_cov"].mean() == pytest.approx(100, rel=0.02)
-        with pytest.warns(UserWarning, match="priors"):
-            ioc.fit_map(trolley(), data, posterior=found)
+        assert ioc.fit_map(trolley(), data, posterior=found).theta[1] == pytest.approx(np.exp(-1), rel=0.05)
 
 
 @pytest.mark.parametrize("cov", [pytest.param("diagonal", marks=pytest.mark.extended), "trajectory"])

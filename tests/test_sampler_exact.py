@@ -15,6 +15,7 @@ from benchmarks.designs import quietly
 from ioc_ppl._experts.one_plan.gibbs import metropolis
 from ioc_ppl._experts.one_plan.gibbs import state as chains
 from ioc_ppl._experts.one_plan.gibbs.sweep import sweep
+from ioc_ppl._experts.one_plan.plans import behave
 from ioc_ppl._mcmc import randomness
 from ioc_ppl._model.network import drawn_values
 
@@ -213,7 +214,7 @@ def test_the_two_sets_of_coordinates_hold_one_density():
     @jax.jit
     def both(position):
         tasks = chains.tasks_at(model.problem, data, position)
-        behaviour = data.evidence.demonstrator.behave(model.problem, tasks, guide.reference)
+        behaviour = behave(model.problem, data.evidence.folding, tasks, guide.reference)
         moved = chain._replace(position=position, behaviour=behaviour)
         sites, own = sites_at(model.problem, data, moved), chains.log_density(model.problem, data, guide.signs, moved)
         return log_density(model, (), {}, sites)[0] - own.shared - own.tasks.sum(), sites["multipliers"].sum()

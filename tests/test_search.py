@@ -15,6 +15,7 @@ import ioc_ppl as ioc
 from benchmarks.designs import SHORT_CHAINS, SPRING, quietly
 from ioc_ppl._control.structure import has_affine_outputs, is_linear_quadratic
 from ioc_ppl._experts.one_plan.mpec.fit import Mpec
+from ioc_ppl._experts.one_plan.mpec.restarts import total_least_squares
 from ioc_ppl._experts.one_plan.mpec.search import Stage
 from ioc_ppl._model.study import Study
 from ioc_ppl._search.bounded import multipliers_of_bounds
@@ -80,7 +81,7 @@ def test_other_numbers_of_demonstrations_and_kinds_of_covariance_compile_nothing
 
 def test_the_status_names_how_a_search_ended():
     def fit(data):
-        return restarts.total_least_squares(Study(trolley(), data, ioc.Noise(), ioc.Priors()))
+        return total_least_squares(Study(trolley(), data, ioc.Noise(), ioc.Priors()))
 
     best = fit(trolley_data())
     far = best.unknowns._replace(shares=np.array([0.1, 0.8, 0.1]))

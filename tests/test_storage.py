@@ -18,7 +18,7 @@ import xarray
 import ioc_ppl as ioc
 from ioc_ppl._model.settings import Settings
 from ioc_ppl._report import Finding
-from ioc_ppl._results.details import Details
+from ioc_ppl._results.details import Candidate, Details, Intervals
 
 FIXTURE = Path(__file__).parent / "fixtures" / "estimate-v1.nc"
 SYSTEM = ioc.systems.spring_damper()
@@ -30,6 +30,10 @@ def made_up(weights=("distance", "effort"), constraints=1):
     def ramp(start, *shape):
         return start + np.arange(float(np.prod(shape))).reshape(shape) / 8
 
+    constants, rows = np.array([1.5, *ramp(2, 4), 7.0]), np.tile([0.125, -np.inf, np.inf], (6, 1))
+    best = Candidate(
+        np.array([0.75, -0.25]), ramp(1, 6), ramp(0, 8, 3) / 128, rows, constants, ramp(0, 0), ramp(0, 0, 3)
+    )
     return ioc.Estimate(
         method="map",
         weights=weights,
@@ -40,16 +44,12 @@ def made_up(weights=("distance", "effort"), constraints=1):
         noise_cov=np.array([[2.0, 0.5], [0.5, 1.0]]),
         converged=False,
         _details=Details(
-            direction=np.array([0.75, -0.25]),
+            intervals=Intervals([best], np.inf, "the curvature", slack=2.5),
             signed=np.array([False, True]),
-            free=ramp(1, 6),
-            root=ramp(0, 8, 3) / 128,
-            dof=np.inf,
-            interval_method="the curvature",
-            parameter_rows=np.tile([0.125, -np.inf, np.inf], (6, 1)),
             noise_correlation=0.25,
-            fitted_slack=2.5,
-            settings=Settings({weights[0]: 3.0}, ioc.Noise([[2, 0.5], [0.5, 1]], True, True), "learn", True),
+            settings=Settings(
+                {weights[0]: 3.0}, ioc.Noise([[2, 0.5], [0.5, 1]], True, True), "learn", lost_priors=True
+            ),
             findings=[Finding("misfit", weights[:1], f"Something about {weights[0]}.", "Do this.")],
         ),
     )
@@ -120,7 +120,7 @@ def test_xarray_reads_the_file_and_may_add_notes(saved, tmp_path):
     table = xarray.load_dataset(saved)
     assert table["theta"].sel(weight="effort") == -1
     assert table["parameters"].sel(parameter="goal[1, 0]") == 2.25
-    assert table.attrs["format_version"] == 1
+    assert table.attrs["format_version"] == 3
     table.assign_attrs(note="first session").to_netcdf(tmp_path / "copy.nc")
     assert_same(ioc.load(tmp_path / "copy.nc"), made_up())
 
@@ -143,7 +143,7 @@ def test_an_edited_value_is_refused(saved):
 
 def test_a_newer_format_asks_for_an_upgrade(saved):
     with h5netcdf.File(saved, "r+") as file:
-        file.attrs["format_version"] = 3
+        file.attrs["format_version"] = 4
     with pytest.raises(ioc.InputError, match="version 3, which is newer.*Upgrade"):
         ioc.load(saved)
 

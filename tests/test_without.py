@@ -82,7 +82,7 @@ def test_a_saved_estimate_and_a_cohort_keep_it(tmp_path):
     cohort = ioc.fit_each(ioc.fit_tls, rich(), {"a": trolley_data()}, without=iter(["peak"]), store=tmp_path / "store")
     cohort.results["a"].save(tmp_path / "a.nc")
     assert ioc.load(tmp_path / "a.nc").without == ("peak",)
-    assert xarray.load_dataset(tmp_path / "a.nc").attrs["format_version"] == 2
+    assert xarray.load_dataset(tmp_path / "a.nc").attrs["format_version"] == 3
     other = ioc.fit_each(ioc.fit_tls, rich(), {"a": trolley_data()}, without=SPARE, store=tmp_path / "store")
     assert other.results["a"].without == SPARE
 

@@ -1,6 +1,6 @@
 """Every expert and every pooling, on one small study. `test_matrix.py` runs each public call on each combination.
 
-To test a new expert, add it to `EXPERTS`. `python tests/variants.py` records the answers of those that have none yet.
+To test a new expert, add it to `EXPERTS`. `python -m tests.variants` records the answers of those that have none yet.
 """
 
 import json
@@ -9,10 +9,10 @@ from functools import cache, cached_property
 from pathlib import Path
 
 import numpy as np
-from biased import Biased
 from numpyro import distributions as dist
 
 import ioc_ppl as ioc
+from tests.biased import Biased
 
 ANSWERS = Path(__file__).parent / "fixtures" / "matrix.json"
 THETA = np.array([1.0, 0.3, 0.7])

@@ -115,7 +115,7 @@ def _from_placement(
     """The centre, the band's ends, and where limits are active. An estimate's own trajectories have MAP's tilt."""
     problem, course = study.problem, placed().courses
     variables = np.where(course.solved[..., None], course.point.variables, np.nan)
-    if isinstance(result, Estimated) and result.is_of(study):
+    if isinstance(result, Estimated) and result.is_of(study) and len(result.trajectories) == len(variables):
         variables = _variables(
             study, *([getattr(path, part) for path in result.trajectories] for part in ("states", "inputs"))
         )
