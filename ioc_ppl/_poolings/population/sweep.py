@@ -1,6 +1,6 @@
 """One sweep for a population.
 
-Given the spreads, the Gaussian of `_mpec/nested.py` stands in for the posterior. Each move redraws one level of it, as
+Given the spreads, the Gaussian of `nested.py` stands in for the posterior. Each move redraws one level of it, as
 a Gibbs draw would, and holds the whitened coordinates of the levels below. So a member that has much to say stays where
 it is, as in a centred sampler, and one that has little follows along, as in a non-centred one. The NumPyro model then
 decides, and members and groups each accept their own part.
