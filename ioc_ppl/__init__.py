@@ -14,8 +14,7 @@ if TYPE_CHECKING:
     from . import plot, systems
     from ._api.checking import check
     from ._api.fits import fit_kkt, fit_map, fit_tls
-    from ._api.predict import predict
-    from ._api.replicate import replicate
+    from ._api.predict import predict, replicate
     from ._api.sampling import network, sample, to_arviz
     from ._api.scores import score
     from ._api.simulate import simulate
@@ -88,7 +87,6 @@ _PUBLIC = {
     "_api.simulate": ["simulate"],
     "_experts.feedback.arguments": ["Feedback"],
     "_control.controller": ["Controller"],
-    "_api.replicate": ["replicate"],
     "_api.scores": ["score"],
     "_tables": ["read_table"],
     "_model.options": ["Noise", "Priors"],
@@ -98,7 +96,7 @@ _PUBLIC = {
     "_api.fits": ["fit_map", "fit_tls", "fit_kkt"],
     "_results.estimate": ["Estimate", "load"],
     "_api.checking": ["check"],
-    "_api.predict": ["predict"],
+    "_api.predict": ["predict", "replicate"],
     "_cohort.fit_each": ["fit_each", "Cohort"],
 }
 _MODULES = ["plot", "systems"]

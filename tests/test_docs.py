@@ -14,9 +14,7 @@ import ioc_ppl as ioc
 matplotlib.use("agg")
 ROOT, PACKAGE = Path(__file__).parent.parent, Path(ioc.__file__).parent
 PAGES = [page for page in sorted(ROOT.glob("docs/*.md")) if "```python" in page.read_text(encoding="utf-8")]
-LAYERS = (
-    "_runtime _control _data _tables _model _search _results _findings _mcmc _experts _poolings _api _cohort".split()
-)  # noqa: SIM905
+LAYERS = re.findall(r"^\| `(_\w+)/` \|", (ROOT / "docs/architecture.md").read_text(encoding="utf-8"), re.MULTILINE)
 # The labels of the paper's equations.
 EQUATIONS = """
     dynamics optimizationproblem kkt kkt1u kkt2u kkt4u noisyU kkt1violated kktopt linearsystemofequationwrtu
@@ -89,6 +87,22 @@ def test_a_layer_imports_only_from_those_before_it(layer):
         assert not later & {name.split(".")[0] for name in imports(tree)}, path
 
 
+@pytest.mark.parametrize(
+    ("folder", "names"),
+    [
+        ("_experts/one_plan", r"one_plan|OnePlan|demonstrator is (not )?None"),
+        ("_experts/feedback", r"Reacting|isinstance\(\w+, Feedback"),
+        ("_experts/scored", r"ScoredFit|ScoredMode|ScoredSampler"),
+        ("_poolings/population", r"Hierarch|\.population\.|isinstance\(\w+, Population"),
+    ],
+)
+def test_nothing_outside_its_folder_asks_which_expert_or_pooling_it_is(folder, names):
+    """But for the files that choose among them, and for those that read a `Population` as data."""
+    asking = {path.as_posix() for path, tree in TREES.items() if re.search(names, ast.unparse(tree))}
+    outside = {path for path in asking if not path.startswith((folder, "_data/"))}
+    assert outside < asking and outside <= {"_experts/__init__.py", "_poolings/__init__.py"}
+
+
 def test_the_solver_jaxopt_and_jaxs_internals_stay_behind_their_seams():
     def using(word):
         return {path for path, tree in TREES.items() if re.search(word, ast.unparse(tree))}
@@ -99,7 +113,7 @@ def test_the_solver_jaxopt_and_jaxs_internals_stay_behind_their_seams():
 
 
 def test_no_module_reaches_into_anothers_private_attributes():
-    namedtuple = {"_replace", "_asdict", "_fields", "_getframe"}
+    namedtuple = {"_replace", "_asdict", "_fields", "_make", "_getframe"}
     for path, tree in TREES.items():
         nodes = list(ast.walk(tree))
         own = {n.attr for n in nodes if isinstance(n, ast.Attribute) and ast.unparse(n.value) == "self"}

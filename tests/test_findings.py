@@ -11,7 +11,7 @@ from numpyro import distributions as dist
 
 import ioc_ppl as ioc
 from benchmarks.designs import quietly
-from ioc_ppl._findings.chains import chain_findings
+from ioc_ppl._findings.convergence import chain_findings
 from ioc_ppl._model.settings import Settings
 from ioc_ppl._results.draws import Sampled
 from tests.models import (

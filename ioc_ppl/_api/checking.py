@@ -2,7 +2,7 @@
 
 from .._control.problem import Problem
 from .._data.recordings import Data
-from .._findings.chains import chain_findings
+from .._findings.convergence import chain_findings
 from .._model.options import Priors, are_given
 from .._model.study import Study
 from .._poolings import pooling_of

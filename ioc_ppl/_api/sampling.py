@@ -10,7 +10,7 @@ from .._data.recordings import Data
 from .._errors import InputError, check_type, whole_number
 from .._experts.feedback.arguments import Feedback
 from .._experts.mode import findings_of
-from .._findings.chains import chain_findings
+from .._findings.convergence import chain_findings
 from .._mcmc.driver import Chains, run_chains
 from .._mcmc.memory import check_memory
 from .._mcmc.posterior import to_posterior

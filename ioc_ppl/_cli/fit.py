@@ -1,11 +1,15 @@
-"""`ioc-ppl fit`."""
+"""`ioc-ppl fit`, from the user's MODEL.py to the printed result."""
 
+import sys
 import textwrap
+import traceback
 import warnings
 from argparse import Namespace
 from collections.abc import Callable, Hashable
 from functools import partial
 from importlib import import_module
+from pathlib import Path
+from types import ModuleType
 from typing import TypeAlias, cast
 
 import pandas as pd
@@ -13,12 +17,12 @@ import pandas as pd
 from .._cohort.fit_each import checked_options, fit_each
 from .._cohort.outcome import attempt
 from .._cohort.store import file_stem
-from .._cohort.table import summarize
 from .._control.problem import Problem
 from .._data.demonstrations import size_of
 from .._data.recordings import labelled_tasks
 from .._display import counted
 from .._errors import FitWarning, InputError, check_level
+from .._model.parameters import summarize
 from .._report import LINE_WIDTH
 from .._results.arviz_compat import Posterior
 from .._results.estimate import Estimate
@@ -26,12 +30,36 @@ from .._tables import read_table
 from .._tables.read import read_groups
 from .._tables.request import TableOptions
 from .folder import Folder
-from .members import read_population
-from .model_file import read_problem
-from .options import columns_of, fit_options, names, table_options
+from .options import columns_of, fit_options, names, read_population, table_options
 from .text import complain, printable, say
 
 _Fit: TypeAlias = Callable[..., Estimate | Posterior]
+
+
+def read_problem(name: str) -> Problem:
+    """Run the file as a module that can import its neighbours. Its `if __name__ == "__main__"` part is skipped."""
+    path = Path(name).absolute()
+    try:
+        source = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"Can't read the model {name}: {error.strerror}.") from None
+    if path.suffix.lower() in (".csv", ".tsv", ".xlsx", ".txt", ".trc", ".gz", ".parquet"):
+        raise InputError(f"{name} is a table, but the model comes first: ioc-ppl fit MODEL.py DATA.csv.")
+    module = sys.modules["__ioc_model__"] = ModuleType("__ioc_model__")
+    module.__file__ = str(path)
+    # Last in the search, so that a neighbour can't stand in for a library that is yet to be imported.
+    sys.path.append(str(path.parent))
+    try:
+        exec(compile(source, path, "exec"), vars(module))
+    except (Exception, SystemExit) as error:
+        lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)]
+        place = f"{name}, line {lines[-1]}" if lines else name
+        raise InputError(f"{place}: {type(error).__name__}: {error}") from None
+    if not hasattr(module, "problem"):
+        raise InputError(f"{name} defines no `problem`. It must have a line such as problem = ioc_ppl.Problem(...).")
+    if not isinstance(module.problem, Problem):
+        raise InputError(f"In {name}, `problem` must be a Problem, but is of type {type(module.problem).__name__}.")
+    return module.problem
 
 
 def run(arguments: Namespace) -> None:

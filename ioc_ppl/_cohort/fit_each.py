@@ -19,9 +19,8 @@ from .._runtime.recipe import PACKAGE_DIGEST
 from .._warnings import warn
 from .fingerprint import Opaque, fingerprint
 from .local import run_here
-from .outcome import FitFunction, Name, Outcome, built_in_name
+from .outcome import FitFunction, Name, Outcome, built_in_name, stacked
 from .store import Store
-from .table import stacked
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -12,8 +12,8 @@ from .._data.arrays import TINY
 from .._errors import quoted
 from .._model.study import Study
 from .._report import Finding
-from .._search.jackknife import without_starts
 from .._search.local_fit import LocalFit
+from .._search.uncertainty import without_starts
 from .._types import Array, Float
 
 NOTABLE_NARROWING = 1.5  # Intervals that are too narrow by less are about right, however significant that is.

@@ -12,9 +12,8 @@ import numpy as np
 
 from .._control.linalg import choose
 from .._data.observations import Observations
-from .._model.likelihood import TAIL_DOF
 from .._model.network import NetworkData
-from .._model.whitening import NoiseState, Whitener, innovations, times_pattern
+from .._model.whitening import TAIL_DOF, NoiseState, Whitener, innovations, times_pattern
 from .._types import Array, Float, Scalar
 from .randomness import CHI_SQUARE_NORMALS, bartlett, chi_square, decide, normals
 

@@ -14,10 +14,9 @@ from numpyro import distributions as dist
 from .._data.observations import Observations
 from .._errors import InputError
 from .._types import Array, Float
-from .likelihood import TAIL_DOF, log_likelihood, rescaled_noise
 from .priors import Beliefs, log_share_prior
 from .weights import normalized
-from .whitening import Whitener, recordings_around, whitened_residuals
+from .whitening import TAIL_DOF, Whitener, log_likelihood, recordings_around, rescaled_noise, whitened_residuals
 
 _MOST_TRIES = 100_000  # for a draw above zero; a prior with less mass there than this allows gives NaN
 

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._api.replicate import new_trials
+from .._api.predict import new_trials
 from .._control.arguments import pad_rows, row_count
 from .._control.problem import Problem, functions_of, signal_names
 from .._control.stages import Point, Task, expand, limit_count, signals, wrap, wrap_angles

@@ -12,7 +12,7 @@ from .._results.arviz_compat import Posterior
 from .._results.details import entry_names
 from .._results.draws import Draws
 from .._results.estimate import Estimate, details_of
-from .._results.tables import Table, shared_tables
+from .._results.intervals import Table, shared_tables
 from .._types import Float
 from . import canvas
 

@@ -26,7 +26,7 @@ class SharedCost(Pooling):
     """Its sites in the NumPyro model are `OneCost`."""
 
     def fit(self, study: Study, settings: Settings, method: Method, start: Draws | None, seed: int) -> Answer:
-        usable = start if start and start.latent is None else None
+        usable = start if start and "states" in start else None  # Its trajectories pick the branch.
         modes = settings.expert.fit(study, settings, method, usable, seed)
         return Answer(modes, modes[0].situation.noise, _intervals(plausible(modes), settings), modes[0].remarks)
 

@@ -12,7 +12,7 @@ from .._model.levels import LevelLayout, Quantity
 from .._model.settings import Settings
 from .._report import Finding
 from .._types import Array, Bool, Float
-from .tables import Table
+from .intervals import Table
 
 Method: TypeAlias = Literal["map", "tls", "kkt"]
 

@@ -22,8 +22,8 @@ from .._types import Float, Int
 from . import arviz_compat
 from .details import Latent
 from .estimate import Estimate
+from .intervals import Table, tables_of
 from .result import Estimated, Result, digest_of_data
-from .tables import Table, tables_of
 
 if TYPE_CHECKING:
     import xarray

@@ -11,7 +11,6 @@ import numpy as np
 from .._control.trajectory import Trajectory
 from .._display import counted, label_index
 from .._errors import check_level, quoted
-from .._experts.feedback.arguments import Feedback
 from .._model.options import Noise
 from .._model.settings import denominator
 from .._report import Report, as_html
@@ -19,7 +18,7 @@ from .._types import Array, Float, Scalar
 from . import intervals, netcdf
 from .details import Candidate, Details, Intervals, Method, ParameterValues, entry_names
 from .files import as_path, write_atomically
-from .tables import shared_tables, summary_rows
+from .intervals import shared_tables, summary_rows
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -22,7 +22,7 @@ from .._report import Finding
 from .._types import Float
 from .details import Candidate, Details, Intervals, Latent, Method, ParameterValues, entry_names, named_parameters
 from .files import checksum_matches, with_checksum
-from .tables import Table
+from .intervals import Table
 
 if TYPE_CHECKING:
     import xarray

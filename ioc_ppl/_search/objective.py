@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from .._control.problem import Problem
 from .._control.stages import Tracking
 from .._model import parameters
-from .._model.covariance import NoiseRule
+from .._model.noise import NoiseRule
 from .._model.priors import log_ratio_prior, ratio_bounds
 from .._model.study import Evidence, Study, Unknowns
 from .._model.weights import Calibration

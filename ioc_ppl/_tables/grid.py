@@ -5,10 +5,10 @@ import numpy as np
 from .._control.stages import wrap_angles
 from .limits import check_size
 from .merged import advice, check_merged, telling_apart
+from .movement import Spans, trial_spans
 from .request import Request
 from .time_scales import are_waypoints, time_scales
 from .trials import Trials
-from .windows import Spans, trial_spans
 
 ROUNDING = 1e-6  # steps: a time stamp this near a step is on it
 _SAME_TIME = 1e-9  # steps: two time stamps this near are one, repeated

@@ -8,8 +8,7 @@ from itertools import islice, takewhile
 from typing import NamedTuple
 
 from .._errors import InputError, quoted
-from .columns import Columns
-from .headers import TOP_ROWS, Row, find_header, is_figure, names_found
+from .columns import TOP_ROWS, Columns, Row, find_header, is_figure, names_found
 from .limits import WIDE, check_size
 from .names import fold
 from .request import TIME, Request

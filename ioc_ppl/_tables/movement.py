@@ -1,13 +1,17 @@
-"""When a trial is moving."""
+"""Where each trial starts and ends: as it is told, or where it moves by more than its noise."""
 
 from itertools import permutations
+from typing import NamedTuple
 
 import numpy as np
 
 from .._errors import InputError
-from .noise import noise_level
-from .request import Request
+from .request import MOVING, Edge, Request
 from .trials import Trials
+
+SAMPLED = 100_000  # values, from which the noise is estimated
+_FEWEST_DIFFERENCES = 5  # of which a median means something
+_MEDIAN_OF_NOISE = 0.6745 * np.sqrt(70)  # of the size of the fourth differences of standard normal noise
 
 _THRESHOLD = 0.05  # of the peak speed
 _CLEAR = 4.5  # standard deviations, which the noise of a resting hand hardly ever reaches
@@ -15,6 +19,13 @@ _WIDEST = 0.15  # of a trial's rows, on each side: a slope over more would blur 
 _GROWTH = 1.3  # of the window, between tries
 _RATE = 0.9  # the correlation above which one recording is taken for another's rate of change
 _FEWEST = 3  # rows
+
+
+def noise_level(values: np.ndarray) -> float:
+    """The sd of the white noise on a smooth signal, whose own fourth differences are next to nothing."""
+    differences = np.abs(np.diff(values[:SAMPLED], 4))
+    differences = differences[~np.isnan(differences)]
+    return float(np.median(differences) / _MEDIAN_OF_NOISE) if len(differences) >= _FEWEST_DIFFERENCES else 0.0
 
 
 def moving_span(trials: Trials, request: Request) -> tuple[np.ndarray, np.ndarray]:
@@ -88,3 +99,42 @@ def _speed(time: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, float]:
 def _crossing(time: np.ndarray, speed: np.ndarray, level: float) -> float:
     i = int(np.argmax(speed > level))
     return float(np.interp(level, speed[i - 1 : i + 1], time[i - 1 : i + 1])) if i else time[0]
+
+
+class Spans(NamedTuple):
+    """Each trial's window, in its own unscaled time."""
+
+    start: np.ndarray
+    end: np.ndarray
+
+
+def trial_spans(trials: Trials, request: Request) -> Spans:
+    """The windows; without one, each trial's first and last time."""
+    if request.window is None:
+        for d in np.flatnonzero(trials.size == 1)[:1]:
+            raise trials.error(
+                d,
+                "this is the only row of its trial. If it is a row of totals or has a mistyped label, "
+                "correct that. If it is a lone waypoint, give a window to say when its trial starts.",
+            )
+        return Spans(trials.time[trials.first], trials.time[trials.last])
+    if request.window == MOVING:
+        return Spans(*moving_span(trials, request))
+    spans = Spans(*(_edge(trials, edge) for edge in request.window))
+    for d in np.flatnonzero(spans.start >= spans.end)[:1]:
+        start, end = (trials.as_written(edges[d], d) for edges in spans)
+        raise trials.error(d, f"this trial's window starts at {start}, which isn't before its end, {end}.")
+    return spans
+
+
+def _edge(trials: Trials, edge: Edge) -> np.ndarray:
+    if not isinstance(edge, str):
+        times = np.array([float(edge - clock.origin) for clock in trials.table.clocks])[trials.source]
+    else:
+        times, latest = trials.extremes(("event", edge, 0))
+        for d in np.flatnonzero(times != latest)[:1]:
+            held = "no value" if np.isnan(times[d]) else "several values"
+            cure = "Give the event's time, in one row of the trial or in all."
+            raise trials.error(d, f"this trial has {held} in column {edge!r}, which window names. {cure}")
+    past_midnight = times < trials.time[trials.first] - trials.period / 2
+    return times + trials.period * past_midnight

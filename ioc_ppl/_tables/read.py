@@ -15,11 +15,10 @@ from .._errors import InputError, quoted
 from .._warnings import warn
 from .context import task_contexts, task_steps
 from .grid import Grid
-from .request import Column, Headers, Key, Request, TableOptions, Window
+from .request import FIRST, Column, Headers, Key, Request, StartRule, Starts, TableOptions, Window, mean_start
 from .rows import Table, ranks
 from .smoothing import is_wasted, smoothed
 from .sources import read_sources
-from .starts import FIRST, StartRule, Starts, mean_start
 from .trials import Trials
 
 _One: TypeAlias = str | os.PathLike[str] | pd.DataFrame

@@ -10,8 +10,7 @@ import pandas as pd
 from .._errors import InputError
 from .cells import Fault, as_labels, as_numbers, decimal_mark, natural_order
 from .clocks import Clock, check_clocks, clock_of, sub_frames
-from .columns import Columns, warn_of_doubts
-from .headers import TOP_ROWS
+from .columns import TOP_ROWS, Columns, warn_of_doubts
 from .limits import LETTERS_SHOWN, check_size
 from .markers import blank_hidden_markers
 from .request import TIME, Column, Key, Request

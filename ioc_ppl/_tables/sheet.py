@@ -6,8 +6,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from .cells import Fault
-from .columns import Columns
-from .headers import Row
+from .columns import Columns, Row
 
 
 class Sheet(NamedTuple):

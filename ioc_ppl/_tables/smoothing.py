@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 
 from .._control.stages import wrap_angles
 from .grid import Grid
-from .noise import SAMPLED, noise_level
+from .movement import SAMPLED, noise_level
 
 _TERMS = 4  # of a cubic
 _FEWEST = _TERMS + 1  # samples for one fit

@@ -15,8 +15,8 @@ import pandas as pd
 
 from .._errors import InputError
 from .cells import MISSING, Fault, decimal_mark
+from .columns import TOP_ROWS
 from .encoding import ADVICE, WESTERN, as_utf8
-from .headers import TOP_ROWS
 from .layout import data_lines, find_layout
 from .limits import LETTERS_SHOWN, WIDE, check_size
 from .request import Request

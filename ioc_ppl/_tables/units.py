@@ -8,8 +8,7 @@ import pandas as pd
 
 from .._errors import InputError
 from .cells import MISSING, is_units_row
-from .columns import Title
-from .headers import Row, is_figure
+from .columns import Row, Title, is_figure
 from .names import degrees_in, is_unit, seconds_in, split_unit, standard_unit, unit_in, words_of
 from .request import TIME, Key, Request
 from .sheet import Sheet

@@ -13,7 +13,7 @@ import pandas as pd
 
 from .._errors import InputError, quoted
 from .cells import Fault
-from .headers import TOP_ROWS, Header, Row, best_row, find_header
+from .columns import TOP_ROWS, Header, Row, best_row, find_header
 from .limits import check_size
 from .request import Request
 from .sheet import Sheet

@@ -1,17 +1,20 @@
-"""The expert that a `Feedback` describes."""
+"""The expert that a `Feedback` describes, and its closed loop."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from ioc_ppl._control.arguments import checked_horizon, row_count
 from ioc_ppl._control.cause import Cause
-from ioc_ppl._control.problem import Problem
-from ioc_ppl._control.replanning import PlanningWindow, why_no_plan
-from ioc_ppl._control.stages import limit_kinds
+from ioc_ppl._control.problem import Problem, functions_of
+from ioc_ppl._control.replanning import PlanningWindow, replan_exactly, shifted, start_along, why_no_plan, window
+from ioc_ppl._control.solver import Start
+from ioc_ppl._control.stages import Point, evaluate, known_at, limit_kinds, signals
 from ioc_ppl._errors import check_names
 from ioc_ppl._model.levels import Quantity
 from ioc_ppl._model.situation import Played
@@ -20,8 +23,7 @@ from ioc_ppl._types import Array, Bool, Flag, Float, Int, Whole
 
 from ..scored.expert import OwnLevels, ScoredExpert
 from ..scored.trials import Batch, Evaluation, Scored, Setup, TrialModel
-from .arguments import KINDS, Feedback, Sources
-from .closed_loop import closed_loop
+from .arguments import KINDS, Feedback, Sources, split_sources
 from .innovations import Observer, filter_trials, score_trials
 
 # A search begins with noise so large that the filter follows the recordings, whatever the weights. These are sds, as
@@ -149,3 +151,42 @@ class Replanning(TrialModel):
     def for_study(self, study: Study, clear: bool) -> Self:
         unlimited = not limit_kinds(study.problem, np.array(1), 2)[0].any()
         return replace(self, shares_tables=study.is_affine and (clear or unlimited))
+
+
+def closed_loop(problem: Problem, planning: PlanningWindow, setup: Setup) -> Played:
+    """One trial. Its normals are those of the start or the disturbance, and of the input."""
+    task, n = setup.task, len(problem.states)
+    sd = split_sources(problem, jnp.sqrt(setup.levels))[0]
+    Carry = tuple[Array, Start, Array]
+
+    def act(carry: Carry, k: Array, own: Array, following: Array) -> tuple[Carry, tuple[Array, Array, Array]]:
+        x, start, _ = carry
+        plan = window(task, planning, k, x)
+        solution, _ = replan_exactly(problem, plan, start)
+        planned = solution.point.variables[0, n:]
+        u = planned + jnp.sqrt(sd.motor_noise**2 + (sd.proportional_noise * planned) ** 2) * own[n:]
+        reached = functions_of(problem).dynamics.at(known_at(task, k), x, u) + sd.disturbances * following[:n]
+        start = shifted(solution, plan.horizon, planning.lookahead > 0)
+        row = jnp.concatenate([x, u]), solution.point.multipliers[0], solution.converged
+        return (reached, start, solution.converged), row
+
+    def rest(carry: Carry, k: Array, *_: Array) -> tuple[Carry, tuple[Array, Array, Array]]:
+        x, start, solved = carry
+        return carry, (
+            jnp.pad(x * (k == task.horizon), (0, len(problem.inputs))),
+            0 * start.point.multipliers[0],
+            solved,
+        )
+
+    def step(carry: Carry, row: tuple[Array, Array, Array]) -> tuple[Carry, tuple[Array, Array, Array]]:
+        return lax.cond((row[0] < task.horizon) & carry[2], act, rest, carry, *row)
+
+    x = task.x0 + sd.start_spread * setup.normals[0, :n]
+    guessed = ~jnp.isnan(setup.guess[0, 0])
+    guess = jnp.where(guessed, setup.guess, jnp.pad(x, (0, len(problem.inputs))))
+    start = start_along(problem, window(task, planning, 0, x), guess, 0, task.horizon, guessed)
+    rows: tuple[Array, Array, Array] = jnp.arange(len(guess)), setup.normals, jnp.roll(setup.normals, -1, axis=0)
+    first: Carry = x, start, jnp.array(True)
+    variables, multipliers, solved = lax.scan(step, first, rows)[1]
+    point = Point(variables, variables[:, :0], multipliers)
+    return Played(point, signals(problem, task, variables), evaluate(problem, task, variables).cost.sum(), solved)

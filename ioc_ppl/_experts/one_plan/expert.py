@@ -29,7 +29,7 @@ from .most_probable import compiling_chains, most_probable
 from .mpec.fit import SHARED
 from .mpec.map_problem import freeze, mode_given
 from .mpec.restarts import search_from, total_least_squares
-from .predict import plans_for
+from .plans import plans_for
 
 _signals = compiled(signals)
 

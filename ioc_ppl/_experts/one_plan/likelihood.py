@@ -14,22 +14,29 @@ from ioc_ppl._data.arrays import in_batches
 from ioc_ppl._data.folding import Folding
 from ioc_ppl._data.observations import Observations
 from ioc_ppl._findings.shifts import with_shifts
-from ioc_ppl._model.covariance import estimate_noise
 from ioc_ppl._model.levels import LevelLayout
-from ioc_ppl._model.likelihood import TAIL_DOF, block_weights, curvature_share, log_likelihood, rescaled_noise
-from ioc_ppl._model.noise import NoisePrior
+from ioc_ppl._model.noise import NoisePrior, estimate_noise
 from ioc_ppl._model.situation import Played, Situation
 from ioc_ppl._model.study import Study
-from ioc_ppl._model.whitening import NoiseState, factorize_noise, whitened_residuals
+from ioc_ppl._model.whitening import (
+    TAIL_DOF,
+    NoiseState,
+    block_weights,
+    curvature_share,
+    factorize_noise,
+    log_likelihood,
+    rescaled_noise,
+    whitened_residuals,
+)
 from ioc_ppl._report import Finding
 from ioc_ppl._runtime import compiled
 from ioc_ppl._types import Array, Float
 
 from ..likelihood import Likelihood, TaskExpansion
-from .least_squares import LeastSquares
 from .misfit import residual_misfit
 from .plans import differentiate
 from .residual_tests import ResidualTests
+from .tilt import LeastSquares
 
 if TYPE_CHECKING:
     from ioc_ppl._model.network import ExpertSites

@@ -12,11 +12,17 @@ from ioc_ppl._findings.convergence import unreliable
 from ioc_ppl._findings.disagreement import with_disagreement
 from ioc_ppl._findings.identifiability import identifiability
 from ioc_ppl._findings.shifts import with_shifts
-from ioc_ppl._model.likelihood import block_weights, log_likelihood
 from ioc_ppl._model.noise import NoisePrior
 from ioc_ppl._model.settings import LOOSE_SLACK, Settings
 from ioc_ppl._model.situation import Draw, Played, Situation
-from ioc_ppl._model.whitening import NoiseState, factorize_noise, whiten_motion, whitened_residuals
+from ioc_ppl._model.whitening import (
+    NoiseState,
+    block_weights,
+    factorize_noise,
+    log_likelihood,
+    whiten_motion,
+    whitened_residuals,
+)
 from ioc_ppl._report import Finding
 from ioc_ppl._search.uncertainty import Uncertainty
 from ioc_ppl._types import Array, Bool, Float
@@ -25,9 +31,8 @@ from ..likelihood import Likelihood
 from ..mode import PooledMode, TrialDensities
 from .faults import model_fault, other_optima, unfinished_search
 from .likelihood import NearbyPlans, PlanLikelihood
-from .misfit import residual_misfit
+from .misfit import excess_scatter, residual_misfit, tasks_apart
 from .mpec.fit import Fit
-from .scatter import excess_scatter, tasks_apart
 from .uncertainty import JACKKNIFE, Curvature, by_jackknife, curvature_at, from_curvature
 
 if TYPE_CHECKING:

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ioc_ppl._findings.chains import chain_findings
+from ioc_ppl._findings.convergence import chain_findings
 from ioc_ppl._mcmc.memory import check_memory, trajectory_values
-from ioc_ppl._model.covariance import estimate_noise
+from ioc_ppl._model.noise import estimate_noise
 from ioc_ppl._model.settings import Settings
 from ioc_ppl._model.study import Study
 from ioc_ppl._model.whitening import NoiseState

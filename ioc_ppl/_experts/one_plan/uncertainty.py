@@ -6,15 +6,22 @@ import numpy as np
 
 from ioc_ppl._data.arrays import inner
 from ioc_ppl._data.observations import Observations
-from ioc_ppl._model.likelihood import block_weights
-from ioc_ppl._model.whitening import whiten_motion, whitened_residuals
-from ioc_ppl._search.jackknife import shifts_without, shifts_without_clusters, without_starts
+from ioc_ppl._model.whitening import block_weights, whiten_motion, whitened_residuals
 from ioc_ppl._search.tangent import NO_INFORMATION, ROUNDING
-from ioc_ppl._search.uncertainty import ENOUGH_FOR_JACKKNIFE, UNBOUNDED, Uncertainty, spare_values, with_open_ends
+from ioc_ppl._search.uncertainty import (
+    ENOUGH_FOR_JACKKNIFE,
+    UNBOUNDED,
+    Uncertainty,
+    shifts_without,
+    shifts_without_clusters,
+    spare_values,
+    with_open_ends,
+    without_starts,
+)
 from ioc_ppl._types import Array, Float
 
 from .mpec.fit import Fit
-from .mpec.quadratic import step_with_tilt
+from .mpec.objective import step_with_tilt
 
 JACKKNIFE = "the jackknife"
 FROM_DRAWS = "the posterior's draws; the estimate is that chain's mean, not a mode"

@@ -16,9 +16,8 @@ from ioc_ppl._search.objective import Goal
 from ioc_ppl._search.starts import PARAMETER_SHIFT, even_shares, led_shares, typical_shares
 from ioc_ppl._types import Float
 
-from .fit import ScoredFit, score_at
+from .fit import ROUGH, ScoredFit, fisher_scoring, score_at
 from .likelihood import TrialLikelihood
-from .scoring import ROUGH, fisher_scoring
 from .survey import calibration_of, survey
 
 _SAME_MINIMUM = 1.0  # in log density

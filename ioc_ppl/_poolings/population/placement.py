@@ -24,7 +24,7 @@ from ..interface import Placement
 from .design import Places
 from .hierarchy import Hierarchy
 from .members import MemberLikelihoods, TraitPrior, conditional, fit_members
-from .start import calibration_at
+from .search import calibration_at
 
 
 def who_are(population: Data, hierarchy: Hierarchy) -> tuple[Places, Int[np.ndarray, " M"]]:

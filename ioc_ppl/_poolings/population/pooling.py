@@ -12,7 +12,7 @@ from ioc_ppl._data.population import NOISE, Population, members_of
 from ioc_ppl._data.recordings import Data
 from ioc_ppl._errors import InputError, check_names, quoted
 from ioc_ppl._experts.mode import Mode, findings_of
-from ioc_ppl._findings.chains import chain_findings
+from ioc_ppl._findings.convergence import chain_findings
 from ioc_ppl._mcmc.driver import run_chains
 from ioc_ppl._mcmc.memory import check_memory
 from ioc_ppl._mcmc.posterior import to_sampled
@@ -24,8 +24,8 @@ from ioc_ppl._report import Finding
 from ioc_ppl._results.arviz_compat import MODEL_VARIABLES
 from ioc_ppl._results.details import Intervals, Method, candidate_at
 from ioc_ppl._results.draws import Draws
+from ioc_ppl._results.intervals import tables_of
 from ioc_ppl._results.result import Estimated, Result
-from ioc_ppl._results.tables import tables_of
 
 from ..interface import Answer, Placement, Pooling
 from .design import Design, design_of
@@ -33,7 +33,7 @@ from .hierarchy import Hierarchy, safe_name, varying_names
 from .mode import PopulationMode, named_members
 from .placement import Placed, typical_draws, who_are
 from .sampler import PopulationSampler
-from .start import MemberGuess, fit_population
+from .search import MemberGuess, fit_population
 from .traits import Latents
 
 _CHAINS, _WARMUP, _DRAWS = 2, 200, 1000  # for the intervals of `fit_map`

@@ -23,11 +23,11 @@ from ioc_ppl._types import Array, Float
 from .design import Design
 from .guide import NestedPosition, guide_of
 from .hierarchy import Hierarchy, latents_from, safe_name
+from .moves import first_tuning
 from .search import PopulationFit
 from .sites import MemberSites, PopulationData, log_size
 from .sweep import NestedDensity, PopulationScheme, PopulationState
 from .traits import Latents
-from .tuning import first_tuning
 
 
 class PopulationSampler(Sampler):

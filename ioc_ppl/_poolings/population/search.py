@@ -4,9 +4,10 @@ Each round fits the members, updates the noise, finds the likeliest spreads unde
 moves all else to that Gaussian's mean.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -14,16 +15,22 @@ import numpy as np
 from scipy import optimize
 
 from ioc_ppl._control.problem import Problem
+from ioc_ppl._data.population import NOISE, Population, members_of
+from ioc_ppl._experts.mode import PooledMode
 from ioc_ppl._model import parameters
 from ioc_ppl._model.priors import Beliefs
+from ioc_ppl._model.settings import Scale
+from ioc_ppl._model.weights import Calibration, normalized
 from ioc_ppl._runtime import compiled
+from ioc_ppl._search.local_fit import LocalFit
+from ioc_ppl._search.starts import typical_shares
 from ioc_ppl._search.tangent import NO_INFORMATION
 from ioc_ppl._types import Array, Bool, Float
 
-from .design import Places
+from .design import Design, Places
 from .members import NEAR, MemberLikelihoods, SearchPoint, TraitPrior, fit_members
 from .nested import Blocks, NestedExpansion, Nesting, colour, factorize, nesting_of, whiten
-from .traits import Latents, Traits, log_typical_prior
+from .traits import Latents, Traits, log_typical_prior, traits_of
 
 _MOST_ROUNDS, _PATIENCE = 40, 10  # After so many, a gain that the likelihood can't judge is accepted as none.
 _TOLERANCE = 2e-3  # in log density, and on the relative change of the noise
@@ -33,6 +40,10 @@ _LONGEST = 0.7  # of a step in a shared unknown, in its own unit
 _STRIDE, _FARTHEST = 1.0, 6.0  # prior sds of the spreads: in one round, and in all
 _SLOPE_STEP, _BEND_STEP = 1e-3, 0.05  # of the finite differences in them
 _LEAST_SPARE = 0.1  # share of the recorded values that counts as left for the noise
+
+_ZERO = 1e-8  # A pooled share below this ...
+_FROM_ZERO = 1e-2  # ... starts here instead, since a member's weights are positive.
+_RULED_OUT = 12.0  # A variant this far below the best in log density would never be drawn.
 
 
 @compiled
@@ -213,3 +224,68 @@ def population_mode(fit: PopulationFit) -> PopulationFit:
         moved, of_top = _towards_mean(fit)
         fit, gain = moved or fit, max(of_noise, of_spreads, of_top)
     return PopulationFit(fit.likelihoods, fit.places, fit.point, unfinished)
+
+
+class MemberGuess(NamedTuple):
+    """An earlier result for the same members, in the user's own terms."""
+
+    theta: Float[np.ndarray, "M q"]
+    free: Float[np.ndarray, "M f"]
+
+
+def calibration_at(pooled: LocalFit) -> Calibration:
+    """With the prior of the starts centred on the fitted ones."""
+    return pooled.goal.calibration._replace(start_centre=pooled.unknowns.x0)
+
+
+def _lifted(pooled: LocalFit) -> Float[np.ndarray, " q"]:
+    shares = pooled.unknowns.shares
+    return np.asarray(
+        normalized(np.where(pooled.study.present & ~pooled.study.signed & (shares < _ZERO), _FROM_ZERO, shares))
+    )
+
+
+def _first_latents(pooled: LocalFit, traits: Traits, places: Places, guess: MemberGuess | None) -> Latents:
+    """The members are all alike, unless there is a guess. The typical one is where any priors allow."""
+    study, calibration, shares = pooled.study, pooled.goal.calibration, _lifted(pooled)
+    free = np.asarray(pooled.free)
+
+    def near(theta: Array, frees: Array) -> np.ndarray:
+        return traits.nearest(np.atleast_2d(theta), np.pad(np.atleast_2d(frees - free), ((0, 0), (0, 1))))
+
+    members = near(*guess) if guess else np.repeat(near(calibration.theta(shares), free), len(places.rows), axis=0)
+    typical = typical_shares(study.beliefs, calibration, shares) if study.beliefs.named else shares
+    coefficients, scales = np.zeros_like(traits.coefficient_sd), traits.coefficient_sd[0]
+    coefficients[0] = near(calibration.theta(typical), free)[0] / np.where(scales > 0, scales, 1.0)
+    spreads = np.zeros((1 + places.groups.shape[1], len(traits.spread_axes)))
+    offsets = np.zeros((len(traits.grouping), len(traits.loading)))
+    return Latents(coefficients, offsets, members, spreads, free, np.zeros(0), 0)
+
+
+def fit_population(
+    pilots: Sequence[PooledMode], design: Design, fix: dict[str, float] | None, guess: MemberGuess | None
+) -> list[PopulationFit]:
+    """A fit for each of the pilots' variants that the data don't rule out, with the best first."""
+    best, study = pilots[0], pilots[0].study
+    expert = best.likelihood(scaled=NOISE in design.varying)
+    level_map, levels = best.level_map(pilots)
+    noise = best.pure_noise
+    scale, calibration = Scale.of(study.problem.weights, fix), calibration_at(best.fit)
+    traits = traits_of(
+        study, design, scale, calibration.weight_scale, _lifted(best.fit), expert.noise_prior(noise) is not None
+    )
+    places = design.places_of(cast(Population, study.origin))
+    member = members_of(study.origin, study.recordings.labels)
+    likelihoods = MemberLikelihoods(expert, calibration, traits, level_map, member, len(places.rows))
+
+    def start(index: int, guess: MemberGuess | None) -> PopulationFit:
+        pilot = pilots[index].fit
+        latents = _first_latents(pilot, traits, places, guess)._replace(levels=levels, candidate=index)
+        starts = study.evidence.start_offset(calibration, pilot.unknowns.x0)
+        first = likelihoods.measure(latents, starts, noise, best.situation.warm)
+        usable = guess is None or first.measured.solved.all()
+        return PopulationFit(likelihoods, places, first) if usable else start(index, None)
+
+    fits = [population_mode(start(index, guess)) for index in range(len(pilots))]
+    solved = sorted((fit for fit in fits if np.isfinite(fit.value)), key=lambda fit: -fit.evidence)
+    return [fit for fit in solved if fit.evidence > solved[0].evidence - _RULED_OUT] or fits[:1]

@@ -37,11 +37,10 @@ from ioc_ppl._model.whitening import NoiseState, factorize_noise
 from ioc_ppl._types import Array, Float, Scalar, Whole
 
 from .guide import NestedGuide, NestedPosition
-from .moves import GROUPS, MEMBERS, SHARED, Proposed, Turn, propose
+from .moves import GROUPS, KINDS, MEMBERS, SHARED, PopulationTuning, Proposed, Turn, propose
 from .nested import Blocks, expanded_likelihood, whiten
 from .sites import TOP_SITES, PopulationData, log_size, member_tasks, noise_scales
 from .traits import Latents
-from .tuning import KINDS, PopulationTuning
 
 _DISPERSAL_ROUNDS = 2
 _LOOSE_EVERY = 3  # rounds

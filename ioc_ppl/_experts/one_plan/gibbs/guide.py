@@ -1,4 +1,4 @@
-"""A Gaussian stand-in for the posterior, which gives the re-solving moves their coordinates.
+"""A Gaussian stand-in for the posterior, from the linearisation at a MAP fit. The re-solving moves work in it.
 
 Around the mode the signals are linear in the shared unknowns and in each task's own: its x0, and the
 directions of its tilt that the data can see. A `Frame` whitens that Gaussian at a given slack, the
@@ -12,7 +12,27 @@ import numpy as np
 
 from ioc_ppl._control.solver import Start
 from ioc_ppl._data.arrays import diagonal, inverse_roots, namespace
-from ioc_ppl._types import Array, Flag, Float, Scalar
+from ioc_ppl._mcmc.shares import acting_part, prior_precision, signs_of
+from ioc_ppl._model.priors import SHARE_SPREAD, SLACK_SCALE
+from ioc_ppl._model.settings import INFORMATIVE_SLACK, Slack
+from ioc_ppl._model.study import Study
+from ioc_ppl._model.weights import Calibration
+from ioc_ppl._model.whitening import block_weights, whitened_residuals
+from ioc_ppl._search.tangent import ROUNDING
+from ioc_ppl._types import Array, Flag, Float, Int, Scalar
+
+from ..mpec.fit import Fit
+from ..mpec.map_problem import tilt_effects
+from ..plans import Behaviour
+from ..uncertainty import Curvature
+
+_MOST_GROWTH = 1e6  # of a state under open-loop inputs, in sizes of each; beyond it J(U) has lost its digits
+
+_SLACK_GRID = np.geomspace(INFORMATIVE_SLACK, 1e4, 46)
+# The guide follows this many directions of one task's tilt, since its frames are cubic in them; with more tasks,
+# fewer of each, but always the ridge's and a few more.
+_MOST_DIRECTIONS, _SPARE_DIRECTIONS = 128, 16
+_SUBSPACE_ITERATIONS = 3
 
 
 class Position(NamedTuple):
@@ -84,3 +104,129 @@ def frame_at(guide: Guide, slack: Scalar) -> Frame:
         log_volume=volume + own_volume,
         log_evidence=volume + own_volume + (pull @ pull + (own_pull**2).sum()) / 2,
     )
+
+
+def likeliest_slack(guide: Guide) -> float:
+    """The mode of log(slack) under the guide."""
+    evidence = np.array([frame_at(guide, slack).log_evidence for slack in _SLACK_GRID])
+    return float(_SLACK_GRID[np.argmax(evidence + np.log(_SLACK_GRID) - np.log1p((_SLACK_GRID / SLACK_SCALE) ** 2))])
+
+
+def build_guide(fit: Fit, curvature: Curvature, learn_slack: bool) -> Guide:
+    """The Gaussian stand-in around the fit."""
+    study, unknowns, slack, quadratic = fit.study, fit.unknowns, float(fit.goal.slack), fit.quadratic
+    evidence, folding, (pieces, rows, m) = study.evidence, study.folding, unknowns.tilt.shape
+    q, size = len(unknowns.shares), len(quadratic.prior_gradient)
+    signs = signs_of(study.beliefs, unknowns.shares)
+    start = evidence.start_offset(fit.goal.calibration, unknowns.x0)
+    mode = Position(np.concatenate([unknowns.shares, unknowns.free]), start, unknowns.tilt / slack, np.float64(slack))
+    basis = _tilt_basis(fit, _rank(study, "learn" if learn_slack else slack))
+
+    tangent = acting_part(unknowns.shares, signs, size)
+    # The directions that the data leave open are projected out too, since the slope there may end at a plateau's edge.
+    spread = np.concatenate([np.full(q, SHARE_SPREAD), study.parameter_prior.spread])
+    informed = (np.eye(size) - curvature.weak @ np.linalg.pinv(curvature.weak / spread[:, None]) / spread) @ tangent
+    jacobian = fit.response.derivatives.jacobian
+    motions = [jacobian[..., :size] @ informed, jacobian[..., size:]]
+    if basis.size:
+        motions.append(tilt_effects(fit, basis.reshape(pieces, rows, m, -1))[0])
+    residuals = whitened_residuals(evidence.observations, fit.point.whitener, fit.signals).residuals
+    weights = block_weights(evidence.observations, residuals)
+    squares = fit.least_squares._replace(observations=evidence.observations, weights=weights)
+    columns = squares.with_residuals(np.concatenate(motions, -1), residuals, quadratic.input_gradient)
+    products = folding.gather(squares.products(columns))
+    gram, force = products[:, :-1, :-1] * quadratic.curvature_share, products[:, :-1, -1]
+    own = np.hstack([start, folding.gather(unknowns.tilt.reshape(pieces, 1, -1) @ basis)[:, 0]])
+
+    slope, seen = force[:, :size].sum(0), gram[:, :size, :size].sum(0).diagonal()
+    pressed = np.pad(unknowns.shares == 0, (0, size - q))
+    precision = prior_precision(
+        fit, tangent, signs, pressed * (slope + quadratic.prior_gradient @ tangent), np.zeros(0)
+    )
+    behaviour = fit.response.behaviour
+    return Guide(
+        mode=mode,
+        reference=behaviour.start,
+        signs=signs,
+        order=np.eye(size)[np.concatenate([np.lexsort((seen[:q], unknowns.shares)), np.arange(q, size)])],
+        basis=basis,
+        gram=gram,
+        pull=force + (gram[:, :, size:] @ own[..., None])[..., 0],
+        prior_precision=precision + np.diag(10 * ROUNDING * seen),
+        # The prior's pull cancels the data's, so the stand-in is centred on the mode even if that is at a bound.
+        prior_pull=-slope,
+        block_weights=weights,
+        draws_weights=np.array(
+            all(
+                _rollout_is_accurate(fit.goal.calibration, part)
+                for part in folding.split(behaviour.system.factor.transition)
+            )
+        ),
+    )
+
+
+def blank_guide(study: Study, slack: Slack, behaviour: Behaviour) -> Guide:
+    """A guide of the shapes that `build_guide` will give."""
+    tilt, count, q, rank = study.zero_tilt(), len(study.recordings.labels), len(study.present), _rank(study, slack)
+    size = q + len(study.parameter_prior.centre)
+    width = size + study.start_count + rank
+    return Guide(
+        mode=Position(np.ones(size), np.zeros((count, study.start_count)), tilt, np.float64(1.0)),
+        reference=behaviour.start,
+        signs=np.ones(q),
+        order=np.eye(size),
+        basis=np.zeros((len(tilt), tilt[0].size, rank)),
+        gram=np.zeros((count, width, width)),
+        pull=np.zeros((count, width)),
+        prior_precision=np.eye(size),
+        prior_pull=np.zeros(size),
+        block_weights=np.ones(study.noise.grouped.pattern.shape),
+        draws_weights=np.array(True),
+    )
+
+
+def _rank(study: Study, slack: Slack) -> int:
+    """How many directions of each task's tilt the guide follows."""
+    if slack != "learn" and slack <= INFORMATIVE_SLACK:
+        return 0
+    ridge = len(study.present) + len(study.parameter_prior.centre) + study.start_count
+    affordable = max(_SPARE_DIRECTIONS + ridge, int(_MOST_DIRECTIONS / np.cbrt(len(study.recordings.labels))))
+    return min((study.folding.longest(study.recordings.live.shape[1]) - 1) * len(study.problem.inputs), affordable)
+
+
+def _tilt_basis(fit: Fit, rank: int) -> Float[np.ndarray, "T R*m rank"]:
+    """All of the tilt if that is affordable, and else the ridge and the directions that the data see best."""
+    (count, rows, m), folding, recordings = fit.unknowns.tilt.shape, fit.study.folding, fit.study.recordings
+    live, entries = recordings.live[..., None, None], recordings.steps[..., None] * m + np.arange(m)
+    if rank in (0, (folding.longest(rows) - 1) * m):
+        return (1.0 * live * (entries[..., None] == np.arange(rank))).reshape(count, rows * m, rank)
+    found = live * np.random.default_rng(0).standard_normal((count, rows, m, rank))
+    for _ in range(_SUBSPACE_ITERATIONS):
+        found = folding.map(_orthonormal, tilt_effects(fit, found)[1], recordings.horizons)
+    ridge = [fit.quadratic.tilt_steps[..., :-1] @ fit.tangent.lift, fit.unknowns.tilt[..., None]]
+    columns = np.concatenate([*ridge, found], axis=-1)[..., :rank]
+    return folding.map(_orthonormal, columns, recordings.horizons).reshape(count, rows * m, rank)
+
+
+def _orthonormal(columns: Float[np.ndarray, "T R m rank"], horizons: Int[np.ndarray, " T"]) -> np.ndarray:
+    """A basis within each task's live rows. Where those are too few, its last columns are zero."""
+    basis, (m, rank) = np.zeros_like(columns), columns.shape[2:]
+    for task, steps in enumerate(horizons):
+        own = np.linalg.qr(columns[task, :steps].reshape(-1, rank))[0]
+        basis[task, :steps, :, : own.shape[1]] = own.reshape(steps, m, -1)
+    return basis
+
+
+def _rollout_is_accurate(calibration: Calibration, transition: Float[Array, "T R n n+m"]) -> bool:
+    """Whether the system is stable enough without feedback for the states to be eliminated, as J(U) needs."""
+    n = transition.shape[2]
+    scaled = (
+        transition * np.concatenate([calibration.state_size, calibration.input_size]) / calibration.state_size[:, None]
+    )
+    moves, driven = scaled[..., :n], scaled[..., n:] @ scaled[..., n:].mT
+    spread: Array = np.zeros_like(moves[:, 0])
+    for step in range(transition.shape[1]):
+        spread = moves[:, step] @ spread @ moves[:, step].mT + driven[:, step]
+        if not spread.max() < _MOST_GROWTH**2:
+            return False
+    return True

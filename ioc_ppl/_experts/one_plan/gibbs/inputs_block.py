@@ -14,8 +14,7 @@ from ioc_ppl._control.stages import signal_jacobians
 from ioc_ppl._mcmc.randomness import normals
 from ioc_ppl._model.whitening import whitened_residuals
 
-from ..least_squares import LeastSquares
-from ..tilt import TiltResponse, conjugate_gradients
+from ..tilt import LeastSquares, TiltResponse, conjugate_gradients
 from .resolving import tilt_along, unseen_part
 from .state import Proposal, Setting, tasks_at
 

@@ -4,8 +4,7 @@ import numpy as np
 
 from ioc_ppl._errors import InputError
 from ioc_ppl._mcmc.adaptation import initial_tuning
-from ioc_ppl._mcmc.per_draw import log_likelihoods
-from ioc_ppl._mcmc.posterior import plan_variables
+from ioc_ppl._mcmc.posterior import log_likelihoods, plan_variables
 from ioc_ppl._mcmc.sampler import Sampler, network_data
 from ioc_ppl._model.network import OneCost
 from ioc_ppl._model.noise import NoisePrior
@@ -21,8 +20,7 @@ from ..mpec.map_problem import Pilot, central_fit
 from ..plans import Behaviour
 from ..uncertainty import curvature_at
 from . import metropolis
-from .build_guide import blank_guide, build_guide, likeliest_slack
-from .guide import Guide, frame_at
+from .guide import Guide, blank_guide, build_guide, frame_at, likeliest_slack
 from .logs import moments_of_logs, needs_logs
 from .sites import GibbsData, TiltedPlans, Unsolved, plan_sites
 from .state import Chain

@@ -29,7 +29,6 @@ from .state import Proposal, Setting, split_shared, tasks_at
 from .stationarity import log_constrained_det, with_springs
 
 _PULL_SPREAD = 3 * SHARE_SPREAD  # A weak pull towards equal shares keeps the proposal proper where U says nothing.
-_MOST_GROWTH = 1e6  # of a state under open-loop inputs, in sizes of each; beyond it J(U) has lost its digits
 _SAME_INPUTS = 1e-4  # of their size
 
 
@@ -40,21 +39,6 @@ class _Plans(NamedTuple):
     start: Start
     system: System
     sd: Float[Array, "... m"]  # of Y
-
-
-def rollout_is_accurate(calibration: Calibration, transition: Float[Array, "T R n n+m"]) -> bool:
-    """Whether the system is stable enough without feedback for the states to be eliminated, as J(U) needs."""
-    n = transition.shape[2]
-    scaled = (
-        transition * np.concatenate([calibration.state_size, calibration.input_size]) / calibration.state_size[:, None]
-    )
-    moves, driven = scaled[..., :n], scaled[..., n:] @ scaled[..., n:].mT
-    spread: Array = np.zeros_like(moves[:, 0])
-    for step in range(transition.shape[1]):
-        spread = moves[:, step] @ spread @ moves[:, step].mT + driven[:, step]
-        if not spread.max() < _MOST_GROWTH**2:
-            return False
-    return True
 
 
 def propose_weights(setting: Setting) -> Proposal:

@@ -19,8 +19,7 @@ from ioc_ppl._search.objective import Goal, log_shared_prior
 from ioc_ppl._search.tangent import ROUNDING, Damped, Tangent, shifted_shares
 from ioc_ppl._types import Array, Float, Scalar
 
-from .objective import Response
-from .quadratic import TiltedQuadratic
+from .objective import Response, TiltedQuadratic
 
 _ITERATIONS = 20
 _TOLERANCE = 1e-7  # on the gradient, in standard errors

@@ -12,19 +12,17 @@ from ioc_ppl._control.packing import Packed, pack, unpack
 from ioc_ppl._control.problem import Problem, signal_names
 from ioc_ppl._control.solver import Start
 from ioc_ppl._control.stages import Tracking
-from ioc_ppl._model.likelihood import log_likelihood
 from ioc_ppl._model.study import Study, Unknowns
-from ioc_ppl._model.whitening import NoiseState, Whitener, whitened_residuals
+from ioc_ppl._model.whitening import NoiseState, Whitener, log_likelihood, whitened_residuals
 from ioc_ppl._runtime import compiled
 from ioc_ppl._search.local_fit import LocalFit, Status
 from ioc_ppl._search.objective import Given, Goal, given_of
 from ioc_ppl._types import Array, Bool, Float
 
-from ..least_squares import LeastSquares
 from ..residual_tests import ResidualTests
+from ..tilt import LeastSquares
 from . import search
-from .objective import Response
-from .quadratic import TiltedQuadratic
+from .objective import Response, TiltedQuadratic
 from .search import Iterate, SearchPlan, Stage
 
 _MOST_STAGES = 6

@@ -1,28 +1,34 @@
-"""The objective of MAP (the paper's eq:kkteiv) and of TLS (eq:kktlspre).
+"""The objective of MAP (the paper's eq:kkteiv) and of TLS (eq:kktlspre), and its Gauss–Newton model.
 
 Given the unknowns, the demonstrator meets the KKT conditions with a stationarity residual equal to the tilt. The
 paper's penalty on that residual is then ½‖tilt/slack‖², and a slack of zero makes it TLS.
 """
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.flatten_util import ravel_pytree
 
 from ioc_ppl._control.problem import Problem
 from ioc_ppl._control.solver import Start
 from ioc_ppl._control.stages import Task
-from ioc_ppl._data.arrays import strongly_typed
+from ioc_ppl._data.arrays import diagonal, inner, strongly_typed
 from ioc_ppl._model import parameters
-from ioc_ppl._model.likelihood import log_likelihood
 from ioc_ppl._model.priors import log_input_prior
 from ioc_ppl._model.study import Evidence, Unknowns
-from ioc_ppl._model.whitening import Whitener, whitened_residuals
-from ioc_ppl._search.objective import Goal, log_shared_prior
-from ioc_ppl._types import Array, Flag
+from ioc_ppl._model.whitening import Whitener, block_weights, curvature_share, log_likelihood, whitened_residuals
+from ioc_ppl._search.objective import Given, Goal, Quadratic, finite_or_zero, log_shared_prior, shared_prior_terms
+from ioc_ppl._search.tangent import take_step
+from ioc_ppl._types import Array, Flag, Float, Scalar
 
 from ..plans import Behaviour, Derivatives, differentiate
+from ..tilt import LeastSquares, TiltResponse, conjugate_gradients, dots
+
+# Relative. The tilt's part is subtracted from the information, which at a large slack it nearly cancels.
+_CG_TOLERANCE = 1e-7
 
 
 class Response(NamedTuple):
@@ -90,3 +96,91 @@ def negative_log_posterior(
     prior += jnp.where(goal.with_priors, log_input_prior(evidence.beliefs, signals[:, :, : tilt.shape[2]]), 0.0)
     value = squares / 2 - fit - prior
     return jnp.where(response.solved & jnp.isfinite(value), value, jnp.inf)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class TiltedQuadratic(Quadratic):
+    """With what the elimination of the tilt leaves behind, and the least squares that it came from."""
+
+    tilt_steps: Float[Array, "T R m K+1"]  # the best tilt falls by the first K for each unit, and rises by the last
+    unexplained: Scalar  # half the weighted sum of the groups' squared residuals
+    weights: Float[Array, "G blocks"]  # of the blocks in the least squares
+    input_gradient: Float[Array, "T R m"] | None  # of the log prior on the inputs, if there is one
+    input_curvature: Float[Array, "T R m"] | None
+
+
+def step_with_tilt(
+    given: Given,
+    goal: Goal,
+    unknowns: Unknowns,
+    quadratic: TiltedQuadratic,
+    change: Float[Array, "T K"],
+    damping: Scalar = 0.0,
+    zeroed: Flag = False,
+) -> Unknowns:
+    """`take_step`, with the tilt following."""
+    follows = (quadratic.tilt_steps[..., :-1] * given.evidence.folding.repeat(change)[:, None, None]).sum(-1)
+    tilt = unknowns.tilt + quadratic.tilt_steps[..., -1] / (1 + damping) - follows
+    return take_step(given, goal, unknowns, change, zeroed)._replace(tilt=tilt)
+
+
+def tilt_response(given: Given, goal: Goal, response: Response) -> TiltResponse:
+    system, sensors = response.behaviour.system, response.derivatives.sensors
+    return TiltResponse(system, sensors, given.evidence.horizon, goal.calibration.tilt_scale, given.evidence.folding)
+
+
+def linearize(
+    problem: Problem, given: Given, goal: Goal, unknowns: Unknowns, response: Response, whitener: Whitener
+) -> TiltedQuadratic:
+    """The model around these unknowns."""
+    evidence, signals, jacobian = given.evidence, response.behaviour.signals, response.derivatives.jacobian
+    observations, folding, q = evidence.observations, evidence.folding, len(unknowns.shares)
+    residuals = whitened_residuals(observations, whitener, signals).residuals
+    weights = block_weights(observations, residuals)
+    input_gradient, input_curvature = _input_prior_terms(given, goal, signals[:, :, : len(problem.inputs)])
+    squares = LeastSquares(observations, whitener, weights, input_curvature)
+    columns = squares.with_residuals(jacobian, residuals, input_gradient)
+    products = folding.gather(squares.products(columns))
+    effects = jnp.sqrt(diagonal(products[:, :q, :q]).sum(0))
+
+    def eliminate_tilt() -> tuple[Array, Array]:
+        tilts, slack = tilt_response(given, goal, response), goal.slack
+        coupling = tilts.displace_transposed(squares.forces(columns))
+        coupling -= (jnp.arange(coupling.shape[-1]) == jacobian.shape[-1]) * unknowns.tilt[..., None] / slack**2
+        tolerance = _CG_TOLERANCE * jnp.sqrt(dots(folding, coupling, coupling))
+        steps = conjugate_gradients(
+            folding, lambda y: y / slack**2 + squares.tilt_information(tilts, y), coupling, tolerance
+        )
+        return steps, folding.gather(inner(coupling, steps))
+
+    untilted = jnp.zeros((*unknowns.tilt.shape, products.shape[1])), jnp.zeros_like(products)
+    steps, taken = lax.cond((goal.slack > 0) & response.solved, eliminate_tilt, lambda: untilted)
+    products = (products - taken)[:, :-1]
+    offset = evidence.start_offset(goal.calibration, unknowns.x0)
+    descent = products[..., -1] - jnp.pad(offset, ((0, 0), (q + len(unknowns.free), 0)))
+    prior_curvature, prior_gradient = shared_prior_terms(problem, given, goal, unknowns)
+    return TiltedQuadratic(
+        products[..., :-1],
+        descent,
+        prior_curvature,
+        prior_gradient,
+        tilt_steps=steps,
+        eliminated_gain=taken[:, -1, -1].sum() / 2,
+        effects=effects,
+        unexplained=(weights[..., None] * residuals**2).sum() / 2,
+        curvature_share=jnp.asarray(curvature_share(observations, residuals), float),
+        weights=weights,
+        input_gradient=input_gradient,
+        input_curvature=input_curvature,
+    )
+
+
+def _input_prior_terms(given: Given, goal: Goal, inputs: Float[Array, "T R m"]) -> tuple[Array | None, Array | None]:
+    """The gradient of the log prior on the inputs, and a diagonal curvature."""
+    beliefs = given.evidence.beliefs
+    if beliefs.inputs is None:
+        return None, None
+    # Row sums of the Hessian: exact for independent entries, and the search corrects for the rest.
+    slope, bend = jax.jvp(jax.grad(lambda u: log_input_prior(beliefs, u)), (inputs,), (jnp.ones_like(inputs),))
+    return goal.with_priors * finite_or_zero(slope), goal.with_priors * finite_or_zero(jnp.abs(bend))

@@ -17,8 +17,7 @@ from ioc_ppl._search.tangent import Damped, Tangent, damp, tangent_model
 from ioc_ppl._types import Array, Bool, Flag, Scalar, Whole
 
 from .damping import Damping
-from .objective import Response
-from .quadratic import TiltedQuadratic, step_with_tilt
+from .objective import Response, TiltedQuadratic, step_with_tilt
 
 # A step that is stopped at a change of the active set goes this many standard errors beyond it, so that
 # the next model is that of the other side.

@@ -17,8 +17,7 @@ from ioc_ppl._types import Array, Float
 
 from .calibrate import calibrate, compile_curvatures, rescaled
 from .fit import NOTHING, Fit, Frozen, Mpec
-from .floors import below_floors
-from .refine import EXACT, centred, past_kinks, past_outliers, with_limits_reached, within_limits
+from .refine import EXACT, below_floors, centred, past_kinks, past_outliers, with_limits_reached, within_limits
 from .search import Stage
 from .subsets import require_single_optimum
 from .tracking import settling_start, track

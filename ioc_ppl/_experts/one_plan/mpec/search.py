@@ -18,7 +18,7 @@ from jax import lax
 from ioc_ppl._control.problem import Problem
 from ioc_ppl._control.solver import Start
 from ioc_ppl._data.arrays import diagonal, strongly_typed
-from ioc_ppl._model.covariance import estimate_noise
+from ioc_ppl._model.noise import estimate_noise
 from ioc_ppl._model.study import Unknowns
 from ioc_ppl._model.whitening import NoiseState, Whitener, factorize_noise
 from ioc_ppl._search.local_fit import Status
@@ -26,9 +26,8 @@ from ioc_ppl._search.objective import Given, Goal
 from ioc_ppl._types import Array, Bool, Flag, Float, Scalar, Whole
 
 from . import damping as control
-from .objective import Response, negative_log_posterior, respond
+from .objective import Response, TiltedQuadratic, linearize, negative_log_posterior, respond
 from .proposal import ProposedStep, propose
-from .quadratic import TiltedQuadratic, linearize
 
 Tree = TypeVar("Tree")
 
