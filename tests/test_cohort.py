@@ -150,7 +150,7 @@ def test_a_constant_that_the_model_closes_over_counts(tmp_path):
     goal = [1.0]
 
     def read_goal(problem, data):
-        return canned(problem, -functions_of(problem).features({}, np.zeros(1), np.zeros(1))[0])
+        return canned(problem, -functions_of(problem).features.at({}, np.zeros(1), np.zeros(1))[0])
 
     for goal[0] in 1.0, 2.0:
         problem = ioc.Problem(

@@ -68,7 +68,7 @@ def test_labelled_states_and_rates(function):
 def test_each_method_reads_a_dict_as_the_list_in_order(method):
     named, listed = (ioc.discretize(f, method=method, substeps=2) for f in (flows, lambda x, u: FLOWS @ x + u))
     np.testing.assert_allclose(following(named), listed(X, U, DT))
-    np.testing.assert_allclose(functions_of(plant(dynamics=named)).dynamics.ode({}, X, U), RATES)
+    np.testing.assert_allclose(functions_of(plant(dynamics=named)).dynamics.ode.at({}, X, U), RATES)
 
 
 def test_a_step_inside_the_dynamics():

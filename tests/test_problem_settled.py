@@ -83,7 +83,7 @@ import pickle, sys, numpy
 from ioc_ppl._control.problem import functions_of
 for problem in map(pickle.loads, pickle.load(sys.stdin.buffer)):
     step = functions_of(problem).dynamics
-    print(step.at({"dt": 0.5}, numpy.ones(1), numpy.zeros(1))[0], step.ode({}, numpy.ones(1), numpy.zeros(1))[0])
+    print(step.at({"dt": 0.5}, numpy.ones(1), numpy.zeros(1))[0], step.ode.at({}, numpy.ones(1), numpy.zeros(1))[0])
 """
 
 
@@ -147,7 +147,7 @@ def test_an_object_that_holds_a_problem_of_its_own_methods():
     plant = Plant()
     plant.gain = 4.0
     step = functions_of(pickle.loads(pickle.dumps(plant)).problem).dynamics
-    assert step({}, np.ones(1), np.ones(1)) == 4
+    assert step.at({}, np.ones(1), np.ones(1)) == 4
 
 
 def test_a_priors_array_is_settled_too():

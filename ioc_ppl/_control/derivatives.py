@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
-from jax.extend.core import ClosedJaxpr, JaxprEqn, jaxpr_as_fun, jaxprs_in_params, primitives
+from jax.extend.core import ClosedJaxpr, JaxprEqn, jaxpr_as_fun, primitives
 
 from .._runtime import tracing
 from .._types import Array
-from .programs import LINEAR, Program, all_equations, library_function, rebuilt, with_inner
+from .programs import LINEAR, Program, all_equations, library_function, nested_equations, rebuilt, with_inner
 from .scalars import ELEMENTWISE
 
 Shape: TypeAlias = Any
@@ -48,18 +48,10 @@ _REMEDIES = {
 
 def with_forward_rules(program: Program) -> Program:
     """`program` with each `custom_vjp` turned into the `custom_jvp` that has the same derivative."""
-    if not _has_reverse_rule(program):
+    if all(equation.primitive is not primitives.custom_vjp_call_p for equation in nested_equations(program)):
         return program
     equations = [with_inner(equation, with_forward_rules) for equation in program.eqns]
     return rebuilt(program, eqns=[_forward(e) if e.primitive is primitives.custom_vjp_call_p else e for e in equations])
-
-
-def _has_reverse_rule(program: Program) -> bool:
-    return any(
-        equation.primitive is primitives.custom_vjp_call_p
-        or any(map(_has_reverse_rule, jaxprs_in_params(equation.params)))
-        for equation in program.eqns
-    )
 
 
 def _forward(equation: JaxprEqn) -> JaxprEqn:

@@ -13,8 +13,9 @@ from .._runtime import compiled
 from .._types import Array, Bool, Float
 from .attempt import attempt
 from .cause import Cause
+from .functions import UserFunction
 from .kinks import NEAR, TOUCHING, kink, possible_kinks
-from .places import Placed, placed_functions
+from .places import rows_of, used_functions, value_at
 from .problem import Problem, functions_of
 from .roots import CUSP, true_slopes
 from .stages import Task, evaluate, limit_count, limit_kinds, rollout
@@ -97,31 +98,31 @@ def blame_input(problem: Problem, task: Task, variables: Float[Array, "R n+m"], 
 
 
 def _undefined(problem: Problem, task: Task, variables: Float[Array, "R n+m"], label: str) -> Cause | None:
-    functions = placed_functions(problem, outputs=task.tracking is not None)
-    for placed, tables in zip(functions, jax.device_get(_finite(problem, task, variables)), strict=True):
+    functions = used_functions(problem, outputs=task.tracking is not None)
+    for function, tables in zip(functions, jax.device_get(_finite(problem, task, variables)), strict=True):
         for (fault, advice), table in zip(_FAULTS, tables, strict=True):
-            for step, entry in np.argwhere(~table & placed.applies(task)[:, None]):
-                role, names = placed.function.role, placed.function.names
+            for step, entry in np.argwhere(~table & rows_of(function, task)[:, None]):
                 x, u = np.split(variables[step], [len(problem.states)])
-                name = f" for {names[entry]!r}" if names else ""
-                where = f"x = {x}, u = {u}" if placed.place == "running" else f"x = {x}"
-                return Cause("undefined", f"{role} {fault}{name} at step {step}{label}, where {where}.", advice)
+                name = f" for {function.names[entry]!r}" if function.names else ""
+                where = f"x = {x}, u = {u}" if len(function.point) == 2 else f"x = {x}"
+                message = f"{function.role} {fault}{name} at step {step}{label}, where {where}."
+                return Cause("undefined", message, advice)
     return None
 
 
 @compiled
 def _finite(problem: Problem, task: Task, variables: Float[Array, "R n+m"]) -> list[_Finite]:
-    def row(placed: Placed, k: Array, z: Array) -> _Finite:
-        value = partial(placed.at, task, k)
+    def row(function: UserFunction, k: Array, z: Array) -> _Finite:
+        value = partial(value_at, function, task, k)
         slopes = jax.jacfwd(value)(z)
-        if placed.function.has_norm:
+        if function.has_norm:
             cusp = jnp.abs(jax.jacfwd(jax.jacfwd(value))(z)).max(2) >= CUSP
             slopes = jnp.where(cusp, jnp.nan, true_slopes(slopes))
-        unbounded = (value(z) == -jnp.inf) & placed.function.role.endswith("constraints")
+        unbounded = (value(z) == -jnp.inf) & function.role.endswith("constraints")
         return _Finite(jnp.isfinite(value(z)) | unbounded, jnp.isfinite(slopes).all(1) | unbounded)
 
-    functions, steps = placed_functions(problem, outputs=task.tracking is not None), jnp.arange(len(variables))
-    return [jax.vmap(partial(row, placed))(steps, variables) for placed in functions]
+    functions, steps = used_functions(problem, outputs=task.tracking is not None), jnp.arange(len(variables))
+    return [jax.vmap(partial(row, function))(steps, variables) for function in functions]
 
 
 def _edge(problem: Problem, task: Task, start: np.ndarray, end: np.ndarray, label: str) -> Cause | None:

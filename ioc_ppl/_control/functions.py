@@ -20,7 +20,7 @@ from .._types import Array, Float, Scalar
 from .derivatives import obstacle, with_forward_rules
 from .next_states import holding, in_order
 from .programs import Contents, OpenRule, contents, refilled, settled, transcript
-from .roots import has_lifted_root, lift_roots
+from .roots import count_lifted, lift_roots
 
 Function: TypeAlias = Callable[..., object]
 """A user's function of (x, u) or of x, and of any further arguments that it names."""
@@ -30,7 +30,6 @@ Known: TypeAlias = Mapping[str, Scalar]
 
 Value = TypeVar("Value")
 
-_Shapes: TypeAlias = Mapping[str, jax.ShapeDtypeStruct]
 _Kind = inspect.Parameter
 _CASADI = (
     "JAX can't trace {}: it uses CasADi, whose functions and symbols can't be mixed with JAX's arrays. Write the same "
@@ -116,6 +115,7 @@ class UserFunction:
 
     Attributes:
         integration, ode: the arguments of `discretize` and its differential equation, if the function is from there.
+        point: the lengths of its leading arguments: x and u, or x alone.
         size: the length of the vector.
         names: the keys in the order written, if the function returns a dict of scalars and isn't the dynamics.
     """
@@ -124,8 +124,8 @@ class UserFunction:
         self,
         role: str,
         function: Function | None,
-        point: tuple[jax.ShapeDtypeStruct, ...],
-        known: _Shapes,
+        point: tuple[int, ...],
+        known: Mapping[str, np.ndarray],
         states: tuple[str, ...],
         parameters: tuple[str, ...],
     ):
@@ -133,10 +133,10 @@ class UserFunction:
         self.function = function
         self.integration = function if isinstance(function, Integration) else None
         self.ode: UserFunction | None = None
+        self.point = point
         self.size = 0
         self.names: tuple[str, ...] | None = None
         self._states = states
-        self._point = [part.shape for part in point]
         self._pickled: Contents | None = None
         self._unsettled: str | None = None  # the trace as text, if it can't be replayed
         if function is None:
@@ -158,13 +158,16 @@ class UserFunction:
         self.size = self.program.out_avals[0].shape[0]
         self._require_derivatives(parameters)
 
-    def __call__(self, known: Known, *point: Array) -> Array:
-        """The function exactly as it was written."""
-        return jnp.zeros(0) if self.function is None else self._replay(self.program, known, point)
-
     def at(self, known: Known, *point: Array) -> Array:
-        """The same values, with derivatives that hold in both of JAX's modes, and where a norm is zero."""
-        return jnp.zeros(0) if self.function is None else self._replay(self.lifted, known, point)
+        """The function's values, with derivatives that hold in both of JAX's modes, and where a norm is zero."""
+        if self.function is None:
+            return jnp.zeros(0)
+        if self._unsettled is not None:
+            self._trace()  # It refuses if anything has changed.
+            return _flatten(self._run(point, {name: known[name] for name in self._known}))
+        given = zip([*point, *(known[name] for name in self._known)], self.lifted.in_avals, strict=True)
+        arguments = [a if getattr(a, "dtype", "") == aval.dtype else jnp.asarray(a, aval.dtype) for a, aval in given]
+        return jax.core.eval_jaxpr(self.lifted.jaxpr, self.lifted.consts, *arguments)[0]
 
     @cached_property
     def program(self) -> ClosedJaxpr:
@@ -177,19 +180,19 @@ class UserFunction:
     @cached_property
     def lifted(self) -> ClosedJaxpr:
         """The program that `at` replays."""
-        return lift_roots(with_forward_rules(self.program), len(self._point))
+        return lift_roots(with_forward_rules(self.program), len(self.point))
 
     @cached_property
     def has_norm(self) -> bool:
         """Whether a derivative of `at` may be finite only thanks to `roots`."""
-        return self.function is not None and has_lifted_root(self.lifted)
+        return self.function is not None and count_lifted(self.lifted) > 0
 
     def reads(self, name: str) -> bool:
         """Whether it computes anything from that entry of `Known`."""
         if self.function is None or name not in self._known:
             return False
         program = self.program.jaxpr
-        argument = program.invars[len(self._point) + list(self._known).index(name)]
+        argument = program.invars[len(self.point) + list(self._known).index(name)]
         return any(atom is argument for equation in program.eqns for atom in equation.invars)
 
     def __getstate__(self) -> dict[str, object]:
@@ -207,14 +210,6 @@ class UserFunction:
             raise ValueError(f"The trace of {self.role} doesn't say all that it computes.")
         scheme = self.integration and (self.integration.method, self.integration.substeps)
         return self.role, self.names, self._known, program, scheme, self.ode
-
-    def _replay(self, program: ClosedJaxpr, known: Known, point: tuple[Array, ...]) -> Array:
-        if self._unsettled is not None:
-            self._trace()  # It refuses if anything has changed.
-            return _flatten(self._run(point, {name: known[name] for name in self._known}))
-        given = zip([*point, *(known[name] for name in self._known)], program.in_avals, strict=True)
-        arguments = [a if getattr(a, "dtype", "") == aval.dtype else jnp.asarray(a, aval.dtype) for a, aval in given]
-        return jax.core.eval_jaxpr(program.jaxpr, program.consts, *arguments)[0]
 
     def _run(self, point: Sequence[Array], known: Known) -> object:
         """Call the Python function."""
@@ -249,7 +244,7 @@ class UserFunction:
                 self._refuse_arrays(value)
             return _flatten(value)
 
-        point = [jax.ShapeDtypeStruct(shape, jnp.float64) for shape in self._point]
+        point = [jax.ShapeDtypeStruct((length,), jnp.float64) for length in self.point]
         known = {name: jax.ShapeDtypeStruct(*kind) for name, kind in self._known.items()}
         try:
             with jax.enable_x64(True):
@@ -276,7 +271,7 @@ class UserFunction:
         def flat(*arguments: Array) -> list[Array]:
             return [self.at(dict(zip(self._known, arguments[leading:], strict=True)), *arguments[:leading])]
 
-        leading = len(self._point)
+        leading = len(self.point)
         varying = [*range(leading), *(i for i, name in enumerate(self._known, leading) if name in parameters)]
         with jax.enable_x64(True):
             found = obstacle(flat, self.program.in_avals, varying, (self.ode or self).program)

@@ -11,10 +11,11 @@ from typing import TypeVar, TypeVarTuple
 import jax
 import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import ClosedJaxpr, Jaxpr, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr
 
 from .._runtime import may_fuse
 from .packing import pack, unpack
+from .programs import nested_equations
 
 Arguments = TypeVarTuple("Arguments")
 Result = TypeVar("Result")
@@ -35,11 +36,8 @@ _PLAIN = frozenset(
 )
 
 
-def _is_plain(program: Jaxpr | ClosedJaxpr) -> bool:
-    return all(
-        equation.primitive.name in _PLAIN and all(map(_is_plain, jaxprs_in_params(equation.params)))
-        for equation in program.eqns
-    )
+def _is_plain(program: ClosedJaxpr) -> bool:
+    return all(equation.primitive.name in _PLAIN for equation in nested_equations(program))
 
 
 def one_kernel(function: Callable[[*Arguments], Result], *arguments: *Arguments) -> Result:

@@ -17,9 +17,9 @@ from .._runtime import compiled, memo_of
 from .._types import Array, Float
 from .cause import Cause
 from .functions import UserFunction
-from .places import Placed, placed_functions
-from .problem import Problem
-from .programs import Program, library_function, opened
+from .places import rows_of, used_functions, value_at
+from .problem import Problem, functions_of
+from .programs import Program, library_function, looked_up, opened
 from .roots import LIFTED
 from .stages import Task
 
@@ -68,11 +68,18 @@ def kink(
     if not (suspects := _suspects(problem)):
         return None
     found = []
-    for (placed, operations), table in zip(suspects, _distances(problem, task, variables, sizes), strict=True):
-        counts = placed.applies(task)[:, None] & placed.weighted(task) & np.array([bool(o) for o in operations])
-        distances = np.where(counts, table, np.inf)
+    weighted = np.asarray(task.theta) != 0
+    functions = functions_of(problem)
+    counted = {
+        functions.features: weighted[: functions.features.size],
+        functions.terminal_features: weighted[functions.terminal_weights],
+    }
+    for (function, operations), table in zip(suspects, _distances(problem, task, variables, sizes), strict=True):
+        entries = counted.get(function, True) & np.array([bool(kinds) for kinds in operations])
+        distances = np.where(rows_of(function, task)[:, None] & entries, table, np.inf)
         step, entry = np.unravel_index(distances.argmin(), distances.shape)
-        found.append((distances[step, entry], placed.entry(int(entry)), step, operations[entry]))
+        name = f"{function.role} ({function.names[entry]!r})" if function.names else function.role
+        found.append((distances[step, entry], name, step, operations[entry]))
     distance, name, step, kinds = min(found)
     if distance > within:
         return None
@@ -86,15 +93,12 @@ def kink(
 
 def possible_kinks(problem: Problem) -> Cause | None:
     """The operations that may have a kink, wherever it lies."""
-    kinds = {placed.function.role: sorted(set().union(*entries)) for placed, entries in _suspects(problem)}
+    kinds = {function.role: sorted(set().union(*entries)) for function, entries in _suspects(problem)}
     if not kinds:
         return None
     uses = " and ".join(f"{role} uses {quoted(names)}" for role, names in kinds.items())
-    return Cause(
-        "kink",
-        f"A function that isn't smooth may be the cause: {uses}.",
-        _advice(sorted(set().union(*kinds.values()))),
-    )
+    advice = _advice(sorted(set().union(*kinds.values())))
+    return Cause("kink", f"A function that isn't smooth may be the cause: {uses}.", advice)
 
 
 def _advice(kinds: Sequence[str]) -> str:
@@ -102,18 +106,18 @@ def _advice(kinds: Sequence[str]) -> str:
     return f"Write a smooth form, with e about a hundredth of the argument's usual size: {cures}."
 
 
-def _suspects(problem: Problem) -> list[tuple[Placed, list[list[str]]]]:
+def _suspects(problem: Problem) -> list[tuple[UserFunction, list[list[str]]]]:
     """The functions with an operation that may have a kink, and those operations for each of their entries."""
     memo = memo_of(problem)
     if _suspects not in memo:
-        listed = [(placed, _operations(placed.function, placed.arguments)) for placed in placed_functions(problem)]
-        memo[_suspects] = [(placed, entries) for placed, entries in listed if any(entries)]
+        listed = [(function, _operations(function)) for function in used_functions(problem)]
+        memo[_suspects] = [(function, entries) for function, entries in listed if any(entries)]
     return memo[_suspects]
 
 
-def _operations(function: UserFunction, arguments: int) -> list[list[str]]:
+def _operations(function: UserFunction) -> list[list[str]]:
     jaxpr = opened((function.ode or function).lifted)
-    upstream = _upstream(jaxpr, jaxpr.invars[:arguments])
+    upstream = _upstream(jaxpr, jaxpr.invars[: len(function.point)])
     makers = {equation.outvars[0]: equation for equation in jaxpr.eqns if equation.outvars}
 
     def entries(atom: Var | Literal) -> Iterator[list[str]]:
@@ -134,10 +138,9 @@ def _upstream(program: Program, variables: Sequence[Var]) -> dict[Var, set[str]]
     """For each value that depends on `variables`, the operations with a kink that it has passed through."""
     found: dict[Var, set[str]] = {variable: set() for variable in variables}
     for equation in program.eqns:
-        varying = [not isinstance(atom, Literal) and atom in found for atom in equation.invars]
-        if any(varying):
-            before = [found[a] for a, v in zip(equation.invars, varying, strict=True) if v and isinstance(a, Var)]
-            found.update(dict.fromkeys(equation.outvars, _own_kinks(equation, varying).union(*before)))
+        before = looked_up(equation.invars, found, None)
+        if any(varying := [kinds is not None for kinds in before]):
+            found.update(dict.fromkeys(equation.outvars, _own_kinks(equation, varying).union(*filter(None, before))))
     return found
 
 
@@ -160,10 +163,10 @@ def _distances(
 ) -> list[Float[Array, "R size"]]:
     """For each suspect's entries, the least radius that holds a kink, or infinity."""
 
-    def row(placed: Placed, k: Array, z: Array, size: Array) -> Array:
+    def row(function: UserFunction, k: Array, z: Array, size: Array) -> Array:
         direction = size / np.sqrt(1 + np.arange(len(z)))  # Unequal entries cross a kink in a difference too.
         values, slopes = jax.vmap(
-            lambda radius: jax.jvp(partial(placed.at, task, k), (z + radius * direction,), (direction,))
+            lambda radius: jax.jvp(partial(value_at, function, task, k), (z + radius * direction,), (direction,))
         )(np.concatenate([_RADII, -_RADII]))
         (ahead, behind), (slope_ahead, slope_behind) = jnp.split(values, 2), jnp.split(slopes, 2)
         jump = ahead - behind - _RADII[:, None] * (slope_ahead + slope_behind)
@@ -172,4 +175,4 @@ def _distances(
         return jnp.where((gap[1:] > _STAYS_APART * gap[:-1]) & (gap[1:] > noise), _RADII[1:, None], jnp.inf).min(0)
 
     steps = jnp.arange(len(variables))
-    return [jax.vmap(partial(row, placed))(steps, variables, sizes) for placed, _ in _suspects(problem)]
+    return [jax.vmap(partial(row, function))(steps, variables, sizes) for function, _ in _suspects(problem)]

@@ -6,14 +6,11 @@ from functools import partial
 from types import MappingProxyType
 from typing import TYPE_CHECKING, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from .._display import Described
 from .._errors import InputError, Numbers, check_names, check_type, positive_number, quoted, real_array
 from .._runtime import HasMemo
-from .._runtime import memo_of as memo_of
 from .functions import Function, UserFunction
 from .labels import distinct_names
 
@@ -107,9 +104,8 @@ class Problem(Described, HasMemo):
         self._context = _context_defaults({} if context is None else context)
         self._priors = _parameter_priors({} if parameters is None else parameters, self._context)
 
-        known = {name: jax.ShapeDtypeStruct(value.shape, value.dtype) for name, value in blank_known(self).items()}
-        x, u = _abstract((len(self.states),)), _abstract((len(self.inputs),))
-        traced = partial(UserFunction, known=known, states=self.states, parameters=tuple(self._priors))
+        x, u = len(self.states), len(self.inputs)
+        traced = partial(UserFunction, known=blank_known(self), states=self.states, parameters=tuple(self._priors))
         functions = Functions(
             dynamics=traced("dynamics", dynamics, (x, u)),
             features=traced("features", features, (x, u)),
@@ -215,10 +211,6 @@ def blank_known(problem: Problem) -> dict[str, np.ndarray]:
 def signal_names(problem: Problem) -> tuple[str, ...]:
     """All that could be recorded: the inputs, the states and the outputs."""
     return problem.inputs + problem.states + problem.outputs
-
-
-def _abstract(shape: tuple[int, ...]) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct(shape, jnp.float64)
 
 
 def _entry_names(function: UserFunction, stem: str) -> tuple[str, ...]:

@@ -2,24 +2,13 @@
 
 import os
 import re
-from collections.abc import Callable, Iterator, Sequence
-from functools import partial
-from typing import Any, NamedTuple, TypeAlias
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import numpy as np
 from jax.extend import linear_util
-from jax.extend.core import (
-    ClosedJaxpr,
-    Jaxpr,
-    JaxprEqn,
-    Literal,
-    Primitive,
-    Var,
-    jaxpr_as_fun,
-    jaxprs_in_params,
-    primitives,
-)
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive, Var, jaxprs_in_params, primitives
 
 from .._runtime import tracing
 
@@ -27,6 +16,7 @@ Program: TypeAlias = Any
 """A `Jaxpr` or a `ClosedJaxpr`. Later versions of JAX make them one class."""
 
 Constant: TypeAlias = np.ndarray | jax.Array | float
+Value = TypeVar("Value")
 
 # JAX traces a custom derivative only when it is needed, and each may call for the next. The solver needs two
 # orders, and a Hessian of the model's density four.
@@ -87,6 +77,19 @@ def with_inner(equation: JaxprEqn, change: Callable[[Program], Program]) -> Jaxp
     return equation.replace(params={name: visit(setting) for name, setting in sorted(equation.params.items())})
 
 
+def nested_equations(program: Program) -> Iterator[JaxprEqn]:
+    """Those of the program and of the programs inside it, without their custom derivatives."""
+    for equation in program.eqns:
+        yield equation
+        for inner in jaxprs_in_params(equation.params):
+            yield from nested_equations(inner)
+
+
+def looked_up(atoms: Sequence[Var | Literal], found: Mapping[Var, Value], default: Value) -> list[Value]:
+    """What was found out about each atom, with `default` for a literal and for a variable that wasn't reached."""
+    return [default if isinstance(atom, Literal) else found.get(atom, default) for atom in atoms]
+
+
 def library_function(equation: JaxprEqn) -> str | None:
     """The name of the function that `equation` calls, if it is JAX's or ours. A user's may have any name."""
     sources = (inner.debug_info for inner in jaxprs_in_params(equation.params))
@@ -106,7 +109,7 @@ def all_equations(program: ClosedJaxpr) -> list[JaxprEqn]:
 
 def settled(program: ClosedJaxpr) -> ClosedJaxpr:
     """`program` with its own copy of every array, and with its custom derivatives traced now."""
-    return _Copier(_once_each(_own)).copy(_enclosed(program))
+    return _Copier(_once_each(_own)).copy(program)
 
 
 def contents(program: ClosedJaxpr) -> Contents:
@@ -143,37 +146,6 @@ def refilled(program: ClosedJaxpr, original: Contents) -> ClosedJaxpr | None:
         return None
     constants = iter(original.constants)
     return _Copier(lambda _: next(constants)).copy(program)
-
-
-def _enclosed(program: ClosedJaxpr) -> ClosedJaxpr:
-    """Put back the arrays that tracing has moved out of functions with a custom derivative, and out of their rules.
-
-    As operands they would be given tangents, so a replay would differ from a call of the function, and with it the
-    keys of a cohort's store.
-    """
-    constants = dict(zip(program.jaxpr.constvars, program.consts, strict=True))
-
-    def enclose(equation: JaxprEqn) -> JaxprEqn:
-        count = equation.params["num_consts"] if _RULE in equation.params else 0
-        values = [constants[atom] for atom in equation.invars[:count] if isinstance(atom, Var) and atom in constants]
-        if not count or len(values) < count:
-            return equation
-        call, lazy = equation.params["call_jaxpr"], equation.params[_RULE]
-
-        def rule(*zeros: bool) -> tuple[Jaxpr, list[Constant], list[bool]]:
-            jaxpr, own, zero_outputs = lazy.call_wrapped(*zeros)
-            return _enclosed(ClosedJaxpr(jaxpr, own)).jaxpr, own, zero_outputs
-
-        closed = jax.make_jaxpr(partial(jaxpr_as_fun(call), *values))(*call.in_avals[count:])
-        settings = {
-            # The debugging information holds the function's name.
-            "call_jaxpr": rebuilt(closed, debug_info=call.jaxpr.debug_info.with_unknown_names()),
-            "num_consts": 0,
-            _RULE: linear_util.wrap_init(rule, debug_info=lazy.debug_info),
-        }
-        return equation.replace(invars=equation.invars[count:], params=equation.params | settings)
-
-    return rebuilt(program, eqns=[enclose(equation) for equation in program.eqns])
 
 
 def _once_each(change: Callable[[Constant], Constant]) -> Callable[[Constant], Constant]:

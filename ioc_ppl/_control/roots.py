@@ -14,11 +14,20 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var
 
 from .._types import Array, Bool, Float
 from .linalg import diagonal
-from .programs import Program, library_function, opened, rebuilt, same_operations, with_inner
+from .programs import (
+    Program,
+    library_function,
+    looked_up,
+    nested_equations,
+    opened,
+    rebuilt,
+    same_operations,
+    with_inner,
+)
 
 _EPSILON = 1e-50  # A fourth derivative passes through ε⁻⁶, which must not overflow.
 _AT_REST = 1e-40  # A norm below this is ε in other units.
@@ -38,17 +47,14 @@ class _Order(IntEnum):
 
 def lift_roots(program: ClosedJaxpr, variables: int) -> ClosedJaxpr:
     """`program` with its norms made differentiable at rest. Its first `variables` arguments are x and u."""
-    lifter, others = _Lifter(), len(opened(program).invars) - variables
-    lifted, _ = lifter.lift(program, [_Order.LINEAR] * variables + [_Order.CONSTANT] * others)
-    return lifted if lifter.found else program
+    others = len(program.in_avals) - variables
+    lifted, _ = _lift(program, [_Order.LINEAR] * variables + [_Order.CONSTANT] * others)
+    return lifted if count_lifted(lifted) > count_lifted(program) else program
 
 
-def has_lifted_root(program: Program) -> bool:
-    """Whether `lift_roots` has changed any part of `program`."""
-    return any(
-        library_function(equation) in LIFTED or any(map(has_lifted_root, jaxprs_in_params(equation.params)))
-        for equation in program.eqns
-    )
+def count_lifted(program: ClosedJaxpr) -> int:
+    """How many calls `lift_roots` has put into `program`."""
+    return sum(library_function(equation) in LIFTED for equation in nested_equations(program))
 
 
 def true_slopes(slopes: Array) -> Array:
@@ -112,38 +118,30 @@ def _is_real(atom: Var | Literal) -> bool:
     return jnp.issubdtype(getattr(atom.aval, "dtype", bool), jnp.floating)
 
 
-class _Lifter:
-    def __init__(self) -> None:
-        self.found = False
+def _lift(program: Program, inputs: Sequence[_Order]) -> tuple[Program, list[_Order]]:
+    """The changed program, and the order of each of its outputs."""
+    orders = dict(zip(opened(program).invars, inputs, strict=True))
+    equations = []
+    for equation in program.eqns:
+        if any(operands := looked_up(equation.invars, orders, _Order.CONSTANT)):
+            equation, results = _lift_equation(equation, operands)
+            orders.update(zip(equation.outvars, results, strict=True))
+        equations.append(equation)
+    return rebuilt(program, eqns=equations), looked_up(opened(program).outvars, orders, _Order.CONSTANT)
 
-    def lift(self, program: Program, inputs: Sequence[_Order]) -> tuple[Program, list[_Order]]:
-        """The changed program, and the order of each of its outputs."""
-        jaxpr = opened(program)
-        orders, equations = dict(zip(jaxpr.invars, inputs, strict=True)), []
 
-        def of(atoms: Sequence[Var | Literal]) -> list[_Order]:
-            return [_Order.CONSTANT if isinstance(a, Literal) else orders.get(a, _Order.CONSTANT) for a in atoms]
-
-        for equation in jaxpr.eqns:
-            if any(operands := of(equation.invars)):
-                equation, results = self._equation(equation, operands)
-                orders.update(zip(equation.outvars, results, strict=True))
-            equations.append(equation)
-        return rebuilt(program, eqns=equations), of(jaxpr.outvars)
-
-    def _equation(self, equation: JaxprEqn, operands: list[_Order]) -> tuple[JaxprEqn, list[_Order]]:
-        name, results = equation.primitive.name, [_order_of(equation, operands)] * len(equation.outvars)
-        if lifted := _lifted_form(equation, operands):
-            self.found = True
-            return _replaced(equation, lifted), results
-        if name in _COMPARISONS and _is_real(equation.invars[0]):
-            return _replaced(equation, partial(_compare_exactly, equation, [bool(o) for o in operands])), results
-        if name == "jit" and library_function(equation) not in LIFTED:
-            inner, results = self.lift(equation.params["jaxpr"], operands)
-            return equation.replace(params={**equation.params, "jaxpr": inner}), results
-        if name in ("scan", "while", "cond", "remat2", "checkpoint"):
-            equation = with_inner(equation, lambda body: self.lift(body, [_Order.LINEAR] * len(opened(body).invars))[0])
-        return equation, results
+def _lift_equation(equation: JaxprEqn, operands: list[_Order]) -> tuple[JaxprEqn, list[_Order]]:
+    name, results = equation.primitive.name, [_order_of(equation, operands)] * len(equation.outvars)
+    if lifted := _lifted_form(equation, operands):
+        return _replaced(equation, lifted), results
+    if name in _COMPARISONS and _is_real(equation.invars[0]):
+        return _replaced(equation, partial(_compare_exactly, equation, [bool(o) for o in operands])), results
+    if name == "jit" and library_function(equation) not in LIFTED:
+        inner, results = _lift(equation.params["jaxpr"], operands)
+        return equation.replace(params={**equation.params, "jaxpr": inner}), results
+    if name in ("scan", "while", "cond", "remat2", "checkpoint"):
+        equation = with_inner(equation, lambda body: _lift(body, [_Order.LINEAR] * len(opened(body).invars))[0])
+    return equation, results
 
 
 def _lifted_form(equation: JaxprEqn, operands: list[_Order]) -> Callable[..., Array] | None:

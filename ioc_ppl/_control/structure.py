@@ -6,72 +6,51 @@ It depends on the problem alone, and not on data or weights. What isn't recognis
 import math
 from collections.abc import Sequence
 
-import jax
-import numpy as np
-from jax.extend import core
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
 from .._runtime import memo_of
-from .functions import UserFunction
-from .problem import Problem, blank_known, functions_of
-from .programs import LINEAR
-
-_CALLS = frozenset({"jit", "pjit", "closed_call"})
+from .places import used_functions
+from .problem import Problem
+from .programs import LINEAR, looked_up
 
 
 def is_linear_quadratic(problem: Problem) -> bool:
     """Whether dynamics and constraints are affine and the features quadratic, so that J(U) is affine in U."""
-    memo, functions = memo_of(problem), functions_of(problem)
-    if is_linear_quadratic not in memo:
-        running = [(functions.dynamics, 1), (functions.constraints, 1), (functions.features, 2)]
-        terminal = [
-            (functions.terminal_constraints, 1),
-            (functions.terminal_equalities, 1),
-            (functions.terminal_features, 2),
-        ]
-        memo[is_linear_quadratic] = all(
-            _degree(problem, function, arguments) <= most
-            for arguments, listed in ((2, running), (1, terminal))
-            for function, most in listed
-        )
-    return memo[is_linear_quadratic]
+    degrees = _function_degrees(problem)
+    return all(degrees[role] <= (2 if role.endswith("features") else 1) for role in degrees.keys() - {"outputs"})
 
 
 def has_affine_outputs(problem: Problem) -> bool:
     """Whether the outputs are affine in the states."""
+    return _function_degrees(problem).get("outputs", 0) <= 1
+
+
+def _function_degrees(problem: Problem) -> dict[str, float]:
+    """By role, an upper bound on each function's degree as a polynomial in (x, u), or in x alone."""
     memo = memo_of(problem)
-    if has_affine_outputs not in memo:
-        memo[has_affine_outputs] = _degree(problem, functions_of(problem).outputs, 1) <= 1
-    return memo[has_affine_outputs]
+    if _function_degrees not in memo:
+        # Every method of `discretize` keeps an affine ode affine, but hides it in loops.
+        memo[_function_degrees] = {
+            function.role: max(_degrees((function.ode or function).program.jaxpr, [1] * len(function.point)))
+            for function in used_functions(problem, outputs=True)
+        }
+    return memo[_function_degrees]
 
 
-def _degree(problem: Problem, function: UserFunction, arguments: int) -> float:
-    """An upper bound on the function's degree as a polynomial in (x, u), or in x alone."""
-    point = (np.zeros(len(problem.states)), np.zeros(len(problem.inputs)))[:arguments]
-    known = blank_known(problem)
-    # Every method of `discretize` keeps an affine ode affine, but hides it in loops.
-    call = function.ode or function
-    program = jax.make_jaxpr(lambda point, known: call(known, *point))(point, known).jaxpr
-    return max(_degrees(program, [1] * arguments + [0] * len(known)))
-
-
-def _degrees(program: core.Jaxpr, inputs: Sequence[float]) -> list[float]:
-    """The degree of each output, given that of each input."""
-    found = dict(zip(program.invars, inputs, strict=True))
-
-    def of(atom: core.Var | core.Literal) -> float:
-        return 0 if isinstance(atom, core.Literal) else found.get(atom, 0)
-
+def _degrees(program: Jaxpr, inputs: Sequence[float]) -> list[float]:
+    """The degree of each output, given those of the first inputs. The other inputs are constants."""
+    found = dict(zip(program.invars, inputs, strict=False))
     for equation in program.eqns:
-        operands = [of(atom) for atom in equation.invars]
-        if equation.primitive.name in _CALLS:
-            (called,) = core.jaxprs_in_params(equation.params)
+        operands = looked_up(equation.invars, found, 0)
+        if equation.primitive.name in ("jit", "closed_call"):
+            (called,) = jaxprs_in_params(equation.params)
             found.update(zip(equation.outvars, _degrees(called, operands), strict=True))
         else:
             found.update(dict.fromkeys(equation.outvars, _degree_of(equation, operands)))
-    return [of(atom) for atom in program.outvars]
+    return looked_up(program.outvars, found, 0)
 
 
-def _degree_of(equation: core.JaxprEqn, operands: list[float]) -> float:
+def _degree_of(equation: JaxprEqn, operands: list[float]) -> float:
     name, last = equation.primitive.name, equation.invars[-1] if operands else None
     if not any(operands):
         return 0
@@ -80,6 +59,6 @@ def _degree_of(equation: core.JaxprEqn, operands: list[float]) -> float:
         return max(operands)
     if name in ("mul", "dot_general") or (name == "div" and not operands[1]):
         return sum(operands)
-    literal = last.val if name == "pow" and isinstance(last, core.Literal) else None
+    literal = last.val if name == "pow" and isinstance(last, Literal) else None
     power = 2 if name == "square" else equation.params["y"] if name == "integer_pow" else literal
     return operands[0] * power if power in (1, 2) else math.inf
