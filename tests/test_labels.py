@@ -11,7 +11,8 @@ import xarray as xr
 
 import ioc_ppl as ioc
 from ioc_ppl._cohort.fingerprint import fingerprint
-from ioc_ppl._control.arguments import guess_by_name, make_task
+from ioc_ppl._control.arguments import make_task
+from ioc_ppl._control.forward import pad_guess
 from ioc_ppl._data.recordings import stack
 from ioc_ppl._model.noise import NoiseModel
 from ioc_ppl._model.settings import Settings
@@ -104,9 +105,10 @@ def test_weights_and_starts(convert):
 
 def test_a_guess():
     inputs = pd.DataFrame({"b": [3, 4], "a": [1, 2]})
-    assert guess_by_name(PROBLEM, inputs).tolist() == [[1, 3], [2, 4]]
-    plan = guess_by_name(PROBLEM, ioc.Trajectory(TABLES[0][SHUFFLED], inputs.T, np.zeros((2, 0)), 0.0, True))
-    assert (plan.states.tolist(), plan.inputs.tolist()) == (VALUES[0].tolist(), [[1, 3], [2, 4]])
+    assert pad_guess(PROBLEM, inputs, 2, 2)[0].tolist() == [[1, 3], [2, 4]]
+    plan = ioc.Trajectory(TABLES[0][SHUFFLED], inputs.T, np.zeros((2, 0)), 0.0, True)
+    padded, states, _ = pad_guess(PROBLEM, plan, 2, 3)
+    assert (states.tolist(), padded.tolist()) == (VALUES[0].tolist(), [[1, 3], [2, 4], [0, 0]])
 
 
 @pytest.mark.parametrize("cov", [COV.loc[SHUFFLED, SHUFFLED], COV.loc[SHUFFLED], xr.DataArray(COV[SHUFFLED]), COV])

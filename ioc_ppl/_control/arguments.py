@@ -1,8 +1,9 @@
 """From the arguments of a public call to a `Task`. Values are checked unless JAX is tracing them."""
 
 import math
+import sys
 from collections.abc import Mapping
-from typing import Any, cast
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +16,6 @@ from .footprint import solver_values
 from .labels import by_name, has_labels, labelled
 from .problem import Problem, check_bounded
 from .stages import Task
-from .trajectory import Trajectory
 
 # The padded horizons grow by half, in multiples of ten, since padding costs little next to a compilation. From
 # _LONG_HORIZON on it costs more, and they grow by a quarter.
@@ -23,8 +23,6 @@ _HORIZON_UNIT = 10
 _SHORT_GROWTH = 1.5
 _LONG_HORIZON = 80
 _LONG_GROWTH = 1.25
-
-_LARGEST_PLAIN = 1e300  # An int may be larger than any float.
 
 
 def check_problem(problem: object) -> None:
@@ -40,9 +38,9 @@ def is_traced(value: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 
-def as_array(argument: str, value: object) -> Array:
-    """A finite NumPy array, or a JAX one if any part is traced."""
-    return jnp.asarray(value, dtype=float) if is_traced(value) else real_array(argument, value)
+def as_array(argument: str, value: object, *, infinite: bool = False) -> Array:
+    """What `real_array` gives, or an unchecked JAX array if any part is traced."""
+    return jnp.asarray(value, dtype=float) if is_traced(value) else real_array(argument, value, infinite=infinite)
 
 
 def row_count(horizon: int) -> int:
@@ -73,7 +71,7 @@ def _is_plain_vector(value: Any, size: int) -> bool:
     """A quick test for the usual case. The full checks would take longer than solving a small problem."""
     numbers = value.tolist() if type(value) is np.ndarray and value.shape == (size,) else value
     plain = type(numbers) in (list, tuple) and len(numbers) == size and {float, int}.issuperset(map(type, numbers))
-    return plain and all(-_LARGEST_PLAIN < number < _LARGEST_PLAIN for number in numbers)
+    return plain and all(abs(number) <= sys.float_info.max for number in numbers)  # An int may exceed any float.
 
 
 def named_vector(argument: str, value: object, names: tuple[str, ...], what: str) -> Float[Array, " names"]:
@@ -96,28 +94,6 @@ def named_vector(argument: str, value: object, names: tuple[str, ...], what: str
     return vector.reshape(-1)
 
 
-def guess_by_name(problem: Problem, guess: object) -> object:
-    """`guess`, with any labelled inputs and states in the problem's order."""
-
-    def ordered(argument: str, value: object, kind: str) -> object:
-        if not has_labels(value):
-            return value
-        return by_name(argument, labelled(argument, value), getattr(problem, kind), kind)
-
-    if not isinstance(guess, Trajectory):
-        return ordered("guess", guess, "inputs")
-    states, inputs = ordered("guess.states", guess.states, "states"), ordered("guess.inputs", guess.inputs, "inputs")
-    return guess._replace(states=cast(Array, states), inputs=cast(Array, inputs))
-
-
-def _context_value(problem: Problem, name: str, value: object) -> Array:
-    if is_traced(value):
-        return jnp.asarray(value, dtype=float)
-    array = real_array(f"context[{name!r}]", value, infinite=True)
-    check_bounded(problem, name, array)
-    return array
-
-
 def context_rows(problem: Problem, context: Mapping[str, Numbers] | None, horizon: int, rows: int) -> dict[str, Array]:
     """Each context value, and `dt`, with a row for every step."""
     defaults = {"dt": np.asarray(problem.dt), **problem.context}
@@ -126,7 +102,11 @@ def context_rows(problem: Problem, context: Mapping[str, Numbers] | None, horizo
         check_names("context", context, defaults, "context keys")
     table: dict[str, Array] = {}
     for name, default in defaults.items():
-        value = _context_value(problem, name, context[name]) if context and name in context else default
+        value: Array = default
+        if context and name in context:
+            value = as_array(f"context[{name!r}]", context[name], infinite=True)
+            if isinstance(value, np.ndarray):
+                check_bounded(problem, name, value)
         if value.shape == default.shape:
             table[name] = value[None].repeat(rows, axis=0)
         elif value.shape == (horizon + 1, *default.shape):

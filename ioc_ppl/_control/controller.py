@@ -113,14 +113,8 @@ class Controller(Described):
                 last plan that succeeded, if there is any. Or the plan is still past a limit at its end.
         """
         problem, known = self._problem, self._task
-        task = make_task(
-            problem,
-            known.theta,
-            named_vector("x", x, problem.states, "states"),
-            known.horizon,
-            context,
-            known.parameters,
-        )
+        x0 = named_vector("x", x, problem.states, "states")
+        task = make_task(problem, known.theta, x0, known.horizon, context, known.parameters)
         task = task._replace(context=task.context | {"k": self.k + np.arange(len(task.tilt))})
         start = self._start_for(task.x0)
         planned = self._solve(task, start)

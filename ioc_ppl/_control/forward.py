@@ -9,10 +9,11 @@ from .._errors import ConvergenceWarning, InputError, Numbers
 from .._runtime import compiled, tracing
 from .._types import Array, Bool, Float
 from .._warnings import warn
-from .arguments import as_array, guess_by_name, make_task, pad_rows
+from .arguments import as_array, make_task, pad_rows
 from .attempt import Guess, attempt, start_from, start_variables
 from .cause import Cause
 from .diagnose import why_stiff, why_unsolved
+from .labels import by_name, has_labels, labelled
 from .problem import Problem, functions_of
 from .sensitivity import differentiable
 from .solver import minimize
@@ -85,20 +86,21 @@ def pad_guess(problem: Problem, guess: object, horizon: int, rows: int) -> Guess
     """Check a guess, and bring it to the solver's rows."""
     if guess is None:
         return None
-    guess = guess_by_name(problem, guess)
 
-    def padded(name: str, value: object, *shape: int) -> Array:
-        array = as_array(name, value)
+    def padded(argument: str, value: object, kind: str | None, *shape: int) -> Array:
+        if kind and has_labels(value):
+            value = by_name(argument, labelled(argument, value), getattr(problem, kind), kind)
+        array = as_array(argument, value)
         if array.shape != shape and (*array.shape, 1) != shape:
-            raise InputError(f"{name} must have shape {shape} for this horizon, but has shape {array.shape}.")
+            raise InputError(f"{argument} must have shape {shape} for this horizon, but has shape {array.shape}.")
         return pad_rows(array.reshape(shape), rows)
 
     if not isinstance(guess, Trajectory):
-        return padded("guess", guess, horizon, len(problem.inputs)), None, None
+        return padded("guess", guess, "inputs", horizon, len(problem.inputs)), None, None
     return (
-        padded("guess.inputs", guess.inputs, horizon, len(problem.inputs)),
-        padded("guess.states", guess.states, horizon + 1, len(problem.states)),
-        padded("guess.multipliers", guess.multipliers, horizon, functions_of(problem).constraints.size),
+        padded("guess.inputs", guess.inputs, "inputs", horizon, len(problem.inputs)),
+        padded("guess.states", guess.states, "states", horizon + 1, len(problem.states)),
+        padded("guess.multipliers", guess.multipliers, None, horizon, functions_of(problem).constraints.size),
     )
 
 

@@ -30,6 +30,8 @@ _COPY = 1.25  # floats for each value that is read: its copy, and the masks that
 
 
 class Axis(NamedTuple):
+    """What a labelled array says about one of its axes."""
+
     place: int | None = None  # where its dimension's name says that it belongs
     labels: tuple[Names, ...] = ()  # It may have several rows of them, as the levels of an index are.
     keyed: bool = False  # whether they are a Dataset's variables, whose order means nothing
@@ -55,10 +57,10 @@ class LabelledArray(np.ndarray):
         return plain[()] if return_scalar else plain
 
     def copy(self, order: Any = "C") -> Any:
+        """A copy with the same labels."""
         return with_axes(np.asarray(self).copy(order), self.axes)
 
-    def __copy__(self) -> Any:
-        return self.copy()
+    __copy__ = copy
 
     def __deepcopy__(self, memo: object) -> Any:
         return self.copy()

@@ -17,7 +17,7 @@ from .phases import Solution
 from .problem import Problem
 from .scales import limit_scales
 from .solver import Start, blank_solution, cold_start, minimize, warm_start
-from .stages import Point, Task, expand, limit_count
+from .stages import Point, Task, expand, limit_count, of_next_row
 from .structure import is_linear_quadratic
 
 # Shares of a soft limit's size, which includes its violation.
@@ -82,7 +82,7 @@ def shifted(solution: Solution, horizon: Whole, receding: Flag) -> Start:
     n, rows = solution.point.costates.shape[1], np.arange(len(solution.limits))
 
     def moved(values: Array, kept_from: Whole) -> Array:
-        return choose(receding & (rows >= kept_from), values, jnp.pad(values[1:], ((0, 1), (0, 0))))
+        return choose(receding & (rows >= kept_from), values, of_next_row(values))
 
     variables, costates, multipliers = solution.point
     variables = jnp.hstack([moved(variables[:, :n], horizon), moved(variables[:, n:], horizon - 1)])
@@ -127,9 +127,8 @@ def why_no_plan(
     """Why the plan at step k from the state x fails."""
     plan = jax.device_get(window(task, planning, k, x))
     end = attempt(problem, plan, None).point.variables
-    return why_unsolved(
-        problem, plan, start_variables(problem, plan, None), end, f" in the plan made at step {k}{label}"
-    )
+    start = start_variables(problem, plan, None)
+    return why_unsolved(problem, plan, start, end, f" in the plan made at step {k}{label}")
 
 
 def policy_of(solution: Solution) -> Policy:

@@ -20,7 +20,7 @@ from .linalg import diagonal, matmul, matvec, row_at, vecmat, with_row
 class Factor(NamedTuple):
     """What the recursion keeps of H and F.
 
-    In a step's input_covariance coordinates (x, v), with z = (x, 0) + mixingᵀ (0, v) + (0, gain x), the Hessian of the
+    In a step's own coordinates (x, v), with z = (x, 0) + mixingᵀ (0, v) + (0, gain x), the Hessian of the
     cost to go is block diagonal: `value` for x, and 1/`softness` for each entry of v.
     """
 
@@ -60,11 +60,8 @@ def factorize(hessian: Float[Array, "R n+m n+m"], transition: Float[Array, "R n 
     def step(back: Array, tables: Array) -> Array:
         k = horizon - 1 - back
         jacobian, next_value = row_at(transition, k), row_at(tables, k + 1)[:n, :n]
-        return with_row(
-            tables,
-            k,
-            _eliminate(row_at(tables, k) + matmul(jacobian.T, matmul((next_value + next_value.T) / 2, jacobian)), n),
-        )
+        table = row_at(tables, k) + matmul(jacobian.T, matmul((next_value + next_value.T) / 2, jacobian))
+        return with_row(tables, k, _eliminate(table, n))
 
     tables = lax.fori_loop(0, horizon, step, hessian)
     running = (jnp.arange(rows) < horizon)[:, None]

@@ -87,7 +87,12 @@ class _Graph:
         entries = [_Entry(array, place) for place in np.ndindex(shape)]
         return np.array([self._number(entry, entry) for entry in entries], int).reshape(shape)
 
-    def constants(self, values: np.ndarray) -> Nodes:
+    def constants(self, values: Any, dtype: np.dtype | None = None) -> Nodes:
+        if isinstance(values, jax.core.Tracer) or np.size(values) > _MOST_ENTRIES:
+            raise _Unsuitable
+        if isinstance(values, jax.Array) and not isinstance(values.dtype, np.dtype):  # A random key has no numbers.
+            raise _Unsuitable
+        values = np.asarray(values, dtype)
         return np.array([self._constant(value) for value in values.ravel()], int).reshape(values.shape)
 
     def apply(self, equation: JaxprEqn, operands: list[Nodes]) -> list[Nodes]:
@@ -116,11 +121,11 @@ class _Graph:
 
     def _call(self, program: Program, arguments: list[Nodes]) -> list[Nodes]:
         jaxpr = opened(program)
-        constants = [self.constants(_known(value)) for value in getattr(program, "consts", ())]
+        constants = [self.constants(value) for value in getattr(program, "consts", ())]
         found = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True))
 
         def read(atom: Var | Literal) -> Nodes:
-            return self.constants(_literal(atom)) if isinstance(atom, Literal) else found[atom]
+            return self.constants(atom.val, _dtype(atom)) if isinstance(atom, Literal) else found[atom]
 
         for equation in jaxpr.eqns:
             found.update(zip(equation.outvars, self.apply(equation, [*map(read, equation.invars)]), strict=True))
@@ -186,18 +191,6 @@ def _shape(atom: Any) -> tuple[int, ...]:
 
 def _dtype(atom: Any) -> np.dtype:
     return atom.aval.dtype
-
-
-def _literal(atom: Literal) -> np.ndarray:
-    return _known(atom.val).astype(_dtype(atom))
-
-
-def _known(value: Any) -> np.ndarray:
-    if isinstance(value, jax.core.Tracer) or np.size(value) > _MOST_ENTRIES:
-        raise _Unsuitable
-    if isinstance(value, jax.Array) and not isinstance(value.dtype, np.dtype):  # A random key has no plain numbers.
-        raise _Unsuitable
-    return np.asarray(value)
 
 
 def _paired(left: Nodes, right: Nodes, dimensions: Any) -> tuple[list[Nodes], range]:
@@ -266,10 +259,10 @@ class ScalarProgram:
 
         def read(atom: Var | Literal) -> Nodes:
             if isinstance(atom, Literal):
-                return self._graph.constants(_literal(atom))
+                return self._graph.constants(atom.val, _dtype(atom))
             if atom not in found:
                 known = atom in constants and not isinstance(constants[atom], jax.core.Tracer)
-                found[atom] = self._graph.constants(_known(constants[atom])) if known else self._graph.entries(atom)
+                found[atom] = self._graph.constants(constants[atom]) if known else self._graph.entries(atom)
             return found[atom]
 
         strict = set(map(id, _leading_to(jaxpr.outvars[len(jaxpr.outvars) - exact :], jaxpr.eqns)))

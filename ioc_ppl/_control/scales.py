@@ -36,6 +36,8 @@ _STATE_STIFFNESS, _MIXED_STIFFNESS = 1e5, 1e7
 
 
 class Scales(NamedTuple):
+    """The units in which the solver states its tolerances, damping and barrier."""
+
     cost: Scalar  # by how much optimising may change one step's cost
     variables: Float[Array, " n+m"]  # the change in each that would change the cost by that much
 

@@ -9,6 +9,7 @@ length each. Usually nothing is folded: each task is one piece, and all these me
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any, Literal, TypeVar
 
 import jax
@@ -85,9 +86,7 @@ class Folding:
 
         def parts(leaf: Array) -> list[Array]:
             if len(leaf) == len(order):
-                return [
-                    namespace(leaf, order).take(leaf, order[a:b], axis=0) for a, b in zip(ends, ends[1:], strict=False)
-                ]
+                return [namespace(leaf, order).take(leaf, order[a:b], axis=0) for a, b in pairwise(ends)]
             return [
                 part.reshape(len(part), part.shape[1] * part.shape[2], *part.shape[3:]) for part in self._by_class(leaf)
             ]
@@ -128,12 +127,8 @@ class Folding:
     def fold(self, arrays: Sequence[Array], rows: int, axis: int = 0) -> np.ndarray:
         """Each task's array, with its class's rows along `axis`, end to end as pieces of `rows` rows."""
         ordered = arrays if self.order is None else [arrays[task] for task in self.order]
-        return np.concatenate(
-            [
-                array.reshape(math.prod(array.shape[: axis + 1]) // rows, rows, *array.shape[axis + 1 :])
-                for array in ordered
-            ]
-        )
+        shapes = ((math.prod(own.shape[: axis + 1]) // rows, rows, *own.shape[axis + 1 :]) for own in ordered)
+        return np.concatenate([array.reshape(shape) for array, shape in zip(ordered, shapes, strict=True)])
 
     def task_rows(self, rows: int, count: int) -> Int[np.ndarray, " T"]:
         """The rows of each of the `count` tasks."""
@@ -162,10 +157,8 @@ class Folding:
     def _by_class(self, values: Array) -> list[Array]:
         """An array over pieces, as one of shape (tasks, pieces, ...) for each class."""
         ends = np.cumsum([0, *(count * pieces for count, pieces in self.classes)])
-        return [
-            values[a:b].reshape(*own, *values.shape[1:])
-            for a, b, own in zip(ends, ends[1:], self.classes, strict=False)
-        ]
+        parts = (values[a:b] for a, b in pairwise(ends))
+        return [part.reshape(*own, *values.shape[1:]) for part, own in zip(parts, self.classes, strict=True)]
 
     def _by_task(self, parts: Sequence[Array]) -> Array:
         xp = namespace(*parts, self.place)

@@ -61,6 +61,7 @@ class Observations:
         return namespace(difference).where(self.seen, difference, 0.0)[..., None]
 
     def as_blocks(self, columns: Float[Array, "G R C k"]) -> Float[Array, "G blocks W k"]:
+        """The same columns, with the entries of each block along one axis."""
         return _as_blocks(self.entries, columns)
 
     def by_task(self, values: Float[Array, "G ..."], tasks: int) -> Float[Array, "T ..."]:

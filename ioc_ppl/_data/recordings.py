@@ -49,10 +49,12 @@ class Recordings:
 
     @cached_property
     def names(self) -> list[str]:
+        """(C,): the channels' names."""
         return [signal_names(self.problem)[channel] for channel in self.channels]
 
     @cached_property
     def seen(self) -> np.ndarray:
+        """(D, R, C): whether each value was recorded."""
         return ~np.isnan(self.values)
 
     @cached_property
@@ -104,6 +106,7 @@ class Recordings:
 
     @cached_property
     def angular(self) -> np.ndarray:
+        """(C,): whether each channel is an angle."""
         return np.array([name in self.problem.angles for name in self.names])
 
     @cached_property
