@@ -79,6 +79,7 @@ def test_a_bad_state_is_refused(x, cause):
         ioc.Controller(cart(), THETA, 10)(x)
 
 
+@pytest.mark.extended
 def test_an_expert_who_is_pushed_past_the_wall_is_simulated_and_fitted():
     expert = ioc.Feedback(lookahead=10, motor_noise={"push": 0.3}, disturbances={"place": 0.01})
     data = ioc.simulate(cart(), THETA, [0, 0], 30, noise_sd={"place": 0.001, "speed": 0.001}, demonstrator=expert)
@@ -147,6 +148,7 @@ def rover():
 
 @pytest.mark.parametrize("glitch", [-9999, 1e7, 2**31 - 1, 3.4e38, -1e300])
 @pytest.mark.parametrize("calls", [[0], [4], [3, 4, 5]], ids=["first", "later", "several"])
+@pytest.mark.extended
 def test_wild_readings_break_no_bound_and_spoil_no_later_call(glitch, calls):
     for sensor in range(3):
         controller, twin, x = (
@@ -173,6 +175,7 @@ def test_an_input_may_be_of_any_size():
     assert exact.inputs[0, 0] < -1e20 and controller([0, 0], context) == pytest.approx(exact.inputs[0])
 
 
+@pytest.mark.extended
 def test_a_fit_that_rests_on_failed_plans_is_not_converged():
     expert = ioc.Feedback(lookahead=10, motor_noise={"push": 0.3}, disturbances={"place": 0.01})
     data = ioc.simulate(cart(), THETA, [0, 0], 30, noise_sd={"place": 0.001, "speed": 0.001}, demonstrator=expert)

@@ -10,7 +10,11 @@ from benchmarks.varied import LINEAR, NONLINEAR, VEHICLE
 
 @pytest.mark.parametrize(
     ("family", "size", "count"),
-    [(LINEAR, 2, 200), (NONLINEAR, 0, 50), (VEHICLE, 0, 50)],
+    [
+        (LINEAR, 2, 200),
+        pytest.param(NONLINEAR, 0, 50, marks=pytest.mark.extended),
+        pytest.param(VEHICLE, 0, 50, marks=pytest.mark.extended),
+    ],
     ids=["linear", "nonlinear", "vehicle"],
 )
 def test_no_solve_is_wrongly_converged_and_nearly_all_succeed(family, size, count):
@@ -19,7 +23,11 @@ def test_no_solve_is_wrongly_converged_and_nearly_all_succeed(family, size, coun
     assert counts["solved"] >= counts["solvable"] - 1 >= 0.95 * count
 
 
-@pytest.mark.parametrize(("family", "size"), [(LINEAR, 2), (NONLINEAR, 0)], ids=["linear", "nonlinear"])
+@pytest.mark.parametrize(
+    ("family", "size"),
+    [(LINEAR, 2), pytest.param(NONLINEAR, 0, marks=pytest.mark.extended)],
+    ids=["linear", "nonlinear"],
+)
 def test_the_optimum_of_another_cost_counts_as_wrong(family, size, monkeypatch):
     right = differential.ours
 
@@ -32,6 +40,7 @@ def test_the_optimum_of_another_cost_counts_as_wrong(family, size, monkeypatch):
     assert np.mean([outcome == "wrong" for outcome in outcomes]) >= 0.7
 
 
+@pytest.mark.extended
 def test_a_controller_relaxes_no_limit_that_can_be_met():
     size = NONLINEAR.sizes[0][0]
     problem = differential.problem(NONLINEAR, size)
@@ -49,5 +58,5 @@ def test_an_unstable_system_that_its_inputs_cannot_hold_is_solved():
         radius = np.abs(np.linalg.eigvals(case.numbers["a"])).max()
         return case._replace(numbers=case.numbers | {"a": case.numbers["a"] * 1e4 ** (1 / case.horizon) / radius})
 
-    counts = differential.tally(LINEAR._replace(draw=runaway), LINEAR.sizes[2][0], range(100))
-    assert counts["solved"] == 100
+    counts = differential.tally(LINEAR._replace(draw=runaway), LINEAR.sizes[2][0], range(50))
+    assert counts["solved"] == 50

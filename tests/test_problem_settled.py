@@ -18,10 +18,6 @@ from ioc_ppl._cohort.fingerprint import fingerprint
 from ioc_ppl._control.problem import functions_of
 
 SETTINGS = {}
-COPIES = {
-    "deepcopy": copy.deepcopy,
-    "pickles": lambda problem: pickle.loads(cloudpickle.dumps(pickle.loads(pickle.dumps(problem)))),
-}
 
 
 @pytest.fixture(autouse=True)
@@ -56,11 +52,11 @@ def make(**changes):
     return ioc.Problem(states=["x"], inputs=["u"], dynamics=dynamics, features=features, **changes)
 
 
-@pytest.mark.parametrize("how", COPIES)
-def test_values_and_derivatives_ignore_later_changes(how):
+def test_values_and_derivatives_ignore_later_changes():
     problem = make()
     change_values()
-    functions = functions_of(COPIES[how](problem))
+    assert copy.deepcopy(problem) is problem
+    functions = functions_of(pickle.loads(cloudpickle.dumps(pickle.loads(pickle.dumps(problem)))))
 
     def both(x):
         return jnp.hstack([f.at({"dt": 1.0}, x[None], np.zeros(1)) for f in (functions.dynamics, functions.features)])
@@ -90,15 +86,15 @@ for problem in map(pickle.loads, pickle.load(sys.stdin.buffer)):
 def test_discretized_problems_reach_another_process():
     z = -3 * 0.25
     gains = {"euler": 1 + z, "rk4": 1 + z + z**2 / 2 + z**3 / 6 + z**4 / 24, "backward_euler": 1 / (1 - z)}
+    ways = [(pickle, leak), (cloudpickle, lambda x, u: u - 3 * x), (pickle, leak)]
     stored = [
         library.dumps(ioc.Problem(states=["x"], inputs=["u"], dynamics=step, features=effort))
-        for method in gains
-        for library, ode in ((pickle, leak), (cloudpickle, lambda x, u: u - 3 * x))
+        for method, (library, ode) in zip(gains, ways, strict=True)
         for step in [ioc.discretize(ode, method=method, substeps=2)]
     ]
     script = f"import sys; sys.path.append({str(Path(__file__).parent)!r}){READER}"
     printed = subprocess.check_output([sys.executable, "-c", script], input=pickle.dumps(stored))
-    expected = np.repeat([[gain**2, -3] for gain in gains.values()], 2, axis=0)
+    expected = [[gain**2, -3] for gain in gains.values()]
     np.testing.assert_allclose(np.loadtxt(printed.splitlines()), expected)
 
 

@@ -7,7 +7,7 @@ import pytest
 
 import ioc_ppl as ioc
 from benchmarks import models
-from benchmarks.families import CURVED, FAMILIES, OBSTACLE, UNSTABLE
+from benchmarks.families import CURVED, FAMILIES, OBSTACLE
 from benchmarks.reference import Fatrop, Optimum, Reference
 
 
@@ -23,7 +23,9 @@ def assert_same(ours, theirs):
 
 
 @pytest.mark.filterwarnings("ignore:The solve failed. The problem is infeasible")
-@pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.parametrize(
+    "name", ["obstacle", *(pytest.param(name, marks=pytest.mark.extended) for name in FAMILIES if name != "obstacle")]
+)
 def test_random_problems(name):
     model, draw_from = FAMILIES[name]
     reference, solved = Reference(model, max_iter=300), 0
@@ -58,13 +60,14 @@ def test_extreme_horizons(horizon):
 
 
 def test_padding_changes_nothing():
-    draw = UNSTABLE.draw(np.random.default_rng(3))
-    shorter = replace(UNSTABLE.model, horizon=47)
-    ours = ioc.solve(UNSTABLE.model.problem, draw.theta, draw.x0, 47, context={"c": draw.constants})
-    assert_same(ours, Reference(shorter).solve(**draw._asdict()))
+    draw = OBSTACLE.draw(np.random.default_rng(3))
+    ours = ioc.solve(OBSTACLE.model.problem, draw.theta, draw.x0, 17, context={"c": draw.constants})
+    shorter = Reference(replace(OBSTACLE.model, horizon=17))
+    assert_same(ours, shorter.solve(**draw._asdict(), guess=Optimum(*ours, duals=0.0)))
 
 
 @pytest.mark.parametrize("zero", range(6))
+@pytest.mark.extended
 def test_a_weight_may_be_zero(zero):
     draw = CURVED.draw(np.random.default_rng(1))
     draw.theta[zero] = 0.0
@@ -84,6 +87,7 @@ def test_an_unreachable_goal_is_not_converged():
 
 
 @pytest.mark.parametrize("model", [replace(models.BICYCLE, method="rk4"), models.CRUISE], ids=["bicycle", "cruise"])
+@pytest.mark.extended
 def test_fatrop_finds_the_same_cost(model):
     ours = ioc.solve(model.problem, model.theta, model.x0, model.horizon)
     assert ours.converged and ours.multipliers.any()

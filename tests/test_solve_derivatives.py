@@ -1,5 +1,7 @@
 """`solve` under JAX's transformations, against finite differences."""
 
+from functools import cache, partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,37 +13,41 @@ from numpyro.infer.util import log_density
 import ioc_ppl as ioc
 
 HORIZON = 8
-PROBLEM = ioc.Problem(
-    states=["angle", "speed"],
-    inputs=["torque"],
-    dt=0.3,
-    dynamics=ioc.discretize(lambda x, u, mass: [x[1], u[0] / mass - jnp.sin(x[0])], method="backward_euler"),
-    features=lambda x, u, goal: {"distance": (x[0] - goal) ** 2, "effort": u[0] ** 2},
-    # The last two repeat the first, so the active constraints are redundant.
-    constraints=lambda x, u, limit: [u[0] - limit, 2 * (u[0] - limit), u[0] ** 3 - limit**3],
-    terminal_equalities=lambda x: x[1],
-    context={"goal": 1.0, "limit": 1.0},
-    parameters={"mass": dist.LogNormal()},
-)
 POINT = np.array([5.0, 0.7, 0.1, -0.2, 1.5, 1.1, 0.9, 0.3])
 
 
-def solve(point, guess=None):
-    context = {"goal": point[4], "limit": point[5], "dt": point[7]}
-    return ioc.solve(
-        PROBLEM, point[:2], point[2:4], HORIZON, context=context, parameters={"mass": point[6]}, guess=guess
+@cache
+def pendulum(method):
+    return ioc.Problem(
+        states=["angle", "speed"],
+        inputs=["torque"],
+        dt=0.3,
+        dynamics=ioc.discretize(lambda x, u, mass: [x[1], u[0] / mass - jnp.sin(x[0])], method=method),
+        features=lambda x, u, goal: {"distance": (x[0] - goal) ** 2, "effort": u[0] ** 2},
+        # The second and third repeat the first, so the active constraints are redundant. The last has no finite bound.
+        constraints=lambda x, u, limit: [u[0] - limit, 2 * (u[0] - limit), u[0] ** 3 - limit**3, x[0] - np.inf],
+        terminal_equalities=lambda x: x[1],
+        context={"goal": 1.0, "limit": 1.0},
+        parameters={"mass": dist.LogNormal()},
     )
 
 
-def summary(point, guess=None):
-    found = solve(point, guess)
+def solve(point, guess=None, method="backward_euler"):
+    context = {"goal": point[4], "limit": point[5], "dt": point[7]}
+    return ioc.solve(
+        pendulum(method), point[:2], point[2:4], HORIZON, context=context, parameters={"mass": point[6]}, guess=guess
+    )
+
+
+def summary(point, **options):
+    found = solve(point, **options)
     # Redundant multipliers are only defined in sum.
-    force = found.multipliers @ jnp.array([1, 2, 3 * point[5] ** 2])
+    force = found.multipliers @ jnp.array([1, 2, 3 * point[5] ** 2, 0])
     return jnp.hstack([found.inputs[:, 0], found.states[-1], force, found.cost])
 
 
-def score(point, guess=None):
-    return jnp.sin(summary(point, guess)).sum()
+def score(point, guess=None, method="backward_euler"):
+    return jnp.sin(summary(point, guess=guess, method=method)).sum()
 
 
 def differences(function, point, step=1e-5):
@@ -49,16 +55,25 @@ def differences(function, point, step=1e-5):
     return np.stack([(function(point + shift) - function(point - shift)) / (2 * step) for shift in shifts], axis=-1)
 
 
-def test_the_example_has_active_and_inactive_steps():
-    found = solve(POINT)
+@pytest.mark.parametrize("method", ["euler", pytest.param("backward_euler", marks=pytest.mark.extended)])
+def test_the_example_has_active_and_inactive_steps(method):
+    found = solve(POINT, method=method)
     assert found.converged
     assert 0 < (found.multipliers.sum(1) > 0).sum() < HORIZON - 1
 
 
+@pytest.mark.extended
 def test_forward_derivatives_in_every_argument():
     np.testing.assert_allclose(jax.jit(jax.jacfwd(summary))(POINT), differences(summary, POINT), rtol=1e-5, atol=1e-6)
 
 
+def test_the_gradient_in_every_argument():
+    explicit = partial(score, method="euler")
+    gradient = jax.jit(jax.grad(explicit), compiler_options={"xla_backend_optimization_level": 0})
+    np.testing.assert_allclose(gradient(POINT), differences(explicit, POINT), rtol=1e-5, atol=1e-5)
+
+
+@pytest.mark.extended
 def test_gradients_from_the_solution_under_vmap():
     points = POINT * np.array([[1.0], [1.03]])
     gradients = jax.jit(jax.vmap(jax.grad(score), (0, None)))(points, solve(POINT))

@@ -30,7 +30,7 @@ def features(x, u):
     return jnp.array([x @ x, jax.nn.softplus(u[0]) + u[0] ** 2])
 
 
-@pytest.mark.parametrize("dynamics", [with_lapack, with_tables])
+@pytest.mark.parametrize("dynamics", [with_lapack, pytest.param(with_tables, marks=pytest.mark.extended)])
 def test_against_single_shooting(dynamics):
     def step(x, row):
         return dynamics(x, *row), THETA @ features(x, row[0])
@@ -58,9 +58,7 @@ def test_a_kernel_may_ignore_an_argument():
 
 
 def test_new_values_and_nearby_horizons_trace_nothing(monkeypatch):
-    problem = ioc.Problem(
-        states=["x"], inputs=["u"], dynamics=lambda x, u, gain: x + gain * u, features=features, context={"gain": 1.0}
-    )
-    ioc.solve(problem, THETA, [1.0], 10)
+    problem = ioc.systems.spring_damper().problem
+    ioc.solve(problem, [10.0, 5.0, 7.0], X0, 10)
     monkeypatch.setattr(UserFunction, "at", lambda *_: pytest.fail("The solver was traced again."))
-    assert ioc.solve(problem, {"feature_1": 1, "feature_0": 2}, 3, 7, context={"gain": 2, "dt": 3}).converged
+    assert ioc.solve(problem, {"effort": 1, "speed": 2, "distance": 3}, [2, 0], 7, context={"dt": 1}).converged

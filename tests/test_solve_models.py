@@ -145,6 +145,7 @@ def test_drag_from_rest_inside_an_integrator(method, substeps):
     np.testing.assert_allclose(slopes, np.hstack([np.eye(2), 0.5 * np.eye(2)]), atol=1e-14)
 
 
+@pytest.mark.extended
 def test_the_tip_of_a_cone_is_no_optimum():
     problem = plane(lambda x, u: [norm(u), norm(u) ** 2], terminal_features=lambda x: {"miss": norm(x - 3) ** 2})
     found = ioc.solve(problem, [np.sqrt(2), 1, 1], [1, 1], 1)

@@ -33,6 +33,7 @@ SUMMIT = ioc.Problem(
 """A pendulum whose cost has no slope while it hangs at rest."""
 
 run = compiled(minimize)
+at_rest = compiled(start_from)
 
 
 def detour(side):
@@ -147,7 +148,11 @@ def test_an_infeasible_task_takes_few_iterations():
 
 @pytest.mark.parametrize(
     ("model", "cold", "warm"),
-    [(CRUISE, 10, 7), pytest.param(CAR, 35, 7, marks=pytest.mark.extended), (WALL, 80, 100)],
+    [
+        (CRUISE, 10, 7),
+        pytest.param(CAR, 35, 7, marks=pytest.mark.extended),
+        pytest.param(WALL, 80, 100, marks=pytest.mark.extended),
+    ],
     ids=["speed", "car", "position"],
 )
 def test_a_long_arc_on_a_limit_takes_few_iterations(model, cold, warm):
@@ -155,9 +160,9 @@ def test_a_long_arc_on_a_limit_takes_few_iterations(model, cold, warm):
     for finer in True, False:
         x0, dt = stretched(model, 1000, finer=finer)
         task = make_task(model.problem, model.theta, x0, 1000, {"dt": dt}, None)
-        first = run(model.problem, task, start_from(model.problem, task, None))
+        first = run(model.problem, task, jax.device_get(at_rest(model.problem, task, None)))
         nearby = task._replace(theta=task.theta * np.exp(0.2 * rng.standard_normal(len(task.theta))))
-        second = run(model.problem, nearby, warm_start(first))
+        second = run(model.problem, nearby, jax.tree.map(np.asarray, warm_start(jax.device_get(first))))
         assert first.converged and second.converged
         assert (first.point.multipliers[:, 0] > 0).sum() > 300
         assert first.iterations <= cold and second.iterations <= warm

@@ -7,17 +7,22 @@ import ioc_ppl as ioc
 from benchmarks.models import BUILT_IN
 from benchmarks.reference import Reference
 
+MARKS = {"spring_damper": pytest.mark.quick, "cart_pole": pytest.mark.extended, "walk": pytest.mark.extended}
 SWING_UPS = {
     "pendulum": (0, {0: 465.0328, -1: 807.7642, -0.5: 624.5854, 0.5: 329.0603, 1: 216.5721}),
     "cart_pole": (1, {0: 619.5673, -0.5: 725.8456, -0.25: 665.5100, 0.25: 617.1367, 0.5: 678.1239}),
 }
 
 
+def marked(names):
+    return [pytest.param(name, marks=MARKS.get(name, ())) for name in names]
+
+
 def optimum(system):
     return ioc.solve(system.problem, system.theta, system.x0, system.horizon)
 
 
-@pytest.mark.parametrize("name", [pytest.param("spring_damper", marks=pytest.mark.quick), *list(BUILT_IN)[1:]])
+@pytest.mark.parametrize("name", marked(BUILT_IN))
 def test_the_optimum_is_ipopts(name):
     ours, theirs = optimum(getattr(ioc.systems, name)()), Reference(BUILT_IN[name], tolerance=1e-12).solve()
     assert ours.converged
@@ -28,7 +33,7 @@ def test_the_optimum_is_ipopts(name):
     np.testing.assert_allclose(ours.multipliers[strict], theirs.multipliers[strict], atol=1e-6)
 
 
-@pytest.mark.parametrize("name", SWING_UPS)
+@pytest.mark.parametrize("name", marked(SWING_UPS))
 def test_swing_ups_reach_the_known_costs(name):
     system, (index, costs) = getattr(ioc.systems, name)(), SWING_UPS[name]
     for angle, cost in costs.items():
