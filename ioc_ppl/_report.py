@@ -67,5 +67,6 @@ def as_html(findings: list[Finding]) -> str:
 
 
 def raise_warnings(findings: list[Finding]) -> None:
+    """A warning of its own class for each finding."""
     for finding in findings:
         warn(str(finding), finding.category)

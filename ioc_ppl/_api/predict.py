@@ -5,9 +5,8 @@ from collections.abc import Hashable, Mapping
 import numpy as np
 from jax import lax
 
-from .._control.arguments import checked_horizon, make_task, row_count
+from .._control.arguments import checked_horizon, make_task, plan_values, row_count
 from .._control.attempt import Guess
-from .._control.footprint import plan_values
 from .._control.forward import pad_guess
 from .._control.problem import Problem, signal_names
 from .._control.stages import Task

@@ -19,6 +19,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 def parse(argv: Sequence[str]) -> argparse.Namespace:
+    """The command and its flags, from the words after `ioc-ppl`."""
     parser = _Parser(prog="ioc-ppl", description="Find the cost that recorded behaviour was minimising.")
     parser.add_argument("--version", action="version", version=f"%(prog)s {version('ioc-ppl')}")
     commands = parser.add_subparsers(dest="command", required=True)

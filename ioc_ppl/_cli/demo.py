@@ -14,6 +14,7 @@ _COUNT, _LEVEL = 10, 0.1  # the demonstrations and the middle noise level of the
 
 
 def run(arguments: Namespace) -> None:
+    """Simulate a built-in system, and compare the fits with its true weights."""
     system = spring_damper()
     problem, data = system.problem, system.demonstrations(_COUNT, _LEVEL, arguments.seed)
     # Only ratios can be known, so the first weight is reported at its true value. That doesn't change any fit.

@@ -63,6 +63,7 @@ def read_problem(name: str) -> Problem:
 
 
 def run(arguments: Namespace) -> None:
+    """Read the model and the table, fit, and print or write the result."""
     check_level(arguments.level)
     # Warnings wait, so that bad input gets its one line and no more.
     with warnings.catch_warnings(record=True) as held:

@@ -1,4 +1,4 @@
-"""From the arguments of a public call to a `Task`. Values are checked unless JAX is tracing them."""
+"""From the arguments of a public call to a `Task` that fits in memory. Values that JAX traces aren't checked."""
 
 import math
 import sys
@@ -10,12 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._errors import InputError, Numbers, check_names, check_type, quoted, real_array, whole_number
-from .._runtime import refuse_forked, require_memory
+from .._runtime import memo_of, refuse_forked, require_memory
 from .._types import Array, Float
-from .footprint import solver_values
 from .labels import by_name, has_labels, labelled
 from .problem import Problem, check_bounded
-from .stages import Task
+from .stages import Task, limit_count
+
+# Fitted to the sizes that XLA reports for problems of 3 and of 16 variables.
+_MATRICES = 7  # over the states and inputs: derivatives, curvatures and the Riccati factor
+_VECTORS = 15
+_NORMALS = 2  # copies of the limits' derivatives
 
 # The padded horizons grow by half, in multiples of ten, since padding costs little next to a compilation. From
 # _LONG_HORIZON on it costs more, and they grow by a quarter.
@@ -23,6 +27,21 @@ _HORIZON_UNIT = 10
 _SHORT_GROWTH = 1.5
 _LONG_HORIZON = 80
 _LONG_GROWTH = 1.25
+
+
+def plan_values(problem: Problem) -> int:
+    """In a solution: the states, the inputs and the multipliers."""
+    return len(problem.states) + len(problem.inputs) + limit_count(problem)
+
+
+def solver_values(problem: Problem) -> int:
+    """While it solves. Every `solve` asks, so the answer is kept."""
+    memo = memo_of(problem)
+    if solver_values not in memo:
+        width = len(problem.states) + len(problem.inputs)
+        context = sum(default.size for default in problem.context.values())
+        memo[solver_values] = width * (_MATRICES * width + _VECTORS + _NORMALS * limit_count(problem)) + context
+    return memo[solver_values]
 
 
 def check_problem(problem: object) -> None:

@@ -14,8 +14,7 @@ from .._types import Array, Bool, Float
 from .attempt import attempt
 from .cause import Cause
 from .functions import UserFunction
-from .kinks import NEAR, TOUCHING, kink, possible_kinks
-from .places import rows_of, used_functions, value_at
+from .kinks import NEAR, TOUCHING, kink, possible_kinks, rows_of, used_functions, value_at
 from .problem import Problem, functions_of
 from .roots import CUSP, true_slopes
 from .stages import Task, evaluate, limit_count, limit_kinds, rollout

@@ -1,4 +1,4 @@
-"""Kinks and jumps in a problem's functions, on which Newton's method can't converge.
+"""Kinks and jumps in a problem's functions, on which Newton's method can't converge, and the places to look for them.
 
 A function's program tells which of its operations may have one. Whether it does, near a trajectory, is measured:
 |v|·v has no kink, and a table's corners matter only where they are reached.
@@ -14,14 +14,13 @@ from jax.extend.core import JaxprEqn, Literal, Var, jaxprs_in_params
 
 from .._errors import quoted
 from .._runtime import compiled, memo_of
-from .._types import Array, Float
+from .._types import Array, Bool, Float, Whole
 from .cause import Cause
 from .functions import UserFunction
-from .places import rows_of, used_functions, value_at
 from .problem import Problem, functions_of
 from .programs import Program, library_function, looked_up, opened
 from .roots import LIFTED
-from .stages import Task
+from .stages import Task, known_at
 
 _CURES = {
     "abs": "sqrt(v**2 + e**2) for abs(v)",
@@ -54,6 +53,25 @@ _RADII = 8.0 ** -np.arange(1, 9)
 _STAYS_APART = 0.5
 _ROUNDING = 1e-9  # of the function's values and slopes
 NEAR, TOUCHING = _RADII[1], _RADII[-2]
+
+
+def used_functions(problem: Problem, *, outputs: bool = False) -> list[UserFunction]:
+    """The functions that the forward problem uses, and if asked the outputs too."""
+    present = [function for function in functions_of(problem) if isinstance(function, UserFunction) and function.size]
+    return [function for function in present if outputs or function.role != "outputs"]
+
+
+def value_at(function: UserFunction, task: Task, k: Whole, z: Float[Array, " n+m"]) -> Float[Array, " size"]:
+    """The function's value in row k."""
+    return function.at(known_at(task, k), *jnp.split(z, [len(task.x0)])[: len(function.point)])
+
+
+def rows_of(function: UserFunction, task: Task) -> Bool[np.ndarray, " R"]:
+    """The rows in which the function is used."""
+    steps, horizon = np.arange(len(task.tilt)), int(task.horizon)
+    if function.role == "outputs":
+        return steps <= horizon
+    return steps == horizon if function.role.startswith("terminal") else steps < horizon
 
 
 def kink(

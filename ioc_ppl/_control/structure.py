@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
 from .._runtime import memo_of
-from .places import used_functions
+from .kinks import used_functions
 from .problem import Problem
 from .programs import LINEAR, looked_up
 

@@ -1,11 +1,11 @@
-"""Repeated recordings of one task."""
+"""Repeated recordings of one task, and their order by the problem's names."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from .._control.labels import axes_of, labelled
+from .._control.labels import axes_of, by_name, has_labels, labelled
 from .._control.problem import Problem
 from .._display import Described, counted
 from .._errors import InputError, Numbers, check_type, real_array
@@ -129,3 +129,27 @@ def _recording(kind: str, values: object, axes: str) -> np.ndarray | None:
             f"{kind} must have shape (D, {axes}), or ({axes}) for one repeat, but has shape {array.shape}."
         )
     return array if array.ndim == 3 else array[None]
+
+
+def in_order(problem: Problem, task: Demonstrations) -> Demonstrations:
+    """A copy of plain arrays. A task's attributes can be assigned to, so they are checked afresh."""
+    task = Demonstrations(
+        inputs=task.inputs, states=task.states, outputs=task.outputs, x0=task.x0, context=task.context
+    )
+    if not any(map(has_labels, (task.inputs, task.states, task.outputs, task.x0))):
+        return task
+
+    def ordered(argument: str, kind: str, others: tuple[str, ...] = ()) -> np.ndarray | None:
+        values = getattr(task, argument)
+        if values is None:
+            return None
+        return by_name(argument, values, getattr(problem, kind), kind, missing=True, others=others)
+
+    # A sensor's column may well be named after the state that it sees, and a state's after its sensor.
+    return Demonstrations(
+        inputs=ordered("inputs", "inputs", problem.states + problem.outputs),
+        states=ordered("states", "states", problem.inputs),
+        outputs=ordered("outputs", "outputs"),
+        x0=ordered("x0", "states", problem.inputs),
+        context=task.context,
+    )

@@ -43,7 +43,7 @@ class _Tasks(NamedTuple):
 
 def _shared(fit: LocalFit, regression: np.ndarray, scores: Float[Array, "rows size+starts"]) -> np.ndarray:
     size, d = fit.tangent.size, fit.study.shared_count
-    return ((scores[:, :size] - matvec(regression.mT, scores[:, size:])) * fit.tangent.spread)[:, :d]
+    return np.asarray((scores[:, :size] - matvec(regression.mT, scores[:, size:])) * fit.tangent.spread)[:, :d]
 
 
 def _by_task(fit: LocalFit) -> _Tasks:

@@ -64,10 +64,13 @@ class Moments(NamedTuple):
 
 
 def first_moments(centre: Float[Array, " q+f"], cov: Float[Array, "q+f q+f"]) -> Moments:
+    """A guide's own, before any draw has joined them."""
     return Moments(centre, *inverse_roots(cov), cov, np.array(_TRUST + 2 * len(centre) ** 2))
 
 
 class Tuning(NamedTuple):
+    """All that warm-up sets in a sampler of one cost."""
+
     steps: dict[str, Array]
     white: Moments  # of the shared coordinates, whitened by the guide
     logs: Moments | None  # of the same with the weights in logs, if any move needs them
@@ -77,10 +80,12 @@ class Tuning(NamedTuple):
 
 
 def first_step(name: str, *shape: int) -> Float[np.ndarray, "..."]:
+    """A move's step before any tuning."""
     return np.full(shape, _STEPS[name].first)
 
 
 def initial_tuning(size: int, tasks: int, logs: Moments | None = None) -> Tuning:
+    """For `size` shared unknowns, before warm-up."""
     steps: dict[str, Array] = {name: first_step(name, *[tasks] * step.per_task) for name, step in _STEPS.items()}
     zero = np.zeros(())
     steps |= {name: np.array(steps[name] / np.sqrt(size)) for name in ("walk", "walk_in_logs")}
@@ -97,6 +102,7 @@ def tuned_steps(steps: dict[str, Array], acceptance: Mapping[str, Array], sweep:
 
 
 def is_settled(sweep: Whole, warmup: Whole) -> Flag:
+    """Whether the chain has left its start far enough behind for its draws to count."""
     return sweep >= _SKIPPED_SHARE * warmup
 
 

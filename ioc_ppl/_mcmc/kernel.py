@@ -17,6 +17,8 @@ from .sampler import Sampler, Sweeps
 
 
 class GibbsState(NamedTuple):
+    """A chain's state, as NumPyro's driver holds it."""
+
     z: Sites  # the values of the model's latent and deterministic sites
     acceptance: dict[str, Array]
     inner: Any  # the state of the sampler's `Sweeps`

@@ -1,6 +1,6 @@
 """Whether a run of the sampler can fit in memory."""
 
-from .._control.footprint import plan_values
+from .._control.arguments import plan_values
 from .._model.study import Study
 from .._runtime import require_memory
 

@@ -207,6 +207,7 @@ def drawn_values(trace: Trace) -> Sites:
 
 
 def sample_site(name: str, prior: dist.Distribution) -> jax.Array:
+    """`numpyro.sample`, with a type."""
     return jnp.asarray(numpyro.sample(name, prior))
 
 

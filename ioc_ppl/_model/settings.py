@@ -127,6 +127,7 @@ def check_without(problem: Problem, without: object, fix: dict[str, float] | Non
 
 
 def check_slack(slack: object) -> Slack:
+    """`slack` as a positive number, or "learn"."""
     if not isinstance(slack, str):
         return positive_number("slack", slack)
     if slack != "learn":

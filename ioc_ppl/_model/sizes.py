@@ -26,6 +26,8 @@ _ROUNDING = 1e-7  # single precision's; where no input links a channel to the ot
 
 
 class InputSizes(NamedTuple):
+    """How large each input is, or would have to be to show."""
+
     usual: Float[np.ndarray, " m"]  # a recorded input's RMS; for another, the size that is soon felt
     least: Float[np.ndarray, " m"]  # the size that is felt within the whole task; zero for a recorded input
 
@@ -80,6 +82,7 @@ def _soon(recordings: Recordings) -> int:
 
 
 def input_sizes(recordings: Recordings) -> InputSizes:
+    """From the recorded inputs, and from the others' effect on the recordings."""
     usual = _recorded_sizes(recordings)
     least, soon = np.zeros_like(usual), _soon(recordings)
     # Twice, since an input may do nothing until another one acts: steering, say, at a standstill.

@@ -24,6 +24,8 @@ _LEAST_CURVATURE_SHARE = 0.2  # Residuals that are mostly outliers would otherwi
 
 
 class NoiseState(NamedTuple):
+    """A value of the recording noise."""
+
     cov: Float[Array, "W W"]  # Σ_U: stationary for AR(1) noise, and the scale matrix for Student-t noise
     correlation: Scalar  # the AR(1) coefficient
 

@@ -71,10 +71,12 @@ class ShownOnce(Figure):
 
 
 def new_figure(width: float, height: float) -> Figure:
+    """A pyplot figure of this size in inches."""
     return plt.figure(figsize=(width, height), layout="constrained", FigureClass=ShownOnce)
 
 
 def tidy(axes: Axes) -> None:
+    """Leave a panel two spines and small labels."""
     axes.spines[["top", "right"]].set_visible(False)
     axes.tick_params(labelsize="small")
     for axis in (axes.xaxis, axes.yaxis):
@@ -97,12 +99,14 @@ def panels(count: int) -> tuple[Figure, list[Axes]]:
 
 
 def label_over_time(axes: Axes, name: str, end: float) -> None:
+    """Label a panel that shows `name` from time zero to `end`."""
     axes.set_ylabel(textwrap.fill(name, _LABEL_LETTERS, break_on_hyphens=False), **PLAIN)
     axes.set_xlabel("time")
     axes.set_xlim(-_TIME_MARGIN * end, (1 + _TIME_MARGIN) * end)
 
 
 def task_colours(count: int) -> list[ColorType]:
+    """A colour for each task: distinct ones for a few, and a gradient for many."""
     if count <= FEW_TASKS:
         return [*_PALETTE[:count]]
     return list(mpl.colormaps["viridis"](np.linspace(0, _LIGHTEST, count)))
@@ -125,6 +129,7 @@ def scatter(
 
 
 def dots(colour: ColorType, size: float = 4.0) -> Style:
+    """The style of plain round marks."""
     return {"linestyle": "none", "marker": "o", "markersize": size, "markeredgewidth": 0, "color": colour}
 
 
@@ -170,5 +175,6 @@ def _colour_bar(figure: Figure, names: list[str], colours: list[ColorType]) -> N
 
 
 def flag_unconverged(figure: Figure, converged: bool) -> None:
+    """Put a warning above the figure of a fit that didn't converge."""
     if not converged:
         figure.suptitle("The fit has not converged", color=ALERT, fontsize="medium")

@@ -23,6 +23,7 @@ _CHANCE: canvas.Style = {"color": "0.5", "alpha": 0.25, "linewidth": 0}
 
 
 def draw(fitted: Fitted) -> Figure:
+    """A panel for each channel, then the autocorrelation and the quantiles."""
     recordings, errors = fitted.recordings, fitted.residuals if fitted.innovations is None else fitted.innovations
     figure, (*panels, lags, quantiles) = canvas.panels(len(recordings.channels) + 2)
     for channel, axes in enumerate(panels):

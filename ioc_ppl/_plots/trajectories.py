@@ -21,6 +21,7 @@ _KEY_OPACITY, _KEY_MARK = 0.3, 5  # the same two in the legend
 
 
 def draw(fitted: Fitted) -> Figure:
+    """A panel for each input, state and recorded output."""
     recordings, problem = fitted.recordings, fitted.recordings.problem
     shown = np.union1d(np.arange(len(problem.inputs) + len(problem.states)), recordings.channels)
     values = np.full((*recordings.values.shape[:2], len(signal_names(problem))), np.nan)

@@ -55,6 +55,7 @@ class Rows(NamedTuple):
 
 
 def draw(result: Estimate | Posterior) -> Figure:
+    """A panel for the weights, and one for each other quantity."""
     known = result if isinstance(result, Estimate) else Draws(result, None)
     groups = _groups(known)
     settings = details_of(known).settings if isinstance(known, Estimate) else known.settings

@@ -16,6 +16,7 @@ _DIGITS = 64  # of SHA-256 in hexadecimal
 
 
 def as_path(argument: str, value: object) -> Path:
+    """`value` as a path, with `~` expanded."""
     if not isinstance(value, str | os.PathLike) or not os.fspath(value) or "\0" in os.fsdecode(value):
         raise InputError(f"{argument} must be a path, but is {value!r}.")
     return Path(os.path.expanduser(os.fsdecode(value)))

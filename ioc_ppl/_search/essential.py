@@ -142,6 +142,7 @@ def examine_features(problem: Problem, arguments: Packed) -> Packed:
 
 
 def positive_or(value: np.ndarray, fallback: np.ndarray | float) -> np.ndarray:
+    """`value` where it is positive, and `fallback` elsewhere."""
     return np.where(value > 0, value, fallback)
 
 

@@ -26,6 +26,7 @@ class Given(NamedTuple):
 
 
 def given_of(study: Study) -> Given:
+    """The study's arrays."""
     return Given(study.evidence, study.noise.rule, study.parameter_prior.spread, ratio_bounds(study.beliefs))
 
 
@@ -67,6 +68,7 @@ def log_shared_prior(problem: Problem, evidence: Evidence, goal: Goal, shared: F
 
 
 def finite_or_zero(values: Array) -> Array:
+    """All zeros, unless every value is finite."""
     return jnp.where(jnp.isfinite(values).all(), values, 0.0)
 
 

@@ -142,6 +142,7 @@ class Header(NamedTuple):
 
 
 def is_figure(cell: str) -> bool:
+    """Whether a cell reads as a number, and so is no name."""
     return bool(_FIGURES.fullmatch(cell))
 
 

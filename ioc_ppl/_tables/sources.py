@@ -58,6 +58,7 @@ def contents(path: Path) -> bytes:
 
 
 def parquet_frame(name: str, data: bytes) -> pd.DataFrame:
+    """The table of a Parquet file."""
     try:
         import pyarrow
         from pyarrow import parquet

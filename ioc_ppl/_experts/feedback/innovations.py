@@ -17,9 +17,17 @@ from jax.flatten_util import ravel_pytree
 
 from ioc_ppl._control.fusion import one_kernel
 from ioc_ppl._control.linalg import choose
-from ioc_ppl._control.policy_slopes import policy_slopes
 from ioc_ppl._control.problem import Problem, functions_of
-from ioc_ppl._control.replanning import PlanningWindow, Policy, policy_of, replan, shifted, start_along, window
+from ioc_ppl._control.replanning import (
+    PlanningWindow,
+    Policy,
+    policy_of,
+    policy_slopes,
+    replan,
+    shifted,
+    start_along,
+    window,
+)
 from ioc_ppl._control.solver import Start
 from ioc_ppl._control.stages import Task, known_at, limit_count, limit_kinds, signals_at
 from ioc_ppl._data.arrays import diagonal, inverse_roots, zeros_like_result

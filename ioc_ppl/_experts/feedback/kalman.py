@@ -53,6 +53,8 @@ class Reaction(NamedTuple):
 
 
 class Channels(NamedTuple):
+    """What is recorded, in the order in which the filter takes it."""
+
     inputs: tuple[int, ...]  # which inputs are recorded
     angular: tuple[bool, ...]  # for each recorded state and output
 

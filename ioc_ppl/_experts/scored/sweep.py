@@ -46,18 +46,24 @@ class Gaussians(NamedTuple):
 
 
 class WhitePosition(NamedTuple):
+    """Where a chain stands, in the coordinates of its variant's Gaussian."""
+
     candidate: Whole
     white: Float[Array, " S"]
     start: Float[Array, "T starts"]  # whitened, given the shared coordinates
 
 
 class TrialDensity(NamedTuple):
+    """The log posterior of a position, in the parts that accept by themselves."""
+
     shared: Scalar
     tasks: Float[Array, " T"]
     trials: Float[Array, " D"]  # their log likelihoods, which `tasks` includes
 
 
 class ScoredState(NamedTuple):
+    """What one sweep hands to the next."""
+
     position: WhitePosition
     density: TrialDensity
     tuning: Tuning

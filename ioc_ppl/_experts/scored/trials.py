@@ -118,6 +118,7 @@ class TrialModel(ABC):
 
 @compiled
 def evaluate_batch(problem: Problem, model: TrialModel, batch: Batch) -> Evaluation:
+    """`TrialModel.evaluate`, compiled."""
     return model.evaluate(problem, batch)
 
 
@@ -125,6 +126,7 @@ def evaluate_batch(problem: Problem, model: TrialModel, batch: Batch) -> Evaluat
 def expand_batch(
     problem: Problem, model: TrialModel, batch: Batch, columns: Array, *, vary_x0: bool
 ) -> tuple[Evaluation, Scored]:
+    """`TrialModel.expand`, compiled."""
     return model.expand(problem, batch, columns, vary_x0)
 
 

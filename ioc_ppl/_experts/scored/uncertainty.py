@@ -40,6 +40,8 @@ _EDGE = 1.2  # The largest of the jackknife's variances passes this multiple of 
 
 
 class Doubt(NamedTuple):
+    """The weights' distribution with the levels averaged out."""
+
     scale: Float[np.ndarray, "k k"]  # of a Student-t, in the directions asked for
     dof: float
     widening: Float[np.ndarray, " open"]  # of each level's own standard error

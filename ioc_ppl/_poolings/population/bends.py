@@ -20,6 +20,8 @@ _MOST_STRETCH = 3.0
 
 
 class Bends(NamedTuple):
+    """Each member's map between its traits and those coordinates."""
+
     loading: Float[Array, "w q"]
     signed: Bool[Array, " q"]
     base: Float[Array, "M q"]  # one for an unsigned weight, and a signed one's value

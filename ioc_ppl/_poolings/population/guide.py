@@ -23,6 +23,8 @@ _RIDGE = 0.1  # in points
 
 
 class NestedPosition(NamedTuple):
+    """Where a chain stands."""
+
     blocks: Blocks  # with the members in the coordinates of their `Bends`, added to their modes
     spreads: Float[Array, "1+groupings pairs"]
     candidate: Whole
@@ -38,6 +40,8 @@ class GuideAtMode(NamedTuple):
 
 
 class NestedGuide(NamedTuple):
+    """The nested Gaussian around the mode of each variant."""
+
     nesting: Nesting
     modes: GuideAtMode  # one for each candidate, along a first axis
     each: Observations | None = None  # a group for each demonstration, if the model has them condensed
@@ -63,6 +67,7 @@ class NestedGuide(NamedTuple):
 
 
 def guide_of(fits: list[PopulationFit]) -> NestedGuide:
+    """From the MAP fit under each variant."""
     return NestedGuide(fits[0].nesting, jax.tree.map(lambda *parts: np.array(parts), *map(_mode, fits)))
 
 

@@ -45,6 +45,8 @@ class _Window(NamedTuple):
 
 
 class PopulationTuning(NamedTuple):
+    """All that warm-up sets. Afterwards nothing here changes, so the chain is Markov."""
+
     steps: dict[str, Array]
     spreads: Moments
     last: Float[Array, " watched"]
@@ -74,6 +76,7 @@ class PopulationTuning(NamedTuple):
 
 
 def first_tuning(centre: Blocks, spreads: Moments) -> PopulationTuning:
+    """Before warm-up."""
     steps: dict[str, Array] = {
         "members": first_step("members", KINDS, len(centre.members)),
         "groups": first_step("groups", KINDS, len(centre.groups)),
@@ -95,6 +98,8 @@ class Proposed(NamedTuple):
 
 
 class Turn(NamedTuple):
+    """Which move is made, and how."""
+
     move: Whole
     loose: Flag  # which of the two Gaussians guides it
     width: Scalar  # widens the draws, for the start of a chain
@@ -155,6 +160,7 @@ def _spreads(
 
 
 def propose(data: PopulationData, guide: NestedGuide, turn: Turn, now: NestedPosition, key: Array) -> Proposed:
+    """Renew the level whose turn it is, and hold the whitened coordinates of the others."""
     factor = guide.factor(data.pooling.traits, now, turn.loose)
     white = one_kernel(whiten, guide.nesting, factor, guide.change(now))
     count, steps = len(white.members), min(_LEAST_STEPS + now.spreads.size, _MOST_STEPS)

@@ -28,6 +28,8 @@ class Blocks(NamedTuple):
 
 
 class Nesting(NamedTuple):
+    """Which tasks belong to which member, and which members to which group."""
+
     member: Int[Array, " T"]
     group: Int[Array, " M"]
     listed: Int[Array, "G widest"]  # each group's members, filled up with −1
@@ -51,6 +53,7 @@ class Nesting(NamedTuple):
 
 
 def nesting_of(traits: Traits, places: Places, member: Int[np.ndarray, " T"], shared: int) -> Nesting:
+    """For a likelihood with so many `shared` unknowns."""
     (count, terms), d, grouping = places.rows.shape, len(traits.loading), np.asarray(traits.grouping)
     others, grouped = int((grouping < grouping.max(initial=0)).sum()), bool(grouping.size)
     group = places.groups[:, -1] - others if grouped else np.zeros(count, int)
@@ -141,6 +144,8 @@ class NestedExpansion(NamedTuple):
 
 
 class NestedFactor(NamedTuple):
+    """Each level's conditional, given the levels above it."""
+
     top: Eliminated
     groups: Eliminated
     members: Eliminated

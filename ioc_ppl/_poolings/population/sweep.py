@@ -48,6 +48,8 @@ _NAMES = {MEMBERS: "members", GROUPS: "groups", SHARED: "shared"}
 
 
 class NestedDensity(NamedTuple):
+    """The log posterior of a position, in the parts that accept by themselves."""
+
     shared: Scalar
     groups: Float[Array, " G"]
     members: Float[Array, " M"]
@@ -55,6 +57,8 @@ class NestedDensity(NamedTuple):
 
 
 class PopulationState(NamedTuple):
+    """What one sweep hands to the next."""
+
     position: NestedPosition
     plans: SolvedSignals
     noise: NoiseState

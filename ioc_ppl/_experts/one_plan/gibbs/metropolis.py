@@ -31,6 +31,8 @@ Tree = TypeVar("Tree")
 
 
 class MoveKind(enum.Flag):
+    """What the acceptance of a move must allow for."""
+
     PLAIN = 0
     PER_TASK = enum.auto()  # It leaves the shared unknowns alone, so each task accepts its own part.
     KEEPS_ACTIVE_SET = enum.auto()
@@ -43,6 +45,8 @@ Has: TypeAlias = Callable[[MoveKind], Array]
 
 
 class Move(NamedTuple):
+    """A proposal, with how to accept it."""
+
     name: str  # of its acceptance in `sample_stats`, and of its step in `Tuning`
     propose: Callable[[Setting], Proposal]
     kind: MoveKind = MoveKind.PLAIN

@@ -26,6 +26,7 @@ def draw_shapes(position: Position, frame: Frame) -> list[tuple[int, ...]]:
 
 
 def whiten_shared(frame: Frame, position: Position) -> Float[Array, " q+f"]:
+    """The shared unknowns, in the coordinates in which the guide is standard normal."""
     return matvec(frame.inverse_root, position.shared - frame.centre)
 
 

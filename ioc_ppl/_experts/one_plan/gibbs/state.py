@@ -22,6 +22,8 @@ from .sites import GibbsData, Solved, plan_sites
 
 
 class Chain(NamedTuple):
+    """Where a chain stands, with what was solved there."""
+
     position: Position
     behaviour: Behaviour  # the plans at that position
     noise: NoiseState
@@ -94,6 +96,8 @@ class Normals(NamedTuple):
 
 
 class Setting(NamedTuple):
+    """All that a proposal may depend on."""
+
     problem: Problem
     data: GibbsData
     guide: Guide
@@ -104,6 +108,8 @@ class Setting(NamedTuple):
 
 
 class Proposal(NamedTuple):
+    """A new position, with what its acceptance needs."""
+
     position: Position
     log_ratio: Float[Array, " T"]  # each task's part of log q(old | new) − log q(new | old), with any Jacobian
     start: Start  # of the forward solve there

@@ -47,6 +47,8 @@ class GibbsScheme(NamedTuple):
 
 
 class ChainState(NamedTuple):
+    """What one sweep hands to the next."""
+
     chain: Chain
     frame: Frame
     tuning: Tuning

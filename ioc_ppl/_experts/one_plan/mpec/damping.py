@@ -20,6 +20,8 @@ _NEGLIGIBLE = 1e-3  # Less damping than this is none.
 
 
 class Damping(NamedTuple):
+    """How cautious the next step is to be."""
+
     level: Scalar = 0.0
     stop_at_kinks: Flag = False
     failures: Whole = 0  # in a row
@@ -34,6 +36,7 @@ class Outlook(NamedTuple):
 
 
 def acceptable(achieved: Scalar) -> Flag:
+    """Whether to take a step that achieved this share of its promised gain."""
     return achieved > _ACCEPTED
 
 

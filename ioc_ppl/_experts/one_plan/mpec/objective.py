@@ -126,6 +126,7 @@ def step_with_tilt(
 
 
 def tilt_response(given: Given, goal: Goal, response: Response) -> TiltResponse:
+    """The linear map from tilts to signals at these plans."""
     system, sensors = response.behaviour.system, response.derivatives.sensors
     return TiltResponse(system, sensors, given.evidence.horizon, goal.calibration.tilt_scale, given.evidence.folding)
 

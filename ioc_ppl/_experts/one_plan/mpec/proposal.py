@@ -26,6 +26,8 @@ _MOST_KINKS = 8  # that can stop one step
 
 
 class ProposedStep(NamedTuple):
+    """Where the quadratic model leads."""
+
     unknowns: Unknowns
     gain: Scalar  # the predicted fall of the objective
     crossings: Whole  # how many limits are predicted to enter or leave the active set

@@ -71,6 +71,8 @@ class Iterate(NamedTuple):
 
 
 class SearchState(NamedTuple):
+    """What one pass hands to the next."""
+
     status: Whole
     stage: Whole
     steps: Whole  # taken in this stage; −1 before its first solve
