@@ -23,6 +23,8 @@ from tests.models import (
     with_outliers,
 )
 
+pytestmark = pytest.mark.extended
+
 
 def assert_calibrated(problem, make_data, truth, fix, seeds=16, **options):
     """All three methods: the 90% intervals and the sds are neither too narrow nor too wide, give or take chance.
@@ -50,7 +52,6 @@ def assert_calibrated(problem, make_data, truth, fix, seeds=16, **options):
     return errors, posterior
 
 
-@pytest.mark.extended
 def test_many_tasks_of_one_demonstration_with_their_own_lengths_paths_and_steps():
     def make_data(seed):
         rng, tasks = np.random.default_rng(seed), {}
@@ -66,7 +67,6 @@ def test_many_tasks_of_one_demonstration_with_their_own_lengths_paths_and_steps(
     assert np.isfinite(inputs[:, :, :9]).all() and np.isnan(inputs[:, :, 9:]).all()
 
 
-@pytest.mark.extended
 def test_waypoints_and_a_start_that_is_unknown_in_whole_or_in_part():
     starts = np.array([[0.0, 0.5], [2.5, 0.0], [0.5, -1.0]])
 
@@ -89,7 +89,6 @@ def test_waypoints_and_a_start_that_is_unknown_in_whole_or_in_part():
     np.testing.assert_array_equal(first.std(0) > 1e-9, [[True, True], [False, True], [False, False]])
 
 
-@pytest.mark.extended
 def test_an_arm_seen_at_its_hand_with_gaps_a_signed_weight_and_unknown_constants():
     def make_data(seed):
         rng, tasks = np.random.default_rng(seed), []
@@ -163,7 +162,7 @@ def shuttle():
 @pytest.mark.filterwarnings("ignore::ioc_ppl.IdentifiabilityWarning")
 @pytest.mark.parametrize(
     ("x0", "most", "known"),
-    [([0, 0], 1.0, ["most", "goal"]), pytest.param(None, 30.0, ["goal"], marks=pytest.mark.extended)],
+    [([0, 0], 1.0, ["most", "goal"]), (None, 30.0, ["goal"])],
 )
 def test_a_limit_far_below_its_prior_and_an_unknown_start_on_a_limit(x0, most, known):
     truth, noise_sd = {"most": most, "goal": 4.0}, {"place": 0.004, "speed": 0.01}
@@ -183,14 +182,12 @@ def test_a_limit_that_is_never_reached_isnt_fitted_to_the_noise():
         assert most["upper"] > 5 * most["lower"] and most["lower"] < 30 < most["upper"] < np.inf
 
 
-@pytest.mark.extended
 def test_autocorrelated_noise_keeps_its_coverage():
     noise = ioc.Noise(autocorrelated=True)
     _, posterior = assert_calibrated(trolley(), correlated, TROLLEY_THETA, TROLLEY_FIX, seeds=20, noise=noise)
     assert posterior.posterior["noise_correlation"].mean() == pytest.approx(0.95, abs=0.05)
 
 
-@pytest.mark.extended
 def test_heavy_tails_shrug_off_outliers():
     noise = ioc.Noise(heavy_tails=True)
     errors, _ = assert_calibrated(trolley(), with_outliers, TROLLEY_THETA, TROLLEY_FIX, seeds=20, noise=noise)
@@ -201,7 +198,6 @@ def test_heavy_tails_shrug_off_outliers():
     assert (np.sqrt(np.mean(errors**2, axis=0)) < 1.5 * np.sqrt(np.mean(np.square(clean), axis=0))[1:]).all()
 
 
-@pytest.mark.extended
 def test_all_the_noise_options_together_with_gaps():
     def make_data(seed):
         rng, data = np.random.default_rng(seed + 100), correlated(seed, 0.7)
@@ -217,7 +213,7 @@ def test_all_the_noise_options_together_with_gaps():
     ("name", "angles"),
     [
         ("pendulum", [0, -1, -0.5, 0.5, 1]),
-        pytest.param("cart_pole", [0, -0.5, -0.25, 0.25, 0.5], marks=pytest.mark.extended),
+        ("cart_pole", [0, -0.5, -0.25, 0.25, 0.5]),
     ],
 )
 def test_swing_ups_without_noise_give_their_weights(name, angles):
@@ -229,7 +225,6 @@ def test_swing_ups_without_noise_give_their_weights(name, angles):
     np.testing.assert_allclose(estimate.theta, system.theta, rtol=1e-5)
 
 
-@pytest.mark.extended
 def test_a_constrained_cart_pole_with_its_force_limit_and_length_unknown():
     def ode(x, u, length):
         sin, cos, whirl = jnp.sin(x[1]), jnp.cos(x[1]), length * x[3] ** 2

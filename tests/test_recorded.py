@@ -7,6 +7,8 @@ import ioc_ppl as ioc
 from benchmarks import recorded
 from benchmarks.designs import quietly
 
+pytestmark = pytest.mark.extended
+
 
 def needs(path):
     return pytest.mark.skipif(not path.exists(), reason=f"{path.name} is not in ../shared/data")
@@ -14,7 +16,6 @@ def needs(path):
 
 @needs(recorded.WALKS)
 @pytest.mark.parametrize(("person", "reference"), [(1, 0.295), (3, 0.222)])
-@pytest.mark.extended
 def test_walking_paths_come_as_near_as_least_squares_around_ipopt(person, reference):
     with quietly():
         estimate = ioc.fit_tls(ioc.systems.walk().problem, recorded.walks(person), noise=recorded.WALK_NOISE)

@@ -14,10 +14,12 @@ import ioc_ppl as ioc
 from benchmarks.designs import quietly
 from ioc_ppl._experts.one_plan.gibbs import metropolis
 from ioc_ppl._experts.one_plan.gibbs import state as chains
-from ioc_ppl._experts.one_plan.gibbs.sweep import sweep
+from ioc_ppl._experts.one_plan.gibbs import sweep
 from ioc_ppl._experts.one_plan.plans import behave
 from ioc_ppl._mcmc import randomness
 from ioc_ppl._model.network import drawn_values
+
+pytestmark = pytest.mark.slow
 
 GOAL, RADIUS, SD = np.array([1.0, 0.5]), 0.55, 0.12
 SWEEPS = 12000
@@ -81,8 +83,8 @@ def assert_moments(draws, values, weights):
     ("kind", "slack"),
     [
         ("line", 0.1),
-        pytest.param("line", 2.0, marks=pytest.mark.extended),
-        pytest.param("disc", 2.0, marks=pytest.mark.extended),
+        ("line", 2.0),
+        ("disc", 2.0),
     ],
 )
 def test_chain_matches_quadrature_where_the_active_set_is_uncertain(kind, slack):
@@ -101,7 +103,6 @@ def test_chain_matches_quadrature_where_the_active_set_is_uncertain(kind, slack)
     assert_moments(1.0 * (posterior["multipliers"].values.ravel() > 0), 1.0 * reached, probability)
 
 
-@pytest.mark.extended
 def test_learned_slack_matches_quadrature():
     data, noise = recordings("line", -0.15), ioc.Noise(cov=[[SD**2]])
     model = ioc.network(one_step("line"), data, slack="learn", noise=noise)
@@ -117,7 +118,7 @@ def test_learned_slack_matches_quadrature():
     assert_moments(np.log(posterior["slack"].values).ravel(), log_slack, density / density.sum())
 
 
-@pytest.mark.parametrize(("kind", "centre"), [pytest.param("line", 0.3, marks=pytest.mark.extended), ("disc", 0.7)])
+@pytest.mark.parametrize(("kind", "centre"), [("line", 0.3), ("disc", 0.7)])
 def test_the_papers_blocks_alone_match_quadrature_on_the_modes_active_set(kind, centre):
     """On the line the limit is free and U is drawn from its Gaussian. On the disc it walks along the curved rim."""
     data = recordings(kind, centre)
@@ -196,7 +197,7 @@ def test_each_move_of_the_tilt_or_the_weights_targets_the_posterior():
     for index, move in enumerate(moves):
         sites, position = run(index)
         drawn = np.column_stack([sites["shares"][:, 0], position.tilt[:, 0, 0, 0]])
-        axis = int(metropolis.Trait.PER_TASK in move.traits)
+        axis = int(metropolis.MoveKind.PER_TASK in move.kind)
         line = np.linspace(-6, 6, 2000) if axis else np.linspace(0.45, 0.999, 2000)
         other = np.polyval(np.polyfit(drawn[:, axis], drawn[:, 1 - axis], 1), line)
         share, tilt = (other, line) if axis else (line, other)
@@ -236,8 +237,8 @@ def test_the_two_sets_of_coordinates_hold_one_density():
     ("noise", "gaps"),
     [
         (ioc.Noise(), "alike"),
-        pytest.param(ioc.Noise(heavy_tails=True), "random", marks=pytest.mark.extended),
-        pytest.param(ioc.Noise(cov="diagonal", autocorrelated=True), "random", marks=pytest.mark.extended),
+        (ioc.Noise(heavy_tails=True), "random"),
+        (ioc.Noise(cov="diagonal", autocorrelated=True), "random"),
     ],
     ids=["step", "student", "ar1"],
 )

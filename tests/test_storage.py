@@ -144,7 +144,7 @@ def test_an_edited_value_is_refused(saved):
 def test_a_newer_format_asks_for_an_upgrade(saved):
     with h5netcdf.File(saved, "r+") as file:
         file.attrs["format_version"] = 4
-    with pytest.raises(ioc.InputError, match="version 3, which is newer.*Upgrade"):
+    with pytest.raises(ioc.InputError, match="version 4, which is newer.*Upgrade"):
         ioc.load(saved)
 
 

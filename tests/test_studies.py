@@ -10,7 +10,9 @@ import ioc_ppl as ioc
 from benchmarks import accuracy, calibration, consistency, findings, mixing, optimality, sbc
 from benchmarks.designs import BICYCLE, GLUCOSE, LEVELS, NOISY_BICYCLE, SPRING, holds
 
-PAPER = pytest.mark.parametrize("design", [SPRING, BICYCLE, pytest.param(GLUCOSE, marks=pytest.mark.extended)], ids=str)
+pytestmark = pytest.mark.extended
+
+PAPER = pytest.mark.parametrize("design", [SPRING, BICYCLE, GLUCOSE], ids=str)
 
 
 @PAPER
@@ -33,7 +35,7 @@ def test_data_without_noise_give_the_true_weights(design, fit):
     np.testing.assert_allclose(estimate.theta, design.theta, rtol=1e-6)
 
 
-@pytest.mark.parametrize("design", [SPRING, pytest.param(NOISY_BICYCLE, marks=pytest.mark.extended)], ids=str)
+@pytest.mark.parametrize("design", [SPRING, NOISY_BICYCLE], ids=str)
 def test_as_accurate_as_a_fit_that_is_told_the_truth(design):
     found = accuracy.errors(design, 0.1, 12)
     for method in ("MAP", "TLS"):
@@ -82,7 +84,6 @@ def test_intervals_hold_the_truth_and_are_no_wider_than_that_needs(count, dofs):
             assert (least / 1.05 < ratios).all() and (ratios < 1.05 * most).all(), (method, ratios)
 
 
-@pytest.mark.extended
 def test_learning_the_slack_restores_the_coverage():
     found = calibration.intervals(SPRING, partial(SPRING.suboptimal_data, slack=20), 20, slack="learn")
     for method in "sample", "fit_map":

@@ -43,9 +43,10 @@ def settle(
     check_type("noise", noise, Noise, "a Noise, such as Noise(cov='diagonal')")
     priors = base.priors if priors is None else priors
     check_type("priors", priors, Priors, "a Priors")
+    given = cast(Priors, priors) if are_given(cast(Priors, priors)) else NO_PRIORS
     fix = check_fix(problem, base.fix if fix is INHERITED else fix)
-    without = check_without(problem, base.without if without is INHERITED else without, fix, cast(Priors, priors))
-    settings = Settings(fix, cast(Noise, noise), check_slack(slack), cast(Priors, priors), demonstrator, without)
+    without = check_without(problem, base.without if without is INHERITED else without, fix, given)
+    settings = Settings(fix, cast(Noise, noise), check_slack(slack), given, demonstrator, without)
     settings.expert.check(problem, settings)
     return settings
 

@@ -16,9 +16,8 @@ from .._errors import InputError, quoted
 from .._runtime import require_memory
 from .._types import Array, Int
 from .arrays import sum_by
-from .demonstrations import Demonstrations, Tasks, by_label, size_of
+from .demonstrations import Demonstrations, Tasks, by_label, in_order, size_of
 from .folding import Folding, folding_for
-from .ordering import in_order
 from .population import Population, tasks_of
 
 # Fitted to the peaks of `fit_tls` on problems of 3 and of 16 variables.

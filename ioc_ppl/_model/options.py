@@ -124,3 +124,6 @@ class Priors:
 def are_given(priors: Priors) -> bool:
     """Whether any default is replaced."""
     return bool(priors.weights) or priors.inputs is not None or priors.noise is not None
+
+
+NO_PRIORS = Priors()

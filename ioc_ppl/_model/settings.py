@@ -31,7 +31,7 @@ class Settings(NamedTuple):
     fix: dict[str, float] | None = None
     noise: Noise = Noise()
     slack: Slack = 0.1
-    priors: Priors = Priors()
+    priors: Priors = NO_PRIORS
     demonstrator: object = None
     without: tuple[str, ...] = ()
     lost_priors: bool = False  # whether a stored result had priors that it can't supply
@@ -70,7 +70,7 @@ class Settings(NamedTuple):
             fix=fields["fix"],
             noise=Noise(**fields["noise"]),
             slack=fields["slack"],
-            priors=priors or Priors(),
+            priors=priors or NO_PRIORS,
             demonstrator=stored_demonstrator(fields),
             without=tuple(fields.get("without", ())),
             lost_priors=fields["had_priors"] and priors is None,

@@ -86,19 +86,19 @@ class ScoredExpert(Expert):
     def check(self, problem: Problem, settings: Settings) -> None:
         self.known_and_open(problem)
         noise = settings.noise
-        refused = {
-            "Noise(cov='trajectory')": isinstance(noise.cov, str) and noise.cov == "trajectory",
-            "Noise(autocorrelated=True)": noise.autocorrelated,
-            "Noise(heavy_tails=True)": noise.heavy_tails,
-            "Priors(inputs=...)": settings.priors.inputs is not None,
-            "Priors(noise=...)": settings.priors.noise is not None,
-            "slack": settings.slack != Settings().slack,
-        }
-        for option in filter(refused.__getitem__, refused):
-            raise InputError(
-                f"{self.name} can't take {option}, which belongs to the expert who follows one plan. It explains any "
-                "correlation in time by itself, and its noise is Gaussian. Leave that out."
-            )
+        correlated = "it explains correlation in time by itself"
+        of_one_plan = "that is for the expert who follows one plan"
+        refused = [
+            ("Noise(cov='trajectory')", isinstance(noise.cov, str) and noise.cov == "trajectory", correlated),
+            ("Noise(autocorrelated=True)", noise.autocorrelated, correlated),
+            ("Noise(heavy_tails=True)", noise.heavy_tails, "its noise is Gaussian"),
+            ("Priors(inputs=...)", settings.priors.inputs is not None, of_one_plan),
+            ("Priors(noise=...)", settings.priors.noise is not None, of_one_plan),
+            ("a slack", settings.slack != Settings().slack, "slack belongs to the expert who follows one plan"),
+        ]
+        for option, given, reason in refused:
+            if given:
+                raise InputError(f"{self.name} can't take {option}: {reason}. Leave it out.")
         if taken := [name for name in problem.parameters if name in self.own_names(problem)]:
             raise InputError(
                 f"Under {self.name}, the parameter name {quoted(taken)} is taken by the model itself. Rename it."

@@ -31,6 +31,7 @@ from .uncertainty import level_errors
 
 _TEMPERING = 2.0  # of the variants' chances, which Laplace's method gives only roughly
 _LEAST_CHANCE = 1e-6
+_LOG_REACH = 1.5  # It bounds the proposals of an sd's log where the data say nothing.
 _ROWS_AT_ONCE = 200_000  # of the courses, which bounds their working memory
 
 
@@ -127,9 +128,11 @@ def _gaussian(fit: ScoredFit, level_map: LevelMap, errors: Float[np.ndarray, " o
     size, first = len(quadratic.prior_gradient), len(shares) + len(fit.free)
     units = level_map.units.sum(1)
     above = (fit.levels - level_map.base)[fit.likelihood.open] / units
-    centre = np.concatenate([shares, fit.free, np.where(squared, np.sqrt(np.abs(above)), above)])
+    softness = np.sqrt(errors / units)
+    centre = np.concatenate([shares, fit.free, np.where(squared, np.arcsinh(np.sqrt(np.abs(above)) / softness), above)])
     # The slope of a square vanishes at zero, so it is taken where a variance near zero usually lies.
-    slopes = units * np.where(squared, 2 * np.sqrt(np.abs(above) + errors / units / 3), 1.0)
+    usual = np.abs(above) + softness**2 / 3
+    slopes = units * np.where(squared, 2 * np.sqrt(usual * (usual + softness**2)), 1.0)
     signs = np.asarray(signs_of(fit.study.beliefs, shares))
     tangent = acting_part(shares, signs, size)
     basis = np.append(np.ones(first), slopes)[:, None] * tangent
@@ -141,14 +144,14 @@ def _gaussian(fit: ScoredFit, level_map: LevelMap, errors: Float[np.ndarray, " o
     slope = (quadratic.descent[:, :size].sum(0) + quadratic.prior_gradient) @ tangent
     pressed = np.pad(shares == 0, (0, size - len(shares)))
     precision = prior_precision(
-        fit, basis, signs, pressed * slope, np.where(squared, level_map.prior_sd * slopes, np.inf)
+        fit, basis, signs, pressed * slope, np.where(squared, _LOG_REACH * slopes, np.inf)
     )
     # A variance that the data press against its floor has an exponential posterior, so its root has a Gaussian one.
-    precision += np.diag(np.pad(2 * squared * units * np.maximum(-slope[first:], 0.0), (first, 0)))
+    precision += np.diag(np.pad(2 * squared * errors * np.maximum(-slope[first:], 0.0), (first, 0)))
     scale = np.sqrt(precision.diagonal() + np.abs(seen.diagonal()))
     eigenvalues, axes = np.linalg.eigh(seen / scale / scale[:, None])
     seen = (axes * np.maximum(eigenvalues, 10 * ROUNDING)) @ axes.T * scale * scale[:, None]
     root = inverse_roots(seen + precision)[1].T
     volume = np.log(root.diagonal()).sum() + np.log(np.diagonal(inverse, axis1=1, axis2=2)).sum()
     start = fit.study.evidence.start_offset(fit.goal.calibration, fit.unknowns.x0)
-    return Gaussians(signs, centre, root, start, -inverse.mT @ coupling, inverse.mT, volume, np.zeros(()))
+    return Gaussians(signs, centre, root, start, -inverse.mT @ coupling, inverse.mT, softness, volume, np.zeros(()))

@@ -32,7 +32,8 @@ _MOVES = {"independence": _INDEPENDENCE, "start": _START, "walk": _WALK}
 class Gaussians(NamedTuple):
     """A stand-in for the posterior under each candidate, along the first axis.
 
-    The S shared coordinates are the weights, the free parameters, and the open levels as a `LevelMap` has them.
+    The S shared coordinates are the weights, the free parameters, and the open levels. An sd is
+    `softness`·sinh of its coordinate: linear near zero, and beyond that a log, in which its posterior is less skewed.
     """
 
     signs: Float[Array, "candidates q"]
@@ -41,6 +42,7 @@ class Gaussians(NamedTuple):
     start_centre: Float[Array, "candidates T starts"]  # in standard deviations of its prior
     start_slope: Float[Array, "candidates T starts S"]
     start_root: Float[Array, "candidates T starts starts"]
+    softness: Float[Array, "candidates open"]  # in the units of the `LevelMap`
     log_volume: Float[Array, " candidates"]  # of both roots
     chance: Float[Array, " candidates"]  # with which each is proposed
 
@@ -96,7 +98,7 @@ def _trace_at(problem: Problem, data: NetworkData, guide: Gaussians, position: W
         "shares": normalized(data.evidence.beliefs.present * weights),
         **parameters.constrain(problem, free),
         "start": data.evidence.shifted_start(data.calibration, data.calibration.start_centre, start),
-        "levels": levels,
+        "levels": jnp.where(data.level_map.squared, jnp.asarray(guide.softness)[0] * jnp.sinh(levels), levels),
         "candidate": jnp.asarray(position.candidate),
     }
     return run_model(problem, data, None, sites)
@@ -105,9 +107,10 @@ def _trace_at(problem: Problem, data: NetworkData, guide: Gaussians, position: W
 def _log_density(problem: Problem, data: NetworkData, guide: Gaussians, position: WhitePosition) -> TrialDensity:
     """The model's density, times the Jacobians from its sites to a `WhitePosition`. It is cheap out of bounds."""
     trace, (coordinates, start) = _trace_at(problem, data, guide, position), _coordinates(guide, position)
-    weights, free, _ = _parts(data, coordinates)
+    weights, free, levels = _parts(data, coordinates)
     shared = log_total(trace, "shares", "levels", "candidate", *problem.parameters)
     shared += parameters.log_jacobian(problem, free) + log_radius_prior(guide.signs[position.candidate], weights)
+    shared += jnp.where(data.level_map.squared, jnp.log(jnp.cosh(levels)), 0.0).sum()
     shared = jnp.where(_within_bounds(data, coordinates), shared + guide.log_volume[position.candidate], -jnp.inf)
     trials = lax.cond(
         jnp.isfinite(shared),

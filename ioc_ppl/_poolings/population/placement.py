@@ -7,8 +7,7 @@ import numpy as np
 
 from ioc_ppl._control.problem import Problem
 from ioc_ppl._data.arrays import entries_at
-from ioc_ppl._data.demonstrations import Demonstrations, size_of
-from ioc_ppl._data.ordering import in_order
+from ioc_ppl._data.demonstrations import Demonstrations, in_order, size_of
 from ioc_ppl._data.population import NOISE, Population, members_of, text_of
 from ioc_ppl._data.recordings import Data
 from ioc_ppl._model.levels import LevelLayout, LevelMap
