@@ -5,13 +5,16 @@ VENV ?= .venv
 TESTS ?=
 NOTEBOOKS ?=
 
-.PHONY: demo test test-extended lint notebooks
+.PHONY: demo test test-slow test-extended lint notebooks
 
 demo: $(VENV)/.installed
 	$(VENV)/bin/ioc-ppl demo
 
 test: $(VENV)/.installed-test
 	$(VENV)/bin/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadgroup --no-loadscope-reorder $(TESTS)
+
+test-slow:
+	$(MAKE) test TESTS="-m 'slow and not extended' $(TESTS)"
 
 test-extended:
 	$(MAKE) test TESTS="-m extended $(TESTS)"

@@ -165,6 +165,7 @@ def test_a_new_chain_can_be_the_carry_of_numpyros_loop():
     assert not jax.lax.fori_loop(0, 2, lambda *_: zeros, state.z)["theta"].any()
 
 
+@pytest.mark.slow
 def test_a_prior_predictive_follows_the_drawn_weights():
     predictive = Predictive(handlers.uncondition(model()), {"noise_cov": np.full((20, 1, 1), 1e-6)})
     drawn = jax.tree.map(np.asarray, predictive(jax.random.key(0)))

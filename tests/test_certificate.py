@@ -123,13 +123,13 @@ def test_a_bound_holds_beside_a_state_that_is_hardly_reached(seep, spill, goal):
     assert not found.states[:, 2].any()
 
 
-@pytest.mark.extended
+@pytest.mark.slow
 def test_a_solution_that_is_exactly_zero_is_reached_from_a_guess():
     found = ioc.solve(TANKS, [1, 1], [0, 0, 0], 10, context={"goal": 0.0}, guess=np.full((10, 2), 0.2))
     assert found.converged and not found.inputs.any() and found.cost == 0
 
 
-@pytest.mark.extended
+@pytest.mark.slow
 def test_a_fit_ignores_an_infinite_bound():
     data = ioc.simulate(STEP, [3, 0, 1], [0], 1, count=20, noise_sd={"u": 0.01}, context={"most": np.inf})
     estimate = ioc.fit_tls(STEP, data, fix={"miss": 1}, without="price")
@@ -148,7 +148,7 @@ PARKING = ioc.Problem(
 
 
 @pytest.mark.parametrize("heading", [0.0, 1e-12, np.pi / 2, np.pi])
-@pytest.mark.extended
+@pytest.mark.slow
 def test_a_car_along_an_axis_costs_what_it_does_when_turned(heading):
     def cost(angle):
         goal = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]]) @ [2, 1]

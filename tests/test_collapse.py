@@ -44,6 +44,7 @@ def wobbling(data):
     return changed(data, states=states)
 
 
+@pytest.mark.extended
 @settings(max_examples=120, deadline=None, derandomize=True, database=None)
 @given(st.integers(0, 2**32), st.sampled_from(drawn.SENSORS[:3]), st.sampled_from(drawn.SHAPES), st.booleans())
 def test_a_random_problem_is_right_or_flagged_and_a_fresh_solve_reproduces_it(seed, sensors, shape, missing):

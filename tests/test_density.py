@@ -183,6 +183,7 @@ def test_map_is_the_models_mode_in_the_weights_and_the_free_inputs():
     assert np.abs(at_mode[1][free]).max() < 1e-4 * np.abs(nearby[1][free]).max()
 
 
+@pytest.mark.slow
 def test_sample_runs_the_kernels_step_on_the_numpyro_model(monkeypatch):
     """A change to one of the model's sample statements changes the draws."""
     problem = ioc.Problem(

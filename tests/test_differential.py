@@ -12,8 +12,8 @@ from benchmarks.varied import LINEAR, NONLINEAR, VEHICLE
     ("family", "size", "count"),
     [
         (LINEAR, 2, 200),
-        pytest.param(NONLINEAR, 0, 50, marks=pytest.mark.extended),
-        pytest.param(VEHICLE, 0, 50, marks=pytest.mark.extended),
+        pytest.param(NONLINEAR, 0, 50, marks=pytest.mark.slow),
+        pytest.param(VEHICLE, 0, 50, marks=pytest.mark.slow),
     ],
     ids=["linear", "nonlinear", "vehicle"],
 )
@@ -25,7 +25,7 @@ def test_no_solve_is_wrongly_converged_and_nearly_all_succeed(family, size, coun
 
 @pytest.mark.parametrize(
     ("family", "size"),
-    [(LINEAR, 2), pytest.param(NONLINEAR, 0, marks=pytest.mark.extended)],
+    [(LINEAR, 2), pytest.param(NONLINEAR, 0, marks=pytest.mark.slow)],
     ids=["linear", "nonlinear"],
 )
 def test_the_optimum_of_another_cost_counts_as_wrong(family, size, monkeypatch):
@@ -40,7 +40,7 @@ def test_the_optimum_of_another_cost_counts_as_wrong(family, size, monkeypatch):
     assert np.mean([outcome == "wrong" for outcome in outcomes]) >= 0.7
 
 
-@pytest.mark.extended
+@pytest.mark.slow
 def test_a_controller_relaxes_no_limit_that_can_be_met():
     size = NONLINEAR.sizes[0][0]
     problem = differential.problem(NONLINEAR, size)

@@ -38,6 +38,7 @@ def test_the_readmes_example_finds_the_weights():
     assert (table["lower"] <= [10, 5, 7]).all() and (table["upper"] >= [10, 5, 7]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_manuals_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

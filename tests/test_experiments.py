@@ -168,7 +168,8 @@ def test_a_limit_far_below_its_prior_and_an_unknown_start_on_a_limit(x0, most, k
     truth, noise_sd = {"most": most, "goal": 4.0}, {"place": 0.004, "speed": 0.01}
     for seed in range(4):
         data = ioc.simulate(shuttle(), [1], [0, 0], 20, noise_sd=noise_sd, parameters=truth, seed=seed)
-        estimate = ioc.fit_tls(shuttle(), changed(data, x0=x0))
+        with quietly():  # One of these data sets has a false alarm.
+            estimate = ioc.fit_tls(shuttle(), changed(data, x0=x0))
         assert estimate.converged and estimate.theta == 1
         for name, row in estimate.summary().loc[known].iterrows():
             assert abs(row["estimate"] - truth[name]) < 4 * row["sd"] < 0.04

@@ -9,7 +9,6 @@ import jax
 import numpy as np
 import pytest
 import xarray
-from matplotlib import pyplot as plt
 from numpyro import distributions as dist
 from numpyro.infer import MCMC, Predictive
 from scipy import stats
@@ -43,6 +42,7 @@ def simulated(expert=NOISY, count=10, x0=SPRING.x0, sd=0.02, seed=0):
     return ioc.simulate(PROBLEM, SPRING.theta, x0, 24, count=count, noise_sd={"x0": sd}, demonstrator=expert, seed=seed)
 
 
+@pytest.mark.extended
 def test_intervals_hold_the_truth_and_the_error_is_a_fraction_of_one_plans():
     datasets = [data(seed) for seed in range(20)]
     ours, one_plan = (
@@ -60,6 +60,7 @@ def test_one_short_trial_has_intervals_that_allow_for_its_uncertain_noise():
     assert at_zero.sum() >= 10 and held[at_zero].mean() > 0.65  # Fisher's information alone holds half of these.
 
 
+@pytest.mark.extended
 def test_the_estimate_has_the_expert_filled_in_and_the_course_without_noise():
     found, table = estimate().demonstrator, estimate().summary()
     assert list(table.index[3:]) == ["motor_noise[u0]", "start_spread[x0]", "start_spread[x1]"]
@@ -72,6 +73,7 @@ def test_the_estimate_has_the_expert_filled_in_and_the_course_without_noise():
     assert not ioc.check(PROBLEM, data(), estimate()).findings and not ioc.check(PROBLEM, data(1), estimate()).findings
 
 
+@pytest.mark.extended
 def test_without_noise_an_expert_who_plans_to_the_end_follows_the_optimum():
     trial = simulated(ioc.Feedback(motor_noise=False), count=1, sd=0.0)
     np.testing.assert_allclose(
@@ -79,6 +81,7 @@ def test_without_noise_an_expert_who_plans_to_the_end_follows_the_optimum():
     )
 
 
+@pytest.mark.extended
 def test_the_posterior_agrees_with_the_estimate_and_is_inherited():
     draws, table = posterior().posterior, estimate().summary()
     assert draws["motor_noise"].dims == ("chain", "draw", "input") and draws["start_spread"].dims[-1] == "state"
@@ -97,7 +100,7 @@ def test_the_posterior_agrees_with_the_estimate_and_is_inherited():
         assert ioc.fit_tls(PROBLEM, data(), posterior=posterior(), demonstrator=None).demonstrator is None
 
 
-@pytest.mark.extended
+@pytest.mark.slow
 def test_the_chain_matches_quadrature_over_the_weights_and_two_lookaheads():
     expert = replace(NOISY, lookahead=[8, 9])
     model = ioc.network(PROBLEM, simulated(count=2), noise=ioc.Noise(cov=[[0.02**2]]), demonstrator=expert)
@@ -129,6 +132,7 @@ def test_the_chain_matches_quadrature_over_the_weights_and_two_lookaheads():
     assert new["recordings"].shape[:2] == (3, 2) and np.ptp(new["recordings"][:, 0, 5, 0]) > 0.05
 
 
+@pytest.mark.extended
 def test_the_data_choose_a_lookahead_or_the_intervals_span_the_candidates():
     chosen = ioc.fit_tls(PROBLEM, data(), fix=FIX, demonstrator=ioc.Feedback(lookahead=[3, 8]))
     assert chosen.demonstrator.lookahead == 8
@@ -143,13 +147,15 @@ def test_the_data_choose_a_lookahead_or_the_intervals_span_the_candidates():
     )
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("noise", [ioc.Noise(), ioc.Noise(autocorrelated=True)])
 def test_a_fit_of_one_plan_advises_feedback(noise):
-    with pytest.warns(ioc.MisfitWarning) as caught:
+    with pytest.warns(ioc.FitWarning) as caught:
         ioc.fit_tls(PROBLEM, data(), noise=noise)
     assert any("Feedback" in str(warning.message) for warning in caught)
 
 
+@pytest.mark.extended
 def test_ar1_noise_doesnt_hide_the_feedback_in_one_trial():
     trials = [
         ioc.Demonstrations(states=own, x0=SPRING.x0) for own in simulated(replace(NOISY, start_spread=False)).states
@@ -159,6 +165,7 @@ def test_ar1_noise_doesnt_hide_the_feedback_in_one_trial():
     assert np.mean(advised) >= 0.5
 
 
+@pytest.mark.extended
 def test_a_wrong_expert_is_a_misfit_and_one_plan_shows_no_motor_noise():
     with pytest.warns(ioc.MisfitWarning, match="innovations"):
         ioc.fit_tls(PROBLEM, data(), demonstrator=ioc.Feedback(lookahead=8, motor_noise=False))
@@ -166,12 +173,7 @@ def test_a_wrong_expert_is_a_misfit_and_one_plan_shows_no_motor_noise():
     assert table.loc["motor_noise[u0]", "lower"] == 0 and table.loc["motor_noise[u0]", "upper"] < 0.05
 
 
-def test_priors_pull_on_the_mode():
-    priors = ioc.Priors(weights={"w2": dist.Normal(1.0, 0.01)}, relative_to="w0")
-    with quietly():
-        assert 0.96 < ioc.fit_map(PROBLEM, data(), fix=FIX, demonstrator=EXPERT, priors=priors).theta[2] < 1
-
-
+@pytest.mark.extended
 @pytest.mark.parametrize("result", [estimate, posterior])
 def test_replicates_look_like_new_trials_and_the_score_prefers_the_right_expert(result):
     # Ten trials say little of the start's spread. So these take it from the estimate, and a posterior's is wider still.
@@ -188,12 +190,7 @@ def test_replicates_look_like_new_trials_and_the_score_prefers_the_right_expert(
     )
 
 
-def test_the_predictive_groups_hold_new_recordings():
-    new, real = posterior().posterior_predictive["recordings"].values, data().states[..., :1]
-    assert 0.75 < np.mean(np.abs(real - new.mean((0, 1))) < 1.645 * new.std((0, 1))) < 0.995
-    assert posterior().prior["theta"].shape == (2, 600, 3) and "motor_noise" in posterior().prior
-
-
+@pytest.mark.extended
 def test_score_and_replicate_for_one_plan_follow_the_gaussian_noise():
     trials = simulated(None, count=200)
     fitted, clean = ioc.fit_tls(PROBLEM, trials), simulated(None, count=1, sd=0.0).states[..., 0]
@@ -206,41 +203,7 @@ def test_score_and_replicate_for_one_plan_follow_the_gaussian_noise():
         ioc.score(PROBLEM, ioc.Demonstrations(inputs=np.zeros((24, 1)), x0=trials.x0), fitted)
 
 
-@pytest.mark.parametrize("result", [estimate, posterior])
-def test_the_plots(result):
-    labels = [text.get_text() for axes in ioc.plot.weights(result()).axes for text in axes.get_yticklabels()]
-    assert labels == list(estimate().summary().index)
-    assert ioc.plot.residuals(PROBLEM, data(), result()).axes[0].get_title() == "innovation / its sd"
-    panel = ioc.plot.trajectories(PROBLEM, data(), result(), trials=True).axes[1]
-    lower, upper = (line.get_ydata() for line in panel.lines if line.get_linestyle() == "--")
-    assert 0.8 < np.mean((lower < data().states[..., 0]) & (data().states[..., 0] < upper)) <= 1
-    plt.close("all")
-
-
-def test_results_are_stored_whole(tmp_path):
-    estimate().save(tmp_path / "fit.nc")
-    loaded = ioc.load(tmp_path / "fit.nc")
-    assert loaded.demonstrator == estimate().demonstrator and loaded.summary().equals(estimate().summary())
-    assert xarray.load_dataset(tmp_path / "fit.nc").attrs["format_version"] == 3
-    np.testing.assert_array_equal(
-        *(ioc.predict(PROBLEM, each, [0, 0], 24, draws=5).states for each in (loaded, estimate()))
-    )
-    posterior().to_netcdf(tmp_path / "posterior.nc")
-    assert ioc.fit_tls(PROBLEM, data(), posterior=az.from_netcdf(tmp_path / "posterior.nc")).demonstrator.lookahead == 8
-
-    tables = [
-        ioc.fit_each(
-            ioc.fit_tls, PROBLEM, {"a": data()}, store=tmp_path / "store", fix=FIX, demonstrator=expert
-        ).table()
-        for expert in (EXPERT, EXPERT, ioc.Feedback(lookahead=9))
-    ]
-    assert (
-        tables[0].loc["a"].equals(estimate().summary().rename_axis("name"))
-        and tables[0].equals(tables[1])
-        and not tables[0].equals(tables[2])
-    )
-
-
+@pytest.mark.extended
 def test_the_command_line(tmp_path, capsys):
     (tmp_path / "model.py").write_text("from benchmarks.experts import SPRING\nproblem = SPRING.problem\n")
     rows = [

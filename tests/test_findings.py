@@ -83,6 +83,7 @@ def test_inputs_saturated_throughout(fit):
         assert (widths(result)[1:] > TROLLEY_THETA[1:]).all()
 
 
+@pytest.mark.slow
 def test_a_horizon_too_short():
     data = ioc.simulate(trolley(), TROLLEY_THETA, [1, 0], 2, noise_sd={"force": 0.001})
     estimate, found = fitted(trolley(), data, fix=TROLLEY_FIX)
@@ -95,6 +96,7 @@ def test_fix_on_a_weight_that_may_be_zero():
         assert found["identifiability"][0].weights == ("speed",) and estimate.interval(0.95)[0, 1] == np.inf
 
 
+@pytest.mark.slow
 def test_a_parameter_that_the_data_cant_identify():
     problem = make_trolley(
         dynamics=ioc.discretize(lambda x, u, gain: trolley_ode(x, gain * u)),
@@ -198,6 +200,7 @@ def test_a_posterior_of_other_data_is_noticed_and_is_only_a_start(other):
         ioc.plot.residuals(trolley(), data, foreign)
 
 
+@pytest.mark.slow
 def test_a_stationary_point_that_is_no_minimum():
     """With θ = (1, 1) the cost cos(u) + (u − goal)²/8 is stationary at each recording, but concave there."""
     problem = ioc.Problem(

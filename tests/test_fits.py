@@ -92,6 +92,7 @@ def test_map_keeps_to_a_priors_support():
     assert estimate.converged and estimate.theta[1] == pytest.approx(1.2)
 
 
+@pytest.mark.slow
 def test_a_prior_on_the_inputs_counts_as_one_more_recording():
     data, extra = trolley_data(), trolley_data(seed=1, count=1).inputs
     options = {"fix": TROLLEY_FIX, "noise": KNOWN, "slack": 1e-3}
@@ -100,6 +101,7 @@ def test_a_prior_on_the_inputs_counts_as_one_more_recording():
     np.testing.assert_allclose(estimate.theta, pooled.theta, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_known_covariances_of_either_size_agree():
     data = ioc.simulate(trolley(), TROLLEY_THETA, [0, 0], 20, noise_sd={"force": 0.1, "velocity": 0.02})
     step = np.diag([0.01, 4e-4])
@@ -109,6 +111,7 @@ def test_known_covariances_of_either_size_agree():
     np.testing.assert_allclose(thetas[1:], [thetas[0]] * 2, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_known_whole_covariance_gives_generalised_least_squares():
     cov = 0.01 * 0.8 ** np.abs(np.subtract.outer(np.arange(20), np.arange(20)))
     root, data = np.linalg.cholesky(cov), trolley_data(sd=0)

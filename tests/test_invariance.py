@@ -49,6 +49,7 @@ def results(units, order, recorded):
     return rows @ order * units[3:6]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("recorded", [("force", "velocity"), pytest.param(("position",), marks=pytest.mark.extended)])
 @settings(max_examples=10, deadline=None, derandomize=True, database=None)
 @given(st.lists(st.floats(-6, 6), min_size=8, max_size=8), st.permutations(range(3)))

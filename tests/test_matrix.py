@@ -17,7 +17,7 @@ from tests.variants import ANSWERS, CART, DRAG, FIX, REPEATS, STARTS, STEPS, THE
 TRIALS = len(STARTS) * REPEATS
 
 
-@pytest.fixture(scope="module", params=variants(), ids=str)
+@pytest.fixture(scope="module", params=[pytest.param(each, marks=each.expert.marks) for each in variants()], ids=str)
 def variant(request):
     return request.param
 
@@ -89,6 +89,7 @@ def test_scores_agree_with_the_posteriors_own_log_likelihood(variant, result):
     assert (own - 12 < scores)[-REPEATS:].all() and (scores < own - 2)[-REPEATS:].all()
 
 
+@pytest.mark.extended
 def test_an_unsolvable_task_changes_no_other_score(variant):
     tasks = tasks_of(variant.held_out)
     lost = ioc.Demonstrations(states=tasks["a"].states, x0=[0, 0], context={"least": 3.0})

@@ -54,6 +54,7 @@ def test_is_stored_with_its_figures_and_nothing_of_the_machine(path):
     assert_fit_to_store(nbformat.read(path, as_version=4))
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize(
     "path",
     [pytest.param(path, marks=[pytest.mark.extended] * (path.stem != SHORTEST), id=path.stem) for path in NOTEBOOKS],

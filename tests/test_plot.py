@@ -241,6 +241,7 @@ def test_residuals_show_their_correlation():
     assert drawing.tell() < 400_000  # 10,000 dots as vectors would take over a megabyte.
 
 
+@pytest.mark.extended
 def test_twelve_states_in_fifty_tasks_stay_legible():
     problem = ioc.Problem(
         states=[f"the position of joint number {index}" for index in range(12)],

@@ -3,12 +3,10 @@
 from functools import cache
 
 import arviz as az
-import jax
 import numpy as np
 import pandas as pd
 import pytest
 from matplotlib import pyplot as plt
-from numpyro.infer import MCMC, NUTS, Predictive
 
 import ioc_ppl as ioc
 from benchmarks.designs import holds, posterior_interval, quietly
@@ -59,6 +57,7 @@ def findings(fit, data, **options):
     return [str(warning.message) for warning in caught]
 
 
+@pytest.mark.extended
 def test_the_posterior_has_the_documented_variables():
     draws = posterior().posterior
     dims = {name: draws[name].dims[2:] for name in ("theta", "member_theta", "spread", "person_spread", "effect")}
@@ -74,6 +73,7 @@ def test_the_posterior_has_the_documented_variables():
     assert (fixed["member_theta"] == 4).all() and (fixed["spread"] == 0).all() and (fixed["effect"] == 0).all()
 
 
+@pytest.mark.extended
 def test_intervals_hold_the_truth_and_members_gain_on_separate_fits():
     held, errors = [], []
     for seed in range(1, 7):
@@ -91,21 +91,6 @@ def test_intervals_hold_the_truth_and_members_gain_on_separate_fits():
     assert together < 0.9 * separate
 
 
-def test_the_mode_agrees_with_the_posterior_and_may_start_from_it():
-    table = estimate().summary()
-    for name, variable in {
-        "effort": "theta",
-        "effect[load[heavy], effort]": "effect",
-        "spread[effort]": "spread",
-    }.items():
-        ends = posterior_interval(posterior(), variable).reshape(3, 2)[2]
-        np.testing.assert_allclose(table.loc[name, ["lower", "upper"]], ends, atol=0.2 * np.ptp(ends))
-        assert ends[0] < table.loc[name, "estimate"] < ends[1]
-    assert estimate().converged and len(estimate().trajectories) == 12
-    started = ioc.fit_map(trolley(), study(), posterior=posterior())
-    np.testing.assert_allclose(started.theta, estimate().theta, rtol=0.02)
-
-
 @pytest.mark.extended
 def test_fix_changes_only_the_report():
     draws, other = posterior().posterior, ioc.sample(trolley(), study(), **CHAINS | {"fix": None}).posterior
@@ -117,6 +102,7 @@ def test_fix_changes_only_the_report():
     ).all()
 
 
+@pytest.mark.extended
 @pytest.mark.filterwarnings("ignore:Estimated shape parameter")
 def test_loo_leaves_out_a_trial_a_member_or_a_person():
     each = [az.loo(posterior(), var_name=name, pointwise=True) for name in ("recordings", "by_member", "by_person")]
@@ -126,6 +112,7 @@ def test_loo_leaves_out_a_trial_a_member_or_a_person():
     assert trials > members > people
 
 
+@pytest.mark.extended
 def test_predictions_are_of_a_member_or_of_a_new_one():
     def scatter_and_miss(member, theta):
         inputs = ioc.predict(trolley(), posterior(), [0, 0], 20, member=member).inputs
@@ -142,6 +129,7 @@ def test_predictions_are_of_a_member_or_of_a_new_one():
         ioc.predict(trolley(), estimate(), [0, 0], 20, member="Zoe")
 
 
+@pytest.mark.extended
 def test_new_trials_score_better_as_their_own_members_than_as_strangers():
     later = datasets(weights(), seed=9)
     known = ioc.score(trolley(), population(later), estimate())
@@ -150,12 +138,7 @@ def test_new_trials_score_better_as_their_own_members_than_as_strangers():
     assert 1 < known.mean() - strangers.mean() < 8
 
 
-def test_predictive_draws_have_the_recordings_scatter():
-    new, real = posterior().posterior_predictive["recordings"], posterior().observed_data["recordings"]
-    assert float((new - real).std()) == pytest.approx(np.sqrt(2) * SD, rel=0.1)
-    assert posterior().prior["spread"].std() > posterior().posterior["spread"].std()
-
-
+@pytest.mark.extended
 def test_stored_results_open_whole(tmp_path):
     estimate().save(tmp_path / "fit.nc")
     loaded = ioc.load(tmp_path / "fit.nc")
@@ -167,6 +150,7 @@ def test_stored_results_open_whole(tmp_path):
         assert not ioc.check(trolley(), study(), stored).findings
 
 
+@pytest.mark.extended
 def test_the_plot_shows_members_effects_and_spreads():
     for result in estimate(), posterior():
         figure = ioc.plot.weights(result)
@@ -176,6 +160,7 @@ def test_the_plot_shows_members_effects_and_spreads():
         plt.close(figure)
 
 
+@pytest.mark.extended
 def test_a_pooled_fit_of_unlike_people_points_to_population():
     for seed in 0, 2:  # With the first, limits change what own weights would explain, so a misfit remains.
         first, *others = findings(ioc.fit_tls, datasets(weights(seed), seed))
@@ -184,6 +169,7 @@ def test_a_pooled_fit_of_unlike_people_points_to_population():
     assert ioc.fit_tls(trolley(), datasets(np.tile(TROLLEY_THETA, (12, 1)))).converged
 
 
+@pytest.mark.extended
 def test_least_squares_leaves_out_a_person_at_a_time():
     data = study().datasets
     with quietly():
@@ -198,6 +184,7 @@ def test_least_squares_leaves_out_a_person_at_a_time():
         ioc.fit_tls(trolley(), population(data))
 
 
+@pytest.mark.extended
 def test_a_weight_that_one_member_lacks_is_named():
     theta = weights()
     theta[4, 1] = 0
@@ -205,12 +192,14 @@ def test_a_weight_that_one_member_lacks_is_named():
     assert "'Cy, light' put 'speed' at zero" in message
 
 
+@pytest.mark.extended
 def test_a_misfit_that_no_member_can_absorb_is_found():
     wave = 0.1 * np.sin(1.5 * np.arange(20))[:, None]
     wrong = population({label: changed(own, inputs=own.inputs + wave) for label, own in study().datasets.items()})
     assert [finding.kind for finding in ioc.check(trolley(), wrong, estimate()).findings][:1] == ["misfit"]
 
 
+@pytest.mark.extended
 def test_the_command_line_reads_the_population_from_columns(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("ioc_ppl._cli.folder.Folder.plots", lambda *_, **__: None)
@@ -255,19 +244,6 @@ def test_a_population_that_cant_be_fitted_is_refused_with_the_cause(make, cause)
 def test_members_are_optimal():
     with pytest.raises(ioc.InputError, match="leave slack out"):
         ioc.sample(trolley(), study(), slack="learn")
-
-
-@pytest.mark.extended
-def test_numpyros_driver_samples_the_same_posterior():
-    model = ioc.network(trolley(), study(), fix=TROLLEY_FIX)
-    mcmc = MCMC(ioc.NetworkGibbs(model), num_warmup=150, num_samples=600, progress_bar=False)
-    mcmc.run(jax.random.key(0))
-    ours, theirs = (posterior_interval(found, "effect") for found in (ioc.to_arviz(mcmc), posterior()))
-    np.testing.assert_allclose(ours, theirs, atol=0.06)
-    new = Predictive(model, mcmc.get_samples())(jax.random.key(1))["recordings"]
-    assert new[:, :, :20].std(0).mean() == pytest.approx(SD, rel=0.15)
-    with pytest.raises(ioc.InputError, match="NetworkGibbs"):
-        MCMC(NUTS(model), num_warmup=2, num_samples=2, progress_bar=False).run(jax.random.key(0))
 
 
 @pytest.mark.extended

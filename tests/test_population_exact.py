@@ -36,7 +36,7 @@ def test_elimination_gives_the_dense_conditional_and_marginal(size, seed, data):
     assert rest @ left @ rest == pytest.approx(whole @ form @ whole + np.linalg.slogdet(own)[1])
 
 
-@pytest.mark.extended
+@pytest.mark.slow
 def test_the_chain_matches_quadrature():
     problem = ioc.Problem(
         states=["x"], inputs=["u"], dynamics=lambda x, u: x + u, dt=1.0, features=lambda x, u: [x[0] ** 2, u[0] ** 2]

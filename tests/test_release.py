@@ -65,20 +65,24 @@ def posterior(request):
     return az.from_netcdf(str(RELEASE / request.param))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", RELEASED["exact"])
 def test_numbers_without_sampling_error_are_the_released_ones(results, name):
     np.testing.assert_allclose(results["exact"][name], RELEASED["exact"][name], rtol=1e-4, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_the_posteriors_quantiles_are_the_released_ones(results):
     errors = np.sqrt(LEVELS * (1 - LEVELS) / LONG_RUN) / stats.norm.pdf(stats.norm.ppf(LEVELS))
     assert_within(results["sampled"]["quantiles"], RELEASED["sampled"]["quantiles"], ALLOWED * np.outer(errors, SD))
 
 
+@pytest.mark.slow
 def test_map_from_a_posterior_is_the_released_one(results):
     assert_is_the_released_map(results["sampled"]["map"], LONG_RUN)
 
 
+@pytest.mark.slow
 def test_predictions_are_the_released_ones(results):
     stored = az.from_netcdf(str(RELEASE / POSTERIORS[0]))
     spread = ioc.predict(PROBLEM, stored, [1, 0], 8, draws=100).states[:, -1].std(0)
@@ -103,6 +107,7 @@ def test_a_posterior_opens_whole(file):
     assert posterior.posterior["theta"].shape == (2, 40, 3)
 
 
+@pytest.mark.slow
 @pytest.mark.quick
 def test_a_posterior_starts_the_fits_and_hands_on_its_settings(posterior, data):
     tls, mode = (fit(PROBLEM, data, posterior=posterior) for fit in (ioc.fit_tls, ioc.fit_map))
@@ -111,18 +116,21 @@ def test_a_posterior_starts_the_fits_and_hands_on_its_settings(posterior, data):
     assert_is_the_released_map(mode.interval(), SHORT_RUN)
 
 
+@pytest.mark.slow
 @pytest.mark.quick
 def test_a_posterior_is_checked(posterior, data):
     # Eighty draws are too few, but the model is right and the data determine it.
     assert {finding.kind for finding in ioc.check(PROBLEM, data, posterior).findings} == {"convergence"}
 
 
+@pytest.mark.slow
 @pytest.mark.quick
 def test_a_posterior_predicts(posterior):
     ends = ioc.predict(PROBLEM, posterior, [1, 0], 8, draws=100).states[:, -1]
     assert_within(ends.mean(0), RELEASED["sampled"]["predicted"], ALLOWED * ends.std(0) / np.sqrt(SHORT_RUN))
 
 
+@pytest.mark.slow
 @pytest.mark.quick
 def test_a_posterior_is_plotted(posterior, data):
     def drawn(figure, marker):
@@ -156,6 +164,7 @@ def test_a_stores_files_open(store):
         assert {f"{name}{v.dims}" for name, v in posterior[group].data_vars.items()} == set(RELEASED["names"][group])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "store", [pytest.param(s, marks=[pytest.mark.quick] * (f"arviz{az.__version__[0]}" in s)) for s in STORES]
 )

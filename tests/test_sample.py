@@ -25,6 +25,7 @@ def posterior():
     return ioc.sample(trolley(), trolley_data(), fix=TROLLEY_FIX)
 
 
+@pytest.mark.slow
 @pytest.mark.quick
 def test_the_posterior_has_its_variables_and_arviz_reads_it():
     draws = posterior().posterior
@@ -43,6 +44,7 @@ def test_the_posterior_has_its_variables_and_arviz_reads_it():
     assert len(az.loo(posterior(), pointwise=True).pareto_k) == 10
 
 
+@pytest.mark.slow
 def test_every_draw_meets_the_constraints_and_complementarity():
     draws = posterior().posterior
     force, multipliers = draws["inputs"].values, draws["multipliers"].values
@@ -52,6 +54,7 @@ def test_every_draw_meets_the_constraints_and_complementarity():
     np.testing.assert_allclose(multipliers.mean((0, 1, 2)), exact, atol=0.15 * exact.max())
 
 
+@pytest.mark.slow
 def test_log_likelihood_is_each_demonstrations_gaussian_density():
     draw = posterior().posterior.isel(chain=2, draw=700)
     expected = stats.norm.logpdf(trolley_data().inputs, draw["inputs"][0], np.sqrt(draw["noise_cov"].item())).sum(
@@ -60,6 +63,7 @@ def test_log_likelihood_is_each_demonstrations_gaussian_density():
     np.testing.assert_allclose(posterior().log_likelihood["recordings"][2, 700], expected)
 
 
+@pytest.mark.slow
 def test_a_seed_gives_the_same_draws_whatever_is_fixed(capsys):
     again = ioc.sample(trolley(), trolley_data(), progress=True).posterior["theta"].values
     np.testing.assert_allclose(4 * again / again[..., :1], posterior().posterior["theta"])
@@ -69,6 +73,7 @@ def test_a_seed_gives_the_same_draws_whatever_is_fixed(capsys):
     assert not capsys.readouterr().err
 
 
+@pytest.mark.slow
 @pytest.mark.quick
 def test_fits_inherit_from_a_posterior_unless_told_otherwise():
     data = trolley_data()
@@ -83,6 +88,7 @@ def test_fits_inherit_from_a_posterior_unless_told_otherwise():
     np.testing.assert_allclose(ioc.fit_tls(trolley(), data, posterior=posterior()).theta, cold.theta, rtol=1e-5)
 
 
+@pytest.mark.extended
 def test_priors_shape_the_posterior_and_are_remembered():
     data = trolley_data(count=1, sd=5.0)
     priors = ioc.Priors(
@@ -99,6 +105,7 @@ def test_priors_shape_the_posterior_and_are_remembered():
         assert ioc.fit_map(trolley(), data, posterior=found).theta[1] == pytest.approx(np.exp(-1), rel=0.05)
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("cov", [pytest.param("diagonal", marks=pytest.mark.extended), "trajectory"])
 def test_other_kinds_of_covariance(cov):
     data = ioc.simulate(trolley(), TROLLEY_THETA, [0, 0], 12, count=15, noise_sd={"force": 0.1, "position": 0.01})
@@ -124,6 +131,7 @@ def test_compare_prefers_the_features_that_made_the_data():
     assert az.compare({"lacking": rival, "true": posterior()}).index[0] == "true"
 
 
+@pytest.mark.slow
 def test_numpyro_traces_the_network():
     trace = handlers.trace(handlers.seed(ioc.network(SPRING.problem, SPRING.data(0), fix=SPRING.fix), 0)).get_trace()
     latent = {name for name, site in trace.items() if site["type"] == "sample" and not site["is_observed"]}
@@ -132,6 +140,7 @@ def test_numpyro_traces_the_network():
     assert trace["stationarity"]["is_observed"] and trace["recordings"]["is_observed"]
 
 
+@pytest.mark.extended
 def test_the_kernel_under_numpyros_driver_gives_what_sample_gives():
     data = SPRING.data(0)
     model = ioc.network(SPRING.problem, data, fix=SPRING.fix)
@@ -156,6 +165,7 @@ def test_the_kernel_under_numpyros_driver_gives_what_sample_gives():
     assert np.isfinite(jax.jit(lambda sites: log_density(model, (), {}, sites)[0])(last))
 
 
+@pytest.mark.extended
 def test_the_papers_moves_alone_keep_the_active_set_on_a_nonlinear_system():
     kernel = ioc.NetworkGibbs(ioc.network(trolley(), trolley_data(), slack=5.0), resolve=False)
     mcmc = MCMC(kernel, num_warmup=300, num_samples=300, progress_bar=False)
@@ -201,6 +211,7 @@ def test_draws_that_cant_fit_in_memory_are_refused():
         ioc.sample(trolley(), trolley_data(), draws=10**10)
 
 
+@pytest.mark.slow
 def test_new_data_another_seed_or_another_fix_compile_nothing():
     def run(seed, fix):
         data = trolley_data(seed)

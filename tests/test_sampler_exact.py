@@ -12,9 +12,8 @@ from scipy import stats
 
 import ioc_ppl as ioc
 from benchmarks.designs import quietly
-from ioc_ppl._experts.one_plan.gibbs import metropolis
+from ioc_ppl._experts.one_plan.gibbs import metropolis, sweep
 from ioc_ppl._experts.one_plan.gibbs import state as chains
-from ioc_ppl._experts.one_plan.gibbs import sweep
 from ioc_ppl._experts.one_plan.plans import behave
 from ioc_ppl._mcmc import randomness
 from ioc_ppl._model.network import drawn_values

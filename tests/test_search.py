@@ -110,6 +110,7 @@ def test_a_posterior_of_other_recordings_gives_no_noise():
     assert ioc.fit_map(trolley(), trolley_data(), posterior=precise).noise_cov.item() == pytest.approx(0.01, rel=0.3)
 
 
+@pytest.mark.slow
 def test_where_map_reports_a_chains_mean_it_says_so_and_checks_the_chain():
     data = SPRING.data(0)
     posterior = ioc.sample(SPRING.problem, data, slack=2.0)
@@ -123,6 +124,7 @@ def test_where_map_reports_a_chains_mean_it_says_so_and_checks_the_chain():
     assert "convergence" in [finding.kind for finding in ioc.check(SPRING.problem, data, unmixed).findings]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::ioc_ppl.MisfitWarning")
 @pytest.mark.parametrize(("kink", "width"), [(0.25, 0.002), (0.2, 0.03)], ids=["on the kink", "beside it"])
 def test_map_under_priors_that_arent_gaussian_is_the_mode_in_the_ratios(kink, width):

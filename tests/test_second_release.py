@@ -60,6 +60,7 @@ def test_a_posterior_opens_whole(folder, kind):
                 xarray.testing.assert_equal(posterior[group][name], values)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("folder", FOLDERS)
 @pytest.mark.parametrize(("form", "load"), [("estimate", ioc.load), ("posterior", az.from_netcdf)])
@@ -81,6 +82,7 @@ def test_a_stores_files_open(folder):
     assert theta.shape == (2, 20, 3) and not theta.sel(weight="rate").any()
 
 
+@pytest.mark.slow
 def test_a_store_is_fitted_again_with_the_same_results(tmp_path):
     folder = FOLDERS[int(az.__version__[0])]
     store = shutil.copytree(RELEASE / folder / "store", tmp_path / "store")

@@ -55,14 +55,14 @@ def differences(function, point, step=1e-5):
     return np.stack([(function(point + shift) - function(point - shift)) / (2 * step) for shift in shifts], axis=-1)
 
 
-@pytest.mark.parametrize("method", ["euler", pytest.param("backward_euler", marks=pytest.mark.extended)])
+@pytest.mark.parametrize("method", ["euler", pytest.param("backward_euler", marks=pytest.mark.slow)])
 def test_the_example_has_active_and_inactive_steps(method):
     found = solve(POINT, method=method)
     assert found.converged
     assert 0 < (found.multipliers.sum(1) > 0).sum() < HORIZON - 1
 
 
-@pytest.mark.extended
+@pytest.mark.slow
 def test_forward_derivatives_in_every_argument():
     np.testing.assert_allclose(jax.jit(jax.jacfwd(summary))(POINT), differences(summary, POINT), rtol=1e-5, atol=1e-6)
 
@@ -73,14 +73,14 @@ def test_the_gradient_in_every_argument():
     np.testing.assert_allclose(gradient(POINT), differences(explicit, POINT), rtol=1e-5, atol=1e-5)
 
 
-@pytest.mark.extended
+@pytest.mark.slow
 def test_gradients_from_the_solution_under_vmap():
     points = POINT * np.array([[1.0], [1.03]])
     gradients = jax.jit(jax.vmap(jax.grad(score), (0, None)))(points, solve(POINT))
     np.testing.assert_allclose(gradients, [differences(score, point) for point in points], rtol=1e-5, atol=1e-5)
 
 
-@pytest.mark.extended
+@pytest.mark.slow
 def test_second_derivatives():
     def third_angle(part):
         return solve(jnp.asarray(POINT).at[np.array([1, 6])].set(part)).states[3, 0]
@@ -90,7 +90,7 @@ def test_second_derivatives():
     np.testing.assert_allclose(jax.jit(jax.hessian(third_angle))(part), expected, rtol=1e-3, atol=1e-5)
 
 
-@pytest.mark.extended
+@pytest.mark.slow
 def test_inside_a_numpyro_model():
     recorded = solve(POINT).inputs + 0.1
 

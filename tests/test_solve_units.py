@@ -33,7 +33,7 @@ def in_any_units(model, limits):
 @pytest.mark.parametrize(
     ("model", "limits"), [(BICYCLE, 1), (CURVED.model, 3), (BANG_BANG.model, 5)], ids=["bicycle", "curved", "linear"]
 )
-@pytest.mark.extended
+@pytest.mark.slow
 def test_units_do_not_matter(model, limits):
     problem, rng = in_any_units(model, limits), np.random.default_rng(0)
     plain = ioc.solve(problem, model.theta, model.x0, model.horizon)

@@ -106,6 +106,7 @@ def test_bad_input_is_refused(options, message):
         ioc.fit_each(ioc.fit_map, rich(), {"a": trolley_data()}, **options)
 
 
+@pytest.mark.slow
 def test_the_chain_agrees_with_the_curvature_and_passes_the_subset_on(compilations):
     data, options = trolley_data(), {"fix": TROLLEY_FIX, "draws": 600, "warmup": 200, "chains": 2}
     with quietly():

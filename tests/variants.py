@@ -9,6 +9,7 @@ from functools import cache, cached_property
 from pathlib import Path
 
 import numpy as np
+import pytest
 from numpyro import distributions as dist
 
 import ioc_ppl as ioc
@@ -41,6 +42,7 @@ class Expert:
     fitted: object  # the one that the fits are given
     unknowns: dict  # the true value of each of its own rows in a summary
     refuses: dict  # {a word of the error: keywords of `sample`}
+    marks: tuple = ()
 
 
 EXPERTS = {
@@ -56,6 +58,7 @@ EXPERTS = {
         fitted=Biased(),
         unknowns={"bias[force]": 0.1},
         refuses={"autocorrelated": {"noise": ioc.Noise(autocorrelated=True)}},
+        marks=(pytest.mark.slow,),
     ),
 }
 

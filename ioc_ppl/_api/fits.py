@@ -131,7 +131,8 @@ def _estimate(
     modes, noise, intervals, remarks = pooling.fit(
         start.fitted_part(study) if start else study, settings, method, start, seed
     )
-    best, study = modes[0], modes[0].study
+    best = modes[0]
+    study = modes[0].study
     findings = [*findings_of(modes, settings, reported=True), *remarks]
     lost = np.asarray(study.folding.gather(~best.courses.complete, "any"))
     if best.finished and lost.any():
@@ -156,7 +157,8 @@ def _estimate(
 
 def _trajectories(mode: Mode, settings: Settings) -> list[Trajectory]:
     """Each task's, with its cost and multipliers in the scale of its reported weights. One that was left out is NaN."""
-    study, found = mode.study, []
+    study = mode.study
+    found = []
     course_of = study.folding.tasks(mode.courses)
     for index, (horizon, theta) in enumerate(zip(study.recordings.horizons, mode.situation.tasks.theta, strict=True)):
         point, _, cost, solved = course_of(index)

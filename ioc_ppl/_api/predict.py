@@ -66,7 +66,8 @@ def predict(
     known, task, drawn = drawn_task(problem, result, x0, horizon, context, member, draws, seed)
     padded = pad_guess(problem, guess, int(task.horizon), len(task.tilt))
     played = play_draws(problem, known, task, padded, drawn, None)
-    point, converged = played.point, played.complete
+    point = played.point
+    converged = played.complete
     divisor = np.where(
         converged, (denominator(problem.weights, known.settings.fix, drawn.theta) * drawn.theta).sum(1), np.nan
     )
@@ -87,7 +88,8 @@ def drawn_task(
 ) -> tuple[Result, Task, Draw]:
     """Check the arguments. The task has the middle one of the drawn weights and parameters."""
     known = read_result(result, problem)
-    draws, seed = whole_number("draws", draws, 1), whole_number("seed", seed, 0)
+    draws = whole_number("draws", draws, 1)
+    seed = whole_number("seed", seed, 0)
     each = _COPIES * row_count(checked_horizon(problem, horizon)) * plan_values(problem)
     require_memory(draws, "draws", each, "Ask for at most {most} draws, or for a shorter horizon.")
     drawn = pooling_of(known).draws(problem, known, draws, seed, member)
@@ -170,7 +172,9 @@ def new_trials(
 
 
 def _recorded_values(problem: Problem, result: Result, task: Task) -> np.ndarray:
-    names, labels, rows = signal_names(problem), result.noise_labels(problem), np.arange(len(task.tilt))[:, None]
+    names = signal_names(problem)
+    labels = result.noise_labels(problem)
+    rows = np.arange(len(task.tilt))[:, None]
     within = rows <= task.horizon - (np.arange(len(names)) < len(problem.inputs))
     if result.noise_shape(problem).cov != "trajectory":
         check_names("The result's noise", labels, names, "problem's inputs, states and outputs")

@@ -72,8 +72,10 @@ def sample(
         FitWarning: for each finding of `check`.
     """
     settings = settle(problem, fix, noise, slack, priors, demonstrator=demonstrator, without=without)
-    draws, chains = whole_number("draws", draws, 1), whole_number("chains", chains, 1)
-    warmup, seed = whole_number("warmup", warmup, 0), whole_number("seed", seed, 0)
+    draws = whole_number("draws", draws, 1)
+    chains = whole_number("chains", chains, 1)
+    warmup = whole_number("warmup", warmup, 0)
+    seed = whole_number("seed", seed, 0)
     check_type("predictive", predictive, bool, "True or False")
     study = Study(problem, data, settings.noise, settings.priors, settings.without, fold=not predictive)
     pooling = pooling_for(data)

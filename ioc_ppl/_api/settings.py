@@ -5,7 +5,7 @@ from typing import Any, cast
 from .._control.arguments import check_problem
 from .._control.problem import Problem
 from .._errors import check_type
-from .._model.options import Noise, Priors
+from .._model.options import NO_PRIORS, Noise, Priors, are_given
 from .._model.settings import Settings, check_fix, check_slack, check_without
 from .._results.result import Result
 from .._warnings import warn

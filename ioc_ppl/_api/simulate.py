@@ -67,6 +67,7 @@ def simulate(
 
 def checked_count(problem: Problem, count: object, horizon: int) -> int:
     """`count` as a number of demonstrations that can fit in memory."""
-    count, each = whole_number("count", count, 1), _COPIES * (horizon + 1) * len(signal_names(problem))
+    count = whole_number("count", count, 1)
+    each = _COPIES * (horizon + 1) * len(signal_names(problem))
     require_memory(count, "demonstrations", each, "Use a count of at most {most}.")
     return count

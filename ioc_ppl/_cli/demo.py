@@ -16,7 +16,8 @@ _COUNT, _LEVEL = 10, 0.1  # the demonstrations and the middle noise level of the
 def run(arguments: Namespace) -> None:
     """Simulate a built-in system, and compare the fits with its true weights."""
     system = spring_damper()
-    problem, data = system.problem, system.demonstrations(_COUNT, _LEVEL, arguments.seed)
+    problem = system.problem
+    data = system.demonstrations(_COUNT, _LEVEL, arguments.seed)
     # Only ratios can be known, so the first weight is reported at its true value. That doesn't change any fit.
     first, *free = problem.weights
     fix = {first: float(system.theta[0])}

@@ -15,14 +15,13 @@ from typing import TypeAlias, cast
 import pandas as pd
 
 from .._cohort.fit_each import checked_options, fit_each
-from .._cohort.outcome import attempt
+from .._cohort.outcome import attempt, summarize
 from .._cohort.store import file_stem
 from .._control.problem import Problem
 from .._data.demonstrations import size_of
 from .._data.recordings import labelled_tasks
 from .._display import counted
 from .._errors import FitWarning, InputError, check_level
-from .._model.parameters import summarize
 from .._report import LINE_WIDTH
 from .._results.arviz_compat import Posterior
 from .._results.estimate import Estimate

@@ -47,7 +47,8 @@ class Folder:
 
         pyplot.switch_backend("agg")  # There may be no display.
         for name in "weights", "trajectories", "residuals":
-            file, image = self.path / f"{prefix}{name}.png", io.BytesIO()
+            file = self.path / f"{prefix}{name}.png"
+            image = io.BytesIO()
             try:
                 figure = plot.weights(result) if name == "weights" else getattr(plot, name)(problem, data, result)
             except InputError as error:  # A fit that didn't converge may have nothing to draw.

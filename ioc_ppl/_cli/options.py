@@ -182,7 +182,8 @@ def _start(words: list[str], problem: Problem, has_tasks: bool) -> Starts:
 
 def _context_value(name: str, words: list[str], problem: Problem) -> np.ndarray:
     """Numbers in row-major order: a value of the default's shape, or rows of it."""
-    values, shape = np.array(_numbers("--context", words)), np.shape(problem.context.get(name, 0.0))
+    values = np.array(_numbers("--context", words))
+    shape = np.shape(problem.context.get(name, 0.0))
     size = math.prod(shape)
     if values.size == size:
         return values.reshape(shape)
@@ -200,7 +201,8 @@ def read_population(arguments: Namespace, problem: Problem, reading: TableOption
     if not members:
         raise InputError("--members must name the column that tells the members apart, such as the person.")
     columns = list(dict.fromkeys([*members, *groups, *firsts]))
-    datasets, rows = dict[Hashable, Tasks](), dict[Hashable, tuple[Hashable, ...]]()
+    datasets = dict[Hashable, Tasks]()
+    rows = dict[Hashable, tuple[Hashable, ...]]()
     for label, data in read_groups(arguments.data, problem, columns, reading).items():
         if isinstance(data, InputError):
             raise data
@@ -212,12 +214,14 @@ def read_population(arguments: Namespace, problem: Problem, reading: TableOption
                 f"The column {changing!r} changes within the member {member!r}. Add it to --members, and name the "
                 "person in --groups."
             )
-        datasets[member], rows[member] = data, row
+        datasets[member] = data
+        rows[member] = row
     index = pd.Index(list(rows), dtype=object, tupleize_cols=False)
     table = pd.DataFrame(list(rows.values()), index, list(map(str, columns)), dtype=object)
     for column, first in firsts.items():
         table[str(column)] = _effect(column, table[str(column)], first)
-    effects, varying = list(map(str, firsts)), names(arguments.varying or [])
+    effects = list(map(str, firsts))
+    varying = names(arguments.varying or [])
     return Population(datasets, table, effects=effects, groups=list(map(str, groups)), varying=varying)
 
 

@@ -73,6 +73,7 @@ def _solve_packed(problem: Problem, vector: Float[Array, " size"], *, layout: La
 def _solve(problem: Problem, layout: Layout, vector: Float[Array, " size"]) -> Float[Array, "R n+m+limits+1"]:
     task, guess = unpack(vector, layout)
     solution = minimize(problem, task, start_from(problem, task, guess), strict=True)
-    variables, row = solution.point.variables, jnp.arange(len(task.tilt))
+    variables = solution.point.variables
+    row = jnp.arange(len(task.tilt))
     flags = jnp.where(row == 1, solution.converged, may_be_stiff(problem, task, variables))
     return jnp.hstack([variables, solution.point.multipliers, jnp.where(row == 0, solution.cost, flags)[:, None]])

@@ -141,8 +141,10 @@ def advance(
     evaluate: Callable[[Array], Values],
 ) -> tuple[Barrier, Point, Scalar, Scalar]:
     """Move along `step` as far as the filter allows. Also returns the share taken, and what the slacks allowed."""
-    mu, delta = barrier.level * scales.cost, _delta(barrier, scales, give)
-    inequality, present = barrier.inequality, barrier.inequality | barrier.equality
+    mu = barrier.level * scales.cost
+    delta = _delta(barrier, scales, give)
+    inequality = barrier.inequality
+    present = barrier.inequality | barrier.equality
     predicted = point.multipliers + step.multipliers
     excess_step = delta * predicted - barrier.excess
     reached = expansion.values.limits + matvec(expansion.normals, step.variables)
@@ -166,10 +168,12 @@ def advance(
     now = measure(expansion.values, barrier.slacks, barrier.excess)
     slope = (expansion.gradient * step.variables).sum()
     slope = (slope + (barrier.excess * excess_step / delta - mu * slack_step / barrier.slacks).sum()) / scales.cost
-    rows, rounding = len(point.variables), _ROUNDING * (jnp.abs(now[1]) + 1)
+    rows = len(point.variables)
+    rounding = _ROUNDING * (jnp.abs(now[1]) + 1)
 
     def trial(last: _Trial) -> _Trial:
-        share, count = last.share / 2, last.backtracks + 1
+        share = last.share / 2
+        count = last.backtracks + 1
         values = evaluate(point.variables + share * step.variables)
         slacks, excess = moved(share, values)
         infeasibility, objective, lagrangian = measure(values, slacks, excess)

@@ -40,12 +40,14 @@ def is_minimum(
             pivots prove that it is positive along the dynamics and those limits.
         give: how far each soft limit may be broken for a unit of its multiplier, and zero for a hard one.
     """
-    values, n = expansion.values, point.costates.shape[1]
+    values = expansion.values
+    n = point.costates.shape[1]
     sizes = jax.tree.map(jnp.abs, point)
     # A far origin, as of map coordinates, excuses no error beyond what the floor allows for rounding.
     near = sizes._replace(variables=jnp.minimum(sizes.variables, extent(point.variables, horizon)))
     variables, costates, multipliers = (own + _FLOOR * size.max(0) for own, size in zip(near, sizes, strict=True))
-    transition, normals = jnp.abs(expansion.transition), jnp.abs(expansion.normals)
+    transition = jnp.abs(expansion.transition)
+    normals = jnp.abs(expansion.normals)
 
     state_terms = arrivals(transition, variables) + variables[:, :n]
     follows_dynamics = jnp.abs(values.defects) <= tolerance * state_terms

@@ -41,7 +41,8 @@ def within_limits(problem: Problem, task: Task, u: Float[Array, " m"], mixed: Fl
     Args:
         mixed: whether to meet those that involve the states too, such as a rate limit, where that is possible.
     """
-    constraints, known = functions_of(problem).constraints, known_at(task, 0)
+    constraints = functions_of(problem).constraints
+    known = known_at(task, 0)
     if not constraints.size:
         return u
 
@@ -83,7 +84,8 @@ class _Planned(NamedTuple):
 def _plan(problem: Problem, arguments: Packed) -> Packed:
     def run(task: Task, start: Start, warm: Flag, spare: Float[Array, " m"]) -> _Planned:
         solution, yielded = replan_exactly(problem, task, choose(warm, start, start_from(problem, task, None)))
-        solved, planned = solution.converged, solution.point.variables[0, len(problem.states) :]
+        solved = solution.converged
+        planned = solution.point.variables[0, len(problem.states) :]
         stopped = jnp.where(jnp.abs(planned) < OVERFLOW, planned, 0.0)  # A solve that failed may have run away.
         wanted = jnp.where(solved, planned, jnp.where(jnp.isnan(spare), stopped, spare))
         now = within_limits(problem, task, wanted, ~solved | yielded.at_end)
@@ -125,14 +127,16 @@ class Controller(Described):
         *,
         parameters: Mapping[str, Numbers] | None = None,
     ) -> None:
-        self._problem, self._lookahead = problem, whole_number("lookahead", lookahead, 1)
+        self._problem = problem
+        self._lookahead = whole_number("lookahead", lookahead, 1)
         at_rest = np.zeros(len(getattr(problem, "states", ())))
         self._task = make_task(problem, theta, at_rest, lookahead, None, parameters)
         self.reset()
 
     def reset(self) -> None:
         """Forget the last plan, and count from 0 again."""
-        self.k, self.relaxed = 0, False
+        self.k = 0
+        self.relaxed = False
         self.plan: Trajectory | None = None
         self._starts: list[Start] = []  # from the last plan that succeeded, and the one which that began from
         self._spare = np.zeros((0, len(self._problem.inputs)))  # what is left of the last plan that succeeded
@@ -152,7 +156,8 @@ class Controller(Described):
             ConvergenceWarning: the plan failed, and `plan.converged` is false. The input is then the next one of the
                 last plan that succeeded, if there is any. Or the plan is still past a limit at its end.
         """
-        problem, known = self._problem, self._task
+        problem = self._problem
+        known = self._task
         x0 = named_vector("x", x, problem.states, "states")
         task = make_task(problem, known.theta, x0, known.horizon, context, known.parameters)
         task = task._replace(context=task.context | {"k": self.k + np.arange(len(task.tilt))})
@@ -187,7 +192,8 @@ class Controller(Described):
         return is_linear_quadratic(self._problem) or bool((before / _WILD <= after)[: len(self._problem.states)].all())
 
     def _solve(self, task: Task, start: Start | None) -> _Planned:
-        problem, m = self._problem, len(self._problem.inputs)
+        problem = self._problem
+        m = len(self._problem.inputs)
         unused = np.zeros((len(task.tilt), len(problem.states) + m))
         spare = self._spare[0] if len(self._spare) else np.full(m, np.nan)
         arguments = task, start or cold_start(problem, unused, guessed=False), start is not None, spare

@@ -51,7 +51,8 @@ def why_unsolved(
 
     `label` names the task in the message, as " in task 'a'" does.
     """
-    start, end = np.asarray(start), np.asarray(end)
+    start = np.asarray(start)
+    end = np.asarray(end)
     # Far out, every model overflows and most are stiff, so nothing is judged there but the cost.
     diverged = not np.abs(end).max() < _DIVERGED * (1 + np.abs(start).max())
     return (
@@ -120,7 +121,8 @@ def _finite(problem: Problem, task: Task, variables: Float[Array, "R n+m"]) -> l
         unbounded = (value(z) == -jnp.inf) & function.role.endswith("constraints")
         return _Finite(jnp.isfinite(value(z)) | unbounded, jnp.isfinite(slopes).all(1) | unbounded)
 
-    functions, steps = used_functions(problem, outputs=task.tracking is not None), jnp.arange(len(variables))
+    functions = used_functions(problem, outputs=task.tracking is not None)
+    steps = jnp.arange(len(variables))
     return [jax.vmap(partial(row, function))(steps, variables) for function in functions]
 
 
@@ -214,11 +216,14 @@ def _infeasible(problem: Problem, task: Task, end: np.ndarray, label: str) -> Ca
 def _limit_name(problem: Problem, slot: int, terminal: bool) -> str:
     functions = functions_of(problem)
     if not terminal:
-        kind, function = "constraint", functions.constraints
+        kind = "constraint"
+        function = functions.constraints
     elif slot < functions.terminal_constraints.size:
-        kind, function = "terminal constraint", functions.terminal_constraints
+        kind = "terminal constraint"
+        function = functions.terminal_constraints
     else:
-        kind, function = "terminal equality", functions.terminal_equalities
+        kind = "terminal equality"
+        function = functions.terminal_equalities
         slot -= functions.terminal_constraints.size
     return f"{kind} {function.names[slot]!r}" if function.names else f"{kind} {slot}"
 

@@ -66,7 +66,8 @@ def _implicit_step(rate: Callable[[Array, Tree], Array], x: Array, held: Tree, d
 
     def newton(carry: _NewtonState) -> _NewtonState:
         y, _, _, count = carry
-        change, slope = dt * rate(y, held), dt * jax.jacfwd(rate)(y, held)
+        change = dt * rate(y, held)
+        slope = dt * jax.jacfwd(rate)(y, held)
         inverse_jacobian = inverse(jnp.eye(len(x)) - slope)
         step = matvec(inverse_jacobian, x + change - y)
         size = matvec(jnp.abs(inverse_jacobian), jnp.abs(x) + jnp.abs(change) + matvec(jnp.abs(slope), jnp.abs(y)))

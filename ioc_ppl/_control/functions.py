@@ -297,7 +297,8 @@ class UserFunction:
             if equation.primitive.name == "select_n" and isinstance(equation.invars[1], Literal):
                 written[id(equation.outvars[0])] = equation.invars[1].val
             elif equation.primitive.name == "dynamic_slice" and id(equation.invars[-1]) in written:
-                array, index = equation.invars[0], int(written[id(equation.invars[-1])])
+                array = equation.invars[0]
+                index = int(written[id(equation.invars[-1])])
                 size = cast(jax.core.ShapedArray, array.aval).shape[0]
                 if not isinstance(array, Literal) and array in labels and not -size <= index < size:
                     raise InputError(

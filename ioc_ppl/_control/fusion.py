@@ -55,7 +55,8 @@ def one_kernel(function: Callable[[*Arguments], Result], *arguments: *Arguments)
         finally:
             _INSIDE.reset(token)
 
-    result, program = staged(vector), staged.trace(vector).jaxpr
+    result = staged(vector)
+    program = staged.trace(vector).jaxpr
     if len(program.invars) > 1 or not _is_plain(program):
         return result
     return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")

@@ -68,7 +68,8 @@ def value_at(function: UserFunction, task: Task, k: Whole, z: Float[Array, " n+m
 
 def rows_of(function: UserFunction, task: Task) -> Bool[np.ndarray, " R"]:
     """The rows in which the function is used."""
-    steps, horizon = np.arange(len(task.tilt)), int(task.horizon)
+    steps = np.arange(len(task.tilt))
+    horizon = int(task.horizon)
     if function.role == "outputs":
         return steps <= horizon
     return steps == horizon if function.role.startswith("terminal") else steps < horizon
@@ -186,7 +187,8 @@ def _distances(
         values, slopes = jax.vmap(
             lambda radius: jax.jvp(partial(value_at, function, task, k), (z + radius * direction,), (direction,))
         )(np.concatenate([_RADII, -_RADII]))
-        (ahead, behind), (slope_ahead, slope_behind) = jnp.split(values, 2), jnp.split(slopes, 2)
+        (ahead, behind) = jnp.split(values, 2)
+        (slope_ahead, slope_behind) = jnp.split(slopes, 2)
         jump = ahead - behind - _RADII[:, None] * (slope_ahead + slope_behind)
         gap = jnp.abs(slope_ahead - slope_behind) + jnp.abs(jump)
         noise = _ROUNDING * jnp.nanmax(jnp.abs(values) + jnp.abs(slopes), 0)

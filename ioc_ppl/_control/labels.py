@@ -46,7 +46,8 @@ class LabelledArray(np.ndarray):
     axes: tuple[Axis, ...] = ()
 
     def __getitem__(self, index: Any) -> Any:
-        part, entries = np.asarray(self)[index], index if isinstance(index, tuple) else (index,)
+        part = np.asarray(self)[index]
+        entries = index if isinstance(index, tuple) else (index,)
         whole = _axes_left_whole(entries, self.ndim)
         return with_axes(part, (Axis(),) * (np.ndim(part) - whole) + axes_of(self)[self.ndim - whole :])
 
@@ -73,7 +74,8 @@ def _axes_left_whole(entries: tuple[Any, ...], ndim: int) -> int:
     """How many of an array's last axes an index leaves as they are."""
     if any(np.ndim(entry) > 1 for entry in entries):  # A mask may span several.
         return 0
-    unnamed, whole = ndim - sum(entry is not None and entry is not Ellipsis for entry in entries), 0
+    unnamed = ndim - sum(entry is not None and entry is not Ellipsis for entry in entries)
+    whole = 0
     for entry in reversed(entries if any(entry is Ellipsis for entry in entries) else (*entries, Ellipsis)):
         if entry is not Ellipsis and not (isinstance(entry, slice) and entry == slice(None)):
             break
@@ -212,7 +214,9 @@ def by_name(
         missing: whether names may be left out. Their values are then NaN.
         others: the problem's names for something else, which mustn't be taken for these.
     """
-    axes, plain, ours = list(axes_of(array)), np.asarray(array), {*names, *others}
+    axes = list(axes_of(array))
+    plain = np.asarray(array)
+    ours = {*names, *others}
     named = [i for i, axis in enumerate(axes) if any(ours.intersection(row) for row in axis.labels)]
     if not named:
         for axis in axes:
@@ -230,7 +234,8 @@ def positions(
     argument: str, axis: Axis, names: Sequence[str], what: str, *, missing: bool = False, others: Collection[str] = ()
 ) -> np.ndarray:
     """Where each of `names` is on an axis that has some of them or of `others`, and −1 for one that is left out."""
-    ours, in_order = {*names, *others}, tuple(range(len(names)))
+    ours = {*names, *others}
+    in_order = tuple(range(len(names)))
     readings = {in_order} if () in axis.labels else set()
     for row in filter(ours.intersection, axis.labels):
         found = [label for label in row if label in names]

@@ -38,7 +38,8 @@ def pack(tree: object, xp: ModuleType) -> tuple[Float[Array, " size"], Layout]:
 
 def unpack(vector: Float[Array, "... size"], layout: Layout) -> Any:
     """The tree that was packed, whose type only `layout` knows. Leading axes lead each leaf too."""
-    leaves, first = [], 0
+    leaves = []
+    first = 0
     for shape, dtype in layout.leaves:
         last = first + math.prod(shape)
         leaves.append(vector[..., first:last].reshape(vector.shape[:-1] + shape).astype(dtype))

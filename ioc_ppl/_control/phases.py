@@ -123,7 +123,8 @@ def active_set_step(
     Args:
         exact: whether one step that keeps the active set is enough, as it is on a linear-quadratic problem.
     """
-    solution, barrier = state.solution, state.barrier
+    solution = state.solution
+    barrier = state.barrier
     rejections = state.rejections + (state.offered & ~state.early)
     tolerance = _SIGN_TOLERANCE * _SHARPENING**rejections
     point = jax.tree.map(jnp.add, solution.point, step)

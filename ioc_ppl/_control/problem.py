@@ -104,7 +104,8 @@ class Problem(Described, HasMemo):
         self._context = _context_defaults({} if context is None else context)
         self._priors = _parameter_priors({} if parameters is None else parameters, self._context)
 
-        x, u = len(self.states), len(self.inputs)
+        x = len(self.states)
+        u = len(self.inputs)
         traced = partial(UserFunction, known=blank_known(self), states=self.states, parameters=tuple(self._priors))
         functions = Functions(
             dynamics=traced("dynamics", dynamics, (x, u)),

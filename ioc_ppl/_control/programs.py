@@ -192,7 +192,8 @@ class _Copier:
         equation = equation.replace(invars=self._atoms(equation.invars))
         if _RULE not in equation.params or not orders:
             return equation
-        lazy, arguments = equation.params[_RULE], len(equation.invars) - equation.params["num_consts"]
+        lazy = equation.params[_RULE]
+        arguments = len(equation.invars) - equation.params["num_consts"]
         try:
             jaxpr, constants, zeros = lazy.call_wrapped(*[False] * arguments)
         except Exception:  # A rule may refuse in any way, and will do so again if this order is ever needed.

@@ -72,8 +72,10 @@ def start_along(
     problem: Problem, plan: Task, course: Float[Array, "R n+m"], k: Whole, horizon: Whole, guessed: Flag
 ) -> Start:
     """A start for the plan at step k, along a `course` of `horizon` steps. A `guessed` one picks the branch."""
-    n, rows = len(problem.states), np.arange(len(plan.tilt))
-    states, inputs = course[jnp.minimum(k + rows, horizon), :n], course[jnp.minimum(k + rows, horizon - 1), n:]
+    n = len(problem.states)
+    rows = np.arange(len(plan.tilt))
+    states = course[jnp.minimum(k + rows, horizon), :n]
+    inputs = course[jnp.minimum(k + rows, horizon - 1), n:]
     variables = jnp.hstack([choose(rows <= plan.horizon, states, 0.0), choose(rows < plan.horizon, inputs, 0.0)])
     near, anywhere = (cold_start(problem, variables, guessed=flag) for flag in (True, False))
     return choose(jnp.logical_and(guessed, not is_linear_quadratic(problem)), near, anywhere)
@@ -81,7 +83,8 @@ def start_along(
 
 def shifted(solution: Solution, horizon: Whole, receding: Flag) -> Start:
     """The next step's start, from a plan of `horizon` steps. A receding plan repeats its last one."""
-    n, rows = solution.point.costates.shape[1], np.arange(len(solution.limits))
+    n = solution.point.costates.shape[1]
+    rows = np.arange(len(solution.limits))
 
     def moved(values: Array, kept_from: Whole) -> Array:
         return choose(receding & (rows >= kept_from), values, of_next_row(values))
@@ -117,7 +120,8 @@ def replan_exactly(problem: Problem, plan: Task, start: Start) -> tuple[Solution
         yielded = choose(soft, Yielded(yielding.any(), at_end), unmet)
         return choose(soft | found.converged, found, last), warm_start(found), ~again, again, yielded
 
-    yes, no = jnp.array(True), jnp.array(False)
+    yes = jnp.array(True)
+    no = jnp.array(False)
     first: Carry = blank_solution(start), start, yes, yes, Yielded(no, no)
     found, *_, yielded = lax.while_loop(lambda carry: carry[3], solve, first)
     return found, yielded
@@ -146,9 +150,11 @@ def policy_slopes(problem: Problem, plan: Task, solution: Solution) -> Policy:
     between two solves: the responses to a force on the input, and to a move of the state. That change leaves out how
     the plan itself moves, which spares third derivatives and is exact for a linear-quadratic problem.
     """
-    point, system = solution.point, solution.system
+    point = solution.point
     known, unravel = ravel_pytree((plan.theta, plan.parameters))
-    n, m, count = len(problem.states), len(problem.inputs), len(known)
+    n = len(problem.states)
+    m = len(problem.inputs)
+    count = len(known)
 
     def plan_at(values: Array) -> Task:
         theta, parameters = unravel(jnp.asarray(values))
@@ -159,7 +165,7 @@ def policy_slopes(problem: Problem, plan: Task, solution: Solution) -> Policy:
     units[:, 0] = np.eye(n + m)
     probes = Point(units * (np.arange(n + m) >= n), units[..., :n], np.zeros((n + m, *point.multipliers.shape)))
     rights = jax.tree.map(lambda own, more: jnp.concatenate([jnp.moveaxis(own, -1, 0), more]), changes, probes)
-    steps = newton_step(system, rights, plan.horizon)
+    steps = newton_step(solution.system, rights, plan.horizon)
     by_known, by_state, by_force = (
         Point(*parts) for parts in zip(*(jnp.split(part, [count, count + n]) for part in steps), strict=True)
     )

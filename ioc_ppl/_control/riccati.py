@@ -34,7 +34,8 @@ class Factor(NamedTuple):
 def blank_factor(transition: Float[Array, "R n n+m"]) -> Factor:
     """The factor of a problem with no steps."""
     rows, n, width = transition.shape
-    elimination, softness = jnp.zeros((rows, width, width - n)), jnp.zeros((rows, width - n))
+    elimination = jnp.zeros((rows, width, width - n))
+    softness = jnp.zeros((rows, width - n))
     return Factor(transition, jnp.zeros((rows, n, n)), elimination, softness, jnp.array(True))
 
 
@@ -59,13 +60,15 @@ def factorize(hessian: Float[Array, "R n+m n+m"], transition: Float[Array, "R n 
 
     def step(back: Array, tables: Array) -> Array:
         k = horizon - 1 - back
-        jacobian, next_value = row_at(transition, k), row_at(tables, k + 1)[:n, :n]
+        jacobian = row_at(transition, k)
+        next_value = row_at(tables, k + 1)[:n, :n]
         table = row_at(tables, k) + matmul(jacobian.T, matmul((next_value + next_value.T) / 2, jacobian))
         return with_row(tables, k, _eliminate(table, n))
 
     tables = lax.fori_loop(0, horizon, step, hessian)
     running = (jnp.arange(rows) < horizon)[:, None]
-    pivots, recorded = diagonal(tables[:, n:, n:]), np.tri(width, width - n, -n - 1, bool)
+    pivots = diagonal(tables[:, n:, n:])
+    recorded = np.tri(width, width - n, -n - 1, bool)
     recorded[:n] = True
     elimination = jnp.where(recorded & running[..., None], tables[..., n:], np.eye(width, width - n, -n))
     softness = jnp.where(running & (pivots > 0), 1 / pivots, 0.0)
@@ -80,7 +83,8 @@ def back_substitute(
     Leading axes hold several right sides. `vmap` would turn these loops' updates into scatters, which don't fuse.
     """
     n = defects.shape[-1]
-    is_state, zero = np.arange(gradient.shape[-1]) < n, jnp.zeros((*gradient.shape[:-2], n))
+    is_state = np.arange(gradient.shape[-1]) < n
+    zero = jnp.zeros((*gradient.shape[:-2], n))
     defect_terms = matvec(factor.value, defects)
 
     def backward(back: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -110,7 +114,8 @@ def variances(factor: Factor, horizon: Whole) -> Float[Array, "R n+m"]:
     def step(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         arrival, found = carry
         state_covariance = (arrival + arrival.T) / 2  # The feedback wouldn't damp an asymmetry from rounding.
-        to_inputs, jacobian = row_at(factor.elimination, k), row_at(factor.transition, k)
+        to_inputs = row_at(factor.elimination, k)
+        jacobian = row_at(factor.transition, k)
         cross = matmul(state_covariance, to_inputs[:n])
         own = matmul(to_inputs.T, jnp.vstack([cross, row_at(factor.softness, k)[:, None] * to_inputs[n:]]))
         joint = jnp.block([[state_covariance, cross], [cross.T, own]])

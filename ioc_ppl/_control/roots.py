@@ -131,7 +131,8 @@ def _lift(program: Program, inputs: Sequence[_Order]) -> tuple[Program, list[_Or
 
 
 def _lift_equation(equation: JaxprEqn, operands: list[_Order]) -> tuple[JaxprEqn, list[_Order]]:
-    name, results = equation.primitive.name, [_order_of(equation, operands)] * len(equation.outvars)
+    name = equation.primitive.name
+    results = [_order_of(equation, operands)] * len(equation.outvars)
     if lifted := _lifted_form(equation, operands):
         return _replaced(equation, lifted), results
     if name in _COMPARISONS and _is_real(equation.invars[0]):
@@ -145,14 +146,14 @@ def _lift_equation(equation: JaxprEqn, operands: list[_Order]) -> tuple[JaxprEqn
 
 
 def _lifted_form(equation: JaxprEqn, operands: list[_Order]) -> Callable[..., Array] | None:
-    name, of_square = equation.primitive.name, operands[0] == _Order.QUADRATIC
+    of_square = operands[0] == _Order.QUADRATIC
     if not all(map(_is_real, equation.invars)):
         return None
-    if name == "sqrt" and of_square:
+    if equation.primitive.name == "sqrt" and of_square:
         return _lifted_root
-    if name == "jit" and _is_hypot(equation):
+    if equation.primitive.name == "jit" and _is_hypot(equation):
         return None if any(map(_literal, equation.invars)) else _lifted_hypot
-    if name != "pow" or not operands[0]:
+    if equation.primitive.name != "pow" or not operands[0]:
         return None
     if (exponent := _literal(equation.invars[1])) is None or (0 if of_square else 1) < exponent < 2:
         return _lifted_power_of_square if of_square else _lifted_power

@@ -97,12 +97,14 @@ class _Graph:
 
     def apply(self, equation: JaxprEqn, operands: list[Nodes]) -> list[Nodes]:
         """The results of one equation."""
-        name, settings = equation.primitive.name, equation.params
+        name = equation.primitive.name
+        settings = equation.params
         if name in _CALLS:
             return self._call(settings.get("jaxpr") or settings["call_jaxpr"], operands)
         if not equation.outvars:
             raise _Unsuitable
-        shape, dtype = _shape(equation.outvars[0]), _dtype(equation.outvars[0])
+        shape = _shape(equation.outvars[0])
+        dtype = _dtype(equation.outvars[0])
         if name == "add_any":
             return [self._each("add", lax.add, {}, *operands)]
         if name in ELEMENTWISE:
@@ -156,7 +158,8 @@ class _Graph:
         self, name: str, function: Callable[..., Array], settings: tuple[Any, ...], operands: tuple[int, ...]
     ) -> int:
         known: list[Any] = [node if isinstance(node := self.nodes[i], np.generic) else None for i in operands]
-        first, last = known[0], known[-1]
+        first = known[0]
+        last = known[-1]
         if name in _FOLDED and all(value is not None for value in known):
             with np.errstate(all="ignore"):
                 return self._constant(_FOLDED[name](*known))
@@ -199,7 +202,8 @@ def _paired(left: Nodes, right: Nodes, dimensions: Any) -> tuple[list[Nodes], ra
     shared = len(summed_left) + len(batch_left)
     left = np.moveaxis(left, [*summed_left, *batch_left], range(shared))
     right = np.moveaxis(right, [*summed_right, *batch_right], range(shared))
-    own_left, own_right = left.shape[shared:], right.shape[shared:]
+    own_left = left.shape[shared:]
+    own_right = right.shape[shared:]
     left = left.reshape(left.shape + (1,) * len(own_right))
     return [left, right.reshape(right.shape[:shared] + (1,) * len(own_left) + own_right)], range(len(summed_left))
 
@@ -228,7 +232,8 @@ def _rearranged(name: str, settings: Mapping[str, Any], operands: list[Nodes], s
         case "unstack":
             return [np.asarray(part) for part in np.moveaxis(operands[0], settings["axis"], 0)]
         case "pad":
-            padded, sides = np.full(shape, operands[1]), settings["padding_config"]
+            padded = np.full(shape, operands[1])
+            sides = settings["padding_config"]
             for place in np.ndindex(operands[0].shape):
                 target = tuple(low + i * (gap + 1) for i, (low, _, gap) in zip(place, sides, strict=True))
                 if all(0 <= i < size for i, size in zip(target, shape, strict=True)):
@@ -239,7 +244,8 @@ def _rearranged(name: str, settings: Mapping[str, Any], operands: list[Nodes], s
 
 def _leading_to(results: Sequence[Var | Literal], equations: Sequence[JaxprEqn]) -> list[JaxprEqn]:
     """The equations that these results need, in their order."""
-    needed, found = {atom for atom in results if isinstance(atom, Var)}, []
+    needed = {atom for atom in results if isinstance(atom, Var)}
+    found = []
     for equation in reversed(equations):
         if needed.intersection(equation.outvars):
             needed.update(atom for atom in equation.invars if isinstance(atom, Var))
@@ -251,7 +257,9 @@ class ScalarProgram:
     """See `in_scalars`."""
 
     def __init__(self, program: ClosedJaxpr, fixed: int, exact: int) -> None:
-        self._program, self._graph, jaxpr = program, _Graph(), program.jaxpr
+        self._program = program
+        self._graph = _Graph()
+        jaxpr = program.jaxpr
         self._lookups: list[JaxprEqn] = []  # the equations that don't depend on the later arguments
         constants = dict(zip(jaxpr.constvars, program.consts, strict=True))
         varying = set(jaxpr.invars[fixed:])
@@ -300,8 +308,10 @@ class ScalarProgram:
                 value = node.function(*(values[i] for i in node.operands))
                 cost = sum(costs[i] for i in set(node.operands)) + (_WORTH_KEEPING if node.name in _COSTLY else 1)
                 if cost >= _WORTH_KEEPING and self._uses[number] > 1 and value.dtype == one.dtype:
-                    value, cost = value if node.name == "div" else lax.div(value, one), 0
-                values[number], costs[number] = value, cost
+                    value = value if node.name == "div" else lax.div(value, one)
+                    cost = 0
+                values[number] = value
+                costs[number] = cost
             else:
                 values[number] = node
         cells = {int(i): lax.reshape(values[i], (1,)) for result in self._results for i in np.unique(result)}
@@ -314,7 +324,8 @@ class ScalarProgram:
 
     def _arrays(self, wanted: list[Var], arguments: Sequence[Array]) -> dict[Var, Array]:
         """The arrays whose entries are read: arguments, traced constants, and what is looked up in those."""
-        wanted, jaxpr = list(dict.fromkeys(wanted)), self._program.jaxpr
+        wanted = list(dict.fromkeys(wanted))
+        jaxpr = self._program.jaxpr
         equations = _leading_to(wanted, self._lookups)
         part = jaxpr.replace(eqns=equations, outvars=wanted, debug_info=jaxpr.debug_info.with_unknown_names())
         return dict(zip(wanted, jax.core.eval_jaxpr(part, self._program.consts, *arguments), strict=True))

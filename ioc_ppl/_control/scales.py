@@ -66,14 +66,14 @@ def estimate_scales(
         evaluate: the problem's values at other variables, or None if it is linear.
         probe: whether to call it, to learn what the inputs reach beyond the linearisation.
     """
-    values, n = expansion.values, expansion.transition.shape[1]
-    mean_cost = _positive_or(jnp.abs(values.cost).sum() / horizon, 1.0)
+    n = expansion.transition.shape[1]
+    mean_cost = _positive_or(jnp.abs(expansion.values.cost).sum() / horizon, 1.0)
     curvature, linear = _curvature(expansion, variables, active | equality, mean_cost)
     factor = factorize(curvature[:, :, None] * jnp.eye(variables.shape[1]), expansion.transition, horizon)
     variance = _typical(variances(factor, horizon))
     # How everything moves when the defects are closed, at the least cost.
-    drift = back_substitute(factor, jnp.zeros_like(variables), values.defects, horizon)[0]
-    drifted = values.limits + matvec(expansion.normals, drift)
+    drift = back_substitute(factor, jnp.zeros_like(variables), expansion.values.defects, horizon)[0]
+    drifted = expansion.values.limits + matvec(expansion.normals, drift)
     violation = jnp.where(equality, drifted, jnp.maximum(drifted, 0.0))
 
     # The squared Newton decrement of one step: the cost's possible decrease, plus the cost of becoming feasible.
@@ -94,7 +94,8 @@ def estimate_scales(
     # Where their bounds stop the inputs early, the cost changes by the gradient times that shorter way.
     cost = jnp.sqrt(spent) * jnp.sqrt(jnp.maximum(spent, _positive_or(decrease, 0.0)))
     # With no curvature at all, the decrement goes as 1/mean_cost: this mean is free of that arbitrary number.
-    cost, spent = jnp.where(linear, jnp.sqrt(cost * mean_cost), cost), jnp.where(linear, mean_cost, spent)
+    cost = jnp.where(linear, jnp.sqrt(cost * mean_cost), cost)
+    spent = jnp.where(linear, mean_cost, spent)
     # What no input moves has only its own curvature to go by.
     variance = _positive_or(variance, own)
     magnitude = jnp.abs(variables).max(0)
@@ -142,7 +143,8 @@ def _bending(
     shift: Float[Array, " n+m"],
 ) -> Float[Array, " n+m"]:
     """The squared motion of each state that the linearisation misses, when all variables move by `shift`."""
-    n, rows = expansion.transition.shape[1], jnp.arange(len(variables))[:, None]
+    n = expansion.transition.shape[1]
+    rows = jnp.arange(len(variables))[:, None]
     linear = arrivals(expansion.transition, shift) - shift[:n]
     missed = jnp.where(rows <= horizon, evaluate(variables + shift).defects - expansion.values.defects - linear, 0.0)
     motion = back_substitute(factor, jnp.zeros_like(variables), missed, horizon)[0]
@@ -209,7 +211,9 @@ def limit_scales(expansion: Expansion, scales: Scales) -> Float[Array, "R limits
 
 def compliance(expansion: Expansion, scales: Scales) -> Float[Array, "R limits"]:
     """How far each soft limit gives way for a unit of its multiplier. One on the inputs alone never does."""
-    n, squares = expansion.transition.shape[1], (expansion.normals * scales.variables) ** 2
-    on_states, on_inputs = squares[..., :n].sum(-1), squares[..., n:].sum(-1)
+    n = expansion.transition.shape[1]
+    squares = (expansion.normals * scales.variables) ** 2
+    on_states = squares[..., :n].sum(-1)
+    on_inputs = squares[..., n:].sum(-1)
     stiffness = jnp.where(on_inputs > 0, _MIXED_STIFFNESS, _STATE_STIFFNESS) * scales.cost
     return jnp.where(on_states > 0, (on_states + on_inputs) / stiffness, 0.0)

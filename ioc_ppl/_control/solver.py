@@ -81,8 +81,10 @@ def warm_start(solution: Solution) -> Start:
 
 def blank_solution(start: Start) -> Solution:
     """Where no step has been taken yet."""
-    point, no = jax.tree.map(jnp.asarray, start.point), jnp.array(False)
-    (rows, width), ones = point.variables.shape, jnp.ones(point.multipliers.shape)
+    point = jax.tree.map(jnp.asarray, start.point)
+    no = jnp.array(False)
+    (rows, width) = point.variables.shape
+    ones = jnp.ones(point.multipliers.shape)
     system = blank_system(rows, width, point.costates.shape[1], ones.shape[1])
     return Solution(point, start.scales, system, jnp.array(0.0), ones, no, jnp.array(0), no, no)
 
@@ -132,7 +134,8 @@ def _minimize(problem: Problem, strict: bool, task: Task, start: Start) -> Solut
 
     def attempt(carry: tuple[Solution, Array]) -> tuple[Solution, Array]:
         before, count = carry
-        again, onward = count > 0, count >= _RESTARTS
+        again = count > 0
+        onward = count >= _RESTARTS
         # A function may be undefined with the inputs at zero, as log(u) is.
         undefined = again & ~jnp.isfinite(before.cost) & (before.iterations <= _IMMEDIATE_FAILURE)
         is_input = np.arange(point.variables.shape[1]) >= len(problem.states)
@@ -151,7 +154,8 @@ def _minimize(problem: Problem, strict: bool, task: Task, start: Start) -> Solut
         )
         found = lax.while_loop(lambda state: ~state.done, partial(_iterate, problem, strict, task), state).solution
         saddle = jnp.where(again, before.saddle, found.saddle)
-        iterations, indefinite = before.iterations + found.iterations, before.indefinite | found.indefinite
+        iterations = before.iterations + found.iterations
+        indefinite = before.indefinite | found.indefinite
         # If going on didn't help, the point before says more about the cause of the failure.
         futile = onward & ~found.converged & ~(found.cost > _OUTGROWN * jnp.abs(before.cost))
         found = lax.cond(futile, lambda: before, lambda: found)
@@ -169,7 +173,8 @@ def _minimize(problem: Problem, strict: bool, task: Task, start: Start) -> Solut
 
 def _iterate(problem: Problem, strict: bool, task: Task, state: State) -> State:
     """Evaluate and factorise at the point. Unless it is the answer, let the current phase take a Newton step."""
-    point, settling = state.solution.point, state.settling
+    point = state.solution.point
+    settling = state.settling
     quadratic = is_linear_quadratic(problem) and (task.tracking is None or has_affine_outputs(problem))
     expansion = expand(problem, task, point, final=True)
     limits = expansion.values.limits
@@ -229,12 +234,12 @@ def _iterate(problem: Problem, strict: bool, task: Task, state: State) -> State:
 
 
 def _scales_at(problem: Problem, task: Task, state: State, expansion: Expansion) -> Scales:
-    point, barrier = state.solution.point, state.barrier
-    active = barrier.inequality & (point.multipliers > 0) & ~state.begun
+    barrier = state.barrier
+    active = barrier.inequality & (state.solution.point.multipliers > 0) & ~state.begun
     values_at = None if is_linear_quadratic(problem) else partial(evaluate, problem, task)
     # Full Newton steps hardly depend on the scales, so only the interior phase pays for probing the dynamics.
     return estimate_scales(
-        expansion, point.variables, active, barrier.equality, task.horizon, values_at, ~state.settling
+        expansion, state.solution.point.variables, active, barrier.equality, task.horizon, values_at, ~state.settling
     )
 
 

@@ -92,8 +92,10 @@ def limit_count(problem: Problem) -> int:
 def limit_kinds(problem: Problem, horizon: Whole, rows: int) -> tuple[Bool[Array, "R limits"], Bool[Array, "R limits"]]:
     """Which limits are inequalities and which are equalities. The rest are padding."""
     functions = functions_of(problem)
-    step, slot = np.arange(rows)[:, None], np.arange(limit_count(problem))
-    running, last = horizon > step, horizon == step
+    step = np.arange(rows)[:, None]
+    slot = np.arange(limit_count(problem))
+    running = horizon > step
+    last = horizon == step
     first_equality = functions.terminal_constraints.size
     inequality = running & (slot < functions.constraints.size) | last & (slot < first_equality)
     equality = last & (slot >= first_equality) & (slot < first_equality + functions.terminal_equalities.size)
@@ -141,13 +143,14 @@ def _idle_limits(problem: Problem, task: Task, variables: Float[Array, "R n+m"])
 
     They are told by their values, since a zero that multiplies an input may come from a matrix, the context or x0.
     """
-    constraints, n = functions_of(problem).constraints, len(problem.states)
+    constraints = functions_of(problem).constraints
     if not constraints.size:
         return np.zeros(0, bool)
-    known, x0, inputs = jax.lax.stop_gradient((known_at(task, 0), task.x0, variables[0, n:]))
+    known, x0, inputs = jax.lax.stop_gradient((known_at(task, 0), task.x0, variables[0, len(problem.states) :]))
     # Entries that differ, so that they don't cancel in a constraint such as u[0] − u[1].
     probes = np.outer(_PROBE_SIZES, 1 / np.sqrt(2 + np.arange(len(inputs))))
-    here, probed = constraints.at(known, x0, inputs), jax.vmap(partial(constraints.at, known, x0))(probes)
+    here = constraints.at(known, x0, inputs)
+    probed = jax.vmap(partial(constraints.at, known, x0))(probes)
     same = jnp.abs(probed - here) <= _SAME_VALUE * jnp.abs(here)
     # A probe may be outside the domain of another entry, whose NaN a matrix product spreads.
     return jnp.isfinite(here) & (same | jnp.isnan(probed)).all(0) & same.any(0)
@@ -162,17 +165,20 @@ def _terms(
     problem: Problem, task: Task, idle: Bool[Array, " constraints"], terminal: bool, k: Whole, z: Float[Array, " n+m"]
 ) -> _Terms:
     """One row of the paper's eq:optimizationproblem: the cost θ·φ, the next state f and the limits g."""
-    known, functions = known_at(task, k), functions_of(problem)
+    known = known_at(task, k)
+    functions = functions_of(problem)
     x, u = jnp.split(z, [len(problem.states)])
     following: Array
     limits: Array
     if terminal:
-        cost, following = (task.theta * terminal_features(problem, known, z)).sum(), jnp.zeros_like(x)
+        cost = (task.theta * terminal_features(problem, known, z)).sum()
+        following = jnp.zeros_like(x)
         limits = _bounded(functions.terminal_constraints.at(known, x))
         limits = jnp.hstack([limits, functions.terminal_equalities.at(known, x)])
     else:
         cost = (task.theta * running_features(problem, known, z)).sum() - (jnp.asarray(task.tilt)[k] * u).sum()
-        following, limits = functions.dynamics.at(known, x, u), _bounded(functions.constraints.at(known, x, u))
+        following = functions.dynamics.at(known, x, u)
+        limits = _bounded(functions.constraints.at(known, x, u))
         # A constant negative value disables a limit. This one is in the limit's own units.
         limits = jnp.where(idle & (k == 0), -jax.lax.stop_gradient(jnp.abs(limits) + (limits == 0)), limits)
     if task.tracking is not None:
@@ -201,7 +207,8 @@ def _row_by_row(function: Callable[..., Tree], horizon: Whole, *arrays: Float[Ar
     """
     rows = [jax.ShapeDtypeStruct(array.shape[1:], array.dtype) for array in arrays]
     program, shapes = jax.make_jaxpr(partial(function, False), return_shape=True)(np.zeros((), int), *rows)
-    structure, scalars = jax.tree.structure(shapes), in_scalars(program, fixed=1, exact=len(shapes[1]))
+    structure = jax.tree.structure(shapes)
+    scalars = in_scalars(program, fixed=1, exact=len(shapes[1]))
     if scalars is None:
 
         def replay(terminal: bool, *row: Array) -> Tree:
@@ -278,7 +285,8 @@ def _expand(problem: Problem, stack: Callable[..., Any], task: Task, point: Poin
     *slopes, hessian = derivatives
     if functions_of(problem).has_norm:
         given = (np.arange(len(hessian)) == 0)[:, None] & (np.arange(hessian.shape[1]) < len(problem.states))
-        slopes, hessian = [true_slopes(part) for part in slopes], usable_curvature(hessian, given)
+        slopes = [true_slopes(part) for part in slopes]
+        hessian = usable_curvature(hessian, given)
     gradient, transition, normals = slopes
     return Expansion(_values(task, point.variables, *terms), gradient, transition, normals, hessian)
 

@@ -37,7 +37,8 @@ def _method(problem: Problem) -> str | None:
 
 def _modes(problem: Problem, task: Task, variables: Float[Array, "R n+m"]) -> Float[Array, "R n n"]:
     """Each step's h·∂ode/∂x, or ∂dynamics/∂x if the ode isn't known. Padding is zero."""
-    dynamics, n = functions_of(problem).dynamics, len(problem.states)
+    dynamics = functions_of(problem).dynamics
+    n = len(problem.states)
 
     def row(k: Array, z: Array) -> Array:
         known = known_at(task, k)

@@ -51,7 +51,8 @@ def _degrees(program: Jaxpr, inputs: Sequence[float]) -> list[float]:
 
 
 def _degree_of(equation: JaxprEqn, operands: list[float]) -> float:
-    name, last = equation.primitive.name, equation.invars[-1] if operands else None
+    name = equation.primitive.name
+    last = equation.invars[-1] if operands else None
     if not any(operands):
         return 0
     # An index or a condition that depends on the variables comes from a comparison, and so has no finite degree.

@@ -82,7 +82,8 @@ def sum_by(index: Int[Array, " N"], values: Float[Array, "N ..."], count: int) -
 
 def inverse_roots(matrices: Float[Array, "... W W"]) -> tuple[Float[Array, "... W W"], Float[Array, "... W W"]]:
     """The Cholesky factors of the matrices, and their inverses. They are as accurate in any units."""
-    xp, width = namespace(matrices), matrices.shape[-1]
+    xp = namespace(matrices)
+    width = matrices.shape[-1]
     if width == 1:
         root = xp.sqrt(matrices)
         return root, 1 / root
@@ -106,7 +107,8 @@ def solve_positive(matrix: Float[Array, "... d d"], right: Float[Array, "... d c
 
     Without pivoting it is blind to the units of the rows, and without LAPACK it is safe in any batch.
     """
-    xp, size = namespace(matrix, right), matrix.shape[-1]
+    xp = namespace(matrix, right)
+    size = matrix.shape[-1]
     rows = np.arange(size)[:, None]
 
     def eliminate(carry: tuple[int, Array]) -> tuple[int, Array]:
@@ -118,7 +120,8 @@ def solve_positive(matrix: Float[Array, "... d d"], right: Float[Array, "... d c
             )
             pivot = lax.dynamic_index_in_dim(row, index, table.ndim - 1, allow_negative_indices=False)
         else:
-            row, column = table[..., index, None, :], table[..., index, None]
+            row = table[..., index, None, :]
+            column = table[..., index, None]
             pivot = row[..., index, None]
         return index + 1, xp.where(rows == index, row / pivot, table - column * (row / pivot))
 

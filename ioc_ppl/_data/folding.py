@@ -115,7 +115,8 @@ class Folding:
         """A function that gives one task's part of NumPy arrays, unfolded."""
         if not self.classes:
             return lambda task: jax.tree.map(lambda leaf: leaf[task], tree)
-        parts, ends = self.split(tree), np.cumsum([0, *(count for count, _ in self.classes)])
+        parts = self.split(tree)
+        ends = np.cumsum([0, *(count for count, _ in self.classes)])
 
         def pick(task: int) -> Tree:
             place = int(np.asarray(self.place)[task])
@@ -193,5 +194,6 @@ def folding_for(horizons: Int[np.ndarray, " T"], least_saving: float) -> tuple[F
 
 
 def _into(pieces: Int[np.ndarray, " T"]) -> Folding:
-    order, (kinds, counts) = np.argsort(pieces, kind="stable"), np.unique(pieces, return_counts=True)
+    order = np.argsort(pieces, kind="stable")
+    (kinds, counts) = np.unique(pieces, return_counts=True)
     return Folding(order, np.argsort(order), tuple(zip(counts.tolist(), kinds.tolist(), strict=True)))

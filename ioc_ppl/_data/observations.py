@@ -119,11 +119,12 @@ def observe(
 
 def gaps(recordings: Recordings, trusted: Bool[Array, "D R C"]) -> Int[np.ndarray, "D R C"]:
     """The steps from each value back to its channel's last trusted one, or 0 if there is none."""
-    seen, flat = recordings.seen, trusted.reshape(-1, trusted.shape[2])
-    rows, earlier = np.arange(len(flat))[:, None], np.full(flat.shape, -1)
+    flat = trusted.reshape(-1, trusted.shape[2])
+    rows = np.arange(len(flat))[:, None]
+    earlier = np.full(flat.shape, -1)
     earlier[1:] = np.maximum.accumulate(np.where(flat, rows, -1), axis=0)[:-1]
-    gap = (rows - earlier).reshape(seen.shape)
-    return gap * (seen & (gap <= recordings.steps[recordings.piece, :, None]))
+    gap = (rows - earlier).reshape(recordings.seen.shape)
+    return gap * (recordings.seen & (gap <= recordings.steps[recordings.piece, :, None]))
 
 
 def predecessors(gap: Int[Array, "G R C"], columns: Float[Array, "G R C k"]) -> Float[Array, "G R C k"]:
@@ -135,7 +136,8 @@ def predecessors(gap: Int[Array, "G R C"], columns: Float[Array, "G R C k"]) -> 
 
 def lagged(recordings: Recordings, values: Float[Array, "D R C"], count: int) -> Float[np.ndarray, "count D R C"]:
     """For each value, its channel's last few recorded ones, with the nearest first; or zeros."""
-    gap, found = gaps(recordings, recordings.seen), [values]
+    gap = gaps(recordings, recordings.seen)
+    found = [values]
     for _ in range(count):
         found.append((gap > 0) * predecessors(gap, found[-1][..., None])[..., 0])
     return np.array(found[1:])

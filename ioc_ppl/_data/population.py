@@ -60,7 +60,8 @@ class Population(Described):
         self._tasks = _tasks(self.datasets)
         if twice := [text for text, count in Counter(map(text_of, datasets)).items() if count > 1]:
             raise InputError(f"Two members' labels both read {twice[0]!r}. A result tells members apart by that text.")
-        self.effects, self.groups = _names("effects", effects), _names("groups", groups)
+        self.effects = _names("effects", effects)
+        self.groups = _names("groups", groups)
         self.varying = _names("varying", varying)
         if both := [name for name in self.effects if name in self.groups]:
             raise InputError(f"{quoted(both)} is in both effects and groups. A column can be only one of them.")
@@ -125,7 +126,8 @@ def _columns(table: "pd.DataFrame", labels: list[Hashable]) -> dict[str, Column]
 
     check_type("table", table, pd.DataFrame, "a pandas DataFrame indexed by the members' labels")
     index = list(map(text_of, table.index))
-    counts, rows = Counter(index), {text: row for row, text in enumerate(index)}
+    counts = Counter(index)
+    rows = {text: row for row, text in enumerate(index)}
     if absent := [label for label in labels if text_of(label) not in rows]:
         raise InputError(
             f"The table has no row for the members {some_of(absent)}. Its index must hold their labels, "

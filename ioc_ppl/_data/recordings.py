@@ -39,12 +39,14 @@ def require_memory_to_read(tasks: Collection[Demonstrations]) -> None:
 
 def require_memory_to_fit(problem: Problem, tasks: Collection[Demonstrations], rows: Int[np.ndarray, " T"]) -> None:
     """Refuse tasks that can't be fitted together, each on its number of `rows`."""
-    width, signals = len(problem.states) + len(problem.inputs), len(signal_names(problem))
+    width = len(problem.states) + len(problem.inputs)
+    signals = len(signal_names(problem))
     each_task = _SOLVERS * solver_values(problem) + _SENSITIVITIES * width * len(problem.weights)
     channels = max(
         sum(part.shape[2] for part in (task.inputs, task.states, task.outputs) if part is not None) for task in tasks
     )
-    repeats, longest = np.array([size_of(task)[0] for task in tasks]), int(rows.max())
+    repeats = np.array([size_of(task)[0] for task in tasks])
+    longest = int(rows.max())
     require_memory(
         longest,
         f"steps, in {counted(len(tasks), 'task')} with {counted(int(repeats.sum()), 'demonstration')},",
@@ -139,7 +141,8 @@ class Recordings:
     @cached_property
     def mean(self) -> np.ndarray:
         """(T, R, C): the mean over repeats, taken on the circle for angles; zero where there are none."""
-        filled, centre = np.where(self.seen, self.values, 0.0), 0.0
+        filled = np.where(self.seen, self.values, 0.0)
+        centre = 0.0
         if self.angular.any():
             centre = self.angular * np.angle(self.pooled(self.seen * np.exp(1j * filled)))
             filled = self.seen * wrap_angles(self.angular, filled - centre[self.piece])
@@ -188,7 +191,8 @@ class Recordings:
         parts = self.folding.split((np.arange(len(self.labels)), self.horizons, self.context, self.x0))
         recorded = self.trial_folding.split((self.owner, self.values))
         for (tasks, horizons, context, x0), (owner, values) in zip(parts, recorded, strict=True):
-            labels, owner = [self.labels[task] for task in tasks], np.searchsorted(tasks, owner)
+            labels = [self.labels[task] for task in tasks]
+            owner = np.searchsorted(tasks, owner)
             yield replace(
                 self,
                 labels=labels,
@@ -220,13 +224,16 @@ def stack(problem: Problem, data: Data, *, fold: bool = True) -> Recordings:
             Or they are too many to fit in memory.
     """
     check_problem(problem)
-    given, tasks = labelled_tasks(data), {}
+    given = labelled_tasks(data)
+    tasks = {}
     require_memory_to_read(given.values())
     for label, task in given.items():
         with _naming(label, len(given)):
             tasks[label] = in_order(problem, task)
     counts, horizons = np.array([size_of(task) for task in tasks.values()]).T
-    blocks, starts, contexts = [], [], []
+    blocks = []
+    starts = []
+    contexts = []
     offered = np.zeros(len(signal_names(problem)), dtype=bool)
     folding, rows = folding_for(horizons, _WORTH_A_CLASS / solver_values(problem) if fold else np.inf)
     task_rows = folding.task_rows(rows, len(tasks))
@@ -267,7 +274,8 @@ def _signals(problem: Problem, task: Demonstrations, rows: int, offered: np.ndar
     block = np.full((size_of(task)[0], rows, len(signal_names(problem))), np.nan)
     first = 0
     for kind in ("inputs", "states", "outputs"):
-        names, values = getattr(problem, kind), getattr(task, kind)
+        names = getattr(problem, kind)
+        values = getattr(task, kind)
         if values is not None:
             if values.shape[2] != len(names):
                 raise InputError(

@@ -42,7 +42,8 @@ class _Tasks(NamedTuple):
 
 
 def _shared(fit: LocalFit, regression: np.ndarray, scores: Float[Array, "rows size+starts"]) -> np.ndarray:
-    size, d = fit.tangent.size, fit.study.shared_count
+    size = fit.tangent.size
+    d = fit.study.shared_count
     return np.asarray((scores[:, :size] - matvec(regression.mT, scores[:, size:])) * fit.tangent.spread)[:, :d]
 
 
@@ -67,16 +68,15 @@ def find_disagreement(fit: LocalFit, trial_scores: Callable[[], Array], inflated
         inflated: whether the fit's noise holds the disagreement too, so that the true noise is what own weights leave.
     """
     recordings = fit.study.recordings
-    count, owner = len(recordings.labels), recordings.owner
+    count = len(recordings.labels)
+    owner = recordings.owner
     if count < 2 or not (tasks := _by_task(fit)).dof > 0.5:
         return None
     gain = float((matvec(tasks.roots, tasks.scores) ** 2).sum())
     values = recordings.repeats.sum()
     left = 1 - inflated * gain / values
-    ratio, dofs = (
-        gain / tasks.dof / max(left * values / max(values - tasks.dof, 1.0), TINY),
-        (tasks.dof, max(values - tasks.dof, 1.0)),
-    )
+    ratio = gain / tasks.dof / max(left * values / max(values - tasks.dof, 1.0), TINY)
+    dofs = (tasks.dof, max(values - tasks.dof, 1.0))
     if ratio < _NOTABLE or special.fdtrc(*dofs, ratio) > _LEVEL:
         return None
     if repeated := len(owner) - count >= _LEAST_REPEATS:

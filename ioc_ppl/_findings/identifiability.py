@@ -36,7 +36,8 @@ def _sureness(fit: LocalFit, uncertainty: Uncertainty) -> np.ndarray:
 def _loose_weights(fit: LocalFit, weak: np.ndarray) -> np.ndarray:
     """Which of `study.weights` move, along the `weak` directions, against the largest set whose ratios hold still."""
     present = np.flatnonzero(fit.study.present)
-    shares, weak = fit.unknowns.shares[present], weak[present]
+    shares = fit.unknowns.shares[present]
+    weak = weak[present]
     felt = fit.quadratic.effects[present] * np.abs(
         shares
     )  # the standard errors by which each weight moves the recordings
@@ -51,7 +52,8 @@ def _loose_weights(fit: LocalFit, weak: np.ndarray) -> np.ndarray:
 
 def _collapsed(fit: LocalFit) -> Iterator[Finding]:
     """Given weights that lack an essential set. No search ends there."""
-    calibration, weights = fit.goal.calibration, np.array(fit.study.problem.weights, dtype=object)
+    calibration = fit.goal.calibration
+    weights = np.array(fit.study.problem.weights, dtype=object)
     if names := tuple(weights[calibration.essential[calibration.essential_shares(fit.unknowns.shares) == 0].any(0)]):
         yield Finding(
             "identifiability",
@@ -78,7 +80,8 @@ def _vanishing(fit: LocalFit, uncertainty: Uncertainty) -> Iterator[Finding]:
 
 
 def _cause(fit: LocalFit, names: tuple[str, ...]) -> str:
-    study, size = fit.study, fit.study.shared_count
+    study = fit.study
+    size = fit.study.shared_count
     inputs = study.recordings.horizons.sum() * len(study.problem.inputs)
     if round(fit.active_share * inputs) > inputs - 2 * size > 0:
         return "The inputs are at their limits nearly throughout, so record a task in which they aren't."
@@ -99,8 +102,10 @@ def _cause(fit: LocalFit, names: tuple[str, ...]) -> str:
 
 def _undetermined(fit: LocalFit, uncertainty: Uncertainty) -> Iterator[Finding]:
     """Directions in which the data say less than the prior."""
-    study, shares = fit.study, fit.unknowns.shares
-    problem, weak = study.problem, uncertainty.weak
+    study = fit.study
+    shares = fit.unknowns.shares
+    problem = study.problem
+    weak = uncertainty.weak
     everything = study.weights + tuple(problem.parameters)
     if spare_values(fit) <= 0:
         yield Finding(
@@ -120,7 +125,8 @@ def _undetermined(fit: LocalFit, uncertainty: Uncertainty) -> Iterator[Finding]:
 
 def _unsafe_fix(fit: LocalFit, uncertainty: Uncertainty, fix: dict[str, float] | None) -> Iterator[Finding]:
     """A fixed weight that may be zero, or have the other sign."""
-    weights, shares = fit.study.problem.weights, fit.unknowns.shares
+    weights = fit.study.problem.weights
+    shares = fit.unknowns.shares
     sureness = _sureness(fit, uncertainty)
     for name, value in (fix or {}).items():
         if np.sign(value) * sureness[weights.index(name)] < min(quantile(_SIGN_LEVEL, uncertainty.dof), _SURE):

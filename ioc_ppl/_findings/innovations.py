@@ -26,7 +26,8 @@ class InnovationTests:
     """The tests, for the innovations of these recordings."""
 
     def __init__(self, recordings: Recordings, standardized: Float[Array, "D R C"]) -> None:
-        self._recordings, self._values = recordings, np.nan_to_num(standardized) * recordings.seen
+        self._recordings = recordings
+        self._values = np.nan_to_num(standardized) * recordings.seen
         self._count = recordings.seen.sum((0, 1))
         self._size = np.sqrt((self._values**2).sum((0, 1)) / self._count)
 
@@ -41,7 +42,8 @@ class InnovationTests:
         cells = np.count_nonzero(repeats, axis=(0, 1))
         between = (self._recordings.pooled(self._values) ** 2 / np.maximum(repeats, 1)).sum((0, 1))
         # Given all the values' squares, the part that lies in the means has a beta distribution.
-        share, within = between / (self._count * self._size**2 + TINY), self._count - cells
+        share = between / (self._count * self._size**2 + TINY)
+        within = self._count - cells
         p_values = np.where(
             within > 0, special.betainc(np.maximum(within, 1) / 2, cells / 2, np.clip(1 - share, 0, 1)), 1
         )
@@ -52,7 +54,8 @@ class InnovationTests:
     def autocorrelation(self) -> dict[str, float]:
         """The largest correlation with one of the channel's last few values."""
         products = self._values * lagged(self._recordings, self._values, _LAGS)
-        total, pairs = products.sum((1, 2)), np.count_nonzero(products, axis=(1, 2))
+        total = products.sum((1, 2))
+        pairs = np.count_nonzero(products, axis=(1, 2))
         scores = np.abs(total) / np.sqrt((products**2).sum((1, 2)) + TINY)
         effect = most_significant(total / (pairs * self._size**2 + TINY), scores)
         return self._failing(2 * _LAGS * special.ndtr(-scores.max(0)), np.abs(effect) > _NOTABLE_CORRELATION, effect)

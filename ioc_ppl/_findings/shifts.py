@@ -64,14 +64,16 @@ def find_shift(recordings: Recordings) -> Shift | None:
     A repeat that is early by τ deviates from its task's mean by τ times the mean's slope. That regression gets an F
     test, after the lag-one correlation of its residuals is taken out, so that a drifting sensor doesn't pass it.
     """
-    piece, trials = recordings.piece, recordings.trial_folding
+    trials = recordings.trial_folding
     if len(recordings.owner) == len(recordings.labels) or recordings.horizons.max() <= _FEWEST_STEPS:
         return None
-    mean, inner = np.where(recordings.repeats > 1, recordings.mean, np.nan), recordings.live & (recordings.steps > 0)
-    slope = (wrap_angles(recordings.angular, _earlier(mean, -1) - _earlier(mean)) / 2)[piece]
-    seen = recordings.seen & inner[piece, :, None] & ~np.isnan(slope)
+    mean = np.where(recordings.repeats > 1, recordings.mean, np.nan)
+    inner = recordings.live & (recordings.steps > 0)
+    slope = (wrap_angles(recordings.angular, _earlier(mean, -1) - _earlier(mean)) / 2)[recordings.piece]
+    seen = recordings.seen & inner[recordings.piece, :, None] & ~np.isnan(slope)
     seen &= _total(trials, seen) >= _FEWEST_STEPS
-    slope, deviations = np.where(seen, slope, 0.0), seen * recordings.deviations
+    slope = np.where(seen, slope, 0.0)
+    deviations = seen * recordings.deviations
     shifts, residuals = _regress(trials, deviations, slope)
     share = 1 - (residuals**2).sum((0, 1)) / ((deviations**2).sum((0, 1)) + TINY)
     counts = recordings.by_task(1.0 * (trials.gather(seen.sum(1)) > 0))
@@ -84,7 +86,8 @@ def find_shift(recordings: Recordings) -> Shift | None:
 
     notable &= _share_at_onset(trials, shifts, residuals, slope) > np.interp(dof, *_AT_ONSET)
 
-    pairs, before = seen & _earlier(seen), _earlier(residuals)
+    pairs = seen & _earlier(seen)
+    before = _earlier(residuals)
     rho = (residuals * before).sum((0, 1)) / ((pairs * before**2).sum((0, 1)) + TINY)
     rho += _LOST_MEMORY * counts.sum(0) / np.maximum(seen.sum((0, 1)), 1)
     white, direction = (pairs * (x - np.clip(rho, 0, 1) * _earlier(x)) for x in (deviations, slope))
@@ -100,7 +103,8 @@ def find_shift(recordings: Recordings) -> Shift | None:
 
 def _share_at_onset(trials: Folding, shifts: np.ndarray, residuals: np.ndarray, slope: np.ndarray) -> np.ndarray:
     """How much of the shifts is there when the movement begins: none, if the repeats differ only in pace."""
-    step, weight = trials.steps(slope.shape[1])[..., None], slope**2 / (_total(trials, slope**2) + TINY)
+    step = trials.steps(slope.shape[1])[..., None]
+    weight = slope**2 / (_total(trials, slope**2) + TINY)
     middle = _total(trials, weight * step)
     lead = np.minimum(_ONSET * np.sqrt(_total(trials, weight * (step - middle) ** 2)), middle)
     growth = _regress(trials, residuals, (step - middle) * slope)[0]

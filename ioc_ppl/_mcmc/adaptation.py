@@ -58,7 +58,8 @@ class Moments(NamedTuple):
 
     def joined_by(self, point: Float[Array, " q+f"], counts: Flag) -> "Moments":
         """Welford's update, if the point `counts`."""
-        share, offset = counts / (self.draws + 1), jnp.where(counts, point - self.centre, 0.0)
+        share = counts / (self.draws + 1)
+        offset = jnp.where(counts, point - self.centre, 0.0)
         cov = (1 - share) * (self.cov + share * offset * offset[:, None])
         return Moments(self.centre + share * offset, *inverse_roots(cov), cov, self.draws + counts)
 
@@ -94,7 +95,8 @@ def initial_tuning(size: int, tasks: int, logs: Moments | None = None) -> Tuning
 
 def tuned_steps(steps: dict[str, Array], acceptance: Mapping[str, Array], sweep: Whole) -> dict[str, Array]:
     """One update. An acceptance of NaN changes nothing."""
-    rate, steps = _RATE * (sweep + _DELAY) ** -_DECAY, dict(steps)
+    rate = _RATE * (sweep + _DELAY) ** -_DECAY
+    steps = dict(steps)
     for name in [name for name in _STEPS if name in acceptance]:
         excess = jnp.nan_to_num(acceptance[name] - _STEPS[name].acceptance)
         steps[name] = jnp.minimum(steps[name] * jnp.exp(rate * excess), _STEPS[name].most)
@@ -115,8 +117,10 @@ def adapt(
     warmup: Whole,
 ) -> Tuning:
     """One update of the steps, and of the moments of the draws."""
-    steps, counts = tuned_steps(tuning.steps, acceptance, sweep), is_settled(sweep, warmup)
-    count, jumps = tuning.draws + counts, tuning.jumps + counts * acceptance.get("independence", 1.0)
+    steps = tuned_steps(tuning.steps, acceptance, sweep)
+    counts = is_settled(sweep, warmup)
+    count = tuning.draws + counts
+    jumps = tuning.jumps + counts * acceptance.get("independence", 1.0)
     rounds = jnp.clip(jnp.ceil(_JUMPS_WANTED * (count + _PRIOR_JUMPS) / (jumps + _PRIOR_JUMPS)), 1, _MOST_ROUNDS)
     of_logs = None if tuning.logs is None or logs is None else tuning.logs.joined_by(logs, counts)
     return Tuning(steps, tuning.white.joined_by(white, counts), of_logs, count, jumps, rounds.astype(int))

@@ -40,7 +40,8 @@ def _advance(
     """Up to `_BATCH` sweeps. Returns the last state, and a row for each sweep with its sites and its report."""
     data, guide = unpack(fixed.vector, fixed.layout)
     first = unpack(packed.vector, packed.layout)
-    kernel, key = traced_kernel(problem, data, guide, scheme), as_key(seed)
+    kernel = traced_kernel(problem, data, guide, scheme)
+    key = as_key(seed)
     blank, layout = pack(
         (sites_at(problem, data, guide, first, scheme=scheme), dict.fromkeys(scheme.reported(data), 0.0)), jnp
     )
@@ -79,10 +80,13 @@ def run_chains(
     Args:
         meanwhile: work for the calling thread while the chains compile and run.
     """
-    scheme, problem = model.scheme(resolve=True), model.problem
+    scheme = model.scheme(resolve=True)
+    problem = model.problem
     fixed, first = jax.device_put(_packed(model, warmup))
     seeds = np.random.SeedSequence(seed).generate_state(2 * chains).reshape(chains, 2)
-    stop, lock, found = threading.Event(), threading.Lock(), Chains({}, {})
+    stop = threading.Event()
+    lock = threading.Lock()
+    found = Chains({}, {})
 
     def keep(chain: int, draw: int, count: int, rows: Packed) -> None:
         for table, part in zip(found, unpack(np.asarray(rows.vector)[:count], rows.layout), strict=True):

@@ -18,9 +18,8 @@ def check_memory(
     Args:
         own: how many values the pooling adds to each draw.
     """
-    problem, recordings = study.problem, study.recordings
-    others = len(study.noise.channel_of) ** 2 + len(recordings.owner) + 2 * len(problem.weights) + _SCALARS
-    each = _COPIES * (own + others) + predictive * (recordings.values.size + others)
+    others = len(study.noise.channel_of) ** 2 + len(study.recordings.owner) + 2 * len(study.problem.weights) + _SCALARS
+    each = _COPIES * (own + others) + predictive * (study.recordings.values.size + others)
     fewer = "leave out predictive=True" if predictive else "use fit_tls, which keeps none"
     require_memory(chains, "chains", _PER_CHAIN + each, "Ask for fewer: four are usual.")
     require_memory(warmup, "sweeps of warmup", _PER_SWEEP, "Ask for fewer: a few hundred are usual.")

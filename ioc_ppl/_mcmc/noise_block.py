@@ -31,10 +31,12 @@ def draw_covariance(
     Args:
         fill_gaps: whether some block is only partly recorded, and Σ_U isn't diagonal.
     """
-    observations, prior = data.evidence.observations, data.noise_prior
+    observations = data.evidence.observations
+    prior = data.noise_prior
     assert prior is not None
     errors = innovations(observations, noise.correlation, errors)
-    blocks, sizes = observations.as_blocks(errors), observations.block_sizes
+    blocks = observations.as_blocks(errors)
+    sizes = observations.block_sizes
     patterns, kept, width = observations.scatter.shape
     triangle = width, width + CHI_SQUARE_NORMALS
     gap_shapes = [blocks.shape[:3], (patterns, kept, width), (patterns, kept, triangle[1])] if fill_gaps else []
@@ -71,7 +73,8 @@ def _completed(
     observations: Observations, cov: Array, matrices: Array, rows: Float[Array, "G blocks W"], draws: list[jax.Array]
 ) -> list[Float[Array, "... W"]]:
     """Rows with the outer products of the blocks and of the scatter, their gaps drawn given the rest."""
-    root, regression = jnp.linalg.cholesky(cov), cov @ matrices.mT @ matrices
+    root = jnp.linalg.cholesky(cov)
+    regression = cov @ matrices.mT @ matrices
     # Matheron's rule: an unconditional draw, corrected by its regression on the recorded entries.
     fill = draws[0] @ root.T
     rows = fill + times_pattern(observations, regression, (rows - fill)[..., None])[..., 0]
@@ -90,12 +93,14 @@ def move_correlation(
     data: NetworkData, step: Scalar, key: Array, noise: NoiseState, log_posterior: Callable[[NoiseState], Scalar]
 ) -> tuple[NoiseState, Array]:
     """A random walk of the AR(1) coefficient. An unknown Σ_U goes along, so that the innovations' variance stays."""
-    (cov, old), (draw, decider) = noise, normals(key, (), ())
+    (cov, old) = noise
+    (draw, decider) = normals(key, (), ())
     new = jnp.tanh(jnp.arctanh(old) + step * draw)
     log_jacobian = jnp.log1p(-(new**2)) - jnp.log1p(-(old**2))
     if data.noise_prior is not None:
         entries = len(cov) if data.diagonal else len(cov) * (len(cov) + 1) // 2
-        cov, log_jacobian = jnp.exp(-log_jacobian) * cov, (1 - entries) * log_jacobian
+        cov = jnp.exp(-log_jacobian) * cov
+        log_jacobian = (1 - entries) * log_jacobian
     proposed = NoiseState(cov, new)
     accept, chance = decide(decider, log_jacobian + log_posterior(proposed) - log_posterior(noise))
     return choose(accept, proposed, noise), chance

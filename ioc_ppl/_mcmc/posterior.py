@@ -92,14 +92,14 @@ def plan_variables(
     """
     from .._results.ragged import Part, padded_lazily  # It loads xarray.
 
-    calibration, horizons = model.data.calibration, model.study.recordings.horizons
+    calibration = model.data.calibration
     inside = calibration.theta(sites["shares"])
     plans["multipliers"] *= ((sites["theta"] * inside).sum(-1) / (inside**2).sum(-1))[..., None, None, None]
     sizes = {"inputs": np.asarray(calibration.input_size), "states": np.asarray(calibration.state_size)}
     by_piece = {name: np.moveaxis(values, (2, 3), (0, 1)) for name, values in plans.items()}
     parts: dict[str, list[Part]] = {name: [] for name in plans}
-    for tasks, unfolded in model.study.folding.split((np.arange(len(horizons)), by_piece)):
-        ends = {name: horizons[tasks] + (name == "states") for name in plans}
+    for tasks, unfolded in model.study.folding.split((np.arange(len(model.study.recordings.horizons)), by_piece)):
+        ends = {name: model.study.recordings.horizons[tasks] + (name == "states") for name in plans}
         own = {name: np.moveaxis(unfolded[name][:, : ends[name].max()], (0, 1), (2, 3)) for name in plans}
         for name, error in solver_errors(own, sizes).items():
             level(own[name], error)

@@ -53,7 +53,8 @@ def chi_square(dof: Float[Array, "..."], draws: Float[Array, "... normals"]) -> 
     """
     draws = draws.reshape(*draws.shape[:-1], _GAMMA_CANDIDATES, 3)
     shape = dof[..., None] / 2 + 1 - 1 / 3
-    normal, log_uniform = draws[..., 0], jnp.log(uniform(draws[..., 1:]))
+    normal = draws[..., 0]
+    log_uniform = jnp.log(uniform(draws[..., 1:]))
     cube = (1 + normal / jnp.sqrt(9 * shape)) ** 3
     good = log_uniform[..., 0] < normal**2 / 2 + shape * (1 - cube + jnp.log(jnp.maximum(cube, TINY)))
     first = np.arange(_GAMMA_CANDIDATES) == jnp.argmax(good, axis=-1)[..., None]

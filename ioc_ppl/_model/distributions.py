@@ -60,12 +60,14 @@ class SharePrior(dist.Distribution):
     support = Coupled(1)
 
     def __init__(self, beliefs: Beliefs, weight_scale: Float[Array, " q"]) -> None:
-        self.beliefs, self.weight_scale = beliefs, jnp.asarray(weight_scale)
+        self.beliefs = beliefs
+        self.weight_scale = jnp.asarray(weight_scale)
         super().__init__(event_shape=(len(weight_scale),))
 
     def sample(self, key: jax.Array | None, sample_shape: tuple[int, ...] = ()) -> Float[Array, "... q"]:
         assert key is not None
-        beliefs, keys = self.beliefs, jax.random.split(key, 1 + len(self.beliefs.named))
+        beliefs = self.beliefs
+        keys = jax.random.split(key, 1 + len(self.beliefs.named))
         shares = beliefs.present * jax.random.laplace(keys[0], (*sample_shape, len(self.weight_scale)))
         theta = jnp.where(np.array(beliefs.signed), shares, jnp.abs(shares)) / self.weight_scale
         for prior, index, own in zip(beliefs.ratios, beliefs.named, keys[1:], strict=True):
@@ -121,14 +123,17 @@ class Recorded(dist.Distribution):
         factor: Float[Array, " G"] | None = None,
     ) -> None:
         """`factor` multiplies each group's noise."""
-        self.observations, self.whitener = observations, whitener
-        self.signals, self.factor = signals, factor
+        self.observations = observations
+        self.whitener = whitener
+        self.signals = signals
+        self.factor = factor
         super().__init__(observations.values.shape[:1], observations.values.shape[1:])
 
     def sample(self, key: jax.Array | None, sample_shape: tuple[int, ...] = ()) -> Float[Array, "... G R C"]:
         """A new demonstration for each group, with that group's gaps: the paper's eq:noisyU."""
         assert key is not None
-        observations, (key, tails_key) = self.observations, jax.random.split(key)
+        observations = self.observations
+        (key, tails_key) = jax.random.split(key)
         blocks = (*sample_shape, *observations.pattern.shape)
         white = jax.random.normal(key, (*blocks, observations.patterns.shape[1]))
         if observations.heavy_tails:

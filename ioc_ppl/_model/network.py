@@ -213,7 +213,8 @@ def sample_site(name: str, prior: dist.Distribution) -> jax.Array:
 
 def sample_noise(data: NetworkData) -> NoiseState:
     """Σ_U and the AR(1) coefficient, as far as they are unknown."""
-    cov, prior = data.noise_cov, data.noise_prior
+    cov = data.noise_cov
+    prior = data.noise_prior
     if prior is not None and data.diagonal:
         variances = dist.InverseGamma(prior.dof / 2, jnp.diag(prior.scale) / 2).to_event(1)
         cov = jnp.diag(sample_site("noise_variance", variances))

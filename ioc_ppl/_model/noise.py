@@ -76,7 +76,8 @@ class NoiseRule(NamedTuple):
 
     def covariance(self, scatter: Float[Array, "W W"]) -> Float[Array, "W W"]:
         """The mean outer product, shrunk towards independent channels, and floored."""
-        xp, unit = namespace(scatter), np.eye(len(scatter))
+        xp = namespace(scatter)
+        unit = np.eye(len(scatter))
         variances = self.by_channel(diagonal(scatter) / self.recorded)
         lacking = xp.maximum(self.floor(variances) - variances, 0.0)
         size = xp.sqrt(self.recorded + self.shrinkage)
@@ -148,9 +149,11 @@ class NoiseModel:
 
     def __init__(self, noise: Noise, recordings: Recordings) -> None:
         check_type("noise", noise, Noise, "a Noise, such as Noise(cov='diagonal')")
-        self.options, self.recordings = noise, recordings
+        self.options = noise
+        self.recordings = recordings
         word = noise.cov if isinstance(noise.cov, str) else None
-        self.diagonal, self.whole = word == "diagonal", word == "trajectory"
+        self.diagonal = word == "diagonal"
+        self.whole = word == "trajectory"
         self.known: np.ndarray | None = None
         entries = np.flatnonzero(recordings.seen.any(0))
         if word is None:
@@ -165,7 +168,8 @@ class NoiseModel:
             "Use fewer demonstrations, or a covariance for one step with Noise(autocorrelated=True).",
         )
         self.grouped = condense(recordings, self.each)
-        count, patterns = len(recordings.channels), self.each.patterns
+        count = len(recordings.channels)
+        patterns = self.each.patterns
         self.channel_of = entries % count if self.whole else np.arange(count)
         width = len(self.channel_of)
         beyond_improper = _TRAJECTORY_PRIOR if self.whole else _BARELY_PROPER
@@ -181,7 +185,8 @@ class NoiseModel:
     @cached_property
     def labels(self) -> list[str]:
         """A name for each entry of a block."""
-        names, entries = self.recordings.names, self.each.entries
+        names = self.recordings.names
+        entries = self.each.entries
         return names if entries is None else [f"{names[e % len(names)]}[{e // len(names)}]" for e in entries]
 
     @property
@@ -212,7 +217,8 @@ class NoiseModel:
             signals: fitted with `fitted` degrees of freedom.
         """
         recordings = self.recordings
-        repeats, total = recordings.repeats[recordings.piece], recordings.seen.sum()
+        repeats = recordings.repeats[recordings.piece]
+        total = recordings.seen.sum()
         if total <= fitted and self.known is None:
             return self.independent((_GUESSED_NOISE * recordings.spread) ** 2)
         errors = self.each.errors(signals)[..., 0] * np.sqrt(total / max(total - fitted, 1))
@@ -225,7 +231,8 @@ class NoiseModel:
 
     def prior(self, pilot: NoiseState, given: "InverseWishart | None") -> NoisePrior | None:
         """The prior `given`, or else a weak one around the pilot's variances. None if the covariance is known."""
-        width, rule = len(self.channel_of), self.rule
+        width = len(self.channel_of)
+        rule = self.rule
         if self.known is not None:
             if given is not None:
                 raise InputError("The noise covariance is given as known, so it can't have a prior too.")
@@ -260,8 +267,10 @@ def _known_part(cov: np.ndarray, recordings: Recordings, entries: np.ndarray) ->
 
     It may also have rows for columns of the recordings that are all NaN.
     """
-    channels, inputs = recordings.channels, len(recordings.problem.inputs)
-    total, horizon = len(signal_names(recordings.problem)), recordings.horizons.max()
+    channels = recordings.channels
+    inputs = len(recordings.problem.inputs)
+    total = len(signal_names(recordings.problem))
+    horizon = recordings.horizons.max()
     wanted = entries // len(channels) * total + channels[entries % len(channels)]
     layouts = [(False, channels, channels), (False, recordings.offered, channels)]
     for signals in (channels, recordings.offered):
@@ -289,7 +298,8 @@ def _named_part(
         wanted: the recorded values of a whole trajectory, numbered step by step over all signals.
         layouts: what the rows may stand for by position, numbered likewise.
     """
-    axis, names = axes_of(cov)[0], signal_names(recordings.problem)
+    axis = axes_of(cov)[0]
+    names = signal_names(recordings.problem)
     if not axis.labels:
         return None
     steps = [f"{names[cell % len(names)]}[{cell // len(names)}]" for cell in wanted]

@@ -150,7 +150,8 @@ def is_one_of(prior: "Distribution", *families: str) -> bool:
 def support_bounds(prior: "Distribution") -> tuple[np.ndarray, np.ndarray]:
     """The least and the greatest value of each entry."""
     support = getattr(prior.support, "base_constraint", prior.support)
-    lower, upper = getattr(support, "lower_bound", -np.inf), getattr(support, "upper_bound", np.inf)
+    lower = getattr(support, "lower_bound", -np.inf)
+    upper = getattr(support, "upper_bound", np.inf)
     return np.full(prior.shape(), lower, dtype=float), np.full(prior.shape(), upper, dtype=float)
 
 

@@ -50,7 +50,8 @@ class Beliefs:
 def resolve(priors: Priors, recordings: Recordings, without: Collection[str] = ()) -> Beliefs:
     """Check `priors` against the problem and the data."""
     check_type("priors", priors, Priors, "a Priors")
-    problem, weights = recordings.problem, priors.weights or {}
+    problem = recordings.problem
+    weights = priors.weights or {}
     check_names("Priors(weights=...)", weights, problem.weights, "weights")
     check_names("relative_to", [priors.relative_to] if priors.relative_to else [], problem.weights, "weights")
     if weights and priors.relative_to in problem.signed:
@@ -83,7 +84,8 @@ def _check_inputs(prior: "Distribution", recordings: Recordings, shape: tuple[in
 
 def ratio_bounds(beliefs: Beliefs) -> Float[np.ndarray, "bounds q"]:
     """Rows a with a·θ ≥ 0: the ends of the supports of the priors on ratios, other than a weight's own sign."""
-    unit, rows = np.eye(len(beliefs.signed)), []
+    unit = np.eye(len(beliefs.signed))
+    rows = []
     for prior, index in zip(beliefs.ratios, beliefs.named, strict=True):
         for side, bound in zip((1, -1), support_bounds(prior), strict=True):
             if np.isfinite(bound) and (bound or beliefs.signed[index]):

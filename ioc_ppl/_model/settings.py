@@ -10,7 +10,7 @@ from .._control.problem import Problem
 from .._data.arrays import namespace
 from .._errors import InputError, check_names, positive_number, real_array
 from .._types import Array, Bool, Float, Scalar
-from .options import Noise, Priors, are_given, noise_arguments
+from .options import NO_PRIORS, Noise, Priors, are_given, noise_arguments
 from .stored_priors import priors_from_json, priors_to_json
 
 if TYPE_CHECKING:

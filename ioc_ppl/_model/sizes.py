@@ -40,8 +40,10 @@ def _drive(problem: Problem, task: Task, inputs: Float[Array, "probes m"]) -> Fl
 
 def _longest_task(recordings: Recordings) -> Task:
     """It has the parameters at their priors' medians, and each unknown state at its first recorded value or zero."""
-    problem, index = recordings.problem, int(np.argmax(recordings.horizons))
-    n, m = len(problem.states), len(problem.inputs)
+    problem = recordings.problem
+    index = int(np.argmax(recordings.horizons))
+    n = len(problem.states)
+    m = len(problem.inputs)
     first = np.zeros(m + n + len(problem.outputs))
     first[recordings.channels], context = recordings.folding.tasks((recordings.first_values, recordings.context))(index)
     return Task(
@@ -56,7 +58,8 @@ def _longest_task(recordings: Recordings) -> Task:
 
 def _motions(recordings: Recordings, others: Float[np.ndarray, " m"], index: int) -> Float[np.ndarray, "probes N+1 C"]:
     """How far the channels move when input `index` takes each probe's value, and the `others` stay."""
-    task, inputs = _longest_task(recordings), np.tile(others, (len(_PROBES) + 1, 1))
+    task = _longest_task(recordings)
+    inputs = np.tile(others, (len(_PROBES) + 1, 1))
     inputs[:, index] = [0.0, *_PROBES]
     moved = np.asarray(_drive(recordings.problem, task, inputs))[:, : task.horizon + 1, recordings.channels]
     with np.errstate(invalid="ignore"):  # A large probe may overflow, and then counts as felt.
@@ -71,7 +74,8 @@ def _first_felt(motions: Float[np.ndarray, "probes rows channels"], spread: np.n
 
 def _recorded_sizes(recordings: Recordings) -> Float[np.ndarray, " m"]:
     """Each recorded input's RMS, and zero for the others."""
-    sizes, inputs = np.zeros(len(recordings.problem.inputs)), recordings.channels < len(recordings.problem.inputs)
+    sizes = np.zeros(len(recordings.problem.inputs))
+    inputs = recordings.channels < len(recordings.problem.inputs)
     squares = (recordings.repeats * recordings.mean**2).sum((0, 1)) / recordings.repeats.sum((0, 1))
     sizes[recordings.channels[inputs]] = np.sqrt(squares[inputs])
     return sizes
@@ -84,7 +88,8 @@ def _soon(recordings: Recordings) -> int:
 def input_sizes(recordings: Recordings) -> InputSizes:
     """From the recorded inputs, and from the others' effect on the recordings."""
     usual = _recorded_sizes(recordings)
-    least, soon = np.zeros_like(usual), _soon(recordings)
+    least = np.zeros_like(usual)
+    soon = _soon(recordings)
     # Twice, since an input may do nothing until another one acts: steering, say, at a standstill.
     for index in 2 * [index for index in range(len(usual)) if index not in recordings.channels]:
         if usual[index] == 0:
@@ -100,8 +105,11 @@ def input_sizes(recordings: Recordings) -> InputSizes:
 
 def state_sizes(recordings: Recordings, inputs: Float[np.ndarray, " m"]) -> Float[np.ndarray, " n"]:
     """A recorded state's spread; for another, how far inputs of these sizes soon move it. No weights enter."""
-    m, n, task = len(inputs), len(recordings.problem.states), _longest_task(recordings)
-    probes, sizes = np.zeros((len(_PROBES) + 1, m)), np.zeros(m + n + len(recordings.problem.outputs))
+    m = len(inputs)
+    n = len(recordings.problem.states)
+    task = _longest_task(recordings)
+    probes = np.zeros((len(_PROBES) + 1, m))
+    sizes = np.zeros(m + n + len(recordings.problem.outputs))
     if not np.isin(m + np.arange(n), recordings.channels).all():
         # The first probe is zero, and each later one adds an input, since some act only together.
         probes[1:] = np.tri(len(_PROBES), m) * inputs
@@ -117,7 +125,8 @@ def natural_spreads(recordings: Recordings) -> Float[np.ndarray, " C"]:
 
     The spread of such a channel is that of its rounding errors or its noise, and is no scale for anything.
     """
-    spread, natural = recordings.spread, np.zeros(len(recordings.channels))
+    spread = recordings.spread
+    natural = np.zeros(len(recordings.channels))
     beside = np.maximum(np.abs(recordings.centre), spread.max())
     small: Bool[np.ndarray, " C"] = spread < _STILL * beside
     if not small.any() or small.all():

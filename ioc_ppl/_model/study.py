@@ -140,7 +140,9 @@ class Study:
         *,
         fold: bool = True,
     ) -> None:
-        self.problem, self._without, self._fold = problem, without, fold
+        self.problem = problem
+        self._without = without
+        self._fold = fold
         self.left_out: list[LeftOut] = []
         self.origin = data
         self.tasks = labelled_tasks(data)
@@ -150,7 +152,8 @@ class Study:
         self.noise = NoiseModel(noise, self.recordings)
         self.priors = priors
         self.beliefs = resolve(priors, self.recordings, without)
-        self.signed, self.present = np.array(self.beliefs.signed), np.asarray(self.beliefs.present)
+        self.signed = np.array(self.beliefs.signed)
+        self.present = np.asarray(self.beliefs.present)
         self.weights = tuple(name for name in problem.weights if name not in without)
         self.unknown_start = np.isnan(self.recordings.x0)
         self.start_count = len(problem.states) if self.unknown_start.any() else 0
@@ -167,11 +170,11 @@ class Study:
 
     @property
     def evidence(self) -> Evidence:
-        recordings, unknown_start = self.recordings, self.unknown_start[:, : self.start_count]
+        unknown_start = self.unknown_start[:, : self.start_count]
         return Evidence(
-            recordings.horizons,
-            recordings.folding,
-            recordings.context,
+            self.recordings.horizons,
+            self.recordings.folding,
+            self.recordings.context,
             unknown_start,
             self.noise.grouped,
             self.beliefs,

@@ -41,13 +41,15 @@ class Calibration(NamedTuple):
     @classmethod
     def neutral(cls, problem: Problem, x0: Float[Array, "T n"]) -> "Calibration":
         """All ones, for before there is a trajectory to take sizes from."""
-        q, n, m = len(problem.weights), len(problem.states), len(problem.inputs)
+        q = len(problem.weights)
+        m = len(problem.inputs)
         weights = np.ones(q), np.ones((1 + q, q)), np.zeros((q, q), bool), np.zeros(q), np.array(False)
-        return cls(*weights, np.ones((len(x0), m)), x0, np.ones(n) / START_SPREAD, np.ones(m))
+        return cls(*weights, np.ones((len(x0), m)), x0, np.ones(len(problem.states)) / START_SPREAD, np.ones(m))
 
     def guarding(self, essential: Bool[np.ndarray, "q q"], usual: Float[Array, " q"], horizon: int) -> "Calibration":
         """This calibration with these essential sets, whose shares are to stay near the `usual` ones."""
-        acting, held = self.leverage[0], essential @ np.abs(usual)
+        acting = self.leverage[0]
+        held = essential @ np.abs(usual)
         slopes = _SOFTENING * (acting @ np.abs(usual)) / np.maximum(held, _LEAST_STRENGTH)
         rows = np.where(essential.any(1, keepdims=True), slopes[:, None] * essential, acting)
         first = max(_FIRST_FLOOR * min(_SHORT_HORIZON / horizon, 1) ** 2, LOWEST_FLOOR)

@@ -47,15 +47,16 @@ class Whitened(NamedTuple):
 
 def factorize_noise(observations: Observations, noise: NoiseState) -> Whitener:
     """Prepare a noise state for `whiten`."""
-    xp, patterns = namespace(noise.cov, observations.patterns), observations.patterns
-    both = patterns[:, :, None] & patterns[:, None]
-    _, inverses = inverse_roots(xp.where(both, noise.cov, np.eye(patterns.shape[1])))
+    xp = namespace(noise.cov, observations.patterns)
+    both = observations.patterns[:, :, None] & observations.patterns[:, None]
+    _, inverses = inverse_roots(xp.where(both, noise.cov, np.eye(observations.patterns.shape[1])))
     return Whitener(both * inverses, xp.log(diagonal(inverses)).sum(1), noise.correlation)
 
 
 def _by_gap(observations: Observations, correlation: Scalar) -> tuple[Array, Array]:
     """For each possible gap, an error's correlation with its predecessor, and its innovation's share of its sd."""
-    xp, lags = namespace(observations.gap, correlation), np.arange(observations.longest)
+    xp = namespace(observations.gap, correlation)
+    lags = np.arange(observations.longest)
     carried = xp.where(lags > 0, correlation ** np.maximum(lags, 1), 0.0)
     return carried, xp.sqrt(1 - carried**2)
 
@@ -100,13 +101,13 @@ def whitened_errors(observations: Observations, whitener: Whitener, errors: Floa
 
 def colour(observations: Observations, whitener: Whitener, white: Float[Array, "G blocks W"]) -> Float[Array, "G R C"]:
     """The inverse of `whiten`, on the recorded entries of tasks that aren't folded."""
-    patterns, unit = observations.patterns, np.eye(white.shape[2])
+    unit = np.eye(white.shape[2])
     # One pattern after another, since a large batch of LAPACK calls can deadlock.
     roots = lax.map(
         lambda matrix: jax.scipy.linalg.solve_triangular(matrix, unit, lower=True),
-        whitener.matrices + unit * ~patterns[:, None],
+        whitener.matrices + unit * ~observations.patterns[:, None],
     )
-    blocks = times_pattern(observations, roots * patterns[:, None], white[..., None])[..., 0]
+    blocks = times_pattern(observations, roots * observations.patterns[:, None], white[..., None])[..., 0]
     if observations.entries is not None:
         flat = jnp.zeros_like(observations.values).reshape(len(blocks), -1)
         blocks = flat.at[:, observations.entries].set(blocks[:, 0]).reshape(observations.values.shape)
@@ -158,7 +159,8 @@ def log_likelihood(observations: Observations, whitened: Whitened) -> Float[Arra
 
     For a group that is the mean of repeats it leaves out their scatter, which depends on Σ_U alone.
     """
-    distances, sizes = (whitened.residuals**2).sum(2), observations.block_sizes
+    distances = (whitened.residuals**2).sum(2)
+    sizes = observations.block_sizes
     xp = namespace(distances)
     if observations.heavy_tails:
         width = observations.patterns.shape[1]
@@ -188,6 +190,7 @@ def curvature_share(observations: Observations, residuals: Float[Array, "G block
     """The likelihood's mean curvature, as a share of that least squares'. It is below one for heavy tails."""
     if not observations.heavy_tails:
         return 1.0
-    weights, distances = block_weights(observations, residuals), (residuals**2).sum(2)
+    weights = block_weights(observations, residuals)
+    distances = (residuals**2).sum(2)
     lost = (2 * weights * distances / (TAIL_DOF + distances)).sum() / (weights * observations.block_sizes).sum()
     return namespace(lost).maximum(_LEAST_CURVATURE_SHARE, 1 - lost)

@@ -140,7 +140,8 @@ def recording_key() -> Line2D:
 
 def add_legend(figure: Figure, keys: dict[str, Artist], labels: list[Hashable], converged: bool) -> None:
     """Add a legend of `keys`, a key to the tasks' colours, and a warning if the fit didn't converge."""
-    names, colours = list(map(str, task_names(labels))), task_colours(len(labels))
+    names = list(map(str, task_names(labels)))
+    colours = task_colours(len(labels))
     entries = list(keys.items())
     if len(names) > FEW_TASKS:
         _colour_bar(figure, names, colours)

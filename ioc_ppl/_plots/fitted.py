@@ -91,7 +91,8 @@ def read(problem: Problem, data: Data, result: object, *, band: bool, trials: bo
             else None
         )
     centre, lower, upper, limited = found
-    steps, is_input = np.arange(centre.shape[1])[:, None], np.arange(centre.shape[2]) < len(problem.inputs)
+    steps = np.arange(centre.shape[1])[:, None]
+    is_input = np.arange(centre.shape[2]) < len(problem.inputs)
     shown = (steps <= study.recordings.horizons[:, None, None] - is_input) & np.isfinite(centre)
     centre, lower, upper = np.where(shown, [centre, lower, upper], np.nan)
     if not expert.reaches_the_end:
@@ -113,7 +114,8 @@ def _from_placement(
     study: Study, result: Result, placed: Callable[[], Placement], band: bool
 ) -> tuple[np.ndarray, ...]:
     """The centre, the band's ends, and where limits are active. An estimate's own trajectories have MAP's tilt."""
-    problem, course = study.problem, placed().courses
+    problem = study.problem
+    course = placed().courses
     variables = np.where(course.solved[..., None], course.point.variables, np.nan)
     if isinstance(result, Estimated) and result.is_of(study) and len(result.trajectories) == len(variables):
         variables = _variables(
@@ -131,13 +133,18 @@ def _single_trials(
     study: Study, result: Result, centre: np.ndarray, count: int
 ) -> Float[np.ndarray, "draws T R signals"]:
     """New trials of each task, from the start of `centre` and on its branch."""
-    problem, recordings, pooling = study.problem, study.recordings, pooling_of(result)
-    n, m = len(problem.states), len(problem.inputs)
+    problem = study.problem
+    recordings = study.recordings
+    pooling = pooling_of(result)
+    n = len(problem.states)
+    m = len(problem.inputs)
     draws_of = cache(partial(pooling.draws, problem, result, count, 0))
     found = np.full((count, *centre.shape), np.nan)
     for index, (member, horizon) in enumerate(zip(pooling.members(study, result), recordings.horizons, strict=True)):
-        drawn, rows = draws_of(member), row_count(int(horizon))
-        course, middle = np.nan_to_num(centre[index, :rows]), drawn.middle()
+        drawn = draws_of(member)
+        rows = row_count(int(horizon))
+        course = np.nan_to_num(centre[index, :rows])
+        middle = drawn.middle()
         context = {name: values[index, :rows] for name, values in recordings.context.items()}
         task = Task(
             middle.theta,
@@ -157,7 +164,9 @@ def _from_posterior(study: Study, draws: Draws) -> tuple[np.ndarray, ...]:
     draws.check_data(study)
     raise_warnings(draws.foreign(study))
     problem = study.problem
-    states, inputs, values = draws["states"], draws["inputs"], {name: draws[name] for name in problem.parameters}
+    states = draws["states"]
+    inputs = draws["inputs"]
+    values = {name: draws[name] for name in problem.parameters}
     most = np.clip(
         _MOST_VALUES // (study.recordings.live.size * len(signal_names(problem))), _FEWEST_DRAWS, _MOST_DRAWS
     )
@@ -205,7 +214,8 @@ def _at_limits(study: Study, variables: Array, parameters: Mapping[str, Array]) 
 def _signals_and_limits(
     problem: Problem, horizons: Array, context: Mapping[str, Array], variables: Array, parameters: Mapping[str, Array]
 ) -> tuple[Array, Array]:
-    n, rows = len(problem.states), variables.shape[1]
+    n = len(problem.states)
+    rows = variables.shape[1]
 
     def one(horizon: Array, context: dict[str, Array], z: Array, constants: dict[str, Array]) -> tuple[Array, Array]:
         z = jnp.nan_to_num(z)

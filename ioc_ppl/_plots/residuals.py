@@ -24,7 +24,8 @@ _CHANCE: canvas.Style = {"color": "0.5", "alpha": 0.25, "linewidth": 0}
 
 def draw(fitted: Fitted) -> Figure:
     """A panel for each channel, then the autocorrelation and the quantiles."""
-    recordings, errors = fitted.recordings, fitted.residuals if fitted.innovations is None else fitted.innovations
+    recordings = fitted.recordings
+    errors = fitted.residuals if fitted.innovations is None else fitted.innovations
     figure, (*panels, lags, quantiles) = canvas.panels(len(recordings.channels) + 2)
     for channel, axes in enumerate(panels):
         _over_time(axes, fitted, errors[:, :, channel])
@@ -47,16 +48,16 @@ def draw(fitted: Fitted) -> Figure:
 
 def _over_time(axes: Axes, fitted: Fitted, errors: Float[np.ndarray, "D R"]) -> None:
     """One channel's residuals."""
-    recordings, total = fitted.recordings, int((~np.isnan(errors)).sum())
-    count, times = len(recordings.labels), fitted.times
+    total = int((~np.isnan(errors)).sum())
+    count = len(fitted.recordings.labels)
     axes.axhline(0, **canvas.GUIDE_LINE, zorder=canvas.ZERO_LAYER)
     for task, colour in enumerate(canvas.task_colours(count)):
-        own = errors[recordings.owner == task]
-        canvas.scatter(axes, times[task], own, colour if count > 1 else canvas.GREY, total)
+        own = errors[fitted.recordings.owner == task]
+        canvas.scatter(axes, fitted.times[task], own, colour if count > 1 else canvas.GREY, total)
         if not _pooled(fitted):
-            _mean(axes, times[task], own, colour, chance=False)
+            _mean(axes, fitted.times[task], own, colour, chance=False)
     if _pooled(fitted):
-        _mean(axes, times.max(0), errors, _mean_colour(fitted), chance=True)
+        _mean(axes, fitted.times.max(0), errors, _mean_colour(fitted), chance=True)
 
 
 def _pooled(fitted: Fitted) -> bool:
@@ -76,7 +77,9 @@ def _mean(
 ) -> None:
     """The mean of `errors` where there are several, and how far from zero it would be by chance."""
     repeats = (~np.isnan(errors)).sum(0)
-    times, errors, repeats = times[repeats > 1], errors[:, repeats > 1], repeats[repeats > 1]
+    times = times[repeats > 1]
+    errors = errors[:, repeats > 1]
+    repeats = repeats[repeats > 1]
     if not len(times):
         return
     axes.plot(
@@ -101,9 +104,11 @@ def _standardized(fitted: Fitted, errors: Float[np.ndarray, "D R C"]) -> Float[n
 def _autocorrelation(axes: Axes, standard: Float[np.ndarray, "D R noisy"]) -> None:
     found = []
     for lag in range(1, min(_MOST_LAGS, max(standard.shape[1] // 2, 1)) + 1):
-        early, late = standard[:, :-lag], standard[:, lag:]
+        early = standard[:, :-lag]
+        late = standard[:, lag:]
         both = ~np.isnan(early + late)
-        early, late = early[both], late[both]
+        early = early[both]
+        late = late[both]
         if size := np.sqrt((early @ early) * (late @ late)):
             found.append((lag, early @ late / size, min(quantile(canvas.LEVEL, np.inf) / np.sqrt(both.sum()), 1.0)))
     axes.axhline(0, **canvas.GUIDE_LINE)

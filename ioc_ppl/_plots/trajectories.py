@@ -22,7 +22,8 @@ _KEY_OPACITY, _KEY_MARK = 0.3, 5  # the same two in the legend
 
 def draw(fitted: Fitted) -> Figure:
     """A panel for each input, state and recorded output."""
-    recordings, problem = fitted.recordings, fitted.recordings.problem
+    recordings = fitted.recordings
+    problem = fitted.recordings.problem
     shown = np.union1d(np.arange(len(problem.inputs) + len(problem.states)), recordings.channels)
     values = np.full((*recordings.values.shape[:2], len(signal_names(problem))), np.nan)
     values[:, :, recordings.channels] = _recorded(fitted)
@@ -53,8 +54,10 @@ def _recorded(fitted: Fitted) -> Float[np.ndarray, "D R C"]:
 
 
 def _panel(axes: Axes, fitted: Fitted, signal: int, values: Float[np.ndarray, "D R"]) -> None:
-    recordings, total = fitted.recordings, int((~np.isnan(values)).sum())
-    count, all_times = len(recordings.labels), fitted.times
+    recordings = fitted.recordings
+    total = int((~np.isnan(values)).sum())
+    count = len(recordings.labels)
+    all_times = fitted.times
     width = _LINE_WIDTH.at(count)
     for task, colour in enumerate(canvas.task_colours(count)):
         rows = slice(recordings.horizons[task] + (signal >= len(recordings.problem.inputs)))

@@ -59,7 +59,8 @@ def draw(result: Estimate | Posterior) -> Figure:
     known = result if isinstance(result, Estimate) else Draws(result, None)
     groups = _groups(known)
     settings = details_of(known).settings if isinstance(known, Estimate) else known.settings
-    fix, held = settings.fix or {}, [*(settings.fix or {}), *settings.without]
+    fix = settings.fix or {}
+    held = [*(settings.fix or {}), *settings.without]
     labels = [[textwrap.fill(name, _LABEL_LETTERS, break_on_hyphens=False) for name in rows.names] for rows in groups]
     lines = [line for label in sum(labels, []) for line in label.split("\n")]
     heights = [len(own) * (_ROW_HEIGHT + _LINE_HEIGHT * max(label.count("\n") for label in own)) for own in labels]
@@ -118,7 +119,8 @@ def _from_estimate(estimate: Estimate) -> list[Rows]:
 def _from_tables(tables: dict[str, Table]) -> list[Rows]:
     found = []
     for name, table in shared_tables(tables).items():
-        own, kind = tables.get(f"member_{name}"), name.rpartition("_")[2]
+        own = tables.get(f"member_{name}")
+        kind = name.rpartition("_")[2]
         members = None if own is None else _ends(own).reshape(-1, len(table.labels), 3)
         of_weights = table.labels[0][-1:] in tables["theta"].labels
         label = _OF_POPULATION.get(kind, "") * of_weights
@@ -139,7 +141,8 @@ def _scale_for_weights(axes: Axes, values: Float[np.ndarray, "rows 3"]) -> None:
     least, most = (sizes.min(), np.abs(finite).max()) if sizes.size else (1.0, 1.0)
     unbounded = np.array([-np.inf in values, np.inf in values])
     if most <= _MOST_LINEAR_SPAN * least:
-        low, high = finite.min(initial=0.0), finite.max(initial=0.0)
+        low = finite.min(initial=0.0)
+        high = finite.max(initial=0.0)
         margin = (high - low or 1.0) * np.where(unbounded, _LINEAR_ARROW, _LINEAR_MARGIN)
         axes.set_xlim(low - margin[0], high + margin[1])
     elif finite.min() > least / _NEAR_ZERO and not unbounded[0]:
@@ -198,7 +201,8 @@ def _draw_row(axes: Axes, row: int, values: Float[np.ndarray, "3"], fixed: bool)
 
 def _draw_members(axes: Axes, row: int, values: Float[np.ndarray, "M 3"]) -> None:
     """Thin bars below the row's own, in the order of the members."""
-    heights, size = row + np.linspace(*_MEMBER_BAND, len(values)), _MEMBER_DOT.at(len(values))
+    heights = row + np.linspace(*_MEMBER_BAND, len(values))
+    size = _MEMBER_DOT.at(len(values))
     axes.hlines(heights, values[:, 1], values[:, 2], color=_MEMBER_GREY, linewidth=size / _DOT_SIZE)
     axes.plot(values[:, 0], heights, "o", color=canvas.GREY, markersize=size, markeredgewidth=0)
 

@@ -41,7 +41,8 @@ class SharedCost(Pooling):
 
     def findings(self, study: Study, result: Estimated | Draws) -> list[Finding]:
         """An estimate is tested as it is. A posterior is judged by its model, through the modes that guided it."""
-        settings, part = result.settings, result.fitted_part(study)
+        settings = result.settings
+        part = result.fitted_part(study)
         if isinstance(result, Estimated):
             return findings_of(settings.expert.revisit(part, result), settings, reported=True)
         result.check_data(part)
@@ -75,9 +76,9 @@ def _intervals(modes: list[PooledMode], settings: Settings) -> Intervals:
 
 def _candidate(mode: PooledMode) -> Candidate:
     """From the shares to θ with absolute values that sum to one."""
-    fit, calibration = mode.fit, mode.fit.goal.calibration
+    fit = mode.fit
     total = np.abs(fit.theta).sum() or 1.0
-    scale = total * calibration.weight_scale * calibration.strength(fit.unknowns.shares)
+    scale = total * mode.fit.goal.calibration.weight_scale * mode.fit.goal.calibration.strength(fit.unknowns.shares)
     weights, free, levels = np.split(mode.uncertainty.root, [len(scale), len(scale) + len(fit.free)])
     root = np.vstack([weights / scale[:, None], free])
     found = candidate_at(
@@ -91,7 +92,9 @@ class _Held(Placement):
     """The unknown starts are fitted at the result's centre, and follow its draws by Laplace's method."""
 
     def __init__(self, mode: PooledMode, drawn: Draw) -> None:
-        self._mode, self._drawn, self.situation = mode, drawn, mode.situation
+        self._mode = mode
+        self._drawn = drawn
+        self.situation = mode.situation
 
     @property
     def failing(self) -> Bool[np.ndarray, " D"]:
@@ -111,12 +114,12 @@ class _Held(Placement):
     def _starts(self) -> Float[np.ndarray, "draws T n"]:
         """A draw of x0 given each draw of the weights and the parameters."""
         fit = self._mode.fit
-        calibration, information = fit.goal.calibration, fit.quadratic.information
+        calibration = fit.goal.calibration
         shared = len(fit.quadratic.prior_gradient)
         changes = np.hstack([calibration.shares(self._drawn.theta) - fit.unknowns.shares, self._drawn.free - fit.free])
-        precisions, axes = np.linalg.eigh(information[:, shared:, shared:])
+        precisions, axes = np.linalg.eigh(fit.quadratic.information[:, shared:, shared:])
         root = axes / np.sqrt(np.maximum(precisions, 0.0) + 1)[:, None]
-        pull = root.mT @ information[:, shared:, : changes.shape[1]] @ changes.T
+        pull = root.mT @ fit.quadratic.information[:, shared:, : changes.shape[1]] @ changes.T
         shifts = np.moveaxis(root @ (np.random.default_rng(1).standard_normal(pull.shape) - pull), -1, 0)
         starts = fit.study.evidence.shifted_start(calibration, fit.unknowns.x0, shifts)
         return np.broadcast_to(starts, (len(changes), *fit.unknowns.x0.shape))

@@ -108,7 +108,8 @@ def from_tree(tree: "xarray.DataTree") -> Posterior:
 
 def _allow_whole_plots(tree: "xarray.DataTree") -> None:
     """Raise ArviZ 1.x's limit on panels if this posterior needs it, unless the user has set another."""
-    settings, first = arviz().rcParams, tree["posterior"].isel(chain=0, draw=0, missing_dims="ignore")
+    settings = arviz().rcParams
+    first = tree["posterior"].isel(chain=0, draw=0, missing_dims="ignore")
     panels = sum(values.size for values in first.data_vars.values())
     if settings[_PANEL_LIMIT] == _DEFAULT_PANELS < panels <= _MOST_PANELS:
         settings[_PANEL_LIMIT] = _MOST_PANELS

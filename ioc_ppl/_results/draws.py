@@ -39,7 +39,9 @@ class Sampled:
     """
 
     def __init__(self, variables: Mapping[str, np.ndarray], settings: Settings, failed_solves: float) -> None:
-        self._variables, self.settings, self.failed_solves = variables, settings, failed_solves
+        self._variables = variables
+        self.settings = settings
+        self.failed_solves = failed_solves
 
     def by_chain(self, name: str) -> Float[np.ndarray, "chain draw ..."]:
         return self._variables[name]
@@ -71,14 +73,14 @@ class Sampled:
 
     def mean(self, study: Study) -> WarmStart:
         """The posterior mean of the study's weights, the parameters and the trajectories."""
-        problem, directions = study.problem, self.directions(study.problem)
+        directions = self.directions(study.problem)
         # Each weight counts alike in the scale of a draw, so that a heavy-tailed one doesn't carry the mean.
         typical = np.median(np.abs(directions), axis=0) + TINY
         theta = study.present * (directions / (np.abs(directions) / typical).sum(1, keepdims=True)).mean(0)
         theta = theta if theta.any() else 1.0 * study.present
-        constants = {name: self[name].mean(0, keepdims=True) for name in problem.parameters}
+        constants = {name: self[name].mean(0, keepdims=True) for name in study.problem.parameters}
         means = [self._mean_plans(study, name) for name in ("inputs", "states")]
-        return WarmStart(theta, unconstrain_rows(problem, constants, 1)[0], np.concatenate(means, axis=2))
+        return WarmStart(theta, unconstrain_rows(study.problem, constants, 1)[0], np.concatenate(means, axis=2))
 
     def _mean_plans(self, study: Study, name: str) -> Float[np.ndarray, "T R width"]:
         return _mean_on_rows(self.by_chain(name), study.recordings.live.shape[1])
@@ -96,7 +98,8 @@ class Draws(Sampled, Result):
     """
 
     def __init__(self, result: object, problem: Problem | None, argument: str = "result") -> None:
-        self.table, self._argument = arviz_compat.group(result, "posterior"), argument
+        self.table = arviz_compat.group(result, "posterior")
+        self._argument = argument
         if self.table is None or arviz_compat.SETTINGS not in self.table.attrs or "theta" not in self.table:
             estimate = "an Estimate or " if argument == "result" else ""
             raise InputError(
@@ -181,7 +184,9 @@ class Draws(Sampled, Result):
 
     def check_data(self, study: Study) -> None:
         """Refuse data of other tasks than the posterior's."""
-        inputs, ours, theirs = self.variable("inputs"), study.recordings.horizons, np.zeros((), int)
+        inputs = self.variable("inputs")
+        ours = study.recordings.horizons
+        theirs = np.zeros((), int)
         # A draw whose course failed ends early, so more are read until the tasks are as long as they should be.
         for draw in np.linspace(0, inputs.sizes.get("draw", 1) - 1, _PROBES).astype(int):
             reached = np.isfinite(_by_chain(inputs.isel(draw=draw, input=0, missing_dims="ignore"))).any((0, 1))
@@ -202,7 +207,8 @@ class Draws(Sampled, Result):
         """Unlike a chain's own draws, a posterior's have whole tasks. They are read a class at a time."""
 
         def of_class(tasks: np.ndarray, live: np.ndarray) -> np.ndarray:
-            along, rows = "time" if name == "states" else "step", live.shape[1]
+            along = "time" if name == "states" else "step"
+            rows = live.shape[1]
             return _mean_on_rows(_by_chain(self.variable(name).isel({"task": tasks, along: slice(rows)})), rows)
 
         return study.folding.map(of_class, np.arange(len(study.recordings.labels)), study.recordings.live)

@@ -39,7 +39,8 @@ def fieller(
     The covariance of `values` is root·rootᵀ. The ends solve a quadratic equation in r − ratio. Where the denominator
     itself may be zero, its leading coefficient isn't positive and the interval is unbounded.
     """
-    divisor, divisor_root = denominator @ values, width * denominator @ root
+    divisor = denominator @ values
+    divisor_root = width * denominator @ root
     leading = divisor**2 - divisor_root @ divisor_root
     if leading <= 0:
         return np.tile([-np.inf, np.inf], (len(values), 1))
@@ -58,7 +59,9 @@ def bounded(
 ) -> Float[np.ndarray, "p 2"]:
     """value ± half_width, taken on the log or logit scale that the bounds call for."""
     with np.errstate(all="ignore"):
-        below, above, change = (value - lower)[:, None], (upper - value)[:, None], np.outer(half_width, [-1, 1])
+        below = (value - lower)[:, None]
+        above = (upper - value)[:, None]
+        change = np.outer(half_width, [-1, 1])
         logit = np.log(below / above) + change * (1 / below + 1 / above)
         ends = np.select(
             [np.isfinite(below + above), np.isfinite(below), np.isfinite(above)],

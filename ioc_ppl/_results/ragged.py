@@ -36,8 +36,11 @@ def padded_lazily(parts: Sequence[Part]) -> np.ndarray | indexing.MemoryCachedAr
 class _Ragged(BackendArray):
     def __init__(self, parts: Sequence[Part]) -> None:
         chains, draws, *_, width = parts[0].values.shape
-        tasks, rows = sum(len(part.tasks) for part in parts), max(part.values.shape[3] for part in parts)
-        self._parts, self.shape, self.dtype = parts, (chains, draws, tasks, rows, width), np.dtype(float)
+        tasks = sum(len(part.tasks) for part in parts)
+        rows = max(part.values.shape[3] for part in parts)
+        self._parts = parts
+        self.shape = (chains, draws, tasks, rows, width)
+        self.dtype = np.dtype(float)
 
     def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
         return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.OUTER, self._read)
@@ -54,7 +57,8 @@ class _Ragged(BackendArray):
         )
         found = np.full([*map(len, axes)], np.nan)
         for part in self._parts:
-            here, held = np.flatnonzero(np.isin(tasks, part.tasks)), np.flatnonzero(rows < part.values.shape[3])
+            here = np.flatnonzero(np.isin(tasks, part.tasks))
+            held = np.flatnonzero(rows < part.values.shape[3])
             within = np.searchsorted(part.tasks, tasks[here])
             for chain, own in zip(found, chains, strict=True):
                 chain[:, here[:, None], held] = part.values[own][np.ix_(draws, within, rows[held], columns)]

@@ -32,7 +32,8 @@ class Bounds(NamedTuple):
 
 def share_bounds(given: Given, goal: Goal, shares: Float[Array, " q"], model: Tangent) -> Bounds:
     """In order: the weights' signs, the priors' supports, and the essential sets' floors."""
-    xp, signs = namespace(shares), np.diag(~np.array(given.evidence.beliefs.signed)) * 1.0
+    xp = namespace(shares)
+    signs = np.diag(~np.array(given.evidence.beliefs.signed)) * 1.0
     rows = xp.concatenate([signs, goal.with_priors * given.ratio_bounds / goal.calibration.weight_scale])
     offsets = xp.maximum((rows * shares).sum(1), 0.0)
     rows = xp.concatenate([rows, goal.calibration.essential * xp.sign(shares)])

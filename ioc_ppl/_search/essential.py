@@ -60,10 +60,11 @@ def curvatures_along(
     study: Study, folding: Folding, plans: Linearisations, free: Float[Array, " f"], sizes: Float[np.ndarray, " n+m"]
 ) -> Curvatures:
     """The same along any trajectories, with the parameters at `free`."""
-    problem, q, present = study.problem, len(study.present), study.present
+    q = len(study.present)
+    present = study.present
 
     def examine(absent: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        found = examine_features(problem, Packed(*pack((folding, plans, free, sizes, present, absent), np)))
+        found = examine_features(study.problem, Packed(*pack((folding, plans, free, sizes, present, absent), np)))
         return unpack(np.asarray(found.vector), found.layout)
 
     flat, changes, loose, freed = examine(np.zeros(q, bool))
@@ -95,7 +96,9 @@ def examine_features(problem: Problem, arguments: Packed) -> Packed:
     the `absent` weights with each one switched in turn, and last all whose switch left no input free.
     """
     folding, plans, free, sizes, kept, absent = unpack(arguments.vector, arguments.layout)
-    constants, n, q = parameters.constrain(problem, free), len(problem.states), len(absent)
+    constants = parameters.constrain(problem, free)
+    n = len(problem.states)
+    q = len(absent)
 
     def bends_of(plan: Linearisations) -> Float[Array, "R q n+m n+m"]:
         task = Task(jnp.zeros(q), jnp.zeros(n), plan.horizon, plan.context, constants, jnp.zeros(0))
@@ -155,7 +158,8 @@ def feature_sizes(
     counts instead, but no more than gives its weight in `theta` an even share.
     """
     changes = np.nan_to_num(changes, posinf=0.0)
-    least, theta = _LEAST_CHANGE * bends, np.abs(theta)
+    least = _LEAST_CHANGE * bends
+    theta = np.abs(theta)
     if (even := (theta * changes)[study.present].mean()) > 0:
         least /= np.maximum(theta * least / even, 1.0)
     return positive_or(np.maximum(changes, least), 1.0)

@@ -53,13 +53,15 @@ class Tangent(NamedTuple):
         return self.lift[: len(self.lift) - self.lift.shape[1] + self.size, : self.size]
 
     def by_task(self, step: Float[Array, " size"]) -> Float[Array, "T d+starts"]:
-        xp, count = namespace(step), len(self.information)
+        xp = namespace(step)
+        count = len(self.information)
         own = step[self.size :].reshape(count, self.lift.shape[1] - self.size)
         return xp.concatenate([xp.broadcast_to(step[: self.size], (count, self.size)), own], axis=1)
 
     def gain(self, step: Float[Array, " size"]) -> Scalar:
         """The predicted fall of the objective, apart from the tilt's own."""
-        each, shared = self.by_task(step), step[: self.size]
+        each = self.by_task(step)
+        shared = step[: self.size]
         data = (each[:, :, None] * self.information * each[:, None]).sum()
         prior = (shared[:, None] * self.prior_curvature * shared).sum() + (step[self.size :] ** 2).sum()
         return (self.descent * step).sum() - (data + prior) / 2
@@ -67,7 +69,8 @@ class Tangent(NamedTuple):
 
 def _open_entries(given: Given, shares: Float[Array, " q"]) -> Bool[Array, " q-1+f"]:
     """Which of the shared entries of a compiled step move anything."""
-    xp, present = namespace(shares), given.evidence.beliefs.present
+    xp = namespace(shares)
+    present = given.evidence.beliefs.present
     moving = xp.where(np.arange(len(shares) - 1) < _largest(given, shares), present[:-1], present[1:])
     return xp.concatenate([moving, np.ones(len(given.parameter_spread), bool)])
 
@@ -79,16 +82,21 @@ def _largest(given: Given, shares: Float[Array, " q"]) -> Array:
 
 def tangent_model(given: Given, quadratic: Quadratic, shares: Float[Array, " q"]) -> Tangent:
     """The model for moves of one share each, with the largest making up the sum."""
-    xp, q, width = namespace(shares), len(shares), quadratic.descent.shape[1]
-    shared, largest = len(quadratic.prior_gradient), _largest(given, shares)
-    rows, columns = np.arange(width)[:, None], np.arange(width - 1)
+    xp = namespace(shares)
+    q = len(shares)
+    width = quadratic.descent.shape[1]
+    shared = len(quadratic.prior_gradient)
+    largest = _largest(given, shares)
+    rows = np.arange(width)[:, None]
+    columns = np.arange(width - 1)
     moved = rows == columns + (columns >= largest)
     signs = xp.concatenate([xp.where(shares < 0, -1.0, 1.0), np.zeros(width - q)])[:, None]
     lift = moved - (rows == largest) * signs * (moved * signs).sum(0)
     spread = xp.concatenate([np.full(q - 1, SHARE_SPREAD), given.parameter_spread])
     kept = xp.concatenate([_open_entries(given, shares), np.ones(width - shared, bool)])
     lift, spread = (lift[:, kept], spread[kept[: shared - 1]]) if xp is np else (lift * kept, spread)
-    basis, descent = lift[:shared, : len(spread)], quadratic.descent @ lift
+    basis = lift[:shared, : len(spread)]
+    descent = quadratic.descent @ lift
     together = descent[:, : len(spread)].sum(0) + quadratic.prior_gradient @ basis
     return Tangent(
         lift=lift,
@@ -125,12 +133,15 @@ class Damped(NamedTuple):
 
 def damp(model: Tangent, damping: Scalar, frozen: Bool[Array, " d"]) -> Damped:
     """Levenberg and Marquardt's damping, and no step at all in the `frozen` coordinates."""
-    xp, d = namespace(model.information), model.size
-    relative, unit = ROUNDING + _DIAGONAL_DAMPING * damping, np.eye(model.lift.shape[1] - d)
+    xp = namespace(model.information)
+    d = model.size
+    relative = ROUNDING + _DIAGONAL_DAMPING * damping
+    unit = np.eye(model.lift.shape[1] - d)
     matrix = model.information[:, :d, :d].sum(0) + model.prior_curvature
     matrix = matrix + np.eye(d) * ((NO_INFORMATION + damping) / model.spread**2 + relative * diagonal(matrix))
     own = model.information[:, d:, d:] * (1 + relative * unit) + (1 + _START_DAMPING * damping) * unit
-    own_inverse, coupling = solve_positive(own, xp.broadcast_to(unit, own.shape)), model.information[:, d:, :d]
+    own_inverse = solve_positive(own, xp.broadcast_to(unit, own.shape))
+    coupling = model.information[:, d:, :d]
     regression = own_inverse @ coupling
     schur = xp.where(frozen | frozen[:, None], np.eye(d), matrix - (coupling.mT @ regression).sum(0))
     return Damped(schur, ~frozen, own_inverse, regression)
@@ -138,14 +149,17 @@ def damp(model: Tangent, damping: Scalar, frozen: Bool[Array, " d"]) -> Damped:
 
 def room_to_shrink(calibration: Calibration, shares: Float[Array, " q"]) -> Float[Array, " q"]:
     """How much a step's linear model may take from each essential set, for `shifted_shares` to keep its floor."""
-    xp, held = namespace(shares), calibration.essential_shares(shares)
-    left, bend = xp.clip(calibration.floor / (held + TINY), TINY, 1.0), 1 - _LINEAR_PART
+    xp = namespace(shares)
+    held = calibration.essential_shares(shares)
+    left = xp.clip(calibration.floor / (held + TINY), TINY, 1.0)
+    bend = 1 - _LINEAR_PART
     return held * xp.minimum(xp.where(left > bend, 1 - left, _LINEAR_PART - bend * xp.log(left / bend)), _LARGEST_PART)
 
 
 def shifted_shares(calibration: Calibration, shares: Float[Array, " q"], change: Float[Array, " q"]) -> Array:
     """The shares after a step's `change`. Their sum is left as it falls."""
-    xp, held = namespace(shares, change), calibration.essential_shares(shares)
+    xp = namespace(shares, change)
+    held = calibration.essential_shares(shares)
     growth = (calibration.essential * xp.sign(shares) * change).sum(1) / xp.where(held > 0, held, 1.0)
     own = change / xp.where(shares == 0, np.inf, shares)
     # Any weight may be shrinking along with a set, but none takes the logarithm further than the sets do.

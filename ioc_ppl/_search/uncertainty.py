@@ -35,7 +35,8 @@ def without_starts(
     Args:
         whole: if `information` is a difference, what it was taken from.
     """
-    own, coupling = information[..., size:, size:], information[..., size:, :size]
+    own = information[..., size:, size:]
+    coupling = information[..., size:, :size]
     level = diagonal((information if whole is None else whole)[..., size:, size:])
     unit = namespace(own).eye(own.shape[-1])
     regression = solve_positive(own + unit * (_START_ROUNDING * level[..., None] + _START_PRECISION), coupling)
@@ -46,7 +47,8 @@ def shifts_without(
     model: Tangent, owner: Int[Array, " D"], own: Float[Array, "D K K"], scores: Float[Array, "D K 1"]
 ) -> Float[Array, "D d"]:
     """The shared part of the step that leaving out each demonstration calls for, from its information and score."""
-    d, by_task = model.size, model.information
+    d = model.size
+    by_task = model.information
     whole, _ = without_starts(by_task, d)
     rest, regression = without_starts(by_task[owner] - own, d, by_task[owner])
     return solve_positive(_total(model, whole) - whole[owner] + rest, regression.mT @ scores[:, d:] - scores[:, :d])[
@@ -56,10 +58,13 @@ def shifts_without(
 
 def shifts_without_clusters(fit: LocalFit, clusters: Clusters) -> Float[np.ndarray, "sets d"]:
     """The shared part of the step that leaving out each set of whole tasks calls for."""
-    model, sets = fit.tangent, clusters.of_task
-    d, scores = model.size, np.asarray(fit.quadratic.descent @ model.lift)[..., None]
+    model = fit.tangent
+    sets = clusters.of_task
+    d = model.size
+    scores = np.asarray(fit.quadratic.descent @ model.lift)[..., None]
     whole, regression = without_starts(fit.quadratic.curvature_share * model.information, d)
-    own, pulls = np.zeros((sets.max() + 1, d, d)), np.zeros((sets.max() + 1, d, 1))
+    own = np.zeros((sets.max() + 1, d, d))
+    pulls = np.zeros((sets.max() + 1, d, 1))
     np.add.at(own, sets, whole)
     np.add.at(pulls, sets, regression.mT @ scores[:, d:] - scores[:, :d])
     return np.asarray(solve_positive(_total(model, whole) - own, pulls))[..., 0]
@@ -100,17 +105,17 @@ def with_open_ends(
     Args:
         modelled, weak: the `root` and the `weak` of the objective's own curvature.
     """
-    shares, q = fit.unknowns.shares, len(fit.unknowns.shares)
+    q = len(fit.unknowns.shares)
     root, modelled = (by_effects(fit, np.asarray(fit.tangent.basis @ part)) for part in (root, modelled))
     sd, modelled_sd = (np.linalg.norm(part[:q], axis=1) for part in (root, modelled))
     sd = np.maximum(sd, modelled_sd)
     unsure = [
         index
         for index in np.flatnonzero(fit.study.present).tolist()
-        if fit.solved and _REJECTED * sd[index] > abs(shares[index])
+        if fit.solved and _REJECTED * sd[index] > abs(fit.unknowns.shares[index])
     ]
     open_ended = [index for index in unsure if _levels_off(fit, index, sd[index], modelled_sd[index])]
-    upwards = np.eye(len(root), q)[:, open_ended] * np.maximum(np.abs(shares), SHARE_SPREAD)[open_ended]
+    upwards = np.eye(len(root), q)[:, open_ended] * np.maximum(np.abs(fit.unknowns.shares), SHARE_SPREAD)[open_ended]
     return Uncertainty(np.hstack([root, UNBOUNDED * upwards]), dof, method, np.hstack([weak, upwards]))
 
 
@@ -134,13 +139,14 @@ def _levels_off(fit: LocalFit, index: int, sd: float, modelled_sd: float) -> boo
     Args:
         sd, modelled_sd: the weight's standard error as reported, and by the objective's curvature.
     """
-    shares, unit = fit.unknowns.shares, np.eye(len(fit.unknowns.shares))
-    reference = np.argmax(np.where(unit[index], -1.0, fit.quadratic.effects * np.abs(shares)))
-    grown = normalized(shares + np.copysign(_FAR_UP * sd, shares[index]) * unit[index])
+    unit = np.eye(len(fit.unknowns.shares))
+    reference = np.argmax(np.where(unit[index], -1.0, fit.quadratic.effects * np.abs(fit.unknowns.shares)))
+    grown = normalized(fit.unknowns.shares + np.copysign(_FAR_UP * sd, fit.unknowns.shares[index]) * unit[index])
     far = fit.moved(unknowns=fit.unknowns._replace(shares=grown))
     if not (far.solved and grown[reference]):
         return False
-    model, normal = far.tangent, np.zeros(len(far.tangent.descent))
+    model = far.tangent
+    normal = np.zeros(len(far.tangent.descent))
     ratio = unit[index] / grown[index] - unit[reference] / grown[reference]
     normal[: model.size] = ratio @ model.basis[: len(unit)]
     free, held = damp(model, 0.0, np.zeros(model.size, bool)).solve(np.stack([model.descent, normal], axis=1)).T

@@ -60,7 +60,8 @@ def _entry(grid: Grid, key: Key, request: Request) -> list[np.ndarray]:
 
 def _path(grid: Grid, task: int, header: Column, values: np.ndarray, paths: np.ndarray) -> np.ndarray:
     """The one course in time on which a task's trials, `paths` (D, N+1), agree."""
-    trials, samples = grid.trials, grid.trials.samples(task)
+    trials = grid.trials
+    samples = grid.trials.samples(task)
     position = grid.position[samples]
 
     def row(repeat: int, k: int) -> int:

@@ -35,7 +35,8 @@ class Grid:
     """
 
     def __init__(self, trials: Trials, dt: np.ndarray, request: Request) -> None:
-        self.trials, trial, first, last = trials, trials.trial, trials.first, trials.last
+        self.trials = trials
+        last = trials.last
         nominal = dt[trials.task]
         _refuse_repeats(trials, nominal * _SAME_TIME / (request.time_scale or 1), request)
         check_merged(trials, request)
@@ -44,42 +45,48 @@ class Grid:
         with np.errstate(over="ignore", invalid="ignore"):
             step = (spans.end - spans.start) / request.steps if request.steps else nominal / scale
             self.dt = step * scale if request.steps else dt
-            self.position = position = (trials.time - spans.start[trial]) / step[trial]
+            self.position = position = (trials.time - spans.start[trials.trial]) / step[trials.trial]
             interval = np.diff(position, append=np.nan)
         interval[last] = np.nan
-        self.usual = usual = np.where(first == last, 1, trials.usual / step)
+        self.usual = usual = np.where(trials.first == last, 1, trials.usual / step)
 
         # More steps than rows, asked for with `steps`, don't turn a recording into waypoints.
         sparseness = np.fmin(usual, trials.usual * scale / nominal)
         self.waypoints = are_waypoints(sparseness, trials)
         usual = np.where(self.waypoints, 1, usual)
         reach = np.where(self.waypoints, _WAYPOINT_JITTER, np.minimum(_JITTER * usual, _MOST_JITTER))
-        self._joined = interval <= np.maximum(_GAP * usual, _NO_GAP)[trial]  # to the next sample
+        self._joined = interval <= np.maximum(_GAP * usual, _NO_GAP)[trials.trial]  # to the next sample
         if request.window is None and not request.steps:
-            self.end, lengths = np.full(len(first), np.inf), np.floor(position[last] + reach)
+            self.end = np.full(len(trials.first), np.inf)
+            lengths = np.floor(position[last] + reach)
         else:
             self.end = (spans.end - spans.start) / step + ROUNDING
             lengths = np.floor(self.end)
-            _refuse_outside(trials, (position[last] < -reach) | (position[first] > lengths + reach), spans)
+            _refuse_outside(trials, (position[last] < -reach) | (position[trials.first] > lengths + reach), spans)
         horizon = np.maximum.reduceat(lengths, trials.bounds[:-1])
         sizes = horizon[trials.task] + 1
         longest = trials.table.place(trials.rows[last[np.argmax(position[last])]])
         cure = f"The longest trial ends at {longest}. Check its time and dt, or give a shorter window."
         for unit, width in ("grid points", 1), ("grid values", len(request.signals)):
             check_size("The resampled table", sizes.sum() * width, unit, cure)
-        self.horizon, sizes = horizon.astype(int), sizes.astype(int)
+        self.horizon = horizon.astype(int)
+        sizes = sizes.astype(int)
         self.offsets = np.concatenate([[0], np.cumsum(sizes)])
         self._find_neighbours(sizes, reach)
 
     def _find_neighbours(self, sizes: np.ndarray, reach: np.ndarray) -> None:
-        trials, position = self.trials, self.position
+        trials = self.trials
+        position = self.position
         owner = np.repeat(np.arange(len(sizes)), sizes)
         k = np.arange(len(owner)) - self.offsets[owner]
-        self.owner, self.step_number, self.inside = owner, k, k <= self.end[owner]
+        self.owner = owner
+        self.step_number = k
+        self.inside = k <= self.end[owner]
         # Counting the samples up to each point takes the place of a search.
         slot = self.offsets[trials.trial] + np.clip(np.ceil(position), 0, sizes[trials.trial]).astype(int)
         after = np.cumsum(np.bincount(slot, minlength=len(owner) + 1))[:-1]
-        before, after = np.maximum(after - 1, trials.first[owner]), np.minimum(after, trials.last[owner])
+        before = np.maximum(after - 1, trials.first[owner])
+        after = np.minimum(after, trials.last[owner])
         self._nearest = np.where(k - position[before] <= position[after] - k, before, after)
         self._offset = k - position[self._nearest]
         self._offset[np.abs(self._offset) < ROUNDING] = 0
@@ -95,7 +102,8 @@ class Grid:
         rise = self._offset * slope[self._nearest - ~ahead]
         # A point just outside a stretch of samples is there but for jitter: continue the stretch's last line.
         edge = np.flatnonzero(np.isnan(rise) & self._near)
-        inner, offset = self._nearest[edge] - ahead[edge], self._offset[edge]
+        inner = self._nearest[edge] - ahead[edge]
+        offset = self._offset[edge]
         rise[edge] = np.nan_to_num(np.where(np.abs(offset) <= length[inner], offset * slope[inner], 0))
         return np.where(self.inside, values[self._nearest] + rise, np.nan)
 

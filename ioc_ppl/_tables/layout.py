@@ -173,7 +173,9 @@ def _has_row_names(header: Row, rows: list[Row], lines: Sequence[str], separator
 
 
 def _without_comments(name: str, data: bytes, layout: Layout, request: Request) -> bytes:
-    columns, quotes, position, kept = layout.columns, 0, 0, 0
+    quotes = 0
+    position = 0
+    kept = 0
 
     def replace(match: re.Match[bytes]) -> bytes:
         nonlocal quotes, position, kept
@@ -182,8 +184,8 @@ def _without_comments(name: str, data: bytes, layout: Layout, request: Request) 
         if quotes % 2:  # The line is part of a quoted cell.
             return match[0]
         cells = _split(match[1].decode(), layout.separator)
-        labelled = 0 not in columns.numbers.values() or cells[0] == "#N/A"
-        whole = len(cells) >= len(columns.names) and is_figure(cells[columns.numbers[TIME]])
+        labelled = 0 not in layout.columns.numbers.values() or cells[0] == "#N/A"
+        whole = len(cells) >= len(layout.columns.names) and is_figure(cells[layout.columns.numbers[TIME]])
         if labelled and whole and not re.match(r"[#%/]+( |$)", cells[0]):  # Such as the trial "#1".
             kept += cells[0] != "#N/A"
             return match[0]

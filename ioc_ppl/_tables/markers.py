@@ -67,7 +67,8 @@ def _axes(names: list[str], column: int) -> list[int]:
 def _is_position(key: Key, names: list[str], axes: list[int], units: Units, request: Request) -> bool:
     if key in units:
         return bool(_LENGTH.fullmatch(units[key]))
-    x, y = names[axes[0]], names[axes[1]]
+    x = names[axes[0]]
+    y = names[axes[1]]
     name = "".join(a if a == b else "@" for a, b in zip(x, y, strict=True))
     commanded = key[1] in request.problem.inputs
     return not (commanded or key in request.angles or _NO_POSITION.search(words_of(f"{name} {key[1]}")))
@@ -87,7 +88,8 @@ def _hidden(points: np.ndarray, trial: np.ndarray, *, may_step: bool) -> np.ndar
     moving = by_trial.median().reindex(trial).to_numpy() > 0
 
     distance = pd.Series(np.where(zero, np.nan, np.linalg.norm(points, axis=1))).groupby(trial)
-    before, after = distance.ffill().to_numpy(), distance.bfill().to_numpy()
+    before = distance.ffill().to_numpy()
+    after = distance.bfill().to_numpy()
     least = np.where(np.isnan(before + after), _JUMP_AT_END, _JUMP_INSIDE) * fast
     jumps = np.fmin(before, after) > np.maximum(least, _FAR * distance.transform("max").to_numpy())
     return zero & jumps & (moving | (not may_step))

@@ -21,8 +21,10 @@ _TRIAL_WORD = re.compile(r"trial|^run|^rep(eat|etition)?(?![a-z])|subj|person|pa
 
 def check_merged(trials: Trials, request: Request) -> None:
     """Refuse a trial that holds several clocks, and warn of one whose label seems to change on the way."""
-    count, inside = len(trials.first), np.diff(trials.trial) == 0
-    sizes, owner = trials.last - trials.first + 1, trials.trial[1:]
+    count = len(trials.first)
+    inside = np.diff(trials.trial) == 0
+    sizes = trials.last - trials.first + 1
+    owner = trials.trial[1:]
     mean = (trials.time[trials.last] - trials.time[trials.first]) / np.maximum(sizes - 1, 1)
     with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
         ratio = np.diff(trials.time) / mean[owner]
@@ -83,9 +85,11 @@ def _separates(time: np.ndarray, group: np.ndarray) -> bool:
     spans = pd.Series(time).groupby(group).agg(["min", "max", "size"]).sort_values("min")
     if spans["size"].median() < 2 or not (spans["min"].to_numpy()[1:] < spans["max"].cummax().to_numpy()[:-1]).any():
         return False
-    written, ordered = np.argsort(group, kind="stable"), np.lexsort((time, group))
+    written = np.argsort(group, kind="stable")
+    ordered = np.lexsort((time, group))
     same = np.diff(group[written]) == 0
-    intervals, together = np.diff(time[ordered])[same], np.diff(np.sort(time))
+    intervals = np.diff(time[ordered])[same]
+    together = np.diff(np.sort(time))
     if not intervals.all():
         return False
     in_blocks = np.count_nonzero(np.diff(group)) * 2 < len(time)

@@ -33,10 +33,12 @@ def moving_span(trials: Trials, request: Request) -> tuple[np.ndarray, np.ndarra
     positions = _positions(trials, request)
     spans = np.empty((2, len(trials.first)))
     for d, (first, last) in enumerate(zip(trials.first, trials.last, strict=True)):
-        time, values = trials.time[first : last + 1], positions[first : last + 1]
+        time = trials.time[first : last + 1]
+        values = positions[first : last + 1]
         values = values[:, ~np.isnan(values).all(0)]
         whole = ~np.isnan(values).any(1)
-        time, values = time[whole], values[whole]
+        time = time[whole]
+        values = values[whole]
         speed, noise = _speed(time, values) if len(time) >= _FEWEST and values.size else (np.zeros(1), 0.0)
         if speed.max() <= 2 * _CLEAR * noise:
             cause = "this trial has no movement that stands out from its noise. Remove it, or give another window."
@@ -72,9 +74,11 @@ def _is_rate(trials: Trials, values: np.ndarray, rate: np.ndarray) -> bool:
     """Whether `values` change as the integral of `rate` does, over stretches long enough to rise above noise."""
     lag = max(int(np.median(trials.last - trials.first) * _WIDEST), 1)
     integral = np.concatenate([[0], np.nancumsum(np.diff(trials.time) * (rate[1:] + rate[:-1]))])
-    change, expected = values[lag:] - values[:-lag], integral[lag:] - integral[:-lag]
+    change = values[lag:] - values[:-lag]
+    expected = integral[lag:] - integral[:-lag]
     usable = (trials.trial[lag:] == trials.trial[:-lag]) & ~np.isnan(change)
-    change, expected = change[usable], expected[usable]
+    change = change[usable]
+    expected = expected[usable]
     if len(change) < _FEWEST or not change.std() or not expected.std():
         return False
     return bool(np.corrcoef(change, expected)[0, 1] > _RATE)
@@ -82,8 +86,11 @@ def _is_rate(trials: Trials, values: np.ndarray, rate: np.ndarray) -> bool:
 
 def _speed(time: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, float]:
     """The speed and its noise, from lines through as few neighbours as bring the noise below the threshold."""
-    sigma, count, half = max(map(noise_level, values.T)), len(time), 1
-    t, x = (time - time.mean())[:, None], values - values[0]
+    sigma = max(map(noise_level, values.T))
+    count = len(time)
+    half = 1
+    t = (time - time.mean())[:, None]
+    x = values - values[0]
     sums = [np.cumsum(np.vstack([np.zeros_like(term[:1]), term]), 0) for term in (np.ones_like(t), t, t * t, x, t * x)]
     while True:
         low = np.clip(np.arange(count) - half, 0, count - 2 * half - 1)

@@ -117,7 +117,8 @@ def seconds_in(unit: object) -> float | None:
 
 def resembles(header: str, name: str) -> bool:
     """Whether a header may be a misspelling or an abbreviation of `name`, or `name` with a remark."""
-    bare, wanted = split_unit(header)[0], fold(name)
+    bare = split_unit(header)[0]
+    wanted = fold(name)
     if bare.startswith((f"{wanted}(", f"{wanted}[")):
         return True
     if min(len(bare), len(wanted)) < _SHORTEST_ALIKE:

@@ -136,9 +136,11 @@ def ranks(keys: Iterable[np.ndarray], size: int) -> np.ndarray:
 
 def _interpret(stem: Hashable, sheet: Sheet, request: Request) -> _Part:
     units, cells = stated_units(sheet, request)
-    columns, sheet = sheet.columns, sheet._replace(cells=cells)
+    columns = sheet.columns
+    sheet = sheet._replace(cells=cells)
     warn_of_doubts(sheet.name, columns, request)
-    positions, time = list(columns.numbers.values()), columns.numbers[TIME]
+    positions = list(columns.numbers.values())
+    time = columns.numbers[TIME]
     names = [name or i for i, name in enumerate(columns.names)]
     texts = (cells[i].dropna().unique()[:TOP_ROWS] for i in positions if cells[i].dtype.kind == "O")
     mark = sheet.decimal or decimal_mark(chain.from_iterable(texts)) or "."

@@ -50,7 +50,8 @@ def smoothed(grid: Grid, values: np.ndarray, interpolated: np.ndarray, *, angle:
     gram = moments[:, np.add.outer(np.arange(_TERMS), np.arange(_TERMS))]
     inverse = np.linalg.inv(np.linalg.cholesky(gram + _RIDGE * moments[:, :1, None] * np.eye(_TERMS)))
     products = np.column_stack([total(change * offset**power) for power in range(_TERMS)])
-    terms, at_step = np.einsum("pij,pj->pi", inverse, products), inverse[:, :, 0]
+    terms = np.einsum("pij,pj->pi", inverse, products)
+    at_step = inverse[:, :, 0]
     variance = max((total(change**2).sum() - (terms**2).sum()) / (len(sample) - terms.size), 0.0)
     # A term costs far more noise at the end of a window than in its middle, so those points decide on their own.
     side = np.zeros(len(points)) if held else np.trunc(moments[:, 1] / moments[:, 0] / _LOPSIDED).clip(-1, 1)
@@ -76,8 +77,10 @@ def _terms_needed(terms: np.ndarray, variance: float) -> int:
 
 def _windows(grid: Grid, seen: np.ndarray, held: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The points that have enough of the samples `seen`; and as pairs, those samples and their points' indices."""
-    trials, owner = grid.trials, grid.owner
-    begin, end = grid.position[trials.first], grid.position[trials.last]
+    trials = grid.trials
+    owner = grid.owner
+    begin = grid.position[trials.first]
+    end = grid.position[trials.last]
     width = np.ones(len(owner)) if held else np.maximum(1, _FEWEST * grid.usual)[owner]
     low = grid.step_number.astype(float)
     if not held:

@@ -74,7 +74,8 @@ def parquet_frame(name: str, data: bytes) -> pd.DataFrame:
 
 
 def _unpacked(path: Path, stream: io.BufferedIOBase) -> bytes:
-    data, limit = io.BytesIO(), LIMITS["bytes when unpacked"]
+    data = io.BytesIO()
+    limit = LIMITS["bytes when unpacked"]
     try:
         while chunk := stream.read(_CHUNK):
             data.write(chunk)
@@ -132,7 +133,8 @@ def _check_files(paths: list[Path]) -> None:
 
 
 def _read_file(path: Path, request: Request) -> Sheet:
-    name, data = str(path), contents(path)
+    name = str(path)
+    data = contents(path)
     if data.startswith(PARQUET) and b"\0" in data:
         return _read_frame(name, parquet_frame(name, data), request)
     return (read_workbook if data.startswith(ZIP) else read_text)(name, data, request)

@@ -38,7 +38,8 @@ def time_scales(trials: Trials, dt: np.ndarray, request: Request) -> np.ndarray:
     _check_stated_steps(trials, scale)
 
     with np.errstate(over="ignore"):
-        apart, steps = usual * scale / dt, span * scale / dt
+        apart = usual * scale / dt
+        steps = span * scale / dt
     # With `steps` the grid can't be empty, so a stated scale is taken at its word.
     suspect = (apart > SPARSE) & (steps > _MILLISECOND_SPAN) & (request.steps is None or request.time_scale is None)
     for d in np.flatnonzero(suspect)[:1]:
@@ -61,7 +62,8 @@ def _scale_of(trials: Trials, among: np.ndarray, apart: np.ndarray, steps: np.nd
     `apart` and `steps` are each trial's usual interval and its length, over dt.
     """
     clocks = [trials.table.clocks[source] for source in np.unique(trials.source[among])]
-    unit, seconds = clocks[0].stated, clocks[0].unit or 1.0
+    unit = clocks[0].stated
+    seconds = clocks[0].unit or 1.0
     if any(clock.binding for clock in clocks):
         return seconds
 
@@ -71,7 +73,8 @@ def _scale_of(trials: Trials, among: np.ndarray, apart: np.ndarray, steps: np.nd
         empty = (apart * scale > SPARSE) & ((steps * scale > _MILLISECOND_SPAN) | filled)
         return not empty[among].any() and bool(request.steps or (steps[among] * scale >= 0.5).any())
 
-    as_written, in_seconds = is_possible(1, seconds), is_possible(seconds, 1)
+    as_written = is_possible(1, seconds)
+    in_seconds = is_possible(seconds, 1)
     # Sources in several units can share only seconds.
     mixed = len({clock.unit for clock in trials.table.clocks} - {None}) > 1
     if in_seconds and (mixed or not as_written):

@@ -60,7 +60,8 @@ def epoch_unit(time: float) -> str:
 
 
 def _integers(cells: pd.Series) -> Times:
-    present, values = cells.notna().to_numpy(), np.full(len(cells), np.nan)
+    present = cells.notna().to_numpy()
+    values = np.full(len(cells), np.nan)
     whole = cells[present].to_numpy().astype(np.uint64)
     origin = whole.min() if len(whole) else np.uint64(0)
     values[present] = whole - origin
@@ -84,12 +85,15 @@ def _clock_times(texts: pd.Series) -> Times:
     days, first, second, third, fraction = (parts[i].astype(float) for i in range(1, 6))
     # Two fields are hours and minutes, unless a fraction shows that the second is seconds.
     if third.isna().all() and fraction.notna().any():
-        whole, period = first * _MINUTE + second, _HOUR
+        whole = first * _MINUTE + second
+        period = _HOUR
     else:
         hours = first.where(parts[6].isna(), first % 12 + 12 * parts[6].isin(["P", "p"]))
-        whole, period = hours * _HOUR + second * _MINUTE + third.fillna(0), DAY
+        whole = hours * _HOUR + second * _MINUTE + third.fillna(0)
+        period = DAY
         whole = whole.where(third.notna() | third.isna().all())
-    sign, within = np.where(parts[0].isna(), 1, -1), whole + fraction.fillna(0)
+    sign = np.where(parts[0].isna(), 1, -1)
+    within = whole + fraction.fillna(0)
     # Python and pandas write -0.2 s as "-1 day, 23:59:59.8", where the sign is that of the days alone.
     seconds = (sign * days * DAY + within).fillna(sign * within).to_numpy(float)
     wraps = not ((seconds < 0) | (seconds >= period)).any()

@@ -26,7 +26,8 @@ class Trials:
         self.table = table
         task = ranks((table.codes[name][rows] for name in request.task), len(rows))
         keys = [task, table.source[rows], *(table.codes[name][rows] for name in request.trial)]
-        trial, time = ranks(keys, len(rows)), table.numbers[TIME][rows]
+        trial = ranks(keys, len(rows))
+        time = table.numbers[TIME][rows]
         order = np.argsort(trial, kind="stable")
         periods = np.array([clock.period for clock in table.clocks])
         if periods.any():
@@ -34,9 +35,12 @@ class Trials:
         if ((np.diff(time[order]) < 0) & (np.diff(trial[order]) == 0)).any():
             order = np.lexsort((time, trial))
         order = np.delete(order, _copies(table, rows[order], time[order], trial[order]))
-        self.rows, self.time, self.trial = rows[order], time[order], trial[order]
+        self.rows = rows[order]
+        self.time = time[order]
+        self.trial = trial[order]
         starts = _bounds(self.trial)
-        self.first, self.last = starts[:-1], starts[1:] - 1
+        self.first = starts[:-1]
+        self.last = starts[1:] - 1
         self.size = np.diff(starts)
         self.task = task[order[self.first]]
         self.source = table.source[self.rows[self.first]]

@@ -35,7 +35,8 @@ def stated_units(sheet: Sheet, request: Request) -> tuple[Units, pd.DataFrame]:
         InputError: a column's header and its cell in a row of units disagree.
     """
     below, cells = _rows_of_units(sheet)
-    beside, settings = _beside_header(sheet), _settings(sheet.above)
+    beside = _beside_header(sheet)
+    settings = _settings(sheet.above)
     units = {}
     for key, i in sheet.columns.numbers.items():
         name = sheet.columns.names[i]
@@ -104,7 +105,8 @@ def _warn_of_angles(source: str, units: Units, request: Request) -> None:
 
 def _in_title(title: Title, *, timed: bool) -> tuple[str, str]:
     """The unit that a column's header plainly states; or else one that its words suggest, as in `timeMs` or `x_m`."""
-    unit, name = title_unit(title), " ".join(title)
+    unit = title_unit(title)
+    name = " ".join(title)
     # A last letter may be a subscript, and a cell of its own an axis or a marker, such as ML.
     letter = len(unit) == 1 and unit.isalpha() and any(cell.endswith(unit) for cell in title)
     if unit and not letter and unit not in title:
@@ -119,7 +121,8 @@ def _first(units: Sequence[str]) -> str:
 
 def _rows_of_units(sheet: Sheet) -> tuple[dict[int, str], pd.DataFrame]:
     """By position, what the rows of units under the header state; and the rows that follow them."""
-    positions, time = sorted(set(sheet.columns.numbers.values())), sheet.columns.numbers[TIME]
+    positions = sorted(set(sheet.columns.numbers.values()))
+    time = sheet.columns.numbers[TIME]
     units: dict[int, str] = {}
     cells = sheet.cells
     for _ in range(_MOST_UNIT_ROWS):
@@ -131,7 +134,8 @@ def _rows_of_units(sheet: Sheet) -> tuple[dict[int, str], pd.DataFrame]:
 
 def _beside_header(sheet: Sheet) -> dict[int, str]:
     """By position, the units in a row above the names or in a comment, where the time's unit shows such a row."""
-    positions, time = sheet.columns.numbers.values(), sheet.columns.numbers[TIME]
+    positions = sheet.columns.numbers.values()
+    time = sheet.columns.numbers[TIME]
     for row in takewhile(lambda row: not any(map(is_figure, row)), reversed(sheet.above)):
         cells = {i: row[i] for i in positions if i < len(row)}
         if cells.get(time) not in sheet.columns.titles[time]:

@@ -67,7 +67,8 @@ class _Book:
         from openpyxl.utils import get_column_letter
 
         # A stray cell far below would have openpyxl make up every row down to it.
-        xml, letters = self.xml(title), "|".join(get_column_letter(i + 1) for i in positions)
+        xml = self.xml(title)
+        letters = "|".join(get_column_letter(i + 1) for i in positions)
         used = re.findall(rf'c r="(?:{letters})(\d+)"'.encode(), xml)
         last = None if _UNPLACED_CELL.search(xml) else max(map(int, used), default=first)
         previous = None
@@ -108,7 +109,8 @@ def _read(name: str, data: bytes, request: Request) -> Sheet:
         _fill_merged(cells, book.xml(title), set(positions) - single)
         return cells
 
-    cells, formulas = read(columns.positions), {}
+    cells = read(columns.positions)
+    formulas = {}
     if (book.stale or cells.isna().any(axis=None)) and _FORMULA.search(book.xml(title)):
         formulas = _uncalculated(_Book(data, formulas=True), title, cells)
     notes = cells.iloc[:, 0].map(lambda cell: isinstance(cell, str) and bool(re.match("#(?![A-Z]{1,5}[/!?])", cell)))
@@ -119,7 +121,8 @@ def _read(name: str, data: bytes, request: Request) -> Sheet:
 
 def _find_table(name: str, book: _Book, request: Request) -> tuple[str, tuple[Header, list[Row]]]:
     """The one sheet that has the wanted columns: its title, its header and its first rows."""
-    tables, errors = {}, []
+    tables = {}
+    errors = []
     for title, sheet in book.sheets.items():
         top: list[Row] = [
             ["" if cell is None else str(cell).strip() for cell in row] for row in islice(sheet.values, TOP_ROWS)

@@ -27,7 +27,9 @@ def cart_pole() -> System:
 
 @cache
 def _pendulum() -> Problem:
-    mass, length, friction = 1.0, 1.0, 0.1
+    mass = 1.0
+    length = 1.0
+    friction = 0.1
 
     def ode(x: Array, u: Array) -> list[Array]:
         torque = u[0] - mass * _GRAVITY * length * jnp.sin(x[0]) - friction * x[1]
@@ -48,10 +50,14 @@ def _pendulum() -> Problem:
 
 @cache
 def _cart_pole() -> Problem:
-    cart, bob, length = 0.5, 0.5, 1.0
+    cart = 0.5
+    bob = 0.5
+    length = 1.0
 
     def ode(x: Array, u: Array) -> list[Array]:
-        sin, cos, centripetal = jnp.sin(x[1]), jnp.cos(x[1]), length * x[3] ** 2
+        sin = jnp.sin(x[1])
+        cos = jnp.cos(x[1])
+        centripetal = length * x[3] ** 2
         inertia = cart + bob * sin**2
         cart_force = u[0] + bob * sin * (centripetal + _GRAVITY * cos)
         pole_force = -u[0] * cos - bob * centripetal * sin * cos - (cart + bob) * _GRAVITY * sin

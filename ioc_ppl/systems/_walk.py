@@ -26,7 +26,8 @@ def walk() -> System:
 def _walk() -> Problem:
     def ode(x: Array, u: Array) -> list[Array]:
         _, _, heading, ahead, aside, turn = x
-        cos, sin = jnp.cos(heading), jnp.sin(heading)
+        cos = jnp.cos(heading)
+        sin = jnp.sin(heading)
         return [ahead * cos - aside * sin, ahead * sin + aside * cos, turn, u[0], u[1], u[2]]
 
     def features(x: Array, u: Array, dt: Array) -> dict[str, Array]:

@@ -155,7 +155,8 @@ class Replanning(TrialModel):
 
 def closed_loop(problem: Problem, planning: PlanningWindow, setup: Setup) -> Played:
     """One trial. Its normals are those of the start or the disturbance, and of the input."""
-    task, n = setup.task, len(problem.states)
+    task = setup.task
+    n = len(problem.states)
     sd = split_sources(problem, jnp.sqrt(setup.levels))[0]
     Carry = tuple[Array, Start, Array]
 

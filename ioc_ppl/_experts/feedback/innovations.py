@@ -67,7 +67,8 @@ def _order(problem: Problem, channels: tuple[int, ...]) -> np.ndarray:
 
 
 def _filter_channels(problem: Problem, channels: tuple[int, ...]) -> Channels:
-    m, names = len(problem.inputs), problem.states + problem.outputs
+    m = len(problem.inputs)
+    names = problem.states + problem.outputs
     return Channels(
         tuple(c for c in channels if c < m), tuple(names[c - m] in problem.angles for c in channels if c >= m)
     )
@@ -76,7 +77,8 @@ def _filter_channels(problem: Problem, channels: tuple[int, ...]) -> Channels:
 def _decorrelation(problem: Problem, observer: Observer, levels: Float[Array, " levels"]) -> tuple[Array, Array]:
     """For each pattern, the last two fields of a `Reading`."""
     order = _order(problem, observer.sensing.channels)
-    seen, cov = observer.sensing.patterns[:, order], recording_cov(split_sources(problem, levels)[1], len(order))
+    seen = observer.sensing.patterns[:, order]
+    cov = recording_cov(split_sources(problem, levels)[1], len(order))
     _, inverses = inverse_roots(jnp.where(seen[:, :, None] & seen[:, None], cov[order][:, order], np.eye(len(order))))
     return inverses / diagonal(inverses)[..., None], diagonal(inverses) ** -2
 
@@ -98,7 +100,10 @@ def _tabulate(
     problem: Problem, with_slopes: bool, observer: Observer, trial: Trial, levels: Array, readings: Reading
 ) -> _Table:
     """The first run of the filter."""
-    task, planning, (n, m) = trial.task, observer.planning, (len(problem.states), len(problem.inputs))
+    task = trial.task
+    planning = observer.planning
+    n = len(problem.states)
+    m = len(problem.inputs)
     sensed = np.array([channel for channel in observer.sensing.channels if channel >= m], int)
     known, unravel = ravel_pytree((task.theta, task.parameters))
 
@@ -154,10 +159,8 @@ def _tabulate(
         start_along(problem, window(task, planning, 0, task.x0), trial.guess, 0, task.horizon, True),
         jnp.array(False),
     )
-    channels, variances = (
-        _filter_channels(problem, observer.sensing.channels),
-        _scatter(problem, observer, levels, trial),
-    )
+    channels = _filter_channels(problem, observer.sensing.channels)
+    variances = _scatter(problem, observer, levels, trial)
     _, sensors, reactions, (failed, policy, active, clear) = run_filter(
         channels, variances, task.x0, task.horizon, readings, sense, react, unplanned
     )
@@ -250,7 +253,8 @@ def score_trials(
 ) -> tuple[Evaluation, Scored]:
     """Filter the wanted trials, with derivatives."""
     levels = batch.levels
-    channels, n = _filter_channels(problem, observer.sensing.channels), len(problem.states)
+    channels = _filter_channels(problem, observer.sensing.channels)
+    n = len(problem.states)
     changes = jnp.eye(len(levels))[columns]
     decorrelation_changes = jax.vmap(
         lambda change: jax.jvp(partial(_decorrelation, problem, observer), (levels,), (change,))[1]

@@ -79,7 +79,8 @@ def _update(
 
     def take(now: _Belief, row: tuple[Array, ...]) -> tuple[_Belief, tuple[Array, Array]]:
         error, slope, seen, noise = row
-        innovation, shared = seen * (error - (slope * (now.mean - belief.mean)).sum()), seen * matvec(now.cov, slope)
+        innovation = seen * (error - (slope * (now.mean - belief.mean)).sum())
+        shared = seen * matvec(now.cov, slope)
         variance = jnp.where(seen, jnp.maximum((slope * shared).sum(), 0.0) + noise, 1.0)
         after = _Belief(now.mean + shared * (innovation / variance), now.cov - shared * shared[:, None] / variance)
         return after, (innovation, variance)
@@ -105,13 +106,15 @@ def run_filter(
         scatter: variances.
         sense, react: they take the step and the estimate of the state. `react` also keeps a memory.
     """
-    n, sensed = len(x0), len(channels.angular)
+    n = len(x0)
+    sensed = len(channels.angular)
     picks = np.eye(n + len(scatter.motor_noise))[n + np.array(channels.inputs, int)]
 
     def step(
         carry: tuple[_Belief, Memory], row: tuple[Array, Reading]
     ) -> tuple[tuple[_Belief, Memory], tuple[Filtered, Sensors, Reaction, Extra]]:
-        (before, memory), (k, (values, seen, mixing, noise)) = carry, row
+        (before, memory) = carry
+        (k, (values, seen, mixing, noise)) = row
         sensors = sense(k, before.mean)
 
         def misses(x: Array) -> Array:
@@ -119,7 +122,8 @@ def run_filter(
             errors = wrap_angles(np.array(channels.angular), errors) if any(channels.angular) else errors
             return jnp.where(seen[:sensed], errors, 0.0)
 
-        slopes, own = jnp.where(seen[:sensed, None], sensors.slopes, 0.0), mixing[:sensed, :sensed]
+        slopes = jnp.where(seen[:sensed, None], sensors.slopes, 0.0)
+        own = mixing[:sensed, :sensed]
         state, first = _update(
             before, matvec(own, misses(before.mean)), matmul(own, slopes), seen[:sensed], noise[:sensed]
         )
@@ -144,8 +148,9 @@ def run_filter(
 
 def _with_input(state: _Belief, reaction: Reaction, scatter: Sources[Array]) -> _Belief:
     """The joint belief in the state and the input."""
-    n, gain = len(state.mean), reaction.gain
-    planned, shared = reaction.input + matvec(gain, state.mean - reaction.at[:n]), matmul(gain, state.cov)
+    gain = reaction.gain
+    planned = reaction.input + matvec(gain, state.mean - reaction.at[: len(state.mean)])
+    shared = matmul(gain, state.cov)
     own = matmul(shared, gain.T)
     noise = scatter.motor_noise + scatter.proportional_noise * (planned**2 + diagonal(own)) + reaction.doubt
     cov = jnp.block([[state.cov, shared.T], [shared, own + np.eye(len(own)) * noise]])

@@ -23,17 +23,17 @@ def other_optima(fit: Fit) -> Iterator[Finding]:
 
     Recordings that a local minimum explains well show that the expert chose it, so there another one is no finding.
     """
-    calibration, problem = fit.goal.calibration, fit.study.problem
-    if not (fit.converged and (calibration.loose or fit.tests.suspicious)):
+    if not (fit.converged and (fit.goal.calibration.loose or fit.tests.suspicious)):
         return
-    ours, fresh = fit.response.behaviour, from_rest(fit).response.behaviour
-    sizes = np.concatenate([calibration.state_size, calibration.input_size])
+    ours = fit.response.behaviour
+    fresh = from_rest(fit).response.behaviour
+    sizes = np.concatenate([fit.goal.calibration.state_size, fit.goal.calibration.input_size])
     same = np.abs(fresh.start.point.variables - ours.start.point.variables) < _SAME_PATH * sizes
     apart = ~fit.study.folding.gather(same.all(1), "all")
     tied = fresh.converged & (np.abs(fresh.cost - ours.cost) < _SAME_COST * (1 + np.abs(ours.cost)))
     if (free := apart & tied[:, None]).any():
         where = in_tasks(fit.study, free.any(1))
-        moved = np.array(problem.inputs, dtype=object)[free[:, len(problem.states) :].any(0)]
+        moved = np.array(fit.study.problem.inputs, dtype=object)[free[:, len(fit.study.problem.states) :].any(0)]
         yield Finding(
             "identifiability",
             fit.study.weights,
@@ -58,9 +58,9 @@ def other_optima(fit: Fit) -> Iterator[Finding]:
 
 def model_fault(fit: Fit, *, doubtful: bool) -> Cause | None:
     """A stiff model or a kink along the solved trajectories."""
-    study, ends = fit.study, fit.response.behaviour.start.point.variables
+    study = fit.study
     places = np.array(study.places(), dtype=object)
-    for tasks, own, labels in study.folding.split((fit.tasks, ends, places)):
+    for tasks, own, labels in study.folding.split((fit.tasks, fit.response.behaviour.start.point.variables, places)):
         if cause := faults_along(study.problem, tasks, own, list(labels), doubtful=doubtful):
             return cause
     return None if fit.converged or not doubtful else possible_kinks(study.problem)

@@ -64,8 +64,9 @@ def _regressors(
 
 def _exact_data(recordings: Recordings) -> tuple[np.ndarray, np.ndarray]:
     """Each demonstration's x0 (D, n) and inputs (D, R, m)."""
-    problem, given = recordings.problem, recordings.x0[recordings.owner]
-    n, m = len(problem.states), len(problem.inputs)
+    problem = recordings.problem
+    given = recordings.x0[recordings.owner]
+    m = len(problem.inputs)
     if problem.parameters:
         raise InputError(f"fit_kkt can't estimate the parameters {quoted(problem.parameters)}. Use fit_tls.")
     values = np.full((*recordings.values.shape[:2], len(signal_names(problem))), np.nan)
@@ -74,7 +75,7 @@ def _exact_data(recordings: Recordings) -> tuple[np.ndarray, np.ndarray]:
     if np.isnan(inputs).any():
         name = problem.inputs[np.argwhere(np.isnan(inputs))[0, 2]]
         raise InputError(f"fit_kkt needs all inputs recorded, but {name!r} is missing or has gaps. Use fit_tls.")
-    x0 = np.where(np.isnan(given), values[:, 0, m : m + n], given)
+    x0 = np.where(np.isnan(given), values[:, 0, m : m + len(problem.states)], given)
     if np.isnan(x0).any():
         raise InputError("fit_kkt needs x0, given or recorded as the first state. Use fit_tls to estimate it.")
     if inputs[0].size > _LONGEST:
@@ -102,20 +103,20 @@ def _residual_maps(study: Study) -> tuple[list[np.ndarray], list[np.ndarray]]:
 def _maps_of_class(
     recordings: Recordings, x0: np.ndarray, inputs: np.ndarray, size: np.ndarray
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    problem, unit = recordings.problem, np.tile(size, inputs.shape[1])
+    unit = np.tile(size, inputs.shape[1])
     owner = recordings.owner
-    thetas = np.ones((len(owner), len(problem.weights)))
+    thetas = np.ones((len(owner), len(recordings.problem.weights)))
     tasks = Task(thetas, x0, recordings.horizons[owner], entries_at(recordings.context, owner), {}, 0 * inputs)
 
     def batch(part: tuple[Task, np.ndarray], _: Array) -> _Regressors:
-        return _regressors(problem, *part, unit)
+        return _regressors(recordings.problem, *part, unit)
 
     # The normals are dense, so each batch is used before the next is made.
     for first in range(0, len(owner), BATCH):
         chosen = np.arange(first, min(first + BATCH, len(owner)))
         terms = in_batches(batch, entries_at((tasks, inputs), chosen))
         for horizon, features, normals, reached in zip(recordings.horizons[owner[chosen]], *terms, strict=True):
-            inequality, equality = (kind.ravel() for kind in limit_kinds(problem, horizon, inputs.shape[1]))
+            inequality, equality = (kind.ravel() for kind in limit_kinds(recordings.problem, horizon, inputs.shape[1]))
             columns = np.vstack([normals[equality | inequality & reached], -normals[equality]]) * unit
             yield features * unit[:, None], columns.T
 
@@ -158,7 +159,8 @@ def inverse_kkt(study: Study) -> BiasedMode:
     theta, scatter = (lift @ part for part in _weights(study))
     require_single_optimum(study)
     fit = search_from(study, theta, np.zeros(0), SHARED)
-    modelled, scale = from_curvature(fit, curvature_at(fit)), fit.goal.calibration.weight_scale
+    modelled = from_curvature(fit, curvature_at(fit))
+    scale = fit.goal.calibration.weight_scale
     root = modelled.root
     if scatter.size:
         root = np.hstack([scale[:, None] * scatter / np.abs(theta * scale).sum(), UNBOUNDED * modelled.weak])
@@ -169,7 +171,8 @@ def inverse_kkt(study: Study) -> BiasedMode:
 def _weights(study: Study) -> tuple[np.ndarray, np.ndarray]:
     """The weights that are present, and a root of their scatter between data sets, which leaves out the bias."""
     features, columns = _residual_maps(study)
-    signed, scale = study.signed[study.present], np.sqrt(np.mean([(own**2).sum(0) for own in features], axis=0))
+    signed = study.signed[study.present]
+    scale = np.sqrt(np.mean([(own**2).sum(0) for own in features], axis=0))
     scale = np.where(scale > 0, scale, 1.0)
     features = [own / scale for own in features]
     # Beginning with every reached limit's multiplier free spares the first round a guess at the signs.
@@ -179,7 +182,8 @@ def _weights(study: Study) -> tuple[np.ndarray, np.ndarray]:
         grams = np.array([own.T @ own for own in rest])
         # A feature that no input moves has no residual, and would take all the weight.
         idle = np.diag(grams.sum(0).diagonal() < _IDLE)
-        shares, last = _least_on_sphere(grams.sum(0) + idle, signed), shares
+        last = shares
+        shares = _least_on_sphere(grams.sum(0) + idle, signed)
         if np.abs(shares - last).max() < _TOLERANCE:
             break
         rest = [_unexplained(f, c, shares) for f, c in zip(features, columns, strict=True)]

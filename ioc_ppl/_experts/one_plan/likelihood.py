@@ -74,23 +74,27 @@ class PlanLikelihood(Likelihood):
         return self.study.folding.map(lambda *own: in_batches(lambda part, _: respond(*part), own), *stacked)
 
     def expand(self, at: Situation) -> TaskExpansion:
-        each, folding = self.study.noise.each, self.study.folding
+        each = self.study.noise.each
+        folding = self.study.folding
         by_task = self.study.evidence._replace(observations=each).by_task
         played, start, jacobian = self._solve(at)
         finite = np.isfinite(jacobian).all((1, 2, 3)) & np.isfinite(played.signals).all((1, 2))
         solved = folding.gather(played.solved[:, 0] & finite, "all")
         signals, jacobian = (np.where(folding.like(solved, part), part, 0.0) for part in (played.signals, jacobian))
-        whitener, factor = factorize_noise(each, at.noise), folding.repeat(at.noise_scale)[each.owner]
+        whitener = factorize_noise(each, at.noise)
+        factor = folding.repeat(at.noise_scale)[each.owner]
         plain = whitened_residuals(each, whitener, signals)
         whitened = rescaled_noise(each, plain, factor)
-        weights, sizes = block_weights(each, whitened.residuals), each.block_sizes
+        weights = block_weights(each, whitened.residuals)
+        sizes = each.block_sizes
         squares = LeastSquares(each, whitener, weights / factor[:, None] ** 2)
         products = np.asarray(folding.gather(squares.products(squares.with_residuals(jacobian, plain.residuals))))
 
         # The noise's scale is orthogonal to the others, and goes before x0.
         last = jacobian.shape[-1]
         order = np.insert(np.arange(last), last - self.study.start_count, last)
-        score, information = products[:, -1].copy(), products * curvature_share(each, whitened.residuals)
+        score = products[:, -1].copy()
+        information = products * curvature_share(each, whitened.residuals)
         score[:, -1] -= by_task(sizes.sum(1))
         information[:, -1] = information[:, :, -1] = 0.0
         fisher = 2 * sizes * (TAIL_DOF / (TAIL_DOF + sizes + 2) if each.heavy_tails else 1.0)
@@ -108,7 +112,8 @@ class PlanLikelihood(Likelihood):
         return each.errors(cast(NearbyPlans, at.warm).signals)[..., 0] / scale
 
     def misfit(self, at: Situation) -> list[Finding]:
-        signals, model = cast(NearbyPlans, at.warm).signals, copy(self.study.noise)
+        signals = cast(NearbyPlans, at.warm).signals
+        model = copy(self.study.noise)
         # The tests take one noise level, so each task's residuals are brought to that.
         shift = self.residuals(at) - model.each.errors(signals)[..., 0]
         model.each = replace(model.each, values=model.each.values + shift)

@@ -34,10 +34,10 @@ _MOST_LEVERAGE = 0.999  # A demonstration that alone decides a weight has a leve
 
 
 def _correlated(study: Study, tests: ResidualTests, jackknifed: bool) -> Finding:
-    recordings, weights = study.recordings, study.weights
-    count = len(recordings.owner)
+    weights = study.weights
+    count = len(study.recordings.owner)
     models = "Noise(autocorrelated=True)"
-    if count >= _MANY and len(set(recordings.horizons)) == 1:
+    if count >= _MANY and len(set(study.recordings.horizons)) == 1:
         models = f"Noise(cov='trajectory'), or else {models}"
     if jackknifed:
         effect = (
@@ -97,7 +97,8 @@ def residual_misfit(
     """
     if explained and not tests.repeated.all():
         return
-    weights, noise = study.weights, study.noise
+    weights = study.weights
+    noise = study.noise
     correlated = not noise.whole and not noise.options.autocorrelated and tests.autocorrelation
     if tests.lack_of_fit and not explained:
         known = " Or the known noise covariance is too small." if noise.known is not None else ""
@@ -131,10 +132,11 @@ def residual_misfit(
 
 def excess_scatter(fit: Fit, curvature: Curvature, reported: Uncertainty) -> Iterator[Finding]:
     """Compare the jackknife at a fit with no tilt to what the noise model expects of it, and to the `reported` sds."""
-    recordings, weights = fit.study.recordings, fit.study.weights
-    if len(recordings.owner) < ENOUGH_FOR_JACKKNIFE:
+    if len(fit.study.recordings.owner) < ENOUGH_FOR_JACKKNIFE:
         return
-    model, repeats, present = fit.tangent, np.bincount(recordings.owner), np.flatnonzero(fit.study.present)
+    model = fit.tangent
+    repeats = np.bincount(fit.study.recordings.owner)
+    present = np.flatnonzero(fit.study.present)
     directions = by_effects(fit, np.asarray(model.basis @ curvature.root))[present]
     shifts = leave_one_out(fit) @ curvature.inverse_root.T @ directions.T
     observed = ((shifts - shifts.mean(0)) ** 2).sum(0)
@@ -147,11 +149,11 @@ def excess_scatter(fit: Fit, curvature: Curvature, reported: Uncertainty) -> Ite
     expected = repeats @ each + TINY
     dof = np.maximum(expected**2 / (repeats @ each**2 + TINY) - 1, 1.0)
     informed = expected > (directions**2).sum(1) / 2  # The data say more about the weight than its prior does.
-    significant = special.chdtrc(dof, dof * observed / expected) < _LEVEL / len(weights)
+    significant = special.chdtrc(dof, dof * observed / expected) < _LEVEL / len(fit.study.weights)
     stated = (by_effects(fit, reported.root.copy())[present] ** 2).sum(1)
     factor = np.sqrt(observed / np.maximum(expected, stated))[informed & significant].max(initial=0.0)
     if factor > NOTABLE_NARROWING:
-        yield too_narrow(weights, factor)
+        yield too_narrow(fit.study.weights, factor)
 
 
 def tasks_apart(fit: Fit) -> tuple[Disagreement | None, bool]:
@@ -164,15 +166,17 @@ def tasks_apart(fit: Fit) -> tuple[Disagreement | None, bool]:
 
 def _explained_share(fit: Fit, found: Disagreement) -> float:
     """Of the mean recordings' misfit, by a linear step for each task. It is one if that leaves none to be found."""
-    model, recordings, noise = fit.tangent, fit.study.recordings, fit.study.noise
-    steps = fit.study.folding.repeat(found.steps @ model.lift.T)
+    recordings = fit.study.recordings
+    noise = fit.study.noise
+    steps = fit.study.folding.repeat(found.steps @ fit.tangent.lift.T)
     tests = ResidualTests(
         noise, fit.signals + matvec(fit.response.derivatives.jacobian, steps[:, None]), fit.point.noise
     )
     if not tests.suspicious:
         return 1.0
     white = whitened_residuals(noise.each, fit.point.whitener, fit.signals).residuals
-    white, repeats = np.sqrt(block_weights(noise.each, white))[..., None] * white, np.bincount(recordings.piece)
+    white = np.sqrt(block_weights(noise.each, white))[..., None] * white
+    repeats = np.bincount(recordings.piece)
     between = (recordings.pooled(white) ** 2 / repeats[:, None, None]).sum()
     cells = np.count_nonzero(recordings.repeats)
     by_chance = ((white**2).sum() - between) * cells / max(recordings.repeats.sum() - cells, 1)

@@ -95,8 +95,8 @@ def _behaviour(course: Float[Array, "R signals"], solution: Solution) -> Behavio
 
 def _differentiate(problem: Problem, vary_x0: bool, task: Task, solution: Solution) -> tuple[Array, Derivatives]:
     """One task's signals and their derivatives, by the implicit function theorem on the KKT conditions (eq:kkt)."""
-    point, system = solution.point, solution.system
-    active = system.stiffness > 0
+    point = solution.point
+    active = solution.system.stiffness > 0
     inequality, _ = limit_kinds(problem, task.horizon, len(point.variables))
     unknowns, unravel = ravel_pytree((task.theta, task.parameters, [task.x0] * vary_x0))
 
@@ -109,14 +109,15 @@ def _differentiate(problem: Problem, vary_x0: bool, task: Task, solution: Soluti
 
     unit = jnp.eye(len(unknowns))
     _, residuals = moved(lambda at: kkt_residual(problem, task_at(at), point), (unit,))
-    steps = newton_step(system, residuals, task.horizon)
+    steps = newton_step(solution.system, residuals, task.horizon)
     course, slopes = moved(lambda at, z: signals(problem, task_at(at), z), (unit, steps.variables), point.variables)
-    limit_changes = residuals.multipliers + matvec(system.normals, steps.variables)
+    limit_changes = residuals.multipliers + matvec(solution.system.normals, steps.variables)
     margin_slopes = inequality * jnp.where(active, steps.multipliers, -limit_changes)
     margins = jnp.where(inequality, jnp.where(active, point.multipliers, -solution.limits), 1.0)
     sensors = signal_jacobians(problem, task, point.variables)
     feature_slopes = jnp.abs(residuals.variables[: len(task.theta)]).sum(1).T
-    jacobian, margin_jacobian = jnp.moveaxis(slopes, 0, -1), jnp.moveaxis(margin_slopes, 0, -1)
+    jacobian = jnp.moveaxis(slopes, 0, -1)
+    margin_jacobian = jnp.moveaxis(margin_slopes, 0, -1)
     return course, Derivatives(jacobian, margins, margin_jacobian, feature_slopes, sensors)
 
 

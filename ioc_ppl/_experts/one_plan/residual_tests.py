@@ -40,7 +40,8 @@ class ResidualTests:
     """The residuals of the predicted `signals` (T, R, signals), with any modelled AR(1) part taken out."""
 
     def __init__(self, model: NoiseModel, signals: Float[Array, "T R signals"], noise: NoiseState) -> None:
-        self._model, self._noise = model, noise
+        self._model = model
+        self._noise = noise
         recordings = self._recordings = model.recordings
         raw = model.each.errors(signals)
         errors = innovations(model.each, noise.correlation, raw)[..., 0]
@@ -68,7 +69,8 @@ class ResidualTests:
         if self._model.known is None:
             ratio = np.where(self.repeated, between / np.maximum(within, self._model.rule.floor(within)), 0.0)
         else:
-            ratio, dof = between / self._variances, np.full(len(dof), _KNOWN_DOF)
+            ratio = between / self._variances
+            dof = np.full(len(dof), _KNOWN_DOF)
         independent = self._independent_share() if self._model.whole else 1.0
         p_values = special.fdtrc(self._cells * independent, dof * independent, ratio)
         found = self._failing(p_values, _MISFIT_LEVEL, np.sqrt(ratio))
@@ -76,7 +78,8 @@ class ResidualTests:
 
     def _step_by_step(self, pooled: np.ndarray) -> dict[str, float]:
         """The t test of each mean residual against its own scatter, for noise whose size varies in time."""
-        repeats, squares = self._recordings.repeats, self._recordings.pooled(self._deviations**2)
+        repeats = self._recordings.repeats
+        squares = self._recordings.pooled(self._deviations**2)
         variances = np.maximum(
             squares / np.maximum(repeats - 1, 1),
             np.maximum(_LEAST_STEP_VARIANCE * pooled, self._model.rule.floor(pooled)),
@@ -126,7 +129,8 @@ class ResidualTests:
         A push shows first in one channel and later in the others, which a recording's own noise never does.
         """
         errors, independent = self._pure
-        earlier, sizes = lagged(self._recordings, errors, _LAGS), np.sqrt((errors**2).sum((0, 1)) / self._total)
+        earlier = lagged(self._recordings, errors, _LAGS)
+        sizes = np.sqrt((errors**2).sum((0, 1)) / self._total)
         products, pairs, squares = (
             np.einsum("drc,ldre->lec", kind(errors), kind(earlier), optimize=True)
             for kind in (np.asarray, lambda values: 1.0 * (values != 0), np.square)

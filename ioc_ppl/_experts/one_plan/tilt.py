@@ -55,7 +55,8 @@ class TiltResponse(NamedTuple):
 
 @jax.jit
 def _comply(system: System, sensors: Array, horizon: Array, forces: Array) -> Array:
-    gradients, defects = -vecmat(jnp.moveaxis(forces, -1, 0), sensors), jnp.zeros(system.factor.transition.shape[:2])
+    gradients = -vecmat(jnp.moveaxis(forces, -1, 0), sensors)
+    defects = jnp.zeros(system.factor.transition.shape[:2])
     step = newton_step(system, Point(gradients, defects, jnp.zeros_like(system.stiffness)), horizon)
     return jnp.moveaxis(matvec(sensors, step.variables), 0, -1)
 
@@ -125,7 +126,8 @@ class LeastSquares(NamedTuple):
         input_gradient: Float[Array, "T R m"] | None = None,
     ) -> Columns:
         """`columns`, with the whitened residuals as one more, whose products are minus the gradient."""
-        xp, found = namespace(motion, residuals), self.columns(motion)
+        xp = namespace(motion, residuals)
+        found = self.columns(motion)
 
         def extended(columns: Array, last: Array) -> Array:
             return xp.concatenate([columns, last[..., None]], axis=-1)

@@ -72,7 +72,8 @@ def _axes(fit: Fit) -> tuple[Float[np.ndarray, " d"], Float[np.ndarray, "d d"]]:
     if not fit.response.active.size or not fit.solved:
         return information, axes
     inputs = fit.study.recordings.horizons.sum() * len(fit.study.problem.inputs)
-    reached, constants = fit.response.active.sum(), fit.unknowns.free.size
+    reached = fit.response.active.sum()
+    constants = fit.unknowns.free.size
     clear = inputs - _nearly_reached(fit, axes / np.sqrt(information + 1))
     if not constants and clear < model.size and reached >= max(inputs - 2 * model.size, inputs / 2):
         # Only the noise has lifted some inputs off their limits, so the curvature is that of a plateau's edge.
@@ -85,14 +86,15 @@ def _axes(fit: Fit) -> tuple[Float[np.ndarray, " d"], Float[np.ndarray, "d d"]]:
 
 def _nearly_reached(fit: Fit, root: np.ndarray) -> int:
     """How many limits are active, or within a few standard errors of it."""
-    model, derivatives = fit.tangent, fit.response.derivatives
-    sd = np.sqrt(((derivatives.margin_jacobian @ model.lift[:, : model.size] @ root) ** 2).sum(-1))
-    return int((fit.response.active | (derivatives.margins < _CLEAR * sd)).sum())
+    model = fit.tangent
+    sd = np.sqrt(((fit.response.derivatives.margin_jacobian @ model.lift[:, : model.size] @ root) ** 2).sum(-1))
+    return int((fit.response.active | (fit.response.derivatives.margins < _CLEAR * sd)).sum())
 
 
 def _plateau(fit: Fit, axis: np.ndarray) -> bool:
     """Whether the fit is still good far away along `axis`, which is one standard error long."""
-    model, shares = fit.tangent, fit.unknowns.shares
+    model = fit.tangent
+    shares = fit.unknowns.shares
     for direction in (axis, -axis):
         # A weight's own bound of zero would cut the step short.
         if (~fit.study.signed & (shares + _CLEAR * (model.basis @ direction)[: len(shares)] < 0)).any():
@@ -113,7 +115,9 @@ def from_curvature(fit: Fit, curvature: Curvature) -> Uncertainty:
 
 def _from_residuals(fit: Fit, curvature: Curvature) -> Uncertainty:
     """The Laplace approximation, making up for a noise estimate whose residuals the fit has shrunk."""
-    spare, study, root = spare_values(fit), fit.study, curvature.root
+    spare = spare_values(fit)
+    study = fit.study
+    root = curvature.root
     few = " (too few demonstrations for the jackknife)"
     if spare <= 0:
         root = np.diag(UNBOUNDED * fit.tangent.spread)
@@ -136,7 +140,8 @@ def by_jackknife(fit: Fit, curvature: Curvature) -> Uncertainty:
     shifts = (
         leave_one_out(fit) if clusters is None else shifts_without_clusters(fit, clusters)
     ) @ curvature.inverse_root.T
-    count, over = len(shifts), "" if clusters is None else f" over {clusters.name}"
+    count = len(shifts)
+    over = "" if clusters is None else f" over {clusters.name}"
     shifts -= shifts.mean(0)
     # A prior isn't left out, so its share of the variance is added.
     variances, axes = np.linalg.eigh((count - 1) / count * shifts.T @ shifts + curvature.prior)
@@ -160,12 +165,14 @@ def trial_products(fit: Fit, *, unshrunk: bool) -> Float[Array, "D K K+1"]:
     Args:
         unshrunk: whether to make up for each residual's own pull on the estimate of Σ_U.
     """
-    noise, whitener = fit.study.noise, fit.point.whitener
-    jacobian, count = fit.response.derivatives.jacobian @ fit.tangent.lift, len(noise.each.count)
+    noise = fit.study.noise
+    jacobian = fit.response.derivatives.jacobian @ fit.tangent.lift
+    count = len(noise.each.count)
 
     def of(each: Observations) -> Array:
-        residuals = whitened_residuals(each, whitener, fit.signals).residuals
-        weights, motion = block_weights(each, residuals), whiten_motion(each, whitener, jacobian)
+        residuals = whitened_residuals(each, fit.point.whitener, fit.signals).residuals
+        weights = block_weights(each, residuals)
+        motion = whiten_motion(each, fit.point.whitener, jacobian)
         residuals = residuals / (1 - unshrunk * noise.rule.leverage(weights * (residuals**2).sum(-1)))[..., None]
         return inner(weights[..., None, None] * motion, np.concatenate([motion, residuals[..., None]], axis=-1))
 
@@ -177,6 +184,8 @@ def trial_products(fit: Fit, *, unshrunk: bool) -> Float[Array, "D K K+1"]:
 
 def leave_one_out(fit: Fit) -> Float[Array, "D d"]:
     """The shared part of the step that leaving out each demonstration calls for."""
-    products, model, share = trial_products(fit, unshrunk=True), fit.tangent, fit.quadratic.curvature_share
+    products = trial_products(fit, unshrunk=True)
+    model = fit.tangent
+    share = fit.quadratic.curvature_share
     model = model._replace(information=share * model.information)
     return shifts_without(model, fit.study.recordings.owner, share * products[..., :-1], products[..., -1:])

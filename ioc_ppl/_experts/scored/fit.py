@@ -107,7 +107,9 @@ class ScoredFit(LocalFit):
         """The log prior of the shared unknowns, its curvature and its gradient."""
         size = len(self.theta) + len(self.free)
         precisions = (~self.likelihood.variances / self.likelihood.sizes**2)[self.likelihood.open]
-        value, curvature, gradient = np.zeros(()), np.zeros((size, size)), np.zeros(size)
+        value = np.zeros(())
+        curvature = np.zeros((size, size))
+        gradient = np.zeros(size)
         if self.free.size or self.study.beliefs.named:
             arguments = given_of(self.study), self.goal, self.unknowns._replace(free=self.free)
             value, curvature, gradient = map(np.asarray, _prior_terms(self.study.problem, *arguments))
@@ -126,7 +128,7 @@ class ScoredFit(LocalFit):
 
     @cached_property
     def quadratic(self) -> Quadratic:
-        recordings, q = self.study.recordings, len(self.theta)
+        recordings = self.study.recordings
         descent, information = (np.nan_to_num(recordings.by_task(part), posinf=0.0, neginf=0.0) for part in self.scored)
         offset = self.study.evidence.start_offset(self.goal.calibration, self.unknowns.x0)
         return Quadratic(
@@ -134,7 +136,7 @@ class ScoredFit(LocalFit):
             descent - np.pad(offset, ((0, 0), (descent.shape[1] - offset.shape[1], 0))),
             prior_curvature=self._prior[1],
             prior_gradient=self._prior[2],
-            effects=np.sqrt(information.sum(0).diagonal()[:q]),
+            effects=np.sqrt(information.sum(0).diagonal()[: len(self.theta)]),
             curvature_share=1.0,
             eliminated_gain=0.0,
         )
@@ -142,14 +144,16 @@ class ScoredFit(LocalFit):
     @cached_property
     def resolution(self) -> Float[np.ndarray, " open"]:
         """The standard error of each open level, if all else were known."""
-        first, model = len(self.theta) + len(self.free), self.likelihood
+        first = len(self.theta) + len(self.free)
+        model = self.likelihood
         information = self.quadratic.information.sum(0).diagonal()[first : first + model.open.sum()]
         return 1 / np.sqrt(information + (_WIDEST * model.sizes[model.open]) ** -2)
 
     @cached_property
     def given(self) -> Given:
         """A variance has no prior, so its own size and resolution stand in for that prior's spread."""
-        model, given = self.likelihood, given_of(self.study)
+        model = self.likelihood
+        given = given_of(self.study)
         spread = np.where(
             model.variances[model.open], self.levels[model.open] + self.resolution, model.sizes[model.open]
         )
@@ -164,9 +168,10 @@ class ScoredFit(LocalFit):
 
     def recalibrated(self, goal: Goal) -> "ScoredFit":
         """The same point, in the coordinates of another calibration."""
-        old, new = self.goal.calibration, goal.calibration
-        stretch, q = np.ones(self.scored.score.shape[1]), len(self.theta)
-        stretch[:q] = (
+        old = self.goal.calibration
+        new = goal.calibration
+        stretch = np.ones(self.scored.score.shape[1])
+        stretch[: len(self.theta)] = (
             old.weight_scale
             / new.weight_scale
             * np.abs(self.unknowns.shares * new.weight_scale / old.weight_scale).sum()
@@ -179,7 +184,8 @@ class ScoredFit(LocalFit):
 
 def score_at(model: TrialLikelihood, goal: Goal, unknowns: Unknowns, variant: int) -> ScoredFit:
     """Evaluate all trials, with their derivatives."""
-    study, calibration = model.study, goal.calibration
+    study = model.study
+    calibration = goal.calibration
     free, estimated = np.split(unknowns.free, [len(study.parameter_prior.centre)])
     tasks = study.plain_tasks(calibration.theta(unknowns.shares), free, unknowns.x0)
     levels = model.levels(estimated)
@@ -218,14 +224,15 @@ def _multipliers(problem: Problem, gram: Array, room: Array) -> Array:
 
 def _propose(frozen: bool, kept: Array, fit: ScoredFit, length: float = 1.0, damping: float = 0.0) -> _Step:
     """The scoring step within the bounds of the weights and the variances."""
-    model, unknowns, opened = fit.tangent, fit.unknowns, fit.likelihood.open
+    model = fit.tangent
+    unknowns = fit.unknowns
+    opened = fit.likelihood.open
     model = model._replace(descent=length * model.descent)
-    q, first = len(unknowns.shares), len(unknowns.shares) + len(fit.free)
-    levels, floors, varies = (
-        fit.levels[opened],
-        fit.likelihood.floors(fit.levels)[opened],
-        fit.likelihood.variances[opened],
-    )
+    q = len(unknowns.shares)
+    first = len(unknowns.shares) + len(fit.free)
+    levels = fit.levels[opened]
+    floors = fit.likelihood.floors(fit.levels)[opened]
+    varies = fit.likelihood.variances[opened]
     least = np.where(varies & (levels > fit.resolution), np.maximum(floors, levels / _MOST_SHRINKAGE), floors)
     shares = share_bounds(fit.given, fit.goal, unknowns.shares, model)
     normals = np.vstack([kept @ model.basis[:q], model.basis[first:][varies]]).T
@@ -268,7 +275,10 @@ def fisher_scoring(
             fit, status=Status.SOLVE_FAILED if np.isinf(fit.evaluation.log_likelihood).any() else Status.ZERO_PRIOR
         )
     propose = partial(_propose, frozen, np.zeros(len(fit.theta)) if kept is None else kept)
-    full, length, damping, longest = propose(fit), 1.0, 0.0, _LONGEST
+    full = propose(fit)
+    length = 1.0
+    damping = 0.0
+    longest = _LONGEST
     for count in range(_MOST_STEPS):
         step = full if (length, damping) == (1, 0) else propose(fit, length, damping)
         if min(step.gain, full.gain) < tolerance:
@@ -278,7 +288,8 @@ def fisher_scoring(
         following = propose(trial) if trial.solved and trial.failures <= fit.failures else None
         longest *= _DECAY if count >= _PATIENCE and full.gain < _NEAR else 1.0
         if following is None or not _acceptable(trial.value - fit.value, full.gain, following.gain):
-            length, damping = _AFTER_FAILURE * length, max(_DAMPING_GROWTH * damping, 1.0)
+            length = _AFTER_FAILURE * length
+            damping = max(_DAMPING_GROWTH * damping, 1.0)
             continue
         left = _slope(trial, step.change) / _slope(fit, step.change)
         if full.gain > _NEAR and length < 1:
@@ -289,7 +300,9 @@ def fisher_scoring(
             and following.gain > _WELL_JUDGED**2 * full.gain
         ):
             length /= np.clip(1 - left, 1 / 2, 1 / _AFTER_FAILURE)
-        fit, full, length = trial, following, min(length, longest if following.gain < _NEAR else 1.0)
+        fit = trial
+        full = following
+        length = min(length, longest if following.gain < _NEAR else 1.0)
         damping = damping / _DAMPING_GROWTH * (damping > 1)
     return replace(fit, status=Status.OUT_OF_STEPS, pressed=full.on_floor)
 

@@ -86,10 +86,12 @@ class ScoredMode(PooledMode):
             yield stopped_short(self.study)
 
     def lost_plans(self, doubtful: bool) -> Iterator[Finding]:
-        fit, study = self.fit, self.study
+        fit = self.fit
+        study = self.study
         if not fit.failures:
             return
-        owner, trials = study.recordings.owner, fit.likelihood.trials
+        owner = study.recordings.owner
+        trials = fit.likelihood.trials
         index = int(np.argmax(fit.evaluation.failures > 0))
         trial, found = trials.folding.tasks((trials.at(fit.situation), fit.evaluation))(index)
         setup = Setup(trial.task, fit.variant, trial.guess, fit.levels[: fit.likelihood.layout.own], 0 * trial.guess)
@@ -150,7 +152,8 @@ class ScoredMode(PooledMode):
         return self.fit.likelihood.courses(self._at(values, x0))
 
     def trial_densities(self, values: Draw) -> TrialDensities:
-        own, at = self.fit.likelihood, self._at(values, self.fit.unknowns.x0)
+        own = self.fit.likelihood
+        at = self._at(values, self.fit.unknowns.x0)
         if starts := self.study.start_count:
             found, (score, information) = own.expand_trials(at)
             slopes = score[:, -starts:], information[:, -starts:, -starts:]

@@ -43,7 +43,8 @@ class ScoredSampler(Sampler):
     def __init__(self, modes: Sequence[ScoredMode], settings: Settings) -> None:
         best = modes[0]
         fits = [mode.fit for mode in modes]
-        self.study, self.settings = best.study, settings
+        self.study = best.study
+        self.settings = settings
         self._likelihood = own = best.likelihood()
         least = np.min([own.floors(fit.levels) for fit in fits] + [fit.levels for fit in fits], axis=0)
         level_map = best.prior_above(least, modes)
@@ -75,7 +76,8 @@ class ScoredSampler(Sampler):
 
     def initial_state(self, warmup: int) -> ScoredState:
         """Its first sweep finds the density there."""
-        size, starts = self.guide.centre.shape[1], self.guide.start_centre[0]
+        size = self.guide.centre.shape[1]
+        starts = self.guide.start_centre[0]
         position = WhitePosition(np.zeros((), int), np.zeros(size), np.zeros_like(starts))
         density = TrialDensity(np.zeros(()), np.zeros(len(starts)), np.zeros(len(self.study.noise.each.count)))
         return ScoredState(position, density, initial_tuning(size, len(starts)), np.zeros((), int), np.array(warmup))
@@ -93,17 +95,18 @@ class ScoredSampler(Sampler):
         found = np.concatenate([self._courses(entries_at(draws, group)) for group in groups if len(group)], axis=2)
         values = np.moveaxis(found, 2, 0)
         latest = (np.cumsum(fresh) - 1).reshape(shape)
-        n, m = len(self.problem.states), len(self.problem.inputs)
+        n = len(self.problem.states)
+        m = len(self.problem.inputs)
         limits = n + m + functions_of(self.problem).constraints.size
         parts = {"inputs": slice(n, n + m), "states": slice(n), "multipliers": slice(n + m, limits)}
         return plan_variables(self, sites, {name: values[latest, ..., part] for name, part in parts.items()})
 
     def _courses(self, draws: dict[str, np.ndarray]) -> Float[np.ndarray, "T R draws n+m+limits"]:
         """All the draws' tasks of one length are played together."""
-        recordings, level_map = self.study.recordings, self.data.level_map
+        recordings = self.study.recordings
         count = len(draws["theta"])
-        levels = level_map.levels(draws.get("levels", np.zeros((count, 0))))[:, : self.data.layout.own]
-        variants = np.asarray(level_map.variants)[draws.get("candidate", np.zeros(count)).astype(int)]
+        levels = self.data.level_map.levels(draws.get("levels", np.zeros((count, 0))))[:, : self.data.layout.own]
+        variants = np.asarray(self.data.level_map.variants)[draws.get("candidate", np.zeros(count)).astype(int)]
 
         def play(*own: Any) -> Float[np.ndarray, "T R draws n+m+limits"]:
             tasks, rows = own[-1].shape[:2]
@@ -124,8 +127,11 @@ class ScoredSampler(Sampler):
 
 def _gaussian(fit: ScoredFit, level_map: LevelMap, errors: Float[np.ndarray, " open"]) -> Gaussians:
     """One variant's, without its chance."""
-    quadratic, shares, squared = fit.quadratic, np.asarray(fit.unknowns.shares), level_map.squared
-    size, first = len(quadratic.prior_gradient), len(shares) + len(fit.free)
+    quadratic = fit.quadratic
+    shares = np.asarray(fit.unknowns.shares)
+    squared = level_map.squared
+    size = len(quadratic.prior_gradient)
+    first = len(shares) + len(fit.free)
     units = level_map.units.sum(1)
     above = (fit.levels - level_map.base)[fit.likelihood.open] / units
     softness = np.sqrt(errors / units)
@@ -143,9 +149,7 @@ def _gaussian(fit: ScoredFit, level_map: LevelMap, errors: Float[np.ndarray, " o
 
     slope = (quadratic.descent[:, :size].sum(0) + quadratic.prior_gradient) @ tangent
     pressed = np.pad(shares == 0, (0, size - len(shares)))
-    precision = prior_precision(
-        fit, basis, signs, pressed * slope, np.where(squared, _LOG_REACH * slopes, np.inf)
-    )
+    precision = prior_precision(fit, basis, signs, pressed * slope, np.where(squared, _LOG_REACH * slopes, np.inf))
     # A variance that the data press against its floor has an exponential posterior, so its root has a Gaussian one.
     precision += np.diag(np.pad(2 * squared * errors * np.maximum(-slope[first:], 0.0), (first, 0)))
     scale = np.sqrt(precision.diagonal() + np.abs(seen.diagonal()))

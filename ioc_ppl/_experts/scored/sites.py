@@ -42,7 +42,9 @@ class Trials(dist.Distribution):
     support = dist.constraints.independent(dist.constraints.real, 2)
 
     def __init__(self, problem: Problem, data: NetworkData[PoolingSites, TrialSites], at: Situation) -> None:
-        self.problem, self.data, self.at = problem, data, at
+        self.problem = problem
+        self.data = data
+        self.at = at
         shape = data.expert.trials.values.shape
         super().__init__(shape[:1], shape[1:])
 

@@ -33,8 +33,10 @@ def survey(model: TrialLikelihood, free: Float[Array, " f"]) -> tuple[TrialLikel
         InputError: a function returns NaN along the recordings.
     """
     study = model.study
-    problem, recordings = study.problem, study.recordings
-    n, m = len(problem.states), len(problem.inputs)
+    problem = study.problem
+    recordings = study.recordings
+    n = len(problem.states)
+    m = len(problem.inputs)
     first = np.zeros((len(recordings.labels), len(signal_names(problem))))
     first[:, recordings.channels] = recordings.first_values
     x0 = np.where(study.unknown_start, first[:, m : m + n], recordings.x0)
@@ -53,10 +55,11 @@ def survey(model: TrialLikelihood, free: Float[Array, " f"]) -> tuple[TrialLikel
 
 
 def _blame(fit: ScoredFit, means: Float[np.ndarray, "D R n+m"]) -> None:
-    study, trials = fit.study, fit.likelihood.trials
+    study = fit.study
     trial = int(study.recordings.trial[np.argmin(np.isfinite(means).all((1, 2)))])
-    task, own = trials.folding.tasks((trials.at(fit.situation).task, means))(trial)
-    index, last = study.recordings.owner[trial], np.argmin(np.isfinite(own).all(1)) - 1
+    task, own = fit.likelihood.trials.folding.tasks((fit.likelihood.trials.at(fit.situation).task, means))(trial)
+    index = study.recordings.owner[trial]
+    last = np.argmin(np.isfinite(own).all(1)) - 1
     rows = own[np.minimum(np.arange(len(own)), last)] if last >= 0 else np.zeros_like(own)
     rows[0, : len(task.x0)] = task.x0
     blame_input(study.problem, task, rows, study.places()[index])
@@ -90,9 +93,12 @@ def calibration_of(fit: ScoredFit, *, planned: bool) -> Calibration:
     Raises:
         InputError: along those of a `survey`, the weights that are held at zero leave an input undetermined.
     """
-    study, model = fit.study, fit.likelihood
-    problem, recordings, n = study.problem, study.recordings, len(study.problem.states)
-    means, live = np.nan_to_num(fit.evaluation.means, posinf=0.0, neginf=0.0), recordings.live[recordings.piece]
+    study = fit.study
+    model = fit.likelihood
+    recordings = study.recordings
+    n = len(study.problem.states)
+    means = np.nan_to_num(fit.evaluation.means, posinf=0.0, neginf=0.0)
+    live = recordings.live[recordings.piece]
     inputs = np.sqrt((means[live][:, n:] ** 2).mean(0)) if planned else study.input_sizes.usual
     sizes = np.concatenate([means[live][:, :n].std(0), inputs])
     least = np.concatenate([study.state_sizes, study.input_sizes.usual])
@@ -102,13 +108,13 @@ def calibration_of(fit: ScoredFit, *, planned: bool) -> Calibration:
     pick = model.trials.folding.tasks((tasks, means))
     chosen = [pick(round(index)) for index in np.linspace(0, len(recordings.owner) - 1, _SAMPLE)]
     tasks, means = jax.tree.map(_stacked, *chosen)
-    transition, normals, slopes = map(np.asarray, _linearize(problem, tasks, means))
+    transition, normals, slopes = map(np.asarray, _linearize(study.problem, tasks, means))
     inactive = np.zeros(normals.shape[:3], bool)
     plans = Linearisations(tasks.horizon, np.ones(_SAMPLE, bool), tasks.context, means, transition, normals, inactive)
     found = curvatures_along(study, Folding(), plans, fit.free, sizes)
     refuse_free_inputs(study, found.freed & (not planned))
     scale = feature_sizes(study, planned * np.asarray(fit.theta), sizes @ slopes.mean(0), found.sizes)
-    calibration = Calibration.neutral(problem, fit.unknowns.x0)._replace(
+    calibration = Calibration.neutral(study.problem, fit.unknowns.x0)._replace(
         weight_scale=scale, loose=found.loose, state_size=sizes[:n], input_size=sizes[n:]
     )
     guarded = calibration.guarding(

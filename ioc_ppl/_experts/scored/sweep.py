@@ -106,7 +106,8 @@ def _trace_at(problem: Problem, data: NetworkData, guide: Gaussians, position: W
 
 def _log_density(problem: Problem, data: NetworkData, guide: Gaussians, position: WhitePosition) -> TrialDensity:
     """The model's density, times the Jacobians from its sites to a `WhitePosition`. It is cheap out of bounds."""
-    trace, (coordinates, start) = _trace_at(problem, data, guide, position), _coordinates(guide, position)
+    trace = _trace_at(problem, data, guide, position)
+    (coordinates, start) = _coordinates(guide, position)
     weights, free, levels = _parts(data, coordinates)
     shared = log_total(trace, "shares", "levels", "candidate", *problem.parameters)
     shared += parameters.log_jacobian(problem, free) + log_radius_prior(guide.signs[position.candidate], weights)
@@ -127,7 +128,8 @@ def _propose(
 ) -> tuple[WhitePosition, Float[Array, " T"]]:
     """A position, and each task's part of log q(old | new) − log q(new | old)."""
     offers, picks, own, count = *draws, len(now.start)
-    moments, standard = tuning.white, heavy_tailed(offers, _DOF)
+    moments = tuning.white
+    standard = heavy_tailed(offers, _DOF)
 
     def independence(width: float) -> tuple[WhitePosition, Array]:
         candidates = (uniform(picks)[:, None] > jnp.cumsum(guide.chance)[:-1]).sum(1)
@@ -165,7 +167,8 @@ class ScoredScheme(NamedTuple):
     def sweep(
         self, problem: Problem, data: NetworkData, guide: Gaussians, key: Array, state: ScoredState
     ) -> tuple[ScoredState, dict[str, Array]]:
-        tuning, count = state.tuning, len(state.position.start)
+        tuning = state.tuning
+        count = len(state.position.start)
         first = jnp.where(state.sweeps == 0, _DISPERSAL_TURNS, 0)
         walks: Flag = (tuning.rounds > 1) | (state.sweeps % _WALK_EVERY == 0)
         cycle = jnp.array([_INDEPENDENCE, *[_START] * self.has_starts, _WALK])

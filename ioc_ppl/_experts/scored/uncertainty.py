@@ -61,16 +61,21 @@ class _Node(NamedTuple):
 def level_doubt(fit: ScoredFit, firm: Float[np.ndarray, "size k"]) -> Doubt:
     """For the weights and parameters, in the directions `firm` that the data determine."""
     opened = fit.likelihood.open
-    levels, varies, order = fit.levels[opened], fit.likelihood.variances[opened], np.arange(opened.sum())
+    levels = fit.levels[opened]
+    varies = fit.likelihood.variances[opened]
+    order = np.arange(opened.sum())
     inside = levels > fit.likelihood.floors(fit.levels)[opened]
     known = _node(fit, firm, 0, np.zeros(len(levels), bool)).covariance
-    total, scatter, widening = known.copy(), 0.0, np.ones(len(levels))
+    total = known.copy()
+    scatter = 0.0
+    widening = np.ones(len(levels))
     for index in np.flatnonzero(varies):
         # Each axis holds the levels before it and frees those after it, so that the axes are independent.
         centre, *others = nodes = _axis(fit, firm, int(index), inside & varies & (order > index))
         if not others:
             continue
-        chances, shifts = _chances(nodes), np.array([node.shift - centre.shift for node in nodes])
+        chances = _chances(nodes)
+        shifts = np.array([node.shift - centre.shift for node in nodes])
         covariances = np.array([node.covariance for node in nodes])
         total += np.tensordot(chances, covariances, 1) - known + shifts.T * chances @ shifts
         sizes = np.array([_log_variance(node) for node in nodes])
@@ -111,15 +116,20 @@ def _axis(
 
 
 def _node(fit: ScoredFit, firm: Float[np.ndarray, "size k"], index: int, free: Bool[np.ndarray, " open"]) -> _Node:
-    model, (size, count), levels = fit.tangent, firm.shape, fit.levels[fit.likelihood.open]
+    model = fit.tangent
+    (size, count) = firm.shape
+    levels = fit.levels[fit.likelihood.open]
     damped = damp(model, 0.0, np.zeros(model.size, bool))
-    descent, unit = damped.reduced(model.descent[:, None])[:, 0], np.eye(model.size)
+    descent = damped.reduced(model.descent[:, None])[:, 0]
+    unit = np.eye(model.size)
     axes = np.hstack([unit[:, :size] @ firm, unit[:, size:][:, free], unit[:, size + index, None]])
-    precision, descent = axes.T @ damped.schur @ axes, descent @ axes
+    precision = axes.T @ damped.schur @ axes
+    descent = descent @ axes
     step = np.linalg.solve(precision[:-1, :-1], descent[:-1])
     own = model.descent[model.size :].reshape(*damped.regression.shape[:2], 1)
     gain = (descent[:-1] @ step + (own.mT @ damped.own_inverse @ own).sum()) / 2
-    covariance, best = np.linalg.inv(precision[:count, :count]), levels.copy()
+    covariance = np.linalg.inv(precision[:count, :count])
+    best = levels.copy()
     best[free] = np.maximum(levels[free] + step[count:], levels[free] / _MOST_SHRINKAGE)
     log_density = gain - fit.value + np.linalg.slogdet(covariance)[1] / 2
     return _Node(levels[index], np.sqrt(np.linalg.inv(precision)[-1, -1]), log_density, step[:count], covariance, best)
@@ -133,7 +143,8 @@ def _log_variance(node: _Node) -> float:
 def _chances(nodes: list[_Node]) -> Float[np.ndarray, " nodes"]:
     """By the trapezoidal rule, on the scale on which the level's standard error is one."""
     levels, errors, log_densities = np.array([node[:3] for node in nodes]).T
-    order, widths = np.argsort(levels), np.zeros(len(nodes))
+    order = np.argsort(levels)
+    widths = np.zeros(len(nodes))
     gaps = np.diff(levels[order]) / np.sqrt(errors[order][1:] * errors[order][:-1])
     widths[order] = np.append(gaps, 0.0) + np.append(0.0, gaps)
     return special.softmax(log_densities + np.log(widths))
@@ -148,7 +159,8 @@ class Spread(NamedTuple):
 
 def _fisher(fit: ScoredFit) -> tuple[Float[np.ndarray, "d d"], ...]:
     """The data's and the prior's precision, in units of the prior; and the triangular root of their covariance."""
-    model, scale = fit.tangent, np.asarray(fit.tangent.spread)
+    model = fit.tangent
+    scale = np.asarray(fit.tangent.spread)
     data = np.asarray(without_starts(model.information, model.size)[0]).sum(0) * scale * scale[:, None]
     prior = np.asarray(model.prior_curvature) * scale * scale[:, None] + np.diag(
         NO_INFORMATION + ROUNDING * data.diagonal()
@@ -165,30 +177,40 @@ def level_errors(fit: ScoredFit) -> Float[np.ndarray, " open"]:
 
 def spread_of(fit: ScoredFit) -> Spread:
     """By the jackknife where there are trials or clusters enough, and else allowing for the doubt about the levels."""
-    model, count = fit.tangent, len(fit.evaluation.log_likelihood)
-    scale, size = np.asarray(model.spread), fit.study.shared_count
+    model = fit.tangent
+    count = len(fit.evaluation.log_likelihood)
+    scale = np.asarray(model.spread)
+    size = fit.study.shared_count
     data, prior, modelled = _fisher(fit)
     # The weights' own information is what is left once the levels have taken their part.
-    levels, coupling = (data + prior)[size:, size:], data[size:, :size]
+    levels = (data + prior)[size:, size:]
+    coupling = data[size:, :size]
     information, axes = np.linalg.eigh(data[:size, :size] - coupling.T @ np.linalg.solve(levels, coupling))
     weak = model.basis[:, :size] @ (scale[:size, None] * axes[:, information < 1])
 
-    root, dof, excess, method = modelled, max(spare_values(fit), 1.0), 1.0, FISHER
+    root = modelled
+    dof = max(spare_values(fit), 1.0)
+    excess = 1.0
+    method = FISHER
     if (clusters := fit.study.clusters) is not None:
         shifts = np.linalg.solve(modelled, shifts_without_clusters(fit, clusters).T).T
         variances, axes = np.linalg.eigh((len(shifts) - 1) * np.atleast_2d(np.cov(shifts.T, bias=True)))
-        root, dof = modelled @ axes * np.sqrt(np.maximum(variances, 1.0)), len(shifts) - 1.0
+        root = modelled @ axes * np.sqrt(np.maximum(variances, 1.0))
+        dof = len(shifts) - 1.0
         method = f"{WIDENED} over {clusters.name}"
     elif count >= ENOUGH_FOR_JACKKNIFE:
-        own, scores = model.lift.T @ fit.scored.information @ model.lift, fit.scored.score @ model.lift
+        own = model.lift.T @ fit.scored.information @ model.lift
+        scores = fit.scored.score @ model.lift
         shifts = np.linalg.solve(
             modelled, shifts_without(model, fit.study.recordings.owner, own, scores[..., None]).T
         ).T
         (first, excess), (second, _) = (_widening(part) for part in np.split(shifts, [size], axis=1))
-        root, method = np.hstack([modelled[:, :size] @ first, modelled[:, size:] @ second]), WIDENED
+        root = np.hstack([modelled[:, :size] @ first, modelled[:, size:] @ second])
+        method = WIDENED
         dof = count - 1.0 if excess > 1 else dof
     elif fit.solved and fit.likelihood.open.any() and (firm := scale[:size, None] * axes[:, information >= 1]).size:
-        doubt, back = level_doubt(fit, firm), np.linalg.pinv(firm / scale[:size, None]) / scale[:size]
+        doubt = level_doubt(fit, firm)
+        back = np.linalg.pinv(firm / scale[:size, None]) / scale[:size]
         variances, axes = np.linalg.eigh(doubt.scale - back @ modelled[:size] @ modelled[:size].T @ back.T)
         added = np.pad(firm @ axes * np.sqrt(np.maximum(variances, 0.0)), ((0, len(scale) - size), (0, 0)))
         root = np.hstack([modelled * np.append(np.ones(size), doubt.widening)[:, None], added])

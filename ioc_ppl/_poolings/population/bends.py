@@ -32,7 +32,8 @@ class Bends(NamedTuple):
     strength: Float[Array, "M w"]  # the data's share of the precision along each
 
     def _linear(self, change: Float[Array, "... M w"]) -> Float[Array, "... M w"]:
-        xp, values = namespace(change, self.base), matvec(self.loading.T, change)
+        xp = namespace(change, self.base)
+        values = matvec(self.loading.T, change)
         weights = xp.where(self.signed, self.base + values, xp.exp(xp.where(self.signed, 0.0, values)))
         return matvec(self.back, weights / (self.anchor * weights).sum(-1, keepdims=True) - self.base)
 
@@ -46,11 +47,14 @@ class Bends(NamedTuple):
 
         Each axis is shifted and stretched by what the weaker ones do to it, so the map is one to one.
         """
-        xp, count = namespace(point, self.base), len(self.loading)
-        wanted, log_jacobian = matvec(self.inverse_axes, point[..., :count]), 0 * point[..., 0]
+        xp = namespace(point, self.base)
+        count = len(self.loading)
+        wanted = matvec(self.inverse_axes, point[..., :count])
+        log_jacobian = 0 * point[..., 0]
         change = matvec(self.axes[..., :1], wanted[..., :1])
         for index in range(1, count):
-            axis, strength = self.axes[..., index], self.strength[:, index]
+            axis = self.axes[..., index]
+            strength = self.strength[:, index]
             both = self._linear(xp.stack([change, change + _STEP * axis]))
             here, ahead = (self.inverse_axes[:, index] * both).sum(-1)
             stretch = 1 + strength * (xp.clip((ahead - here) / _STEP, 1 / _MOST_STRETCH, _MOST_STRETCH) - 1)
@@ -68,8 +72,10 @@ def bends_at(
 ) -> Bends:
     """Around the members' modes, at which they have these values, this information, and a prior of this precision."""
     q = len(traits.signed)
-    loading, base = traits.loading[: q - 1, :q], np.where(traits.signed, values[:, :q], 1.0)
-    slopes, unit = loading.T - base[..., None] * (anchor @ loading.T)[:, None], np.ones(q)
+    loading = traits.loading[: q - 1, :q]
+    base = np.where(traits.signed, values[:, :q], 1.0)
+    slopes = loading.T - base[..., None] * (anchor @ loading.T)[:, None]
+    unit = np.ones(q)
     moved = traits.signed & loading.any(0)
     unit[moved] = np.abs(loading).max(0, initial=0.0)[moved]
     root, inverse = inverse_roots(np.asarray(precision)[..., : q - 1, : q - 1])

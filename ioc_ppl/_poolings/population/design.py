@@ -47,7 +47,8 @@ class Design(NamedTuple):
     def places(self, columns: Mapping[str, Column], count: int) -> Places:
         """Members stand at the typical one's level of an effect that `columns` lacks, and in a new group."""
         terms = (_terms(self.effects, columns, count) - self.centre) / self.unit
-        groups, first = np.full((count, len(self.groups)), -1), 0
+        groups = np.full((count, len(self.groups)), -1)
+        first = 0
         for index, (name, levels) in enumerate(self.groups.items()):
             if name in columns:
                 known = {level: first + position for position, level in enumerate(levels)}

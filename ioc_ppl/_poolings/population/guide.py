@@ -73,10 +73,8 @@ def guide_of(fits: list[PopulationFit]) -> NestedGuide:
 
 def _mode(fit: PopulationFit) -> GuideAtMode:
     forms = fit.likelihoods.forms(fit.point.measured, bent=False)[1]
-    mode, rng = (
-        GuideAtMode(fit.expansion, fit.likelihoods.bends(fit.point, fit.prior.precision), forms, _loosened(fit)),
-        np.random.default_rng(0),
-    )
+    mode = GuideAtMode(fit.expansion, fit.likelihoods.bends(fit.point, fit.prior.precision), forms, _loosened(fit))
+    rng = np.random.default_rng(0)
     for _ in range(_ROUNDS if len(mode.bends.loading) else 0):
         mode = mode._replace(expansion=mode.expansion._replace(members=_matched(fit, mode, rng)))
     return mode
@@ -84,7 +82,8 @@ def _mode(fit: PopulationFit) -> GuideAtMode:
 
 def _loosened(fit: PopulationFit) -> Float[np.ndarray, "M d+p+1 d+p+1"]:
     """The members' forms, with each direction tempered by the square of the data's share in its precision."""
-    forms, d = np.asarray(fit.expansion.members), len(fit.likelihoods.traits.loading)
+    forms = np.asarray(fit.expansion.members)
+    d = len(fit.likelihoods.traits.loading)
     root, inverse = inverse_roots(np.asarray(fit.likelihoods.traits.roots(fit.latents.spreads, 2.0)).sum(0))
     ratios, axes = np.linalg.eigh(root.T @ forms[:, :d, :d] @ root)
     half = np.tile(np.eye(forms.shape[1]), (len(forms), 1, 1))
@@ -96,10 +95,8 @@ def _loosened(fit: PopulationFit) -> Float[np.ndarray, "M d+p+1 d+p+1"]:
 
 def _marginals(fit: PopulationFit, expansion: NestedExpansion, rng: np.random.Generator) -> tuple[Array, Array]:
     """The mean (M, d + p + 1) of the argument of each member's form, and a root (M, w, w) for its weights' traits."""
-    factor, w = (
-        factorize(fit.likelihoods.traits, fit.nesting, expansion, fit.latents.spreads),
-        len(fit.likelihoods.traits.signed) - 1,
-    )
+    factor = factorize(fit.likelihoods.traits, fit.nesting, expansion, fit.latents.spreads)
+    w = len(fit.likelihoods.traits.signed) - 1
     zero = Blocks(*(0 * part for part in expansion.centre))
     mean = colour(fit.nesting, factor, zero)
     whites = [
@@ -116,11 +113,9 @@ def _marginals(fit: PopulationFit, expansion: NestedExpansion, rng: np.random.Ge
 
 def _matched(fit: PopulationFit, mode: GuideAtMode, rng: np.random.Generator) -> Float[np.ndarray, "M d+p+1 d+p+1"]:
     """The expansion's forms, fitted to the likelihood over the whole of each member's posterior and not at its mode."""
-    forms, d, (mean, root) = (
-        np.array(mode.expansion.members),
-        len(fit.likelihoods.traits.loading),
-        _marginals(fit, mode.expansion, rng),
-    )
+    forms = np.array(mode.expansion.members)
+    d = len(fit.likelihoods.traits.loading)
+    (mean, root) = _marginals(fit, mode.expansion, rng)
     w = root.shape[1]
     rows, columns = np.triu_indices(w + 1)
     half = rng.standard_normal((_POINTS_PER_TERM * len(rows) // 2, w))
@@ -134,15 +129,18 @@ def _matched(fit: PopulationFit, mode: GuideAtMode, rng: np.random.Generator) ->
     residuals = wanted + log_jacobian.T - fitted
 
     # Points that the likelihood rules out say nothing of its shape where the posterior is.
-    middle, terms = np.median(residuals, axis=1, keepdims=True), white[:, rows] * white[:, columns]
+    middle = np.median(residuals, axis=1, keepdims=True)
+    terms = white[:, rows] * white[:, columns]
     weighted = np.exp(np.minimum(residuals - middle, _MOST_WEIGHT))[..., None] * terms
     found = np.linalg.solve(
         weighted.mT @ terms + _RIDGE * np.eye(len(rows)), weighted.mT @ (residuals - middle)[..., None]
     )
     change = np.zeros((len(forms), w + 1, w + 1))
-    change[:, rows, columns], change[:, -1, -1] = -found[..., 0], -found[:, -1, 0] - middle[:, 0]
+    change[:, rows, columns] = -found[..., 0]
+    change[:, -1, -1] = -found[:, -1, 0] - middle[:, 0]
     to_white = np.zeros((len(forms), w + 1, forms.shape[1]))
-    to_white[:, :w, :w], to_white[:, -1, -1] = np.linalg.inv(root), 1.0
+    to_white[:, :w, :w] = np.linalg.inv(root)
+    to_white[:, -1, -1] = 1.0
     to_white[:, :w, -1] = -(to_white[:, :w, :w] @ mean[:, :w, None])[..., 0]
     forms += to_white.mT @ (change + change.mT) @ to_white
     return _without_negative_curvature(forms, mean)

@@ -59,8 +59,12 @@ class Hierarchy(NamedTuple):
 
     def variables(self, problem: Problem, scale: Scale) -> Variables:
         """What a posterior reports, but for the expert's own variables."""
-        traits, latents, design, q = self.traits, self.latents, self.design, len(self.traits.signed)
-        typical, members = traits.typical_values(latents), traits.values(latents.traits, latents.free)
+        traits = self.traits
+        latents = self.latents
+        design = self.design
+        q = len(self.traits.signed)
+        typical = traits.typical_values(latents)
+        members = traits.values(latents.traits, latents.free)
         changes = [
             traits.effect(latents, np.array(design.unit)),
             *np.moveaxis(np.asarray(traits.spread(latents)), -2, 0),
@@ -70,7 +74,8 @@ class Hierarchy(NamedTuple):
         def add(
             name: str, dims: tuple[str, ...], own: Array, entries: Array | slice | int, shape: tuple[int, ...]
         ) -> None:
-            names, leading = varying_names(name, list(design.groups)), [("term",), *[()] * (len(changes) - 1)]
+            names = varying_names(name, list(design.groups))
+            leading = [("term",), *[()] * (len(changes) - 1)]
             found[names[0]] = ("member", *dims), np.asarray(own)
             for variable, first, values in zip(names[1:], leading, changes, strict=True):
                 part = np.asarray(values)[..., entries]

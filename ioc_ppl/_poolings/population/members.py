@@ -75,11 +75,13 @@ class MemberLikelihoods:
         return self.traits.values(latents.traits, latents.free)[self.member]
 
     def situation(self, latents: Latents, starts: Array, noise: NoiseState, warm: object) -> Situation:
-        study, calibration, values = self.study, self.calibration, self.values(latents)
+        calibration = self.calibration
+        values = self.values(latents)
         theta = task_weights(calibration, calibration.shares(self.traits.theta(values)))
-        x0 = study.evidence.shifted_start(calibration, calibration.start_centre, starts)
-        tasks = study.plain_tasks(theta, self.traits.free(values), x0)
-        levels, variant = self.level_map.levels(latents.levels), self.level_map.variants[latents.candidate]
+        x0 = self.study.evidence.shifted_start(calibration, calibration.start_centre, starts)
+        tasks = self.study.plain_tasks(theta, self.traits.free(values), x0)
+        levels = self.level_map.levels(latents.levels)
+        variant = self.level_map.variants[latents.candidate]
         if (layout := self.expert.layout).channels:
             noise = NoiseState(layout.cov(levels), 0.0)
         return Situation(tasks, np.asarray(levels), int(variant), noise, np.exp(values[:, -1]), warm)
@@ -90,8 +92,11 @@ class MemberLikelihoods:
     def measure(self, latents: Latents, starts: Array, noise: NoiseState, warm: object) -> SearchPoint:
         """Solve all tasks, from `warm`."""
         at = self.situation(latents, starts, noise, warm)
-        found, q, s = self.expert.expand(at), len(self.traits.signed), starts.shape[1]
-        chain, solved = self._chain(latents, at.tasks.theta), np.isfinite(found.log_likelihood)
+        found = self.expert.expand(at)
+        q = len(self.traits.signed)
+        s = starts.shape[1]
+        chain = self._chain(latents, at.tasks.theta)
+        solved = np.isfinite(found.log_likelihood)
         score = matvec(chain.mT, found.score) * solved[:, None]
         information = chain.mT @ found.information @ chain * solved[:, None, None]
         size = np.arange(score.shape[1])
@@ -106,8 +111,13 @@ class MemberLikelihoods:
 
     def _chain(self, latents: Latents, theta: Float[Array, "T q"]) -> Float[np.ndarray, "T K s+d+p"]:
         """The derivatives of an expert's unknowns in a task's start, its member's traits, and the shared unknowns."""
-        study, traits, level_map, values = self.study, self.traits, self.level_map, self.values(latents)
-        (count, q), f, s, d = theta.shape, len(latents.free), study.start_count, len(traits.loading)
+        traits = self.traits
+        level_map = self.level_map
+        values = self.values(latents)
+        (count, q) = theta.shape
+        f = len(latents.free)
+        s = self.study.start_count
+        d = len(traits.loading)
         unit = np.eye(s + d + f + len(latents.levels))
         of_values = traits.loading.T @ unit[s : s + d] + np.eye(f, q + f + 1, q).T @ unit[s + d : s + d + f]
         # The weights' scale has no effect, so it doesn't matter how their strength changes.
@@ -115,9 +125,9 @@ class MemberLikelihoods:
         of_levels = (level_map.units.T * np.where(level_map.squared, 2 * latents.levels, 1.0)) @ unit[s + d + f :]
         parts = [
             np.where(traits.signed, scale, theta)[..., None] * of_values[:q],
-            parameters.slopes_by_row(study.problem, traits.free(values)) @ of_values[q:-1],
+            parameters.slopes_by_row(self.study.problem, traits.free(values)) @ of_values[q:-1],
             np.broadcast_to(np.vstack([of_levels, of_values[-1]]), (count, len(of_levels) + 1, len(unit))),
-            (study.unknown_start * self.calibration.start_spread)[:, :s, None] * unit[:s],
+            (self.study.unknown_start * self.calibration.start_spread)[:, :s, None] * unit[:s],
         ]
         return np.concatenate(parts, axis=1)
 
@@ -143,7 +153,9 @@ class MemberLikelihoods:
             bent: whether to add the curvature that the logarithm gives to a weight which is pressed towards zero.
         """
         starts, forms = eliminate(measured.forms, self.study.start_count)
-        forms, d, slopes = self.by_member(forms), len(self.traits.loading), self.vanishing(measured)
+        forms = self.by_member(forms)
+        d = len(self.traits.loading)
+        slopes = self.vanishing(measured)
         forms[:, :d, :d] += bent * slopes.mT @ (np.maximum(-self.by_member(measured.pulls), 0.0)[..., None] * slopes)
         return starts, forms
 
@@ -182,7 +194,8 @@ def conditional(
     starts, forms = likelihoods.forms(point.measured)
     members, _ = eliminate_members(forms, prior.precision, point.latents.traits - prior.mean)
     above = np.zeros(forms.shape[:2])
-    above[:, len(likelihoods.traits.loading) : -1], above[:, -1] = shift, 1.0
+    above[:, len(likelihoods.traits.loading) : -1] = shift
+    above[:, -1] = 1.0
     return Conditional(members, starts, above, likelihoods.member)
 
 
@@ -211,7 +224,8 @@ def fit_members(
     likelihoods: MemberLikelihoods, point: SearchPoint, prior: TraitPrior
 ) -> tuple[SearchPoint, Float[np.ndarray, " M"]]:
     """Gauss–Newton steps, which each member takes or shortens by itself. Also returns the gain that each has left."""
-    (step, starts), length = _step(likelihoods, point, prior), np.ones(likelihoods.count)
+    (step, starts) = _step(likelihoods, point, prior)
+    length = np.ones(likelihoods.count)
     for _ in range(_MOST_STEPS):
         moving = length * (length * np.minimum(step.gain, 1 / NEAR) > _TOLERANCE)
         if not moving.any():

@@ -86,7 +86,8 @@ def named_members(design: Design, marked: Bool[np.ndarray, " M"]) -> str:
 
 
 def _too_few(fit: PopulationFit, design: Design) -> Iterator[Finding]:
-    weights, terms = fit.likelihoods.study.weights, len(design.terms)
+    weights = fit.likelihoods.study.weights
+    terms = len(design.terms)
     counts = {"members": len(design.members) - terms} | {f"groups of {n!r}": len(g) for n, g in design.groups.items()}
     for what in (what for what, count in counts.items() if count <= _LEAST_SPARE):
         yield Finding(
@@ -104,19 +105,23 @@ def _own_forms(fit: PopulationFit) -> Float[np.ndarray, "M d+p+1 d+p+1"]:
 
 def _undetermined(fit: PopulationFit) -> Iterator[Finding]:
     """Where all members together leave a weight open by a factor of e, or a parameter as open as its prior."""
-    study, loading, latents = fit.likelihoods.study, fit.likelihoods.traits.loading, fit.latents
-    q, d, f = len(study.weights), len(loading), len(latents.free)
-    order = np.r_[d + f : d + f + len(latents.levels), : q - 1, d : d + f]
+    study = fit.likelihoods.study
+    loading = fit.likelihoods.traits.loading
+    q = len(study.weights)
+    d = len(loading)
+    f = len(fit.latents.free)
+    order = np.r_[d + f : d + f + len(fit.latents.levels), : q - 1, d : d + f]
     size = np.concatenate([np.ones(len(order) - f), study.parameter_prior.spread])
     information = _own_forms(fit).sum(0)[np.ix_(order, order)] * size * size[:, None]
     precisions, axes = np.linalg.eigh(
-        eliminate(np.pad(information + _VAGUE * np.eye(len(size)), (0, 1)), len(latents.levels))[1][:-1, :-1]
+        eliminate(np.pad(information + _VAGUE * np.eye(len(size)), (0, 1)), len(fit.latents.levels))[1][:-1, :-1]
     )
     weak = axes[:, precisions < 1]
     if not weak.size:
         return
     # In the traits' units, and against the weight that most of the others move with.
-    signed, loading = study.signed[study.present], loading[: q - 1, np.flatnonzero(study.present)]
+    signed = study.signed[study.present]
+    loading = loading[: q - 1, np.flatnonzero(study.present)]
     changes = (loading / np.where(signed, np.abs(loading).max(0, initial=0.0), 1.0)).T @ weak[: q - 1]
     changes -= ~signed[:, None] * np.median(changes[~signed], axis=0)
     moved = np.linalg.norm(np.vstack([changes, weak[q - 1 :]]), axis=1)
@@ -133,15 +138,17 @@ def _undetermined(fit: PopulationFit) -> Iterator[Finding]:
 
 def _at_zero(fit: PopulationFit, design: Design) -> Iterator[Finding]:
     """By each member's own likelihood, taken as Gaussian in the weight itself and not in its log."""
-    likelihoods, d = fit.likelihoods, len(fit.likelihoods.traits.loading)
-    forms, slopes = _own_forms(fit), likelihoods.vanishing(fit.point.measured)
+    d = len(fit.likelihoods.traits.loading)
+    forms = _own_forms(fit)
+    slopes = fit.likelihoods.vanishing(fit.point.measured)
     solved = np.linalg.solve(forms[:, :d, :d] + _VAGUE * np.eye(d), slopes.mT)
     # In units of the member's fitted weight.
-    own, sd = 1 - (forms[:, :d, -1:] * solved).sum(1), np.sqrt((slopes.mT * solved).sum(1)) + TINY
+    own = 1 - (forms[:, :d, -1:] * solved).sum(1)
+    sd = np.sqrt((slopes.mT * solved).sum(1)) + TINY
     expected = np.exp((slopes @ (fit.prior.mean - fit.latents.traits)[..., None])[..., 0])
     with np.errstate(over="ignore", invalid="ignore"):
         zero = (own < _NEAR_ZERO * sd) & (((expected - own) / sd) ** 2 - (own / sd) ** 2 > 2 * _BETTER_AT_ZERO)
-    for name, marked in zip(likelihoods.study.problem.weights, zero.T, strict=True):
+    for name, marked in zip(fit.likelihoods.study.problem.weights, zero.T, strict=True):
         if marked.any():
             yield Finding(
                 "identifiability",

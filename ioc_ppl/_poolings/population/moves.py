@@ -117,7 +117,8 @@ def _renewed(
     white: Float[Array, "... k"], fresh: Float[Array, "..."], width: Scalar, draws: Float[Array, "... 3k+dof"]
 ) -> tuple[Float[Array, "... k"], Float[Array, "..."]]:
     """A Crank–Nicolson step that keeps a Student-t, and its log ratio. With `fresh` at one it is a new draw."""
-    size, length = white.shape[-1], (white**2).sum(-1)
+    size = white.shape[-1]
+    length = (white**2).sum(-1)
     dof = _DOF + size
     scale = width * jnp.sqrt((dof + length) / (draws[..., size:] ** 2).sum(-1))
     new = jnp.sqrt(1 - fresh**2)[..., None] * white + (fresh * scale)[..., None] * draws[..., :size]
@@ -138,7 +139,9 @@ def _spreads(
     draws: Float[Array, "steps _"],
 ) -> tuple[NestedPosition, NestedFactor, Scalar]:
     """A short chain on the spreads and the variant, with all else integrated out; and its log ratio."""
-    moments, fresh, candidates = turn.tuning.spreads, turn.step("shared"), len(data.level_map.variants)
+    moments = turn.tuning.spreads
+    fresh = turn.step("shared")
+    candidates = len(data.level_map.variants)
 
     def height(position: NestedPosition, factor: NestedFactor) -> Scalar:
         return factor.evidence - (position.spreads**2).sum() / 2
@@ -146,7 +149,9 @@ def _spreads(
     def step(
         carry: tuple[NestedPosition, NestedFactor], draws: Array
     ) -> tuple[tuple[NestedPosition, NestedFactor], None]:
-        (position, _), (kind, other, pick), point = carry, uniform(draws[-4:-1]), carry[0].spreads.ravel()
+        (position, _) = carry
+        (kind, other, pick) = uniform(draws[-4:-1])
+        point = carry[0].spreads.ravel()
         walked = point + fresh * _WALK / np.sqrt(len(point)) * matvec(moments.root, draws[: len(point)])
         new, log_ratio = choose(kind < _FRESH, _renewed_around(moments, point, fresh, 1.0, draws[:-4]), (walked, 0.0))
         candidate = jnp.where(other < _OTHER_VARIANT, (pick * candidates).astype(int) % candidates, position.candidate)
@@ -163,7 +168,8 @@ def propose(data: PopulationData, guide: NestedGuide, turn: Turn, now: NestedPos
     """Renew the level whose turn it is, and hold the whitened coordinates of the others."""
     factor = guide.factor(data.pooling.traits, now, turn.loose)
     white = one_kernel(whiten, guide.nesting, factor, guide.change(now))
-    count, steps = len(white.members), min(_LEAST_STEPS + now.spreads.size, _MOST_STEPS)
+    count = len(white.members)
+    steps = min(_LEAST_STEPS + now.spreads.size, _MOST_STEPS)
     shapes = (
         *map(_draw_shape, white[:3]),
         white.starts.shape,

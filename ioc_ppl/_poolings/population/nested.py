@@ -42,7 +42,8 @@ class Nesting(NamedTuple):
         return Blocks(top, main if main.size else np.zeros((1, 0)), latents.traits, starts)
 
     def latents(self, traits: Traits, blocks: Blocks, spreads: Array, candidate: Whole) -> Latents:
-        xp, (terms, d) = namespace(blocks.top), traits.coefficient_sd.shape
+        xp = namespace(blocks.top)
+        (terms, d) = traits.coefficient_sd.shape
         sizes = terms * d, len(self.minor) * d, len(traits.origin) - len(traits.signed) - 1
         coefficients, others, free, levels = xp.split(blocks.top, np.cumsum(sizes))
         offsets = xp.concatenate([others, blocks.groups.ravel()]).reshape(-1, d)
@@ -54,8 +55,11 @@ class Nesting(NamedTuple):
 
 def nesting_of(traits: Traits, places: Places, member: Int[np.ndarray, " T"], shared: int) -> Nesting:
     """For a likelihood with so many `shared` unknowns."""
-    (count, terms), d, grouping = places.rows.shape, len(traits.loading), np.asarray(traits.grouping)
-    others, grouped = int((grouping < grouping.max(initial=0)).sum()), bool(grouping.size)
+    (count, terms) = places.rows.shape
+    d = len(traits.loading)
+    grouping = np.asarray(traits.grouping)
+    others = int((grouping < grouping.max(initial=0)).sum())
+    grouped = bool(grouping.size)
     group = places.groups[:, -1] - others if grouped else np.zeros(count, int)
     within = (places.groups[:, :, None] == np.arange(others)).any(1)
     factors = [np.ones((count, int(grouped), d)), places.rows[..., None] * traits.coefficient_sd]
@@ -64,7 +68,8 @@ def nesting_of(traits: Traits, places: Places, member: Int[np.ndarray, " T"], sh
     lift[:, :d, : stacked[0].size] = (stacked[:, None] * np.eye(d)[:, None]).reshape(count, d, -1)
     lift[:, d:, stacked[0].size :] = np.eye(shared + 1)
 
-    sizes, order = np.bincount(group), np.argsort(group, kind="stable")
+    sizes = np.bincount(group)
+    order = np.argsort(group, kind="stable")
     listed = np.full((len(sizes), sizes.max()), -1)
     listed[group[order], np.arange(count) - (np.cumsum(sizes) - sizes)[group[order]]] = order
     top = (terms + others) * d + shared
@@ -95,7 +100,8 @@ class Eliminated(NamedTuple):
 
 def eliminate(form: Float[Array, "... size size"], count: int) -> tuple[Eliminated, Float[Array, "... rest rest"]]:
     """Integrate the first unknowns out, by so many steps of Cholesky's method. Factors of √2π are left out."""
-    xp, index = namespace(form), np.arange(form.shape[-1])
+    xp = namespace(form)
+    index = np.arange(form.shape[-1])
 
     def step(carry: tuple[int, Array]) -> tuple[int, Array]:
         k, table = carry
@@ -125,7 +131,8 @@ def eliminate_members(
         forms: of the likelihoods, in the traits and the shared unknowns.
         departures: of the traits from their mean, at the centre.
     """
-    d, size = departures.shape[-1], forms.shape[-1] + departures.shape[-1]
+    d = departures.shape[-1]
+    size = forms.shape[-1] + departures.shape[-1]
     likelihood = np.delete(np.eye(size), np.arange(d, 2 * d), axis=0)
     residual = np.eye(d, size) - np.eye(d, size, d) + departures[..., None] * np.eye(size)[-1]
     source = likelihood.argmax(0)
@@ -170,18 +177,16 @@ def factorize(
 def _factorize(
     nesting: Nesting, expansion: NestedExpansion, precisions: Array, grouping: Int[Array, " groups"]
 ) -> NestedFactor:
-    xp, centre, (g, size) = (
-        namespace(precisions),
-        expansion.centre,
-        (expansion.centre.groups.shape[1], nesting.lift.shape[2]),
-    )
+    xp = namespace(precisions)
+    g = expansion.centre.groups.shape[1]
+    size = nesting.lift.shape[2]
     members, forms = eliminate_members(expansion.members, precisions[..., :1, :, :], expansion.departures)
     forms = nesting.by_group(_prior_form(forms, nesting.lift))
-    residual = np.eye(g, size) + centre.groups[..., None] * np.eye(size)[-1]
+    residual = np.eye(g, size) + expansion.centre.groups[..., None] * np.eye(size)[-1]
     groups, forms = eliminate(forms + _prior_form(precisions[..., -1:, :g, :g], residual), g)
-    others = xp.concatenate([nesting.minor, matvec(nesting.minor, centre.top)[..., None]], axis=-1)
+    others = xp.concatenate([nesting.minor, matvec(nesting.minor, expansion.centre.top)[..., None]], axis=-1)
     priors = _prior_form(precisions[..., 1 + grouping[: len(others)], :, :], others).sum(-3)
-    top, rest = eliminate(forms.sum(-3) + priors + expansion.prior, len(centre.top))
+    top, rest = eliminate(forms.sum(-3) + priors + expansion.prior, len(expansion.centre.top))
     return NestedFactor(top, groups, members, expansion.starts, -rest[..., 0, 0] / 2)
 
 

@@ -50,11 +50,13 @@ def typical_draws(
     chosen = rng.choice(total, count, replace=count > total)
     hierarchy = hierarchy._replace(latents=entries_at(hierarchy.latents, chosen))
     _, _, traits, level_map, latents = hierarchy
-    noise, levels = result.noise_at(chosen), np.asarray(level_map.levels(latents.levels))
+    noise = result.noise_at(chosen)
+    levels = np.asarray(level_map.levels(latents.levels))
     layout = LevelLayout(result.settings.expert.quantities(problem), noise.cov.shape[-1] * bool(levels.size))
     noise = noise._replace(cov=layout.cov(levels)) if layout.channels else noise
     values = np.asarray(traits.typical_values(latents))
-    theta, free = np.asarray(normalized(traits.theta(values))), np.asarray(traits.free(values))
+    theta = np.asarray(normalized(traits.theta(values)))
+    free = np.asarray(traits.free(values))
     return (
         hierarchy,
         layout,
@@ -88,7 +90,8 @@ class Placed(Placement):
         places, known = who_are(study.origin, self._hierarchy)
         if singly:
             places, known = entries_at((places, known), member[study.recordings.owner])
-            study, member = _each_alone(study), np.arange(len(known))
+            study = _each_alone(study)
+            member = np.arange(len(known))
         self._means, self._covs = self._hierarchy.member_priors(places, known if singly else np.full(len(known), -1))
 
         centre = drawn.middle()._replace(free=np.median(self._hierarchy.latents.free, axis=0))
@@ -138,20 +141,21 @@ class Placed(Placement):
 
     def _situations(self) -> Iterator[tuple[Situation, Float[np.ndarray, " M"]]]:
         """For each draw, traits and starts from about their posterior, and each member's log of prior over proposal."""
-        rng, members, point = np.random.default_rng(1), self._members, self._point
+        rng = np.random.default_rng(1)
+        members = self._members
+        point = self._point
         bends = members.bends(point, np.linalg.inv(self._covs.mean(0)))
         for mean, cov, free, drawn in zip(
             self._means, self._covs, self._hierarchy.latents.free, self._drawn.each(), strict=True
         ):
             prior = TraitPrior(mean, np.linalg.inv(cov))
             gaussian = conditional(members, point, prior, free - point.latents.free)
-            white, own = rng.standard_normal(mean.shape), rng.standard_normal(point.starts.shape)
+            white = rng.standard_normal(mean.shape)
+            own = rng.standard_normal(point.starts.shape)
             bent, shifts = gaussian.changes(white, own)
             traits, log_jacobian = bends.traits(bent)
-            latents, starts = (
-                point.latents._replace(traits=point.latents.traits + traits, free=free),
-                point.starts + shifts,
-            )
+            latents = point.latents._replace(traits=point.latents.traits + traits, free=free)
+            starts = point.starts + shifts
             ratio = (white**2).sum(1) / 2 - gaussian.members.log_det + log_jacobian
             ratio -= prior.energy(latents.traits) + np.linalg.slogdet(cov)[1] / 2
             ratio += members.by_member((own**2 - starts**2).sum(1) / 2 - gaussian.starts.log_det)

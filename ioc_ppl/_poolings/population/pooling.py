@@ -182,7 +182,8 @@ def _intervals(
     mode: PopulationMode, latents: Latents, model: PopulationSampler, sites: dict[str, np.ndarray]
 ) -> Intervals:
     """The mode's values at these latents, with the chains' draws."""
-    at, expert = mode.situation, mode.fit.likelihoods.expert
+    at = mode.situation
+    expert = mode.fit.likelihoods.expert
     thinned = {name: values[:, ::_THINNING] for name, values in sites.items()}
     drawn = {name: (dims, np.concatenate(values)) for name, (dims, values) in model.variables(thinned).items()}
     hierarchy = model.hierarchy(thinned)[0]

@@ -42,9 +42,12 @@ class PopulationSampler(Sampler):
 
     def __init__(self, fits: list[PopulationFit], design: Design, settings: Settings, *, exact: bool) -> None:
         self._best = best = fits[0]
-        self._design, self._exact = design, exact
-        likelihoods, expert = best.likelihoods, best.likelihoods.expert
-        self.study, self.settings = likelihoods.study, settings
+        self._design = design
+        self._exact = exact
+        likelihoods = best.likelihoods
+        expert = best.likelihoods.expert
+        self.study = likelihoods.study
+        self.settings = settings
         modes = [likelihoods.at(fit.point) for fit in fits]
         self._noise = modes[0].noise
         prior = expert.noise_prior(self._noise)
@@ -71,16 +74,16 @@ class PopulationSampler(Sampler):
 
     def initial_state(self, warmup: int) -> PopulationState:
         """Its first sweep finds the signals and the density there."""
-        centre, spreads = self._best.expansion.centre, self._best.latents.spreads
+        centre = self._best.expansion.centre
         observations = self.data.evidence.observations
         signals = np.zeros((*self.study.recordings.live.shape, len(signal_names(self.problem))))
         terms = (np.zeros(len(part)) for part in (centre.groups, centre.members, observations.count))
         return PopulationState(
-            position=NestedPosition(centre, spreads, np.zeros((), int)),
+            position=NestedPosition(centre, self._best.latents.spreads, np.zeros((), int)),
             plans=SolvedSignals(signals, factorize_noise(observations, self._noise)),
             noise=self._noise,
             density=NestedDensity(np.zeros(()), *terms),
-            tuning=first_tuning(centre, first_moments(spreads.ravel(), self._spread_cov)),
+            tuning=first_tuning(centre, first_moments(self._best.latents.spreads.ravel(), self._spread_cov)),
             sweeps=np.zeros((), int),
             warmup=np.array(warmup),
         )
@@ -100,7 +103,8 @@ class PopulationSampler(Sampler):
         if not self.data.pooling.rescaled:
             return latents, np.asarray(cov)
         level = latents.coefficients[..., 0, -1] * self.data.pooling.traits.coefficient_sd[0, -1]
-        coefficients, traits = np.array(latents.coefficients), np.array(latents.traits)
+        coefficients = np.array(latents.coefficients)
+        traits = np.array(latents.traits)
         coefficients[..., 0, -1] = 0.0
         traits[..., -1] -= level[..., None]
         cov = cov * np.exp(2 * (level - log_size(self.data, cov)))[..., None, None]

@@ -95,12 +95,19 @@ class PopulationFit:
     @cached_property
     def _top_prior(self) -> Float[np.ndarray, "top+1 top+1"]:
         """Its form. The curvature of a user's prior is made positive."""
-        likelihoods, latents, study = self.likelihoods, self.latents, self.likelihoods.study
-        top, count = self.nesting.blocks(latents, self.point.starts).top, latents.coefficients.size
+        likelihoods = self.likelihoods
+        latents = self.latents
+        study = self.likelihoods.study
+        top = self.nesting.blocks(latents, self.point.starts).top
+        count = latents.coefficients.size
         last = len(top) - len(latents.levels)
-        own, precision = np.r_[:count, last - len(latents.free) : last], np.zeros(len(top))
-        precision[:count], precision[last:] = 1.0, likelihoods.level_map.prior_sd**-2.0
-        value, slope, curvature = -precision @ top**2 / 2, -precision * top, np.diag(precision)
+        own = np.r_[:count, last - len(latents.free) : last]
+        precision = np.zeros(len(top))
+        precision[:count] = 1.0
+        precision[last:] = likelihoods.level_map.prior_sd**-2.0
+        value = -precision @ top**2 / 2
+        slope = -precision * top
+        curvature = np.diag(precision)
         if latents.free.size or study.beliefs.named:
             bare = latents._replace(offsets=np.zeros(0), traits=np.zeros(0), spreads=np.zeros(0))
             more, gradient, hessian = map(
@@ -110,13 +117,15 @@ class PopulationFit:
             size = np.append(np.ones(count), study.parameter_prior.spread)
             bends, axes = np.linalg.eigh(np.nan_to_num(hessian, posinf=0.0, neginf=0.0) * size * size[:, None])
             curvature[np.ix_(own, own)] += (axes * (np.abs(bends) + NO_INFORMATION)) @ axes.T / size / size[:, None]
-            value, slope[own] = value + more, slope[own] + np.nan_to_num(gradient, posinf=0.0, neginf=0.0)
+            value = value + more
+            slope[own] = slope[own] + np.nan_to_num(gradient, posinf=0.0, neginf=0.0)
         return np.block([[curvature, -slope[:, None]], [-slope, -2 * value]])
 
     @cached_property
     def value(self) -> float:
         """The negative log posterior, given the spreads."""
-        traits, latents = self.likelihoods.traits, self.latents
+        traits = self.likelihoods.traits
+        latents = self.latents
         members = self.prior.energy(latents.traits) - self.likelihoods.log_likelihoods(self.point.measured)
         groups = TraitPrior(0 * latents.offsets, traits.roots(latents.spreads, -2.0)[1 + traits.grouping])
         return float(members.sum() + groups.energy(latents.offsets).sum() + self._top_prior[-1, -1] / 2)
@@ -172,10 +181,12 @@ def _with_likeliest_spreads(fit: PopulationFit) -> tuple[PopulationFit, float]:
 
 def _with_new_noise(fit: PopulationFit) -> tuple[PopulationFit, float]:
     """Σ_U from the residuals, making up for the freedom that the members have. Also returns the relative change."""
-    likelihoods, point = fit.likelihoods, fit.point
+    likelihoods = fit.likelihoods
+    point = fit.point
     if not point.measured.solved.all():
         return fit, 0.0
-    d, total = len(likelihoods.traits.loading), likelihoods.study.recordings.repeats.sum()
+    d = len(likelihoods.traits.loading)
+    total = likelihoods.study.recordings.repeats.sum()
     information = likelihoods.forms(point.measured)[1][:, :d, :d]
     freedom = np.trace(np.linalg.solve(information + fit.prior.precision, information), axis1=1, axis2=2).sum()
     spare = max(1 - (freedom + likelihoods.study.unknown_start.sum()) / total, _LEAST_SPARE)
@@ -189,11 +200,12 @@ def _with_new_noise(fit: PopulationFit) -> tuple[PopulationFit, float]:
 
 def _towards_mean(fit: PopulationFit) -> tuple[PopulationFit | None, float]:
     """The longest step to the Gaussian's mean that the objective allows, if any; and the gain of the top and groups."""
-    likelihoods, nesting, latents, centre = fit.likelihoods, fit.nesting, fit.latents, fit.expansion.centre
-    factor, zero = (
-        factorize(likelihoods.traits, nesting, fit.expansion, latents.spreads),
-        Blocks(*(0 * part for part in centre)),
-    )
+    likelihoods = fit.likelihoods
+    nesting = fit.nesting
+    latents = fit.latents
+    centre = fit.expansion.centre
+    factor = factorize(likelihoods.traits, nesting, fit.expansion, latents.spreads)
+    zero = Blocks(*(0 * part for part in centre))
     white = whiten(nesting, factor, zero)
     gain = float((white.top**2).sum() + (white.groups**2).sum(1).mean()) / 2
     # Far from its own mode, the Gaussian of a member says little. That member's own steps take it further.
@@ -222,7 +234,8 @@ def population_mode(fit: PopulationFit) -> PopulationFit:
         fit, of_noise = _with_new_noise(fit)
         fit, of_spreads = _with_likeliest_spreads(fit)
         moved, of_top = _towards_mean(fit)
-        fit, gain = moved or fit, max(of_noise, of_spreads, of_top)
+        fit = moved or fit
+        gain = max(of_noise, of_spreads, of_top)
     return PopulationFit(fit.likelihoods, fit.places, fit.point, unfinished)
 
 
@@ -247,15 +260,17 @@ def _lifted(pooled: LocalFit) -> Float[np.ndarray, " q"]:
 
 def _first_latents(pooled: LocalFit, traits: Traits, places: Places, guess: MemberGuess | None) -> Latents:
     """The members are all alike, unless there is a guess. The typical one is where any priors allow."""
-    study, calibration, shares = pooled.study, pooled.goal.calibration, _lifted(pooled)
+    calibration = pooled.goal.calibration
+    shares = _lifted(pooled)
     free = np.asarray(pooled.free)
 
     def near(theta: Array, frees: Array) -> np.ndarray:
         return traits.nearest(np.atleast_2d(theta), np.pad(np.atleast_2d(frees - free), ((0, 0), (0, 1))))
 
     members = near(*guess) if guess else np.repeat(near(calibration.theta(shares), free), len(places.rows), axis=0)
-    typical = typical_shares(study.beliefs, calibration, shares) if study.beliefs.named else shares
-    coefficients, scales = np.zeros_like(traits.coefficient_sd), traits.coefficient_sd[0]
+    typical = typical_shares(pooled.study.beliefs, calibration, shares) if pooled.study.beliefs.named else shares
+    coefficients = np.zeros_like(traits.coefficient_sd)
+    scales = traits.coefficient_sd[0]
     coefficients[0] = near(calibration.theta(typical), free)[0] / np.where(scales > 0, scales, 1.0)
     spreads = np.zeros((1 + places.groups.shape[1], len(traits.spread_axes)))
     offsets = np.zeros((len(traits.grouping), len(traits.loading)))
@@ -266,11 +281,13 @@ def fit_population(
     pilots: Sequence[PooledMode], design: Design, fix: dict[str, float] | None, guess: MemberGuess | None
 ) -> list[PopulationFit]:
     """A fit for each of the pilots' variants that the data don't rule out, with the best first."""
-    best, study = pilots[0], pilots[0].study
+    best = pilots[0]
+    study = pilots[0].study
     expert = best.likelihood(scaled=NOISE in design.varying)
     level_map, levels = best.level_map(pilots)
     noise = best.pure_noise
-    scale, calibration = Scale.of(study.problem.weights, fix), calibration_at(best.fit)
+    scale = Scale.of(study.problem.weights, fix)
+    calibration = calibration_at(best.fit)
     traits = traits_of(
         study, design, scale, calibration.weight_scale, _lifted(best.fit), expert.noise_prior(noise) is not None
     )

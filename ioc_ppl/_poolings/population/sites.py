@@ -48,24 +48,26 @@ class MemberSites:
     rescaled: bool = field(metadata={"static": True})
 
     def tasks(self, problem: Problem, data: PopulationData, noise: NoiseState) -> tuple[Task, Float[Array, " T"]]:
-        traits, evidence = self.traits, data.evidence
+        traits = self.traits
         spreads = sample_gaussian("spreads", np.ones((1 + self.places.groups.shape[1], len(traits.spread_axes))))
         coefficients = sample_gaussian("coefficients", np.ones(traits.coefficient_sd.shape))
         constants = {name: sample_site(name, prior) for name, prior in problem.parameters.items()}
         free = parameters.unconstrain(problem, constants)
-        inverse_roots, log_dets = traits.roots(spreads, -1.0), diagonal(traits.log_roots(spreads)).sum(1)
+        inverse_roots = traits.roots(spreads, -1.0)
+        log_dets = diagonal(traits.log_roots(spreads)).sum(1)
 
-        offsets, own = jnp.zeros((len(traits.grouping), len(traits.loading))), 1 + traits.grouping
+        offsets = jnp.zeros((len(traits.grouping), len(traits.loading)))
+        own = 1 + traits.grouping
         if offsets.size:
             with numpyro.plate("group", len(offsets)):
                 offsets = sample_site("offsets", Scattered(offsets, inverse_roots[own], log_dets[own]))
         latents = Latents(coefficients, offsets, offsets[:0], spreads, free, free[:0], 0)
-        if evidence.beliefs.named:
-            numpyro.factor("typical_prior", log_typical_prior(evidence.beliefs, traits, latents))
+        if data.evidence.beliefs.named:
+            numpyro.factor("typical_prior", log_typical_prior(data.evidence.beliefs, traits, latents))
         with numpyro.plate("member", len(self.places.rows)):
             around = Scattered(traits.expected(latents, self.places), inverse_roots[0], log_dets[0])
             latents = latents._replace(traits=sample_site("traits", around))
-        starts = jnp.zeros(evidence.unknown_start.shape)
+        starts = jnp.zeros(data.evidence.unknown_start.shape)
         if starts.size:
             with numpyro.plate("task", len(starts)):
                 starts = sample_site("start", dist.Normal(starts).to_event(1))
@@ -81,10 +83,11 @@ class MemberSites:
 
 def member_tasks(problem: Problem, data: PopulationData, latents: Latents, starts: Float[Array, "T s"]) -> Task:
     """The forward problems, each with its member's weights and parameters."""
-    evidence, calibration, traits = data.evidence, data.calibration, data.pooling.traits
+    calibration = data.calibration
+    traits = data.pooling.traits
     values = traits.values(latents.traits, latents.free)[data.pooling.member]
-    x0 = evidence.shifted_start(calibration, calibration.start_centre, starts)
-    tasks = evidence.tasks(calibration, calibration.shares(traits.theta(values)), {}, x0, 0.0 * evidence.live)
+    x0 = data.evidence.shifted_start(calibration, calibration.start_centre, starts)
+    tasks = data.evidence.tasks(calibration, calibration.shares(traits.theta(values)), {}, x0, 0.0 * data.evidence.live)
     return tasks._replace(parameters=jax.vmap(partial(parameters.constrain, problem))(traits.free(values)))
 
 
@@ -108,7 +111,9 @@ class Scattered(dist.Distribution):
         self, mean: Float[Array, "rows d"], inverse_root: Float[Array, "... d d"], log_det: Float[Array, "..."]
     ) -> None:
         """`log_det` is that of the root."""
-        self.centre, self.inverse_root, self.log_det = mean, inverse_root, log_det
+        self.centre = mean
+        self.inverse_root = inverse_root
+        self.log_det = log_det
         super().__init__(mean.shape[:1], mean.shape[1:])
 
     def sample(self, key: jax.Array | None, sample_shape: tuple[int, ...] = ()) -> Float[Array, "... rows d"]:

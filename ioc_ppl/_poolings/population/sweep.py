@@ -120,14 +120,13 @@ class PopulationScheme(NamedTuple):
         """
         factor = guide.factor(data.pooling.traits, state.position)
         white = whiten(guide.nesting, factor, guide.change(state.position))
-        members, trials = state.density.members - factor.members.log_density(white.members), state.density.trials
+        members = state.density.members - factor.members.log_density(white.members)
+        trials = state.density.trials
         if self.exact and guide.each is not None:  # The condensed likelihood leaves out the scatter between repeats.
             by_trial = data.observing(guide.each)
             whole = log_terms(_trace_at(problem, by_trial, guide, state), "recordings")[0]
-            members, trials = (
-                members + _by_member(data, by_trial.evidence.by_task(whole) - data.evidence.by_task(trials)),
-                whole,
-            )
+            members = members + _by_member(data, by_trial.evidence.by_task(whole) - data.evidence.by_task(trials))
+            trials = whole
         members -= _by_member(data, factor.starts.log_density(white.starts))
         groups = _by_group(guide, members) + state.density.groups - factor.groups.log_density(white.groups)
         likelihoods = {"log_likelihood": trials, "by_member": members, "by_group": groups}
@@ -137,17 +136,14 @@ class PopulationScheme(NamedTuple):
         self, problem: Problem, data: PopulationData, guide: NestedGuide, state: PopulationState
     ) -> NestedDensity:
         """The model's density, times the Jacobians from its sites to a `NestedPosition`."""
-        trace, each, others = (
-            _trace_at(problem, data, guide, state),
-            data.evidence.observations,
-            len(guide.nesting.minor),
-        )
+        trace = _trace_at(problem, data, guide, state)
+        others = len(guide.nesting.minor)
         shared = log_total(trace, *TOP_SITES, *problem.parameters)
         shared += parameters.log_jacobian(problem, _latents(data, guide, state.position).free)
         offsets, *_ = *log_terms(trace, "offsets"), jnp.zeros(1)
         change, log_jacobian = guide.unbent(state.position)
         members = log_terms(trace, "traits")[0] + log_jacobian
-        trials: Array = jnp.zeros(len(each.count))
+        trials: Array = jnp.zeros(len(data.evidence.observations.count))
         if self.exact:
             trials = log_terms(trace, "recordings")[0]
             tasks = data.evidence.by_task(trials) + sum(log_terms(trace, "start"))
@@ -164,7 +160,9 @@ class PopulationScheme(NamedTuple):
         self, problem: Problem, data: PopulationData, guide: NestedGuide, key: Array, state: PopulationState
     ) -> tuple[PopulationState, dict[str, Array]]:
         """The next state, with each move's acceptance and the share of members whose solves failed."""
-        cycle, tuning, of_noise = jnp.array(self._moves(data)), state.tuning, self._noise_moves(data)
+        cycle = jnp.array(self._moves(data))
+        tuning = state.tuning
+        of_noise = self._noise_moves(data)
         # A new chain first finds its own density, and then disperses.
         first = jnp.where(state.sweeps == 0, 1 + _DISPERSAL_ROUNDS * len(cycle), 0)
         Carry = tuple[PopulationState, dict[str, Array], Array, Array, Array]
@@ -172,18 +170,18 @@ class PopulationScheme(NamedTuple):
 
         def take_turn(turn: Array, carry: Carry) -> Carry:
             state, report, chances, turns, failures = carry
-            (lap, index), forced, keys = (
-                jnp.divmod(turn - first, len(cycle)),
-                turn < first,
-                jax.random.split(jax.random.fold_in(key, turn)),
-            )
+            (lap, index) = jnp.divmod(turn - first, len(cycle))
+            forced = turn < first
+            keys = jax.random.split(jax.random.fold_in(key, turn))
             if of_noise:
                 moving = partial(self._move_noise, problem, data, guide, keys[1])
                 state, found = lax.cond(~forced & (index == 0), moving, lambda state: (state, blank), state)
                 report = {name: report[name] + found[name] / tuning.rounds for name in of_noise}
-            move, kind = cycle[index], ~forced * ((state.sweeps * tuning.rounds + lap) % _LOOSE_EVERY == 0)
+            move = cycle[index]
+            kind = ~forced * ((state.sweeps * tuning.rounds + lap) % _LOOSE_EVERY == 0)
             now = Turn(move, kind, jnp.where(forced, DISPERSAL_WIDTH, 1.0), tuning)
-            new, stays = propose(data, guide, now, state.position, keys[0]), forced & (turn == 0)
+            new = propose(data, guide, now, state.position, keys[0])
+            stays = forced & (turn == 0)
             trial = self._solved(
                 problem, data, guide, state._replace(position=choose(stays, state.position, new.position))
             )
@@ -223,10 +221,13 @@ class PopulationScheme(NamedTuple):
         self, problem: Problem, data: PopulationData, guide: NestedGuide, key: Array, state: PopulationState
     ) -> tuple[PopulationState, dict[str, Array]]:
         """The paper's draw of Σ_U (eq:fullSigmaU), and the AR(1) coefficient's move."""
-        keys, each = jax.random.split(key, 3), data.evidence.observations
+        keys = jax.random.split(key, 3)
+        each = data.evidence.observations
         report: dict[str, Array] = {}
         plans = state.plans
-        noise, blocks, intercept = state.noise, state.position.blocks, len(data.pooling.traits.loading) - 1
+        noise = state.noise
+        blocks = state.position.blocks
+        intercept = len(data.pooling.traits.loading) - 1
 
         def with_noise(new: NoiseState) -> PopulationState:
             """Where the traits hold the noise's size, they take over the change of Σ_U's."""
@@ -251,7 +252,8 @@ class PopulationScheme(NamedTuple):
                 new = choose(accept, new, noise)
             noise = new
         if each.gap is not None:
-            step, names = state.tuning.steps["correlation"], ("recordings", *NOISE_SITES)
+            step = state.tuning.steps["correlation"]
+            names = ("recordings", *NOISE_SITES)
             noise, report["correlation"] = move_correlation(
                 data, step, keys[2], noise, lambda at: log_posterior(at, *names)
             )
@@ -269,7 +271,9 @@ def _decide(
     forced: Array,
 ) -> tuple[PopulationState, Float[Array, " M"]]:
     """The next state, and the chance with which each member's part was accepted."""
-    nesting, before, after = guide.nesting, old.density, trial.density
+    nesting = guide.nesting
+    before = old.density
+    after = trial.density
     members = after.members - before.members + new.members
     groups = _by_group(guide, members) + after.groups - before.groups + new.groups
     together = groups.sum() + after.shared - before.shared + new.shared
@@ -281,11 +285,9 @@ def _decide(
         """Those parts of the blocks."""
         return {n: choose(condition, getattr(trial.position.blocks, n), getattr(old.position.blocks, n)) for n in names}
 
-    whole, of_groups, of_tasks = (
-        accept[0] & (move == SHARED),
-        accept[nesting.listed[:, 0]] & (move != MEMBERS),
-        accept[data.pooling.member],
-    )
+    whole = accept[0] & (move == SHARED)
+    of_groups = accept[nesting.listed[:, 0]] & (move != MEMBERS)
+    of_tasks = accept[data.pooling.member]
     position, shared = choose(whole, (trial.position, after.shared), (old.position, before.shared))
     blocks = Blocks(
         **pick(whole, "top"), **pick(of_groups, "groups"), **pick(accept, "members"), **pick(of_tasks, "starts")

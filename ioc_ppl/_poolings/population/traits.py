@@ -85,7 +85,8 @@ class Traits(NamedTuple):
 
     def theta(self, values: Float[Array, "... q+f+1"]) -> Float[Array, "... q"]:
         """The weights' ratios to the reference."""
-        xp, own = namespace(values, self.signed), values[..., : len(self.signed)]
+        xp = namespace(values, self.signed)
+        own = values[..., : len(self.signed)]
         return xp.where(self.signed, own, xp.exp(xp.where(self.signed, 0.0, own)))
 
     def free(self, values: Float[Array, "... q+f+1"]) -> Float[Array, "... f"]:
@@ -125,8 +126,10 @@ def traits_of(
     Args:
         own: whether the traits hold the mean noise level. If not, it is known, or among the shared unknowns.
     """
-    signed, names = study.signed | ~study.present, free_names(study.problem)
-    q, count = len(signed), int((~signed).sum())
+    signed = study.signed | ~study.present
+    names = free_names(study.problem)
+    q = len(signed)
+    count = int((~signed).sum())
     reference = scale.fixed * 1.0 if scale.fixed.any() else ~signed / count
     relative = np.eye(q) - reference[:, None]
     even = -np.log(weight_scale) @ relative
@@ -157,7 +160,8 @@ def traits_of(
 
 def _spread_axes(size: int, weights: int) -> Float[np.ndarray, "pairs d d"]:
     """Turning the weights' traits leaves this prior as it is, so neither their order nor `fix` affects it."""
-    unit, of_weights = np.eye(size), np.arange(size) < weights
+    unit = np.eye(size)
+    of_weights = np.arange(size) < weights
     shared = (np.sqrt(_OWN_SD**2 + weights * _SHARED_SD**2) - _OWN_SD) / max(weights, 1)
     diagonals = np.diag(np.where(of_weights, _OWN_SD, _OTHER_SD)) + shared * np.outer(of_weights, of_weights)
     rows, columns = np.tril_indices(size, -1)

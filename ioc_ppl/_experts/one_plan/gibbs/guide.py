@@ -83,7 +83,8 @@ def _roots(precision: Float[Array, "... k k"]) -> tuple[Array, Array, Scalar]:
 
 def frame_at(guide: Guide, slack: Scalar) -> Frame:
     """The stand-in's conditionals at this slack. It takes NumPy or JAX arrays."""
-    xp, d = namespace(guide.gram, slack), len(guide.prior_pull)
+    xp = namespace(guide.gram, slack)
+    d = len(guide.prior_pull)
     own_count = guide.gram.shape[1] - d
     stretch = xp.where(np.arange(own_count) < guide.mode.start.shape[1], 1.0, slack)
     own_root, own_inverse, own_volume = _roots(np.eye(own_count) + guide.gram[:, d:, d:] * stretch * stretch[:, None])
@@ -91,7 +92,8 @@ def frame_at(guide: Guide, slack: Scalar) -> Frame:
     own_pull = own_root.mT @ (stretch * guide.pull[:, d:])[..., None]
     precision = guide.prior_precision + (guide.gram[:, :d, :d] - coupling.mT @ coupling).sum(0)
     root, inverse, volume = _roots(guide.order @ precision @ guide.order.T)
-    root, inverse = guide.order.T @ root, inverse @ guide.order
+    root = guide.order.T @ root
+    inverse = inverse @ guide.order
     pull = root.T @ (guide.prior_pull + (guide.pull[:, :d] - (coupling.mT @ own_pull)[..., 0]).sum(0))
     return Frame(
         centre=guide.mode.shared + root @ pull,
@@ -114,9 +116,14 @@ def likeliest_slack(guide: Guide) -> float:
 
 def build_guide(fit: Fit, curvature: Curvature, learn_slack: bool) -> Guide:
     """The Gaussian stand-in around the fit."""
-    study, unknowns, slack, quadratic = fit.study, fit.unknowns, float(fit.goal.slack), fit.quadratic
-    evidence, folding, (pieces, rows, m) = study.evidence, study.folding, unknowns.tilt.shape
-    q, size = len(unknowns.shares), len(quadratic.prior_gradient)
+    study = fit.study
+    unknowns = fit.unknowns
+    slack = float(fit.goal.slack)
+    quadratic = fit.quadratic
+    evidence = study.evidence
+    (pieces, rows, m) = unknowns.tilt.shape
+    q = len(unknowns.shares)
+    size = len(quadratic.prior_gradient)
     signs = signs_of(study.beliefs, unknowns.shares)
     start = evidence.start_offset(fit.goal.calibration, unknowns.x0)
     mode = Position(np.concatenate([unknowns.shares, unknowns.free]), start, unknowns.tilt / slack, np.float64(slack))
@@ -134,11 +141,13 @@ def build_guide(fit: Fit, curvature: Curvature, learn_slack: bool) -> Guide:
     weights = block_weights(evidence.observations, residuals)
     squares = fit.least_squares._replace(observations=evidence.observations, weights=weights)
     columns = squares.with_residuals(np.concatenate(motions, -1), residuals, quadratic.input_gradient)
-    products = folding.gather(squares.products(columns))
-    gram, force = products[:, :-1, :-1] * quadratic.curvature_share, products[:, :-1, -1]
-    own = np.hstack([start, folding.gather(unknowns.tilt.reshape(pieces, 1, -1) @ basis)[:, 0]])
+    products = study.folding.gather(squares.products(columns))
+    gram = products[:, :-1, :-1] * quadratic.curvature_share
+    force = products[:, :-1, -1]
+    own = np.hstack([start, study.folding.gather(unknowns.tilt.reshape(pieces, 1, -1) @ basis)[:, 0]])
 
-    slope, seen = force[:, :size].sum(0), gram[:, :size, :size].sum(0).diagonal()
+    slope = force[:, :size].sum(0)
+    seen = gram[:, :size, :size].sum(0).diagonal()
     pressed = np.pad(unknowns.shares == 0, (0, size - q))
     precision = prior_precision(
         fit, tangent, signs, pressed * (slope + quadratic.prior_gradient @ tangent), np.zeros(0)
@@ -159,7 +168,7 @@ def build_guide(fit: Fit, curvature: Curvature, learn_slack: bool) -> Guide:
         draws_weights=np.array(
             all(
                 _rollout_is_accurate(fit.goal.calibration, part)
-                for part in folding.split(behaviour.system.factor.transition)
+                for part in study.folding.split(behaviour.system.factor.transition)
             )
         ),
     )
@@ -167,7 +176,10 @@ def build_guide(fit: Fit, curvature: Curvature, learn_slack: bool) -> Guide:
 
 def blank_guide(study: Study, slack: Slack, behaviour: Behaviour) -> Guide:
     """A guide of the shapes that `build_guide` will give."""
-    tilt, count, q, rank = study.zero_tilt(), len(study.recordings.labels), len(study.present), _rank(study, slack)
+    tilt = study.zero_tilt()
+    count = len(study.recordings.labels)
+    q = len(study.present)
+    rank = _rank(study, slack)
     size = q + len(study.parameter_prior.centre)
     width = size + study.start_count + rank
     return Guide(
@@ -196,21 +208,24 @@ def _rank(study: Study, slack: Slack) -> int:
 
 def _tilt_basis(fit: Fit, rank: int) -> Float[np.ndarray, "T R*m rank"]:
     """All of the tilt if that is affordable, and else the ridge and the directions that the data see best."""
-    (count, rows, m), folding, recordings = fit.unknowns.tilt.shape, fit.study.folding, fit.study.recordings
-    live, entries = recordings.live[..., None, None], recordings.steps[..., None] * m + np.arange(m)
-    if rank in (0, (folding.longest(rows) - 1) * m):
+    (count, rows, m) = fit.unknowns.tilt.shape
+    recordings = fit.study.recordings
+    live = recordings.live[..., None, None]
+    entries = recordings.steps[..., None] * m + np.arange(m)
+    if rank in (0, (fit.study.folding.longest(rows) - 1) * m):
         return (1.0 * live * (entries[..., None] == np.arange(rank))).reshape(count, rows * m, rank)
     found = live * np.random.default_rng(0).standard_normal((count, rows, m, rank))
     for _ in range(_SUBSPACE_ITERATIONS):
-        found = folding.map(_orthonormal, tilt_effects(fit, found)[1], recordings.horizons)
+        found = fit.study.folding.map(_orthonormal, tilt_effects(fit, found)[1], recordings.horizons)
     ridge = [fit.quadratic.tilt_steps[..., :-1] @ fit.tangent.lift, fit.unknowns.tilt[..., None]]
     columns = np.concatenate([*ridge, found], axis=-1)[..., :rank]
-    return folding.map(_orthonormal, columns, recordings.horizons).reshape(count, rows * m, rank)
+    return fit.study.folding.map(_orthonormal, columns, recordings.horizons).reshape(count, rows * m, rank)
 
 
 def _orthonormal(columns: Float[np.ndarray, "T R m rank"], horizons: Int[np.ndarray, " T"]) -> np.ndarray:
     """A basis within each task's live rows. Where those are too few, its last columns are zero."""
-    basis, (m, rank) = np.zeros_like(columns), columns.shape[2:]
+    basis = np.zeros_like(columns)
+    (m, rank) = columns.shape[2:]
     for task, steps in enumerate(horizons):
         own = np.linalg.qr(columns[task, :steps].reshape(-1, rank))[0]
         basis[task, :steps, :, : own.shape[1]] = own.reshape(steps, m, -1)
@@ -223,7 +238,8 @@ def _rollout_is_accurate(calibration: Calibration, transition: Float[Array, "T R
     scaled = (
         transition * np.concatenate([calibration.state_size, calibration.input_size]) / calibration.state_size[:, None]
     )
-    moves, driven = scaled[..., :n], scaled[..., n:] @ scaled[..., n:].mT
+    moves = scaled[..., :n]
+    driven = scaled[..., n:] @ scaled[..., n:].mT
     spread: Array = np.zeros_like(moves[:, 0])
     for step in range(transition.shape[1]):
         spread = moves[:, step] @ spread @ moves[:, step].mT + driven[:, step]

@@ -29,8 +29,11 @@ def draw_inputs(setting: Setting) -> Proposal:
     Metropolis–Hastings, and without them a draw that keeps the active set is always accepted.
     """
     problem, data, guide, _, frame, chain, draws = setting
-    position, behaviour, evidence = chain.position, chain.behaviour, data.evidence
-    tasks, folding = tasks_at(problem, data, position), evidence.folding
+    position = chain.position
+    behaviour = chain.behaviour
+    evidence = data.evidence
+    tasks = tasks_at(problem, data, position)
+    folding = evidence.folding
     sensors = folding.map(jax.vmap(partial(signal_jacobians, problem)), tasks, behaviour.start.point.variables)
     response = TiltResponse(
         behaviour.system, sensors, evidence.horizon, position.slack * data.calibration.tilt_scale, folding
@@ -40,10 +43,8 @@ def draw_inputs(setting: Setting) -> Proposal:
     residuals = whitened_residuals(evidence.observations, chain.whitener, behaviour.signals).residuals
     white = jnp.stack([jnp.sqrt(guide.block_weights)[..., None] * residuals, *normals(draws.key, residuals.shape)], -1)
     pulls = response.displace_transposed(squares.forces_of(white, behaviour.signals.shape))
-    descent, perturbation = (
-        pulls[..., :1] - position.tilt[..., None],
-        pulls[..., 1:] + (evidence.live * draws.tilt)[..., None],
-    )
+    descent = pulls[..., :1] - position.tilt[..., None]
+    perturbation = pulls[..., 1:] + (evidence.live * draws.tilt)[..., None]
     step = conjugate_gradients(
         folding, lambda tilts: tilts + squares.tilt_information(response, tilts), descent + perturbation, _CG_TOLERANCE
     )
@@ -54,9 +55,8 @@ def draw_inputs(setting: Setting) -> Proposal:
 def walk_inputs(setting: Setting) -> Proposal:
     """A random walk in the shape of the guide's Gaussian, where J(U) isn't affine."""
     _, data, guide, tuning, frame, chain, draws = setting
-    position, count = chain.position, len(draws.own)
-    seen = matvec(frame.own_root, draws.own)[:, position.start.shape[1] :]
+    seen = matvec(frame.own_root, draws.own)[:, chain.position.start.shape[1] :]
     step = unseen_part(data, guide, draws.tilt) + tilt_along(data, guide, seen)
     length = tuning.steps["inputs"] / jnp.sqrt(data.evidence.horizon * step.shape[2])
-    moved = position._replace(tilt=position.tilt + data.evidence.folding.like(length, step) * step)
-    return Proposal(moved, jnp.zeros(count), chain.behaviour.start, frame)
+    moved = chain.position._replace(tilt=chain.position.tilt + data.evidence.folding.like(length, step) * step)
+    return Proposal(moved, jnp.zeros(len(draws.own)), chain.behaviour.start, frame)

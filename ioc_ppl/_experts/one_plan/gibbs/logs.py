@@ -25,7 +25,8 @@ _LEAST_WEIGHT = 1e-30  # A chain begins at the mode, where a weight may be exact
 
 def needs_logs(calibration: Calibration, frame: Frame, signs: Float[Array, " q"]) -> bool:
     """Whether the guide leaves some essential set room to shrink."""
-    sets, q = calibration.essential * signs, len(signs)
+    sets = calibration.essential * signs
+    q = len(signs)
     return bool((np.linalg.norm(sets @ frame.root[:q], axis=1) > _WIDE * sets @ frame.centre[:q]).any())
 
 
@@ -34,7 +35,8 @@ def to_logs(signs: Float[Array, " q"], shared: Float[Array, " q+f"]) -> Float[Ar
 
     The entry of a weight that is held at zero stays as it is.
     """
-    xp, weights = namespace(shared), shared[: len(signs)]
+    xp = namespace(shared)
+    weights = shared[: len(signs)]
     logs = xp.log(xp.abs(weights) + _LEAST_WEIGHT)
     logs = logs - _mean(signs, logs) + xp.log(radius(signs, weights))
     return xp.concatenate([xp.where(signs == 0, weights, logs), shared[len(signs) :]])
@@ -46,7 +48,9 @@ def _mean(signs: Float[Array, " q"], logs: Float[Array, " q"]) -> Array:
 
 def moments_of_logs(frame: Frame, signs: Float[Array, " q"]) -> Moments:
     """The guide's Gaussian in logs, with a weight that may be zero taken at its standard deviation."""
-    q, centre, slopes = len(signs), np.array(frame.centre), np.eye(len(frame.centre))
+    q = len(signs)
+    centre = np.array(frame.centre)
+    slopes = np.eye(len(frame.centre))
     sizes = np.maximum(np.abs(centre[:q]), np.linalg.norm(frame.root[:q], axis=1))
     present = np.abs(signs)
     centre[:q] = signs * sizes / (present * sizes).sum()
@@ -57,18 +61,20 @@ def moments_of_logs(frame: Frame, signs: Float[Array, " q"]) -> Moments:
 
 def _moved_to(setting: Setting, logs: Float[Array, " q+f"], log_ratio: Array) -> Proposal:
     """The weights keep their signs."""
-    position, signs, q = setting.chain.position, setting.guide.signs, len(setting.guide.signs)
-    old = position.shared[:q]
+    signs = setting.guide.signs
+    q = len(setting.guide.signs)
+    old = setting.chain.position.shared[:q]
     own = jnp.where(signs == 0, -jnp.inf, logs[:q])
     new = jnp.sign(old) * jnp.exp(own - own.max())
     new = jnp.where(signs == 0, logs[:q], new * jnp.exp(_mean(signs, logs[:q])) / radius(signs, new))
-    white = whiten_shared(setting.frame, position._replace(shared=jnp.concatenate([new, logs[q:]])))
+    white = whiten_shared(setting.frame, setting.chain.position._replace(shared=jnp.concatenate([new, logs[q:]])))
     return shifted(setting, white, log_ratio + jnp.where(signs == 0, 0.0, jnp.log(new / old)).sum(), carry_tilt=False)
 
 
 def independence(setting: Setting) -> Proposal:
     """The logs from a Student-t."""
-    moments, standard = setting.tuning.logs, heavy_tailed(setting.draws.shared, PROPOSAL_DOF)[0]
+    moments = setting.tuning.logs
+    standard = heavy_tailed(setting.draws.shared, PROPOSAL_DOF)[0]
     assert moments is not None
     now = moments.whiten(to_logs(setting.guide.signs, setting.chain.position.shared))
     return _moved_to(
@@ -78,7 +84,7 @@ def independence(setting: Setting) -> Proposal:
 
 def walk(setting: Setting) -> Proposal:
     """A random walk of the logs."""
-    tuning, now = setting.tuning, to_logs(setting.guide.signs, setting.chain.position.shared)
-    assert tuning.logs is not None
-    step = tuning.steps["walk_in_logs"] * matvec(tuning.logs.root, setting.draws.shared[0, : len(now)])
+    now = to_logs(setting.guide.signs, setting.chain.position.shared)
+    assert setting.tuning.logs is not None
+    step = setting.tuning.steps["walk_in_logs"] * matvec(setting.tuning.logs.root, setting.draws.shared[0, : len(now)])
     return _moved_to(setting, now + step, jnp.zeros(()))

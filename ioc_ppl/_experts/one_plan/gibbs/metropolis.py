@@ -91,12 +91,14 @@ def take_turns(
     frame: Frame,
 ) -> tuple[Chain, Frame, Tally]:
     """Run moves[move_at(turn)] in each of the turns."""
-    count, density_at = len(chain.position.start), partial(log_density, problem, data, guide.signs)
+    count = len(chain.position.start)
+    density_at = partial(log_density, problem, data, guide.signs)
     Carry = tuple[Position, Behaviour, Frame, Density, Tally]
 
     def take_turn(turn: Array, carry: Carry) -> Carry:
         position, behaviour, frame, density, tally = carry
-        index, own_key = move_at(turn), jax.random.fold_in(key, turn)
+        index = move_at(turn)
+        own_key = jax.random.fold_in(key, turn)
 
         def has(kind: MoveKind) -> Array:
             return jnp.array([kind in move.kind for move in moves])[index]
@@ -166,7 +168,8 @@ def _corrections(data: GibbsData, has: Has, old: Behaviour, new: Behaviour) -> F
 
 def _verdict(has: Has, deciders: Array, each: Float[Array, " T"], shared: Scalar) -> tuple[Array, Array]:
     """Whether each task accepts, and its chance, from the tasks' log ratios and that of the shared unknowns."""
-    together, apart = each.sum() + shared, has(MoveKind.PER_TASK)
+    together = each.sum() + shared
+    apart = has(MoveKind.PER_TASK)
     together = jnp.where(has(MoveKind.FORCED) & jnp.isfinite(together), 0.0, together)
     return decide(jnp.where(apart, deciders, deciders[0]), jnp.where(apart, each, together))
 

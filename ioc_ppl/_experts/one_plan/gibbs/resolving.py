@@ -53,17 +53,17 @@ def _own_centre(guide: Guide, frame: Frame, shared: Array) -> Float[Array, "T L"
 
 
 def _whiten_own(setting: Setting) -> Float[Array, "T L"]:
-    guide, frame, position = setting.guide, setting.frame, setting.chain.position
-    own = jnp.hstack([position.start, _seen_part(setting.data, guide, position.tilt)])
-    return matvec(frame.own_inverse_root, own - _own_centre(guide, frame, position.shared))
+    position = setting.chain.position
+    own = jnp.hstack([position.start, _seen_part(setting.data, setting.guide, position.tilt)])
+    return matvec(setting.frame.own_inverse_root, own - _own_centre(setting.guide, setting.frame, position.shared))
 
 
 def _place(setting: Setting, frame: Frame, position: Position, white: Array, own_white: Array) -> Position:
     """`position`, moved to these whitened coordinates."""
-    guide, shared = setting.guide, frame.centre + matvec(frame.root, white)
-    own = _own_centre(guide, frame, shared) + matvec(frame.own_root, own_white)
+    shared = frame.centre + matvec(frame.root, white)
+    own = _own_centre(setting.guide, frame, shared) + matvec(frame.own_root, own_white)
     start, seen = jnp.split(own, [position.start.shape[1]], axis=1)
-    tilt = unseen_part(setting.data, guide, position.tilt) + tilt_along(setting.data, guide, seen)
+    tilt = unseen_part(setting.data, setting.guide, position.tilt) + tilt_along(setting.data, setting.guide, seen)
     return Position(shared, start, tilt, position.slack)
 
 
@@ -83,12 +83,13 @@ def shifted(setting: Setting, white: Array, log_ratio: Array, carry_tilt: bool) 
 
 def independence(setting: Setting, carry_tilt: bool = True, width: float = 1.0) -> Proposal:
     """The shared unknowns from a Student-t around the fit, cut to the weights' signs."""
-    moments, frame, standard = setting.tuning.white, setting.frame, heavy_tailed(setting.draws.shared, PROPOSAL_DOF)
+    moments = setting.tuning.white
+    standard = heavy_tailed(setting.draws.shared, PROPOSAL_DOF)
     beliefs = setting.data.evidence.beliefs
     whites = moments.centre + width * matvec(moments.root, standard)
-    weights = (frame.centre + matvec(frame.root, whites))[:, : len(beliefs.signed)]
+    weights = (setting.frame.centre + matvec(setting.frame.root, whites))[:, : len(beliefs.signed)]
     first = jnp.argmax(have_their_signs(beliefs, weights))
-    now = moments.whiten(whiten_shared(frame, setting.chain.position)) / width
+    now = moments.whiten(whiten_shared(setting.frame, setting.chain.position)) / width
     return shifted(setting, whites[first], log_tail_ratio(standard[first], now, PROPOSAL_DOF), carry_tilt)
 
 
@@ -99,8 +100,8 @@ def disperse(setting: Setting) -> Proposal:
 
 def walk(setting: Setting) -> Proposal:
     """A random walk of the shared unknowns."""
-    tuning, now = setting.tuning, whiten_shared(setting.frame, setting.chain.position)
-    step = tuning.steps["walk"] * matvec(tuning.white.root, setting.draws.shared[0, : len(now)])
+    now = whiten_shared(setting.frame, setting.chain.position)
+    step = setting.tuning.steps["walk"] * matvec(setting.tuning.white.root, setting.draws.shared[0, : len(now)])
     return shifted(setting, now + step, jnp.zeros(()), carry_tilt=False)
 
 
@@ -109,7 +110,8 @@ def crank_nicolson(setting: Setting) -> Proposal:
     _, data, guide, tuning, frame, (position, *_), draws = setting
     fresh = tuning.steps["tilt"][:, None]
     kept = jnp.sqrt(1 - fresh**2)
-    own, rest = _whiten_own(setting), unseen_part(data, guide, position.tilt - guide.mode.tilt)
+    own = _whiten_own(setting)
+    rest = unseen_part(data, guide, position.tilt - guide.mode.tilt)
     new_own = kept * own + fresh * draws.own
     kept, fresh = data.evidence.folding.repeat((kept[..., None], fresh[..., None]))
     new_rest = kept * rest + fresh * unseen_part(data, guide, draws.tilt)
@@ -121,10 +123,10 @@ def crank_nicolson(setting: Setting) -> Proposal:
 
 def prior_crank_nicolson(setting: Setting) -> Proposal:
     """Each task's tilt, by a step that leaves its prior as it is."""
-    position, data = setting.chain.position, setting.data
-    fresh = data.evidence.folding.like(setting.tuning.steps["prior_tilt"], position.tilt)
-    tilt = jnp.sqrt(1 - fresh**2) * position.tilt + fresh * data.evidence.live * setting.draws.tilt
-    return _proposal(setting, position._replace(tilt=tilt), _by_task(data, tilt**2 - position.tilt**2) / 2)
+    position = setting.chain.position
+    fresh = setting.data.evidence.folding.like(setting.tuning.steps["prior_tilt"], position.tilt)
+    tilt = jnp.sqrt(1 - fresh**2) * position.tilt + fresh * setting.data.evidence.live * setting.draws.tilt
+    return _proposal(setting, position._replace(tilt=tilt), _by_task(setting.data, tilt**2 - position.tilt**2) / 2)
 
 
 def rescale_slack(setting: Setting) -> Proposal:
@@ -132,7 +134,8 @@ def rescale_slack(setting: Setting) -> Proposal:
 
     It is the centred move where the data fix the tilt, and the non-centred one where they don't.
     """
-    position, frame = setting.chain.position, setting.frame
+    position = setting.chain.position
+    frame = setting.frame
     slack = position.slack * jnp.exp(setting.tuning.steps["slack"] * setting.draws.shared[0, 0])
     new = frame_at(setting.guide, slack)
     moved = _place(setting, new, position._replace(slack=slack), whiten_shared(frame, position), _whiten_own(setting))

@@ -62,7 +62,8 @@ class GibbsSampler(Sampler):
         noise: NoiseState,
         noise_prior: NoisePrior | None,
     ) -> None:
-        self.study, self.settings = study, settings
+        self.study = study
+        self.settings = settings
         evidence = study.evidence
         self._frame = frame_at(guide, guide.mode.slack)
         self._chain = Chain(guide.mode, behaviour, noise, factorize_noise(evidence.observations, noise))

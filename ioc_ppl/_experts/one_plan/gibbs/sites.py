@@ -138,12 +138,12 @@ def _draw_plans(problem: Problem, data: GibbsData, tasks: Task, start: Start, ke
 
 def plan_sites(problem: Problem, evidence: Evidence, behaviour: Behaviour, steps: int) -> Sites:
     """The sites of U and λ, for tasks of at most `steps` steps."""
-    functions, multipliers = functions_of(problem), behaviour.start.point.multipliers
+    functions = functions_of(problem)
     terminal = functions.terminal_constraints.size + functions.terminal_equalities.size
     return {
         "inputs": behaviour.signals[:, :steps, : len(problem.inputs)],
-        "multipliers": (evidence.live * multipliers)[:, :steps, : functions.constraints.size],
-        "terminal_multipliers": (evidence.last * multipliers).sum(1)[:, :terminal],
+        "multipliers": (evidence.live * behaviour.start.point.multipliers)[:, :steps, : functions.constraints.size],
+        "terminal_multipliers": (evidence.last * behaviour.start.point.multipliers).sum(1)[:, :terminal],
     }
 
 
@@ -165,7 +165,8 @@ def _sample_flat(name: str, data: GibbsData, plans: _Plans) -> jax.Array:
 
 
 def _sample_inputs(data: GibbsData, plans: _Plans) -> Float[Array, "T R m"]:
-    prior, usual = data.evidence.beliefs.inputs, data.expert.usual["inputs"]
+    prior = data.evidence.beliefs.inputs
+    usual = data.expert.usual["inputs"]
     if prior is None or is_predicting():
         inputs = _sample_flat("inputs", data, plans)
     else:
@@ -177,15 +178,14 @@ def _sample_inputs(data: GibbsData, plans: _Plans) -> Float[Array, "T R m"]:
 
 
 def _sample_multipliers(problem: Problem, data: GibbsData, plans: _Plans) -> Float[Array, "T R limits"]:
-    live, last = data.evidence.live, data.evidence.last
 
     def padded(values: Array, rows: int) -> Array:
         return jnp.pad(values, ((0, 0), (0, rows - values.shape[1]), (0, limit_count(problem) - values.shape[2])))
 
-    running = live * padded(_sample_flat("multipliers", data, plans), live.shape[1])
+    running = data.evidence.live * padded(_sample_flat("multipliers", data, plans), data.evidence.live.shape[1])
     if not data.expert.usual["terminal_multipliers"].size:
         return running
-    return running + last * padded(_sample_flat("terminal_multipliers", data, plans)[:, None], 1)
+    return running + data.evidence.last * padded(_sample_flat("terminal_multipliers", data, plans)[:, None], 1)
 
 
 @jax.tree_util.register_dataclass

@@ -45,7 +45,8 @@ def split_shared(data: GibbsData, shared: Float[Array, " q+f"]) -> tuple[Float[A
 
 def tasks_at(problem: Problem, data: GibbsData, position: Position) -> Task:
     """The forward problems."""
-    evidence, calibration = data.evidence, data.calibration
+    evidence = data.evidence
+    calibration = data.calibration
     shares, free = split_shared(data, position.shared)
     x0 = evidence.shifted_start(calibration, calibration.start_centre, position.start)
     return evidence.tasks(calibration, shares, parameters.constrain(problem, free), x0, position.slack * position.tilt)
@@ -53,13 +54,13 @@ def tasks_at(problem: Problem, data: GibbsData, position: Position) -> Task:
 
 def trace_at(problem: Problem, data: GibbsData, chain: Chain) -> Trace:
     """Run the NumPyro model at the chain's values."""
-    position, tasks = chain.position, tasks_at(problem, data, chain.position)
-    shares, free = split_shared(data, position.shared)
+    tasks = tasks_at(problem, data, chain.position)
+    shares, free = split_shared(data, chain.position.shared)
     sites = {
         "shares": shares,
         **parameters.constrain(problem, free),
         "start": tasks.x0,
-        "slack": jnp.asarray(position.slack),
+        "slack": jnp.asarray(chain.position.slack),
         **plan_sites(problem, data.evidence, chain.behaviour, data.expert.usual["inputs"].shape[1]),
         **noise_sites(chain.noise),
     }
@@ -68,7 +69,8 @@ def trace_at(problem: Problem, data: GibbsData, chain: Chain) -> Trace:
 
 def log_density(problem: Problem, data: GibbsData, signs: Float[Array, " q"], chain: Chain) -> Density:
     """The model's density, times the Jacobians from its sites to a `Position`."""
-    trace, position = trace_at(problem, data, chain), chain.position
+    trace = trace_at(problem, data, chain)
+    position = chain.position
     weights, free = jnp.split(position.shared, [len(signs)])
     shared = log_total(trace, "shares", "slack", *problem.parameters)
     shared += parameters.log_jacobian(problem, free) + data.expert.learn_slack * jnp.log(position.slack)

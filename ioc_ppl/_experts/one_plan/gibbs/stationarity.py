@@ -41,14 +41,16 @@ def optimality(
     Lagrangian's Hessian in U, G holds the active limits' gradients, and Z spans their null space. It is −∞
     unless eq:kkt2u and eq:kkt4u hold and ZᵀHZ is positive definite.
     """
-    n, (rows, m) = len(problem.states), inputs.shape
+    n = len(problem.states)
+    (rows, m) = inputs.shape
     task = task._replace(tilt=jnp.zeros_like(inputs))
     point = Point(rollout(problem, task, inputs), jnp.zeros((rows, n)), multipliers)
     point = point._replace(costates=_costates(expand(problem, task, point), point))
     expansion = expand(problem, task, point)
 
     inequality, equality = limit_kinds(problem, task.horizon, rows)
-    active, limits = equality | inequality & (multipliers > 0), expansion.values.limits
+    active = equality | inequality & (multipliers > 0)
+    limits = expansion.values.limits
     sizes = jnp.concatenate([calibration.state_size, calibration.input_size])
     tolerance = _ON_LIMIT * jnp.abs(expansion.normals) @ sizes + np.finfo(float).eps
     complementary = (jnp.where(active, jnp.abs(limits), limits) <= tolerance) & (~inequality | (multipliers >= 0))
@@ -69,8 +71,7 @@ def optimality(
 
 def log_constrained_det(system: System) -> Scalar:
     """log det(ZᵀHZ) + log det(G Gᵀ), from the pivots of a Riccati recursion with stiff springs for G."""
-    softness, stiffness = system.factor.softness, system.stiffness
-    return -sum(jnp.log(jnp.where(part > 0, part, 1.0)).sum() for part in (softness, stiffness))
+    return -sum(jnp.log(jnp.where(part > 0, part, 1.0)).sum() for part in (system.factor.softness, system.stiffness))
 
 
 def with_springs(

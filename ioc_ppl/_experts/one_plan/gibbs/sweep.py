@@ -68,7 +68,8 @@ def move_noise(
     def log_posterior(noise: NoiseState) -> Scalar:
         return log_total(trace_at(problem, data, with_noise(noise)), "recordings", *NOISE_SITES)
 
-    noise, report = chain.noise, dict[str, Array](noise=jnp.array(jnp.nan if data.noise_prior is None else 1.0))
+    noise = chain.noise
+    report = dict[str, Array](noise=jnp.array(jnp.nan if data.noise_prior is None else 1.0))
     if data.noise_prior is not None:
         errors = observations.errors(chain.behaviour.signals)
         noise = draw_covariance(data, scheme.fill_gaps, keys[0], errors, noise, chain.whitener)
@@ -85,7 +86,8 @@ def sweep(
 
     Returns the next state, with each move's acceptance (NaN if it sat out) and the share of re-solves that failed.
     """
-    tuning, (noise_key, correlation_key, key) = state.tuning, jax.random.split(key, 3)
+    tuning = state.tuning
+    (noise_key, correlation_key, key) = jax.random.split(key, 3)
     chain, report = move_noise(problem, data, scheme, tuning, (noise_key, correlation_key), state.chain)
 
     # A chain that can't leave its active set must start in the mode's.

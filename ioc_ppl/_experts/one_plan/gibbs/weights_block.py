@@ -44,12 +44,15 @@ class _Plans(NamedTuple):
 def propose_weights(setting: Setting) -> Proposal:
     """Draw θ given U with λ marginalised, and then λ given θ and U, within the present signs and active set."""
     problem, data, guide, tuning, frame, chain, draws = setting
-    position, start, calibration = chain.position, chain.behaviour.start, data.calibration
+    position = chain.position
+    calibration = data.calibration
     shares, free = split_shared(data, position.shared)
     # Y = J(U)β is linear in the shares at unit strength, which lie on a plane within each orthant and facet.
-    old, q = shares / calibration.strength(shares), len(shares)
-    tasks, noise = tasks_at(problem, data, position), data.evidence.live * draws.tilt
-    plans = _Plans(tasks, start, chain.behaviour.system, position.slack * calibration.tilt_scale)
+    old = shares / calibration.strength(shares)
+    q = len(shares)
+    tasks = tasks_at(problem, data, position)
+    noise = data.evidence.live * draws.tilt
+    plans = _Plans(tasks, chain.behaviour.start, chain.behaviour.system, position.slack * calibration.tilt_scale)
     new, tilt, point, log_ratio = one_kernel(
         partial(_draw, problem),
         calibration,
@@ -64,15 +67,17 @@ def propose_weights(setting: Setting) -> Proposal:
     )
     # The chain's own copy of the shares keeps its radius.
     length = radius(guide.signs, position.shared[:q])
-    stretch, old_stretch = length / radius(guide.signs, new), length / radius(guide.signs, old)
+    stretch = length / radius(guide.signs, new)
+    old_stretch = length / radius(guide.signs, old)
     log_ratio += jnp.abs(guide.signs).sum() * jnp.log(stretch / old_stretch)
     inequalities = jax.vmap(lambda horizon, rows: limit_kinds(problem, horizon, len(rows))[0])
-    inequality, count = data.evidence.folding.map(inequalities, tasks.horizon, tilt), len(tasks.x0)
+    inequality = data.evidence.folding.map(inequalities, tasks.horizon, tilt)
+    count = len(tasks.x0)
     same_plane = ((new < 0) == (old < 0)).all() & (_facet(calibration, new) == _facet(calibration, old)).all()
     log_ratio = jnp.where(same_plane & ~(inequality & (point.multipliers < 0)).any(), log_ratio / count, -jnp.inf)
     weights = jnp.where(guide.signs == 0, position.shared[:q], stretch * new)
     moved = position._replace(shared=jnp.concatenate([weights, free]), tilt=tilt)
-    return Proposal(moved, jnp.full(count, log_ratio), start._replace(point=point), frame)
+    return Proposal(moved, jnp.full(count, log_ratio), chain.behaviour.start._replace(point=point), frame)
 
 
 def log_volume_ratio(data: GibbsData, old: Behaviour, new: Behaviour) -> Float[Array, " T"]:
@@ -107,7 +112,8 @@ def _draw(
     a smaller value keeps a part of the present θ, as a Crank–Nicolson step does.
     """
     projected, changes = folding.map(partial(each_task, partial(_project, problem, calibration)), plans, tilt - noise)
-    features, kept = present * projected[..., :-1], jnp.sqrt(1 - fresh**2)
+    features = present * projected[..., :-1]
+    kept = jnp.sqrt(1 - fresh**2)
     # A Gaussian is drawn by perturbing its least squares. The part of `noise` that the features see serves for θ,
     # and the part that the multipliers cancel, which is independent of it, for λ.
     target = fresh * noise - (1 - kept) * tilt
@@ -120,7 +126,8 @@ def _draw(
     unbounded, correction = solve_positive(precision, jnp.stack([pull, across], axis=1)).T
     change = unbounded - correction * (across * unbounded).sum() / (across * correction).sum()
 
-    mixture, new = jnp.append(change, 1.0), old + change
+    mixture = jnp.append(change, 1.0)
+    new = old + change
     new_tilt = noise + (projected * mixture).sum(-1)
     point = plans.start.point
     costates, multipliers = ((part * mixture).sum(-1) for part in changes)
@@ -140,12 +147,12 @@ def _project(
     G v = 0, whose answer is −Σ_Y v. Returns its costates and multipliers too, which are the changes of the plan's.
     """
     task, start, system, sd = plan
-    n, variables = len(problem.states), start.point.variables
+    n = len(problem.states)
 
     def slopes(terminal: bool, k: Array, z: Array) -> Array:
         return jax.jacfwd(partial(terminal_features if terminal else running_features, problem, known_at(task, k)))(z)
 
-    features = over_rows(slopes, task.horizon, variables).mT / calibration.weight_scale
+    features = over_rows(slopes, task.horizon, start.point.variables).mT / calibration.weight_scale
     gradients = jnp.concatenate([features, jnp.pad(sd * residual, ((0, 0), (n, 0)))[..., None]], axis=-1)
     # The states are taken to move, in their own scales, as far as the typical input does.
     scales = start.scales.variables
@@ -153,7 +160,8 @@ def _project(
     variance = jnp.concatenate([reach * scales[:n], 1 / sd]) ** 2
     hessian = np.eye(len(scales)) * jnp.pad(sd**2, (n, 0))
     held = with_springs(hessian, system.factor.transition, system.normals, system.stiffness > 0, variance, task.horizon)
-    defects, offsets = jnp.zeros_like(start.point.costates), jnp.zeros_like(system.stiffness)
+    defects = jnp.zeros_like(start.point.costates)
+    offsets = jnp.zeros_like(system.stiffness)
     found = newton_step(held, Point(jnp.moveaxis(gradients, -1, 0), defects, offsets), task.horizon)
     free, costates, multipliers = (jnp.moveaxis(part, 0, -1) for part in found)
     return -sd[:, None] * free[:, n:], (costates, multipliers)

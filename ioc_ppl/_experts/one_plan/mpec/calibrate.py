@@ -42,13 +42,16 @@ def variable_sizes(fit: Fit, *, in_proportion: bool = True) -> Float[np.ndarray,
     Args:
         in_proportion: whether an input that wasn't recorded keeps a size like the others', however little it is used.
     """
-    study, signals = fit.study, fit.signals
-    n, m, recordings = len(study.problem.states), len(study.problem.inputs), study.recordings
+    study = fit.study
+    n = len(study.problem.states)
+    m = len(study.problem.inputs)
+    recordings = study.recordings
     typical = study.folding.repeat(fit.typical)
-    inputs = signals[recordings.live & typical[:, None]][:, :m]
-    states = signals[recordings.reached & typical[:, None]][:, m : m + n]
-    level, spread = np.sqrt((states**2).mean(0)), states.std(0)
-    sizes = np.zeros(signals.shape[2])
+    inputs = fit.signals[recordings.live & typical[:, None]][:, :m]
+    states = fit.signals[recordings.reached & typical[:, None]][:, m : m + n]
+    level = np.sqrt((states**2).mean(0))
+    spread = states.std(0)
+    sizes = np.zeros(fit.signals.shape[2])
     usual, least = study.input_sizes
     used = np.maximum(np.sqrt((inputs**2).mean(0)), _LEAST_INPUT * least) / usual
     if in_proportion:
@@ -70,7 +73,8 @@ def variable_sizes(fit: Fit, *, in_proportion: bool = True) -> Float[np.ndarray,
 @np.errstate(over="ignore", invalid="ignore")  # A failed solve may have overflowed.
 def calibrate(fit: Fit) -> Calibration:
     """The scales that these trajectories give. That of the tilt is only an upper bound."""
-    n, q = len(fit.study.problem.states), len(fit.theta)
+    n = len(fit.study.problem.states)
+    q = len(fit.theta)
     possible = variable_sizes(fit)
     sizes = possible if fit.goal.tracking is not None else variable_sizes(fit, in_proportion=False)
     found = curvatures(fit, possible)
@@ -113,22 +117,25 @@ def compile_curvatures(study: Study) -> None:
 
 
 def _plans(study: Study, behaviour: Behaviour, counts: Bool[np.ndarray, " T"], *, limited: bool) -> Linearisations:
-    system, recordings = behaviour.system, study.recordings
-    linearised = behaviour.start.point.variables, system.factor.transition, system.normals
+    recordings = study.recordings
+    linearised = behaviour.start.point.variables, behaviour.system.factor.transition, behaviour.system.normals
     return Linearisations(
-        recordings.horizons, counts, recordings.context, *linearised, limited & (system.stiffness > 0)
+        recordings.horizons, counts, recordings.context, *linearised, limited & (behaviour.system.stiffness > 0)
     )
 
 
 def blank_behaviour(study: Study) -> Behaviour:
     """Zeros in the shapes that a search will give, with which the programs that follow it can be compiled ahead."""
-    problem, (count, n) = study.problem, study.recordings.x0.shape
+    problem = study.problem
+    (count, n) = study.recordings.x0.shape
 
     def systems(live: np.ndarray) -> System:
         one = jax.eval_shape(lambda: blank_system(live.shape[1], n + len(problem.inputs), n, limit_count(problem)))
         stacked: System = jax.tree.map(lambda leaf: np.zeros((len(live), *leaf.shape), leaf.dtype), one)
         return stacked
 
-    signals, no = np.zeros((*study.recordings.live.shape, len(signal_names(problem)))), np.zeros(count, bool)
-    start, system = resting_start(study, np.zeros((count, n))), study.folding.map(systems, study.recordings.live)
+    signals = np.zeros((*study.recordings.live.shape, len(signal_names(problem))))
+    no = np.zeros(count, bool)
+    start = resting_start(study, np.zeros((count, n)))
+    system = study.folding.map(systems, study.recordings.live)
     return Behaviour(signals, no, no, no, np.zeros(count), start, system)

@@ -35,8 +35,11 @@ def beyond_gaussian(
     model: Tangent,
 ) -> Callable[[Float[Array, " d"]], Array]:
     """What the log prior has beyond its terms in the quadratic model, as a function of a step's shared part."""
-    here, q, m = jnp.concatenate([unknowns.shares, unknowns.free]), len(unknowns.shares), len(problem.inputs)
-    level, inputs = log_shared_prior(problem, evidence, goal, here), response.behaviour.signals[:, :, :m]
+    here = jnp.concatenate([unknowns.shares, unknowns.free])
+    q = len(unknowns.shares)
+    m = len(problem.inputs)
+    level = log_shared_prior(problem, evidence, goal, here)
+    inputs = response.behaviour.signals[:, :, :m]
 
     def remainder(shared: Array) -> Array:
         change = model.basis @ shared
@@ -67,7 +70,7 @@ def refine_step(
         held: the normals of the bounds that the step must stay on, and zeros for the others.
         step: the minimum with the prior taken as Gaussian. It stands if nothing better is found.
     """
-    size, zero = model.size, jnp.zeros(model.size)
+    zero = jnp.zeros(model.size)
     # In these coordinates the Gaussian step's Hessian is the identity, and the held bounds stay held.
     root = damped.movable[:, None] * inverse_roots(damped.schur)[1].T
     normals = root.T @ held
@@ -76,12 +79,12 @@ def refine_step(
     directions = root - root @ across
 
     def objective(white: Array) -> Array:
-        value = white @ white / 2 - remainder(step[:size] + directions @ white)
+        value = white @ white / 2 - remainder(step[: model.size] + directions @ white)
         return jnp.where(jnp.isnan(value), jnp.inf, value)
 
     change = directions @ _lbfgs(objective, zero)
     refined = step + jnp.concatenate([change, -(damped.regression @ change).ravel()])
-    gain = model.gain(refined) + remainder(refined[:size])
+    gain = model.gain(refined) + remainder(refined[: model.size])
     return jnp.where(gain > 0, refined, step), jnp.where(gain > 0, gain, model.gain(step))
 
 

@@ -61,13 +61,15 @@ class Mpec:
 
     def __init__(self, study: Study) -> None:
         self.study = study
-        given, each = given_of(study), study.noise.each
+        given = given_of(study)
+        each = study.noise.each
         if given.evidence.observations is each:
             groups = _power_of_two(
                 max(len(each.count), np.clip(_PADDED_VALUES // each.values[0].size, *_PADDED_GROUPS))
             )
             given = given._replace(evidence=given.evidence._replace(observations=each.section(0, groups)))
-        self.given, self._packed = given, Packed(*pack(given, np))
+        self.given = given
+        self._packed = Packed(*pack(given, np))
 
     def search(
         self,

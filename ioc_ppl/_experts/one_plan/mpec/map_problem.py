@@ -69,8 +69,8 @@ def tilt_effects(
 
 def largest_shifts(fit: Fit) -> Float[np.ndarray, "T m"]:
     """By how many standard errors at most each input's unit tilt moves the mean recording."""
-    live, m = fit.study.recordings.live, fit.unknowns.tilt.shape[2]
-    own = live[:, :, None, None] * np.eye(m)
+    m = fit.unknowns.tilt.shape[2]
+    own = fit.study.recordings.live[:, :, None, None] * np.eye(m)
     # An irregular start, which no symmetry of the task makes orthogonal to the leading direction.
     first = own * (1 + np.cos(fit.study.recordings.steps**2.0))[..., None, None]
     squares = (_in_batches(fit, first, own, _POWER_ITERATIONS)[1] ** 2).sum((1, 2))

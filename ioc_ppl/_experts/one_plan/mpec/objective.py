@@ -52,14 +52,13 @@ class Response(NamedTuple):
 
 def respond(problem: Problem, evidence: Evidence, goal: Goal, unknowns: Unknowns, start: Start) -> Response:
     """Solve all tasks from `start`. One that fails has no derivatives, and so gives no information."""
-    calibration, starts = goal.calibration, evidence.unknown_start.shape[1]
-    q, count = len(unknowns.shares), len(unknowns.x0)
+    starts = evidence.unknown_start.shape[1]
 
     def tasks_at(vector: Array) -> Task:
-        shares, free, shift = jnp.split(vector, [q, len(vector) - starts])
-        x0 = evidence.shifted_start(calibration, unknowns.x0, jnp.broadcast_to(shift, (count, starts)))
+        shares, free, shift = jnp.split(vector, [len(unknowns.shares), len(vector) - starts])
+        x0 = evidence.shifted_start(goal.calibration, unknowns.x0, jnp.broadcast_to(shift, (len(unknowns.x0), starts)))
         constants = parameters.constrain(problem, free)
-        return evidence.tasks(calibration, shares, constants, x0, unknowns.tilt, goal.tracking)
+        return evidence.tasks(goal.calibration, shares, constants, x0, unknowns.tilt, goal.tracking)
 
     def varied(vector: Array) -> Array:
         tasks = tasks_at(vector)
@@ -88,8 +87,8 @@ def negative_log_posterior(
 
     Its terms are those of the NumPyro model's sites. In expectation its first two are those of eq:lastcost.
     """
-    observations, signals = evidence.observations, response.behaviour.signals
-    fit = log_likelihood(observations, whitened_residuals(observations, whitener, signals)).sum()
+    signals = response.behaviour.signals
+    fit = log_likelihood(evidence.observations, whitened_residuals(evidence.observations, whitener, signals)).sum()
     tilt = unknowns.tilt / jnp.where(goal.slack > 0, goal.slack, 1.0)
     squares = (tilt**2).sum() + (evidence.start_offset(goal.calibration, unknowns.x0) ** 2).sum()
     prior = log_shared_prior(problem, evidence, goal, jnp.concatenate([unknowns.shares, unknowns.free]))
@@ -127,7 +126,8 @@ def step_with_tilt(
 
 def tilt_response(given: Given, goal: Goal, response: Response) -> TiltResponse:
     """The linear map from tilts to signals at these plans."""
-    system, sensors = response.behaviour.system, response.derivatives.sensors
+    system = response.behaviour.system
+    sensors = response.derivatives.sensors
     return TiltResponse(system, sensors, given.evidence.horizon, goal.calibration.tilt_scale, given.evidence.folding)
 
 
@@ -135,8 +135,11 @@ def linearize(
     problem: Problem, given: Given, goal: Goal, unknowns: Unknowns, response: Response, whitener: Whitener
 ) -> TiltedQuadratic:
     """The model around these unknowns."""
-    evidence, signals, jacobian = given.evidence, response.behaviour.signals, response.derivatives.jacobian
-    observations, folding, q = evidence.observations, evidence.folding, len(unknowns.shares)
+    signals = response.behaviour.signals
+    jacobian = response.derivatives.jacobian
+    observations = given.evidence.observations
+    folding = given.evidence.folding
+    q = len(unknowns.shares)
     residuals = whitened_residuals(observations, whitener, signals).residuals
     weights = block_weights(observations, residuals)
     input_gradient, input_curvature = _input_prior_terms(given, goal, signals[:, :, : len(problem.inputs)])
@@ -146,19 +149,19 @@ def linearize(
     effects = jnp.sqrt(diagonal(products[:, :q, :q]).sum(0))
 
     def eliminate_tilt() -> tuple[Array, Array]:
-        tilts, slack = tilt_response(given, goal, response), goal.slack
+        tilts = tilt_response(given, goal, response)
         coupling = tilts.displace_transposed(squares.forces(columns))
-        coupling -= (jnp.arange(coupling.shape[-1]) == jacobian.shape[-1]) * unknowns.tilt[..., None] / slack**2
+        coupling -= (jnp.arange(coupling.shape[-1]) == jacobian.shape[-1]) * unknowns.tilt[..., None] / goal.slack**2
         tolerance = _CG_TOLERANCE * jnp.sqrt(dots(folding, coupling, coupling))
         steps = conjugate_gradients(
-            folding, lambda y: y / slack**2 + squares.tilt_information(tilts, y), coupling, tolerance
+            folding, lambda y: y / goal.slack**2 + squares.tilt_information(tilts, y), coupling, tolerance
         )
         return steps, folding.gather(inner(coupling, steps))
 
     untilted = jnp.zeros((*unknowns.tilt.shape, products.shape[1])), jnp.zeros_like(products)
     steps, taken = lax.cond((goal.slack > 0) & response.solved, eliminate_tilt, lambda: untilted)
     products = (products - taken)[:, :-1]
-    offset = evidence.start_offset(goal.calibration, unknowns.x0)
+    offset = given.evidence.start_offset(goal.calibration, unknowns.x0)
     descent = products[..., -1] - jnp.pad(offset, ((0, 0), (q + len(unknowns.free), 0)))
     prior_curvature, prior_gradient = shared_prior_terms(problem, given, goal, unknowns)
     return TiltedQuadratic(

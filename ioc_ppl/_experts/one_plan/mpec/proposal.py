@@ -44,7 +44,7 @@ def propose(
     control: Damping,
 ) -> ProposedStep:
     """The minimum of the damped model. The objective has a kink wherever the active set changes."""
-    model, q = tangent_model(given, quadratic, unknowns.shares), len(unknowns.shares)
+    model = tangent_model(given, quadratic, unknowns.shares)
     damping, stop_at_kinks, _ = control
     damped = damp(model, damping, frozen)
     bounds = share_bounds(given, goal, unknowns.shares, model)
@@ -59,7 +59,13 @@ def propose(
             stop_at_kinks, lambda: (step, gain), lambda: refine_step(remainder, model, damped, held, step)
         )
     moved = step_with_tilt(
-        given, goal, unknowns, quadratic, model.by_task(step) @ model.lift.T, damping, pushes[:q] > 0
+        given,
+        goal,
+        unknowns,
+        quadratic,
+        model.by_task(step) @ model.lift.T,
+        damping,
+        pushes[: len(unknowns.shares)] > 0,
     )
     return ProposedStep(moved, gain + quadratic.eliminated_gain / (1 + damping), crossings)
 
@@ -77,12 +83,13 @@ def _bounded_step(
 
     With `stop_at_kinks`, the first kink that the step crosses becomes a bound, until it crosses no more.
     """
-    count, fixed = len(response.derivatives.margins), len(bounds.offsets)
-    margins = response.derivatives.margins.reshape(count, -1)
+    fixed = len(bounds.offsets)
+    margins = response.derivatives.margins.reshape(len(response.derivatives.margins), -1)
     if not margins.size:
         return *project(model, damped, bounds, jnp.zeros(fixed)), jnp.array(0)
     slopes = response.derivatives.margin_jacobian.reshape(*margins.shape, -1) @ model.lift
-    slots, positions = np.arange(fixed + _MOST_KINKS), np.arange(margins.size).reshape(margins.shape)
+    slots = np.arange(fixed + _MOST_KINKS)
+    positions = np.arange(margins.size).reshape(margins.shape)
     Carry = tuple[Bounds, Array, Array, Array, tuple[Array, Array, Array]]
 
     def add_kink(carry: Carry) -> Carry:

@@ -42,13 +42,17 @@ def with_limits_reached(fit: Fit) -> Fit:
 
     A limit that is too loose has no effect, so no search would move it.
     """
-    prior, q, derivatives = fit.study.parameter_prior, len(fit.unknowns.shares), fit.response.derivatives
+    prior = fit.study.parameter_prior
+    q = len(fit.unknowns.shares)
+    derivatives = fit.response.derivatives
     slopes, effect = (
         part[..., q : q + len(prior.centre)] for part in (derivatives.margin_jacobian, derivatives.jacobian)
     )
     loose = np.flatnonzero(slopes.any((0, 1, 2)) & ~effect.any((0, 1, 2)))
     for _ in range(_TIGHTENINGS if loose.size else 0):
-        derivatives, active, free = fit.response.derivatives, fit.response.active, np.array(fit.unknowns.free)
+        derivatives = fit.response.derivatives
+        active = fit.response.active
+        free = np.array(fit.unknowns.free)
         for index in loose:
             own = slopes[..., index] != 0
             slope = derivatives.margin_jacobian[..., q + index] * (own & ~active)
@@ -85,11 +89,11 @@ def past_kinks(fit: Fit) -> Fit:
 
 
 def _across_nearest_kink(fit: Fit) -> Unknowns | None:
-    model, derivatives = fit.tangent, fit.response.derivatives
-    slopes = derivatives.margin_jacobian @ model.lift[:, : model.size]
+    model = fit.tangent
+    slopes = fit.response.derivatives.margin_jacobian @ model.lift[:, : model.size]
     covariance = damp(model, 0.0, np.zeros(model.size, bool)).solve(np.eye(len(model.descent), model.size))
     sd = np.sqrt(np.abs((slopes @ covariance[: model.size] * slopes).sum(-1)))
-    distance = np.where(sd > 0, derivatives.margins / (sd + TINY), np.inf)
+    distance = np.where(sd > 0, fit.response.derivatives.margins / (sd + TINY), np.inf)
     near = (distance > _NEAR_KINK[0]) & (distance < _NEAR_KINK[1])
     if not 0 < near.sum() <= _FEW_KINKS:
         return None
@@ -103,7 +107,8 @@ def centred(fit: Fit) -> Fit:
 
     A weight that has no effect would otherwise stay wherever the relaxation left it, and may swamp the others.
     """
-    model, shares = fit.tangent, np.asarray(fit.unknowns.shares)
+    model = fit.tangent
+    shares = np.asarray(fit.unknowns.shares)
     q = len(fit.study.weights)
     information, axes = np.linalg.eigh(model.information[:, : q - 1, : q - 1].sum(0))
     flat = (
@@ -136,7 +141,8 @@ def below_floors(fit: Fit, stage: Stage, frozen: Frozen = NOTHING) -> Fit:
     for _ in range(0 if frozen.weights else _MOST_LOWERINGS):
         if not (fit.solved and fit.on_floor.any()):
             break
-        calibration, shares = fit.goal.calibration, fit.unknowns.shares
+        calibration = fit.goal.calibration
+        shares = fit.unknowns.shares
         # Limits that are active here may determine the inputs in a set's place, as in bang-bang control.
         if not fit.goal.slack and not np.array_equal(sets := _essential_here(fit), calibration.essential):
             calibration = calibration.guarding(sets, shares, fit.study.horizon)

@@ -47,9 +47,11 @@ def _relax(
 ) -> Fit:
     """Follow the schedule from the tracking solutions to the exact problem. If that leads to `best`, return it."""
     assert tracked.goal.tracking is not None
-    recordings, (target, stiffness) = tracked.study.recordings, tracked.goal.tracking
+    recordings = tracked.study.recordings
+    (target, stiffness) = tracked.goal.tracking
     total = recordings.folding.gather((stiffness[:, :, recordings.channels] * recordings.spread**2).sum((1, 2)))
-    calibration, shares = calibrate(tracked), np.asarray(normalized(shares))
+    calibration = calibrate(tracked)
+    shares = np.asarray(normalized(shares))
     fit = tracked.mpec.search(
         Goal(calibration, tracking=Tracking(target, stiffness / recordings.folding.repeat(total)[:, None, None])),
         tracked.unknowns._replace(shares=shares if frozen.weights else calibration.lifted(shares)),
@@ -100,13 +102,13 @@ def search_from(
 def begin_at(mpec: Mpec, start: WarmStart, *schedule: Stage, noise: NoiseState | None = None) -> Fit:
     """The exact problem from an earlier result, whose trajectories pick the branch."""
     study = mpec.study
-    problem, recordings = study.problem, study.recordings
-    n, m = len(problem.states), len(problem.inputs)
-    x0 = np.where(study.unknown_start, study.folding.first(start.signals)[:, 0, m : m + n], recordings.x0)
+    n = len(study.problem.states)
+    m = len(study.problem.inputs)
+    x0 = np.where(study.unknown_start, study.folding.first(start.signals)[:, 0, m : m + n], study.recordings.x0)
     unknowns = Unknowns(start.theta, start.free, x0, study.zero_tilt())
     guess = start_at(study, start.signals, guessed=True)
-    noise = noise or study.noise.independent(recordings.spread**2)
-    first = mpec.search(Goal(Calibration.neutral(problem, x0)), unknowns, guess, noise)
+    noise = noise or study.noise.independent(study.recordings.spread**2)
+    first = mpec.search(Goal(Calibration.neutral(study.problem, x0)), unknowns, guess, noise)
     if not first.solved:
         return first
     # The cost changes by a factor, and the multipliers with it, so the first solution is no warm start.
@@ -131,12 +133,16 @@ def _best_of_starts(study: Study, start: WarmStart | None) -> Fit:
     enough = _AGREEING if len(study.recordings.labels) < _MANY_TASKS else _AGREEING_AMONG_MANY
     enough += _AGREEING_PER_PARAMETER * len(study.parameter_prior.centre)
     enough += _AGREEING_FOR_TURNS * bool(study.start_count and study.problem.angles)
-    attempts, saddle, agreed = _attempts(mpec), False, 0
+    attempts = _attempts(mpec)
+    saddle = False
+    agreed = 0
     while (best is None or best.doubtful) and agreed < enough and (attempt := next(attempts, None)):
         fit = attempt(best)
-        fit, saddle = within_limits(fit), saddle or fit.saddle
+        saddle = saddle or fit.saddle
+        fit = within_limits(fit)
         if best is None or fit.beats(best) or (not best.solved and fit.failing.sum() < best.failing.sum()):
-            best, agreed = fit, 0
+            best = fit
+            agreed = 0
         elif not best.beats(fit):
             agreed += 1
     assert best is not None

@@ -101,7 +101,8 @@ def init(plan: SearchPlan, unknowns: Unknowns, start: Start, noise: NoiseState, 
         start_centre=plan.goal.calibration.start_centre,
         quadratic=replace(blank.quadratic, unexplained=jnp.inf),
     )
-    proposal, failing = ProposedStep(unknowns, 0.0, 0), blank.response.behaviour.converged
+    proposal = ProposedStep(unknowns, 0.0, 0)
+    failing = blank.response.behaviour.converged
     state = SearchState(int(Status.RUNNING), 0, -1, best, proposal, True, control.Damping(), False, failing)
     return jax.tree.map(strongly_typed, state)
 
@@ -111,8 +112,10 @@ def step(
 ) -> SearchState:
     """Try the proposal, update Σ_U and the model at the better point, and propose again or end the stage."""
     stage, goal = _stage_of(plan, state.stage, state.best.start_centre)
-    entering, last = jnp.less(state.steps, 0), jnp.equal(state.stage, plan.stages - 1)
-    best, proposal = state.best, state.proposal
+    entering = jnp.less(state.steps, 0)
+    last = jnp.equal(state.stage, plan.stages - 1)
+    best = state.best
+    proposal = state.proposal
 
     start = best.response.behaviour.start
     trial = lax.cond(state.moving, lambda: solve(goal, proposal.unknowns, start), lambda: best.response)

@@ -27,14 +27,17 @@ def require_single_optimum(study: Study) -> None:
 
 def _free_at_an_optimum(tracked: Fit) -> Bool[np.ndarray, " m"]:
     """Limits may determine an input that no feature does, as in bang-bang control, and so may the dynamics."""
-    study, unknowns = tracked.study, tracked.unknowns._replace(shares=normalized(even_shares(tracked.study)))
+    study = tracked.study
+    unknowns = tracked.unknowns._replace(shares=normalized(even_shares(tracked.study)))
     start = resting_start(study, unknowns.x0)
     found = tracked.mpec.search(Goal(calibrate(tracked)), unknowns, start, tracked.point.noise).response.behaviour
-    n, system, (cost, sizes) = len(study.problem.states), found.system, study.folding.repeat(found.start.scales)
-    cost, sizes = np.asarray(cost)[:, None, None], sizes[:, None, n:]
-    flat = _NEGLIGIBLE * system.factor.softness * cost > sizes**2
+    n = len(study.problem.states)
+    (cost, sizes) = study.folding.repeat(found.start.scales)
+    cost = np.asarray(cost)[:, None, None]
+    sizes = sizes[:, None, n:]
+    flat = _NEGLIGIBLE * found.system.factor.softness * cost > sizes**2
     # An input that has strayed onto a limit, which then pushes back with no force, could leave it again for free.
-    grips = np.abs(system.normals[..., n:]) * (system.stiffness > 0)[..., None]
+    grips = np.abs(found.system.normals[..., n:]) * (found.system.stiffness > 0)[..., None]
     forces = (np.abs(found.start.point.multipliers[..., None]) * grips).sum(2)
     free = study.folding.gather((flat | grips.any(2) & (forces * sizes < _NEGLIGIBLE * cost)).any(1), "any")
     # The limits can be met, as tracking has shown. So where no optimum is found, the inputs have run off to infinity.

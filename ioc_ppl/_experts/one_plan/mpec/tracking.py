@@ -33,17 +33,20 @@ def _filled(
     study: Study, turn: int | None, near: np.ndarray | None, x0: np.ndarray, repeats: np.ndarray, mean: np.ndarray
 ) -> Float[np.ndarray, "T R signals"]:
     """The mean recordings of one class of tasks, unwrapped and with their gaps bridged; x0 or zero elsewhere."""
-    recordings, m, (count, rows, _) = study.recordings, len(study.problem.inputs), mean.shape
+    m = len(study.problem.inputs)
+    (count, rows, _) = mean.shape
     known = np.full((count, len(signal_names(study.problem))), np.nan)
     known[:, m : m + x0.shape[1]] = x0
     filled = np.nan_to_num(known)[:, None].repeat(rows, axis=1)
     for task in range(count):
-        for column, channel in enumerate(recordings.channels):
+        for column, channel in enumerate(study.recordings.channels):
             steps = np.flatnonzero(repeats[task, :, column])
-            values, start = mean[task, steps, column], known[task, channel]
+            values = mean[task, steps, column]
+            start = known[task, channel]
             if not np.isnan(start):
-                steps, values = np.append(0, steps[steps > 0]), np.append(start, values[steps > 0])
-            if len(steps) and recordings.angular[column]:
+                values = np.append(start, values[steps > 0])
+                steps = np.append(0, steps[steps > 0])
+            if len(steps) and study.recordings.angular[column]:
                 values = np.unwrap(values)
                 turns = -np.round(values.mean() / (2 * np.pi)) if turn is None else turn
                 if near is not None and channel < m + near.shape[1]:
@@ -73,16 +76,19 @@ def track(
         InputError: a function returns NaN along the recordings.
     """
     study = mpec.study
-    problem, recordings = study.problem, study.recordings
-    n, m, channels = len(problem.states), len(problem.inputs), recordings.channels
+    problem = study.problem
+    recordings = study.recordings
+    n = len(problem.states)
+    m = len(problem.inputs)
     filled = study.folding.map(partial(_filled, study, turn), near, recordings.x0, recordings.repeats, recordings.mean)
     unknowns = Unknowns(
         np.zeros(len(problem.weights)), free, study.folding.first(filled)[:, 0, m : m + n], study.zero_tilt()
     )
-    dof, finest = np.maximum((recordings.repeats - 1).clip(0).sum((0, 1)), 1), (_RESOLUTION * recordings.spread) ** 2
+    dof = np.maximum((recordings.repeats - 1).clip(0).sum((0, 1)), 1)
+    finest = (_RESOLUTION * recordings.spread) ** 2
     variances = np.maximum((recordings.deviations**2).sum((0, 1)) / dof, finest)
     stiffness = np.zeros_like(filled)
-    stiffness[:, :, channels] = recordings.repeats / (variances + finest * recordings.repeats + TINY)
+    stiffness[:, :, recordings.channels] = recordings.repeats / (variances + finest * recordings.repeats + TINY)
     unseen = (stiffness[:, :, :m] == 0) & recordings.live[..., None]
 
     def following(sizes: np.ndarray) -> Tracking:
@@ -99,7 +105,7 @@ def track(
         return fit
 
     hidden = np.ones(filled.shape[2], dtype=bool)
-    hidden[channels] = False
+    hidden[recordings.channels] = False
     if free.size or (study.unknown_start & (study.folding.first(stiffness)[:, 0, m : m + n] == 0)).any():
         fit = fit.moved(_FIRST_GUESS, goal=goal._replace(calibration=calibrate(fit)), frozen=frozen)
     for _ in range(_SIZE_ROUNDS if hidden[:m].any() else 0):
@@ -116,7 +122,7 @@ def track(
 
 def _blame(fit: Fit, tracking: Tracking) -> None:
     """Raise `InputError` if the user's functions are why the tracking problem failed."""
-    study, variables = fit.study, as_variables(fit.study, tracking.target)
-    pick = study.folding.tasks((fit.tasks._replace(tracking=tracking), variables))
+    variables = as_variables(fit.study, tracking.target)
+    pick = fit.study.folding.tasks((fit.tasks._replace(tracking=tracking), variables))
     for index in np.flatnonzero(fit.failing)[:_MOST_BLAMED]:
-        blame_input(study.problem, *pick(int(index)), study.places()[index])
+        blame_input(fit.study.problem, *pick(int(index)), fit.study.places()[index])

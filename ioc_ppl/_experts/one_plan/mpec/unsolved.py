@@ -21,8 +21,12 @@ _MOST_LEFT_OUT = 0.5  # If more of the tasks fail, the fault is the model's.
 
 def as_variables(study: Study, signals: Float[Array, "T R signals"]) -> Float[np.ndarray, "T R n+m"]:
     """Signals as the solver's variables, with zeros in the padding."""
-    n, m, live = len(study.problem.states), len(study.problem.inputs), study.recordings.live
-    reached, states, inputs = study.recordings.reached, signals[:, :, m : m + n], signals[:, :, :m]
+    n = len(study.problem.states)
+    m = len(study.problem.inputs)
+    live = study.recordings.live
+    reached = study.recordings.reached
+    states = signals[:, :, m : m + n]
+    inputs = signals[:, :, :m]
     return np.concatenate([np.where(reached[..., None], states, 0.0), np.where(live[..., None], inputs, 0.0)], axis=2)
 
 
