@@ -86,7 +86,7 @@ def test_the_posterior_agrees_with_the_estimate_and_is_inherited():
     draws, table = posterior().posterior, estimate().summary()
     assert draws["motor_noise"].dims == ("chain", "draw", "input") and draws["start_spread"].dims[-1] == "state"
     values = np.concatenate([draws["theta"][..., 1:], draws["motor_noise"]], axis=-1).reshape(-1, 3)
-    assert (np.abs(values.mean(0) - table["estimate"][1:4]) < 0.5 * table["sd"][1:4]).all()
+    assert (np.abs(np.median(values, axis=0) - table["estimate"][1:4]) < 0.5 * table["sd"][1:4]).all()
     np.testing.assert_allclose(values.std(0), table["sd"][1:4], rtol=0.35)
     np.testing.assert_allclose(
         draws["states"].median(["chain", "draw"])[0], estimate().trajectories[0].states, atol=0.03
