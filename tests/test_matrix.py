@@ -12,7 +12,7 @@ from numpyro import distributions as dist
 from numpyro.infer import MCMC, Predictive
 
 import ioc_ppl as ioc
-from tests.variants import ANSWERS, CART, DRAG, FIX, REPEATS, STARTS, STEPS, THETA, variants
+from tests.variants import ANSWERS, CART, DRAG, FIX, POOLINGS, REPEATS, STARTS, STEPS, THETA, variants
 
 TRIALS = len(STARTS) * REPEATS
 
@@ -89,14 +89,32 @@ def test_scores_agree_with_the_posteriors_own_log_likelihood(variant, result):
     assert (own - 12 < scores)[-REPEATS:].all() and (scores < own - 2)[-REPEATS:].all()
 
 
-@pytest.mark.extended
+def with_unsolvable_task(data):
+    """The same shapes, so that nothing is compiled. The bounds of the second task contradict each other."""
+    tasks = tasks_of(data)
+    lost = ioc.Demonstrations(tasks["b"].inputs, tasks["b"].states, x0=STARTS["b"], context={"least": 3.0})
+    return tasks | {"b": lost}
+
+
 def test_an_unsolvable_task_changes_no_other_score(variant):
-    tasks = tasks_of(variant.held_out)
-    lost = ioc.Demonstrations(states=tasks["a"].states, x0=[0, 0], context={"least": 3.0})
-    with pytest.warns(ioc.ConvergenceWarning, match=f"{REPEATS} of the {TRIALS + REPEATS}"):
-        beside = ioc.score(CART, {"lost": lost} | tasks, variant.estimate)
-    assert (beside[:REPEATS] == -np.inf).all()
-    np.testing.assert_allclose(beside[REPEATS:], ioc.score(CART, tasks, variant.estimate))
+    with pytest.warns(ioc.ConvergenceWarning, match=f"{REPEATS} of the {TRIALS}"):
+        beside = ioc.score(CART, with_unsolvable_task(variant.held_out), variant.estimate)
+    alone = ioc.score(CART, tasks_of(variant.held_out), variant.estimate)
+    alone[REPEATS : 2 * REPEATS] = -np.inf
+    np.testing.assert_allclose(beside, alone)
+
+
+@pytest.mark.slow
+def test_a_task_that_is_left_out_keeps_its_place_and_its_finding(variant):
+    data = POOLINGS[variant.pooling_name][1](with_unsolvable_task(variant.data))
+    if isinstance(data, ioc.Population):
+        with pytest.raises(ioc.InputError, match="'b'"):
+            ioc.fit_map(CART, data, **variant.keywords)
+        return
+    estimate, said = with_findings(ioc.fit_map, CART, data, **variant.keywords)
+    assert [each.converged for each in estimate.trajectories] == [label != "b" for label in STARTS]
+    assert estimate.trajectories[2].states[0] == pytest.approx(STARTS["c"], abs=0.05)
+    assert said and list(map(str, ioc.check(CART, data, estimate).findings)) == said
 
 
 def test_replicates_hold_new_trials_around_the_prediction(variant, result):
@@ -120,6 +138,13 @@ def test_check_repeats_the_findings_of_the_fit(variant, call):
     found, said = with_findings(getattr(ioc, call), CART, variant.data, **keywords)
     report = ioc.check(CART, variant.data, found)
     assert said and list(map(str, report.findings)) == said
+
+
+def test_check_takes_a_posterior_with_the_users_own_variables(variant):
+    posterior = variant.posterior.copy()
+    posterior.posterior["twice"] = 2 * posterior.posterior["drag"]
+    posterior.posterior["constant"] = 0 * posterior.posterior["drag"]
+    assert ioc.check(CART, variant.data, posterior).findings == []
 
 
 def test_check_tests_an_estimate_on_other_data(variant):

@@ -145,6 +145,13 @@ def test_an_estimate_is_solved_afresh_for_held_out_data(estimate, horizon):
     np.testing.assert_allclose(marks(panel(figure, "position"), "")[0][:, 1], expected, atol=1e-6)
 
 
+def test_a_fit_is_drawn_beside_a_channel_that_it_never_saw(estimate):
+    other = ioc.simulate(SPRING.problem, SPRING.theta, [2.5, 0.0], 10, noise_sd={"force": 0.01, "velocity": 0.01})
+    figure = ioc.plot.trajectories(SPRING.problem, other, estimate)
+    expected = ioc.solve(SPRING.problem, estimate.theta, [2.5, 0.0], 10).states[:, 1]
+    np.testing.assert_allclose(marks(panel(figure, "velocity"), "")[0][:, 1], expected, atol=1e-6)
+
+
 def test_a_loaded_estimate_draws_the_same(data, estimate, tmp_path):
     estimate.save(tmp_path / "fit.nc")
     first, second = (ioc.plot.trajectories(SPRING.problem, data, e) for e in (estimate, ioc.load(tmp_path / "fit.nc")))

@@ -67,8 +67,9 @@ def chain_findings(problem: Problem, draws: Sampled) -> list[Finding]:
     for name in [*whole, *(name for name in draws if name not in MODEL_VARIABLES and name not in whole)]:
         values = draws.by_chain(name)
         values = values.reshape(*values.shape[:2], -1)
-        columns.append(values if name in whole else _slowest(values))
-        names += [name] * columns[-1].shape[2]
+        if (checked := values if name in whole else _slowest(values)).size:
+            columns.append(checked)
+            names += [name] * checked.shape[2]
     return list(_unmixed_chains(names, np.concatenate(columns, axis=2), draws.failed_solves))
 
 

@@ -54,7 +54,8 @@ class SharedCost(Pooling):
         return result.draws(problem, count, np.random.default_rng(seed))
 
     def place(self, study: Study, result: Result, count: int, *, singly: bool = False) -> Placement:
-        rows = result.noise_rows(study)
+        # A course needs no noise, so it can be shown beside channels that the result never saw.
+        rows = result.noise_rows(study) if singly or result.settings.expert.has_innovations else []
         mode = result.settings.expert.hold(study, result.centre(study.problem).for_channels(rows))
         return _Held(mode, self.draws(study.problem, result, count, seed=0).for_channels(rows))
 
