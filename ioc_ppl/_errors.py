@@ -41,7 +41,7 @@ def quoted(names: Iterable[object]) -> str:
 
 def some_of(names: Sequence[object]) -> str:
     """The first few names, and how many more there are."""
-    more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
+    more = f" and {len(names) - _MOST_NAMED:,} more" if len(names) > _MOST_NAMED else ""
     return quoted(names[:_MOST_NAMED]) + more
 
 

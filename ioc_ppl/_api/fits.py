@@ -128,9 +128,8 @@ def _estimate(
     if method != "map":
         pooling.check_shared(study, f"fit_{method}")
         pooling = SharedCost()
-    modes, noise, intervals, remarks = pooling.fit(
-        start.fitted_part(study) if start else study, settings, method, start, seed
-    )
+    study = start.fitted_part(study) if start else study
+    modes, noise, intervals, remarks = pooling.fit(study, settings, method, start, seed)
     best = modes[0]
     study = modes[0].study
     findings = [*findings_of(modes, settings, reported=True), *remarks]

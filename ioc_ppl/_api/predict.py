@@ -68,9 +68,8 @@ def predict(
     played = play_draws(problem, known, task, padded, drawn, None)
     point = played.point
     converged = played.complete
-    divisor = np.where(
-        converged, (denominator(problem.weights, known.settings.fix, drawn.theta) * drawn.theta).sum(1), np.nan
-    )
+    scales = (denominator(problem.weights, known.settings.fix, drawn.theta) * drawn.theta).sum(1)
+    divisor = np.where(converged, scales, np.nan)
     variables = np.where(converged[:, None, None], point.variables, np.nan)
     point = point._replace(variables=variables, multipliers=reported(point.multipliers, divisor[:, None, None]))
     return trim(problem, point, int(task.horizon), reported(played.cost, divisor), converged)

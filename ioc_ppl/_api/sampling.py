@@ -79,9 +79,8 @@ def sample(
     check_type("predictive", predictive, bool, "True or False")
     study = Study(problem, data, settings.noise, settings.priors, settings.without, fold=not predictive)
     pooling = pooling_for(data)
-    check_memory(
-        study, chains * draws, pooling.values_per_draw(study), chains=chains, warmup=warmup, predictive=predictive
-    )
+    per_draw = pooling.values_per_draw(study)
+    check_memory(study, chains * draws, per_draw, chains=chains, warmup=warmup, predictive=predictive)
     with notice.silenced(progress is False):
         with pooling.compiling_chains(study, settings):
             model = _sampler(study, settings)

@@ -14,7 +14,7 @@ from .._api.settings import settle
 from .._control.arguments import check_problem
 from .._control.problem import Problem
 from .._display import Described, counted, progress_bar
-from .._errors import FitWarning, InputError, check_type, quoted
+from .._errors import FitWarning, InputError, check_type, some_of
 from .._runtime.recipe import PACKAGE_DIGEST
 from .._warnings import warn
 from .fingerprint import Opaque, fingerprint
@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 
 Result = TypeVar("Result")
 
-_NAMED = 5  # data sets in a message, which stays a few lines long however large the cohort is
+_NAMED = 5  # failures that a cohort prints, so that it stays a few lines long however large the cohort is
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -55,7 +55,7 @@ class Cohort(Described, Generic[Name, Result]):
             "with findings": self.findings,
             "failures": self.failures,
         }
-        lines = {label: _first_few(list(group)) for label, group in groups.items() if group}
+        lines = {label: some_of(list(group)) for label, group in groups.items() if group}
         for name, error in islice(self.failures.items(), _NAMED):
             lines[f"  {name!r:.40}"] = f"{type(error).__name__}: {' '.join(str(error).split()):.200}"
         return f"Cohort: {counted(len(self.results), 'result')}, {counted(len(self.failures), 'failure')}", lines
@@ -128,7 +128,7 @@ def fit_each(
                 bar.update()
     if unsaved:
         reason = next(iter(unsaved.values()))
-        warn(f"The results for {_first_few(list(unsaved))} are returned, but weren't stored: {reason}", UserWarning)
+        warn(f"The results for {some_of(list(unsaved))} are returned, but weren't stored: {reason}", UserWarning)
     return cast(Cohort[Name, Result], _conclude({name: outcomes[name] for name in datasets}))
 
 
@@ -182,7 +182,7 @@ def _keys(
     if unsure := [name for name in datasets if name not in keys]:
         cure = "Pass fit_version=1, and change it whenever that code or anything that it reads changes."
         warn(
-            f"The results for {_first_few([*unsure])} are stored, but each call fits them again, since the store "
+            f"The results for {some_of([*unsure])} are stored, but each call fits them again, since the store "
             f"can't tell whether they are current: {cause}. {cure if cause.endswith('your own') else ''}".rstrip(),
             UserWarning,
         )
@@ -208,7 +208,7 @@ def _conclude(outcomes: dict[Hashable, Outcome]) -> Cohort[Hashable, object]:
         name, message = next(iter(messages.items()))
         warn(
             f"{len(messages):,} of {counted(len(outcomes), 'data set')} raised {category}: "
-            f"{_first_few(list(messages))}. The cohort's findings hold them all. For {name!r}: {message}",
+            f"{some_of(list(messages))}. The cohort's findings hold them all. For {name!r}: {message}",
             ours.get(category, UserWarning),
         )
     return Cohort(
@@ -216,7 +216,3 @@ def _conclude(outcomes: dict[Hashable, Outcome]) -> Cohort[Hashable, object]:
         failures={name: outcome.error for name, outcome in outcomes.items() if outcome.error is not None},
         findings={name: [text for _, text in outcome.notes] for name, outcome in outcomes.items() if outcome.notes},
     )
-
-
-def _first_few(names: list[Hashable]) -> str:
-    return quoted(names[:_NAMED]) + (f" and {len(names) - _NAMED:,} more" if len(names) > _NAMED else "")

@@ -47,8 +47,8 @@ def _passed_on(margins: Float[Array, "R columns"], sides: Int[Array, "R columns"
     """Each margin, plus what is still negative of those before it on the same side. A side of zero stands alone."""
 
     def step(last: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
-        (deficit, last_side) = last
-        (margin, side) = row
+        deficit, last_side = last
+        margin, side = row
         net = margin + jnp.where(side * last_side > 0, deficit, 0.0)
         return (jnp.minimum(net, 0.0), side), net
 

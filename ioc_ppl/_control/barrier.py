@@ -201,9 +201,5 @@ def advance(
     least, most = (factor * mu / slacks for factor in _MULTIPLIER_RANGE)
     multipliers = jnp.where(inequality, jnp.clip(multipliers, least, most), multipliers)
     history = jnp.where(accepted, jnp.hstack([now[:2, None], barrier.history[:, :-1]]), jnp.inf)
-    return (
-        barrier._replace(slacks=slacks, excess=excess, history=history),
-        Point(point.variables + share * step.variables, point.costates + share * step.costates, multipliers),
-        share,
-        longest,
-    )
+    stepped = Point(point.variables + share * step.variables, point.costates + share * step.costates, multipliers)
+    return barrier._replace(slacks=slacks, excess=excess, history=history), stepped, share, longest

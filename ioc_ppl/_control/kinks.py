@@ -187,8 +187,8 @@ def _distances(
         values, slopes = jax.vmap(
             lambda radius: jax.jvp(partial(value_at, function, task, k), (z + radius * direction,), (direction,))
         )(np.concatenate([_RADII, -_RADII]))
-        (ahead, behind) = jnp.split(values, 2)
-        (slope_ahead, slope_behind) = jnp.split(slopes, 2)
+        ahead, behind = jnp.split(values, 2)
+        slope_ahead, slope_behind = jnp.split(slopes, 2)
         jump = ahead - behind - _RADII[:, None] * (slope_ahead + slope_behind)
         gap = jnp.abs(slope_ahead - slope_behind) + jnp.abs(jump)
         noise = _ROUNDING * jnp.nanmax(jnp.abs(values) + jnp.abs(slopes), 0)

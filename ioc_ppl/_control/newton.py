@@ -60,9 +60,8 @@ def assemble(
 
     def attempt(carry: tuple[Factor, Array]) -> tuple[Factor, Array]:
         _, failed = carry
-        first = jnp.where(
-            last_damping > 0, jnp.maximum(last_damping / _DAMPING_DECAY, _LEAST_TRIAL_DAMPING), _FIRST_DAMPING
-        )
+        decayed = jnp.maximum(last_damping / _DAMPING_DECAY, _LEAST_TRIAL_DAMPING)
+        first = jnp.where(last_damping > 0, decayed, _FIRST_DAMPING)
         damping = jnp.where(failed < 0, 0.0, jnp.where(failed == 0, first, _DAMPING_GROWTH * failed))
         hessian = expansion.hessian + matmul(normals.mT, stiffness[:, :, None] * normals)
         hessian += (damping * metric + least)[:, None] * jnp.eye(len(metric))

@@ -228,8 +228,9 @@ def interior_step(
     """Take a step with a line search, and lower μ if its subproblem is solved, or raise it if the limits jam."""
     solution = state.solution
     scales = solution.scales
+    values_at = partial(evaluate, problem, task)
     barrier, point, share, room = interior.advance(
-        state.barrier, solution.point, step, expansion, scales, give, lambda z: evaluate(problem, task, z)
+        state.barrier, solution.point, step, expansion, scales, give, values_at
     )
     distance = (1 + damping) * (_relative(step, solution) ** 2).sum() / task.horizon
     distance = jnp.where((damping > _SADDLE_DAMPING[0]) & (damping < _SADDLE_DAMPING[1]), jnp.inf, distance)

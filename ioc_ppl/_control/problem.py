@@ -127,9 +127,8 @@ class Problem(Described, HasMemo):
         self.weights = tuple(dict.fromkeys(_entry_names(functions.features, "feature") + terminal))
         if not self.weights:
             raise InputError("features must return at least one value, but returns none.")
-        self._functions = functions._replace(
-            terminal_weights=np.array([self.weights.index(name) for name in terminal], dtype=int)
-        )
+        terminal_weights = np.array([self.weights.index(name) for name in terminal], dtype=int)
+        self._functions = functions._replace(terminal_weights=terminal_weights)
         self.outputs = _entry_names(functions.outputs, "output")
         distinct_names("inputs, states and outputs", signal_names(self))
         distinct_names("features and parameters", self.weights + tuple(self._priors))

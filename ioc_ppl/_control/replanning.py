@@ -91,9 +91,8 @@ def shifted(solution: Solution, horizon: Whole, receding: Flag) -> Start:
 
     variables, costates, multipliers = solution.point
     variables = jnp.hstack([moved(variables[:, :n], horizon), moved(variables[:, n:], horizon - 1)])
-    return warm_start(solution)._replace(
-        point=Point(variables, moved(costates, horizon), moved(multipliers, horizon - 1))
-    )
+    advanced = Point(variables, moved(costates, horizon), moved(multipliers, horizon - 1))
+    return warm_start(solution)._replace(point=advanced)
 
 
 def replan(problem: Problem, plan: Task, start: Start) -> Solution:
@@ -166,9 +165,8 @@ def policy_slopes(problem: Problem, plan: Task, solution: Solution) -> Policy:
     probes = Point(units * (np.arange(n + m) >= n), units[..., :n], np.zeros((n + m, *point.multipliers.shape)))
     rights = jax.tree.map(lambda own, more: jnp.concatenate([jnp.moveaxis(own, -1, 0), more]), changes, probes)
     steps = newton_step(solution.system, rights, plan.horizon)
-    by_known, by_state, by_force = (
-        Point(*parts) for parts in zip(*(jnp.split(part, [count, count + n]) for part in steps), strict=True)
-    )
+    columns = [jnp.split(part, [count, count + n]) for part in steps]
+    by_known, by_state, by_force = map(Point, *columns)
 
     def matrices(values: Array, costates: Array, multipliers: Array) -> tuple[Array, Array, Array]:
         found = expand(problem, plan_at(values), Point(point.variables, costates, multipliers))

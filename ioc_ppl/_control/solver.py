@@ -83,7 +83,7 @@ def blank_solution(start: Start) -> Solution:
     """Where no step has been taken yet."""
     point = jax.tree.map(jnp.asarray, start.point)
     no = jnp.array(False)
-    (rows, width) = point.variables.shape
+    rows, width = point.variables.shape
     ones = jnp.ones(point.multipliers.shape)
     system = blank_system(rows, width, point.costates.shape[1], ones.shape[1])
     return Solution(point, start.scales, system, jnp.array(0.0), ones, no, jnp.array(0), no, no)

@@ -28,10 +28,6 @@ class Trajectory(NamedTuple):
 def trim(problem: Problem, point: Point, horizon: int, cost: Scalar, converged: Flag) -> Trajectory:
     """The solver's padded rows, as a trajectory."""
     n = len(problem.states)
-    return Trajectory(
-        point.variables[..., : horizon + 1, :n],
-        point.variables[..., :horizon, n:],
-        point.multipliers[..., :horizon, : functions_of(problem).constraints.size],
-        cost,
-        converged,
-    )
+    states = point.variables[..., : horizon + 1, :n]
+    multipliers = point.multipliers[..., :horizon, : functions_of(problem).constraints.size]
+    return Trajectory(states, point.variables[..., :horizon, n:], multipliers, cost, converged)

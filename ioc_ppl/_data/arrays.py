@@ -5,6 +5,7 @@ Inside compiled code they become part of the program. Outside it they run in Num
 
 import math
 from collections.abc import Callable
+from functools import partial
 from types import ModuleType
 from typing import TypeVar
 
@@ -114,11 +115,10 @@ def solve_positive(matrix: Float[Array, "... d d"], right: Float[Array, "... d c
     def eliminate(carry: tuple[int, Array]) -> tuple[int, Array]:
         index, table = carry
         if xp is jnp:
-            row, column = (
-                lax.dynamic_index_in_dim(table, index, table.ndim - axis, allow_negative_indices=False)
-                for axis in (2, 1)
-            )
-            pivot = lax.dynamic_index_in_dim(row, index, table.ndim - 1, allow_negative_indices=False)
+            take = partial(lax.dynamic_index_in_dim, index=index, allow_negative_indices=False)
+            row = take(table, axis=table.ndim - 2)
+            column = take(table, axis=table.ndim - 1)
+            pivot = take(row, axis=table.ndim - 1)
         else:
             row = table[..., index, None, :]
             column = table[..., index, None]

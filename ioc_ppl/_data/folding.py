@@ -195,5 +195,5 @@ def folding_for(horizons: Int[np.ndarray, " T"], least_saving: float) -> tuple[F
 
 def _into(pieces: Int[np.ndarray, " T"]) -> Folding:
     order = np.argsort(pieces, kind="stable")
-    (kinds, counts) = np.unique(pieces, return_counts=True)
+    kinds, counts = np.unique(pieces, return_counts=True)
     return Folding(order, np.argsort(order), tuple(zip(counts.tolist(), kinds.tolist(), strict=True)))

@@ -38,9 +38,7 @@ def _loose_weights(fit: LocalFit, weak: np.ndarray) -> np.ndarray:
     present = np.flatnonzero(fit.study.present)
     shares = fit.unknowns.shares[present]
     weak = weak[present]
-    felt = fit.quadratic.effects[present] * np.abs(
-        shares
-    )  # the standard errors by which each weight moves the recordings
+    felt = fit.quadratic.effects[present] * np.abs(shares)  # the recordings' shift by each weight, in standard errors
     size = np.where(felt > _SURE, np.abs(shares), np.maximum(np.abs(shares), _SMALL_SHARE))
     cross = weak[:, None] * shares[None, :, None] - weak[None] * shares[:, None, None]
     tied = np.linalg.norm(cross, axis=2) < _STEADY_RATIO * np.outer(size, size)
@@ -52,7 +50,7 @@ def _loose_weights(fit: LocalFit, weak: np.ndarray) -> np.ndarray:
 
 def _collapsed(fit: LocalFit) -> Iterator[Finding]:
     """Given weights that lack an essential set. No search ends there."""
-    calibration = fit.goal.calibration
+    calibration = fit.calibration
     weights = np.array(fit.study.problem.weights, dtype=object)
     if names := tuple(weights[calibration.essential[calibration.essential_shares(fit.unknowns.shares) == 0].any(0)]):
         yield Finding(
@@ -82,12 +80,12 @@ def _vanishing(fit: LocalFit, uncertainty: Uncertainty) -> Iterator[Finding]:
 def _cause(fit: LocalFit, names: tuple[str, ...]) -> str:
     study = fit.study
     size = fit.study.shared_count
-    inputs = study.recordings.horizons.sum() * len(study.problem.inputs)
+    inputs = study.input_count
     if round(fit.active_share * inputs) > inputs - 2 * size > 0:
         return "The inputs are at their limits nearly throughout, so record a task in which they aren't."
-    if min(inputs, np.count_nonzero(study.recordings.repeats)) <= 2 * size:
+    if min(inputs, int(np.count_nonzero(study.recordings.repeats))) <= 2 * size:
         return "There are too few steps for so many unknowns, so record a longer horizon or more tasks."
-    alone = fit.goal.calibration.essential.sum(1) == 1
+    alone = fit.calibration.essential.sum(1) == 1
     if needed := [name for name in names if name in np.array(study.problem.weights, dtype=object)[alone]]:
         return (
             f"Keep {quoted(needed)} in the cost, which needs that for a single optimum. Add tasks (other starts or "

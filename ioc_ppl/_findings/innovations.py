@@ -44,9 +44,8 @@ class InnovationTests:
         # Given all the values' squares, the part that lies in the means has a beta distribution.
         share = between / (self._count * self._size**2 + TINY)
         within = self._count - cells
-        p_values = np.where(
-            within > 0, special.betainc(np.maximum(within, 1) / 2, cells / 2, np.clip(1 - share, 0, 1)), 1
-        )
+        tails = special.betainc(np.maximum(within, 1) / 2, cells / 2, np.clip(1 - share, 0, 1))
+        p_values = np.where(within > 0, tails, 1)
         effect = np.sqrt(share * self._count / cells)
         return self._failing(p_values, effect > _NOTABLE_MISS, effect)
 
@@ -63,9 +62,8 @@ class InnovationTests:
     @cached_property
     def size(self) -> dict[str, float]:
         """An RMS above one, which only known noise or new data can give."""
-        return self._failing(
-            special.chdtrc(self._count, self._count * self._size**2), self._size > _NOTABLE_SIZE, self._size
-        )
+        p_values = special.chdtrc(self._count, self._count * self._size**2)
+        return self._failing(p_values, self._size > _NOTABLE_SIZE, self._size)
 
     @cached_property
     def heavy_tails(self) -> dict[str, float]:

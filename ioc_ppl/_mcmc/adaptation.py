@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from .._control.linalg import matvec
 from .._data.arrays import inverse_roots
-from .._types import Array, Flag, Float, Scalar, Whole
+from .._types import Array, Flag, Float, Int, Scalar, Whole
 
 
 class _Step(NamedTuple):
@@ -69,6 +70,22 @@ def first_moments(centre: Float[Array, " q+f"], cov: Float[Array, "q+f q+f"]) ->
     return Moments(centre, *inverse_roots(cov), cov, np.array(_TRUST + 2 * len(centre) ** 2))
 
 
+class Tally(NamedTuple):
+    """What the turns of one sweep add up to."""
+
+    chances: Float[Array, "moves T"]  # of acceptance
+    turns: Int[Array, " moves"]
+    failures: Int[Array, " moves"]  # turns in which a forward solve failed, or left the branch for a better fit
+
+    @classmethod
+    def blank(cls, moves: int, tasks: int) -> "Tally":
+        return cls(jnp.zeros((moves, tasks)), jnp.zeros(moves, int), jnp.zeros(moves, int))
+
+    def after(self, move: Whole, chance: Float[Array, " T"], failed: Flag) -> "Tally":
+        taken = np.arange(len(self.turns)) == move
+        return Tally(self.chances + taken[:, None] * chance, self.turns + taken, self.failures + taken * failed)
+
+
 class Tuning(NamedTuple):
     """All that warm-up sets in a sampler of one cost."""
 
@@ -116,11 +133,15 @@ def adapt(
     sweep: Whole,
     warmup: Whole,
 ) -> Tuning:
-    """One update of the steps, and of the moments of the draws."""
-    steps = tuned_steps(tuning.steps, acceptance, sweep)
-    counts = is_settled(sweep, warmup)
-    count = tuning.draws + counts
-    jumps = tuning.jumps + counts * acceptance.get("independence", 1.0)
-    rounds = jnp.clip(jnp.ceil(_JUMPS_WANTED * (count + _PRIOR_JUMPS) / (jumps + _PRIOR_JUMPS)), 1, _MOST_ROUNDS)
-    of_logs = None if tuning.logs is None or logs is None else tuning.logs.joined_by(logs, counts)
-    return Tuning(steps, tuning.white.joined_by(white, counts), of_logs, count, jumps, rounds.astype(int))
+    """One update of the steps, and of the moments of the draws. After warm-up it changes nothing."""
+
+    def updated() -> Tuning:
+        steps = tuned_steps(tuning.steps, acceptance, sweep)
+        counts = is_settled(sweep, warmup)
+        count = tuning.draws + counts
+        jumps = tuning.jumps + counts * acceptance.get("independence", 1.0)
+        rounds = jnp.clip(jnp.ceil(_JUMPS_WANTED * (count + _PRIOR_JUMPS) / (jumps + _PRIOR_JUMPS)), 1, _MOST_ROUNDS)
+        of_logs = None if tuning.logs is None or logs is None else tuning.logs.joined_by(logs, counts)
+        return Tuning(steps, tuning.white.joined_by(white, counts), of_logs, count, jumps, rounds.astype(int))
+
+    return lax.cond(sweep < warmup, updated, lambda: tuning)

@@ -42,15 +42,13 @@ def _advance(
     first = unpack(packed.vector, packed.layout)
     kernel = traced_kernel(problem, data, guide, scheme)
     key = as_key(seed)
-    blank, layout = pack(
-        (sites_at(problem, data, guide, first, scheme=scheme), dict.fromkeys(scheme.reported(data), 0.0)), jnp
-    )
+    report = dict.fromkeys(scheme.reported(data), 0.0)
+    blank, layout = pack((sites_at(problem, data, guide, first, scheme=scheme), report), jnp)
 
     def step(index: Array, carry: tuple[Any, Array]) -> tuple[Any, Array]:
         state = kernel.sample(GibbsState({}, {}, carry[0], key), (), {})
-        return state.inner, lax.dynamic_update_index_in_dim(
-            carry[1], pack((state.z, state.acceptance), jnp)[0], index, 0
-        )
+        row, _ = pack((state.z, state.acceptance), jnp)
+        return state.inner, lax.dynamic_update_index_in_dim(carry[1], row, index, 0)
 
     last, rows = lax.fori_loop(0, count, step, (first, jnp.zeros((_BATCH, len(blank)))))
     return Packed(*pack(last, jnp)), Packed(rows, layout)

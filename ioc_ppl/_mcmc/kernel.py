@@ -49,12 +49,8 @@ class NetworkGibbs(MCMCKernel):
                 f"model must be the function that ioc_ppl.network returns, but is of type {type(model).__name__}."
             )
         self._model = model
-        self._target: tuple[Problem, object, object, Sweeps] = (
-            model.problem,
-            model.data,
-            model.guide,
-            model.scheme(bool(resolve)),
-        )
+        scheme = model.scheme(bool(resolve))
+        self._target: tuple[Problem, object, object, Sweeps] = model.problem, model.data, model.guide, scheme
 
     @property
     def model(self) -> Sampler:
@@ -83,9 +79,8 @@ class NetworkGibbs(MCMCKernel):
         inner = self._model.initial_state(num_warmup)
         report = dict.fromkeys(scheme.reported(data), jnp.zeros(()))
         # By way of NumPy: on JAX 0.12 an executable's results carry a memory layout, which no loop's carry may have.
-        parts = jax.tree.map(
-            jnp.asarray, jax.device_get((sites_at(problem, data, guide, inner, scheme=scheme), report, inner))
-        )
+        sites = sites_at(problem, data, guide, inner, scheme=scheme)
+        parts = jax.tree.map(jnp.asarray, jax.device_get((sites, report, inner)))
 
         def one(key: Array) -> GibbsState:
             return GibbsState(parts[0], parts[1], parts[2], key)

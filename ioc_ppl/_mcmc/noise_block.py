@@ -40,9 +40,8 @@ def draw_covariance(
     patterns, kept, width = observations.scatter.shape
     triangle = width, width + CHI_SQUARE_NORMALS
     gap_shapes = [blocks.shape[:3], (patterns, kept, width), (patterns, kept, triangle[1])] if fill_gaps else []
-    wishart, tails, *gaps = normals(
-        key, triangle, (*sizes.shape, (TAIL_DOF + width) * observations.heavy_tails), *gap_shapes
-    )
+    tail_shape = *sizes.shape, (TAIL_DOF + width) * observations.heavy_tails
+    wishart, tails, *gaps = normals(key, triangle, tail_shape, *gap_shapes)
 
     weights = observations.count[:, None]
     if observations.heavy_tails:
@@ -51,11 +50,9 @@ def draw_covariance(
         weights = squares / (TAIL_DOF + distances)
     seen = observations.patterns[observations.pattern]
     rows = jnp.sqrt(weights)[..., None] * blocks[..., 0] * seen
-    parts = (
-        _completed(observations, noise.cov, whitener.matrices, rows, gaps)
-        if fill_gaps
-        else [rows, observations.scatter]
-    )
+    parts: list[Array] = [rows, observations.scatter]
+    if fill_gaps:
+        parts = _completed(observations, noise.cov, whitener.matrices, rows, gaps)
     rows = jnp.concatenate([part.reshape(-1, width) for part in parts])
 
     if data.diagonal or width == 1:
@@ -93,8 +90,8 @@ def move_correlation(
     data: NetworkData, step: Scalar, key: Array, noise: NoiseState, log_posterior: Callable[[NoiseState], Scalar]
 ) -> tuple[NoiseState, Array]:
     """A random walk of the AR(1) coefficient. An unknown Σ_U goes along, so that the innovations' variance stays."""
-    (cov, old) = noise
-    (draw, decider) = normals(key, (), ())
+    cov, old = noise
+    draw, decider = normals(key, (), ())
     new = jnp.tanh(jnp.arctanh(old) + step * draw)
     log_jacobian = jnp.log1p(-(new**2)) - jnp.log1p(-(old**2))
     if data.noise_prior is not None:

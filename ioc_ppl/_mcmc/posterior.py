@@ -3,6 +3,7 @@
 import json
 import math
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import numpy as np
@@ -112,9 +113,7 @@ def plan_variables(
 def log_likelihoods(model: Sampler, sites: dict[str, np.ndarray]) -> Float[np.ndarray, "chain draw D"]:
     """Each demonstration's log likelihood, or each of its pieces'."""
     data = jax.device_put(model.by_trial)
-    return _for_each_draw(lambda draws: {"": _log_likelihoods(model.problem, data, draws)}, sites, data.noise_cov.size)[
-        ""
-    ]
+    return _for_each_draw(partial(_log_likelihoods, model.problem, data), sites, data.noise_cov.size)["recordings"]
 
 
 def predictive_draws(
@@ -153,10 +152,11 @@ def _for_each_draw(
 
 
 @compiled
-def _log_likelihoods(problem: Problem, data: NetworkData, draws: Sites) -> Array:
-    return lax.map(
-        lambda draw: log_terms(run_model(problem, data, data.expert.replay(draw), draw), "recordings")[0], draws
-    )
+def _log_likelihoods(problem: Problem, data: NetworkData, draws: Sites) -> Sites:
+    def one(draw: Sites) -> Array:
+        return log_terms(run_model(problem, data, data.expert.replay(draw), draw), "recordings")[0]
+
+    return {"recordings": lax.map(one, draws)}
 
 
 @compiled

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._control.fusion import one_kernel
 from .._data.arrays import TINY
-from .._types import Array, Float, Scalar
+from .._types import Array, Flag, Float, Scalar
 
 DISPERSAL_WIDTH = 2.0
 """Of the proposals that spread the starts of the chains, in posterior standard deviations."""
@@ -78,3 +78,17 @@ def heavy_tailed(draws: Float[Array, "candidates q+f+dof"], dof: int) -> Float[A
 def log_tail_ratio(new: Float[Array, " q+f"], old: Float[Array, " q+f"], dof: int) -> Array:
     """The log density of `old` less that of `new`, under `heavy_tailed`."""
     return (dof + len(new)) / 2 * (jnp.log(dof + (new**2).sum()) - jnp.log(dof + (old**2).sum()))
+
+
+def decide_by_task(
+    deciders: Float[Array, " T"], each: Float[Array, " T"], shared: Scalar, *, apart: Flag, forced: Flag
+) -> tuple[jax.Array, jax.Array]:
+    """`decide` for each task, from the tasks' log ratios and that of the shared unknowns.
+
+    Args:
+        apart: whether the move left the shared unknowns alone, so that each task decides for itself.
+        forced: whether to accept wherever the density isn't zero.
+    """
+    together = each.sum() + shared
+    together = jnp.where(forced & jnp.isfinite(together), 0.0, together)
+    return decide(jnp.where(apart, deciders, deciders[0]), jnp.where(apart, each, together))

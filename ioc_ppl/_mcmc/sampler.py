@@ -140,7 +140,6 @@ def network_data(
     expert: AnyExpert,
     calibration: Calibration,
     noise: NoiseState,
-    *,
     noise_prior: NoisePrior | None = None,
     layout: LevelLayout | None = None,
     level_map: LevelMap | None = None,

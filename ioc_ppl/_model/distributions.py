@@ -133,7 +133,7 @@ class Recorded(dist.Distribution):
         """A new demonstration for each group, with that group's gaps: the paper's eq:noisyU."""
         assert key is not None
         observations = self.observations
-        (key, tails_key) = jax.random.split(key)
+        key, tails_key = jax.random.split(key)
         blocks = (*sample_shape, *observations.pattern.shape)
         white = jax.random.normal(key, (*blocks, observations.patterns.shape[1]))
         if observations.heavy_tails:
@@ -146,6 +146,5 @@ class Recorded(dist.Distribution):
     def log_prob(self, value: Float[Array, "G R C"]) -> Float[Array, " G"]:
         observations = replace(self.observations, values=value)
         found = whitened_residuals(observations, self.whitener, self.signals)
-        return log_likelihood(
-            observations, found if self.factor is None else rescaled_noise(observations, found, self.factor)
-        )
+        found = found if self.factor is None else rescaled_noise(observations, found, self.factor)
+        return log_likelihood(observations, found)

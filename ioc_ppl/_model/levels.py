@@ -66,9 +66,8 @@ class LevelLayout:
         """The quantities as results show them."""
         xp = namespace(levels)
         parts = self.split(levels)
-        return {
-            q.name: xp.sqrt(parts[q.name]) if q.is_variance else parts[q.name] for q in self.quantities if q.present
-        }
+        shown = [quantity for quantity in self.quantities if quantity.present]
+        return {q.name: xp.sqrt(parts[q.name]) if q.is_variance else parts[q.name] for q in shown}
 
     def scaled(self, own: Float[Array, "... own"], scale: Float[Array, "..."]) -> Float[Array, "... own"]:
         """The quantities, if all sds are `scale` times as large."""

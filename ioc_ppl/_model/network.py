@@ -185,9 +185,8 @@ def run_model(problem: Problem, data: NetworkData, warm: object, sites: Sites, k
             return jnp.full(site["fn"].shape(), jnp.nan)
 
     with _HANDLERS, handlers.block():  # The caller's own handlers, if any, have nothing to do with this run.
-        return handlers.trace(handlers.substitute(bayesian_network, substitute_fn=value_of)).get_trace(
-            problem, data, warm
-        )
+        model = handlers.substitute(bayesian_network, substitute_fn=value_of)
+        return handlers.trace(model).get_trace(problem, data, warm)
 
 
 def log_terms(trace: Trace, *names: str) -> list[Array]:

@@ -69,9 +69,8 @@ def named_values(problem: Problem, free: Float[Array, "... f"]) -> dict[str, np.
     if not problem.parameters:
         return {}
     named = _constrain_rows(problem, free.reshape(-1, free.shape[-1]))
-    return {
-        name: np.asarray(named[name]).reshape(free.shape[:-1] + named[name].shape[1:]) for name in problem.parameters
-    }
+    leading = free.shape[:-1]
+    return {name: np.asarray(named[name]).reshape(leading + named[name].shape[1:]) for name in problem.parameters}
 
 
 @compiled

@@ -78,6 +78,5 @@ def _built(description: Any) -> Any:
 def _are_equal(first: Any, second: Any) -> bool:
     same_kind = type(first) is type(second) and first.shape() == second.shape()
     leaves = [jax.tree.leaves(each) for each in (first, second)]
-    return (
-        same_kind and len(leaves[0]) == len(leaves[1]) and all(map(partial(np.allclose, rtol=1e-12, atol=0), *leaves))
-    )
+    close = partial(np.allclose, rtol=1e-12, atol=0)
+    return same_kind and len(leaves[0]) == len(leaves[1]) and all(map(close, *leaves))

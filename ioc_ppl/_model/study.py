@@ -72,6 +72,10 @@ class Evidence(NamedTuple):
         """Sum the first axis, from groups to tasks."""
         return self.folding.gather(self.observations.by_task(values, len(self.live)))
 
+    def by_group(self, values: Float[Array, " T"]) -> Float[Array, " G"]:
+        """Each group's value, from that of its task."""
+        return self.folding.repeat(values)[self.observations.owner]
+
     def tasks(
         self,
         calibration: Calibration,
@@ -171,14 +175,8 @@ class Study:
     @property
     def evidence(self) -> Evidence:
         unknown_start = self.unknown_start[:, : self.start_count]
-        return Evidence(
-            self.recordings.horizons,
-            self.recordings.folding,
-            self.recordings.context,
-            unknown_start,
-            self.noise.grouped,
-            self.beliefs,
-        )
+        tasks = self.recordings.horizons, self.folding, self.recordings.context
+        return Evidence(*tasks, unknown_start, self.noise.grouped, self.beliefs)
 
     def plain_tasks(self, theta: Float[Array, "... q"], free: Float[Array, "... f"], x0: Float[Array, "T n"]) -> Task:
         """The forward problems without a tilt, stacked in NumPy. The weights and the parameters may be each task's."""
@@ -211,6 +209,11 @@ class Study:
     @cached_property
     def state_sizes(self) -> Float[np.ndarray, " n"]:
         return state_sizes(self.recordings, self.input_sizes.usual)
+
+    @property
+    def input_count(self) -> int:
+        """The number of the inputs' values, over all steps and tasks."""
+        return int(self.recordings.horizons.sum()) * len(self.problem.inputs)
 
     @property
     def shared_count(self) -> int:

@@ -57,6 +57,10 @@ class Calibration(NamedTuple):
         return self._replace(leverage=np.vstack([acting, rows]), essential=essential, floor=floor)
 
     @property
+    def variable_size(self) -> Float[Array, " n+m"]:
+        return namespace(self.state_size).concatenate([self.state_size, self.input_size])
+
+    @property
     def start_spread(self) -> Float[Array, " n"]:
         return START_SPREAD * self.state_size
 

@@ -5,6 +5,7 @@ multiplied by the inverse root of its recorded entries' covariance.
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -103,10 +104,8 @@ def colour(observations: Observations, whitener: Whitener, white: Float[Array, "
     """The inverse of `whiten`, on the recorded entries of tasks that aren't folded."""
     unit = np.eye(white.shape[2])
     # One pattern after another, since a large batch of LAPACK calls can deadlock.
-    roots = lax.map(
-        lambda matrix: jax.scipy.linalg.solve_triangular(matrix, unit, lower=True),
-        whitener.matrices + unit * ~observations.patterns[:, None],
-    )
+    invert = partial(jax.scipy.linalg.solve_triangular, b=unit, lower=True)
+    roots = lax.map(invert, whitener.matrices + unit * ~observations.patterns[:, None])
     blocks = times_pattern(observations, roots * observations.patterns[:, None], white[..., None])[..., 0]
     if observations.entries is not None:
         flat = jnp.zeros_like(observations.values).reshape(len(blocks), -1)

@@ -118,14 +118,9 @@ def scatter(
     """Draw repeats as dots, which are smaller and fainter the greater the panel's `total` of dots is."""
     seen = ~np.isnan(values)
     if seen.any():
-        axes.plot(
-            np.broadcast_to(times, values.shape)[seen],
-            values[seen],
-            **dots(colour, _DOT_SIZE.at(total)),
-            alpha=_DOT_OPACITY.at(total),
-            zorder=DOT_LAYER,
-            rasterized=bool(total > _MOST_VECTOR_POINTS),
-        )
+        style: Style = dots(colour, _DOT_SIZE.at(total)) | {"alpha": _DOT_OPACITY.at(total), "zorder": DOT_LAYER}
+        when = np.broadcast_to(times, values.shape)[seen]
+        axes.plot(when, values[seen], **style, rasterized=bool(total > _MOST_VECTOR_POINTS))
 
 
 def dots(colour: ColorType, size: float = 4.0) -> Style:
@@ -168,9 +163,8 @@ def add_legend(figure: Figure, keys: dict[str, Artist], labels: list[Hashable], 
 def _colour_bar(figure: Figure, names: list[str], colours: list[ColorType]) -> None:
     shades = ScalarMappable(Normalize(-0.5, len(names) - 0.5), ListedColormap(colours))
     figure.set_figwidth(figure.get_figwidth() + _BAR_ROOM)
-    bar = figure.colorbar(
-        shades, ax=figure.axes, label="task", aspect=figure.get_figheight() / _BAR_WIDTH, pad=_BAR_GAP
-    )
+    aspect = figure.get_figheight() / _BAR_WIDTH
+    bar = figure.colorbar(shades, ax=figure.axes, label="task", aspect=aspect, pad=_BAR_GAP)
     shown = np.unique(np.linspace(0, len(names) - 1, _BAR_TICKS).round().astype(int)).tolist()
     bar.set_ticks(shown, labels=[names[index] for index in shown], fontsize="small", **PLAIN)
 

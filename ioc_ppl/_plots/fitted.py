@@ -85,11 +85,9 @@ def read(problem: Problem, data: Data, result: object, *, band: bool, trials: bo
         drawn = isinstance(known, Draws) and "states" in known
         found = _from_posterior(study, cast(Draws, known)) if drawn else _from_placement(study, known, placed, band)
         innovations = placed().residuals if expert.has_innovations and not band else None
-        singles = (
-            _quantiles(_near(problem, _single_trials(study, known, found[0], count), found[0]), TAILS)
-            if trials
-            else None
-        )
+        singles = None
+        if trials:
+            singles = _quantiles(_near(problem, _single_trials(study, known, found[0], count), found[0]), TAILS)
     centre, lower, upper, limited = found
     steps = np.arange(centre.shape[1])[:, None]
     is_input = np.arange(centre.shape[2]) < len(problem.inputs)
@@ -98,16 +96,9 @@ def read(problem: Problem, data: Data, result: object, *, band: bool, trials: bo
     if not expert.reaches_the_end:
         # The terminal limits hold at the end of each plan, which the course never reaches.
         limited = limited & (steps < study.recordings.horizons[:, None, None])
-    return Fitted(
-        study.recordings,
-        centre,
-        lower,
-        upper,
-        shown & limited,
-        known.converged,
-        None if innovations is None else np.where(study.recordings.seen, innovations, np.nan),
-        None if singles is None else np.where(shown, singles, np.nan),
-    )
+    innovations = None if innovations is None else np.where(study.recordings.seen, innovations, np.nan)
+    singles = None if singles is None else np.where(shown, singles, np.nan)
+    return Fitted(study.recordings, centre, lower, upper, shown & limited, known.converged, innovations, singles)
 
 
 def _from_placement(
@@ -118,9 +109,8 @@ def _from_placement(
     course = placed().courses
     variables = np.where(course.solved[..., None], course.point.variables, np.nan)
     if isinstance(result, Estimated) and result.is_of(study) and len(result.trajectories) == len(variables):
-        variables = _variables(
-            study, *([getattr(path, part) for path in result.trajectories] for part in ("states", "inputs"))
-        )
+        paths = result.trajectories
+        variables = _variables(study, [path.states for path in paths], [path.inputs for path in paths])
     centre, limited = _at_limits(study, variables, placed().situation.tasks.parameters)
     centre = _unbroken(problem, centre)
     if not (band and result.converged):
@@ -146,14 +136,8 @@ def _single_trials(
         course = np.nan_to_num(centre[index, :rows])
         middle = drawn.middle()
         context = {name: values[index, :rows] for name, values in recordings.context.items()}
-        task = Task(
-            middle.theta,
-            course[0, m : m + n],
-            horizon,
-            context,
-            dict(named_values(problem, middle.free)),
-            0 * course[:, :m],
-        )
+        constants: dict[str, Array] = dict(named_values(problem, middle.free))
+        task = Task(middle.theta, course[0, m : m + n], horizon, context, constants, 0 * course[:, :m])
         inputs = recordings.live[index, :rows, None] * course[:, :m]
         guess = inputs, course[:, m : m + n], np.zeros((rows, functions_of(problem).constraints.size))
         found[:, index, :rows] = new_trials(problem, result, task, guess, drawn, seed=index)[0]
@@ -167,9 +151,8 @@ def _from_posterior(study: Study, draws: Draws) -> tuple[np.ndarray, ...]:
     states = draws["states"]
     inputs = draws["inputs"]
     values = {name: draws[name] for name in problem.parameters}
-    most = np.clip(
-        _MOST_VALUES // (study.recordings.live.size * len(signal_names(problem))), _FEWEST_DRAWS, _MOST_DRAWS
-    )
+    per_draw = study.recordings.live.size * len(signal_names(problem))
+    most = np.clip(_MOST_VALUES // per_draw, _FEWEST_DRAWS, _MOST_DRAWS)
     chosen = np.linspace(0, len(states) - 1, min(len(states), int(most))).round().astype(int)
     tasks = len(study.recordings.labels)
     seen = [

@@ -82,9 +82,8 @@ def _mean(
     repeats = repeats[repeats > 1]
     if not len(times):
         return
-    axes.plot(
-        times, np.nanmean(errors, axis=0), color=colour, linewidth=_MEAN_WIDTH, marker="_" if len(times) == 1 else ""
-    )
+    marker = "_" if len(times) == 1 else ""
+    axes.plot(times, np.nanmean(errors, axis=0), color=colour, linewidth=_MEAN_WIDTH, marker=marker)
     if chance:
         widths = np.array([quantile(canvas.LEVEL, n - 1) if n >= _FEWEST_REPEATS else np.nan for n in repeats])
         half_width = widths * np.nanstd(errors, axis=0, ddof=1) / np.sqrt(repeats)

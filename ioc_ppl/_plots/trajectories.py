@@ -61,26 +61,17 @@ def _panel(axes: Axes, fitted: Fitted, signal: int, values: Float[np.ndarray, "D
     width = _LINE_WIDTH.at(count)
     for task, colour in enumerate(canvas.task_colours(count)):
         rows = slice(recordings.horizons[task] + (signal >= len(recordings.problem.inputs)))
-        times, centre, lower, upper, limited = (
-            all_times[task, rows],
-            *(part[task, rows, signal] for part in (fitted.centre, fitted.lower, fitted.upper, fitted.limited)),
-        )
+        times = all_times[task, rows]
+        parts = fitted.centre, fitted.lower, fitted.upper, fitted.limited
+        centre, lower, upper, limited = (part[task, rows, signal] for part in parts)
         canvas.scatter(axes, times, values[recordings.owner == task, rows], colour if count > 1 else canvas.GREY, total)
         if np.isfinite(lower).any():
-            axes.fill_between(
-                times,
-                lower,
-                upper,
-                color=colour,
-                alpha=_OPACITY_PER_POINT * width,
-                linewidth=0,
-                zorder=canvas.BAND_LAYER,
-            )
+            opacity = _OPACITY_PER_POINT * width
+            axes.fill_between(times, lower, upper, color=colour, alpha=opacity, linewidth=0, zorder=canvas.BAND_LAYER)
         if fitted.trial_band is not None:
             axes.plot(times, fitted.trial_band[:, task, rows, signal].T, color=colour, **_TRIAL_BAND)
         axes.plot(times, centre, color=colour, linewidth=width, marker="_" if len(times) == 1 else "")
         if limited.any():
-            axes.plot(
-                times[limited], centre[limited], **_ACTIVE, markersize=_MARK_MARGIN + 2 * width, zorder=canvas.TOP_LAYER
-            )
+            size = _MARK_MARGIN + 2 * width
+            axes.plot(times[limited], centre[limited], **_ACTIVE, markersize=size, zorder=canvas.TOP_LAYER)
     canvas.label_over_time(axes, signal_names(recordings.problem)[signal], all_times.max())

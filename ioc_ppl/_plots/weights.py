@@ -69,9 +69,8 @@ def draw(result: Estimate | Posterior) -> Figure:
     ]
     labelled = sum(bool(rows.label) for rows in groups)
     width = _WIDTH + _LETTER_WIDTH * max(map(len, lines), default=0)
-    figure = canvas.new_figure(
-        width, sum(heights) + _AXIS_HEIGHT * len(groups) + _LINE_HEIGHT * labelled + _TITLE_HEIGHT
-    )
+    margins = _AXIS_HEIGHT * len(groups) + _LINE_HEIGHT * labelled + _TITLE_HEIGHT
+    figure = canvas.new_figure(width, sum(heights) + margins)
     panels = figure.subplots(len(groups), squeeze=False, height_ratios=heights)[:, 0]
     for axes, rows, own in zip(panels, groups, labels, strict=True):
         canvas.tidy(axes)

@@ -79,12 +79,11 @@ def _candidate(mode: PooledMode) -> Candidate:
     """From the shares to θ with absolute values that sum to one."""
     fit = mode.fit
     total = np.abs(fit.theta).sum() or 1.0
-    scale = total * mode.fit.goal.calibration.weight_scale * mode.fit.goal.calibration.strength(fit.unknowns.shares)
+    scale = total * mode.fit.calibration.weight_scale * mode.fit.calibration.strength(fit.unknowns.shares)
     weights, free, levels = np.split(mode.uncertainty.root, [len(scale), len(scale) + len(fit.free)])
     root = np.vstack([weights / scale[:, None], free])
-    found = candidate_at(
-        fit.study.problem, np.asarray(fit.theta / total), fit.free, root, np.asarray(mode.situation.levels)
-    )
+    direction = np.asarray(fit.theta / total)
+    found = candidate_at(fit.study.problem, direction, fit.free, root, np.asarray(mode.situation.levels))
     found.level_root[mode.likelihood().open] = levels
     return found._replace(variant=int(mode.situation.variant))
 
@@ -115,7 +114,7 @@ class _Held(Placement):
     def _starts(self) -> Float[np.ndarray, "draws T n"]:
         """A draw of x0 given each draw of the weights and the parameters."""
         fit = self._mode.fit
-        calibration = fit.goal.calibration
+        calibration = fit.calibration
         shared = len(fit.quadratic.prior_gradient)
         changes = np.hstack([calibration.shares(self._drawn.theta) - fit.unknowns.shares, self._drawn.free - fit.free])
         precisions, axes = np.linalg.eigh(fit.quadratic.information[:, shared:, shared:])
@@ -136,6 +135,5 @@ class _Held(Placement):
             usable = np.isfinite(density)[:, None, None]
             precision = np.where(usable, information, 0.0) * sd[:, None] * sd[..., None] + np.eye(study.start_count)
             pull = np.where(usable, (score * sd)[..., None], 0.0)
-            yield (
-                density + ((pull * np.linalg.solve(precision, pull)).sum((1, 2)) - np.linalg.slogdet(precision)[1]) / 2
-            )
+            gain = (pull * np.linalg.solve(precision, pull)).sum((1, 2))
+            yield density + (gain - np.linalg.slogdet(precision)[1]) / 2

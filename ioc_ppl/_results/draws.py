@@ -163,18 +163,16 @@ class Draws(Sampled, Result):
 
     def noise_at(self, chosen: Int[np.ndarray, " draws"]) -> NoiseState:
         correlation = self["noise_correlation"][chosen] if self.settings.noise.autocorrelated else np.zeros(len(chosen))
-        return NoiseState(
-            self["noise_cov"][chosen] if "noise_cov" in self else np.zeros((len(chosen), 0, 0)), correlation
-        )
+        cov = self["noise_cov"][chosen] if "noise_cov" in self else np.zeros((len(chosen), 0, 0))
+        return NoiseState(cov, correlation)
 
     def centre(self, problem: Problem) -> Draw:
         return self.values_at(problem, np.arange(len(self["theta"]))).middle()
 
     def tables(self) -> dict[str, Table]:
         """The rows of a summary."""
-        names = [
-            name for name in self if name not in {*arviz_compat.MODEL_VARIABLES, self.settings.expert.variant_name}
-        ]
+        hidden = {*arviz_compat.MODEL_VARIABLES, self.settings.expert.variant_name}
+        names = [name for name in self if name not in hidden]
         dims = {name: tuple(str(dim) for dim in self.table[name].dims if dim not in ("chain", "draw")) for name in self}
         coords = {str(dim): self.table[dim].values.tolist() for dim in self.table.dims}
         variables = {name: (dims[name], self[name]) for name in ["theta", *names]}

@@ -72,9 +72,8 @@ class Estimate:
         best = self._intervals.candidates[0]
         found: dict[str, dict[str, float]] = {}
         for index, quantity, label in self._intervals.estimated:
-            found.setdefault(quantity.name, {})[label] = float(
-                best.levels[index] ** (0.5 if quantity.is_variance else 1)
-            )
+            power = 0.5 if quantity.is_variance else 1
+            found.setdefault(quantity.name, {})[label] = float(best.levels[index] ** power)
         return cast("Feedback | None", self._details.settings.expert.filled_in(found, best.variant))
 
     @property
@@ -183,9 +182,8 @@ class Estimate:
 
     def __repr__(self) -> str:
         table = self._shown().to_string(float_format="{:.4g}".format)
-        return "\n".join(
-            [self._title(), table, *([repr(Report(self._details.findings))] if self._details.findings else [])]
-        )
+        findings = [repr(Report(self._details.findings))] if self._details.findings else []
+        return "\n".join([self._title(), table, *findings])
 
     def _repr_html_(self) -> str:
         table = self._shown().to_html(float_format="{:.4g}".format, classes="tex2jax_ignore mathjax_ignore")

@@ -63,15 +63,9 @@ def bounded(
         above = (upper - value)[:, None]
         change = np.outer(half_width, [-1, 1])
         logit = np.log(below / above) + change * (1 / below + 1 / above)
-        ends = np.select(
-            [np.isfinite(below + above), np.isfinite(below), np.isfinite(above)],
-            [
-                (below + above) * special.expit(logit) - below,
-                below * np.expm1(change / below),
-                -above * np.expm1(-change / above),
-            ],
-            change,
-        )
+        between = (below + above) * special.expit(logit) - below
+        kinds = [np.isfinite(below + above), np.isfinite(below), np.isfinite(above)]
+        ends = np.select(kinds, [between, below * np.expm1(change / below), -above * np.expm1(-change / above)], change)
     return value[:, None] + np.where(np.isnan(ends), 0.0, ends)
 
 
@@ -94,9 +88,8 @@ def summary_rows(found: Mapping[str, Table], level: float) -> tuple[list[str], F
     draws = np.ascontiguousarray(draws)  # The order of the sums then doesn't depend on where they were stored.
     ends = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
     sd = np.where(np.ptp(draws, axis=0) > 0, draws.std(0), 0.0)
-    return [name for variable, table in found.items() for name in table.names(variable)], np.column_stack(
-        [estimate, sd, *ends]
-    )
+    names = [name for variable, table in found.items() for name in table.names(variable)]
+    return names, np.column_stack([estimate, sd, *ends])
 
 
 def tables_of(

@@ -214,9 +214,8 @@ def _intervals_from(details: dict[str, Any], held: dict[str, np.ndarray]) -> Int
     found = Intervals([best], float(held["dof"]), details["intervals"], slack=float(held["fitted_slack"]))
     if expert := details.get("expert"):
         signed = expert.get("signed", ())
-        quantities = [
-            Quantity(name, "", tuple(labels), name not in signed) for name, labels in expert["sources"].items()
-        ]
+        sources = expert["sources"].items()
+        quantities = [Quantity(name, "", tuple(labels), name not in signed) for name, labels in sources]
         found = found._replace(
             candidates=list(map(_candidate_from, expert["candidates"])),
             layout=LevelLayout(tuple(quantities), len(held["noise_cov"])),

@@ -139,9 +139,8 @@ def examine_features(problem: Problem, arguments: Packed) -> Packed:
 
     flat, full, freed = one_kernel(trials, folding, plans, unit_bends, kept, absent)
     live = (folding.steps(full.shape[1]) < folding.repeat(plans.counts * plans.horizon)[:, None])[..., None]
-    return Packed(
-        *pack((flat, extents.sum((0, 1, 3)) / plans.counts.sum(), (live & (full <= _NO_CURVATURE)).any(), freed), jnp)
-    )
+    loose = (live & (full <= _NO_CURVATURE)).any()
+    return Packed(*pack((flat, extents.sum((0, 1, 3)) / plans.counts.sum(), loose, freed), jnp))
 
 
 def positive_or(value: np.ndarray, fallback: np.ndarray | float) -> np.ndarray:

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._control.stages import Task
 from .._model.study import Study, Unknowns
+from .._model.weights import Calibration
 from .._types import Array, Bool, Float
 from .objective import Given, Goal, Quadratic
 from .tangent import Tangent, tangent_model
@@ -80,10 +81,14 @@ class LocalFit(ABC):
     def converged(self) -> bool:
         return self.status == Status.CONVERGED
 
+    @property
+    def calibration(self) -> Calibration:
+        return self.goal.calibration
+
     @cached_property
     def theta(self) -> Float[Array, " q"]:
         """The weights, in the solver's scale."""
-        return self.goal.calibration.theta(self.unknowns.shares)
+        return self.calibration.theta(self.unknowns.shares)
 
     @property
     def free(self) -> Float[Array, " f"]:

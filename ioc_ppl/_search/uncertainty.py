@@ -51,9 +51,8 @@ def shifts_without(
     by_task = model.information
     whole, _ = without_starts(by_task, d)
     rest, regression = without_starts(by_task[owner] - own, d, by_task[owner])
-    return solve_positive(_total(model, whole) - whole[owner] + rest, regression.mT @ scores[:, d:] - scores[:, :d])[
-        ..., 0
-    ]
+    pulls = regression.mT @ scores[:, d:] - scores[:, :d]
+    return solve_positive(_total(model, whole) - whole[owner] + rest, pulls)[..., 0]
 
 
 def shifts_without_clusters(fit: LocalFit, clusters: Clusters) -> Float[np.ndarray, "sets d"]:
@@ -109,11 +108,7 @@ def with_open_ends(
     root, modelled = (by_effects(fit, np.asarray(fit.tangent.basis @ part)) for part in (root, modelled))
     sd, modelled_sd = (np.linalg.norm(part[:q], axis=1) for part in (root, modelled))
     sd = np.maximum(sd, modelled_sd)
-    unsure = [
-        index
-        for index in np.flatnonzero(fit.study.present).tolist()
-        if fit.solved and _REJECTED * sd[index] > abs(fit.unknowns.shares[index])
-    ]
+    unsure = np.flatnonzero(fit.solved & fit.study.present & (_REJECTED * sd > np.abs(fit.unknowns.shares))).tolist()
     open_ended = [index for index in unsure if _levels_off(fit, index, sd[index], modelled_sd[index])]
     upwards = np.eye(len(root), q)[:, open_ended] * np.maximum(np.abs(fit.unknowns.shares), SHARE_SPREAD)[open_ended]
     return Uncertainty(np.hstack([root, UNBOUNDED * upwards]), dof, method, np.hstack([weak, upwards]))

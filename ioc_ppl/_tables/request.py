@@ -87,9 +87,8 @@ def _rule(argument: str, x0: object, problem: Problem) -> StartRule | None:
     if isinstance(x0, list | tuple) and any(map(is_word, x0)):
         sources = {i: entry for i, entry in enumerate(x0) if is_word(entry)}
         x0 = [None if i in sources else entry for i, entry in enumerate(x0)]
-    start = np.atleast_1d(
-        by_name(argument, labelled(argument, x0, missing=True), problem.states, "states", missing=True)
-    )
+    given = labelled(argument, x0, missing=True)
+    start = np.atleast_1d(by_name(argument, given, problem.states, "states", missing=True))
     if start.shape != (len(problem.states),):
         raise InputError(
             f"{argument} must be {FIRST!r} or have one value for each state ({quoted(problem.states)}), "

@@ -76,9 +76,8 @@ def _lookahead(value: object) -> int | tuple[int, ...] | None:
     if value is None:
         return None
     several = isinstance(value, Iterable) and not isinstance(value, str) and bool(getattr(value, "ndim", 1))
-    steps = sorted(
-        {whole_number("lookahead", each, 1) for each in (cast(Iterable[int], value) if several else [value])}
-    )
+    candidates = cast(Iterable[int], value) if several else [value]
+    steps = sorted({whole_number("lookahead", each, 1) for each in candidates})
     if not steps:
         raise InputError("lookahead is empty. Give None, a number of steps, or several to choose among.")
     return tuple(steps) if len(steps) > 1 else steps[0]

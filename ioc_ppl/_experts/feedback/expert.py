@@ -173,11 +173,8 @@ def closed_loop(problem: Problem, planning: PlanningWindow, setup: Setup) -> Pla
 
     def rest(carry: Carry, k: Array, *_: Array) -> tuple[Carry, tuple[Array, Array, Array]]:
         x, start, solved = carry
-        return carry, (
-            jnp.pad(x * (k == task.horizon), (0, len(problem.inputs))),
-            0 * start.point.multipliers[0],
-            solved,
-        )
+        final = jnp.pad(x * (k == task.horizon), (0, len(problem.inputs)))
+        return carry, (final, 0 * start.point.multipliers[0], solved)
 
     def step(carry: Carry, row: tuple[Array, Array, Array]) -> tuple[Carry, tuple[Array, Array, Array]]:
         return lax.cond((row[0] < task.horizon) & carry[2], act, rest, carry, *row)

@@ -69,9 +69,8 @@ def _order(problem: Problem, channels: tuple[int, ...]) -> np.ndarray:
 def _filter_channels(problem: Problem, channels: tuple[int, ...]) -> Channels:
     m = len(problem.inputs)
     names = problem.states + problem.outputs
-    return Channels(
-        tuple(c for c in channels if c < m), tuple(names[c - m] in problem.angles for c in channels if c >= m)
-    )
+    angular = tuple(names[c - m] in problem.angles for c in channels if c >= m)
+    return Channels(tuple(c for c in channels if c < m), angular)
 
 
 def _decorrelation(problem: Problem, observer: Observer, levels: Float[Array, " levels"]) -> tuple[Array, Array]:
@@ -120,9 +119,8 @@ def _tabulate(
         def following(z: Array) -> Array:
             return functions_of(problem).dynamics.at(known_at(task, jnp.minimum(k, task.horizon - 1)), z[:n], z[n:])
 
-        return jnp.where(k < task.horizon, following(z), 0.0), jnp.where(
-            k < task.horizon, jax.jacfwd(following)(z), 0.0
-        )
+        running = k < task.horizon
+        return jnp.where(running, following(z), 0.0), jnp.where(running, jax.jacfwd(following)(z), 0.0)
 
     no_policy = Policy(jnp.zeros(m), jnp.zeros((m, n)))
     no_slopes = jax.tree.map(lambda leaf: jnp.zeros((len(known), *leaf.shape)), no_policy) if with_slopes else None
@@ -147,18 +145,15 @@ def _tabulate(
 
     def react(memory: tuple[Start, Array], k: Array, x: Array) -> tuple[tuple[Start, Array], Reaction, Notes]:
         live = k < task.horizon
-        start, solved, policy, slopes, active, clear = lax.cond(
-            live & observer.plans, plan_from, no_plan, *memory, k, x
-        )
+        wanted = live & observer.plans
+        start, solved, policy, slopes, active, clear = lax.cond(wanted, plan_from, no_plan, *memory, k, x)
         z = jnp.concatenate([x, jnp.where(solved, policy.input, trial.guess[k, n:])])
         moved = advance(k, z)
         reaction = Reaction(z, z[n:], policy.gain, ~solved * observer.sensing.input_size**2, *moved)
         return (start, solved), reaction, (live & ~solved, slopes, active, clear)
 
-    unplanned: tuple[Start, Array] = (
-        start_along(problem, window(task, planning, 0, task.x0), trial.guess, 0, task.horizon, True),
-        jnp.array(False),
-    )
+    guessed = start_along(problem, window(task, planning, 0, task.x0), trial.guess, 0, task.horizon, True)
+    unplanned: tuple[Start, Array] = guessed, jnp.array(False)
     channels = _filter_channels(problem, observer.sensing.channels)
     variances = _scatter(problem, observer, levels, trial)
     _, sensors, reactions, (failed, policy, active, clear) = run_filter(
@@ -203,9 +198,8 @@ def _evaluation(problem: Problem, observer: Observer, trial: Trial, table: _Tabl
     standardized = (filtered.innovations / jnp.sqrt(filtered.variances))[:, back]
     value = log_density(filtered, observer.sensing.patterns[trial.pattern])
     value = jnp.where(jnp.isnan(value), -jnp.inf, value)
-    return Evaluation(
-        value, standardized, filtered.means, table.failed, table.failed.sum(), table.active.sum(), jnp.all(table.clear)
-    )
+    totals = table.failed.sum(), table.active.sum(), jnp.all(table.clear)
+    return Evaluation(value, standardized, filtered.means, table.failed, *totals)
 
 
 def _over_trials(
@@ -256,9 +250,8 @@ def score_trials(
     channels = _filter_channels(problem, observer.sensing.channels)
     n = len(problem.states)
     changes = jnp.eye(len(levels))[columns]
-    decorrelation_changes = jax.vmap(
-        lambda change: jax.jvp(partial(_decorrelation, problem, observer), (levels,), (change,))[1]
-    )(changes)
+    decorrelate = partial(_decorrelation, problem, observer)
+    decorrelation_changes = jax.vmap(lambda change: jax.jvp(decorrelate, (levels,), (change,))[1])(changes)
 
     def differentiate(trial: Trial, readings: Reading, primals: tuple, tangents: tuple) -> tuple[Filtered, Filtered]:
         def run(table: tuple[Sensors, Reaction], levels: Array, noise: tuple[Array, Array], x0: Array) -> Filtered:

@@ -113,8 +113,8 @@ def run_filter(
     def step(
         carry: tuple[_Belief, Memory], row: tuple[Array, Reading]
     ) -> tuple[tuple[_Belief, Memory], tuple[Filtered, Sensors, Reaction, Extra]]:
-        (before, memory) = carry
-        (k, (values, seen, mixing, noise)) = row
+        before, memory = carry
+        k, (values, seen, mixing, noise) = row
         sensors = sense(k, before.mean)
 
         def misses(x: Array) -> Array:
@@ -124,9 +124,8 @@ def run_filter(
 
         slopes = jnp.where(seen[:sensed, None], sensors.slopes, 0.0)
         own = mixing[:sensed, :sensed]
-        state, first = _update(
-            before, matvec(own, misses(before.mean)), matmul(own, slopes), seen[:sensed], noise[:sensed]
-        )
+        mixed = matvec(own, misses(before.mean))
+        state, first = _update(before, mixed, matmul(own, slopes), seen[:sensed], noise[:sensed])
 
         memory, reaction, extra = react(memory, k, state.mean)
         joint = _with_input(state, reaction, scatter)

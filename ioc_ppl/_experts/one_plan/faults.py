@@ -23,13 +23,13 @@ def other_optima(fit: Fit) -> Iterator[Finding]:
 
     Recordings that a local minimum explains well show that the expert chose it, so there another one is no finding.
     """
-    if not (fit.converged and (fit.goal.calibration.loose or fit.tests.suspicious)):
+    if not (fit.converged and (fit.calibration.loose or fit.tests.suspicious)):
         return
-    ours = fit.response.behaviour
-    fresh = from_rest(fit).response.behaviour
-    sizes = np.concatenate([fit.goal.calibration.state_size, fit.goal.calibration.input_size])
+    ours = fit.behaviour
+    fresh = from_rest(fit).behaviour
+    sizes = fit.calibration.variable_size
     same = np.abs(fresh.start.point.variables - ours.start.point.variables) < _SAME_PATH * sizes
-    apart = ~fit.study.folding.gather(same.all(1), "all")
+    apart = ~fit.study.folding.gather(np.all(same, axis=1), "all")
     tied = fresh.converged & (np.abs(fresh.cost - ours.cost) < _SAME_COST * (1 + np.abs(ours.cost)))
     if (free := apart & tied[:, None]).any():
         where = in_tasks(fit.study, free.any(1))
@@ -60,7 +60,7 @@ def model_fault(fit: Fit, *, doubtful: bool) -> Cause | None:
     """A stiff model or a kink along the solved trajectories."""
     study = fit.study
     places = np.array(study.places(), dtype=object)
-    for tasks, own, labels in study.folding.split((fit.tasks, fit.response.behaviour.start.point.variables, places)):
+    for tasks, own, labels in study.folding.split((fit.tasks, fit.behaviour.start.point.variables, places)):
         if cause := faults_along(study.problem, tasks, own, list(labels), doubtful=doubtful):
             return cause
     return None if fit.converged or not doubtful else possible_kinks(study.problem)

@@ -86,9 +86,8 @@ def _exact_data(recordings: Recordings) -> tuple[np.ndarray, np.ndarray]:
 def _residual_maps(study: Study) -> tuple[list[np.ndarray], list[np.ndarray]]:
     """Each demonstration's gradients of the study's features, and the columns that its multipliers ≥ 0 weigh."""
     classes = [(part, *_exact_data(part)) for part in study.recordings.by_class()]
-    size = np.sqrt(
-        np.mean(np.concatenate([inputs.reshape(-1, inputs.shape[2]) for _, _, inputs in classes]) ** 2, axis=0)
-    )
+    every_input = np.concatenate([inputs.reshape(-1, inputs.shape[2]) for _, _, inputs in classes])
+    size = np.sqrt(np.mean(every_input**2, axis=0))
     found = [pair for part in classes for pair in _maps_of_class(*part, np.where(size > 0, size, 1.0))]
     if (place := study.recordings.trial_folding.place) is not None:
         found = [found[index] for index in place]
@@ -160,7 +159,7 @@ def inverse_kkt(study: Study) -> BiasedMode:
     require_single_optimum(study)
     fit = search_from(study, theta, np.zeros(0), SHARED)
     modelled = from_curvature(fit, curvature_at(fit))
-    scale = fit.goal.calibration.weight_scale
+    scale = fit.calibration.weight_scale
     root = modelled.root
     if scatter.size:
         root = np.hstack([scale[:, None] * scatter / np.abs(theta * scale).sum(), UNBOUNDED * modelled.weak])

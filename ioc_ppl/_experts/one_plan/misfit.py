@@ -169,9 +169,7 @@ def _explained_share(fit: Fit, found: Disagreement) -> float:
     recordings = fit.study.recordings
     noise = fit.study.noise
     steps = fit.study.folding.repeat(found.steps @ fit.tangent.lift.T)
-    tests = ResidualTests(
-        noise, fit.signals + matvec(fit.response.derivatives.jacobian, steps[:, None]), fit.point.noise
-    )
+    tests = ResidualTests(noise, fit.signals + matvec(fit.derivatives.jacobian, steps[:, None]), fit.point.noise)
     if not tests.suspicious:
         return 1.0
     white = whitened_residuals(noise.each, fit.point.whitener, fit.signals).residuals

@@ -56,7 +56,7 @@ class PlanMode(PooledMode):
     @cached_property
     def situation(self) -> Situation:
         fit = self.fit
-        warm = NearbyPlans(fit.signals, fit.response.behaviour.start)
+        warm = NearbyPlans(fit.signals, fit.behaviour.start)
         return Situation(fit.tasks, np.zeros(0), 0, fit.point.noise, np.ones(len(fit.failing)), warm)
 
     @property
@@ -65,14 +65,14 @@ class PlanMode(PooledMode):
 
     @property
     def failing(self) -> Bool[np.ndarray, " T"]:
-        return ~np.asarray(self.fit.response.behaviour.converged)
+        return ~np.asarray(self.fit.behaviour.converged)
 
     @property
     def courses(self) -> Played:
         """They keep their tilt, but their cost doesn't."""
         folding = self.study.folding
-        played = self.fit.response.behaviour.played(folding)
-        tilts = self.fit.unknowns.tilt * folding.repeat(self.fit.goal.calibration.tilt_scale)[:, None]
+        played = self.fit.behaviour.played(folding)
+        tilts = self.fit.unknowns.tilt * folding.repeat(self.fit.calibration.tilt_scale)[:, None]
         work = folding.gather((tilts * played.signals[:, :, : tilts.shape[2]]).sum((1, 2)))
         return played._replace(cost=played.cost + work)
 
@@ -138,16 +138,15 @@ class PlanMode(PooledMode):
         fit = self._moved(values, self.fit.unknowns.x0)
         whitener = factorize_noise(each, values.noise)
         whitened = whitened_residuals(each, whitener, fit.signals)
-        slopes = fit.response.derivatives.jacobian[..., len(fit.theta) + len(fit.free) :]
-        motion = whiten_motion(each, whitener, slopes / fit.goal.calibration.start_spread[: study.start_count])
+        slopes = fit.derivatives.jacobian[..., len(fit.theta) + len(fit.free) :]
+        motion = whiten_motion(each, whitener, slopes / fit.calibration.start_spread[: study.start_count])
         columns = np.concatenate([motion, whitened.residuals[..., None]], -1)
         weighted = block_weights(each, whitened.residuals)[..., None, None] * motion
-        densities, products = map(
-            study.recordings.trial_folding.gather, (log_likelihood(each, whitened), inner(weighted, columns))
-        )
-        solved = fit.response.behaviour.converged[study.recordings.owner]
+        densities = study.recordings.trial_folding.gather(log_likelihood(each, whitened))
+        products = study.recordings.trial_folding.gather(inner(weighted, columns))
+        solved = fit.behaviour.converged[study.recordings.owner]
         return TrialDensities(np.where(solved, densities, -np.inf), products[..., -1], products[..., :-1])
 
     def _moved(self, values: Draw, x0: Float[Array, "T n"]) -> Fit:
-        shares = self.fit.goal.calibration.shares(values.theta)
+        shares = self.fit.calibration.shares(values.theta)
         return self.fit.moved(unknowns=self.fit.unknowns._replace(shares=shares, free=values.free, x0=x0))

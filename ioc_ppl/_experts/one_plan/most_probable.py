@@ -30,9 +30,8 @@ _SAME_NOISE = 4.0  # the factor within which a posterior's variances must agree 
 def most_probable(study: Study, settings: Settings, posterior: Draws | None, seed: int) -> PlanMode:
     """The mode from the posterior's mean (θ, U, Σ_U). A posterior of another model or other data is only a start."""
     start = None if posterior is None else posterior.mean(study)
-    usable = (
-        posterior if posterior and posterior.settings.demonstrator is None and posterior.has_noise_of(study) else None
-    )
+    same_model = posterior and posterior.settings.demonstrator is None and posterior.has_noise_of(study)
+    usable = posterior if same_model else None
     if usable is not None and start is not None:
         first = past_outliers(begin_at(Mpec(study), start, noise=usable.mean_noise()), refit=False)
         if first.solved and usable.settings.tight and not _explains(usable.mean_noise(), first):
@@ -83,7 +82,7 @@ def _from_pilot(pilot: Pilot, settings: Settings, posterior: Sampled | None, see
             return PlanMode(mode)
     same = posterior is not None and posterior.settings._replace(fix=settings.fix).to_json() == settings.to_json()
     chain = posterior if posterior is not None and same else _run_chain(pilot, settings, _LONG_CHAIN, seed)
-    points = np.hstack([pilot.fit.goal.calibration.shares(chain.directions(study.problem)), chain.free(study.problem)])
+    points = np.hstack([pilot.fit.calibration.shares(chain.directions(study.problem)), chain.free(study.problem)])
     fit = mode_given(pilot, chain.slack, points.mean(0), chain.mean_noise())
     return PlanMode(fit, from_draws(curvature_at(fit), points), tuple(chain_findings(study.problem, chain)))
 

@@ -133,10 +133,8 @@ def plans_for(problem: Problem, task: Task, guess: Guess, drawn: Draw) -> tuple[
     solved = played.solved[:, 0]
     if solved.all():
         chosen = np.arange(_BATCH)
-        parts = (
-            entries_at((tasks, played.point.variables), (first + chosen) % len(solved))
-            for first in range(0, len(solved), _BATCH)
-        )
+        batches = [(first + chosen) % len(solved) for first in range(0, len(solved), _BATCH)]
+        parts = (entries_at((tasks, played.point.variables), batch) for batch in batches)
         return played, next(filter(None, (stiffness(problem, *part, [""] * _BATCH) for part in parts)), None)
     if not solved.any():
         blame_input(problem, task, np.asarray(start_variables(problem, task, guess)))

@@ -80,10 +80,8 @@ class ResidualTests:
         """The t test of each mean residual against its own scatter, for noise whose size varies in time."""
         repeats = self._recordings.repeats
         squares = self._recordings.pooled(self._deviations**2)
-        variances = np.maximum(
-            squares / np.maximum(repeats - 1, 1),
-            np.maximum(_LEAST_STEP_VARIANCE * pooled, self._model.rule.floor(pooled)),
-        )
+        least = np.maximum(_LEAST_STEP_VARIANCE * pooled, self._model.rule.floor(pooled))
+        variances = np.maximum(squares / np.maximum(repeats - 1, 1), least)
         scores = np.where(repeats >= _LEAST_REPEATS, np.abs(self._means) * np.sqrt(repeats / variances), 0.0)
         p_values = 2 * self._cells * special.stdtr(np.maximum(repeats - 1, 1), -scores).min((0, 1))
         return self._failing(p_values, _MISFIT_LEVEL, np.sqrt((scores**2).sum((0, 1)) / self._cells))
@@ -145,11 +143,8 @@ class ResidualTests:
         """Bartlett's test of the errors' size early, midway and late. The effect is the largest sd over the least."""
         errors, independent = self._pure
         recordings = self._recordings
-        phase = (
-            _PHASES
-            * recordings.steps[recordings.piece]
-            // (recordings.horizons[recordings.owner[recordings.trial], None] + 1)
-        )
+        lengths = recordings.horizons[recordings.owner[recordings.trial], None] + 1
+        phase = _PHASES * recordings.steps[recordings.piece] // lengths
         within = 1.0 * (phase[..., None] == np.arange(_PHASES))
         counts, squares = (np.einsum("drp,drc->pc", within, values) for values in (errors != 0, errors**2))
         pooled = squares.sum(0) / np.maximum(counts.sum(0), 1) + TINY
@@ -176,11 +171,8 @@ class ResidualTests:
         squares = errors**2 / np.maximum((errors**2).sum((0, 1)), TINY)
         kurtosis = count * (squares**2).sum((0, 1))
         p_values = kurtosis_tail(kurtosis, np.maximum(count * independent, LEAST_FOR_KURTOSIS))
-        return self._failing(
-            np.where((count >= LEAST_FOR_KURTOSIS) & (kurtosis > _NOTABLE_KURTOSIS), p_values, 1.0),
-            _PATTERN_LEVEL,
-            kurtosis,
-        )
+        notable = (count >= LEAST_FOR_KURTOSIS) & (kurtosis > _NOTABLE_KURTOSIS)
+        return self._failing(np.where(notable, p_values, 1.0), _PATTERN_LEVEL, kurtosis)
 
     @property
     def suspicious(self) -> bool:

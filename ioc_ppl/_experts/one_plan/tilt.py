@@ -48,9 +48,8 @@ class TiltResponse(NamedTuple):
 
     def _comply(self, forces: Float[Array, "T R signals k"]) -> Float[Array, "T R signals k"]:
         """The motion when the cost loses Σ force·signal. The map is symmetric, and costs one back-substitution."""
-        return self.folding.map(
-            partial(one_kernel, partial(each_task, _comply)), self.system, self.sensors, self.horizon, forces
-        )
+        each = partial(one_kernel, partial(each_task, _comply))
+        return self.folding.map(each, self.system, self.sensors, self.horizon, forces)
 
 
 @jax.jit
@@ -132,13 +131,10 @@ class LeastSquares(NamedTuple):
         def extended(columns: Array, last: Array) -> Array:
             return xp.concatenate([columns, last[..., None]], axis=-1)
 
-        return Columns(
-            extended(motion, xp.zeros(motion.shape[:3])),
-            extended(found.white, xp.sqrt(self.weights)[..., None] * residuals),
-            None
-            if found.input_forces is None or input_gradient is None
-            else extended(found.input_forces, input_gradient),
-        )
+        white = extended(found.white, xp.sqrt(self.weights)[..., None] * residuals)
+        pushed = found.input_forces
+        pushed = None if pushed is None or input_gradient is None else extended(pushed, input_gradient)
+        return Columns(extended(motion, xp.zeros(motion.shape[:3])), white, pushed)
 
     def products(self, columns: Columns) -> Float[Array, "T k k"]:
         """Each task's Gauss–Newton Hessian between the columns."""

@@ -71,7 +71,7 @@ def _axes(fit: Fit) -> tuple[Float[np.ndarray, " d"], Float[np.ndarray, "d d"]]:
     axes = np.asarray(model.spread[:, None] * axes)
     if not fit.response.active.size or not fit.solved:
         return information, axes
-    inputs = fit.study.recordings.horizons.sum() * len(fit.study.problem.inputs)
+    inputs = fit.study.input_count
     reached = fit.response.active.sum()
     constants = fit.unknowns.free.size
     clear = inputs - _nearly_reached(fit, axes / np.sqrt(information + 1))
@@ -87,8 +87,8 @@ def _axes(fit: Fit) -> tuple[Float[np.ndarray, " d"], Float[np.ndarray, "d d"]]:
 def _nearly_reached(fit: Fit, root: np.ndarray) -> int:
     """How many limits are active, or within a few standard errors of it."""
     model = fit.tangent
-    sd = np.sqrt(((fit.response.derivatives.margin_jacobian @ model.lift[:, : model.size] @ root) ** 2).sum(-1))
-    return int((fit.response.active | (fit.response.derivatives.margins < _CLEAR * sd)).sum())
+    sd = np.sqrt(((fit.derivatives.margin_jacobian @ model.lift[:, : model.size] @ root) ** 2).sum(-1))
+    return int((fit.response.active | (fit.derivatives.margins < _CLEAR * sd)).sum())
 
 
 def _plateau(fit: Fit, axis: np.ndarray) -> bool:
@@ -108,9 +108,8 @@ def _plateau(fit: Fit, axis: np.ndarray) -> bool:
 
 def from_curvature(fit: Fit, curvature: Curvature) -> Uncertainty:
     """The Laplace approximation."""
-    return with_open_ends(
-        fit, curvature.root, max(spare_values(fit), 1.0), "the noise model", curvature.root, curvature.weak
-    )
+    dof = max(spare_values(fit), 1.0)
+    return with_open_ends(fit, curvature.root, dof, "the noise model", curvature.root, curvature.weak)
 
 
 def _from_residuals(fit: Fit, curvature: Curvature) -> Uncertainty:
@@ -137,9 +136,8 @@ def by_jackknife(fit: Fit, curvature: Curvature) -> Uncertainty:
     clusters = fit.study.clusters
     if clusters is None and len(fit.study.recordings.owner) < _LEAST_FOR_JACKKNIFE:
         return _from_residuals(fit, curvature)
-    shifts = (
-        leave_one_out(fit) if clusters is None else shifts_without_clusters(fit, clusters)
-    ) @ curvature.inverse_root.T
+    shifts = leave_one_out(fit) if clusters is None else shifts_without_clusters(fit, clusters)
+    shifts = shifts @ curvature.inverse_root.T
     count = len(shifts)
     over = "" if clusters is None else f" over {clusters.name}"
     shifts -= shifts.mean(0)
@@ -166,7 +164,7 @@ def trial_products(fit: Fit, *, unshrunk: bool) -> Float[Array, "D K K+1"]:
         unshrunk: whether to make up for each residual's own pull on the estimate of Σ_U.
     """
     noise = fit.study.noise
-    jacobian = fit.response.derivatives.jacobian @ fit.tangent.lift
+    jacobian = fit.derivatives.jacobian @ fit.tangent.lift
     count = len(noise.each.count)
 
     def of(each: Observations) -> Array:

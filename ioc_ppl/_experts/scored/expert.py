@@ -113,9 +113,8 @@ class ScoredExpert(Expert):
             )
         expert = self.settled(study)
         spread = study.recordings.spread
-        layout = LevelLayout(
-            expert.quantities(study.problem), len(spread), self.variant_name * (len(self.variants) > 1)
-        )
+        variant_name = self.variant_name if len(self.variants) > 1 else ""
+        layout = LevelLayout(expert.quantities(study.problem), len(spread), variant_name)
         known, unknown = expert.known_and_open(study.problem)
         own = expert.own_levels(study)
         recording = recording_levels(np.eye(len(spread)) if noise.known is None else noise.known)
@@ -153,9 +152,8 @@ class ScoredExpert(Expert):
             raise InputError(
                 f"simulate needs known values, but {self.variant_name} is one of {quoted(self.variants)}. Give one."
             )
-        return self._trials(
-            problem, repeated(Setup(task, self.variants[0], _unguessed(task), known, _unguessed(task)), count), rng
-        )
+        setup = Setup(task, self.variants[0], _unguessed(task), known, _unguessed(task))
+        return self._trials(problem, repeated(setup, count), rng)
 
     def play(
         self, problem: Problem, task: Task, guess: Guess, drawn: Draw, rng: np.random.Generator | None

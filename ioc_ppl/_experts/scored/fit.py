@@ -98,9 +98,8 @@ class ScoredFit(LocalFit):
     @property
     def active_share(self) -> float:
         recordings = self.study.recordings
-        return float(
-            self.evaluation.active.sum() / recordings.horizons[recordings.owner].sum() / len(self.study.problem.inputs)
-        )
+        steps = recordings.horizons[recordings.owner].sum()
+        return float(self.evaluation.active.sum() / steps / len(self.study.problem.inputs))
 
     @cached_property
     def _prior(self) -> tuple[float, np.ndarray, np.ndarray]:
@@ -115,22 +114,19 @@ class ScoredFit(LocalFit):
             value, curvature, gradient = map(np.asarray, _prior_terms(self.study.problem, *arguments))
         levels = self.levels[self.likelihood.open]
         value = value - precisions @ levels**2 / 2
-        return (
-            float(value),
-            block_diag(curvature, np.diag(precisions)),
-            np.concatenate([gradient, -precisions * levels]),
-        )
+        gradient = np.concatenate([gradient, -precisions * levels])
+        return float(value), block_diag(curvature, np.diag(precisions)), gradient
 
     @cached_property
     def value(self) -> float:
-        offset = self.study.evidence.start_offset(self.goal.calibration, self.unknowns.x0)
+        offset = self.study.evidence.start_offset(self.calibration, self.unknowns.x0)
         return float((offset**2).sum() / 2 - self.evaluation.log_likelihood.sum() - self._prior[0])
 
     @cached_property
     def quadratic(self) -> Quadratic:
         recordings = self.study.recordings
         descent, information = (np.nan_to_num(recordings.by_task(part), posinf=0.0, neginf=0.0) for part in self.scored)
-        offset = self.study.evidence.start_offset(self.goal.calibration, self.unknowns.x0)
+        offset = self.study.evidence.start_offset(self.calibration, self.unknowns.x0)
         return Quadratic(
             information,
             descent - np.pad(offset, ((0, 0), (descent.shape[1] - offset.shape[1], 0))),
@@ -154,9 +150,8 @@ class ScoredFit(LocalFit):
         """A variance has no prior, so its own size and resolution stand in for that prior's spread."""
         model = self.likelihood
         given = given_of(self.study)
-        spread = np.where(
-            model.variances[model.open], self.levels[model.open] + self.resolution, model.sizes[model.open]
-        )
+        of_variances = self.levels[model.open] + self.resolution
+        spread = np.where(model.variances[model.open], of_variances, model.sizes[model.open])
         return given._replace(parameter_spread=np.concatenate([given.parameter_spread, spread]))
 
     def moved(self, *, unknowns: Unknowns) -> "ScoredFit":
@@ -168,14 +163,11 @@ class ScoredFit(LocalFit):
 
     def recalibrated(self, goal: Goal) -> "ScoredFit":
         """The same point, in the coordinates of another calibration."""
-        old = self.goal.calibration
+        old = self.calibration
         new = goal.calibration
         stretch = np.ones(self.scored.score.shape[1])
-        stretch[: len(self.theta)] = (
-            old.weight_scale
-            / new.weight_scale
-            * np.abs(self.unknowns.shares * new.weight_scale / old.weight_scale).sum()
-        )
+        growth = new.weight_scale / old.weight_scale
+        stretch[: len(self.theta)] = np.abs(self.unknowns.shares * growth).sum() / growth
         if self.study.start_count:
             stretch[-self.study.start_count :] = new.start_spread / old.start_spread
         scored = Scored(self.scored.score * stretch, self.scored.information * stretch * stretch[:, None])
@@ -199,11 +191,8 @@ def score_at(model: TrialLikelihood, goal: Goal, unknowns: Unknowns, variant: in
         np.eye(len(model.columns))[:, model.open[model.columns]],
         *[np.diag(calibration.start_spread)] * bool(study.start_count),
     )
-    starts = np.pad(
-        study.unknown_start[:, : study.start_count],
-        ((0, 0), (chain.shape[1] - study.start_count, 0)),
-        constant_values=True,
-    )
+    shared = np.ones((len(tasks.x0), chain.shape[1] - study.start_count))
+    starts = np.hstack([shared, study.unknown_start[:, : study.start_count]])
     chain = chain * starts[study.recordings.owner][:, None]
     with np.errstate(invalid="ignore", over="ignore"):
         scored = Scored((score[:, None] @ chain)[:, 0], chain.mT @ information @ chain)
@@ -250,15 +239,14 @@ def _propose(frozen: bool, kept: Array, fit: ScoredFit, length: float = 1.0, dam
         estimated = np.where(held, least, np.maximum(moved.free[len(fit.free) :], least))
         moved = moved._replace(free=np.concatenate([moved.free[: len(fit.free)], estimated]))
     pressed = pushes[len(shares.offsets) - q : len(shares.offsets)] > 0
-    return _Step(moved, change, float(model.gain(step)), fit.goal.calibration.essential[pressed].sum(0) > 0)
+    return _Step(moved, change, float(model.gain(step)), fit.calibration.essential[pressed].sum(0) > 0)
 
 
 def _slope(fit: ScoredFit, change: Float[Array, "T K"]) -> float:
     """How fast the log posterior rises along a step."""
     quadratic = fit.quadratic
-    return float(
-        (quadratic.descent * change).sum() + quadratic.prior_gradient @ change[0, : len(quadratic.prior_gradient)]
-    )
+    of_prior = quadratic.prior_gradient @ change[0, : len(quadratic.prior_gradient)]
+    return float((quadratic.descent * change).sum() + of_prior)
 
 
 def fisher_scoring(
@@ -271,9 +259,8 @@ def fisher_scoring(
         kept: a row a, for a bound a·shares ≥ 0.
     """
     if not fit.solved:
-        return replace(
-            fit, status=Status.SOLVE_FAILED if np.isinf(fit.evaluation.log_likelihood).any() else Status.ZERO_PRIOR
-        )
+        lost = np.isinf(fit.evaluation.log_likelihood).any()
+        return replace(fit, status=Status.SOLVE_FAILED if lost else Status.ZERO_PRIOR)
     propose = partial(_propose, frozen, np.zeros(len(fit.theta)) if kept is None else kept)
     full = propose(fit)
     length = 1.0
@@ -309,8 +296,6 @@ def fisher_scoring(
 
 def _acceptable(rise: float, gain: float, next_gain: float) -> bool:
     """Whether to take a step by which the objective rose this much."""
-    return (
-        rise < 0
-        or (gain < _NEAR and rise < _NEAR)
-        or (next_gain < _PROGRESS * gain and rise < _NEAR + min(gain, _NEAR))
-    )
+    too_small_to_judge = gain < _NEAR and rise < _NEAR
+    nearer = next_gain < _PROGRESS * gain and rise < _NEAR + min(gain, _NEAR)
+    return rise < 0 or too_small_to_judge or nearer

@@ -96,9 +96,8 @@ class TrialLikelihood(Likelihood):
     def expand_trials(self, at: Situation) -> tuple[Evaluation, Scored]:
         """The same, with derivatives in the `columns`."""
         vary_x0 = self.study.start_count > 0
-        return self._over_trials(
-            lambda batch: expand_batch(self.study.problem, self.model, batch, self.columns, vary_x0=vary_x0), at
-        )
+        expand = partial(expand_batch, self.study.problem, self.model, vary_x0=vary_x0)
+        return self._over_trials(lambda batch: expand(batch, self.columns), at)
 
     def _by_task(self, found: Evaluation) -> Float[np.ndarray, " T"]:
         return self.study.recordings.by_task(np.where(found.failures > self.tolerated, -np.inf, found.log_likelihood))

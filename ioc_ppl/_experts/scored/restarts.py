@@ -88,9 +88,8 @@ def _relaxed(model: TrialLikelihood, goal: Goal, unknowns: Unknowns, variant: in
     fit = fisher_scoring(score_at(loose, goal, unknowns._replace(free=free), variant), ROUGH)
     if model.open[model.relaxed].all():
         return fit
-    return score_at(
-        model, goal, fit.unknowns._replace(free=np.concatenate([fit.free, fit.levels[model.open]])), variant
-    )
+    free = np.concatenate([fit.free, fit.levels[model.open]])
+    return score_at(model, goal, fit.unknowns._replace(free=free), variant)
 
 
 def _starts(

@@ -49,17 +49,9 @@ class ScoredSampler(Sampler):
         least = np.min([own.floors(fit.levels) for fit in fits] + [fit.levels for fit in fits], axis=0)
         level_map = best.prior_above(least, modes)
         expert = own.sites([mode.situation for mode in modes])
-        calibration = best.fit.goal.calibration
-        data = network_data(
-            self.study,
-            settings,
-            OneCost(),
-            expert,
-            calibration,
-            best.situation.noise,
-            layout=own.layout,
-            level_map=level_map,
-        )
+        calibration = best.fit.calibration
+        noise = best.situation.noise
+        data = network_data(self.study, settings, OneCost(), expert, calibration, noise, None, own.layout, level_map)
         self.data = data.observing(own.observations)
         each = [_gaussian(fit, level_map, level_errors(best.fit)) for fit in fits]
         guide = jax.tree.map(lambda *parts: np.array(parts), *each)
@@ -89,9 +81,8 @@ class ScoredSampler(Sampler):
         count = math.prod(shape)
         moving = np.hstack([values.reshape(count, -1) for name, values in draws.items() if name != "log_likelihood"])
         fresh = np.append(True, (moving[1:] != moving[:-1]).any(1))
-        groups = np.array_split(
-            np.flatnonzero(fresh), 1 + fresh.sum() * self.study.recordings.live.size // _ROWS_AT_ONCE
-        )
+        rows = fresh.sum() * self.study.recordings.live.size
+        groups = np.array_split(np.flatnonzero(fresh), 1 + rows // _ROWS_AT_ONCE)
         found = np.concatenate([self._courses(entries_at(draws, group)) for group in groups if len(group)], axis=2)
         values = np.moveaxis(found, 2, 0)
         latest = (np.cumsum(fresh) - 1).reshape(shape)
@@ -157,5 +148,5 @@ def _gaussian(fit: ScoredFit, level_map: LevelMap, errors: Float[np.ndarray, " o
     seen = (axes * np.maximum(eigenvalues, 10 * ROUNDING)) @ axes.T * scale * scale[:, None]
     root = inverse_roots(seen + precision)[1].T
     volume = np.log(root.diagonal()).sum() + np.log(np.diagonal(inverse, axis1=1, axis2=2)).sum()
-    start = fit.study.evidence.start_offset(fit.goal.calibration, fit.unknowns.x0)
+    start = fit.study.evidence.start_offset(fit.calibration, fit.unknowns.x0)
     return Gaussians(signs, centre, root, start, -inverse.mT @ coupling, inverse.mT, softness, volume, np.zeros(()))

@@ -54,9 +54,8 @@ class Trials(dist.Distribution):
         folding = expert.trials.folding
 
         def evaluate(trials: Trial) -> tuple[Array, Array]:
-            batch = Batch(
-                expert.trials.sensing, self.at.levels, self.at.variant, trials, np.ones(len(trials.guess), bool)
-            )
+            wanted = np.ones(len(trials.guess), bool)
+            batch = Batch(expert.trials.sensing, self.at.levels, self.at.variant, trials, wanted)
             found = evaluate_batch(self.problem, expert.model, batch)
             return found.log_likelihood, found.failures
 

@@ -71,9 +71,8 @@ def _linearize(problem: Problem, tasks: Task, variables: Float[Array, "T R n+m"]
 
     def one(task: Task, z: Array) -> tuple[Array, Array, Array]:
         point = Point(z, jnp.zeros((len(z), len(task.x0))), jnp.zeros((len(z), limit_count(problem))))
-        slopes = jax.jacfwd(lambda theta: kkt_residual(problem, task._replace(theta=theta), point).variables)(
-            task.theta
-        )
+        residual = jax.jacfwd(lambda theta: kkt_residual(problem, task._replace(theta=theta), point).variables)
+        slopes = residual(task.theta)
         found = expand(problem, task, point)
         return found.transition, found.normals, jnp.abs(slopes).sum(0)
 
@@ -114,10 +113,8 @@ def calibration_of(fit: ScoredFit, *, planned: bool) -> Calibration:
     found = curvatures_along(study, Folding(), plans, fit.free, sizes)
     refuse_free_inputs(study, found.freed & (not planned))
     scale = feature_sizes(study, planned * np.asarray(fit.theta), sizes @ slopes.mean(0), found.sizes)
-    calibration = Calibration.neutral(study.problem, fit.unknowns.x0)._replace(
-        weight_scale=scale, loose=found.loose, state_size=sizes[:n], input_size=sizes[n:]
-    )
-    guarded = calibration.guarding(
-        found.sets, normalized(fit.theta * scale if planned else 1.0 * study.present), fit.study.horizon
-    )
+    neutral = Calibration.neutral(study.problem, fit.unknowns.x0)
+    calibration = neutral._replace(weight_scale=scale, loose=found.loose, state_size=sizes[:n], input_size=sizes[n:])
+    usual = normalized(fit.theta * scale if planned else 1.0 * study.present)
+    guarded = calibration.guarding(found.sets, usual, study.horizon)
     return guarded._replace(floor=np.minimum(guarded.floor, _FLOOR))

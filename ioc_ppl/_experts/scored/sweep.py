@@ -8,13 +8,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
 from ioc_ppl._control.linalg import choose, matvec
 from ioc_ppl._control.problem import Problem
-from ioc_ppl._mcmc.adaptation import Tuning, adapt
-from ioc_ppl._mcmc.randomness import DISPERSAL_WIDTH, decide, heavy_tailed, log_tail_ratio, normals, uniform
+from ioc_ppl._mcmc.adaptation import Tally, Tuning, adapt
+from ioc_ppl._mcmc.randomness import DISPERSAL_WIDTH, decide_by_task, heavy_tailed, log_tail_ratio, normals, uniform
 from ioc_ppl._mcmc.shares import have_their_signs, log_radius_prior
 from ioc_ppl._model import parameters
 from ioc_ppl._model.network import NetworkData, Sites, Trace, drawn_values, log_terms, log_total, run_model
@@ -76,9 +75,8 @@ class ScoredState(NamedTuple):
 def _coordinates(guide: Gaussians, position: WhitePosition) -> tuple[Float[Array, " S"], Float[Array, "T starts"]]:
     own: Gaussians = jax.tree.map(lambda leaf: leaf[position.candidate], guide)
     shift = matvec(own.root, position.white)
-    return own.centre + shift, own.start_centre + matvec(own.start_slope, shift) + matvec(
-        own.start_root, position.start
-    )
+    start = own.start_centre + matvec(own.start_slope, shift) + matvec(own.start_root, position.start)
+    return own.centre + shift, start
 
 
 def _parts(data: NetworkData, shared: Float[Array, "... S"]) -> list[jax.Array]:
@@ -107,17 +105,14 @@ def _trace_at(problem: Problem, data: NetworkData, guide: Gaussians, position: W
 def _log_density(problem: Problem, data: NetworkData, guide: Gaussians, position: WhitePosition) -> TrialDensity:
     """The model's density, times the Jacobians from its sites to a `WhitePosition`. It is cheap out of bounds."""
     trace = _trace_at(problem, data, guide, position)
-    (coordinates, start) = _coordinates(guide, position)
+    coordinates, start = _coordinates(guide, position)
     weights, free, levels = _parts(data, coordinates)
     shared = log_total(trace, "shares", "levels", "candidate", *problem.parameters)
     shared += parameters.log_jacobian(problem, free) + log_radius_prior(guide.signs[position.candidate], weights)
     shared += jnp.where(data.level_map.squared, jnp.log(jnp.cosh(levels)), 0.0).sum()
     shared = jnp.where(_within_bounds(data, coordinates), shared + guide.log_volume[position.candidate], -jnp.inf)
-    trials = lax.cond(
-        jnp.isfinite(shared),
-        lambda: log_terms(trace, "recordings")[0],
-        lambda: jnp.zeros(len(data.evidence.observations.count)),
-    )
+    nothing = jnp.zeros(len(data.evidence.observations.count))
+    trials = lax.cond(jnp.isfinite(shared), lambda: log_terms(trace, "recordings")[0], lambda: nothing)
     tasks = data.evidence.by_task(trials) + sum(log_terms(trace, "start"))
     # The entries of `start` that belong to a known x0 have no effect, and are standard normal as the guide takes them.
     return TrialDensity(shared, tasks - (~data.evidence.unknown_start * start**2).sum(1) / 2, trials)
@@ -127,7 +122,8 @@ def _propose(
     data: NetworkData, guide: Gaussians, tuning: Tuning, now: WhitePosition, move: Array, draws: list[jax.Array]
 ) -> tuple[WhitePosition, Float[Array, " T"]]:
     """A position, and each task's part of log q(old | new) − log q(new | old)."""
-    offers, picks, own, count = *draws, len(now.start)
+    offers, picks, own = draws
+    count = len(now.start)
     moments = tuning.white
     standard = heavy_tailed(offers, _DOF)
 
@@ -172,10 +168,10 @@ class ScoredScheme(NamedTuple):
         first = jnp.where(state.sweeps == 0, _DISPERSAL_TURNS, 0)
         walks: Flag = (tuning.rounds > 1) | (state.sweeps % _WALK_EVERY == 0)
         cycle = jnp.array([_INDEPENDENCE, *[_START] * self.has_starts, _WALK])
-        Carry = tuple[WhitePosition, TrialDensity, Array, Array, Array]
+        Carry = tuple[WhitePosition, TrialDensity, Tally]
 
         def take_turn(turn: Array, carry: Carry) -> Carry:
-            position, density, chances, turns, failures = carry
+            position, density, tally = carry
             move = jnp.where(turn < first, _DISPERSE, cycle[(turn - first) % len(cycle)])
             shapes = (_OFFERS, len(position.white) + _DOF), (_OFFERS,), position.start.shape, (count,)
             *draws, deciders = normals(jax.random.fold_in(key, turn), *shapes)
@@ -183,34 +179,20 @@ class ScoredScheme(NamedTuple):
             new = choose((move == _DISPERSE) & (turn == 0), position, new)  # A new chain lacks its own density.
             found = _log_density(problem, data, guide, new)
             each = log_ratio + found.tasks - density.tasks
-            together = each.sum() + found.shared - density.shared
-            together = jnp.where((move == _DISPERSE) & jnp.isfinite(together), 0.0, together)
-            apart = move == _START
-            accept, chance = decide(jnp.where(apart, deciders, deciders[0]), jnp.where(apart, each, together))
-
+            rise = found.shared - density.shared
+            accept, chance = decide_by_task(deciders, each, rise, apart=move == _START, forced=move == _DISPERSE)
             start, tasks = choose(accept, (new.start, found.tasks), (position.start, density.tasks))
-            trials = jnp.where(
-                data.evidence.folding.repeat(accept)[data.evidence.observations.owner], found.trials, density.trials
-            )
+            trials = jnp.where(data.evidence.by_group(accept), found.trials, density.trials)
             position, shared = choose(accept[0], (new, found.shared), (position, density.shared))
-            taken = np.arange(_WALK + 1) == move
-            tallies = (
-                chances + taken[:, None] * chance,
-                turns + taken,
-                failures + taken * ~jnp.isfinite(found.trials.sum()),
-            )
-            return position._replace(start=start), TrialDensity(shared, tasks, trials), *tallies
+            tally = tally.after(move, chance, ~jnp.isfinite(found.trials.sum()))
+            return position._replace(start=start), TrialDensity(shared, tasks, trials), tally
 
-        blank = jnp.zeros((_WALK + 1, count)), jnp.zeros(_WALK + 1), jnp.zeros(_WALK + 1)
+        carry: Carry = state.position, state.density, Tally.blank(_WALK + 1, count)
         total = first + tuning.rounds * len(cycle) - ~walks
-        position, density, chances, turns, failures = lax.fori_loop(0, total, take_turn, (*state[:2], *blank))
+        position, density, (chances, turns, failures) = lax.fori_loop(0, total, take_turn, carry)
         rates = {name: chances[move] / turns[move] for name, move in _MOVES.items()}
         report = rates | {name: rates[name][0] for name in ("independence", "walk")}
         report["failed"] = failures[_INDEPENDENCE:].sum() / turns[_INDEPENDENCE:].sum()
-        tuning = lax.cond(
-            state.sweeps < state.warmup,
-            lambda: adapt(tuning, report, position.white, None, state.sweeps, state.warmup),
-            lambda: tuning,
-        )
+        tuning = adapt(tuning, report, position.white, None, state.sweeps, state.warmup)
         following = ScoredState(position, density, tuning, state.sweeps + 1, state.warmup)
         return following, {name: report[name].mean() for name in self.reported(data)}

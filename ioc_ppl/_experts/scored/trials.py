@@ -164,21 +164,12 @@ class TrialData(NamedTuple):
         """With no guess yet."""
         recordings = study.recordings
         each = study.noise.each
-        sensing = Sensing(
-            each.patterns, study.input_sizes.usual, study.state_sizes, tuple(map(int, recordings.channels))
-        )
+        channels = tuple(map(int, recordings.channels))
+        sensing = Sensing(each.patterns, study.input_sizes.usual, study.state_sizes, channels)
         guess = np.zeros((*each.values.shape[:2], len(study.problem.states) + len(study.problem.inputs)))
         owner = recordings.owner
-        return cls(
-            sensing,
-            owner,
-            recordings.piece,
-            recordings.trial_folding,
-            each.values,
-            each.pattern,
-            guess,
-            study.unknown_start[owner],
-        )
+        layout = owner, recordings.piece, recordings.trial_folding
+        return cls(sensing, *layout, each.values, each.pattern, guess, study.unknown_start[owner])
 
     def at(self, at: Situation) -> Trial:
         """The trials of these tasks."""

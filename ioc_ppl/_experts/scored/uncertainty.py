@@ -117,7 +117,7 @@ def _axis(
 
 def _node(fit: ScoredFit, firm: Float[np.ndarray, "size k"], index: int, free: Bool[np.ndarray, " open"]) -> _Node:
     model = fit.tangent
-    (size, count) = firm.shape
+    size, count = firm.shape
     levels = fit.levels[fit.likelihood.open]
     damped = damp(model, 0.0, np.zeros(model.size, bool))
     descent = damped.reduced(model.descent[:, None])[:, 0]
@@ -162,9 +162,8 @@ def _fisher(fit: ScoredFit) -> tuple[Float[np.ndarray, "d d"], ...]:
     model = fit.tangent
     scale = np.asarray(fit.tangent.spread)
     data = np.asarray(without_starts(model.information, model.size)[0]).sum(0) * scale * scale[:, None]
-    prior = np.asarray(model.prior_curvature) * scale * scale[:, None] + np.diag(
-        NO_INFORMATION + ROUNDING * data.diagonal()
-    )
+    least = NO_INFORMATION + ROUNDING * data.diagonal()
+    prior = np.asarray(model.prior_curvature) * scale * scale[:, None] + np.diag(least)
     precisions, axes = np.linalg.eigh(data + prior)
     return data, prior, scale[:, None] * np.linalg.qr((axes / np.sqrt(np.maximum(precisions, NO_INFORMATION))).T).R.T
 
@@ -201,9 +200,8 @@ def spread_of(fit: ScoredFit) -> Spread:
     elif count >= ENOUGH_FOR_JACKKNIFE:
         own = model.lift.T @ fit.scored.information @ model.lift
         scores = fit.scored.score @ model.lift
-        shifts = np.linalg.solve(
-            modelled, shifts_without(model, fit.study.recordings.owner, own, scores[..., None]).T
-        ).T
+        steps = shifts_without(model, fit.study.recordings.owner, own, scores[..., None])
+        shifts = np.linalg.solve(modelled, steps.T).T
         (first, excess), (second, _) = (_widening(part) for part in np.split(shifts, [size], axis=1))
         root = np.hstack([modelled[:, :size] @ first, modelled[:, size:] @ second])
         method = WIDENED

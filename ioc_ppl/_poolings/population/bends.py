@@ -81,6 +81,5 @@ def bends_at(
     root, inverse = inverse_roots(np.asarray(precision)[..., : q - 1, : q - 1])
     ratios, axes = np.linalg.eigh(inverse @ information[:, : q - 1, : q - 1] @ inverse.mT)
     back = np.linalg.pinv(slopes / unit[:, None]) / unit
-    return Bends(
-        loading, traits.signed, base, anchor, back, inverse.mT @ axes, axes.mT @ root.mT, ratios / (1 + ratios)
-    )
+    strength = ratios / (1 + ratios)
+    return Bends(loading, traits.signed, base, anchor, back, inverse.mT @ axes, axes.mT @ root.mT, strength)

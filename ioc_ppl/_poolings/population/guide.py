@@ -103,9 +103,8 @@ def _marginals(fit: PopulationFit, expansion: NestedExpansion, rng: np.random.Ge
         zero._replace(top=rng.standard_normal(zero.top.shape), groups=rng.standard_normal(zero.groups.shape))
         for _ in range(_DRAWS)
     ]
-    above = np.stack([colour(fit.nesting, factor, white).members - mean.members for white in whites], -1) / np.sqrt(
-        _DRAWS
-    )
+    shifts = [colour(fit.nesting, factor, white).members - mean.members for white in whites]
+    above = np.stack(shifts, -1) / np.sqrt(_DRAWS)
     root = np.concatenate([above, np.linalg.inv(factor.members.rows[..., : above.shape[1]])], axis=-1)[:, :w]
     shared = np.append(mean.top, 1.0)[len(mean.top) + 1 + above.shape[1] - expansion.members.shape[1] :]
     return np.hstack([mean.members, np.tile(shared, (len(root), 1))]), _WIDENING * np.linalg.qr(root.mT).R.mT
@@ -115,7 +114,7 @@ def _matched(fit: PopulationFit, mode: GuideAtMode, rng: np.random.Generator) ->
     """The expansion's forms, fitted to the likelihood over the whole of each member's posterior and not at its mode."""
     forms = np.array(mode.expansion.members)
     d = len(fit.likelihoods.traits.loading)
-    (mean, root) = _marginals(fit, mode.expansion, rng)
+    mean, root = _marginals(fit, mode.expansion, rng)
     w = root.shape[1]
     rows, columns = np.triu_indices(w + 1)
     half = rng.standard_normal((_POINTS_PER_TERM * len(rows) // 2, w))
@@ -123,18 +122,16 @@ def _matched(fit: PopulationFit, mode: GuideAtMode, rng: np.random.Generator) ->
     points = mean + np.pad(np.einsum("mab,nb->nma", root, white[:, :w]), ((0, 0), (0, 0), (0, mean.shape[1] - w)))
     traits, log_jacobian = mode.bends.traits(points[..., :d])
     linear = np.concatenate([mode.bends.linear(traits), points[..., d:]], axis=-1)
-    fitted, wanted = (
-        -np.einsum("nma,mab,nmb->mn", x, form, x) / 2 for x, form in ((points, forms), (linear, mode.forms))
-    )
+    fitted = -np.einsum("nma,mab,nmb->mn", points, forms, points) / 2
+    wanted = -np.einsum("nma,mab,nmb->mn", linear, mode.forms, linear) / 2
     residuals = wanted + log_jacobian.T - fitted
 
     # Points that the likelihood rules out say nothing of its shape where the posterior is.
     middle = np.median(residuals, axis=1, keepdims=True)
     terms = white[:, rows] * white[:, columns]
     weighted = np.exp(np.minimum(residuals - middle, _MOST_WEIGHT))[..., None] * terms
-    found = np.linalg.solve(
-        weighted.mT @ terms + _RIDGE * np.eye(len(rows)), weighted.mT @ (residuals - middle)[..., None]
-    )
+    gram = weighted.mT @ terms + _RIDGE * np.eye(len(rows))
+    found = np.linalg.solve(gram, weighted.mT @ (residuals - middle)[..., None])
     change = np.zeros((len(forms), w + 1, w + 1))
     change[:, rows, columns] = -found[..., 0]
     change[:, -1, -1] = -found[:, -1, 0] - middle[:, 0]

@@ -65,10 +65,8 @@ class Hierarchy(NamedTuple):
         q = len(self.traits.signed)
         typical = traits.typical_values(latents)
         members = traits.values(latents.traits, latents.free)
-        changes = [
-            traits.effect(latents, np.array(design.unit)),
-            *np.moveaxis(np.asarray(traits.spread(latents)), -2, 0),
-        ]
+        spreads = np.moveaxis(np.asarray(traits.spread(latents)), -2, 0)
+        changes = [traits.effect(latents, np.array(design.unit)), *spreads]
         found: Variables = {}
 
         def add(
@@ -89,13 +87,8 @@ class Hierarchy(NamedTuple):
             shape = problem.parameters[name].shape()
             found[name] = parameter_dims(problem, name), values
             if name in design.varying:
-                add(
-                    name,
-                    found[name][0],
-                    varying[name],
-                    q + np.flatnonzero(np.array(free_names(problem)) == name),
-                    shape,
-                )
+                columns = q + np.flatnonzero(np.array(free_names(problem)) == name)
+                add(name, found[name][0], varying[name], columns, shape)
         if NOISE in design.varying:
             add(NOISE, (), np.exp(members[..., -1]), -1, ())
         return found

@@ -114,7 +114,7 @@ class MemberLikelihoods:
         traits = self.traits
         level_map = self.level_map
         values = self.values(latents)
-        (count, q) = theta.shape
+        count, q = theta.shape
         f = len(latents.free)
         s = self.study.start_count
         d = len(traits.loading)
@@ -210,9 +210,8 @@ def _step(
 ) -> tuple[_Step, Float[np.ndarray, "T s"]]:
     gaussian = conditional(likelihoods, point, prior)
     traits, starts = gaussian.changes(0 * point.latents.traits, 0 * point.starts)
-    gain = (gaussian.members.rows[..., -1] ** 2).sum(1) + likelihoods.by_member(
-        (gaussian.starts.rows[..., -1] ** 2).sum(1)
-    )
+    of_starts = likelihoods.by_member((gaussian.starts.rows[..., -1] ** 2).sum(1))
+    gain = (gaussian.members.rows[..., -1] ** 2).sum(1) + of_starts
     reach = np.abs(traits).max(1)
     np.maximum.at(reach, likelihoods.member, START_SPREAD * np.abs(starts).max(1, initial=0.0))
     share = _LONGEST / np.maximum(reach, _LONGEST)
@@ -224,7 +223,7 @@ def fit_members(
     likelihoods: MemberLikelihoods, point: SearchPoint, prior: TraitPrior
 ) -> tuple[SearchPoint, Float[np.ndarray, " M"]]:
     """Gauss–Newton steps, which each member takes or shortens by itself. Also returns the gain that each has left."""
-    (step, starts) = _step(likelihoods, point, prior)
+    step, starts = _step(likelihoods, point, prior)
     length = np.ones(likelihoods.count)
     for _ in range(_MOST_STEPS):
         moving = length * (length * np.minimum(step.gain, 1 / NEAR) > _TOLERANCE)

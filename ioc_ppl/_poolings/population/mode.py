@@ -113,9 +113,8 @@ def _undetermined(fit: PopulationFit) -> Iterator[Finding]:
     order = np.r_[d + f : d + f + len(fit.latents.levels), : q - 1, d : d + f]
     size = np.concatenate([np.ones(len(order) - f), study.parameter_prior.spread])
     information = _own_forms(fit).sum(0)[np.ix_(order, order)] * size * size[:, None]
-    precisions, axes = np.linalg.eigh(
-        eliminate(np.pad(information + _VAGUE * np.eye(len(size)), (0, 1)), len(fit.latents.levels))[1][:-1, :-1]
-    )
+    _, rest = eliminate(np.pad(information + _VAGUE * np.eye(len(size)), (0, 1)), len(fit.latents.levels))
+    precisions, axes = np.linalg.eigh(rest[:-1, :-1])
     weak = axes[:, precisions < 1]
     if not weak.size:
         return

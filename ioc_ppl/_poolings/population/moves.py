@@ -57,13 +57,11 @@ class PopulationTuning(NamedTuple):
         self, acceptance: Mapping[str, Array], spreads: Array, watched: Array, sweep: Whole, warmup: Whole
     ) -> "PopulationTuning":
         old = self.window
-        window = _Window(
-            old.sweeps + 1, old.values + watched, old.squares + watched**2, old.jumps + (watched - self.last) ** 2
-        )
+        jumps = old.jumps + (watched - self.last) ** 2
+        window = _Window(old.sweeps + 1, old.values + watched, old.squares + watched**2, jumps)
         variation = window.squares - window.values**2 / window.sweeps
-        correlation = jnp.clip(
-            1 - (window.jumps / (2 * variation + TINY)).min(), _MOST_CORRELATION**_MOST_ROUNDS, 1 - 1e-3
-        )
+        slowest = 1 - (window.jumps / (2 * variation + TINY)).min()
+        correlation = jnp.clip(slowest, _MOST_CORRELATION**_MOST_ROUNDS, 1 - 1e-3)
         rounds = jnp.clip(jnp.ceil(self.rounds * np.log(_MOST_CORRELATION) / jnp.log(correlation)), 1, _MOST_ROUNDS)
         ends = jnp.round(np.array(_WINDOWS) * warmup) == sweep + 1
         return PopulationTuning(
@@ -149,8 +147,8 @@ def _spreads(
     def step(
         carry: tuple[NestedPosition, NestedFactor], draws: Array
     ) -> tuple[tuple[NestedPosition, NestedFactor], None]:
-        (position, _) = carry
-        (kind, other, pick) = uniform(draws[-4:-1])
+        position, _ = carry
+        kind, other, pick = uniform(draws[-4:-1])
         point = carry[0].spreads.ravel()
         walked = point + fresh * _WALK / np.sqrt(len(point)) * matvec(moments.root, draws[: len(point)])
         new, log_ratio = choose(kind < _FRESH, _renewed_around(moments, point, fresh, 1.0, draws[:-4]), (walked, 0.0))
@@ -170,12 +168,8 @@ def propose(data: PopulationData, guide: NestedGuide, turn: Turn, now: NestedPos
     white = one_kernel(whiten, guide.nesting, factor, guide.change(now))
     count = len(white.members)
     steps = min(_LEAST_STEPS + now.spreads.size, _MOST_STEPS)
-    shapes = (
-        *map(_draw_shape, white[:3]),
-        white.starts.shape,
-        (steps, _draw_shape(now.spreads.ravel())[0] + 4),
-        (count,),
-    )
+    of_spreads = steps, _draw_shape(now.spreads.ravel())[0] + 4
+    shapes = *map(_draw_shape, white[:3]), white.starts.shape, of_spreads, (count,)
     top, groups, members, starts, spreads, deciders = normals(key, *shapes)
     still = Proposed(now, jnp.zeros(()), jnp.zeros(len(white.groups)), jnp.zeros(count), deciders)
 

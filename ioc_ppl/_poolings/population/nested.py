@@ -43,7 +43,7 @@ class Nesting(NamedTuple):
 
     def latents(self, traits: Traits, blocks: Blocks, spreads: Array, candidate: Whole) -> Latents:
         xp = namespace(blocks.top)
-        (terms, d) = traits.coefficient_sd.shape
+        terms, d = traits.coefficient_sd.shape
         sizes = terms * d, len(self.minor) * d, len(traits.origin) - len(traits.signed) - 1
         coefficients, others, free, levels = xp.split(blocks.top, np.cumsum(sizes))
         offsets = xp.concatenate([others, blocks.groups.ravel()]).reshape(-1, d)
@@ -55,7 +55,7 @@ class Nesting(NamedTuple):
 
 def nesting_of(traits: Traits, places: Places, member: Int[np.ndarray, " T"], shared: int) -> Nesting:
     """For a likelihood with so many `shared` unknowns."""
-    (count, terms) = places.rows.shape
+    count, terms = places.rows.shape
     d = len(traits.loading)
     grouping = np.asarray(traits.grouping)
     others = int((grouping < grouping.max(initial=0)).sum())
@@ -225,9 +225,8 @@ def colour(nesting: Nesting, factor: NestedFactor, white: Blocks) -> Blocks:
     groups = factor.groups.colour(white.groups, _above_groups(nesting, top))
     above = _above_members(nesting, top, groups)
     members = factor.members.colour(white.members, above)
-    return Blocks(
-        top, groups, members, factor.starts.colour(white.starts, seen_by_members(members, above)[nesting.member])
-    )
+    starts = factor.starts.colour(white.starts, seen_by_members(members, above)[nesting.member])
+    return Blocks(top, groups, members, starts)
 
 
 def expanded_likelihood(

@@ -1,6 +1,7 @@
 """Recordings under a population's result: their members, fitted with that population as the prior."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import jax
 import numpy as np
@@ -36,9 +37,8 @@ def who_are(population: Data, hierarchy: Hierarchy) -> tuple[Places, Int[np.ndar
     fitted: Places = jax.tree.map(lambda part: part[known], hierarchy.places)
     if (known >= 0).all():
         return fitted, known
-    return jax.tree.map(
-        lambda *options: np.where(known[:, None] >= 0, *options), fitted, design.places_of(population)
-    ), known
+    places = jax.tree.map(partial(np.where, known[:, None] >= 0), fitted, design.places_of(population))
+    return places, known
 
 
 def typical_draws(
@@ -57,11 +57,8 @@ def typical_draws(
     values = np.asarray(traits.typical_values(latents))
     theta = np.asarray(normalized(traits.theta(values)))
     free = np.asarray(traits.free(values))
-    return (
-        hierarchy,
-        layout,
-        Draw(theta, free, levels[:, : layout.own], noise, np.asarray(level_map.variants)[latents.candidate]),
-    )
+    variants = np.asarray(level_map.variants)[latents.candidate]
+    return hierarchy, layout, Draw(theta, free, levels[:, : layout.own], noise, variants)
 
 
 def _each_alone(study: Study) -> Study:
@@ -96,9 +93,8 @@ class Placed(Placement):
 
         centre = drawn.middle()._replace(free=np.median(self._hierarchy.latents.free, axis=0))
         self._pilot = pilot = result.settings.expert.hold(study, centre)
-        level_map = LevelMap(
-            pilot.situation.levels, np.zeros((0, len(pilot.situation.levels))), variants=centre.variant[None]
-        )
+        levels = pilot.situation.levels
+        level_map = LevelMap(levels, np.zeros((0, len(levels))), variants=centre.variant[None])
         calibration = calibration_at(pilot.fit)
         if study.start_count:  # Its prior must be the same for every result.
             calibration = calibration._replace(state_size=study.state_sizes)
@@ -107,12 +103,10 @@ class Placed(Placement):
 
         mean = self._means.mean(0)
         cov = (self._covs + (self._means - mean)[..., None] * (self._means - mean)[..., None, :]).mean(0)
-        latents = entries_at(self._hierarchy.latents, 0)._replace(
-            traits=mean, free=centre.free, levels=np.zeros(0), candidate=0
-        )
-        first = self._members.measure(
-            latents, np.zeros((len(member), study.start_count)), centre.noise, pilot.situation.warm
-        )
+        latents = entries_at(self._hierarchy.latents, 0)
+        latents = latents._replace(traits=mean, free=centre.free, levels=np.zeros(0), candidate=0)
+        starts = np.zeros((len(member), study.start_count))
+        first = self._members.measure(latents, starts, centre.noise, pilot.situation.warm)
         self._point = fit_members(self._members, first, TraitPrior(mean, np.linalg.inv(cov)))[0]
         self.situation = self._members.at(self._point)
 

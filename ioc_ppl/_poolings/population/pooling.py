@@ -55,9 +55,8 @@ class Hierarchical(Pooling):
         noise = modes[0].situation.noise
         latents, cov = model.with_mean_noise_out(modes[0].fit.latents, noise.cov)
         intervals = _intervals(modes[0], latents, model, chains.sites)
-        return Answer(
-            modes, noise._replace(cov=cov), intervals, chain_findings(study.problem, to_sampled(model, chains))
-        )
+        remarks = chain_findings(study.problem, to_sampled(model, chains))
+        return Answer(modes, noise._replace(cov=cov), intervals, remarks)
 
     def fit_for_chains(self, study: Study, settings: Settings) -> Sequence[Mode]:
         return _modes(study, settings, None)
@@ -79,9 +78,8 @@ class Hierarchical(Pooling):
         """On its own data a result is judged by its modes. On others, each member is fitted under the result."""
         part = result.fitted_part(study)
         if result.is_of(part) and _has_design(study.origin, Hierarchy.of(result).design):
-            return findings_of(
-                _modes(study, result.settings, None), result.settings, reported=isinstance(result, Estimated)
-            )
+            modes = _modes(study, result.settings, None)
+            return findings_of(modes, result.settings, reported=isinstance(result, Estimated))
         placed = Placed(part, result, _DRAWS_TO_PLACE, singly=False)
         if placed.failing.any():
             message = "The forward solve failed in some of these tasks, so the result can't be checked on them."
@@ -146,12 +144,8 @@ def _checked_design(problem: Problem, population: Population, settings: Settings
             "that stray from their member's plan, use Feedback or Noise(cov='trajectory'), or make each trial a member."
         )
     groups = list(population.groups)
-    names = [
-        *_OWN_NAMES,
-        *MODEL_VARIABLES,
-        *(quantity.name for quantity in settings.expert.quantities(problem)),
-        *problem.parameters,
-    ]
+    quantities = [quantity.name for quantity in settings.expert.quantities(problem)]
+    names = [*_OWN_NAMES, *MODEL_VARIABLES, *quantities, *problem.parameters]
     names += [variable for name in ("theta", *population.varying) for variable in varying_names(name, groups)]
     if taken := [name for name, count in Counter(names + [f"by_{safe_name(g)}" for g in groups]).items() if count > 1]:
         raise InputError(f"With a Population, {quoted(taken)} would name two things. Rename that parameter or column.")
@@ -161,9 +155,8 @@ def _checked_design(problem: Problem, population: Population, settings: Settings
 def _has_design(data: Data, design: Design) -> bool:
     if not isinstance(data, Population):
         return False
-    same_names = all(
-        set(getattr(data, name)) == set(getattr(design, name)) for name in ("effects", "groups", "varying")
-    )
+    roles = "effects", "groups", "varying"
+    same_names = all(set(getattr(data, role)) == set(getattr(design, role)) for role in roles)
     return same_names and design_of(data) == design
 
 
@@ -194,9 +187,8 @@ def _intervals(
 
     direction = np.asarray(normalized(values["theta"][1]))
     free = best.traits.free(best.traits.typical_values(best.latents))
-    found = candidate_at(
-        model.problem, direction, free, np.zeros((len(direction) + len(free), 0)), np.asarray(at.levels)
-    )
+    no_root = np.zeros((len(direction) + len(free), 0))
+    found = candidate_at(model.problem, direction, free, no_root, np.asarray(at.levels))
     found = found._replace(parameter_rows=np.nan * found.parameter_rows, variant=int(at.variant))
     latent = hierarchy._replace(latents=jax.tree.map(np.concatenate, hierarchy.latents)).stored()
     method = "the posterior, with each member's likelihood by Laplace's method"

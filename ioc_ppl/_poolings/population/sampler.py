@@ -52,17 +52,12 @@ class PopulationSampler(Sampler):
         self._noise = modes[0].noise
         prior = expert.noise_prior(self._noise)
         rescaled = prior is not None and NOISE in design.varying
-        self.data = network_data(
-            self.study,
-            settings,
-            MemberSites(likelihoods.traits, best.places, likelihoods.member, np.array(design.unit), rescaled),
-            expert.sites(modes),
-            likelihoods.calibration,
-            self._noise,
-            noise_prior=prior,
-            layout=expert.layout,
-            level_map=likelihoods.level_map._replace(variants=np.array([mode.variant for mode in modes])),
-        ).observing(expert.observations)
+        sites = MemberSites(likelihoods.traits, best.places, likelihoods.member, np.array(design.unit), rescaled)
+        level_map = likelihoods.level_map._replace(variants=np.array([mode.variant for mode in modes]))
+        numbers = likelihoods.calibration, self._noise, prior, expert.layout, level_map
+        self.data = network_data(self.study, settings, sites, expert.sites(modes), *numbers).observing(
+            expert.observations
+        )
         each = self.study.noise.each
         self.guide = guide_of(fits)._replace(each=None if expert.observations is each else each)
         self._spread_cov = best.spread_cov()

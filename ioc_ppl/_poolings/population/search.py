@@ -110,10 +110,8 @@ class PopulationFit:
         curvature = np.diag(precision)
         if latents.free.size or study.beliefs.named:
             bare = latents._replace(offsets=np.zeros(0), traits=np.zeros(0), spreads=np.zeros(0))
-            more, gradient, hessian = map(
-                np.asarray,
-                _prior_terms(study.problem, study.beliefs, likelihoods.traits._replace(grouping=np.zeros(0)), bare),
-            )
+            ungrouped = likelihoods.traits._replace(grouping=np.zeros(0))
+            more, gradient, hessian = map(np.asarray, _prior_terms(study.problem, study.beliefs, ungrouped, bare))
             size = np.append(np.ones(count), study.parameter_prior.spread)
             bends, axes = np.linalg.eigh(np.nan_to_num(hessian, posinf=0.0, neginf=0.0) * size * size[:, None])
             curvature[np.ix_(own, own)] += (axes * (np.abs(bends) + NO_INFORMATION)) @ axes.T / size / size[:, None]
@@ -248,19 +246,18 @@ class MemberGuess(NamedTuple):
 
 def calibration_at(pooled: LocalFit) -> Calibration:
     """With the prior of the starts centred on the fitted ones."""
-    return pooled.goal.calibration._replace(start_centre=pooled.unknowns.x0)
+    return pooled.calibration._replace(start_centre=pooled.unknowns.x0)
 
 
 def _lifted(pooled: LocalFit) -> Float[np.ndarray, " q"]:
     shares = pooled.unknowns.shares
-    return np.asarray(
-        normalized(np.where(pooled.study.present & ~pooled.study.signed & (shares < _ZERO), _FROM_ZERO, shares))
-    )
+    vanished = pooled.study.present & ~pooled.study.signed & (shares < _ZERO)
+    return np.asarray(normalized(np.where(vanished, _FROM_ZERO, shares)))
 
 
 def _first_latents(pooled: LocalFit, traits: Traits, places: Places, guess: MemberGuess | None) -> Latents:
     """The members are all alike, unless there is a guess. The typical one is where any priors allow."""
-    calibration = pooled.goal.calibration
+    calibration = pooled.calibration
     shares = _lifted(pooled)
     free = np.asarray(pooled.free)
 
@@ -288,9 +285,8 @@ def fit_population(
     noise = best.pure_noise
     scale = Scale.of(study.problem.weights, fix)
     calibration = calibration_at(best.fit)
-    traits = traits_of(
-        study, design, scale, calibration.weight_scale, _lifted(best.fit), expert.noise_prior(noise) is not None
-    )
+    draws_noise = expert.noise_prior(noise) is not None
+    traits = traits_of(study, design, scale, calibration.weight_scale, _lifted(best.fit), draws_noise)
     places = design.places_of(cast(Population, study.origin))
     member = members_of(study.origin, study.recordings.labels)
     likelihoods = MemberLikelihoods(expert, calibration, traits, level_map, member, len(places.rows))

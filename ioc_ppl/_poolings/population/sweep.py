@@ -105,9 +105,8 @@ class PopulationScheme(NamedTuple):
     def _noise_moves(self, data: PopulationData) -> list[str]:
         if not self.exact:
             return []
-        return ["noise"] * (data.noise_prior is not None) + ["correlation"] * (
-            data.evidence.observations.gap is not None
-        )
+        correlated = data.evidence.observations.gap is not None
+        return ["noise"] * (data.noise_prior is not None) + ["correlation"] * correlated
 
     def reported(self, data: PopulationData) -> list[str]:
         return [*(_NAMES[move] for move in self._moves(data)), *self._noise_moves(data), "failed"]
@@ -152,9 +151,8 @@ class PopulationScheme(NamedTuple):
             linear = guide.change(state.position)._replace(members=bends.linear(change))
             own, tasks = expanded_likelihood(guide.nesting, expansion.starts, forms, linear)
             members += own
-        return NestedDensity(
-            shared + offsets[:others].sum(), offsets[others:], members + _by_member(data, tasks), trials
-        )
+        members += _by_member(data, tasks)
+        return NestedDensity(shared + offsets[:others].sum(), offsets[others:], members, trials)
 
     def sweep(
         self, problem: Problem, data: PopulationData, guide: NestedGuide, key: Array, state: PopulationState
@@ -170,7 +168,7 @@ class PopulationScheme(NamedTuple):
 
         def take_turn(turn: Array, carry: Carry) -> Carry:
             state, report, chances, turns, failures = carry
-            (lap, index) = jnp.divmod(turn - first, len(cycle))
+            lap, index = jnp.divmod(turn - first, len(cycle))
             forced = turn < first
             keys = jax.random.split(jax.random.fold_in(key, turn))
             if of_noise:
@@ -182,9 +180,8 @@ class PopulationScheme(NamedTuple):
             now = Turn(move, kind, jnp.where(forced, DISPERSAL_WIDTH, 1.0), tuning)
             new = propose(data, guide, now, state.position, keys[0])
             stays = forced & (turn == 0)
-            trial = self._solved(
-                problem, data, guide, state._replace(position=choose(stays, state.position, new.position))
-            )
+            position = choose(stays, state.position, new.position)
+            trial = self._solved(problem, data, guide, state._replace(position=position))
             state, chance = _decide(data, guide, state, trial, new, jnp.where(stays, SHARED, move), forced)
             counted = ~forced * jnp.outer(np.arange(len(_NAMES)) == move, np.arange(KINDS) == kind)[..., None]
             failed = ~forced * (~jnp.isfinite(trial.density.members)).mean()
@@ -192,17 +189,13 @@ class PopulationScheme(NamedTuple):
 
         tallies = jnp.zeros((len(_NAMES), KINDS, len(data.pooling.places.rows))), jnp.zeros((len(_NAMES), KINDS, 1))
         count = first + tuning.rounds * len(cycle)
-        state, report, chances, turns, failures = lax.fori_loop(
-            0, count, take_turn, (state, blank, *tallies, jnp.zeros(()))
-        )
+        carry = state, blank, *tallies, jnp.zeros(())
+        state, report, chances, turns, failures = lax.fori_loop(0, count, take_turn, carry)
         deciding = {MEMBERS: slice(None), GROUPS: guide.nesting.listed[:, 0], SHARED: 0}
         rates = report | {_NAMES[move]: (chances / turns)[move][:, deciding[move]] for move in self._moves(data)}
         watched = jnp.concatenate([jnp.ravel(part) for part in (*state.position.blocks[:3], state.position.spreads)])
-        tuning = lax.cond(
-            state.sweeps < state.warmup,
-            lambda: tuning.adapted(rates, state.position.spreads.ravel(), watched, state.sweeps, state.warmup),
-            lambda: tuning,
-        )
+        tune = partial(tuning.adapted, rates, state.position.spreads.ravel(), watched, state.sweeps, state.warmup)
+        tuning = lax.cond(state.sweeps < state.warmup, tune, lambda: tuning)
         report |= {_NAMES[move]: chances[move].sum(0).mean() / turns[move].sum() for move in self._moves(data)}
         return state._replace(tuning=tuning, sweeps=state.sweeps + 1), report | {"failed": failures / turns.sum()}
 
@@ -212,9 +205,8 @@ class PopulationScheme(NamedTuple):
         """The state with the plans and the density of its position."""
         if self.exact:
             tasks = member_tasks(problem, data, _latents(data, guide, state.position), state.position.blocks.starts)
-            state = state._replace(
-                plans=state.plans._replace(signals=data.expert.signals(problem, data, tasks, state.plans.signals))
-            )
+            found = data.expert.signals(problem, data, tasks, state.plans.signals)
+            state = state._replace(plans=state.plans._replace(signals=found))
         return state._replace(density=self.density(problem, data, guide, state))
 
     def _move_noise(
@@ -244,7 +236,7 @@ class PopulationScheme(NamedTuple):
 
         if data.noise_prior is not None:
             factors = noise_scales(data, _latents(data, guide, state.position), noise.cov)
-            errors = each.errors(plans.signals) / data.evidence.folding.repeat(factors)[each.owner, None, None, None]
+            errors = each.errors(plans.signals) / data.evidence.by_group(factors)[:, None, None, None]
             new = draw_covariance(data, self.fill_gaps, keys[0], errors, noise, plans.whitener)
             report["noise"] = jnp.ones(())
             if data.pooling.rescaled:
@@ -289,16 +281,10 @@ def _decide(
     of_groups = accept[nesting.listed[:, 0]] & (move != MEMBERS)
     of_tasks = accept[data.pooling.member]
     position, shared = choose(whole, (trial.position, after.shared), (old.position, before.shared))
-    blocks = Blocks(
-        **pick(whole, "top"), **pick(of_groups, "groups"), **pick(accept, "members"), **pick(of_tasks, "starts")
-    )
-    density = NestedDensity(
-        shared,
-        jnp.where(of_groups, after.groups, before.groups),
-        jnp.where(accept, after.members, before.members),
-        jnp.where(
-            data.evidence.folding.repeat(of_tasks)[data.evidence.observations.owner], after.trials, before.trials
-        ),
-    )
+    shared_parts = pick(whole, "top") | pick(of_groups, "groups")
+    blocks = Blocks(**shared_parts, **pick(accept, "members"), **pick(of_tasks, "starts"))
+    groups = jnp.where(of_groups, after.groups, before.groups)
+    trials = jnp.where(data.evidence.by_group(of_tasks), after.trials, before.trials)
+    density = NestedDensity(shared, groups, jnp.where(accept, after.members, before.members), trials)
     plans = old.plans._replace(signals=data.evidence.folding.choose(of_tasks, trial.plans.signals, old.plans.signals))
     return old._replace(position=position._replace(blocks=blocks), plans=plans, density=density), chance

@@ -121,11 +121,11 @@ def build_guide(fit: Fit, curvature: Curvature, learn_slack: bool) -> Guide:
     slack = float(fit.goal.slack)
     quadratic = fit.quadratic
     evidence = study.evidence
-    (pieces, rows, m) = unknowns.tilt.shape
+    pieces, rows, m = unknowns.tilt.shape
     q = len(unknowns.shares)
     size = len(quadratic.prior_gradient)
     signs = signs_of(study.beliefs, unknowns.shares)
-    start = evidence.start_offset(fit.goal.calibration, unknowns.x0)
+    start = evidence.start_offset(fit.calibration, unknowns.x0)
     mode = Position(np.concatenate([unknowns.shares, unknowns.free]), start, unknowns.tilt / slack, np.float64(slack))
     basis = _tilt_basis(fit, _rank(study, "learn" if learn_slack else slack))
 
@@ -133,7 +133,7 @@ def build_guide(fit: Fit, curvature: Curvature, learn_slack: bool) -> Guide:
     # The directions that the data leave open are projected out too, since the slope there may end at a plateau's edge.
     spread = np.concatenate([np.full(q, SHARE_SPREAD), study.parameter_prior.spread])
     informed = (np.eye(size) - curvature.weak @ np.linalg.pinv(curvature.weak / spread[:, None]) / spread) @ tangent
-    jacobian = fit.response.derivatives.jacobian
+    jacobian = fit.derivatives.jacobian
     motions = [jacobian[..., :size] @ informed, jacobian[..., size:]]
     if basis.size:
         motions.append(tilt_effects(fit, basis.reshape(pieces, rows, m, -1))[0])
@@ -149,13 +149,12 @@ def build_guide(fit: Fit, curvature: Curvature, learn_slack: bool) -> Guide:
     slope = force[:, :size].sum(0)
     seen = gram[:, :size, :size].sum(0).diagonal()
     pressed = np.pad(unknowns.shares == 0, (0, size - q))
-    precision = prior_precision(
-        fit, tangent, signs, pressed * (slope + quadratic.prior_gradient @ tangent), np.zeros(0)
-    )
-    behaviour = fit.response.behaviour
+    at_bounds = pressed * (slope + quadratic.prior_gradient @ tangent)
+    precision = prior_precision(fit, tangent, signs, at_bounds, np.zeros(0))
+    transitions = study.folding.split(fit.behaviour.system.factor.transition)
     return Guide(
         mode=mode,
-        reference=behaviour.start,
+        reference=fit.behaviour.start,
         signs=signs,
         order=np.eye(size)[np.concatenate([np.lexsort((seen[:q], unknowns.shares)), np.arange(q, size)])],
         basis=basis,
@@ -165,12 +164,7 @@ def build_guide(fit: Fit, curvature: Curvature, learn_slack: bool) -> Guide:
         # The prior's pull cancels the data's, so the stand-in is centred on the mode even if that is at a bound.
         prior_pull=-slope,
         block_weights=weights,
-        draws_weights=np.array(
-            all(
-                _rollout_is_accurate(fit.goal.calibration, part)
-                for part in study.folding.split(behaviour.system.factor.transition)
-            )
-        ),
+        draws_weights=np.array(all(_rollout_is_accurate(fit.calibration, part) for part in transitions)),
     )
 
 
@@ -208,7 +202,7 @@ def _rank(study: Study, slack: Slack) -> int:
 
 def _tilt_basis(fit: Fit, rank: int) -> Float[np.ndarray, "T R*m rank"]:
     """All of the tilt if that is affordable, and else the ridge and the directions that the data see best."""
-    (count, rows, m) = fit.unknowns.tilt.shape
+    count, rows, m = fit.unknowns.tilt.shape
     recordings = fit.study.recordings
     live = recordings.live[..., None, None]
     entries = recordings.steps[..., None] * m + np.arange(m)
@@ -225,7 +219,7 @@ def _tilt_basis(fit: Fit, rank: int) -> Float[np.ndarray, "T R*m rank"]:
 def _orthonormal(columns: Float[np.ndarray, "T R m rank"], horizons: Int[np.ndarray, " T"]) -> np.ndarray:
     """A basis within each task's live rows. Where those are too few, its last columns are zero."""
     basis = np.zeros_like(columns)
-    (m, rank) = columns.shape[2:]
+    m, rank = columns.shape[2:]
     for task, steps in enumerate(horizons):
         own = np.linalg.qr(columns[task, :steps].reshape(-1, rank))[0]
         basis[task, :steps, :, : own.shape[1]] = own.reshape(steps, m, -1)
@@ -235,9 +229,7 @@ def _orthonormal(columns: Float[np.ndarray, "T R m rank"], horizons: Int[np.ndar
 def _rollout_is_accurate(calibration: Calibration, transition: Float[Array, "T R n n+m"]) -> bool:
     """Whether the system is stable enough without feedback for the states to be eliminated, as J(U) needs."""
     n = transition.shape[2]
-    scaled = (
-        transition * np.concatenate([calibration.state_size, calibration.input_size]) / calibration.state_size[:, None]
-    )
+    scaled = transition * calibration.variable_size / calibration.state_size[:, None]
     moves = scaled[..., :n]
     driven = scaled[..., n:] @ scaled[..., n:].mT
     spread: Array = np.zeros_like(moves[:, 0])

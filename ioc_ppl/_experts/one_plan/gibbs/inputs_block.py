@@ -35,9 +35,8 @@ def draw_inputs(setting: Setting) -> Proposal:
     tasks = tasks_at(problem, data, position)
     folding = evidence.folding
     sensors = folding.map(jax.vmap(partial(signal_jacobians, problem)), tasks, behaviour.start.point.variables)
-    response = TiltResponse(
-        behaviour.system, sensors, evidence.horizon, position.slack * data.calibration.tilt_scale, folding
-    )
+    tilt_sd = position.slack * data.calibration.tilt_scale
+    response = TiltResponse(behaviour.system, sensors, evidence.horizon, tilt_sd, folding)
     # The blocks' weights are the mode's, so that the Gaussian doesn't depend on the present U.
     squares = LeastSquares(evidence.observations, chain.whitener, guide.block_weights)
     residuals = whitened_residuals(evidence.observations, chain.whitener, behaviour.signals).residuals
@@ -45,9 +44,8 @@ def draw_inputs(setting: Setting) -> Proposal:
     pulls = response.displace_transposed(squares.forces_of(white, behaviour.signals.shape))
     descent = pulls[..., :1] - position.tilt[..., None]
     perturbation = pulls[..., 1:] + (evidence.live * draws.tilt)[..., None]
-    step = conjugate_gradients(
-        folding, lambda tilts: tilts + squares.tilt_information(response, tilts), descent + perturbation, _CG_TOLERANCE
-    )
+    right = descent + perturbation
+    step = conjugate_gradients(folding, lambda y: y + squares.tilt_information(response, y), right, _CG_TOLERANCE)
     log_ratio = folding.gather(((perturbation - descent) * step).sum((1, 2, 3))) / 2
     return Proposal(position._replace(tilt=position.tilt + step[..., 0]), log_ratio, behaviour.start, frame)
 

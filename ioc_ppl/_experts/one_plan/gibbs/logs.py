@@ -77,9 +77,8 @@ def independence(setting: Setting) -> Proposal:
     standard = heavy_tailed(setting.draws.shared, PROPOSAL_DOF)[0]
     assert moments is not None
     now = moments.whiten(to_logs(setting.guide.signs, setting.chain.position.shared))
-    return _moved_to(
-        setting, moments.centre + matvec(moments.root, standard), log_tail_ratio(standard, now, PROPOSAL_DOF)
-    )
+    drawn = moments.centre + matvec(moments.root, standard)
+    return _moved_to(setting, drawn, log_tail_ratio(standard, now, PROPOSAL_DOF))
 
 
 def walk(setting: Setting) -> Proposal:

@@ -11,13 +11,12 @@ from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
 from ioc_ppl._control.problem import Problem
-from ioc_ppl._mcmc.adaptation import Tuning
-from ioc_ppl._mcmc.randomness import decide, normals
-from ioc_ppl._types import Array, Bool, Float, Int, Scalar, Whole
+from ioc_ppl._mcmc.adaptation import Tally, Tuning
+from ioc_ppl._mcmc.randomness import decide_by_task, normals
+from ioc_ppl._types import Array, Bool, Float, Whole
 
 from ..plans import Behaviour, behave
 from . import logs, resolving
@@ -70,14 +69,6 @@ IN_LOGS = Move("independence_in_logs", logs.independence), Move("walk_in_logs", 
 OF_THE_SLACK = Move("slack", resolving.rescale_slack), Move("slack_given_tilt", resolving.slack_given_tilt)
 
 
-class Tally(NamedTuple):
-    """What the turns add up to."""
-
-    chances: Float[Array, "moves T"]  # of acceptance
-    turns: Int[Array, " moves"]
-    failures: Int[Array, " moves"]  # turns in which a forward solve failed, or left the branch for a better fit
-
-
 def take_turns(
     problem: Problem,
     data: GibbsData,
@@ -112,36 +103,28 @@ def take_turns(
 
         new = lax.switch(index, [proposing(move) for move in moves])
         shared = density_at(now._replace(position=new.position)).shared
+        possible = jnp.isfinite(shared) & jnp.isfinite(new.log_ratio).any()
+        proposed = tasks_at(problem, data, new.position)
         found = lax.cond(
-            jnp.isfinite(shared) & jnp.isfinite(new.log_ratio).any(),
-            lambda: behave(problem, data.evidence.folding, tasks_at(problem, data, new.position), new.start),
-            lambda: behaviour,
+            possible, lambda: behave(problem, data.evidence.folding, proposed, new.start), lambda: behaviour
         )
         tasks = density_at(now._replace(position=new.position, behaviour=found)).tasks
         each = new.log_ratio + tasks - density.tasks + _corrections(data, has, behaviour, found)
         strayed = _on_another_branch(data, guide, found)
         failed = ~found.converged.all() | strayed.any() & (each.sum() + shared > density.shared)
-        accept, chance = _verdict(has, deciders, jnp.where(strayed, -jnp.inf, each), shared - density.shared)
+        decided = partial(decide_by_task, deciders, apart=has(MoveKind.PER_TASK), forced=has(MoveKind.FORCED))
+        accept, chance = decided(jnp.where(strayed, -jnp.inf, each), shared - density.shared)
 
-        start, tilt, behaviour, tasks = _per_task(
-            data,
-            accept,
-            (new.position.start, new.position.tilt, found, tasks),
-            (position.start, position.tilt, behaviour, density.tasks),
-        )
+        offered = new.position.start, new.position.tilt, found, tasks
+        kept = position.start, position.tilt, behaviour, density.tasks
+        start, tilt, behaviour, tasks = _per_task(data, accept, offered, kept)
         position, frame, shared = lax.cond(
             accept[0], lambda: (new.position, new.frame, shared), lambda: (position, frame, density.shared)
         )
-        taken = np.arange(len(moves)) == index
-        tally = Tally(
-            tally.chances + taken[:, None] * chance,
-            tally.turns + taken,
-            tally.failures + taken * failed,
-        )
+        tally = tally.after(index, chance, failed)
         return position._replace(start=start, tilt=tilt), behaviour, frame, Density(shared, tasks), tally
 
-    blank = Tally(jnp.zeros((len(moves), count)), jnp.zeros(len(moves), int), jnp.zeros(len(moves), int))
-    first = chain.position, chain.behaviour, frame, density_at(chain), blank
+    first = chain.position, chain.behaviour, frame, density_at(chain), Tally.blank(len(moves), count)
     position, behaviour, frame, _, tally = lax.fori_loop(0, turns, take_turn, first)
     return chain._replace(position=position, behaviour=behaviour), frame, tally
 
@@ -151,27 +134,17 @@ def _on_another_branch(data: GibbsData, guide: Guide, found: Behaviour) -> Bool[
 
     Which minimum it finds there is a matter of chance. A chain that accepted one which fits better couldn't leave.
     """
-    sizes = jnp.concatenate([data.calibration.state_size, data.calibration.input_size])
+    sizes = data.calibration.variable_size
     distance = jnp.abs(found.start.point.variables - guide.reference.point.variables)
     return found.indefinite & data.evidence.folding.gather((distance > sizes).any((1, 2)), "any")
 
 
 def _corrections(data: GibbsData, has: Has, old: Behaviour, new: Behaviour) -> Float[Array, " T"]:
     """What the solve adds to each task's log ratio: the volume term if the move needs it, or −∞ if it is invalid."""
-    volume = lax.cond(
-        has(MoveKind.HOLDS_INPUTS), lambda: log_volume_ratio(data, old, new), lambda: jnp.zeros_like(old.cost)
-    )
-    return jnp.where(
-        new.converged & (~has(MoveKind.KEEPS_ACTIVE_SET) | _on_same_face(data, old, new)), volume, -jnp.inf
-    )
-
-
-def _verdict(has: Has, deciders: Array, each: Float[Array, " T"], shared: Scalar) -> tuple[Array, Array]:
-    """Whether each task accepts, and its chance, from the tasks' log ratios and that of the shared unknowns."""
-    together = each.sum() + shared
-    apart = has(MoveKind.PER_TASK)
-    together = jnp.where(has(MoveKind.FORCED) & jnp.isfinite(together), 0.0, together)
-    return decide(jnp.where(apart, deciders, deciders[0]), jnp.where(apart, each, together))
+    holds_inputs = has(MoveKind.HOLDS_INPUTS)
+    volume = lax.cond(holds_inputs, lambda: log_volume_ratio(data, old, new), lambda: jnp.zeros_like(old.cost))
+    valid = new.converged & (~has(MoveKind.KEEPS_ACTIVE_SET) | _on_same_face(data, old, new))
+    return jnp.where(valid, volume, -jnp.inf)
 
 
 def _on_same_face(data: GibbsData, old: Behaviour, new: Behaviour) -> Bool[Array, " T"]:

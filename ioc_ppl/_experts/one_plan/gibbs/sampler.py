@@ -78,9 +78,7 @@ class GibbsSampler(Sampler):
         """The sampler that a `guiding_mode` guides."""
         fit = mode.fit
         guide = build_guide(fit, mode.curvature, settings.slack == "learn")
-        return cls(
-            fit.study, settings, guide, fit.goal.calibration, fit.response.behaviour, fit.point.noise, mode.noise_prior
-        )
+        return cls(fit.study, settings, guide, fit.calibration, fit.behaviour, fit.point.noise, mode.noise_prior)
 
     @classmethod
     def blank(cls, study: Study, settings: Settings) -> "GibbsSampler":
@@ -99,11 +97,8 @@ class GibbsSampler(Sampler):
             raise InputError("This system is too unstable for the paper's draw of the weights. Use resolve=True.")
         resolving = metropolis.RESOLVING + metropolis.OFF_THE_RIDGE * bool(self.guide.basis.size)
         resolving += metropolis.OF_THE_SLACK * learn_slack + metropolis.IN_LOGS
-        return GibbsScheme(
-            inputs=metropolis.GAUSSIAN_INPUTS if self.study.is_affine else metropolis.WALKING_INPUTS,
-            resolving=resolving if resolve else (),
-            fill_gaps=self.study.noise.has_partial_blocks,
-        )
+        inputs = metropolis.GAUSSIAN_INPUTS if self.study.is_affine else metropolis.WALKING_INPUTS
+        return GibbsScheme(inputs, resolving if resolve else (), fill_gaps=self.study.noise.has_partial_blocks)
 
     def initial_state(self, warmup: int) -> ChainState:
         mode = self.guide.mode

@@ -102,9 +102,8 @@ def _solved(
     if isinstance(at.warm, Replayed):
         states = jnp.pad(at.warm.states, ((0, 0), (0, inputs.shape[1] - at.warm.states.shape[1]), (0, 0)))
         variables = jnp.concatenate([states, inputs], axis=2)
-        return Solved(
-            0 * inputs, data.evidence.folding.map(jax.vmap(partial(signals, problem)), at.tasks, variables), whitener
-        )
+        replayed = data.evidence.folding.map(jax.vmap(partial(signals, problem)), at.tasks, variables)
+        return Solved(0 * inputs, replayed, whitener)
     if is_predicting():
         _check_prediction(data, cast(Unsolved, at.warm), inputs_given=drawn_signals is None)
     found = lax.map(lambda task: optimality(problem, data.calibration, *task), (at.tasks, inputs, multipliers))
@@ -171,9 +170,8 @@ def _sample_inputs(data: GibbsData, plans: _Plans) -> Float[Array, "T R m"]:
         inputs = _sample_flat("inputs", data, plans)
     else:
         shape = (1, *shaped_for(prior, usual[0]).shape)
-        inputs = sample_site("inputs", prior.expand(shape[: len(shape) - prior.event_dim]).to_event()).reshape(
-            usual.shape
-        )
+        whole = prior.expand(shape[: len(shape) - prior.event_dim]).to_event()
+        inputs = sample_site("inputs", whole).reshape(usual.shape)
     return jnp.pad(inputs, ((0, 0), (0, data.evidence.live.shape[1] - inputs.shape[1]), (0, 0)))
 
 
@@ -199,7 +197,7 @@ class ExactPlans(ExpertSites):
         each = data.evidence.observations
         known = cast(SolvedSignals | None, at.warm)
         found, whitener = known or (self.signals(problem, data, at.tasks, each.values), factorize_noise(each, at.noise))
-        return Recorded(each, whitener, found, data.evidence.folding.repeat(jnp.asarray(at.noise_scale))[each.owner])
+        return Recorded(each, whitener, found, data.evidence.by_group(jnp.asarray(at.noise_scale)))
 
     def signals(self, problem: Problem, data: NetworkData, tasks: Task, last: Array) -> Float[Array, "T R signals"]:
         return _planned(problem, data.evidence.folding, tasks, self.reference)

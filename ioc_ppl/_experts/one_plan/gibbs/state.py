@@ -80,9 +80,8 @@ def log_density(problem: Problem, data: GibbsData, signs: Float[Array, " q"], ch
     tasks = data.evidence.by_task(recordings) + data.evidence.folding.gather(stationarity)
     # U comes from a solve, and so may lie outside the support of its prior.
     inputs = trace["inputs"]
-    tasks += sum(log_terms(trace, "start")) + within_support(
-        inputs["fn"], inputs["value"].reshape(inputs["fn"].shape())
-    )
+    tasks += within_support(inputs["fn"], inputs["value"].reshape(inputs["fn"].shape()))
+    tasks += sum(log_terms(trace, "start"))
     # The entries of `start` that belong to a known x0 have no effect, and are standard normal as the guide takes them.
     tasks -= (~data.evidence.unknown_start * position.start**2).sum(1) / 2
     return Density(shared, tasks + position.tilt.shape[2] * data.evidence.horizon * jnp.log(position.slack))

@@ -42,7 +42,7 @@ def optimality(
     unless eq:kkt2u and eq:kkt4u hold and ZᵀHZ is positive definite.
     """
     n = len(problem.states)
-    (rows, m) = inputs.shape
+    rows, m = inputs.shape
     task = task._replace(tilt=jnp.zeros_like(inputs))
     point = Point(rollout(problem, task, inputs), jnp.zeros((rows, n)), multipliers)
     point = point._replace(costates=_costates(expand(problem, task, point), point))
@@ -51,7 +51,7 @@ def optimality(
     inequality, equality = limit_kinds(problem, task.horizon, rows)
     active = equality | inequality & (multipliers > 0)
     limits = expansion.values.limits
-    sizes = jnp.concatenate([calibration.state_size, calibration.input_size])
+    sizes = calibration.variable_size
     tolerance = _ON_LIMIT * jnp.abs(expansion.normals) @ sizes + np.finfo(float).eps
     complementary = (jnp.where(active, jnp.abs(limits), limits) <= tolerance) & (~inequality | (multipliers >= 0))
 
@@ -62,11 +62,9 @@ def optimality(
     curved = with_springs(hessian, expansion.transition, expansion.normals, active, sizes**2, rows - 1)
     plain = with_springs(identity, expansion.transition, expansion.normals, active, free_variances, rows - 1)
     volume = log_constrained_det(curved) - log_constrained_det(plain) / 2
-    return Optimality(
-        stationarity(expansion, point)[:, n:],
-        jnp.where(complementary.all() & curved.factor.definite & jnp.isfinite(volume), volume, -jnp.inf),
-        signals(problem, task, point.variables),
-    )
+    optimal = complementary.all() & curved.factor.definite & jnp.isfinite(volume)
+    residual = stationarity(expansion, point)[:, n:]
+    return Optimality(residual, jnp.where(optimal, volume, -jnp.inf), signals(problem, task, point.variables))
 
 
 def log_constrained_det(system: System) -> Scalar:

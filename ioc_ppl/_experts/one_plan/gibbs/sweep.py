@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from ioc_ppl._control.problem import Problem
 from ioc_ppl._mcmc.adaptation import Tuning, adapt
@@ -87,7 +86,7 @@ def sweep(
     Returns the next state, with each move's acceptance (NaN if it sat out) and the share of re-solves that failed.
     """
     tuning = state.tuning
-    (noise_key, correlation_key, key) = jax.random.split(key, 3)
+    noise_key, correlation_key, key = jax.random.split(key, 3)
     chain, report = move_noise(problem, data, scheme, tuning, (noise_key, correlation_key), state.chain)
 
     # A chain that can't leave its active set must start in the mode's.
@@ -108,8 +107,6 @@ def sweep(
     report["failed"] = tally.failures[len(once) :].sum() / tally.turns[len(once) :].sum()
 
     point = whiten_shared(frame, chain.position), to_logs(guide.signs, chain.position.shared)
-    tuning = lax.cond(
-        state.sweeps < state.warmup, lambda: adapt(tuning, report, *point, state.sweeps, state.warmup), lambda: tuning
-    )
+    tuning = adapt(tuning, report, *point, state.sweeps, state.warmup)
     following = ChainState(chain, frame, tuning, state.sweeps + 1, state.warmup)
     return following, {name: report[name].mean() for name in scheme.reported(data)}

@@ -53,18 +53,9 @@ def propose_weights(setting: Setting) -> Proposal:
     tasks = tasks_at(problem, data, position)
     noise = data.evidence.live * draws.tilt
     plans = _Plans(tasks, chain.behaviour.start, chain.behaviour.system, position.slack * calibration.tilt_scale)
-    new, tilt, point, log_ratio = one_kernel(
-        partial(_draw, problem),
-        calibration,
-        data.evidence.folding,
-        plans,
-        data.evidence.beliefs.present,
-        old,
-        position.tilt,
-        noise,
-        draws.shared[0, :q],
-        tuning.steps["weights"],
-    )
+    arguments = calibration, data.evidence.folding, plans, data.evidence.beliefs.present, old, position.tilt
+    randomness = noise, draws.shared[0, :q], tuning.steps["weights"]
+    new, tilt, point, log_ratio = one_kernel(partial(_draw, problem), *arguments, *randomness)
     # The chain's own copy of the shares keeps its radius.
     length = radius(guide.signs, position.shared[:q])
     stretch = length / radius(guide.signs, new)

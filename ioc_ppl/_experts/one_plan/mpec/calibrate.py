@@ -61,7 +61,7 @@ def variable_sizes(fit: Fit, *, in_proportion: bool = True) -> Float[np.ndarray,
     sizes[m : m + n] = np.where(spread > _CONSTANT * level, spread, level)
     sizes[recordings.channels] = np.maximum(sizes[recordings.channels], _LEAST_SIZE * recordings.spread)
     sizes = np.concatenate([sizes[m : m + n], positive_or(sizes[:m], 1.0)])
-    coupling = np.nan_to_num(np.abs(fit.response.behaviour.system.factor.transition[typical]).max((0, 1)), posinf=0.0)
+    coupling = np.nan_to_num(np.abs(fit.behaviour.system.factor.transition[typical]).max((0, 1)), posinf=0.0)
     for _ in range(n):
         driven = (coupling * sizes).max(1)
         if not (still := sizes[:n] < _STILL * driven).any():
@@ -78,21 +78,17 @@ def calibrate(fit: Fit) -> Calibration:
     possible = variable_sizes(fit)
     sizes = possible if fit.goal.tracking is not None else variable_sizes(fit, in_proportion=False)
     found = curvatures(fit, possible)
-    weight_scale = feature_sizes(
-        fit.study, fit.theta, sizes @ fit.response.derivatives.feature_slopes[fit.typical].mean(0), found.sizes
-    )
-    effects = np.nan_to_num(fit.quadratic.effects, posinf=0.0) * fit.goal.calibration.weight_scale / weight_scale
+    changes = sizes @ fit.derivatives.feature_slopes[fit.typical].mean(0)
+    weight_scale = feature_sizes(fit.study, fit.theta, changes, found.sizes)
+    effects = np.nan_to_num(fit.quadratic.effects, posinf=0.0) * fit.calibration.weight_scale / weight_scale
     effects *= fit.study.present
     acting = effects[effects > _IDLE * effects.max()]
     leverage = np.clip(effects / np.median(acting), _IDLE, 1.0) if acting.size else np.ones(q)
     tilt_scale = 1 / (fit.study.recordings.horizons[:, None] * sizes[n:])
     unguarded = weight_scale, leverage[None], found.sets, np.zeros(q), found.loose
     calibration = Calibration(*unguarded, tilt_scale, fit.unknowns.x0, sizes[:n], sizes[n:])
-    return calibration.guarding(
-        found.sets,
-        normalized(fit.theta * weight_scale if fit.theta.any() else 1.0 * fit.study.present),
-        fit.study.horizon,
-    )
+    usual = normalized(fit.theta * weight_scale if fit.theta.any() else 1.0 * fit.study.present)
+    return calibration.guarding(found.sets, usual, fit.study.horizon)
 
 
 def rescaled(fit: Fit, calibration: Calibration) -> tuple[Goal, Unknowns]:
@@ -105,7 +101,7 @@ def curvatures(fit: Fit, sizes: Float[np.ndarray, " n+m"]) -> Curvatures:
 
     An active limit determines an input as a feature does. In a relaxed fit, only the equalities count as active.
     """
-    plans = _plans(fit.study, fit.response.behaviour, fit.typical, limited=fit.goal.tracking is None)
+    plans = _plans(fit.study, fit.behaviour, fit.typical, limited=fit.goal.tracking is None)
     return curvatures_along(fit.study, fit.study.folding, plans, fit.unknowns.free, sizes)
 
 
@@ -119,15 +115,14 @@ def compile_curvatures(study: Study) -> None:
 def _plans(study: Study, behaviour: Behaviour, counts: Bool[np.ndarray, " T"], *, limited: bool) -> Linearisations:
     recordings = study.recordings
     linearised = behaviour.start.point.variables, behaviour.system.factor.transition, behaviour.system.normals
-    return Linearisations(
-        recordings.horizons, counts, recordings.context, *linearised, limited & (behaviour.system.stiffness > 0)
-    )
+    active = limited & (behaviour.system.stiffness > 0)
+    return Linearisations(recordings.horizons, counts, recordings.context, *linearised, active)
 
 
 def blank_behaviour(study: Study) -> Behaviour:
     """Zeros in the shapes that a search will give, with which the programs that follow it can be compiled ahead."""
     problem = study.problem
-    (count, n) = study.recordings.x0.shape
+    count, n = study.recordings.x0.shape
 
     def systems(live: np.ndarray) -> System:
         one = jax.eval_shape(lambda: blank_system(live.shape[1], n + len(problem.inputs), n, limit_count(problem)))

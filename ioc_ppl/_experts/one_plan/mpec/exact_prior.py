@@ -99,14 +99,8 @@ def _lbfgs(objective: Callable[[Array], Array], start: Array) -> Array:
         value, gradient = jax.value_and_grad(objective)(point)
         update, state = optimizer.update(gradient, state, point, value=value, grad=gradient, value_fn=objective)
         going = (value < lowest) & (jnp.linalg.norm(gradient) > _TOLERANCE) & (count < _ITERATIONS)
-        return (
-            point + update,
-            state,
-            jnp.where(value < lowest, point, best),
-            jnp.minimum(value, lowest),
-            going,
-            count + 1,
-        )
+        best = jnp.where(value < lowest, point, best)
+        return point + update, state, best, jnp.minimum(value, lowest), going, count + 1
 
     first: Carry = start, optimizer.init(start), start, jnp.array(jnp.inf), jnp.array(True), jnp.array(0)
     return lax.while_loop(lambda carry: carry[4], iterate, first)[2]

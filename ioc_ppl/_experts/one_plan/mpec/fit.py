@@ -19,6 +19,7 @@ from ioc_ppl._search.local_fit import LocalFit, Status
 from ioc_ppl._search.objective import Given, Goal, given_of
 from ioc_ppl._types import Array, Bool, Float
 
+from ..plans import Behaviour, Derivatives
 from ..residual_tests import ResidualTests
 from ..tilt import LeastSquares
 from . import search
@@ -64,9 +65,8 @@ class Mpec:
         given = given_of(study)
         each = study.noise.each
         if given.evidence.observations is each:
-            groups = _power_of_two(
-                max(len(each.count), np.clip(_PADDED_VALUES // each.values[0].size, *_PADDED_GROUPS))
-            )
+            affordable = np.clip(_PADDED_VALUES // each.values[0].size, *_PADDED_GROUPS)
+            groups = _power_of_two(max(len(each.count), affordable))
             given = given._replace(evidence=given.evidence._replace(observations=each.section(0, groups)))
         self.given = given
         self._packed = Packed(*pack(given, np))
@@ -98,10 +98,8 @@ class Mpec:
         )
         found = _search(self.study.problem, self._packed, Packed(*pack((plan, unknowns, start, noise), np)))
         point, status, saddle, failing = unpack(np.asarray(found.vector), found.layout)
-        goal = goal._replace(
-            calibration=goal.calibration._replace(start_centre=point.start_centre),
-            tracking=goal.tracking if stages[-1].penalty else None,
-        )
+        calibration = goal.calibration._replace(start_centre=point.start_centre)
+        goal = goal._replace(calibration=calibration, tracking=goal.tracking if stages[-1].penalty else None)
         return Fit(self, goal, point, Status(int(status)), bool(saddle), failing)
 
 
@@ -138,8 +136,16 @@ class Fit(LocalFit):
         return self.point.response
 
     @property
+    def behaviour(self) -> Behaviour:
+        return self.response.behaviour
+
+    @property
+    def derivatives(self) -> Derivatives:
+        return self.response.derivatives
+
+    @property
     def signals(self) -> Float[Array, "T R signals"]:
-        return self.response.behaviour.signals
+        return self.behaviour.signals
 
     @property
     def quadratic(self) -> TiltedQuadratic:
@@ -155,17 +161,13 @@ class Fit(LocalFit):
 
     @property
     def on_floor(self) -> Bool[np.ndarray, " q"]:
-        calibration = self.goal.calibration
+        calibration = self.calibration
         resting = calibration.essential_shares(self.unknowns.shares) <= _ON_FLOOR * calibration.floor
         return np.asarray(calibration.essential[resting].any(0))
 
     @property
     def active_share(self) -> float:
-        return (
-            np.count_nonzero(self.response.active)
-            / self.study.recordings.horizons.sum()
-            / len(self.study.problem.inputs)
-        )
+        return np.count_nonzero(self.response.active) / self.study.input_count
 
     @cached_property
     def typical(self) -> Bool[np.ndarray, " T"]:
@@ -197,10 +199,9 @@ class Fit(LocalFit):
         frozen: Frozen = NOTHING,
     ) -> "Fit":
         """Search on, or only solve again, with some parts replaced. It stays on the branch of these solutions."""
-        start = self.response.behaviour.start
-        fit = self.mpec.search(
-            goal or self.goal, unknowns or self.unknowns, start, noise or self.point.noise, schedule, frozen=frozen
-        )
+        start = self.behaviour.start
+        noise = noise or self.point.noise
+        fit = self.mpec.search(goal or self.goal, unknowns or self.unknowns, start, noise, schedule, frozen=frozen)
         return replace(fit, saddle=self.saddle)
 
     def log_likelihood(self, signals: Float[Array, "T R signals"], whitener: Whitener) -> float:

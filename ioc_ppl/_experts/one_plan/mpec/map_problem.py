@@ -99,7 +99,7 @@ def freeze(fit: Fit) -> Pilot:
 def moved_to(pilot: Pilot, start: WarmStart) -> Pilot:
     """The pilot with its scales as they are, at other weights and parameters if those can be solved."""
     fit = pilot.fit
-    moved = fit.moved(unknowns=fit.unknowns._replace(shares=fit.goal.calibration.shares(start.theta), free=start.free))
+    moved = fit.moved(unknowns=fit.unknowns._replace(shares=fit.calibration.shares(start.theta), free=start.free))
     return pilot._replace(fit=moved) if moved.solved else pilot
 
 
@@ -118,21 +118,16 @@ def joint_mode(pilot: Pilot, slack: float, noise: NoiseState | None = None) -> F
 
 def central_fit(pilot: Pilot, slack: float, noise: NoiseState | None = None) -> Fit:
     """The joint mode, or else the weights by generalised least squares with the tilts' mode given them."""
-    return joint_mode(pilot, slack, noise) or (
-        _start(pilot, slack, noise).moved(_INTEGRATED).moved(Stage(learn_noise=noise is None), frozen=SHARED)
-    )
+    stage = Stage(learn_noise=noise is None)
+    return joint_mode(pilot, slack, noise) or _start(pilot, slack, noise).moved(_INTEGRATED).moved(stage, frozen=SHARED)
 
 
 def mode_given(pilot: Pilot, slack: float, shared: Float[Array, " q+f"], noise: NoiseState | None = None) -> Fit:
     """The mode of the tilts and the starts, given the shares and the free parameters."""
     fit = _with_slack(pilot.fit, slack)
     shares, free = np.split(shared, [len(fit.unknowns.shares)])
-    return fit.moved(
-        Stage(learn_noise=noise is None),
-        unknowns=fit.unknowns._replace(shares=normalized(shares), free=free),
-        noise=noise,
-        frozen=SHARED,
-    )
+    given = fit.unknowns._replace(shares=normalized(shares), free=free)
+    return fit.moved(Stage(learn_noise=noise is None), unknowns=given, noise=noise, frozen=SHARED)
 
 
 def _with_slack(fit: Fit, slack: float) -> Fit:
@@ -155,9 +150,6 @@ def _start(pilot: Pilot, slack: float, noise: NoiseState | None) -> Fit:
     if not fit.study.beliefs.named:
         return fit
     # The priors may rule out the pilot's weights.
-    typical = fit.moved(
-        unknowns=fit.unknowns._replace(
-            shares=typical_shares(fit.study.beliefs, fit.goal.calibration, fit.unknowns.shares)
-        )
-    )
+    shares = typical_shares(fit.study.beliefs, fit.calibration, fit.unknowns.shares)
+    typical = fit.moved(unknowns=fit.unknowns._replace(shares=shares))
     return min(fit.moved(), typical, key=lambda option: option.value)

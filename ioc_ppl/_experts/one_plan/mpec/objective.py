@@ -73,10 +73,8 @@ def respond(problem: Problem, evidence: Evidence, goal: Goal, unknowns: Unknowns
         return jnp.where(evidence.folding.like(converged, columns), jnp.einsum("trsa,tab->trsb", columns, chain), 0.0)
 
     signals = jnp.where(jnp.isfinite(behaviour.signals), behaviour.signals, 0.0)
-    response = Response(
-        behaviour._replace(signals=signals, converged=converged),
-        found._replace(jacobian=in_unknowns(found.jacobian), margin_jacobian=in_unknowns(found.margin_jacobian)),
-    )
+    found = found._replace(jacobian=in_unknowns(found.jacobian), margin_jacobian=in_unknowns(found.margin_jacobian))
+    response = Response(behaviour._replace(signals=signals, converged=converged), found)
     return jax.tree.map(strongly_typed, response)
 
 

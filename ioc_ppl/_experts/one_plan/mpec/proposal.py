@@ -55,18 +55,12 @@ def propose(
 
         remainder = beyond_gaussian(problem, given.evidence, goal, unknowns, response, quadratic, model)
         held = (pushes[: len(bounds.offsets)] > 0) * bounds.normals[: model.size]
+        gaussian = step, gain
         step, gain = lax.cond(
-            stop_at_kinks, lambda: (step, gain), lambda: refine_step(remainder, model, damped, held, step)
+            stop_at_kinks, lambda: gaussian, lambda: refine_step(remainder, model, damped, held, step)
         )
-    moved = step_with_tilt(
-        given,
-        goal,
-        unknowns,
-        quadratic,
-        model.by_task(step) @ model.lift.T,
-        damping,
-        pushes[: len(unknowns.shares)] > 0,
-    )
+    zeroed = pushes[: len(unknowns.shares)] > 0
+    moved = step_with_tilt(given, goal, unknowns, quadratic, model.by_task(step) @ model.lift.T, damping, zeroed)
     return ProposedStep(moved, gain + quadratic.eliminated_gain / (1 + damping), crossings)
 
 
@@ -100,10 +94,8 @@ def _bounded_step(
         first = positions == jnp.argmin(jnp.where(crossed & ~held, margins / closing, jnp.inf))
         own = folding.gather(jnp.where(first[..., None], slopes, 0.0).sum(1))
         normal = jnp.concatenate([own[:, : model.size].sum(0), own[:, model.size :].ravel()])
-        bounds = Bounds(
-            jnp.where(slots == slot, normal[:, None], bounds.normals),
-            jnp.where(slots == slot, jnp.where(first, margins, 0.0).sum(), bounds.offsets),
-        )
+        offsets = jnp.where(slots == slot, jnp.where(first, margins, 0.0).sum(), bounds.offsets)
+        bounds = Bounds(jnp.where(slots == slot, normal[:, None], bounds.normals), offsets)
         going = stop_at_kinks & (crossed & ~held).any() & (slot < len(slots))
         return bounds, held | first, slot + 1, going, (step, pushes, crossed.sum())
 

@@ -44,13 +44,12 @@ def with_limits_reached(fit: Fit) -> Fit:
     """
     prior = fit.study.parameter_prior
     q = len(fit.unknowns.shares)
-    derivatives = fit.response.derivatives
-    slopes, effect = (
-        part[..., q : q + len(prior.centre)] for part in (derivatives.margin_jacobian, derivatives.jacobian)
-    )
+    derivatives = fit.derivatives
+    slopes = derivatives.margin_jacobian[..., q : q + len(prior.centre)]
+    effect = derivatives.jacobian[..., q : q + len(prior.centre)]
     loose = np.flatnonzero(slopes.any((0, 1, 2)) & ~effect.any((0, 1, 2)))
     for _ in range(_TIGHTENINGS if loose.size else 0):
-        derivatives = fit.response.derivatives
+        derivatives = fit.derivatives
         active = fit.response.active
         free = np.array(fit.unknowns.free)
         for index in loose:
@@ -90,10 +89,10 @@ def past_kinks(fit: Fit) -> Fit:
 
 def _across_nearest_kink(fit: Fit) -> Unknowns | None:
     model = fit.tangent
-    slopes = fit.response.derivatives.margin_jacobian @ model.lift[:, : model.size]
+    slopes = fit.derivatives.margin_jacobian @ model.lift[:, : model.size]
     covariance = damp(model, 0.0, np.zeros(model.size, bool)).solve(np.eye(len(model.descent), model.size))
     sd = np.sqrt(np.abs((slopes @ covariance[: model.size] * slopes).sum(-1)))
-    distance = np.where(sd > 0, fit.response.derivatives.margins / (sd + TINY), np.inf)
+    distance = np.where(sd > 0, fit.derivatives.margins / (sd + TINY), np.inf)
     near = (distance > _NEAR_KINK[0]) & (distance < _NEAR_KINK[1])
     if not 0 < near.sum() <= _FEW_KINKS:
         return None
@@ -111,9 +110,8 @@ def centred(fit: Fit) -> Fit:
     shares = np.asarray(fit.unknowns.shares)
     q = len(fit.study.weights)
     information, axes = np.linalg.eigh(model.information[:, : q - 1, : q - 1].sum(0))
-    flat = (
-        model.basis[: len(shares), : q - 1] @ axes[:, information < NO_EFFECT + ROUNDING * information.max(initial=0.0)]
-    )
+    idle = information < NO_EFFECT + ROUNDING * information.max(initial=0.0)
+    flat = model.basis[: len(shares), : q - 1] @ axes[:, idle]
     if not (fit.converged and flat.size):
         return fit
     change = flat @ np.linalg.lstsq(flat, np.where(shares < 0, -1.0, 1.0) / q - shares)[0] * (shares != 0)
@@ -141,7 +139,7 @@ def below_floors(fit: Fit, stage: Stage, frozen: Frozen = NOTHING) -> Fit:
     for _ in range(0 if frozen.weights else _MOST_LOWERINGS):
         if not (fit.solved and fit.on_floor.any()):
             break
-        calibration = fit.goal.calibration
+        calibration = fit.calibration
         shares = fit.unknowns.shares
         # Limits that are active here may determine the inputs in a set's place, as in bang-bang control.
         if not fit.goal.slack and not np.array_equal(sets := _essential_here(fit), calibration.essential):

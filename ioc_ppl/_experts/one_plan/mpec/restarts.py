@@ -48,7 +48,7 @@ def _relax(
     """Follow the schedule from the tracking solutions to the exact problem. If that leads to `best`, return it."""
     assert tracked.goal.tracking is not None
     recordings = tracked.study.recordings
-    (target, stiffness) = tracked.goal.tracking
+    target, stiffness = tracked.goal.tracking
     total = recordings.folding.gather((stiffness[:, :, recordings.channels] * recordings.spread**2).sum((1, 2)))
     calibration = calibrate(tracked)
     shares = np.asarray(normalized(shares))

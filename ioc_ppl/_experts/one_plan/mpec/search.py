@@ -196,10 +196,8 @@ def _stage_of(plan: SearchPlan, index: Whole, start_centre: Array) -> tuple[Stag
     stage: Stage = jax.tree.map(lambda column: column[index], plan.schedule)
     calibration, _, _, tracking = plan.goal
     assert tracking is not None
-    return stage, plan.goal._replace(
-        calibration=calibration._replace(start_centre=start_centre),
-        tracking=tracking._replace(stiffness=stage.penalty * tracking.stiffness),
-    )
+    tracking = tracking._replace(stiffness=stage.penalty * tracking.stiffness)
+    return stage, plan.goal._replace(calibration=calibration._replace(start_centre=start_centre), tracking=tracking)
 
 
 def _restrained(stage: Stage, now: Unknowns, proposal: ProposedStep) -> Unknowns:

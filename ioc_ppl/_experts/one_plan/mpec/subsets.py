@@ -30,9 +30,9 @@ def _free_at_an_optimum(tracked: Fit) -> Bool[np.ndarray, " m"]:
     study = tracked.study
     unknowns = tracked.unknowns._replace(shares=normalized(even_shares(tracked.study)))
     start = resting_start(study, unknowns.x0)
-    found = tracked.mpec.search(Goal(calibrate(tracked)), unknowns, start, tracked.point.noise).response.behaviour
+    found = tracked.mpec.search(Goal(calibrate(tracked)), unknowns, start, tracked.point.noise).behaviour
     n = len(study.problem.states)
-    (cost, sizes) = study.folding.repeat(found.start.scales)
+    cost, sizes = study.folding.repeat(found.start.scales)
     cost = np.asarray(cost)[:, None, None]
     sizes = sizes[:, None, n:]
     flat = _NEGLIGIBLE * found.system.factor.softness * cost > sizes**2

@@ -34,7 +34,7 @@ def _filled(
 ) -> Float[np.ndarray, "T R signals"]:
     """The mean recordings of one class of tasks, unwrapped and with their gaps bridged; x0 or zero elsewhere."""
     m = len(study.problem.inputs)
-    (count, rows, _) = mean.shape
+    count, rows, _ = mean.shape
     known = np.full((count, len(signal_names(study.problem))), np.nan)
     known[:, m : m + x0.shape[1]] = x0
     filled = np.nan_to_num(known)[:, None].repeat(rows, axis=1)
@@ -81,9 +81,8 @@ def track(
     n = len(problem.states)
     m = len(problem.inputs)
     filled = study.folding.map(partial(_filled, study, turn), near, recordings.x0, recordings.repeats, recordings.mean)
-    unknowns = Unknowns(
-        np.zeros(len(problem.weights)), free, study.folding.first(filled)[:, 0, m : m + n], study.zero_tilt()
-    )
+    x0 = study.folding.first(filled)[:, 0, m : m + n]
+    unknowns = Unknowns(np.zeros(len(problem.weights)), free, x0, study.zero_tilt())
     dof = np.maximum((recordings.repeats - 1).clip(0).sum((0, 1)), 1)
     finest = (_RESOLUTION * recordings.spread) ** 2
     variances = np.maximum((recordings.deviations**2).sum((0, 1)) / dof, finest)

@@ -50,7 +50,7 @@ def retried(fit: Fit, *schedule: Stage, frozen: Frozen = NOTHING) -> Fit:
     """`fit`; or, if some of its solves failed, the search with those tasks started from rest."""
     if fit.solved:
         return fit
-    behaviour = fit.response.behaviour
+    behaviour = fit.behaviour
     start = fit.study.folding.choose(behaviour.converged, behaviour.start, resting_start(fit.study, fit.unknowns.x0))
     again = fit.mpec.search(fit.goal, fit.unknowns, start, fit.point.noise, schedule, frozen=frozen)
     return replace(again, saddle=fit.saddle)
@@ -65,7 +65,7 @@ def why_failing(fit: Fit) -> Cause:
     """Why the first of the failing tasks has no solution."""
     study = fit.study
     first = int(np.argmax(fit.failing))
-    task, end = study.folding.tasks((fit.tasks, fit.response.behaviour.start.point.variables))(first)
+    task, end = study.folding.tasks((fit.tasks, fit.behaviour.start.point.variables))(first)
     return why_unsolved(study.problem, task, start_variables(study.problem, task, None), end, study.places()[first])
 
 
