@@ -17,7 +17,7 @@ LONG_CHAINS = {"matrix", "sampler_exact", "invariance", "release", "docs", "samp
 CHAIN = "_advance"
 
 # All our warnings are UserWarnings. One that a test does not expect fails it, unless a mark of its own says otherwise.
-STRICT = pytest.mark.filterwarnings("error::UserWarning", "ignore::UserWarning:arviz")
+STRICT = pytest.mark.filterwarnings("error::UserWarning", "ignore:::arviz")
 
 
 @pytest.hookimpl(tryfirst=True)

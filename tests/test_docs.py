@@ -91,7 +91,7 @@ def test_a_layer_imports_only_from_those_before_it(layer):
 @pytest.mark.parametrize(
     ("folder", "names"),
     [
-        ("_experts/one_plan", r"one_plan|OnePlan|demonstrator is (not )?None"),
+        ("_experts/one_plan", r"\bone_plan|OnePlan|demonstrator is (not )?None"),
         ("_experts/feedback", r"Reacting|isinstance\(\w+, Feedback"),
         ("_experts/scored", r"ScoredFit|ScoredMode|ScoredSampler"),
         ("_poolings/population", r"Hierarch|\.population\.|isinstance\(\w+, Population"),

@@ -104,11 +104,12 @@ def test_the_posterior_agrees_with_the_estimate_and_is_inherited():
 def test_the_chain_matches_quadrature_over_the_weights_and_two_lookaheads():
     expert = replace(NOISY, lookahead=[8, 9])
     model = ioc.network(PROBLEM, simulated(count=2), noise=ioc.Noise(cov=[[0.02**2]]), demonstrator=expert)
+    fits = [mode.fit for mode in model.settings.expert.fit_for_chains(model.study, model.settings)]
     mcmc = MCMC(ioc.NetworkGibbs(model), num_warmup=300, num_samples=5000, progress_bar=False)
     mcmc.run(jax.random.key(0))
     drawn = np.column_stack([mcmc.get_samples()[name] for name in ("shares", "candidate")])
 
-    best, axis = model.fits[0], (np.arange(36) + 0.5) / 36
+    best, axis = fits[0], (np.arange(36) + 0.5) / 36
     low, high = np.maximum(1.4 * drawn.min(0) - 0.4 * drawn.mean(0), 0), 1.4 * drawn.max(0) - 0.4 * drawn.mean(0)
     grid = np.array(
         [
@@ -119,9 +120,7 @@ def test_the_chain_matches_quadrature_over_the_weights_and_two_lookaheads():
         ]
     )
     grid = grid[grid[:, 0] > 0]
-    logs = np.array(
-        [-model.fits[int(row[3])].moved(unknowns=best.unknowns._replace(shares=row[:3])).value for row in grid]
-    )
+    logs = np.array([-fits[int(row[3])].moved(unknowns=best.unknowns._replace(shares=row[:3])).value for row in grid])
     weights = np.exp(logs - logs.max())
     mean = np.average(grid, axis=0, weights=weights)
     sd = np.sqrt(np.average((grid - mean) ** 2, axis=0, weights=weights))

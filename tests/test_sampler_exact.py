@@ -14,6 +14,7 @@ import ioc_ppl as ioc
 from benchmarks.designs import quietly
 from ioc_ppl._experts.one_plan.gibbs import metropolis, sweep
 from ioc_ppl._experts.one_plan.gibbs import state as chains
+from ioc_ppl._experts.one_plan.gibbs.guide import frame_at
 from ioc_ppl._experts.one_plan.plans import behave
 from ioc_ppl._mcmc import randomness
 from ioc_ppl._model.network import drawn_values
@@ -150,7 +151,10 @@ def repeat(move, chain):
 
 def alone(model, moves):
     """A function of an index, which gives the sites and the positions of a chain that makes only that move."""
-    data, guide, state = jax.tree.map(jnp.asarray, (model.data, model.guide, model.initial_state(0)))
+    # Under an exact guide a proposal is always accepted, which would hide a ratio that is too large.
+    guide = model.guide._replace(gram=0.3 * model.guide.gram, pull=0.3 * model.guide.pull)
+    state = model.initial_state(0)._replace(frame=frame_at(guide, guide.mode.slack))
+    data, guide, state = jax.tree.map(jnp.asarray, (model.data, guide, state))
 
     @jax.jit
     def run(index):

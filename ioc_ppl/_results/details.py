@@ -90,9 +90,14 @@ def candidate_at(
     for name, prior in problem.parameters.items():
         sd = np.linalg.norm(slopes[name] @ root[len(direction) :], axis=-1)
         rows.append(np.stack([sd, *parameters.support_bounds(prior)], -1).reshape(-1, 3))
-    constants = np.concatenate([np.zeros(0), *(values[name].ravel() for name in problem.parameters)])
+    constants = parameter_entries({name: values[name] for name in problem.parameters})
     level_root = np.zeros((len(levels), root.shape[1]))
     return Candidate(direction, np.asarray(free), root, np.vstack(rows), constants, levels, level_root)
+
+
+def parameter_entries(values: ParameterValues) -> Float[np.ndarray, " entries"]:
+    """The inverse of `named_parameters`."""
+    return np.concatenate([np.zeros(0), *map(np.ravel, values.values())])
 
 
 def named_parameters(shapes: Mapping[str, Sequence[int]], constants: Float[np.ndarray, " entries"]) -> ParameterValues:

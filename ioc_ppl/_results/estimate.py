@@ -16,7 +16,7 @@ from .._model.settings import denominator
 from .._report import Report, as_html
 from .._types import Array, Float, Scalar
 from . import intervals, netcdf
-from .details import Candidate, Details, Intervals, Method, ParameterValues, entry_names
+from .details import Candidate, Details, Intervals, Method, ParameterValues, entry_names, parameter_entries
 from .files import as_path, write_atomically
 from .intervals import shared_tables, summary_rows
 
@@ -122,7 +122,8 @@ class Estimate:
     def _parameter_rows(self, width: float) -> Float[np.ndarray, "entries 4"]:
         rows = [(each.constants, *each.parameter_rows.T) for each in self._intervals.candidates]
         ends = [intervals.bounded(centre, width * sd, lower, upper) for centre, sd, lower, upper in rows]
-        return np.column_stack([rows[0][0], self._error([row[:2] for row in rows]), _spanning(ends)])
+        sd = self._error([row[:2] for row in rows])
+        return np.column_stack([parameter_entries(self.parameters), sd, _spanning(ends)])
 
     def _level_rows(self, width: float) -> Float[np.ndarray, "estimated 4"]:
         layout = self._intervals.layout

@@ -20,7 +20,17 @@ from .._model.levels import LevelLayout, Quantity
 from .._model.settings import Settings
 from .._report import Finding
 from .._types import Float
-from .details import Candidate, Details, Intervals, Latent, Method, ParameterValues, entry_names, named_parameters
+from .details import (
+    Candidate,
+    Details,
+    Intervals,
+    Latent,
+    Method,
+    ParameterValues,
+    entry_names,
+    named_parameters,
+    parameter_entries,
+)
 from .files import checksum_matches, with_checksum
 from .intervals import Table
 
@@ -97,7 +107,7 @@ def to_dataset(
     variables: dict[str, tuple[object, ...]] = {
         "theta": ("weight", theta),
         "interval": (("weight", "end"), interval, {"level": LEVEL}),
-        "parameters": ("parameter", best.constants),
+        "parameters": ("parameter", parameter_entries(estimate.parameters)),
         "states": (("task", "time", "state"), _padded(states)),
         "inputs": (("task", "step", "input"), _padded(inputs)),
         "multipliers": (("task", "step", "constraint"), _padded(multipliers)),

@@ -112,7 +112,10 @@ def crank_nicolson(setting: Setting) -> Proposal:
     kept = jnp.sqrt(1 - fresh**2)
     own = _whiten_own(setting)
     rest = unseen_part(data, guide, position.tilt - guide.mode.tilt)
-    new_own = kept * own + fresh * draws.own
+    # A short task has fewer directions than the basis has columns. The others move nothing, and so mustn't count.
+    moving = data.evidence.folding.gather(guide.basis.any(1), "any")
+    moving = jnp.pad(moving, ((0, 0), (position.start.shape[1], 0)), constant_values=True)
+    new_own = kept * own + fresh * moving * draws.own
     kept, fresh = data.evidence.folding.repeat((kept[..., None], fresh[..., None]))
     new_rest = kept * rest + fresh * unseen_part(data, guide, draws.tilt)
     moved = position._replace(tilt=guide.mode.tilt + new_rest)
