@@ -113,7 +113,7 @@ def crank_nicolson(setting: Setting) -> Proposal:
     own = _whiten_own(setting)
     rest = unseen_part(data, guide, position.tilt - guide.mode.tilt)
     # A short task has fewer directions than the basis has columns. The others move nothing, and so mustn't count.
-    moving = data.evidence.folding.gather(guide.basis.any(1), "any")
+    moving = data.evidence.folding.gather(jnp.any(guide.basis, axis=1), "any")
     moving = jnp.pad(moving, ((0, 0), (position.start.shape[1], 0)), constant_values=True)
     new_own = kept * own + fresh * moving * draws.own
     kept, fresh = data.evidence.folding.repeat((kept[..., None], fresh[..., None]))
