@@ -36,7 +36,7 @@ class Biased(ScoredExpert):
 
     def own_levels(self, study):
         sizes = study.input_sizes.usual
-        return OwnLevels(sizes, first=0 * sizes, relaxed=sizes < 0)
+        return OwnLevels(sizes, first=0 * sizes, relaxed=np.zeros(len(sizes), bool))
 
     def model(self, problem):
         return BiasedTrials()

@@ -92,7 +92,9 @@ def test_scores_agree_with_the_posteriors_own_log_likelihood(variant, result):
 def with_unsolvable_task(data):
     """The same shapes, so that nothing is compiled. The bounds of the second task contradict each other."""
     tasks = tasks_of(data)
-    lost = ioc.Demonstrations(tasks["b"].inputs, tasks["b"].states, x0=STARTS["b"], context={"least": 3.0})
+    lost = ioc.Demonstrations(
+        inputs=tasks["b"].inputs, states=tasks["b"].states, x0=STARTS["b"], context={"least": 3.0}
+    )
     return tasks | {"b": lost}
 
 
@@ -104,17 +106,19 @@ def test_an_unsolvable_task_changes_no_other_score(variant):
     np.testing.assert_allclose(beside, alone)
 
 
-@pytest.mark.slow
+@pytest.mark.extended
 def test_a_task_that_is_left_out_keeps_its_place_and_its_finding(variant):
     data = POOLINGS[variant.pooling_name][1](with_unsolvable_task(variant.data))
-    if isinstance(data, ioc.Population):
-        with pytest.raises(ioc.InputError, match="'b'"):
-            ioc.fit_map(CART, data, **variant.keywords)
-        return
     estimate, said = with_findings(ioc.fit_map, CART, data, **variant.keywords)
-    assert [each.converged for each in estimate.trajectories] == [label != "b" for label in STARTS]
+    assert estimate.converged and np.isnan(estimate.trajectories[1].states).all()
     assert estimate.trajectories[2].states[0] == pytest.approx(STARTS["c"], abs=0.05)
-    assert said and list(map(str, ioc.check(CART, data, estimate).findings)) == said
+    assert "task 'b'" in said[0] and list(map(str, ioc.check(CART, data, estimate).findings)) == said
+
+    posterior, _ = with_findings(ioc.sample, CART, data, draws=20, warmup=20, **variant.keywords)
+    assert str(ioc.check(CART, data, posterior).findings[0]) == said[0]
+    assert with_findings(ioc.fit_map, CART, data, posterior=posterior)[1][0] == said[0]
+    (on_new_data,) = ioc.check(CART, data, variant.estimate).findings
+    assert "task 'b'" in on_new_data.message and not on_new_data.weights
 
 
 def test_replicates_hold_new_trials_around_the_prediction(variant, result):
@@ -211,6 +215,10 @@ def test_priors_pull_and_are_remembered(variant, tmp_path):
     estimate, said = with_findings(ioc.fit_map, CART, variant.data, posterior=stored)
     assert estimate.theta[1] == pytest.approx(0.6, rel=0.1)
     assert list(map(str, ioc.check(CART, variant.data, estimate).findings)) == said
+    assert any("priors of 'speed'" in text for text in said) != isinstance(variant.data, ioc.Population)
+    # The noise of that posterior holds the priors' misfit, so it mustn't pass to a fit without them.
+    without = ioc.fit_map(CART, variant.data, posterior=stored, priors=ioc.Priors())
+    np.testing.assert_allclose(np.diag(without.noise_cov), np.diag(variant.estimate.noise_cov), rtol=0.1)
 
 
 @pytest.mark.extended

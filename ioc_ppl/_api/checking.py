@@ -42,7 +42,7 @@ def _with_kept(found: list[Finding], kept: list[Finding], own_data: bool) -> lis
 
     Only the fit knows how its search went. What the data left open is a matter of that search and of those data too.
     """
-    renewed = own_data and not any(finding.kind == "identifiability" for finding in kept)
-    found = [finding for finding in found if finding.kind != "identifiability" or renewed]
+    settled = {finding.kind for finding in kept} - {"misfit"} if own_data else {"identifiability"}
+    found = [finding for finding in found if finding.kind not in settled]
     repeated = [finding for finding in kept if finding.kind != "misfit" or finding in found]
     return repeated + [finding for finding in found if finding not in repeated]

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 
 from .._control.problem import Problem
+from .._control.stages import Point
 from .._control.trajectory import Trajectory, trim
 from .._data.recordings import Data
 from .._errors import whole_number
@@ -83,8 +84,8 @@ def fit_map(
 
     Args:
         posterior: from `sample`. The search starts at its mean, and its `fix`, `noise`, `priors`, `slack`,
-            `demonstrator` and `without` are inherited. One of other data, another `noise` or another `without` is only
-            a start: as without one, a short chain runs first.
+            `demonstrator` and `without` are inherited. One of other data, or with another `noise`, `priors` or
+            `without`, is only a start: as without one, a short chain runs first.
         priors, slack, seed: as for `sample`.
         data: as for `sample`. For a `Population` the members are integrated out by Laplace's method, and the
             intervals come from chains that solve nothing.
@@ -158,11 +159,14 @@ def _trajectories(mode: Mode, settings: Settings) -> list[Trajectory]:
     """Each task's, with its cost and multipliers in the scale of its reported weights. One that was left out is NaN."""
     study = mode.study
     found = []
+    is_state = np.arange(len(study.problem.states + study.problem.inputs)) < len(study.problem.states)
     course_of = study.folding.tasks(mode.courses)
     for index, (horizon, theta) in enumerate(zip(study.recordings.horizons, mode.situation.tasks.theta, strict=True)):
         point, _, cost, solved = course_of(index)
         divisor = denominator(study.problem.weights, settings.fix, theta) @ theta
-        point = point._replace(multipliers=reported(point.multipliers, divisor))
+        # The state from which a plan failed was still reached.
+        reached = solved[:, None] | np.outer(np.append(True, solved[:-1]), is_state)
+        point = Point(np.where(reached, point.variables, np.nan), point.costates, reported(point.multipliers, divisor))
         found.append(trim(study.problem, point, horizon, float(reported(cost, divisor)), bool(solved.all())))
     for position, _, horizon, _ in study.left_out:
         states, inputs, multipliers = (np.full((horizon + 1, np.shape(part)[1]), np.nan) for part in found[0][:3])

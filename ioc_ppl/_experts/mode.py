@@ -8,6 +8,7 @@ import numpy as np
 
 from .._errors import quoted
 from .._findings.convergence import left_out
+from .._findings.disagreement import priors_disagree
 from .._model.levels import LevelMap
 from .._model.settings import Settings
 from .._model.situation import Draw, Played, Situation
@@ -68,6 +69,10 @@ class Mode(ABC):
     def identifiability(self, fix: dict[str, float] | None) -> list[Finding]:
         """What the data leave open."""
 
+    def conflicts(self) -> list[Finding]:
+        """Priors that the data contradict. They would cause a misfit."""
+        return []
+
     @abstractmethod
     def misfit(self, reported: bool) -> list[Finding]:
         """What the model doesn't explain."""
@@ -102,6 +107,9 @@ class PooledMode(Mode):
     @property
     def solved(self) -> bool:
         return self.fit.solved
+
+    def conflicts(self) -> list[Finding]:
+        return list(priors_disagree(self.fit))
 
     @property
     @abstractmethod
@@ -173,4 +181,4 @@ def findings_of(modes: Sequence[Mode], settings: Settings, *, reported: bool) ->
             f"{quoted(best.study.weights)} rest on that assumption. {effect}"
         )
         findings.append(Finding("identifiability", best.study.weights, message, settings.expert.variant_advice))
-    return findings + best.misfit(reported)
+    return findings + (best.conflicts() or best.misfit(reported))

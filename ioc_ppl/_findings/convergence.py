@@ -38,7 +38,7 @@ def left_out(study: Study) -> Iterator[Finding]:
     if study.left_out:
         where = the_named("task", [task.label for task in study.left_out])
         message = f"The forward solve failed in {where}, so the result rests on the other tasks alone."
-        if cause := next((task.cause for task in study.left_out if task.cause), None):
+        if cause := study.why_left_out:
             yield Finding("convergence", (), f"{message} {cause.message}", cause.advice)
         else:
             yield Finding("convergence", (), message, "Call solve with that x0 and context, which says why.")

@@ -1,6 +1,6 @@
-"""Tasks that disagree about the weights: a score test, in which each may have weights and parameters of its own."""
+"""Tasks that disagree about the weights, by a score test in which each may have its own; and priors that do."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -140,3 +140,24 @@ def too_narrow(weights: tuple[str, ...], factor: float) -> Finding:
         "Take the intervals from fit_tls, whose jackknife measures that disagreement. If the weights themselves "
         "differ between people or trials, fit a Population.",
     )
+
+
+def priors_disagree(fit: LocalFit) -> Iterator[Finding]:
+    """Priors that hold the fit far from where the data would put it. Each of the two then pulls hard on the other."""
+    model = fit.tangent
+    study = fit.study
+    names = [study.problem.weights[index] for index in study.beliefs.named if fit.goal.with_priors]
+    if not (names := [*names, *study.problem.parameters]):
+        return
+    information, regression = map(np.asarray, without_starts(model.information, model.size))
+    d = study.shared_count
+    of_data = _shared(fit, regression, np.asarray(fit.quadratic.descent @ model.lift)).sum(0)
+    of_priors = (fit.quadratic.prior_gradient @ model.basis * model.spread)[:d]
+    precision = (information.sum(0) * model.spread * model.spread[:, None])[:d, :d] + np.eye(d)
+    if special.chdtrc(d, min(pull @ np.linalg.solve(precision, pull) for pull in (of_data, of_priors))) < _LEVEL:
+        yield Finding(
+            "misfit",
+            tuple(names),
+            f"The priors of {quoted(names)} contradict the data, so this result is a compromise that suits neither.",
+            "Check the priors' units, or widen them. The other tests of misfit run once this one passes.",
+        )

@@ -50,7 +50,8 @@ def to_posterior(model: Sampler, chains: Chains, predictive_seed: int | None = N
         },
         "log_likelihood": model.log_likelihoods(sites),
     }
-    source = {"digest": digest_of_data(study), "left_out": [task.position for task in study.left_out]}
+    left_out = [task.position for task in study.left_out]
+    source = {"digest": digest_of_data(study), "left_out": left_out, "cause": study.why_left_out}
     attrs = {
         "inference_library": "ioc_ppl",
         arviz_compat.SETTINGS: model.settings.to_json(),

@@ -197,6 +197,11 @@ class Study:
         """The sets of tasks that are independent of each other, unless each demonstration is."""
         return clusters_of(self.origin, self.recordings.labels)
 
+    @property
+    def why_left_out(self) -> Cause | None:
+        """Why the first of those tasks has no solution, as far as that is known."""
+        return next((task.cause for task in self.left_out if task.cause), None)
+
     def places(self) -> list[str]:
         """For each task, the words that name it in a message; none if it is the only one."""
         labels = self.recordings.labels

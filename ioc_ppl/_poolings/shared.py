@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager
+from functools import partial
 
 import numpy as np
 from scipy import special
@@ -18,6 +19,7 @@ from .._report import Finding
 from .._results.details import Candidate, Intervals, Method, candidate_at
 from .._results.draws import Draws
 from .._results.result import Estimated, Result
+from .._search.local_fit import without_failing_tasks
 from .._types import Array, Bool, Float
 from .interface import Answer, Placement, Pooling
 
@@ -44,7 +46,10 @@ class SharedCost(Pooling):
         settings = result.settings
         part = result.fitted_part(study)
         if isinstance(result, Estimated):
-            return findings_of(settings.expert.revisit(part, result), settings, reported=True)
+            revisit = partial(settings.expert.revisit, result=result)
+            return findings_of(
+                without_failing_tasks(part, revisit, lambda modes: modes[0].fit), settings, reported=True
+            )
         result.check_data(part)
         return findings_of(self.fit_for_chains(study, settings), settings, reported=False)
 

@@ -8,12 +8,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._control.arguments import check_problem
+from .._control.cause import Cause
 from .._control.problem import Problem
 from .._data.arrays import TINY
 from .._errors import InputError
 from .._model.parameters import unconstrain_rows
 from .._model.settings import Settings
 from .._model.situation import Draw
+from .._model.stored_priors import priors_to_json
 from .._model.study import Study, WarmStart
 from .._model.weights import normalized
 from .._model.whitening import NoiseState
@@ -112,6 +114,7 @@ class Draws(Sampled, Result):
         self.weights = tuple(map(str, self.table["weight"].values))
         self._source = json.loads(self.table.attrs.get(arviz_compat.SOURCE, "{}"))
         self.left_out = self._source.get("left_out", [])
+        self.why_left_out = Cause(*self._source["cause"]) if self._source.get("cause") else None
         self.channels = list(map(str, self.table["channel"].values)) if "channel" in self.table.coords else []
         if problem is not None:
             self.check_match(problem, self, argument)
@@ -183,6 +186,8 @@ class Draws(Sampled, Result):
     def check_data(self, study: Study) -> None:
         """Refuse data of other tasks than the posterior's."""
         inputs = self.variable("inputs")
+        if self._source and self.is_of(study) and inputs.sizes.get("task") == len(study.recordings.labels):
+            return
         ours = study.recordings.horizons
         theirs = np.zeros((), int)
         # A draw whose course failed ends early, so more are read until the tasks are as long as they should be.
@@ -219,9 +224,12 @@ class Draws(Sampled, Result):
         return self._observed is None or np.array_equal(self._observed["recordings"], ours, equal_nan=True)
 
     def has_noise_of(self, study: Study) -> bool:
-        """Whether it was sampled from the study's tasks, with its weights and its noise model."""
+        """Whether it was sampled from the study's tasks, with its weights, its noise model and its priors."""
         same_model = self.settings.noise == study.noise.options
         same_model &= set(self.weights) - set(self.settings.without) == set(study.weights)
+        same_model &= not self.settings.lost_priors and priors_to_json(self.settings.priors) == priors_to_json(
+            study.priors
+        )
         return same_model and self.channels == study.noise.labels and self.is_of(study)
 
     def foreign(self, study: Study) -> list[Finding]:

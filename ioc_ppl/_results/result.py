@@ -9,6 +9,7 @@ from itertools import combinations
 import jax
 import numpy as np
 
+from .._control.cause import Cause
 from .._control.problem import Problem, signal_names
 from .._data.arrays import repeated
 from .._data.recordings import Data, stack
@@ -53,6 +54,7 @@ class Result(ABC):
     weights: tuple[str, ...]
     converged = True
     left_out: list[int]
+    why_left_out: Cause | None = None
     channels: list[str]
 
     @property
@@ -85,7 +87,7 @@ class Result(ABC):
         """The study without the tasks that the fit left out of these very data, if there were any."""
         if not (self.left_out and max(self.left_out) < len(study.recordings.labels) and study.can_spare(self.left_out)):
             return study
-        part = study.without_tasks(self.left_out)
+        part = study.without_tasks(self.left_out, self.why_left_out)
         return part if self.may_be_of(part) else study
 
     def may_be_of(self, study: Study) -> bool:

@@ -2,16 +2,24 @@
 
 import enum
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 
+from .._control.cause import Cause
 from .._control.stages import Task
 from .._model.study import Study, Unknowns
 from .._model.weights import Calibration
 from .._types import Array, Bool, Float
 from .objective import Given, Goal, Quadratic
 from .tangent import Tangent, tangent_model
+
+Found = TypeVar("Found")
+
+MOST_LEFT_OUT = 0.5
+"""If a larger share of the tasks fails, the fault is the model's."""
 
 NO_EFFECT = 1e-6
 """The information on an unknown that moves nothing, in units of its prior's."""
@@ -73,6 +81,15 @@ class LocalFit(ABC):
     def moved(self, *, unknowns: Unknowns) -> "LocalFit":
         """The same objective at other unknowns, on the branch of these solutions."""
 
+    @property
+    @abstractmethod
+    def unsolvable(self) -> Bool[np.ndarray, " T"]:
+        """The tasks that a fit would do better without, since they have no plan."""
+
+    @abstractmethod
+    def why_failing(self) -> Cause | None:
+        """Why the first plan that is missing here has no solution. None if all were found."""
+
     def reaches(self, value: float, kept: Float[Array, " q"]) -> bool:
         """Whether a search that keeps kept·shares ≥ 0 gets below `value`, as the quadratic model promises."""
         return True
@@ -110,3 +127,14 @@ class LocalFit(ABC):
         model = self.tangent
         information = model.information.sum(0).diagonal()[: model.size] * model.spread**2
         return np.asarray(information[: self.study.shared_count] < NO_EFFECT)
+
+
+def without_failing_tasks(study: Study, fitter: Callable[[Study], Found], fit_of: Callable[[Found], LocalFit]) -> Found:
+    """What `fitter` finds without the few tasks that it can't solve, if there are any and the others then converge."""
+    whole = found = fitter(study)
+    most = MOST_LEFT_OUT * len(study.recordings.labels)
+    while (failing := np.flatnonzero((fit := fit_of(found)).unsolvable)).size:
+        if len(fit.study.left_out) + len(failing) > most or not fit.study.can_spare(failing):
+            break
+        found = fitter(fit.study.without_tasks(failing, fit.why_failing()))
+    return found if fit.converged or (fit.solved and not fit_of(whole).solved) else whole

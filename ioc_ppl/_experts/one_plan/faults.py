@@ -12,7 +12,7 @@ from ioc_ppl._findings.convergence import in_tasks, stopped_short, unreliable
 from ioc_ppl._report import Finding
 
 from .mpec.fit import Fit
-from .mpec.unsolved import from_rest, why_failing
+from .mpec.unsolved import from_rest
 
 _SAME_PATH = 1e-3  # of each variable's size
 _SAME_COST = 1e-8  # of the cost, which is about one in the solver's scale
@@ -69,11 +69,10 @@ def model_fault(fit: Fit, *, doubtful: bool) -> Cause | None:
 def unfinished_search(fit: Fit) -> Iterator[Finding]:
     """A failed forward solve, a search that stopped short, and a stationary point that is no minimum."""
     weights = fit.study.weights
-    if not fit.solved:
-        _, why, advice = why_failing(fit)
+    if failure := fit.why_failing():
         where = in_tasks(fit.study, fit.failing)
         lost = f"The forward solve failed{where} for all weights that were tried, so {quoted(weights)} mean nothing."
-        yield Finding("convergence", weights, f"{lost} {why}", advice)
+        yield Finding("convergence", weights, f"{lost} {failure.message}", failure.advice)
         return
     cause = model_fault(fit, doubtful=not fit.converged or fit.tests.suspicious)
     if not fit.converged:

@@ -70,7 +70,7 @@ def _explains(noise: NoiseState, fit: Fit) -> bool:
 def _from_pilot(pilot: Pilot, settings: Settings, posterior: Sampled | None, seed: int) -> PlanMode:
     study = pilot.fit.study
     if settings.tight:
-        # Σ_U hardly depends on a tight slack or on the priors, so any such posterior gives it.
+        # Σ_U hardly depends on a tight slack, so any such posterior gives it.
         if posterior is not None and posterior.settings.tight:
             mode = joint_mode(pilot, float(settings.slack), posterior.mean_noise())
         elif not _needs_a_chain(study, settings):

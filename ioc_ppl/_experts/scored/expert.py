@@ -1,6 +1,7 @@
 """The base of any expert who can state the likelihood of a trial. It gets all the fits and the sampler from here."""
 
 from abc import abstractmethod
+from operator import itemgetter
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -20,6 +21,7 @@ from ioc_ppl._model.situation import Draw, Played
 from ioc_ppl._model.study import Study
 from ioc_ppl._results.details import Method
 from ioc_ppl._results.draws import Draws
+from ioc_ppl._search.local_fit import without_failing_tasks
 from ioc_ppl._types import Bool, Float
 
 from ..interface import Expert
@@ -34,11 +36,11 @@ _WHITE_BENDS = 1.65  # the median size of the second differences of white noise 
 
 
 class OwnLevels(NamedTuple):
-    """What a search needs to know of the expert's quantities, as `TrialLikelihood` describes it."""
+    """What a search needs to know of the expert's quantities."""
 
-    sizes: Float[np.ndarray, " own"]
-    first: Float[np.ndarray, " own"]
-    relaxed: Bool[np.ndarray, " own"]
+    sizes: Float[np.ndarray, " own"]  # for a variance, one as large as what it disturbs; else the sd of its prior
+    first: Float[np.ndarray, " own"]  # where a search begins
+    relaxed: Bool[np.ndarray, " own"]  # those that a first, rough search estimates even if they are known
 
 
 class ScoredExpert(Expert):
@@ -176,15 +178,18 @@ class ScoredExpert(Expert):
 
     def fit(self, study: Study, settings: Settings, method: Method, start: Draws | None, seed: int) -> list[PooledMode]:
         """TLS and MAP differ only in the priors on the weights, and neither runs a chain."""
-        likelihood = self.on(study)
         guess = None
         if start is not None:
+            likelihood = self.on(study)
             theta, free, _ = start.mean(study)
             guess = SearchStart(theta, free, likelihood.first)
             if start.settings.demonstrator == settings.demonstrator and start.is_of(study):
                 centre = start.centre(study.problem)
                 guess = guess._replace(levels=likelihood.layout.joined(centre.own, centre.noise.cov))
-        return list(map(ScoredMode, fit_variants(likelihood, method == "map", guess)))
+        fits = without_failing_tasks(
+            study, lambda part: fit_variants(self.on(part), method == "map", guess), itemgetter(0)
+        )
+        return list(map(ScoredMode, fits))
 
     def hold(self, study: Study, values: Draw, with_priors: bool = False) -> ScoredMode:
         return ScoredMode(held_at(self.on(study), values, with_priors))

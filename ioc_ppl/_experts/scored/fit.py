@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.linalg import block_diag
 
+from ioc_ppl._control.cause import Cause
 from ioc_ppl._control.problem import Problem
 from ioc_ppl._model import parameters
 from ioc_ppl._model.situation import Situation
@@ -26,7 +27,7 @@ from ioc_ppl._search.tangent import damp, take_step
 from ioc_ppl._types import Array, Bool, Float
 
 from .likelihood import TrialLikelihood
-from .trials import Evaluation, Scored
+from .trials import Evaluation, Scored, Setup
 
 _WIDEST = 100.0  # No variance's scale goes beyond this multiple of what it disturbs.
 
@@ -100,6 +101,24 @@ class ScoredFit(LocalFit):
         recordings = self.study.recordings
         steps = recordings.horizons[recordings.owner].sum()
         return float(self.evaluation.active.sum() / steps / len(self.study.problem.inputs))
+
+    @property
+    def unsolvable(self) -> Bool[np.ndarray, " T"]:
+        """Those with no plan at any step of any trial."""
+        recordings = self.study.recordings
+        return recordings.by_task(recordings.horizons[recordings.owner] - self.evaluation.failures) == 0
+
+    def why_failing(self) -> Cause | None:
+        if not self.failures:
+            return None
+        study = self.study
+        trials = self.likelihood.trials
+        index = int(np.argmax(self.evaluation.failures > 0))
+        trial, found = trials.folding.tasks((trials.at(self.situation), self.evaluation))(index)
+        setup = Setup(trial.task, self.variant, trial.guess, self.levels[: self.likelihood.layout.own], 0 * trial.guess)
+        k = int(found.failed.argmax())
+        place = study.places()[study.recordings.owner[index]]
+        return self.likelihood.model.why_failed(study.problem, setup, k, found.means[k, : len(trial.task.x0)], place)
 
     @cached_property
     def _prior(self) -> tuple[float, np.ndarray, np.ndarray]:

@@ -21,7 +21,6 @@ from ioc_ppl._types import Array, Bool, Float
 from ..mode import PLAUSIBLE, PooledMode, TrialDensities
 from .fit import ScoredFit
 from .likelihood import TrialLikelihood
-from .trials import Setup
 from .uncertainty import Spread, level_errors, spread_of
 
 if TYPE_CHECKING:
@@ -86,24 +85,15 @@ class ScoredMode(PooledMode):
             yield stopped_short(self.study)
 
     def lost_plans(self, doubtful: bool) -> Iterator[Finding]:
-        fit = self.fit
-        study = self.study
-        if not fit.failures:
-            return
-        owner = study.recordings.owner
-        trials = fit.likelihood.trials
-        index = int(np.argmax(fit.evaluation.failures > 0))
-        trial, found = trials.folding.tasks((trials.at(fit.situation), fit.evaluation))(index)
-        setup = Setup(trial.task, fit.variant, trial.guess, fit.levels[: fit.likelihood.layout.own], 0 * trial.guess)
-        k = int(found.failed.argmax())
-        x = found.means[k, : len(study.problem.states)]
-        cause = fit.likelihood.model.why_failed(study.problem, setup, k, x, study.places()[owner[index]])
-        where = in_tasks(study, study.recordings.by_task(fit.evaluation.failures) > 0)
-        message = (
-            f"No plan was found at {fit.failures:,} of the {study.recordings.horizons[owner].sum():,} steps{where}, "
-            f"so those say nothing about {quoted(study.weights)}. {cause.message}"
-        )
-        yield Finding("convergence", study.weights, message, cause.advice)
+        if cause := self.fit.why_failing():
+            study = self.study
+            steps = study.recordings.horizons[study.recordings.owner].sum()
+            where = in_tasks(study, study.recordings.by_task(self.fit.evaluation.failures) > 0)
+            message = (
+                f"No plan was found at {self.fit.failures:,} of the {steps:,} steps{where}, "
+                f"so those say nothing about {quoted(study.weights)}. {cause.message}"
+            )
+            yield Finding("convergence", study.weights, message, cause.advice)
 
     def identifiability(self, fix: dict[str, float] | None) -> list[Finding]:
         size = len(self.fit.theta) + len(self.fit.free)

@@ -92,7 +92,7 @@ class Placed(Placement):
         self._means, self._covs = self._hierarchy.member_priors(places, known if singly else np.full(len(known), -1))
 
         centre = drawn.middle()._replace(free=np.median(self._hierarchy.latents.free, axis=0))
-        self._pilot = pilot = result.settings.expert.hold(study, centre)
+        self.pilot = pilot = result.settings.expert.hold(study, centre)
         levels = pilot.situation.levels
         level_map = LevelMap(levels, np.zeros((0, len(levels))), variants=centre.variant[None])
         calibration = calibration_at(pilot.fit)
@@ -112,7 +112,7 @@ class Placed(Placement):
 
     @property
     def failing(self) -> Bool[np.ndarray, " D"]:
-        return (self._pilot.failing | ~self._point.measured.solved)[self._members.study.recordings.owner]
+        return (self.pilot.failing | ~self._point.measured.solved)[self._members.study.recordings.owner]
 
     @property
     def courses(self) -> Played:

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import cast
 
 import jax
@@ -12,7 +13,7 @@ from ioc_ppl._data.population import NOISE, Population, members_of
 from ioc_ppl._data.recordings import Data
 from ioc_ppl._errors import InputError, check_names, quoted
 from ioc_ppl._experts.mode import Mode, findings_of
-from ioc_ppl._findings.convergence import chain_findings
+from ioc_ppl._findings.convergence import chain_findings, in_tasks, left_out
 from ioc_ppl._mcmc.driver import run_chains
 from ioc_ppl._mcmc.memory import check_memory
 from ioc_ppl._mcmc.posterior import to_sampled
@@ -26,6 +27,7 @@ from ioc_ppl._results.details import Intervals, Method, candidate_at
 from ioc_ppl._results.draws import Draws
 from ioc_ppl._results.intervals import tables_of
 from ioc_ppl._results.result import Estimated, Result
+from ioc_ppl._search.local_fit import without_failing_tasks
 
 from ..interface import Answer, Placement, Pooling
 from .design import Design, design_of
@@ -80,11 +82,14 @@ class Hierarchical(Pooling):
         if result.is_of(part) and _has_design(study.origin, Hierarchy.of(result).design):
             modes = _modes(study, result.settings, None)
             return findings_of(modes, result.settings, reported=isinstance(result, Estimated))
-        placed = Placed(part, result, _DRAWS_TO_PLACE, singly=False)
+        place = partial(Placed, result=result, count=_DRAWS_TO_PLACE, singly=False)
+        placed = without_failing_tasks(part, place, lambda placed: placed.pilot.fit)
+        part = placed.pilot.study
         if placed.failing.any():
-            message = "The forward solve failed in some of these tasks, so the result can't be checked on them."
-            return [Finding("convergence", (), message, "Call solve with their x0 and context, which says why.")]
-        return placed.misfit()
+            where = in_tasks(part, part.recordings.by_task(placed.failing) > 0)
+            message = f"The forward solve failed{where}, so the result can't be checked on these data."
+            return [Finding("convergence", (), message, "Call solve with that x0 and context, which says why.")]
+        return [*left_out(part), *placed.misfit()]
 
     def draws(self, problem: Problem, result: Result, count: int, seed: int, member: object = None) -> Draw:
         rng = np.random.default_rng(seed)

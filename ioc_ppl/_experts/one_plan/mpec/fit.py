@@ -8,6 +8,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from ioc_ppl._control.attempt import start_variables
+from ioc_ppl._control.cause import Cause
+from ioc_ppl._control.diagnose import why_unsolved
 from ioc_ppl._control.packing import Packed, pack, unpack
 from ioc_ppl._control.problem import Problem, signal_names
 from ioc_ppl._control.solver import Start
@@ -168,6 +171,18 @@ class Fit(LocalFit):
     @property
     def active_share(self) -> float:
         return np.count_nonzero(self.response.active) / self.study.input_count
+
+    @property
+    def unsolvable(self) -> Bool[np.ndarray, " T"]:
+        return self.failing & (not self.converged)
+
+    def why_failing(self) -> Cause | None:
+        if self.solved:
+            return None
+        first = int(np.argmax(self.failing))
+        problem = self.study.problem
+        task, end = self.study.folding.tasks((self.tasks, self.behaviour.start.point.variables))(first)
+        return why_unsolved(problem, task, start_variables(problem, task, None), end, self.study.places()[first])
 
     @cached_property
     def typical(self) -> Bool[np.ndarray, " T"]:

@@ -11,6 +11,7 @@ from ioc_ppl._model.study import Study, Unknowns, WarmStart
 from ioc_ppl._model.weights import Calibration, normalized
 from ioc_ppl._model.whitening import NoiseState
 from ioc_ppl._runtime import compiling_ahead
+from ioc_ppl._search.local_fit import MOST_LEFT_OUT, without_failing_tasks
 from ioc_ppl._search.objective import Goal
 from ioc_ppl._search.starts import PARAMETER_SHIFT, even_shares, led_shares
 from ioc_ppl._types import Array, Float
@@ -21,7 +22,7 @@ from .refine import EXACT, below_floors, centred, past_kinks, past_outliers, wit
 from .search import Stage
 from .subsets import require_single_optimum
 from .tracking import settling_start, track
-from .unsolved import few_fail, retried, start_at, without_failing_tasks
+from .unsolved import retried, start_at
 
 # A penalty is the price of straying by one spread throughout, as a multiple of the whole cost's variation. Under a
 # large one the optimum is close to inverse KKT's.
@@ -75,7 +76,7 @@ def _attempts(mpec: Mpec) -> Iterator[Callable[[Fit | None], Fit]]:
     centre, spread = study.parameter_prior
     even = even_shares(study)
     tracked = track(mpec, centre)
-    if few_fail(tracked) and not (centre.size or study.start_count):
+    if 0 < tracked.unsolvable.mean() <= MOST_LEFT_OUT and not (centre.size or study.start_count):
         # No weights would help a task whose limits can't be met.
         yield lambda _: tracked
         return
@@ -121,8 +122,12 @@ def total_least_squares(study: Study, start: WarmStart | None = None) -> Fit:
     Raises:
         InputError: the weights that are held at zero leave an input undetermined.
     """
+
+    def fitter(part: Study) -> Fit:
+        return _best_of_starts(part, start if part is study else None)
+
     with compiling_ahead(partial(compile_curvatures, study)):
-        return without_failing_tasks(study, lambda part: _best_of_starts(part, start if part is study else None))
+        return without_failing_tasks(study, fitter, lambda fit: fit)
 
 
 def _best_of_starts(study: Study, start: WarmStart | None) -> Fit:

@@ -1,22 +1,16 @@
-"""Tasks whose forward solve fails: another start for them, and a fit without them if that doesn't help."""
+"""Starts for the forward solves of a search, and another for the tasks whose solve fails."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from ioc_ppl._control.attempt import start_variables
-from ioc_ppl._control.cause import Cause
-from ioc_ppl._control.diagnose import why_unsolved
 from ioc_ppl._control.solver import Start, cold_start
 from ioc_ppl._model.study import Study
 from ioc_ppl._types import Array, Float
 
 from .fit import NOTHING, Fit, Frozen
 from .search import Stage
-
-_MOST_LEFT_OUT = 0.5  # If more of the tasks fail, the fault is the model's.
 
 
 def as_variables(study: Study, signals: Float[Array, "T R signals"]) -> Float[np.ndarray, "T R n+m"]:
@@ -54,28 +48,3 @@ def retried(fit: Fit, *schedule: Stage, frozen: Frozen = NOTHING) -> Fit:
     start = fit.study.folding.choose(behaviour.converged, behaviour.start, resting_start(fit.study, fit.unknowns.x0))
     again = fit.mpec.search(fit.goal, fit.unknowns, start, fit.point.noise, schedule, frozen=frozen)
     return replace(again, saddle=fit.saddle)
-
-
-def few_fail(fit: Fit) -> bool:
-    """Whether some tasks, and not most, stopped the search."""
-    return not fit.converged and 0 < fit.failing.mean() <= _MOST_LEFT_OUT
-
-
-def why_failing(fit: Fit) -> Cause:
-    """Why the first of the failing tasks has no solution."""
-    study = fit.study
-    first = int(np.argmax(fit.failing))
-    task, end = study.folding.tasks((fit.tasks, fit.behaviour.start.point.variables))(first)
-    return why_unsolved(study.problem, task, start_variables(study.problem, task, None), end, study.places()[first])
-
-
-def without_failing_tasks(study: Study, fitter: Callable[[Study], Fit]) -> Fit:
-    """`fitter`'s fit, without the few tasks that it can't solve, if there are any and the others then converge."""
-    whole = fit = fitter(study)
-    most = _MOST_LEFT_OUT * len(study.recordings.labels)
-    while few_fail(fit):
-        failing = np.flatnonzero(fit.failing)
-        if len(fit.study.left_out) + len(failing) > most or not fit.study.can_spare(failing):
-            break
-        fit = fitter(fit.study.without_tasks(failing, None if fit.solved else why_failing(fit)))
-    return fit if fit.converged or (fit.solved and not whole.solved) else whole
