@@ -15,6 +15,10 @@ import ioc_ppl as ioc
 from tests.variants import ANSWERS, CART, DRAG, FIX, POOLINGS, REPEATS, STARTS, STEPS, THETA, variants
 
 TRIALS = len(STARTS) * REPEATS
+# For the tests that compile programs for other shapes of data.
+ONE_IN_CI = [
+    pytest.param(each, marks=pytest.mark.extended if i else pytest.mark.slow) for i, each in enumerate(variants())
+]
 
 
 @pytest.fixture(scope="module", params=[pytest.param(each, marks=each.expert.marks) for each in variants()], ids=str)
@@ -90,7 +94,7 @@ def test_scores_agree_with_the_posteriors_own_log_likelihood(variant, result):
 
 
 def with_unsolvable_task(data):
-    """The same shapes, so that nothing is compiled. The bounds of the second task contradict each other."""
+    """The bounds of the second task contradict each other."""
     tasks = tasks_of(data)
     lost = ioc.Demonstrations(
         inputs=tasks["b"].inputs, states=tasks["b"].states, x0=STARTS["b"], context={"least": 3.0}
@@ -98,15 +102,18 @@ def with_unsolvable_task(data):
     return tasks | {"b": lost}
 
 
+@pytest.mark.parametrize("variant", ONE_IN_CI, ids=str)
 def test_an_unsolvable_task_changes_no_other_score(variant):
+    tasks = with_unsolvable_task(variant.held_out)
     with pytest.warns(ioc.ConvergenceWarning, match=f"{REPEATS} of the {TRIALS}"):
-        beside = ioc.score(CART, with_unsolvable_task(variant.held_out), variant.estimate)
-    alone = ioc.score(CART, tasks_of(variant.held_out), variant.estimate)
-    alone[REPEATS : 2 * REPEATS] = -np.inf
-    np.testing.assert_allclose(beside, alone)
+        beside = ioc.score(CART, tasks, variant.estimate)
+    del tasks["b"]
+    np.testing.assert_allclose(
+        beside, np.insert(ioc.score(CART, tasks, variant.estimate), REPEATS, [-np.inf] * REPEATS)
+    )
 
 
-@pytest.mark.extended
+@pytest.mark.parametrize("variant", ONE_IN_CI, ids=str)
 def test_a_task_that_is_left_out_keeps_its_place_and_its_finding(variant):
     data = POOLINGS[variant.pooling_name][1](with_unsolvable_task(variant.data))
     estimate, said = with_findings(ioc.fit_map, CART, data, **variant.keywords)

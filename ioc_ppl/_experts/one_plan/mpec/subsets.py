@@ -25,6 +25,7 @@ def require_single_optimum(study: Study) -> None:
         refuse_free_inputs(study, freed & _free_at_an_optimum(tracked))
 
 
+@np.errstate(over="ignore")  # Inputs that nothing determines may have run off.
 def _free_at_an_optimum(tracked: Fit) -> Bool[np.ndarray, " m"]:
     """Limits may determine an input that no feature does, as in bang-bang control, and so may the dynamics."""
     study = tracked.study
