@@ -5,13 +5,13 @@ from collections.abc import Hashable, Mapping
 import numpy as np
 from jax import lax
 
-from .._control.arguments import checked_horizon, make_task, plan_values, row_count
+from .._control.arguments import checked_horizon, make_task, pad_rows, plan_values, row_count
 from .._control.attempt import Guess
 from .._control.forward import pad_guess
-from .._control.problem import Problem, signal_names
+from .._control.problem import Problem, functions_of, signal_names
 from .._control.stages import Task
 from .._control.trajectory import Trajectory, trim
-from .._data.arrays import in_batches
+from .._data.arrays import entries_at, in_batches, repeated
 from .._data.demonstrations import Demonstrations, from_signals
 from .._data.observations import Observations
 from .._data.recordings import stack
@@ -27,6 +27,7 @@ from .._poolings import pooling_of
 from .._results.arviz_compat import Posterior
 from .._results.draws import read_result
 from .._results.estimate import Estimate, reported
+from .._results.paths import Course
 from .._results.result import Result
 from .._runtime import compiled, require_memory
 from .._types import Array, Float
@@ -54,6 +55,7 @@ def predict(
     Args:
         result: an `Estimate` or a posterior.
         x0, horizon, context, guess: as for `solve`. All draws follow the local minimum that the guess leads to.
+            Without one they keep to the minimum that was fitted, in any task that is like a fitted one.
         member: for a `Population`'s result, the label of one. Without it each draw is a new member: a typical one, or
             one with the values {column: value} of the effects and groups.
 
@@ -64,8 +66,7 @@ def predict(
         ConvergenceWarning: some draws have no solution. Their `converged` is false, and their values NaN.
     """
     known, task, drawn = drawn_task(problem, result, x0, horizon, context, member, draws, seed)
-    padded = pad_guess(problem, guess, int(task.horizon), len(task.tilt))
-    played = play_draws(problem, known, task, padded, drawn, None)
+    played = play_draws(problem, known, task, _guess_for(problem, known, task, guess, drawn, member), drawn, None)
     point = played.point
     converged = played.complete
     scales = (denominator(problem.weights, known.settings.fix, drawn.theta) * drawn.theta).sum(1)
@@ -96,12 +97,36 @@ def drawn_task(
     return known, make_task(problem, middle.theta, x0, horizon, context, named_values(problem, middle.free)), drawn
 
 
+def _guess_for(problem: Problem, result: Result, task: Task, given: object, drawn: Draw, member: object) -> Guess:
+    """The user's; or the fitted local minimum, where a solve from rest would find another."""
+    horizon = int(task.horizon)
+    if given is not None or not (paths := pooling_of(result).paths(result, member)):
+        return pad_guess(problem, given, horizon, len(task.tilt))
+
+    def course_from(guess: Guess) -> Course:
+        played = result.settings.expert.play(problem, task, guess, repeated(drawn.middle(), 1), None)
+        return entries_at(played, 0).course(horizon)
+
+    from_rest = course_from(None)
+    path = paths.nearest(from_rest, task.x0)
+    followed = course_from(guess_along(problem, task, path))
+    return guess_along(problem, task, followed) if paths.prefer(path, followed, from_rest) else None
+
+
+def guess_along(problem: Problem, task: Task, variables: Float[np.ndarray, "rows n+m"]) -> Guess:
+    """A guess of these states and inputs."""
+    rows = len(task.tilt)
+    states, inputs = np.split(pad_rows(variables[: task.horizon + 1], rows), [len(problem.states)], axis=1)
+    live = np.arange(rows)[:, None] < task.horizon
+    return live * inputs, states, np.zeros((rows, functions_of(problem).constraints.size))
+
+
 def play_draws(
     problem: Problem, result: Result, task: Task, guess: Guess, drawn: Draw, rng: np.random.Generator | None
 ) -> Played:
     """`Expert.play` for the result's expert, with a warning of any fault."""
-    played, cause = result.settings.expert.play(problem, task, guess, drawn, rng)
-    if cause:
+    played = result.settings.expert.play(problem, task, guess, drawn, rng)
+    if cause := result.settings.expert.fault_in(problem, task, guess, drawn, played):
         failed = np.count_nonzero(~played.complete)
         lead = f"The forward solve failed for {failed} of {len(drawn.theta)} draws, which are NaN."
         warn(f"{lead} {cause}" if failed else f"The prediction can't be trusted. {cause}", ConvergenceWarning)
@@ -124,6 +149,7 @@ def replicate(
     horizon: int | np.integer,
     *,
     context: Mapping[str, Numbers] | None = None,
+    guess: Trajectory | Numbers | None = None,
     member: Hashable | Mapping[str, object] = None,
     draws: int = 200,
     seed: int = 0,
@@ -135,8 +161,7 @@ def replicate(
 
     Args:
         result: an `Estimate` or a posterior.
-        x0, horizon, context: as for `solve`.
-        member: as for `predict`.
+        x0, horizon, context, guess, member: as for `predict`.
 
     Raises:
         InputError: an argument is malformed, no trial can be solved, or the result's noise is for a whole trajectory
@@ -147,7 +172,9 @@ def replicate(
     """
     known, task, drawn = drawn_task(problem, result, x0, horizon, context, member, draws, seed)
     warn_of_slack(known)
-    values, recorded = new_trials(problem, known, task, None, drawn, seed)
+    values, recorded = new_trials(
+        problem, known, task, _guess_for(problem, known, task, guess, drawn, member), drawn, seed
+    )
     if np.isnan(values).all():
         raise InputError("No trial of this task could be solved, so there is nothing to record.")
     return from_signals(problem, np.where(recorded, values, np.nan)[:, : task.horizon + 1], task.x0, context)

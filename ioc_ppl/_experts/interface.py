@@ -78,10 +78,12 @@ class Expert(ABC):
         """`count` trials, or one that stands for all, with its quantities as they are given. Also any fault in them."""
 
     @abstractmethod
-    def play(
-        self, problem: Problem, task: Task, guess: Guess, drawn: Draw, rng: np.random.Generator | None
-    ) -> tuple[Played, Cause | None]:
+    def play(self, problem: Problem, task: Task, guess: Guess, drawn: Draw, rng: np.random.Generator | None) -> Played:
         """A trial of the task for each draw, on the branch of `guess`, and with no scatter unless there is an `rng`."""
+
+    @abstractmethod
+    def fault_in(self, problem: Problem, task: Task, guess: Guess, drawn: Draw, played: Played) -> Cause | None:
+        """Why the first of those trials that failed did so or, if none did, why they can't be trusted."""
 
     @abstractmethod
     def fit(self, study: Study, settings: Settings, method: Method, start: Draws | None, seed: int) -> list[PooledMode]:

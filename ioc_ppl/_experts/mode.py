@@ -141,6 +141,10 @@ class PooledMode(Mode):
         """Those of its `faults` that would remain under any pooling. `doubtful` says that another search failed."""
 
     @abstractmethod
+    def from_guesses(self, variables: Float[np.ndarray, "T R n+m"]) -> "PooledMode":
+        """The same values on the local minima that these guesses lead to, with the unknown starts fitted again."""
+
+    @abstractmethod
     def courses_at(self, values: Draw, x0: Float[np.ndarray, "T n"]) -> Played:
         """`courses` at other values, on this branch."""
 

@@ -73,7 +73,8 @@ def to_posterior(model: Sampler, chains: Chains, predictive_seed: int | None = N
             level(values)
     groups["posterior"] |= trajectories
     observed: Variables = {"recordings": (_RECORDING_DIMS, study.recordings.padded_values())}
-    return arviz_compat.container(groups | new, observed, {dim: list(own) for dim, own in model.coords.items()}, attrs)
+    fixed = {"observed_data": observed, "constant_data": model.constants()}
+    return arviz_compat.container(groups | new, fixed, {dim: list(own) for dim, own in model.coords.items()}, attrs)
 
 
 def to_sampled(model: Sampler, chains: Chains) -> Sampled:

@@ -108,6 +108,10 @@ class Sampler(ABC):
         """The inputs, states and multipliers, if a posterior is to hold them. It may change `sites` in place."""
         return {}
 
+    def constants(self) -> Variables:
+        """The trajectories at the mode, if a posterior is to hold no draws of them."""
+        return {}
+
     def latent(self, sites: dict[str, np.ndarray]) -> Latent | None:
         """The draws of the pooling's own unknowns, if a result needs them."""
         return None

@@ -5,9 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._control.problem import Problem
 from .._control.stages import Point, Task
-from .._data.arrays import entries_at
+from .._data.arrays import entries_at, repeated
 from .._types import Array, Bool, Float, Int, Whole
+from . import parameters
 from .whitening import NoiseState
 
 
@@ -43,6 +45,11 @@ class Draw(NamedTuple):
         noise = NoiseState(*(np.mean(part, axis=0) for part in kept.noise))
         return Draw(theta if theta.any() else kept.theta[0], free, own, noise, np.array(variant))
 
+    def tasks(self, problem: Problem, task: Task) -> Task:
+        """The task under each of the draws, stacked."""
+        constants: dict[str, Array] = dict(parameters.named_values(problem, self.free))
+        return repeated(task, len(self.theta))._replace(theta=self.theta, parameters=constants)
+
     def each(self) -> Iterator["Draw"]:
         """The draws, one at a time."""
         return (entries_at(self, index) for index in range(len(self.theta)))
@@ -60,6 +67,10 @@ class Played(NamedTuple):
     def complete(self) -> Bool[np.ndarray, " trials"]:
         """Whether no plan failed."""
         return np.asarray(self.solved.all(-1))
+
+    def course(self, horizon: int) -> Float[np.ndarray, "N+1 n+m"]:
+        """The states and inputs of one trial, or NaN if any plan failed."""
+        return np.where(self.solved.all(), self.point.variables[: horizon + 1], np.nan)
 
     @property
     def curves(self) -> Float[np.ndarray, "... R signals"]:

@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._api.predict import new_trials
+from .._api.predict import guess_along, new_trials
 from .._control.arguments import pad_rows, row_count
-from .._control.problem import Problem, functions_of, signal_names
+from .._control.problem import Problem, signal_names
 from .._control.stages import Point, Task, expand, limit_count, signals, wrap, wrap_angles
 from .._data.arrays import entries_at, repeated
 from .._data.recordings import Data, Recordings
@@ -138,8 +138,7 @@ def _single_trials(
         context = {name: values[index, :rows] for name, values in recordings.context.items()}
         constants: dict[str, Array] = dict(named_values(problem, middle.free))
         task = Task(middle.theta, course[0, m : m + n], horizon, context, constants, 0 * course[:, :m])
-        inputs = recordings.live[index, :rows, None] * course[:, :m]
-        guess = inputs, course[:, m : m + n], np.zeros((rows, functions_of(problem).constraints.size))
+        guess = guess_along(problem, task, np.roll(course[:, : m + n], n, axis=1))
         found[:, index, :rows] = new_trials(problem, result, task, guess, drawn, seed=index)[0]
     return found
 

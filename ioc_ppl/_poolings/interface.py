@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._control.arguments import pad_rows
 from .._control.problem import Problem
-from .._experts.mode import Mode
+from .._experts.mode import Mode, PooledMode
 from .._model.settings import Settings
 from .._model.situation import Draw, Played, Situation
 from .._model.study import Study
@@ -16,6 +17,7 @@ from .._model.whitening import NoiseState
 from .._report import Finding
 from .._results.details import Intervals, Method
 from .._results.draws import Draws
+from .._results.paths import Course, FittedPaths
 from .._results.result import Estimated, Result
 from .._types import Array, Bool, Float
 
@@ -92,6 +94,10 @@ class Pooling(ABC):
     def draws(self, problem: Problem, result: Result, count: int, seed: int, member: object = None) -> Draw:
         """Joint draws for one expert, who is named as in `predict`."""
 
+    def paths(self, result: Result, member: object = None) -> FittedPaths:
+        """Those that show which local minima that expert takes."""
+        return FittedPaths(result.paths)
+
     def members(self, study: Study, result: Result) -> list[object]:
         """For each task, the `member` whose draws suit it."""
         return [None] * len(study.recordings.labels)
@@ -99,3 +105,28 @@ class Pooling(ABC):
     @abstractmethod
     def place(self, study: Study, result: Result, count: int, *, singly: bool = False) -> Placement:
         """The result on the study, with `count` draws. With `singly`, no demonstration learns from another."""
+
+
+def held_on_fitted_minima(study: Study, result: Result, values: Draw) -> PooledMode:
+    """`Expert.hold`. A task follows its own recordings, unless the result's expert takes another local minimum."""
+    mode = result.settings.expert.hold(study, values)
+    if not (paths := FittedPaths(result.paths)):
+        return mode
+    own = _courses(mode)
+    nearest = list(map(paths.nearest, own, mode.situation.tasks.x0))
+    followed = _courses(mode.from_guesses(_stacked(study, nearest)))
+    if not any(preferred := list(map(paths.prefer, nearest, followed, own))):
+        return mode
+    chosen = [path if flag else course for flag, path, course in zip(preferred, followed, own, strict=True)]
+    return mode.from_guesses(_stacked(study, chosen))
+
+
+def _courses(mode: PooledMode) -> list[Course]:
+    course_of = mode.study.folding.tasks(mode.courses)
+    return [course_of(task).course(horizon) for task, horizon in enumerate(mode.study.recordings.horizons)]
+
+
+def _stacked(study: Study, courses: list[Course]) -> Float[np.ndarray, "T R n+m"]:
+    rows = study.recordings.live.shape[1]
+    padded = map(pad_rows, courses, study.folding.task_rows(rows, len(courses)))
+    return np.nan_to_num(study.folding.fold(list(padded), rows))

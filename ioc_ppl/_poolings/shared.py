@@ -19,7 +19,7 @@ from .._results.details import Candidate, Intervals, Method, candidate_at
 from .._results.draws import Draws
 from .._results.result import Estimated, Result
 from .._types import Array, Bool, Float
-from .interface import Answer, Placement, Pooling
+from .interface import Answer, Placement, Pooling, held_on_fitted_minima
 
 
 class SharedCost(Pooling):
@@ -56,7 +56,7 @@ class SharedCost(Pooling):
     def place(self, study: Study, result: Result, count: int, *, singly: bool = False) -> Placement:
         # A course needs no noise, so it can be shown beside channels that the result never saw.
         rows = result.noise_rows(study) if singly or result.settings.expert.has_innovations else []
-        mode = result.settings.expert.hold(study, result.centre(study.problem).for_channels(rows))
+        mode = held_on_fitted_minima(study, result, result.centre(study.problem).for_channels(rows))
         return _Held(mode, self.draws(study.problem, result, count, seed=0).for_channels(rows))
 
 

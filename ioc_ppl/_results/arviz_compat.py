@@ -78,7 +78,7 @@ def _has_inference_data() -> bool:
 
 def container(
     sampled: Mapping[str, Variables],
-    observed: Variables,
+    fixed: Mapping[str, Variables],
     coords: Mapping[str, Sequence[object] | np.ndarray],
     attrs: Mapping[str, str],
 ) -> Posterior:
@@ -93,7 +93,7 @@ def container(
         return bare.assign_coords({dim: coords.get(str(dim), np.arange(size)) for dim, size in bare.sizes.items()})
 
     groups = {name: dataset(variables, ("chain", "draw")) for name, variables in sampled.items()}
-    groups["observed_data"] = dataset(observed, ())
+    groups |= {name: dataset(variables, ()) for name, variables in fixed.items() if variables}
     groups["posterior"].attrs.update(attrs)
     return arviz().InferenceData(**groups) if _has_inference_data() else from_tree(xarray.DataTree.from_dict(groups))
 

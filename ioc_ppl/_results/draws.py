@@ -18,7 +18,7 @@ from .._model.study import Study, WarmStart
 from .._model.weights import normalized
 from .._model.whitening import NoiseState
 from .._report import Finding
-from .._types import Float, Int
+from .._types import Array, Float, Int
 from . import arviz_compat
 from .details import Latent
 from .estimate import Estimate
@@ -107,6 +107,7 @@ class Draws(Sampled, Result):
             )
         stats, self._observed = (arviz_compat.group(result, name) for name in ("sample_stats", "observed_data"))
         self._latent = arviz_compat.group(result, arviz_compat.LATENT)
+        self._constant = arviz_compat.group(result, "constant_data")
         failed = float(stats["failed_solves"].values.mean()) if stats and "failed_solves" in stats else 0.0
         super().__init__({}, Settings.from_json(self.table.attrs[arviz_compat.SETTINGS]), failed)
         self.weights = tuple(map(str, self.table["weight"].values))
@@ -143,6 +144,17 @@ class Draws(Sampled, Result):
     @property
     def horizon(self) -> int:
         return self._observed.sizes["time"] - 1 if self._observed else self.variable("inputs").sizes["step"]
+
+    @property
+    def paths(self) -> list[tuple[Array, Array]]:
+        """Those of its first draw, since a chain keeps to one local minimum; or else those of the mode."""
+        held = self.table if "states" in self else self._constant
+        if held is None or not {"states", "inputs"} <= set(held):
+            return []
+        first = (held[name].isel(chain=0, draw=0, missing_dims="ignore").values for name in ("states", "inputs"))
+        states, inputs = (values.reshape(-1, *values.shape[-2:]) for values in first)
+        lengths = np.isfinite(inputs).all(2).sum(1)
+        return [(x[: steps + 1], u[:steps]) for x, u, steps in zip(states, inputs, lengths, strict=True)]
 
     def draws(self, problem: Problem, count: int, rng: np.random.Generator) -> Draw:
         total = len(self["theta"])

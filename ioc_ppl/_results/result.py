@@ -20,7 +20,7 @@ from .._model.situation import Draw
 from .._model.study import Study
 from .._model.weights import normalized
 from .._model.whitening import NoiseState
-from .._types import Int
+from .._types import Array, Int
 from .details import Candidate, Latent
 from .estimate import Estimate, details_of
 
@@ -64,6 +64,11 @@ class Result(ABC):
     @abstractmethod
     def horizon(self) -> int:
         """The steps of the longest task that was fitted."""
+
+    @property
+    @abstractmethod
+    def paths(self) -> list[tuple[Array, Array]]:
+        """The states and inputs of each task that was fitted, or none if it was stored without them."""
 
     @abstractmethod
     def is_of(self, study: Study) -> bool:
@@ -157,6 +162,10 @@ class Estimated(Result):
     @property
     def horizon(self) -> int:
         return max(len(path.inputs) for path in self.estimate.trajectories)
+
+    @property
+    def paths(self) -> list[tuple[Array, Array]]:
+        return [(path.states, path.inputs) for path in self.trajectories]
 
     def is_of(self, study: Study) -> bool:
         return self.details.digest == digest_of_data(study)

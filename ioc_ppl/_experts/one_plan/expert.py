@@ -29,7 +29,7 @@ from .most_probable import compiling_chains, most_probable
 from .mpec.fit import SHARED
 from .mpec.map_problem import freeze, mode_given
 from .mpec.restarts import search_from, total_least_squares
-from .plans import plans_for
+from .plans import fault_in_plans, plans_for
 
 _signals = compiled(signals)
 
@@ -54,10 +54,11 @@ class OnePlan(Expert):
         course = np.asarray(_signals(problem, task, variables))
         return repeated(Played(point, course, np.array(optimum.cost), np.full(rows, optimum.converged)), 1), cause
 
-    def play(
-        self, problem: Problem, task: Task, guess: Guess, drawn: Draw, rng: np.random.Generator | None
-    ) -> tuple[Played, Cause | None]:
+    def play(self, problem: Problem, task: Task, guess: Guess, drawn: Draw, rng: np.random.Generator | None) -> Played:
         return plans_for(problem, task, guess, drawn)
+
+    def fault_in(self, problem: Problem, task: Task, guess: Guess, drawn: Draw, played: Played) -> Cause | None:
+        return fault_in_plans(problem, task, guess, drawn, played)
 
     def fit(self, study: Study, settings: Settings, method: Method, start: Draws | None, seed: int) -> list[PooledMode]:
         if method == "kkt":

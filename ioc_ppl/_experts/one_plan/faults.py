@@ -51,8 +51,7 @@ def other_optima(fit: Fit) -> Iterator[Finding]:
             fit.study.weights,
             f"The fit follows a local minimum near the recordings{in_tasks(fit.study, other)}, and solve without a "
             f"guess ends elsewhere.{doubt}",
-            "To stay on the fitted branch, pass the task's entry of an estimate's trajectories as guess= to solve "
-            "and predict.",
+            "To stay on the fitted branch, pass the task's entry of an estimate's trajectories as guess= to solve.",
         )
 
 

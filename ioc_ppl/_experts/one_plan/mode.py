@@ -32,7 +32,9 @@ from ..mode import PooledMode, TrialDensities
 from .faults import model_fault, other_optima, unfinished_search
 from .likelihood import NearbyPlans, PlanLikelihood
 from .misfit import excess_scatter, residual_misfit, tasks_apart
-from .mpec.fit import Fit
+from .mpec.fit import SHARED, Fit
+from .mpec.refine import EXACT
+from .mpec.unsolved import start_at
 from .uncertainty import JACKKNIFE, Curvature, by_jackknife, curvature_at, from_curvature
 
 if TYPE_CHECKING:
@@ -128,6 +130,11 @@ class PlanMode(PooledMode):
         from .gibbs.sampler import GibbsSampler  # It loads NumPyro, which the other fits do without.
 
         return GibbsSampler.around(self, settings)
+
+    def from_guesses(self, variables: Float[np.ndarray, "T R n+m"]) -> "PlanMode":
+        fit = self.fit
+        start = start_at(self.study, np.roll(variables, len(self.study.problem.inputs), axis=2), guessed=True)
+        return PlanMode(fit.mpec.search(fit.goal, fit.unknowns, start, fit.point.noise, [EXACT], frozen=SHARED))
 
     def courses_at(self, values: Draw, x0: Float[np.ndarray, "T n"]) -> Played:
         return PlanMode(self._moved(values, x0)).courses

@@ -21,9 +21,8 @@ from ioc_ppl._control.problem import Problem
 from ioc_ppl._control.solver import Start, minimize, warm_start
 from ioc_ppl._control.stages import Point, Task, kkt_residual, limit_kinds, signal_jacobians, signals
 from ioc_ppl._control.stiffness import stiffness
-from ioc_ppl._data.arrays import each_task, entries_at, in_batches, namespace, repeated
+from ioc_ppl._data.arrays import each_task, entries_at, in_batches, namespace
 from ioc_ppl._data.folding import Folding
-from ioc_ppl._model import parameters
 from ioc_ppl._model.situation import Draw, Played
 from ioc_ppl._runtime import compiled
 from ioc_ppl._types import Array, Bool, Float
@@ -121,25 +120,29 @@ def _differentiate(problem: Problem, vary_x0: bool, task: Task, solution: Soluti
     return course, Derivatives(jacobian, margins, margin_jacobian, feature_slopes, sensors)
 
 
-def plans_for(problem: Problem, task: Task, guess: Guess, drawn: Draw) -> tuple[Played, Cause | None]:
-    """Each draw's plan, on the branch that `guess` leads to at the task's own weights; and the first fault in them.
+def plans_for(problem: Problem, task: Task, guess: Guess, drawn: Draw) -> Played:
+    """Each draw's plan, on the branch that `guess` leads to at the task's own weights."""
+    tasks = drawn.tasks(problem, task)
+    return in_batches(lambda draws, _: _follow(problem, task, guess, draws), (tasks.theta, tasks.parameters), _BATCH)
+
+
+def fault_in_plans(problem: Problem, task: Task, guess: Guess, drawn: Draw, played: Played) -> Cause | None:
+    """The first fault in those plans.
 
     Raises:
         InputError: no draw can be solved, and a function's NaN is the cause.
     """
-    constants: dict[str, Array] = dict(parameters.named_values(problem, drawn.free))
-    played = in_batches(lambda draws, _: _follow(problem, task, guess, draws), (drawn.theta, constants), _BATCH)
-    tasks = repeated(task, len(drawn.theta))._replace(theta=drawn.theta, parameters=constants)
+    tasks = drawn.tasks(problem, task)
     solved = played.solved[:, 0]
     if solved.all():
         chosen = np.arange(_BATCH)
         batches = [(first + chosen) % len(solved) for first in range(0, len(solved), _BATCH)]
         parts = (entries_at((tasks, played.point.variables), batch) for batch in batches)
-        return played, next(filter(None, (stiffness(problem, *part, [""] * _BATCH) for part in parts)), None)
+        return next(filter(None, (stiffness(problem, *part, [""] * _BATCH) for part in parts)), None)
     if not solved.any():
         blame_input(problem, task, np.asarray(start_variables(problem, task, guess)))
     failed, end = entries_at((tasks, played.point.variables), int(solved.argmin()))
-    return played, why_unsolved(problem, failed, start_variables(problem, failed, guess), end)
+    return why_unsolved(problem, failed, start_variables(problem, failed, guess), end)
 
 
 @compiled

@@ -13,7 +13,6 @@ from ioc_ppl._control.stages import Task, wrap_angles
 from ioc_ppl._data.arrays import entries_at, repeated
 from ioc_ppl._data.recordings import Recordings
 from ioc_ppl._errors import InputError, quoted
-from ioc_ppl._model import parameters
 from ioc_ppl._model.levels import PAIR_SPREAD, LevelLayout, recording_levels
 from ioc_ppl._model.settings import Settings
 from ioc_ppl._model.situation import Draw, Played
@@ -152,27 +151,26 @@ class ScoredExpert(Expert):
             raise InputError(
                 f"simulate needs known values, but {self.variant_name} is one of {quoted(self.variants)}. Give one."
             )
-        setup = Setup(task, self.variants[0], _unguessed(task), known, _unguessed(task))
-        return self._trials(problem, repeated(setup, count), rng)
+        setups = repeated(Setup(task, self.variants[0], _unguessed(task), known, _unguessed(task)), count)
+        played = self._trials(problem, setups, rng)
+        return played, self._first_fault(problem, setups, played)
 
-    def play(
-        self, problem: Problem, task: Task, guess: Guess, drawn: Draw, rng: np.random.Generator | None
-    ) -> tuple[Played, Cause | None]:
-        start = _unguessed(task) if guess is None else start_variables(problem, task, guess)
-        tasks, starts = repeated((task, start), len(drawn.theta))
-        tasks = tasks._replace(theta=drawn.theta, parameters=dict(parameters.named_values(problem, drawn.free)))
-        return self._trials(problem, Setup(tasks, drawn.variant, starts, drawn.own, np.zeros(starts.shape)), rng)
+    def play(self, problem: Problem, task: Task, guess: Guess, drawn: Draw, rng: np.random.Generator | None) -> Played:
+        return self._trials(problem, _setups(problem, task, guess, drawn), rng)
 
-    def _trials(self, problem: Problem, setups: Setup, rng: np.random.Generator | None) -> tuple[Played, Cause | None]:
-        """With why the first that failed did so or, if none did, whether the first is on an unstable integrator."""
-        model = self.model(problem)
+    def fault_in(self, problem: Problem, task: Task, guess: Guess, drawn: Draw, played: Played) -> Cause | None:
+        return self._first_fault(problem, _setups(problem, task, guess, drawn), played)
+
+    def _trials(self, problem: Problem, setups: Setup, rng: np.random.Generator | None) -> Played:
         setups = setups if rng is None else setups._replace(normals=rng.standard_normal(setups.guess.shape))
-        played = play_all(problem, model, setups)
-        setup, (point, _, _, solved) = entries_at((setups, played), int(played.solved.all(1).argmin()))
+        return play_all(problem, self.model(problem), setups)
+
+    def _first_fault(self, problem: Problem, setups: Setup, played: Played) -> Cause | None:
+        setup, (point, _, _, solved) = entries_at((setups, played), int(played.complete.argmin()))
         if solved.all():
-            return played, why_stiff(problem, setup.task, point.variables)
+            return why_stiff(problem, setup.task, point.variables)
         k = int(solved.argmin())
-        return played, model.why_failed(problem, setup, k, point.variables[k, : len(problem.states)])
+        return self.model(problem).why_failed(problem, setup, k, point.variables[k, : len(problem.states)])
 
     def fit(self, study: Study, settings: Settings, method: Method, start: Draws | None, seed: int) -> list[PooledMode]:
         """TLS and MAP differ only in the priors on the weights, and neither runs a chain."""
@@ -188,6 +186,11 @@ class ScoredExpert(Expert):
 
     def hold(self, study: Study, values: Draw, with_priors: bool = False) -> ScoredMode:
         return ScoredMode(held_at(self.on(study), values, with_priors))
+
+
+def _setups(problem: Problem, task: Task, guess: Guess, drawn: Draw) -> Setup:
+    starts = repeated(_unguessed(task) if guess is None else start_variables(problem, task, guess), len(drawn.theta))
+    return Setup(drawn.tasks(problem, task), drawn.variant, starts, drawn.own, np.zeros(starts.shape))
 
 
 def _unguessed(task: Task) -> Float[np.ndarray, "R n+m"]:

@@ -19,7 +19,7 @@ from ioc_ppl._search.uncertainty import ENOUGH_FOR_JACKKNIFE, Uncertainty
 from ioc_ppl._types import Array, Bool, Float
 
 from ..mode import PLAUSIBLE, PooledMode, TrialDensities
-from .fit import ScoredFit
+from .fit import ScoredFit, fisher_scoring, score_at
 from .likelihood import TrialLikelihood
 from .trials import Setup
 from .uncertainty import Spread, level_errors, spread_of
@@ -147,6 +147,12 @@ class ScoredMode(PooledMode):
         from .sampler import ScoredSampler  # It loads NumPyro, which the other fits do without.
 
         return ScoredSampler(modes, settings)
+
+    def from_guesses(self, variables: Float[np.ndarray, "T R n+m"]) -> "ScoredMode":
+        fit = self.fit
+        trials = fit.likelihood.trials._replace(guess=variables[self.study.recordings.piece])
+        first = score_at(replace(fit.likelihood, trials=trials), fit.goal, fit.unknowns, fit.variant)
+        return ScoredMode(fisher_scoring(first, frozen=True))
 
     def courses_at(self, values: Draw, x0: Float[np.ndarray, "T n"]) -> Played:
         return self.fit.likelihood.courses(self._at(values, x0))

@@ -30,6 +30,7 @@ class Design(NamedTuple):
     varying: list[str]
     centre: list[float]  # of each term
     unit: list[float]
+    typical: list[float] | None = None  # the typical member's terms; they are zero in results before format version 3
 
     @property
     def terms(self) -> list[str]:
@@ -46,7 +47,7 @@ class Design(NamedTuple):
 
     def places(self, columns: Mapping[str, Column], count: int) -> Places:
         """Members stand at the typical one's level of an effect that `columns` lacks, and in a new group."""
-        terms = (_terms(self.effects, columns, count) - self.centre) / self.unit
+        terms = (_terms(self.effects, columns, count, self.typical) - self.centre) / self.unit
         groups = np.full((count, len(self.groups)), -1)
         first = 0
         for index, (name, levels) in enumerate(self.groups.items()):
@@ -75,11 +76,14 @@ class Design(NamedTuple):
         return self.members.index(text_of(label))
 
 
-def _terms(effects: dict[str, list[str] | None], columns: Mapping[str, Column], count: int) -> Float[np.ndarray, "M _"]:
+def _terms(
+    effects: dict[str, list[str] | None], columns: Mapping[str, Column], count: int, typical: list[float] | None = None
+) -> Float[np.ndarray, "M _"]:
+    """An effect that `columns` lacks takes its `typical` terms."""
     parts = [np.zeros((count, 0))]
     for name, levels in effects.items():
         if name not in columns:
-            parts.append(np.zeros((count, 1 if levels is None else len(levels) - 1)))
+            parts.append(np.full((count, 1 if levels is None else len(levels) - 1), np.nan))
         elif levels is not None:
             check_names(f"The column {name!r}", columns[name].texts, levels, "levels that were fitted")
             parts.append(np.array(columns[name].texts)[:, None] == np.array(levels[1:]))
@@ -87,7 +91,8 @@ def _terms(effects: dict[str, list[str] | None], columns: Mapping[str, Column], 
             parts.append(np.array(numbers)[:, None])
         else:
             raise InputError(f"The column {name!r} was fitted as a number, but holds {columns[name].texts[0]!r}.")
-    return np.hstack(parts)
+    terms = np.hstack(parts)
+    return np.where(np.isnan(terms), typical or 0.0, terms)
 
 
 def design_of(population: Population) -> Design:
@@ -107,7 +112,9 @@ def design_of(population: Population) -> Design:
     numeric = [levels is None for levels in effects.values() for _ in ([0] if levels is None else levels[1:])]
     unit = np.where(numeric, _SPAN * terms.std(0), 1.0)
     members = list(map(text_of, population.datasets))
-    design = Design(members, effects, groups, list(population.varying), terms.mean(0).tolist(), unit.tolist())
+    centre = terms.mean(0)
+    typical = np.where(numeric, centre, 0.0).tolist()
+    design = Design(members, effects, groups, list(population.varying), centre.tolist(), unit.tolist(), typical)
     _check_independent(design.terms, design.places(columns, count).rows)
     return design
 

@@ -43,6 +43,7 @@ class Hierarchy(NamedTuple):
     traits: Traits
     level_map: LevelMap
     latents: Latents  # with leading axes of draws
+    task_members: Int[Array, " T"]  # results before format version 3 have none
 
     def member_priors(
         self, places: Places, known: Int[np.ndarray, " M"]
@@ -98,7 +99,8 @@ class Hierarchy(NamedTuple):
         parts = {name: getattr(self, name)._asdict() for name in ("places", "traits", "level_map")}
         parts["level_map"]["lookaheads"] = parts["level_map"].pop("variants")
         draws = {name: np.asarray(values) for name, values in self.latents._asdict().items() if np.size(values)}
-        return Latent({"design": self.design._asdict(), **jax.tree.map(_listed, parts)}, draws)
+        frame = {"design": self.design._asdict(), "task_members": self.task_members.tolist()}
+        return Latent(frame | jax.tree.map(_listed, parts), draws)
 
     @classmethod
     def of(cls, result: Result) -> "Hierarchy":
@@ -110,7 +112,8 @@ class Hierarchy(NamedTuple):
         )
         level_map["variants"] = level_map.pop("lookaheads")
         latents = latents_from(draws, draws.get("free", np.zeros((len(draws["traits"]), 0))))
-        return cls(Design(**frame["design"]), Places(**places), Traits(**traits), LevelMap(**level_map), latents)
+        scales = Places(**places), Traits(**traits), LevelMap(**level_map)
+        return cls(Design(**frame["design"]), *scales, latents, np.array(frame.get("task_members", []), int))
 
 
 def latents_from(draws: Mapping[str, np.ndarray], free: Float[np.ndarray, "... f"]) -> Latents:

@@ -20,7 +20,7 @@ from ioc_ppl._report import Finding
 from ioc_ppl._results.result import Result
 from ioc_ppl._types import Array, Bool, Float, Int
 
-from ..interface import Placement
+from ..interface import Placement, held_on_fitted_minima
 from .design import Places
 from .hierarchy import Hierarchy
 from .members import MemberLikelihoods, TraitPrior, conditional, fit_members
@@ -49,7 +49,7 @@ def typical_draws(
     total = len(hierarchy.latents.traits)
     chosen = rng.choice(total, count, replace=count > total)
     hierarchy = hierarchy._replace(latents=entries_at(hierarchy.latents, chosen))
-    _, _, traits, level_map, latents = hierarchy
+    _, _, traits, level_map, latents, _ = hierarchy
     noise = result.noise_at(chosen)
     levels = np.asarray(level_map.levels(latents.levels))
     layout = LevelLayout(result.settings.expert.quantities(problem), noise.cov.shape[-1] * bool(levels.size))
@@ -92,7 +92,7 @@ class Placed(Placement):
         self._means, self._covs = self._hierarchy.member_priors(places, known if singly else np.full(len(known), -1))
 
         centre = drawn.middle()._replace(free=np.median(self._hierarchy.latents.free, axis=0))
-        self._pilot = pilot = result.settings.expert.hold(study, centre)
+        self._pilot = pilot = held_on_fitted_minima(study, result, centre)
         levels = pilot.situation.levels
         level_map = LevelMap(levels, np.zeros((0, len(levels))), variants=centre.variant[None])
         calibration = calibration_at(pilot.fit)

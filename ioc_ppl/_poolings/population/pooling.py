@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from itertools import compress
 from typing import cast
 
 import jax
@@ -25,6 +26,7 @@ from ioc_ppl._results.arviz_compat import MODEL_VARIABLES
 from ioc_ppl._results.details import Intervals, Method, candidate_at
 from ioc_ppl._results.draws import Draws
 from ioc_ppl._results.intervals import tables_of
+from ioc_ppl._results.paths import FittedPaths
 from ioc_ppl._results.result import Estimated, Result
 
 from ..interface import Answer, Placement, Pooling
@@ -102,6 +104,12 @@ class Hierarchical(Pooling):
             noise=typical.noise._replace(cov=typical.noise.cov * scale[:, None, None] ** 2),
         )
 
+    def paths(self, result: Result, member: object = None) -> FittedPaths:
+        hierarchy = Hierarchy.of(result)
+        if member is None or isinstance(member, Mapping) or len(hierarchy.task_members) != len(result.paths):
+            return super().paths(result)
+        return FittedPaths(compress(result.paths, hierarchy.task_members == hierarchy.design.position(member)))
+
     def members(self, study: Study, result: Result) -> list[object]:
         hierarchy = Hierarchy.of(result)
         known = who_are(study.origin, hierarchy)[1][members_of(study.origin, study.recordings.labels)]
@@ -164,7 +172,7 @@ def _guess_from(start: Draws | None, study: Study, design: Design) -> MemberGues
     """The members' posterior means, if it is a posterior of these members with these weights."""
     if start is None or start.latent is None:
         return None
-    theirs, _, traits, _, latents = Hierarchy.of(start)
+    theirs, _, traits, _, latents, _ = Hierarchy.of(start)
     if theirs.members != design.members or not np.array_equal(traits.signed, study.signed | ~study.present):
         return None
     values = traits.values(latents.traits, latents.free).mean(0)

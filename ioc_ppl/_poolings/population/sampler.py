@@ -91,7 +91,9 @@ class PopulationSampler(Sampler):
         latents = latents_from(sites, free.reshape(*leading, free.shape[1]))
         latents, cov = self.with_mean_noise_out(latents, self.expert_variables(sites)["noise_cov"][1])
         pooling = self.data.pooling
-        return Hierarchy(self._design, pooling.places, pooling.traits, self.data.level_map, latents), cov
+        return Hierarchy(
+            self._design, pooling.places, pooling.traits, self.data.level_map, latents, pooling.member
+        ), cov
 
     def with_mean_noise_out(self, latents: Latents, cov: Float[Array, "... W W"]) -> tuple[Latents, np.ndarray]:
         """Where the traits hold the mean noise level, that moves into Σ_U."""
@@ -119,6 +121,18 @@ class PopulationSampler(Sampler):
         found = super().log_likelihoods(sites) | {"by_member": (("member",), sites["by_member"])}
         return found | {
             f"by_{safe_name(name)}": (("group",), sites["by_group"]) for name in list(self._design.groups)[-1:]
+        }
+
+    def constants(self) -> Variables:
+        likelihoods = self._best.likelihoods
+        courses = likelihoods.expert.courses(likelihoods.at(self._best.point))
+        recordings = self.study.recordings
+        m = len(self.problem.inputs)
+        inputs = np.where(recordings.live[..., None], courses.curves[..., :m], np.nan)
+        states = np.where(recordings.reached[..., None], courses.curves[..., m : m + len(self.problem.states)], np.nan)
+        return {
+            "inputs": (("task", "step", "input"), recordings.folding.padded(inputs, self.study.horizon)),
+            "states": (("task", "time", "state"), recordings.folding.padded(states, self.study.horizon + 1)),
         }
 
     def latent(self, sites: dict[str, np.ndarray]) -> Latent:
