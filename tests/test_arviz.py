@@ -48,6 +48,7 @@ def model():
     return ioc.network(PROBLEM, data(), fix=OPTIONS["fix"])
 
 
+@pytest.mark.slow
 @pytest.mark.quick
 def test_what_the_limits_fix_is_exactly_constant_and_the_rest_is_not():
     draws = result().posterior

@@ -62,6 +62,7 @@ def test_random_problems_that_end_at_a_point_are_right_and_not_merely_flagged():
         assert least <= np.mean(flagged) <= most
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("context", [{}, {"b": TURNED, "mixing": TURNED}], ids=["an input", "a mixture of inputs"])
 def test_a_weight_on_what_never_moves_is_named_and_leaves_the_others_right(context):
     data = wobbling(positions(**context))
@@ -110,6 +111,7 @@ def test_a_zero_that_keeps_the_optimum_unique_stays_exact():
 
 
 @pytest.mark.parametrize("residue", [0.0, 1e-17, 1e-12, 1e-8, 1e-5])
+@pytest.mark.slow
 @pytest.mark.parametrize("context", [{}, {"b": TURNED, "mixing": TURNED}], ids=["apart", "symmetric"])
 def test_a_channel_that_hardly_moves_spoils_nothing(residue, context):
     data = positions(sd=0.0, second_sd=residue, **context)

@@ -75,7 +75,14 @@ def test_a_redundant_feature_is_found_without_noise_too():
     assert estimate.theta[1] == pytest.approx(1.0)
 
 
-@pytest.mark.parametrize("fit", [ioc.fit_tls, ioc.fit_map, pytest.param(ioc.sample, marks=pytest.mark.extended)])
+@pytest.mark.parametrize(
+    "fit",
+    [
+        ioc.fit_tls,
+        pytest.param(ioc.fit_map, marks=pytest.mark.slow),
+        pytest.param(ioc.sample, marks=pytest.mark.extended),
+    ],
+)
 def test_inputs_saturated_throughout(fit):
     for seed in range(2 if fit is ioc.sample else 10):
         result, found = fitted(trolley(), trolley_data(seed, sd=0.005, goal=30.0, limit=0.02), fit, fix=TROLLEY_FIX)

@@ -11,6 +11,7 @@ from matplotlib import pyplot as plt
 import ioc_ppl as ioc
 from benchmarks.designs import holds, posterior_interval, quietly
 from ioc_ppl._cli import main
+from ioc_ppl._poolings.population.design import Design, design_of
 from tests.models import TROLLEY_FIX, TROLLEY_THETA, changed, trolley, trolley_data
 
 pytestmark = pytest.mark.filterwarnings("error::ioc_ppl.FitWarning")
@@ -277,3 +278,12 @@ def test_each_trial_of_an_expert_who_reacts_may_be_a_member():
     table = found.summary(0.99)
     for name, truth in {"effort": 0.5, "spread[effort]": 0.3, "motor_noise[force]": 0.05}.items():
         assert table.loc[name, "lower"] < truth < table.loc[name, "upper"] < 3 * truth, name
+
+
+def test_the_typical_member_has_the_mean_of_a_numeric_effect_unless_it_was_stored_without():
+    task = ioc.Demonstrations(inputs=np.zeros((3, 1)))
+    table = pd.DataFrame({"age": [60, 65, 70, 85, 70], "ill": [False, True, False, True, True]})
+    design = design_of(ioc.Population(dict.fromkeys(table.index, task), table, effects=["age", "ill"]))
+    stored = Design(**{name: value for name, value in design._asdict().items() if name != "typical"})
+    for each, age in (design, 70), (stored, 0):
+        np.testing.assert_allclose(each.place_at({}).rows, each.place_at({"age": age, "ill": False}).rows)

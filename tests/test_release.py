@@ -90,6 +90,7 @@ def test_predictions_are_the_released_ones(results):
     assert_within(results["sampled"]["predicted"], RELEASED["sampled"]["predicted"], ALLOWED * error)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", RELEASED["names"])
 def test_every_released_name_is_still_there(results, kind):
     assert set(RELEASED["names"][kind]) <= set(results["names"][kind])
