@@ -2,6 +2,8 @@
 
 import math
 from dataclasses import dataclass, field
+from functools import lru_cache
+from itertools import accumulate, pairwise
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -38,10 +40,12 @@ def pack(tree: object, xp: ModuleType) -> tuple[Float[Array, " size"], Layout]:
 
 def unpack(vector: Float[Array, "... size"], layout: Layout) -> Any:
     """The tree that was packed, whose type only `layout` knows. Leading axes lead each leaf too."""
-    leaves = []
-    first = 0
-    for shape, dtype in layout.leaves:
-        last = first + math.prod(shape)
-        leaves.append(vector[..., first:last].reshape(vector.shape[:-1] + shape).astype(dtype))
-        first = last
+    leading = vector.shape[:-1]
+    leaves = [vector[part].reshape(leading + shape).astype(dtype) for part, shape, dtype in _places(layout.leaves)]
     return jax.tree.unflatten(layout.tree, leaves)
+
+
+@lru_cache
+def _places(leaves: tuple[tuple[tuple[int, ...], np.dtype], ...]) -> list[tuple[Any, tuple[int, ...], np.dtype]]:
+    ends = accumulate((math.prod(shape) for shape, _ in leaves), initial=0)
+    return [(np.s_[..., first:last], *leaf) for (first, last), leaf in zip(pairwise(ends), leaves, strict=True)]

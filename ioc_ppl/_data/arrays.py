@@ -69,6 +69,11 @@ def strongly_typed(value: Scalar) -> Array:
     return jnp.asarray(value, jnp.result_type(value)) if not isinstance(value, jax.Array) or value.weak_type else value
 
 
+def finite_part(values: Array) -> np.ndarray:
+    """Zero in place of NaN and ±∞. On small arrays it is several times as quick as `nan_to_num`."""
+    return np.where(np.isfinite(values), values, 0.0)
+
+
 def inner(left: Float[Array, "T ... a"], right: Float[Array, "T ... b"]) -> Float[Array, "T a b"]:
     """The inner products of the columns, for each entry of the first axis."""
     size = math.prod(left.shape[1:-1])

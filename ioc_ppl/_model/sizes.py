@@ -11,6 +11,7 @@ import numpy as np
 
 from .._control.problem import Problem
 from .._control.stages import Task, rollout, signals
+from .._data.arrays import finite_part
 from .._data.recordings import Recordings
 from .._runtime import compiled
 from .._types import Array, Bool, Float
@@ -115,7 +116,7 @@ def state_sizes(recordings: Recordings, inputs: Float[np.ndarray, " m"]) -> Floa
         probes[1:] = np.tri(len(_PROBES), m) * inputs
         probes[-1] = inputs
         moved = np.asarray(_drive(recordings.problem, task, probes))[:, : min(_soon(recordings), task.horizon) + 1]
-        sizes = np.nan_to_num(np.abs(moved - moved[0]), posinf=0.0).max((0, 1))
+        sizes = finite_part(np.abs(moved - moved[0])).max((0, 1))
     sizes[recordings.channels] = recordings.spread
     return np.where(sizes[m : m + n] > 0, sizes[m : m + n], np.maximum(np.abs(task.x0), 1.0))
 
@@ -135,6 +136,6 @@ def natural_spreads(recordings: Recordings) -> Float[np.ndarray, " C"]:
     for index in range(len(others)):
         motions = _motions(recordings, others, index)
         if (probe := _first_felt(motions[..., ~small], spread[~small])) is not None:
-            natural = np.maximum(natural, np.nan_to_num(motions[probe], posinf=0.0).max(0))
+            natural = np.maximum(natural, finite_part(motions[probe]).max(0))
     unlinked = (natural == 0) & (spread < _ROUNDING * spread.max())
     return np.where(unlinked, spread.max(), natural * (small & (spread < _STILL * natural)))

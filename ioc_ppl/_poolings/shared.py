@@ -69,7 +69,7 @@ def _intervals(modes: list[PooledMode], settings: Settings) -> Intervals:
     """They span the variants."""
     best = modes[0]
     likelihood = best.likelihood()
-    chances = special.softmax(np.nan_to_num([-mode.fit.value for mode in modes]))
+    chances = special.softmax([-mode.fit.value for mode in modes]) if modes[1:] else [1.0]
     candidates = [
         _candidate(mode)._replace(probability=float(chance)) for mode, chance in zip(modes, chances, strict=True)
     ]

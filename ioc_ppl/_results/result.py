@@ -38,7 +38,7 @@ def digest_of_data(study: Study) -> str:
     digest = hashlib.sha256()
     for array in (recordings.channels, recordings.owner, values, recordings.x0, *context):
         # NaN has many bit patterns, and zero has two.
-        digest.update((np.nan_to_num(array, nan=np.inf) + 0.0).astype("<f8").tobytes())
+        digest.update(np.where(np.isnan(array), np.inf, array + 0.0).astype("<f8").tobytes())
     return digest.hexdigest()
 
 

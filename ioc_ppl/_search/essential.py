@@ -19,7 +19,7 @@ from .._control.packing import Packed, pack, unpack
 from .._control.problem import Problem
 from .._control.riccati import factorize
 from .._control.stages import Task, known_at, limit_kinds, over_rows, running_features, terminal_features
-from .._data.arrays import TINY, each_task
+from .._data.arrays import TINY, each_task, finite_part
 from .._data.folding import Folding
 from .._errors import InputError, quoted
 from .._model import parameters
@@ -77,7 +77,7 @@ def curvatures_along(
         sets[absent & ~sets.any(1)] = absent
     # All weights together are essential in any problem, and their shares sum to one anyway.
     sets &= (sets != present).any(1, keepdims=True)
-    return Curvatures(sets, np.nan_to_num(changes, posinf=0.0), loose, freed)
+    return Curvatures(sets, finite_part(changes), loose, freed)
 
 
 def _convex_part(bends: Float[Array, "T R q n+m n+m"], signed: Bool[Array, " q"]) -> Array:
@@ -156,7 +156,7 @@ def feature_sizes(
     That is `changes`, to first order. For one that stays near its minimum, a part of the second-order change `bends`
     counts instead, but no more than gives its weight in `theta` an even share.
     """
-    changes = np.nan_to_num(changes, posinf=0.0)
+    changes = finite_part(changes)
     least = _LEAST_CHANGE * bends
     theta = np.abs(theta)
     if (even := (theta * changes)[study.present].mean()) > 0:

@@ -112,7 +112,7 @@ class LocalFit(ABC):
         """The parameters, unconstrained."""
         return self.unknowns.free[: len(self.study.parameter_prior.centre)]
 
-    @property
+    @cached_property
     def tasks(self) -> Task:
         """The forward problems, without any tilt."""
         return self.study.plain_tasks(self.theta, self.free, self.unknowns.x0)

@@ -69,7 +69,7 @@ class PlanMode(PooledMode):
     def failing(self) -> Bool[np.ndarray, " T"]:
         return ~np.asarray(self.fit.behaviour.converged)
 
-    @property
+    @cached_property
     def courses(self) -> Played:
         """They keep their tilt, but their cost doesn't."""
         folding = self.study.folding

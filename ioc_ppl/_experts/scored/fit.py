@@ -15,6 +15,7 @@ from scipy.linalg import block_diag
 
 from ioc_ppl._control.cause import Cause
 from ioc_ppl._control.problem import Problem
+from ioc_ppl._data.arrays import finite_part
 from ioc_ppl._model import parameters
 from ioc_ppl._model.situation import Situation
 from ioc_ppl._model.study import Study, Unknowns
@@ -144,7 +145,7 @@ class ScoredFit(LocalFit):
     @cached_property
     def quadratic(self) -> Quadratic:
         recordings = self.study.recordings
-        descent, information = (np.nan_to_num(recordings.by_task(part), posinf=0.0, neginf=0.0) for part in self.scored)
+        descent, information = (finite_part(recordings.by_task(part)) for part in self.scored)
         offset = self.study.evidence.start_offset(self.calibration, self.unknowns.x0)
         return Quadratic(
             information,

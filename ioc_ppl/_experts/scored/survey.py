@@ -10,6 +10,7 @@ from ioc_ppl._control.arguments import pad_rows
 from ioc_ppl._control.diagnose import blame_input
 from ioc_ppl._control.problem import Problem, signal_names
 from ioc_ppl._control.stages import Point, Task, expand, kkt_residual, limit_count
+from ioc_ppl._data.arrays import finite_part
 from ioc_ppl._data.folding import Folding
 from ioc_ppl._model.study import Unknowns
 from ioc_ppl._model.weights import Calibration, normalized
@@ -51,7 +52,7 @@ def survey(model: TrialLikelihood, free: Float[Array, " f"]) -> tuple[TrialLikel
     means = np.asarray(fit.evaluation.means)
     if not np.isfinite(means).all():
         _blame(fit, means)
-    return replace(model, trials=model.trials._replace(guess=np.nan_to_num(means, posinf=0.0, neginf=0.0))), fit
+    return replace(model, trials=model.trials._replace(guess=finite_part(means))), fit
 
 
 def _blame(fit: ScoredFit, means: Float[np.ndarray, "D R n+m"]) -> None:
@@ -96,7 +97,7 @@ def calibration_of(fit: ScoredFit, *, planned: bool) -> Calibration:
     model = fit.likelihood
     recordings = study.recordings
     n = len(study.problem.states)
-    means = np.nan_to_num(fit.evaluation.means, posinf=0.0, neginf=0.0)
+    means = finite_part(fit.evaluation.means)
     live = recordings.live[recordings.piece]
     inputs = np.sqrt((means[live][:, n:] ** 2).mean(0)) if planned else study.input_sizes.usual
     sizes = np.concatenate([means[live][:, :n].std(0), inputs])

@@ -15,6 +15,7 @@ import numpy as np
 from scipy import optimize
 
 from ioc_ppl._control.problem import Problem
+from ioc_ppl._data.arrays import finite_part
 from ioc_ppl._data.population import NOISE, Population, members_of
 from ioc_ppl._experts.mode import PooledMode
 from ioc_ppl._model import parameters
@@ -113,10 +114,10 @@ class PopulationFit:
             ungrouped = likelihoods.traits._replace(grouping=np.zeros(0))
             more, gradient, hessian = map(np.asarray, _prior_terms(study.problem, study.beliefs, ungrouped, bare))
             size = np.append(np.ones(count), study.parameter_prior.spread)
-            bends, axes = np.linalg.eigh(np.nan_to_num(hessian, posinf=0.0, neginf=0.0) * size * size[:, None])
+            bends, axes = np.linalg.eigh(finite_part(hessian) * size * size[:, None])
             curvature[np.ix_(own, own)] += (axes * (np.abs(bends) + NO_INFORMATION)) @ axes.T / size / size[:, None]
             value = value + more
-            slope[own] = slope[own] + np.nan_to_num(gradient, posinf=0.0, neginf=0.0)
+            slope[own] = slope[own] + finite_part(gradient)
         return np.block([[curvature, -slope[:, None]], [-slope, -2 * value]])
 
     @cached_property

@@ -7,6 +7,7 @@ from ioc_ppl._control.newton import System, blank_system
 from ioc_ppl._control.packing import Packed, pack
 from ioc_ppl._control.problem import signal_names
 from ioc_ppl._control.stages import limit_count
+from ioc_ppl._data.arrays import finite_part
 from ioc_ppl._model.study import Study, Unknowns
 from ioc_ppl._model.weights import Calibration, normalized
 from ioc_ppl._search.essential import (
@@ -61,7 +62,7 @@ def variable_sizes(fit: Fit, *, in_proportion: bool = True) -> Float[np.ndarray,
     sizes[m : m + n] = np.where(spread > _CONSTANT * level, spread, level)
     sizes[recordings.channels] = np.maximum(sizes[recordings.channels], _LEAST_SIZE * recordings.spread)
     sizes = np.concatenate([sizes[m : m + n], positive_or(sizes[:m], 1.0)])
-    coupling = np.nan_to_num(np.abs(fit.behaviour.system.factor.transition[typical]).max((0, 1)), posinf=0.0)
+    coupling = finite_part(np.abs(fit.behaviour.system.factor.transition[typical]).max((0, 1)))
     for _ in range(n):
         driven = (coupling * sizes).max(1)
         if not (still := sizes[:n] < _STILL * driven).any():
@@ -80,7 +81,7 @@ def calibrate(fit: Fit) -> Calibration:
     found = curvatures(fit, possible)
     changes = sizes @ fit.derivatives.feature_slopes[fit.typical].mean(0)
     weight_scale = feature_sizes(fit.study, fit.theta, changes, found.sizes)
-    effects = np.nan_to_num(fit.quadratic.effects, posinf=0.0) * fit.calibration.weight_scale / weight_scale
+    effects = finite_part(fit.quadratic.effects) * fit.calibration.weight_scale / weight_scale
     effects *= fit.study.present
     acting = effects[effects > _IDLE * effects.max()]
     leverage = np.clip(effects / np.median(acting), _IDLE, 1.0) if acting.size else np.ones(q)

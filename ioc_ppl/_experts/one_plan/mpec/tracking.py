@@ -11,7 +11,7 @@ from ioc_ppl._control.diagnose import blame_input
 from ioc_ppl._control.problem import signal_names
 from ioc_ppl._control.solver import Start
 from ioc_ppl._control.stages import Tracking
-from ioc_ppl._data.arrays import TINY
+from ioc_ppl._data.arrays import TINY, finite_part
 from ioc_ppl._model.study import Study, Unknowns
 from ioc_ppl._model.weights import Calibration
 from ioc_ppl._search.objective import Goal
@@ -37,7 +37,7 @@ def _filled(
     count, rows, _ = mean.shape
     known = np.full((count, len(signal_names(study.problem))), np.nan)
     known[:, m : m + x0.shape[1]] = x0
-    filled = np.nan_to_num(known)[:, None].repeat(rows, axis=1)
+    filled = finite_part(known)[:, None].repeat(rows, axis=1)
     for task in range(count):
         for column, channel in enumerate(study.recordings.channels):
             steps = np.flatnonzero(repeats[task, :, column])
