@@ -12,7 +12,7 @@ from .._errors import whole_number
 from .._experts.feedback.arguments import Feedback
 from .._experts.mode import Mode, findings_of
 from .._findings.convergence import in_tasks
-from .._model.options import Noise, Priors
+from .._model.options import Noise, NoiseChoice, Priors
 from .._model.settings import Settings, Slack, denominator
 from .._model.study import Study
 from .._poolings import pooling_for
@@ -32,7 +32,7 @@ def fit_tls(
     *,
     posterior: Posterior | None = None,
     fix: Mapping[str, float] | None = INHERITED,
-    noise: Noise = INHERITED,
+    noise: NoiseChoice = INHERITED,
     demonstrator: Feedback | None = INHERITED,
     without: str | Iterable[str] = INHERITED,
 ) -> Estimate:
@@ -47,7 +47,8 @@ def fit_tls(
         posterior: from `sample`. The search starts at its mean, and inherits its `fix`, `noise`, `demonstrator` and
             `without`.
         fix: {name: value}, to report θ with that weight at that value. With None the absolute values sum to one.
-        noise: the noise model, by default `Noise()`.
+        noise: by default "auto": errors may be correlated in time, and trials may differ as their own weights would
+            make them. Or a `Noise`.
         demonstrator: a `Feedback`, for an expert who reacts. The fit is then the maximum of the filter's likelihood.
         without: weights to hold at zero, to try a subset of the features. Another subset compiles nothing.
 
@@ -69,7 +70,7 @@ def fit_map(
     *,
     posterior: Posterior | None = None,
     fix: Mapping[str, float] | None = INHERITED,
-    noise: Noise = INHERITED,
+    noise: NoiseChoice = INHERITED,
     priors: Priors | None = None,
     slack: Slack = INHERITED,
     demonstrator: Feedback | None = INHERITED,
@@ -117,7 +118,7 @@ def fit_kkt(
     Raises:
         InputError: an input wasn't recorded, x0 is unknown, or the problem has parameters.
     """
-    return _estimate("kkt", problem, data, settle(problem, fix, None, without=without))
+    return _estimate("kkt", problem, data, settle(problem, fix, Noise(), without=without))
 
 
 def _estimate(
@@ -148,7 +149,14 @@ def _estimate(
         noise_cov=np.array(noise.cov),
         converged=best.finished and not lost.any(),
         _details=Details(
-            intervals, study.signed, float(noise.correlation), settings, findings, channels, digest_of_data(study)
+            intervals=intervals,
+            signed=study.signed,
+            noise_correlation=float(noise.correlation),
+            settings=settings,
+            findings=findings,
+            channels=channels,
+            digest=digest_of_data(study),
+            trial_root=None if noise.spread is None else np.asarray(noise.spread),
         ),
     )
     raise_warnings(findings)

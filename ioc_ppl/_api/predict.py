@@ -184,6 +184,7 @@ def new_trials(
     problem: Problem, result: Result, task: Task, guess: Guess, drawn: Draw, seed: int
 ) -> tuple[Float[np.ndarray, "draws R signals"], np.ndarray]:
     """A trial for each draw, or NaN; and which values (R, signals) are recorded. Only those have recording noise."""
+    result.check_noise()
     acting, recording = np.random.default_rng(seed).spawn(2)
     recorded = _recorded_values(problem, result, task)
     blank = np.where(recorded, 0.0, np.nan)[None, : task.horizon + 1]
@@ -192,7 +193,9 @@ def new_trials(
     played = play_draws(problem, result, task, guess, drawn, acting)
     values = np.where(played.complete[:, None, None], played.signals, np.nan)
     keys = recording.integers(2**32, size=(len(values), 2), dtype=np.uint32)
-    noisy = in_batches(lambda rows, _: _record(problem, observations, rows), (values, drawn.noise, keys))
+    noisy = in_batches(
+        lambda rows, _: _record(problem, observations, rows), (values, NoiseState(*drawn.noise[:2]), keys)
+    )
     values[..., template.channels] = np.where(recorded[:, template.channels], noisy, values[..., template.channels])
     return values, recorded
 

@@ -15,7 +15,7 @@ from .._mcmc.driver import Chains, run_chains
 from .._mcmc.memory import check_memory
 from .._mcmc.posterior import to_posterior
 from .._mcmc.sampler import Sampler
-from .._model.options import Noise, Priors
+from .._model.options import NoiseChoice, Priors
 from .._model.settings import Settings, Slack
 from .._model.study import Study
 from .._poolings import pooling_for
@@ -26,7 +26,7 @@ from .._results.draws import Draws
 from .._runtime import notice
 from .settings import settle
 
-_NOISE, _PRIORS = Noise(), Priors()
+_PRIORS = Priors()
 
 
 def sample(
@@ -39,7 +39,7 @@ def sample(
     progress: bool | None = None,
     predictive: bool = False,
     fix: Mapping[str, float] | None = None,
-    noise: Noise = _NOISE,
+    noise: NoiseChoice = "auto",
     priors: Priors = _PRIORS,
     slack: Slack = 0.1,
     demonstrator: Feedback | None = None,
@@ -57,6 +57,7 @@ def sample(
             the compiler.
         predictive: whether to add the groups `posterior_predictive`, with new recordings for each draw, and `prior`.
         fix: {name: value}, to report θ with that weight at that value. With None the absolute values sum to one.
+        noise: as for `fit_tls`.
         slack: how far from optimal the demonstrator may be, in standard errors of the mean recording, or "learn".
         demonstrator: a `Feedback`, for an expert who reacts. It has no slack.
         without: weights to hold at zero, to try a subset of the features. Another subset compiles nothing.
@@ -95,7 +96,7 @@ def network(
     data: Data,
     *,
     fix: Mapping[str, float] | None = None,
-    noise: Noise = _NOISE,
+    noise: NoiseChoice = "auto",
     priors: Priors = _PRIORS,
     slack: Slack = 0.1,
     demonstrator: Feedback | None = None,

@@ -40,6 +40,7 @@ def score(problem: Problem, data: Data, result: Estimate | Posterior) -> Float[n
         ConvergenceWarning: the forward solve failed for all draws of some demonstration, whose score is −∞.
     """
     known = read_result(result, problem)
+    known.check_noise()
     warn_of_slack(known)
     scores = _scores(Study(problem, data, known.noise_shape(problem, data), Priors()), known)
     if lost := np.count_nonzero(~np.isfinite(scores)):

@@ -5,7 +5,8 @@ from typing import Any, cast
 from .._control.arguments import check_problem
 from .._control.problem import Problem
 from .._errors import check_type
-from .._model.options import NO_PRIORS, Noise, Priors, are_given
+from .._experts import expert_of
+from .._model.options import NO_PRIORS, AutoNoise, Noise, Priors, are_given
 from .._model.settings import Settings, check_fix, check_slack, check_without
 from .._results.result import Result
 from .._warnings import warn
@@ -40,7 +41,9 @@ def settle(
     if slack is None or slack is INHERITED:  # It means nothing to another kind of expert.
         slack = (base if type(demonstrator) is type(base.demonstrator) else Settings()).slack
     noise = base.noise if noise is None or noise is INHERITED else noise
-    check_type("noise", noise, Noise, "a Noise, such as Noise(cov='diagonal')")
+    if isinstance(noise, AutoNoise) or (isinstance(noise, str) and noise == "auto"):
+        noise = expert_of(demonstrator).auto_noise
+    check_type("noise", noise, Noise, "'auto' or a Noise, such as Noise(cov='diagonal')")
     priors = base.priors if priors is None else priors
     check_type("priors", priors, Priors, "a Priors")
     given = cast(Priors, priors) if are_given(cast(Priors, priors)) else NO_PRIORS

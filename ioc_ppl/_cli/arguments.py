@@ -83,7 +83,7 @@ def _add_fit_arguments(fit: argparse.ArgumentParser) -> None:
     method.add_argument("--fix", action="append", metavar="NAME=VALUE", help="report with this weight at this value")
     method.add_argument("--without", action="append", metavar="NAME", help="hold this weight at zero; repeatable")
     method.add_argument(
-        "--noise", "--cov", choices=["diagonal", "step", "trajectory"], help="the noise's covariance (default: step)"
+        "--noise", "--cov", choices=["auto", "diagonal", "step", "trajectory"], help="the noise's form (default: auto)"
     )
     method.add_argument("--autocorrelated", action="store_true", default=None, help="the noise is AR(1) in time")
     method.add_argument("--heavy-tails", action="store_true", default=None, help="the noise is Student-t")

@@ -54,7 +54,11 @@ def fit_options(arguments: Namespace, problem: Problem) -> dict[str, object]:
             methods = " or ".join(_METHODS_OF[name])
             raise InputError(f"--{name.replace('_', '-')} needs --method {methods}, not {arguments.method}.")
     options: dict[str, object] = {"fix": arguments.fix and _fix(arguments.fix)}
-    if arguments.method != "kkt":
+    if given.get("noise", "auto") != "auto" or given.keys() & {"autocorrelated", "heavy_tails"}:
+        if arguments.noise == "auto":
+            raise InputError(
+                "--noise auto leaves nothing to choose, so it can't take --autocorrelated or --heavy-tails."
+            )
         options["noise"] = Noise(arguments.noise or "step", "autocorrelated" in given, "heavy_tails" in given)
     if "slack" in given:
         options["slack"] = "learn" if given["slack"].lower() == "learn" else _number("--slack", given["slack"])

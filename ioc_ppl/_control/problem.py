@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 # A parameter appears under its own name among the model's sites and the posterior's variables and axes.
 _RESERVED = frozenset(
     {"theta", "shares", "inputs", "states", "multipliers", "terminal_multipliers", "start", "slack"}
-    | {"noise_cov", "noise_variance", "noise_correlation", "recordings", "stationarity", "volume"}
+    | {"noise_cov", "noise_variance", "noise_correlation", "trial_cov", "recordings", "stationarity", "volume"}
     | {"chain", "draw", "weight", "task", "step", "time", "input", "state", "constraint", "channel"}
 )
 

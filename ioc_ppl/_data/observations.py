@@ -11,7 +11,8 @@ import numpy as np
 
 from .._control.stages import wrap_angles
 from .._types import Array, Bool, Float, Int
-from .arrays import TINY, namespace, sum_by
+from .arrays import namespace, sum_by
+from .folding import Folding
 from .recordings import Recordings
 
 _PATTERN_GROWTH = 4  # Patterns are padded to a power of this, so that other gaps seldom mean other shapes.
@@ -37,8 +38,11 @@ class Observations:
     patterns: Bool[Array, "P W"]
     scatter: Float[Array, "P rows W"]  # its Gram matrix is that of the deviations from the groups' means
     scatter_dof: Float[Array, " P"]  # how many independent deviations those rows stand for
+    head: Int[Array, " G"] | None  # the group that holds the first piece of the same recording; None unless folded
     heavy_tails: bool = field(metadata={"static": True})
+    automatic: bool = field(metadata={"static": True})  # whether the noise is "auto", of an expert with one plan
     longest: int = field(metadata={"static": True})  # the rows of the longest task, which no gap reaches
+    deviations: Float[Array, "G R C K"] | None = None  # in place of `scatter`: see `with_deviations`
 
     @property
     def block_sizes(self) -> Int[Array, "G blocks"]:
@@ -74,8 +78,24 @@ class Observations:
             return sum_by(self.owner, values, tasks)
         return jax.ops.segment_sum(values, self.owner, tasks)
 
+    def over_pieces(self, values: Float[Array, "G ..."]) -> Float[Array, "G ..."]:
+        """For each group, the sum over all the pieces of its recording."""
+        if self.head is None:
+            return values
+        if namespace(values, self.head) is not np:
+            return jax.ops.segment_sum(values, self.head, len(values))[self.head]
+        total = np.zeros_like(values)
+        np.add.at(total, self.head, values)
+        return total[self.head]
+
+    @property
+    def leading(self) -> Bool[Array, " G"]:
+        """The groups that hold the first piece of a recording."""
+        index = np.arange(len(self.count))
+        return index == (index if self.head is None else self.head)
+
     def section(self, first: int, size: int) -> "Observations":
-        """`size` groups from `first` on, padded where they run out."""
+        """`size` groups from `first` on, padded where they run out. It mustn't part the pieces of a recording."""
         wanted = np.arange(first, first + size)
         index = np.minimum(wanted, len(self.count) - 1)
         return replace(
@@ -86,6 +106,7 @@ class Observations:
             owner=self.owner[index],
             pattern=self.pattern[index],
             gap=None if self.gap is None else self.gap[index],
+            head=None if self.head is None else np.where(wanted == index, self.head[index], wanted) - first,
         )
 
 
@@ -94,7 +115,11 @@ def _as_blocks(entries: Array | None, columns: Array) -> Array:
 
 
 def observe(
-    recordings: Recordings, entries: Int[np.ndarray, " W"] | None, autocorrelated: bool, heavy_tails: bool
+    recordings: Recordings,
+    entries: Int[np.ndarray, " W"] | None,
+    autocorrelated: bool,
+    heavy_tails: bool,
+    automatic: bool,
 ) -> Observations:
     """The observations, with a group for each demonstration."""
     seen = recordings.seen
@@ -112,9 +137,16 @@ def observe(
         patterns=patterns,
         scatter=np.zeros((len(patterns), 0, patterns.shape[1])),
         scatter_dof=np.zeros(len(patterns)),
+        head=first_pieces(recordings.trial_folding, len(seen)),
         heavy_tails=heavy_tails,
+        automatic=automatic,
         longest=recordings.folding.longest(seen.shape[1]),
     )
+
+
+def first_pieces(folding: Folding, pieces: int) -> Int[np.ndarray, " pieces"] | None:
+    """The `head` of groups that are folded in this way."""
+    return np.arange(pieces) - folding.steps(1)[:, 0] if folding.classes else None
 
 
 def gaps(recordings: Recordings, trusted: Bool[Array, "D R C"]) -> Int[np.ndarray, "D R C"]:
@@ -156,32 +188,3 @@ def _patterns(seen: Bool[np.ndarray, "D blocks W"]) -> tuple[Int[np.ndarray, "D 
     patterns = np.zeros((size, flat.shape[1]), dtype=bool)
     patterns[: len(first)] = flat[first]
     return pattern.reshape(seen.shape[:-1]), patterns
-
-
-def condense(recordings: Recordings, each: Observations) -> Observations:
-    """Sufficient statistics in place of the repeats, where they exist: work is then flat in D."""
-    firsts = recordings.first_recorded
-    if each.heavy_tails or each.gap is not None or (each.seen != each.seen[firsts][each.owner]).any():
-        return each
-    count = recordings.pooled(each.count)
-    deviations = each.as_blocks(recordings.deviations[..., None])[..., 0]
-    total, width = each.patterns.shape
-    scatter = np.zeros((total, width, width))
-    dof = np.bincount(each.pattern[firsts].ravel(), np.repeat(count - 1, each.pattern.shape[1]), total)
-    for index in np.flatnonzero(dof * each.patterns.any(1)):
-        rows = deviations[each.pattern == index]
-        size = np.sqrt((rows**2).sum(0)) + TINY
-        # By singular values, so that the rows beyond the deviations' rank are the last, and zero.
-        _, singular, directions = np.linalg.svd(np.linalg.qr(rows / size, mode="r"), full_matrices=False)
-        rank = min(len(singular), int(dof[index]))
-        scatter[index, :rank] = (singular[:, None] * directions * size)[:rank]
-    return replace(
-        each,
-        values=recordings.mean,
-        seen=each.seen[firsts],
-        count=count,
-        owner=np.arange(len(count)),
-        pattern=each.pattern[firsts],
-        scatter=scatter,
-        scatter_dof=dof,
-    )

@@ -12,6 +12,7 @@ from .._control.cause import Cause
 from .._control.problem import Problem
 from .._control.stages import Task
 from .._model.levels import Quantity
+from .._model.options import AutoNoise, Noise
 from .._model.settings import Settings
 from .._model.situation import Draw, Played
 from .._model.study import Study
@@ -28,12 +29,14 @@ class Expert(ABC):
         variant_name: what its `variants` differ in.
         variant_advice: how to tell them apart.
         has_innovations: whether its residuals are other than the recordings less its course.
+        auto_noise: what `noise="auto"` means for it.
     """
 
     kinds: ClassVar[dict[str, type]] = {}
     variant_name: ClassVar[str] = "variant"
     variant_advice: ClassVar[str] = "Record more, or give the one that is true."
     has_innovations: ClassVar[bool] = False
+    auto_noise: ClassVar[Noise] = AutoNoise()
 
     def __init_subclass__(cls) -> None:
         Expert.kinds[cls.__name__] = cls

@@ -12,7 +12,7 @@ from .._model.situation import Played, Situation
 from .._model.study import Study
 from .._model.whitening import NoiseState
 from .._report import Finding
-from .._types import Array, Bool, Float
+from .._types import Array, Bool, Float, Int
 
 if TYPE_CHECKING:
     from .._model.network import ExpertSites
@@ -25,6 +25,16 @@ class TaskExpansion(NamedTuple):
     score: Float[np.ndarray, "T K"]
     information: Float[np.ndarray, "T K K"]
     warm: object = None
+
+
+class TaskSets(NamedTuple):
+    """Which tasks share their weights, and the coordinates in which a trial's own weights differ from theirs."""
+
+    members: Int[np.ndarray, " T"]
+    chain: Float[
+        np.ndarray, "T K q+f+starts"
+    ]  # θ, the parameters' entries and x0, by those coordinates and the start's
+    units: Float[np.ndarray, " q+f"]  # a large change in each coordinate
 
 
 class Likelihood(ABC):
@@ -63,8 +73,12 @@ class Likelihood(ABC):
     def misfit(self, at: Situation) -> list[Finding]:
         """What the tests of the residuals find."""
 
-    def refitted_noise(self, at: Situation, spare: float) -> NoiseState:
+    def refitted_noise(self, at: Situation, spare: float, sets: TaskSets) -> NoiseState:
         """The best noise, if that isn't among the levels. The fit has left this share of the residuals' variance."""
+        return at.noise
+
+    def noise_on(self, at: Situation, sets: TaskSets) -> NoiseState:
+        """The situation's noise, which is portable, on these tasks."""
         return at.noise
 
     def noise_prior(self, noise: NoiseState) -> NoisePrior | None:

@@ -122,6 +122,11 @@ class PooledMode(Mode):
         """The tasks that lack a plan."""
 
     @property
+    def noise(self) -> NoiseState:
+        """The recording noise, as a result is to report it. Any spread of the trials is in the solver's scale."""
+        return self.situation.noise
+
+    @property
     def pure_noise(self) -> NoiseState:
         """The recording noise, without what a misfit adds to it."""
         return self.situation.noise

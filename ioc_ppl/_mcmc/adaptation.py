@@ -24,7 +24,7 @@ class _Step(NamedTuple):
 _STEPS = {
     "weights": _Step(0.35, most=1.0),
     "inputs": _Step(0.4, first=2.0, most=100.0, per_task=True),  # The Gaussian draw ignores it, and would drive it up.
-    "correlation": _Step(0.44, first=0.2),
+    "correlation": _Step(0.44, first=0.2, most=3.0),
     "walk": _Step(0.3, first=2.0),
     "walk_in_logs": _Step(0.3, first=2.0),
     "tilt": _Step(0.5, most=1.0, per_task=True),

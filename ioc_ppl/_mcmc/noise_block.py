@@ -1,81 +1,144 @@
-"""Σ_U given U: the paper's eq:fullSigmaU, with the moves for gaps, Student-t scales and AR(1) beside it.
+"""Σ_U given U: the paper's eq:fullSigmaU, with the moves for gaps, Student-t scales, AR(1) and Λ beside it.
 
-The scales and the missing values are drawn afresh just before Σ_U, and then forgotten. All other moves
-see the likelihood with them integrated out, so gaps and outliers don't slow the chain.
+The scales, the missing values and the trials' own weights are drawn afresh just before Σ_U, and then forgotten. All
+other moves see the likelihood with them integrated out, so they don't slow the chain.
 """
 
+import math
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
-from .._control.linalg import choose
 from .._data.observations import Observations
-from .._model.network import NetworkData
-from .._model.whitening import TAIL_DOF, NoiseState, Whitener, innovations, times_pattern
+from .._model.network import TRIAL_SCALE, NetworkData
+from .._model.noise import most_correlation
+from .._model.whitening import (
+    TAIL_DOF,
+    NoiseState,
+    Whitener,
+    combined,
+    factorize_noise,
+    innovations,
+    times_pattern,
+    whiten,
+)
 from .._types import Array, Float, Scalar
 from .randomness import CHI_SQUARE_NORMALS, bartlett, chi_square, decide, normals
 
 
-def draw_covariance(
+def draw_covariances(
     data: NetworkData,
     fill_gaps: bool,
     key: Array,
     errors: Float[Array, "G R C 1"],
+    factor: Float[Array, " G"],
     noise: NoiseState,
     whitener: Whitener,
 ) -> NoiseState:
-    """The conjugate draw, from the inverse Wishart of eq:fullSigmaUexp.
+    """The conjugate draws of Σ_U, from the inverse Wishart of eq:fullSigmaUexp, and of Λ.
 
     Args:
         fill_gaps: whether some block is only partly recorded, and Σ_U isn't diagonal.
+        factor: on the sds of each group.
     """
     observations = data.evidence.observations
     prior = data.noise_prior
     assert prior is not None
-    errors = innovations(observations, noise.correlation, errors)
-    blocks = observations.as_blocks(errors)
+    # Each column is an independent trial's errors, if it is `real`.
+    columns = jnp.sqrt(observations.count)[:, None, None, None] * errors
+    if observations.deviations is not None:
+        columns = jnp.concatenate([columns, observations.deviations], axis=3)
+    columns /= factor[:, None, None, None]
+    groups, _, _, count = columns.shape
+    real = np.arange(count) < observations.count[:, None]
     sizes = observations.block_sizes
     patterns, kept, width = observations.scatter.shape
+    k = 0 if noise.spread is None else len(noise.spread)
     triangle = width, width + CHI_SQUARE_NORMALS
-    gap_shapes = [blocks.shape[:3], (patterns, kept, width), (patterns, kept, triangle[1])] if fill_gaps else []
+    gap_shapes = [(*sizes.shape, width, count), (patterns, kept, width), (patterns, kept, triangle[1])] * fill_gaps
     tail_shape = *sizes.shape, (TAIL_DOF + width) * observations.heavy_tails
-    wishart, tails, *gaps = normals(key, triangle, tail_shape, *gap_shapes)
+    rotated = count > observations.longest * columns.shape[2] + k
+    own_shapes = (groups, k, count + CHI_SQUARE_NORMALS * rotated), (k, k + CHI_SQUARE_NORMALS)
+    wishart, tails, own, between, *gaps = normals(key, triangle, tail_shape, *own_shapes, *gap_shapes)
 
-    weights = observations.count[:, None]
+    if whitener.shrinkage is not None:
+        amounts = _own_weights(observations, whitener, columns, own) * real[:, None]
+        columns -= combined(whitener.shrinkage.motions, amounts)
+        noise = noise._replace(spread=_between_trials(observations, noise, amounts, between))
+    blocks = observations.as_blocks(innovations(observations, noise.correlation, columns))
     if observations.heavy_tails:
         distances = (times_pattern(observations, whitener.matrices, blocks) ** 2).sum((2, 3))
         squares = ((np.arange(TAIL_DOF + width) < TAIL_DOF + sizes[..., None]) * tails**2).sum(-1)
-        weights = squares / (TAIL_DOF + distances)
+        blocks *= jnp.sqrt(squares / (TAIL_DOF + distances))[..., None, None]
     seen = observations.patterns[observations.pattern]
-    rows = jnp.sqrt(weights)[..., None] * blocks[..., 0] * seen
-    parts: list[Array] = [rows, observations.scatter]
+    blocks *= seen[..., None]
+    parts: list[Array] = [blocks.mT, observations.scatter]
     if fill_gaps:
-        parts = _completed(observations, noise.cov, whitener.matrices, rows, gaps)
+        parts = _completed(observations, noise.cov, whitener.matrices, blocks, gaps)
+        parts[0] *= real[:, None, :, None]
     rows = jnp.concatenate([part.reshape(-1, width) for part in parts])
 
+    scale = prior.scale_at(noise.correlation)
     if data.diagonal or width == 1:
-        count = (observations.count[:, None, None] * seen).sum((0, 1))
-        cov = jnp.diag((jnp.diag(prior.scale) + (rows**2).sum(0)) / chi_square(prior.dof + count, wishart[:, width:]))
-    else:
-        count = (observations.count[:, None] * (sizes > 0)).sum()
-        root = jnp.linalg.cholesky(prior.scale + rows.T @ rows)
-        half = jax.scipy.linalg.solve_triangular(bartlett(prior.dof + count, wishart), root.T, lower=True)
-        cov = half.T @ half
-    return noise._replace(cov=cov)
+        dof = prior.dof + (observations.count[:, None, None] * seen).sum((0, 1))
+        return noise._replace(cov=jnp.diag((jnp.diag(scale) + (rows**2).sum(0)) / chi_square(dof, wishart[:, width:])))
+    dof = prior.dof + (observations.count[:, None] * (sizes > 0)).sum()
+    root = _inverse_wishart_root(dof, scale + rows.T @ rows, wishart)
+    return noise._replace(cov=root @ root.T)
+
+
+def _inverse_wishart_root(dof: Scalar, scale: Float[Array, "k k"], draws: Array) -> Float[Array, "k k"]:
+    return jax.scipy.linalg.solve_triangular(
+        bartlett(jnp.asarray(dof), draws), jnp.linalg.cholesky(scale).T, lower=True
+    ).T
+
+
+def _own_weights(
+    observations: Observations, whitener: Whitener, columns: Float[Array, "G R C count"], draws: Array
+) -> Float[Array, "G k count"]:
+    """A draw of each trial's own weights given its errors, in standard deviations of their prior."""
+    shrinkage = whitener.shrinkage
+    assert shrinkage is not None
+    count = columns.shape[3]
+    standard = draws[..., :count]
+    if draws.shape[2] > count:
+        # The last k deviations are zero, and stand for all the others that are.
+        first = count - draws.shape[1]
+        for_many = bartlett(observations.count - first, draws[..., first:])
+        standard = jnp.concatenate([standard[..., :first], for_many], axis=2)
+    standard = standard if observations.head is None else standard[observations.head]
+    white = whiten(observations, whitener._replace(shrinkage=None), columns)
+    return shrinkage.inverse.mT @ (shrinkage.projected(observations, white) + standard)
+
+
+def _between_trials(
+    observations: Observations, noise: NoiseState, amounts: Float[Array, "G k count"], draws: Array
+) -> Float[Array, "k k"]:
+    """A root of a draw of Λ. A direction that is unused would only wander, so no trial counts as having moved in it."""
+    assert noise.along is not None
+    k = len(draws)
+    own = (noise.spread @ amounts) * jnp.any(noise.along.basis, axis=0)[:, None] * observations.leading[:, None, None]
+    dof = noise.along.dof + k - 1 + (observations.leading * observations.count).sum()
+    return _inverse_wishart_root(dof, TRIAL_SCALE * np.eye(k) + (own @ own.mT).sum(0), draws)
 
 
 def _completed(
-    observations: Observations, cov: Array, matrices: Array, rows: Float[Array, "G blocks W"], draws: list[jax.Array]
+    observations: Observations,
+    cov: Array,
+    matrices: Array,
+    blocks: Float[Array, "G blocks W count"],
+    draws: list[jax.Array],
 ) -> list[Float[Array, "... W"]]:
     """Rows with the outer products of the blocks and of the scatter, their gaps drawn given the rest."""
     root = jnp.linalg.cholesky(cov)
     regression = cov @ matrices.mT @ matrices
     # Matheron's rule: an unconditional draw, corrected by its regression on the recorded entries.
-    fill = draws[0] @ root.T
-    rows = fill + times_pattern(observations, regression, (rows - fill)[..., None])[..., 0]
-    parts: list[Array] = [(observations.block_sizes > 0)[..., None] * rows]
+    fill = root @ draws[0]
+    blocks = fill + times_pattern(observations, regression, blocks - fill)
+    parts: list[Array] = [(observations.block_sizes > 0)[..., None, None] * blocks.mT]
     kept, width = observations.scatter.shape[1:]
     if kept:
         # Rotated, a pattern's deviations are W rows of scatter, and the rest are zero where recorded.
@@ -86,18 +149,39 @@ def _completed(
     return parts
 
 
-def move_correlation(
-    data: NetworkData, step: Scalar, key: Array, noise: NoiseState, log_posterior: Callable[[NoiseState], Scalar]
+def _proposed_correlation(
+    data: NetworkData, step: Scalar, normal: Array, noise: NoiseState
 ) -> tuple[NoiseState, Array]:
-    """A random walk of the AR(1) coefficient. An unknown Σ_U goes along, so that the innovations' variance stays."""
-    cov, old = noise
+    """A random walk of the AR(1) coefficient, and its log Jacobian.
+
+    An unknown Σ_U goes along, so that the innovations' variance stays.
+    """
+    old = noise.correlation
+    if data.evidence.observations.automatic:
+        most = most_correlation(data.evidence.horizon.max())
+        new = most * jnp.sin(jnp.arcsin(jnp.sqrt(old / most)) + step * normal) ** 2
+        log_jacobian = jnp.log(new * (most - new) / (old * (most - old))) / 2
+    else:
+        new = jnp.tanh(jnp.arctanh(old) + step * normal)
+        log_jacobian = jnp.log1p(-(new**2)) - jnp.log1p(-(old**2))
+    if data.noise_prior is None:
+        return noise._replace(correlation=new), log_jacobian
+    growth = (1 - old**2) / (1 - new**2)
+    entries = len(noise.cov) if data.diagonal else math.comb(len(noise.cov) + 1, 2)
+    return noise._replace(cov=growth * noise.cov, correlation=new), log_jacobian + entries * jnp.log(growth)
+
+
+def move_correlation(
+    data: NetworkData,
+    step: Scalar,
+    key: Array,
+    noise: NoiseState,
+    whitener: Whitener,
+    log_posterior: Callable[[NoiseState, Whitener], Scalar],
+) -> tuple[NoiseState, Whitener, Array]:
+    """The next noise with its whitener, and the chance of acceptance."""
     draw, decider = normals(key, (), ())
-    new = jnp.tanh(jnp.arctanh(old) + step * draw)
-    log_jacobian = jnp.log1p(-(new**2)) - jnp.log1p(-(old**2))
-    if data.noise_prior is not None:
-        entries = len(cov) if data.diagonal else len(cov) * (len(cov) + 1) // 2
-        cov = jnp.exp(-log_jacobian) * cov
-        log_jacobian = (1 - entries) * log_jacobian
-    proposed = NoiseState(cov, new)
-    accept, chance = decide(decider, log_jacobian + log_posterior(proposed) - log_posterior(noise))
-    return choose(accept, proposed, noise), chance
+    new, log_jacobian = _proposed_correlation(data, step, draw, noise)
+    proposed = new, factorize_noise(data.evidence.observations, new)
+    accept, chance = decide(decider, log_jacobian + log_posterior(*proposed) - log_posterior(noise, whitener))
+    return *lax.cond(accept, lambda: proposed, lambda: (noise, whitener)), chance

@@ -51,18 +51,17 @@ def to_posterior(model: Sampler, chains: Chains, predictive_seed: int | None = N
         "log_likelihood": model.log_likelihoods(sites),
     }
     left_out = [task.position for task in study.left_out]
-    source = {"digest": digest_of_data(study), "left_out": left_out, "cause": study.why_left_out}
-    attrs = {
-        "inference_library": "ioc_ppl",
-        arviz_compat.SETTINGS: model.settings.to_json(),
-        arviz_compat.SOURCE: json.dumps(source),
-    }
+    attrs = {"inference_library": "ioc_ppl", arviz_compat.SETTINGS: model.settings.to_json()}
     if latent := model.latent(sites):
         attrs[arviz_compat.POPULATION] = json.dumps(latent.frame)
         groups[arviz_compat.LATENT] = {
             name: (tuple(f"{name}_axis_{axis}" for axis in range(values.ndim - 2)), values)
             for name, values in latent.draws.items()
         }
+    if (between := model.trial_cov(sites)) is not None:
+        groups.setdefault(arviz_compat.LATENT, {})["trial_cov"] = ("unknown", "other_unknown"), between
+    source = {"digest": digest_of_data(study), "left_out": left_out, "cause": study.why_left_out}
+    attrs[arviz_compat.SOURCE] = json.dumps(source | {"latent": arviz_compat.LATENT in groups})
     new: dict[str, Variables] = {}
     if predictive_seed is not None:
         recordings, from_prior = predictive_draws(model, sites, predictive_seed)

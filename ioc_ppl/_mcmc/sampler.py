@@ -18,7 +18,7 @@ from .._report import Finding
 from .._results import arviz_compat
 from .._results.arviz_compat import Variables
 from .._results.details import Latent
-from .._types import Array
+from .._types import Array, Float
 
 
 class Sweeps(Protocol):
@@ -116,6 +116,11 @@ class Sampler(ABC):
         """The draws of the pooling's own unknowns, if a result needs them."""
         return None
 
+    def trial_cov(self, sites: dict[str, np.ndarray]) -> Float[np.ndarray, "chain draw q+f q+f"] | None:
+        """Λ as results keep it, if trials may differ."""
+        along = self.data.along
+        return None if along is None else np.asarray(along.basis @ sites["trial_cov"] @ along.basis.T)
+
     @property
     def coords(self) -> dict[str, Sequence[object]]:
         """The labels along each dimension of the variables."""
@@ -152,12 +157,13 @@ def network_data(
     return NetworkData(
         pooling=pooling,
         expert=expert,
-        evidence=study.evidence,
+        evidence=study.evidence._replace(observations=study.noise.for_chains),
         calibration=calibration,
         scale=Scale.of(study.problem.weights, settings.fix),
         level_map=level_map or LevelMap(),
         noise_prior=noise_prior,
         noise_cov=noise.cov,
+        along=noise.along,
         layout=layout or LevelLayout(),
         diagonal=study.noise.diagonal,
     )

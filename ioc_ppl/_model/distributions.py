@@ -13,7 +13,7 @@ from numpyro import distributions as dist
 
 from .._data.observations import Observations
 from .._errors import InputError
-from .._types import Array, Float
+from .._types import Array, Float, Scalar
 from .priors import Beliefs, log_share_prior
 from .weights import normalized
 from .whitening import TAIL_DOF, Whitener, log_likelihood, recordings_around, rescaled_noise, whitened_residuals
@@ -89,6 +89,23 @@ def _above_zero(prior: dist.Distribution, key: jax.Array, shape: tuple[int, ...]
 
     first = jnp.array(0), jnp.full(shape, jnp.nan, float)
     return lax.while_loop(lambda carry: (carry[0] < _MOST_TRIES) & jnp.isnan(carry[1]).any(), redraw, first)[1]
+
+
+class Arcsine(dist.Distribution):
+    """That of most·sin²(angle), for a uniform angle. It is densest at its two ends."""
+
+    support = dist.constraints.unit_interval
+
+    def __init__(self, most: Scalar) -> None:
+        self.most = most
+        super().__init__()
+
+    def sample(self, key: jax.Array | None, sample_shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
+        assert key is not None
+        return self.most * jnp.sin(np.pi * jax.random.uniform(key, sample_shape)) ** 2
+
+    def log_prob(self, value: Float[Array, "..."]) -> Float[Array, "..."]:
+        return -jnp.log(np.pi**2 * value * (self.most - value)) / 2
 
 
 class Flat(dist.Distribution):

@@ -18,14 +18,14 @@ from .._control.problem import Problem
 from .._control.stages import Task
 from .._data.observations import Observations
 from .._types import Array, Float, Scalar
-from .distributions import SharePrior
+from .distributions import Arcsine, SharePrior
 from .levels import LevelLayout, LevelMap
-from .noise import NoisePrior
+from .noise import NoisePrior, most_correlation
 from .settings import Scale
 from .situation import Situation
 from .study import Evidence
 from .weights import Calibration
-from .whitening import NoiseState, Whitener
+from .whitening import NoiseState, TrialSlopes, Whitener
 
 # NumPyro keeps one stack of handlers for all threads, and a cohort's fits may be traced side by side.
 _HANDLERS = threading.RLock()
@@ -37,6 +37,9 @@ Trace = Mapping[str, Mapping[str, Any]]
 """NumPyro's record of each site, by name."""
 
 NOISE_SITES = "noise_cov", "noise_variance", "noise_correlation"
+
+TRIAL_SCALE = 0.15
+"""Of the prior on Λ, as a share of the variance that the other noise gives to a single trial's estimate."""
 
 
 class SolvedSignals(NamedTuple):
@@ -84,6 +87,7 @@ class NetworkData(Generic[AnyPooling, AnyExpert]):
     Attributes:
         noise_prior: None if the covariance is known, or among the levels.
         noise_cov: the covariance if it is known, and else the mode's.
+        along: the directions in which trials may differ, if they may.
     """
 
     pooling: AnyPooling
@@ -94,6 +98,7 @@ class NetworkData(Generic[AnyPooling, AnyExpert]):
     level_map: LevelMap
     noise_prior: NoisePrior | None
     noise_cov: Float[Array, "W W"]
+    along: TrialSlopes | None
     layout: LevelLayout = field(metadata={"static": True})
     diagonal: bool = field(metadata={"static": True})
 
@@ -106,6 +111,7 @@ def bayesian_network(problem: Problem, data: NetworkData, warm: object = None) -
     """The paper's eq:posteriorprob, for any expert and any pooling.
 
     Σ_U ~ inverse Wishart                    unless the recording noise is known, or among the levels
+    ρ ~ arcsine, Λ ~ inverse Wishart         under "auto": the AR(1) coefficient, and how trials differ
     levels ~ Gaussian                        the expert's own unknowns, through a `LevelMap`
     candidate ~ uniform                      its variant, if there are several
     θ, the parameters, x0 ~ the pooling      for each task
@@ -211,25 +217,37 @@ def sample_site(name: str, prior: dist.Distribution) -> jax.Array:
 
 
 def sample_noise(data: NetworkData) -> NoiseState:
-    """Σ_U and the AR(1) coefficient, as far as they are unknown."""
+    """The AR(1) coefficient, Σ_U and Λ, as far as they are unknown."""
+    observations = data.evidence.observations
+    correlation: Scalar = 0.0
+    if observations.automatic:
+        correlation = sample_site("noise_correlation", Arcsine(most_correlation(data.evidence.horizon.max())))
+    elif observations.gap is not None:
+        correlation = sample_site("noise_correlation", dist.Uniform(-1.0, 1.0))
     cov = data.noise_cov
     prior = data.noise_prior
     if prior is not None and data.diagonal:
-        variances = dist.InverseGamma(prior.dof / 2, jnp.diag(prior.scale) / 2).to_event(1)
+        variances = dist.InverseGamma(prior.dof / 2, jnp.diag(prior.scale_at(correlation)) / 2).to_event(1)
         cov = jnp.diag(sample_site("noise_variance", variances))
     elif prior is not None:
-        # NumPyro's check of the arguments would compile twenty small programs while it is traced.
-        cov = sample_site("noise_cov", dist.InverseWishart(prior.dof, scale_matrix=prior.scale, validate_args=False))
-    correlation: Scalar = 0.0
-    if data.evidence.observations.gap is not None:
-        correlation = sample_site("noise_correlation", dist.Uniform(-1.0, 1.0))
-    return NoiseState(cov, correlation)
+        cov = sample_site("noise_cov", _inverse_wishart(prior.dof, prior.scale_at(correlation)))
+    if data.along is None:
+        return NoiseState(cov, correlation)
+    k = data.along.basis.shape[1]
+    between = sample_site("trial_cov", _inverse_wishart(data.along.dof + k - 1, TRIAL_SCALE * jnp.eye(k)))
+    return NoiseState(cov, correlation, jnp.linalg.cholesky(between), data.along)
+
+
+def _inverse_wishart(dof: Scalar, scale: Array) -> dist.Distribution:
+    # NumPyro's check of the arguments would compile twenty small programs while it is traced.
+    return dist.InverseWishart(dof, scale_matrix=scale, validate_args=False)
 
 
 def noise_sites(noise: NoiseState) -> Sites:
     """The values of whichever sites `sample_noise` has."""
     correlation = jnp.asarray(noise.correlation)
-    return {"noise_cov": noise.cov, "noise_variance": jnp.diagonal(noise.cov), "noise_correlation": correlation}
+    sites = {"noise_cov": noise.cov, "noise_variance": jnp.diagonal(noise.cov), "noise_correlation": correlation}
+    return sites if noise.spread is None else sites | {"trial_cov": noise.spread @ noise.spread.T}
 
 
 def sample_gaussian(name: str, sd: Array) -> Array:

@@ -11,14 +11,17 @@ import numpy as np
 from .._control.labels import axes_of, positions
 from .._control.problem import signal_names
 from .._data.arrays import diagonal, namespace, repeat
-from .._data.observations import Observations, condense, gaps, observe
+from .._data.observations import Observations, gaps, observe
 from .._data.recordings import Recordings
+from .._data.repeats import condense, with_deviations
 from .._errors import InputError, check_type, quoted
 from .._runtime import require_memory
-from .._types import Array, Flag, Float, Scalar
-from .options import Noise
+from .._types import Array, Flag, Float, Scalar, Whole
+from .options import AutoNoise, Noise
+from .parameters import free_names
 from .whitening import (
     NoiseState,
+    TrialSlopes,
     block_weights,
     factorize_noise,
     innovations,
@@ -33,6 +36,7 @@ _RELATIVE_FLOOR = 1e-2
 _ABSOLUTE_FLOOR = 1e-6
 _MOST_CORRELATION = 0.999  # The innovations vanish at one.
 _MOST_LEVERAGE = 0.9  # A block that alone decides the covariance would otherwise be inflated without bound.
+_LEAST_DECAY = 0.3  # of an AR(1) error's log, over the longest task
 _GOLDEN = (math.sqrt(5) - 1) / 2
 _SECTIONS = 34  # They narrow the AR(1) coefficient's bracket to 1e-6.
 
@@ -60,6 +64,7 @@ class NoiseRule(NamedTuple):
     shrinkage: Scalar  # the worth, in blocks, of the pull towards independent entries
     independent: Flag  # whether Σ_U is diagonal
     known: Float[Array, "W W"]  # Σ_U if it was given, and else zero
+    pure: Float[Array, "W W"] | None = None  # the covariance between repeats, or zero if they are too few
 
     def by_channel(self, values: Float[Array, " W"]) -> Float[Array, " C"]:
         """The mean of `values` over each channel's recorded entries."""
@@ -82,6 +87,11 @@ class NoiseRule(NamedTuple):
         lacking = xp.maximum(self.floor(variances) - variances, 0.0)
         size = xp.sqrt(self.recorded + self.shrinkage)
         shrunk = (scatter + unit * self.shrinkage * self.by_entry(variances)) / size / size[:, None]
+        if self.pure is not None:
+            # A misfit adds to a channel's variance, but must not pass for a correlation with another.
+            own = diagonal(self.pure)
+            kept = xp.sqrt(xp.minimum(variances / xp.where(own > 0, own, 1.0), 1.0))
+            shrunk = xp.where(own.any(), xp.where(unit, variances, self.pure * kept * kept[:, None]), shrunk)
         cov = xp.where(self.independent, unit * self.by_entry(variances), shrunk) + unit * self.by_entry(lacking)
         return xp.where(self.known[0, 0] > 0, self.known, cov)
 
@@ -97,7 +107,8 @@ def estimate_noise(
 ) -> NoiseState:
     """Step (B) of the paper's alternation around eq:kktlspre: Σ_U from the residuals.
 
-    With heavy tails it is one round of reweighting, in which the outliers are those of the state `last`.
+    With heavy tails it is one round of reweighting, in which the outliers are those of the state `last`. Under "auto"
+    it takes the errors as independent in time, which is all that least squares needs.
     """
     xp = namespace(errors)
     # The stationary variance holds still as the AR(1) coefficient moves, so it judges outliers for any of them.
@@ -109,10 +120,12 @@ def estimate_noise(
         white = blocks if matrices is None else times_pattern(observations, matrices, blocks)
         rows = xp.sqrt(block_weights(observations, white[..., 0]))[..., None] * blocks[..., 0]
         rows = xp.concatenate([rows.reshape(-1, len(last.cov)), within])
-        return NoiseState(rule.covariance(rows.T @ rows), correlation)
+        return last._replace(cov=rule.covariance(rows.T @ rows), correlation=correlation)
 
     if observations.gap is None:
         return given(last.correlation)
+    if observations.automatic:
+        return given(np.float64(0.0))._replace(spread=None if last.spread is None else 0 * last.spread)
 
     def section(bracket: tuple[Scalar, ...]) -> tuple[Scalar, ...]:
         """A golden-section step in arctanh(coefficient). The best point so far lies nearer to the end `near`."""
@@ -134,6 +147,16 @@ class NoisePrior(NamedTuple):
 
     dof: Scalar
     scale: Float[Array, "W W"]
+    of_innovations: Flag  # whether it is a prior on what is new in AR(1) noise, and not on its stationary covariance
+
+    def scale_at(self, correlation: Scalar) -> Float[Array, "W W"]:
+        """That of the prior on the stationary covariance."""
+        return self.scale / (1 - self.of_innovations * correlation**2)
+
+
+def most_correlation(horizon: Whole) -> Scalar:
+    """The largest AR(1) coefficient under "auto". An error that lasts still longer can't be told from an offset."""
+    return 1 - _LEAST_DECAY / horizon
 
 
 class NoiseModel:
@@ -143,6 +166,7 @@ class NoiseModel:
         each: the observations, with a group for each demonstration.
         grouped: the same, condensed where that loses nothing.
         whole: whether a block is a whole demonstration.
+        automatic: whether errors may be AR(1), and trials may differ as their own weights would make them.
         known: the covariance, if it was given.
         channel_of: (W,), the channel of each entry of a block.
     """
@@ -160,7 +184,9 @@ class NoiseModel:
             self.whole, self.known = _known_part(np.asanyarray(noise.cov), recordings, entries)
         if self.whole:
             _check_whole(recordings, len(entries))
-        self.each = observe(recordings, entries if self.whole else None, noise.autocorrelated, noise.heavy_tails)
+        self.automatic = isinstance(noise, AutoNoise) and noise.autocorrelated
+        forms = noise.autocorrelated, noise.heavy_tails, self.automatic
+        self.each = observe(recordings, entries if self.whole else None, *forms)
         require_memory(
             len(self.each.patterns),
             "patterns of gaps, each with a covariance of its own,",
@@ -181,6 +207,38 @@ class NoiseModel:
             independent=np.array(self.diagonal),
             known=np.zeros((width, width)) if self.known is None else self.known,
         )
+        if self.automatic and width > 1:
+            self.rule = self.rule._replace(pure=self._between_repeats())
+
+    def _between_repeats(self) -> Float[np.ndarray, "C C"]:
+        recordings = self.recordings
+        spare = recordings.seen.sum((0, 1)) - np.count_nonzero(recordings.repeats, axis=(0, 1))
+        rows = recordings.deviations.reshape(-1, len(spare))
+        scatter = rows.T @ rows
+        shrunk = (scatter + np.diag(self.rule.shrinkage * scatter.diagonal() / np.maximum(spare, 1))) / np.sqrt(
+            np.outer(*2 * [spare + self.rule.shrinkage])
+        )
+        return shrunk * (spare >= _LEAST_REPEATS).all()
+
+    @cached_property
+    def directions(self) -> int:
+        """In how many a trial may have weights and parameters of its own."""
+        problem = self.recordings.problem
+        return self.automatic * (len(problem.weights) - 1 + len(free_names(problem)))
+
+    @cached_property
+    def for_chains(self) -> Observations:
+        """`grouped`, with all that the noise's own moves need."""
+        if not self.automatic or self.grouped is self.each:
+            return self.grouped
+        return with_deviations(self.recordings, self.grouped, self.directions)
+
+    def complete(self, noise: NoiseState) -> NoiseState:
+        """The same, in the shapes that compiled code takes. A spread that is portable is left out."""
+        if noise.along is not None or not (k := self.directions):
+            return noise
+        slopes = np.zeros((*self.recordings.live.shape, len(signal_names(self.recordings.problem)), k))
+        return noise._replace(spread=np.zeros((k, k)), along=TrialSlopes(slopes, np.zeros((k + 1, k)), np.float64(1.0)))
 
     @cached_property
     def labels(self) -> list[str]:
@@ -195,6 +253,12 @@ class NoiseModel:
         patterns = self.each.patterns
         return bool((patterns.any(1) & ~patterns.all(1)).any()) and not self.diagonal
 
+    @property
+    def has_repeats(self) -> bool:
+        """Whether there are enough for their scatter to stand for the noise."""
+        repeats = self.recordings.repeats
+        return bool(repeats.sum() - np.count_nonzero(repeats) >= _LEAST_REPEATS * repeats.shape[2])
+
     def skipping_outliers(self, signals: Float[Array, "T R signals"]) -> "NoiseModel":
         """This model, with each AR(1) error following the last value that is no outlier from the fitted `signals`.
 
@@ -208,7 +272,7 @@ class NoiseModel:
 
     def independent(self, variances: Float[np.ndarray, " C"]) -> NoiseState:
         """Independent errors with these variances."""
-        return NoiseState(np.diag(variances[self.channel_of]), np.float64(0.0))
+        return self.complete(NoiseState(np.diag(variances[self.channel_of]), np.float64(0.0)))
 
     def pure_error(self, signals: Float[Array, "T R signals"], last: NoiseState, fitted: int) -> NoiseState:
         """The noise apart from any misfit: from the scatter between repeats, and from the residuals elsewhere.
@@ -222,9 +286,8 @@ class NoiseModel:
         if total <= fitted and self.known is None:
             return self.independent((_GUESSED_NOISE * recordings.spread) ** 2)
         errors = self.each.errors(signals)[..., 0] * np.sqrt(total / max(total - fitted, 1))
-        repeated = total - np.count_nonzero(recordings.repeats) >= _LEAST_REPEATS * len(recordings.channels)
         # Outliers pull on a plain mean, so with heavy tails the scatter around it is no guide.
-        if repeated and not self.each.heavy_tails:
+        if self.has_repeats and not self.each.heavy_tails:
             scatter = recordings.deviations * np.sqrt(repeats / np.maximum(repeats - 1, 1))
             errors = np.where(repeats > 1, scatter, errors)
         return estimate_noise(self.rule, self.each, errors[..., None], last)
@@ -241,12 +304,12 @@ class NoiseModel:
             if given.shape() != (width, width):
                 raise InputError(f"The noise prior must be for a {width} × {width} matrix, not {given.shape()}.")
             dof = float(given.concentration) - (width - 1) * self.diagonal
-            return NoisePrior(np.float64(dof), np.asarray(given.scale_matrix, dtype=float))
+            return NoisePrior(np.float64(dof), np.asarray(given.scale_matrix, dtype=float), np.array(False))
         variances = rule.by_channel(np.diag(pilot.cov))
         # A channel at its floor has no scatter of its own, so the prior stands in for it.
         lacking = np.where(variances < _AT_FLOOR * rule.floor(variances), variances, 0.0)
         scale = rule.shrinkage * rule.by_entry(variances) + rule.recorded * rule.by_entry(lacking)
-        return NoisePrior(rule.shrinkage, np.diag(scale))
+        return NoisePrior(rule.shrinkage, np.diag(scale) * (1 - pilot.correlation**2), np.array(True))
 
 
 def _check_whole(recordings: Recordings, width: int) -> None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Literal, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,7 +19,9 @@ _LEAST_EIGENVALUE = 1e-13  # of a known correlation matrix; below it a Cholesky 
 
 @dataclass(frozen=True, eq=False)
 class Noise:
-    """The model of the recordings' errors. Channels are the recorded inputs, states and outputs, in order.
+    """A model of the recordings' errors, in place of "auto".
+
+    Channels are the recorded inputs, states and outputs, in order.
 
     Attributes:
         cov: "diagonal" (independent channels), "step" (one covariance between the channels, the same at
@@ -54,8 +56,17 @@ class Noise:
         return hash(repr(noise_arguments(self)))
 
 
-def noise_arguments(noise: Noise) -> dict[str, object]:
+class AutoNoise(Noise):
+    """What `noise="auto"` stands for. Each expert has its own."""
+
+
+NoiseChoice: TypeAlias = Noise | Literal["auto"]
+
+
+def noise_arguments(noise: Noise) -> dict[str, object] | str:
     """The arguments that make `noise`, as JSON can hold them."""
+    if isinstance(noise, AutoNoise):
+        return "auto"
     cov: object = noise.cov
     if isinstance(cov, np.ndarray):
         labels = axes_of(cov)[0].labels

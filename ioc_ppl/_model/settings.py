@@ -10,7 +10,7 @@ from .._control.problem import Problem
 from .._data.arrays import namespace
 from .._errors import InputError, check_names, positive_number, real_array
 from .._types import Array, Bool, Float, Scalar
-from .options import NO_PRIORS, Noise, Priors, are_given, noise_arguments
+from .options import NO_PRIORS, AutoNoise, Noise, Priors, are_given, noise_arguments
 from .stored_priors import priors_from_json, priors_to_json
 
 if TYPE_CHECKING:
@@ -29,7 +29,7 @@ class Settings(NamedTuple):
     """The keywords of a fit."""
 
     fix: dict[str, float] | None = None
-    noise: Noise = Noise()
+    noise: Noise = AutoNoise()
     slack: Slack = 0.1
     priors: Priors = NO_PRIORS
     demonstrator: object = None
@@ -62,16 +62,17 @@ class Settings(NamedTuple):
     @classmethod
     def from_json(cls, text: str) -> "Settings":
         """The inverse of `to_json`, in any format version."""
-        from .._experts import stored_demonstrator
+        from .._experts import expert_of, stored_demonstrator
 
         fields = json.loads(text)
         priors = priors_from_json(fields["priors"]) if "priors" in fields else None
+        demonstrator = stored_demonstrator(fields)
         return cls(
             fix=fields["fix"],
-            noise=Noise(**fields["noise"]),
+            noise=expert_of(demonstrator).auto_noise if fields["noise"] == "auto" else Noise(**fields["noise"]),
             slack=fields["slack"],
             priors=priors or NO_PRIORS,
-            demonstrator=stored_demonstrator(fields),
+            demonstrator=demonstrator,
             without=tuple(fields.get("without", ())),
             lost_priors=fields["had_priors"] and priors is None,
         )

@@ -42,7 +42,9 @@ class Draw(NamedTuple):
         variant = np.bincount(self.variant).argmax()
         kept = entries_at(self, np.flatnonzero(self.variant == variant))
         theta, free, own = (np.median(part, axis=0) for part in kept[:3])
-        noise = NoiseState(*(np.mean(part, axis=0) for part in kept.noise))
+        noise = NoiseState(np.mean(kept.noise.cov, axis=0), np.mean(kept.noise.correlation))
+        if (spread := kept.noise.spread) is not None:  # It may have no mean.
+            noise = noise._replace(spread=spread[np.argsort((spread**2).sum((1, 2)))[len(spread) // 2]])
         return Draw(theta if theta.any() else kept.theta[0], free, own, noise, np.array(variant))
 
     def tasks(self, problem: Problem, task: Task) -> Task:

@@ -107,3 +107,9 @@ def task_weights(calibration: Calibration, shares: Float[Array, "... q"]) -> Flo
     """The weights of each task, from shares for all or for each. Every forward solve of a fit or a chain uses it."""
     theta = calibration.theta(shares)
     return namespace(theta).broadcast_to(theta, (len(calibration.tilt_scale), theta.shape[-1]))
+
+
+def unit_scales(theta: Float[Array, "... q"], size: int) -> Float[np.ndarray, "... q+f"]:
+    """The factors on changes of θ and of the free parameters, as θ is scaled to absolute values that sum to one."""
+    total = np.abs(theta).sum(-1, keepdims=True)
+    return np.where(np.arange(size) < theta.shape[-1], 1 / (total + (total == 0)), 1.0)

@@ -14,7 +14,7 @@ from .._mcmc.memory import trajectory_values
 from .._model.settings import Settings
 from .._model.situation import Draw, Played
 from .._model.study import Study
-from .._model.weights import START_SPREAD
+from .._model.weights import START_SPREAD, unit_scales
 from .._report import Finding
 from .._results.details import Candidate, Intervals, Method, candidate_at
 from .._results.draws import Draws
@@ -30,7 +30,9 @@ class SharedCost(Pooling):
     def fit(self, study: Study, settings: Settings, method: Method, start: Draws | None, seed: int) -> Answer:
         usable = start if start and "states" in start else None  # Its trajectories pick the branch.
         modes = settings.expert.fit(study, settings, method, usable, seed)
-        return Answer(modes, modes[0].situation.noise, _intervals(plausible(modes), settings), modes[0].remarks)
+        fit = modes[0].fit
+        noise = modes[0].noise.portable().in_units(unit_scales(fit.theta, len(fit.theta) + len(fit.free)))
+        return Answer(modes, noise, _intervals(plausible(modes), settings), modes[0].remarks)
 
     def fit_for_chains(self, study: Study, settings: Settings) -> Sequence[Mode]:
         return settings.expert.fit_for_chains(study, settings)

@@ -19,8 +19,11 @@ SETTINGS = "ioc_ppl_settings"
 SOURCE = "ioc_ppl_source"
 """The attribute that holds a digest of the sampled tasks, and the positions of those that were left out."""
 
-POPULATION, LATENT = "ioc_ppl_population", "unconstrained_posterior"
-"""For a population, the attribute with its design and its scales, and the group with the draws in those scales."""
+POPULATION = "ioc_ppl_population"
+"""The attribute with a population's design and its scales."""
+
+LATENT = "unconstrained_posterior"
+"""The group with the draws that only the package reads, in the model's own scales."""
 
 PLANS = "inputs", "states", "multipliers"
 MODEL_VARIABLES = frozenset({"theta", "slack", "noise_cov", "noise_correlation", *PLANS})

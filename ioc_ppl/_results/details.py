@@ -79,6 +79,7 @@ class Details(NamedTuple):
     findings: list[Finding]
     channels: tuple[str, ...] = ()  # the rows of the noise covariance; format version 1 may lack them
     digest: str | None = None  # of the data that were fitted; format versions 1 and 2 lack it
+    trial_root: Float[np.ndarray, "q+f k"] | None = None  # as `Result.noise_at` gives a noise's `spread`
 
 
 def candidate_at(

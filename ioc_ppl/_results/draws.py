@@ -10,7 +10,7 @@ import numpy as np
 from .._control.arguments import check_problem
 from .._control.cause import Cause
 from .._control.problem import Problem
-from .._data.arrays import TINY
+from .._data.arrays import TINY, diagonal
 from .._errors import InputError
 from .._model.parameters import unconstrain_rows
 from .._model.settings import Settings
@@ -139,10 +139,23 @@ class Draws(Sampled, Result):
     def latent(self) -> Latent | None:
         if (frame := self.table.attrs.get(arviz_compat.POPULATION)) is None:
             return None
+        self._require_latent()
+        return Latent(json.loads(frame), self._latent_draws)
+
+    @cached_property
+    def _latent_draws(self) -> dict[str, np.ndarray]:
+        if self._latent is None:
+            return {}
+        own = self._latent.sel({dim: self.table[dim] for dim in ("chain", "draw") if dim in self._latent.dims})
+        return {str(name): np.concatenate(_by_chain(own[name])) for name in own.data_vars}
+
+    def _require_latent(self) -> None:
         if self._latent is None:
             raise InputError(f"{self._argument} lacks the group {arviz_compat.LATENT!r}. Pass the whole posterior.")
-        own = self._latent.sel({dim: self.table[dim] for dim in ("chain", "draw") if dim in self._latent.dims})
-        return Latent(json.loads(frame), {str(name): np.concatenate(_by_chain(own[name])) for name in own.data_vars})
+
+    def check_noise(self) -> None:
+        if self._source.get("latent"):
+            self._require_latent()
 
     @property
     def horizon(self) -> int:
@@ -179,7 +192,12 @@ class Draws(Sampled, Result):
     def noise_at(self, chosen: Int[np.ndarray, " draws"]) -> NoiseState:
         correlation = self["noise_correlation"][chosen] if self.settings.noise.autocorrelated else np.zeros(len(chosen))
         cov = self["noise_cov"][chosen] if "noise_cov" in self else np.zeros((len(chosen), 0, 0))
-        return NoiseState(cov, correlation)
+        if "trial_cov" not in self._latent_draws:
+            return NoiseState(cov, correlation)
+        between = self._latent_draws["trial_cov"][chosen]
+        sds = np.sqrt(diagonal(between))[..., None] + TINY**0.25
+        variances, axes = np.linalg.eigh(between / sds / sds.mT)
+        return NoiseState(cov, correlation, sds * axes * np.sqrt(np.maximum(variances, 0.0))[:, None])
 
     def centre(self, problem: Problem) -> Draw:
         return self.values_at(problem, np.arange(len(self["theta"]))).middle()

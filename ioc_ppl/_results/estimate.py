@@ -11,7 +11,7 @@ import numpy as np
 from .._control.trajectory import Trajectory
 from .._display import counted, label_index
 from .._errors import check_level, quoted
-from .._model.options import Noise
+from .._model.options import AutoNoise, NoiseChoice
 from .._model.settings import denominator
 from .._report import Report, as_html
 from .._types import Array, Float, Scalar
@@ -54,8 +54,9 @@ class Estimate:
         return self._details.settings.fix
 
     @property
-    def noise(self) -> Noise:
-        return self._details.settings.noise
+    def noise(self) -> NoiseChoice:
+        noise = self._details.settings.noise
+        return "auto" if isinstance(noise, AutoNoise) else noise
 
     @property
     def slack(self) -> float | str:

@@ -125,6 +125,8 @@ def to_dataset(
         "dof": ((), float(intervals.dof)),
         "parameter_spread": (("parameter", "statistic"), best.parameter_rows),
     }
+    if estimate.details.trial_root is not None:
+        variables["trial_root"] = ("unknown", "trial_factor"), estimate.details.trial_root
     coords = {
         "weight": _labels(estimate.weights),
         "parameter": _labels([entry for name, shape in shapes.items() for entry in entry_names(name, shape)]),
@@ -198,6 +200,7 @@ def from_dataset(table: "xarray.Dataset", source: str) -> Contents:
             findings=[Finding(**fields | {"weights": tuple(fields["weights"])}) for fields in details["findings"]],
             channels=tuple(details.get("channels", ())),
             digest=details.get("digest"),
+            trial_root=held.get("trial_root"),
         ),
     )
 

@@ -19,7 +19,7 @@ from .._model.options import Noise
 from .._model.settings import Settings
 from .._model.situation import Draw
 from .._model.study import Study
-from .._model.weights import normalized
+from .._model.weights import normalized, unit_scales
 from .._model.whitening import NoiseState
 from .._types import Array, Int
 from .details import Candidate, Latent
@@ -86,7 +86,13 @@ class Result(ABC):
 
     @abstractmethod
     def noise_at(self, chosen: Int[np.ndarray, " draws"]) -> NoiseState:
-        """The recording noise that goes with these of the `latent` draws."""
+        """The recording noise that goes with these of the `latent` draws.
+
+        It is portable. Its spread is in θ with absolute values that sum to one, or in a pooling's own values.
+        """
+
+    def check_noise(self) -> None:
+        """Refuse it if it has lost a part of its noise."""
 
     def fitted_part(self, study: Study) -> Study:
         """The study without the tasks that the fit left out of these very data, if there were any."""
@@ -191,7 +197,11 @@ class Estimated(Result):
         return each[0] if len(each) == 1 else jax.tree.map(lambda *all: np.array(all)[chosen, np.arange(count)], *each)
 
     def noise_at(self, chosen: Int[np.ndarray, " draws"]) -> NoiseState:
-        return repeated(NoiseState(self.estimate.noise_cov, self.details.noise_correlation), len(chosen))
+        return repeated(self._noise, len(chosen))
+
+    @property
+    def _noise(self) -> NoiseState:
+        return NoiseState(self.estimate.noise_cov, self.details.noise_correlation, self.details.trial_root)
 
     def _around(self, centre: Candidate, count: int, rng: np.random.Generator) -> Draw:
         """Draws from the candidate's Student-t."""
@@ -204,11 +214,11 @@ class Estimated(Result):
         theta = np.where(theta.any(1, keepdims=True), theta, centre.direction)
         levels = centre.levels_moved(layout, standard @ centre.level_root.T)
         levels[:, layout.recording] = levels[:, layout.recording].clip(_LEAST_NOISE * centre.levels[layout.recording])
-        return self._values(np.asarray(normalized(theta)), free, levels, np.full(count, centre.variant))
+        return self._values(theta, free, levels, np.full(count, centre.variant))
 
     def _values(self, theta: np.ndarray, free: np.ndarray, levels: np.ndarray, variant: np.ndarray) -> Draw:
         layout = self.details.intervals.layout
-        cov = layout.cov(levels) if layout.channels else self.estimate.noise_cov
-        cov = np.broadcast_to(cov, variant.shape + self.estimate.noise_cov.shape)
-        noise = NoiseState(cov, np.full(variant.shape, self.details.noise_correlation))
-        return Draw(theta, free, levels[..., : layout.own], noise, variant)
+        noise = jax.tree.map(lambda part: np.broadcast_to(part, variant.shape + np.shape(part)), self._noise)
+        noise = noise.in_units(unit_scales(theta, theta.shape[-1] + free.shape[-1]))
+        noise = noise._replace(cov=layout.cov(levels)) if layout.channels else noise
+        return Draw(np.asarray(normalized(theta)), free, levels[..., : layout.own], noise, variant)

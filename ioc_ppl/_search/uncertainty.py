@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._data.arrays import diagonal, namespace, solve_positive
+from .._data.arrays import TINY, diagonal, namespace, solve_positive
 from .._data.population import Clusters
 from .._model.priors import SHARE_SPREAD
 from .._model.weights import normalized
@@ -148,3 +148,27 @@ def _levels_off(fit: LocalFit, index: int, sd: float, modelled_sd: float) -> boo
     gain = model.gain(free - held * (normal @ free) / (normal @ held)) + far.quadratic.eliminated_gain
     allowed = fit.value + (_REJECTED * sd / modelled_sd) ** 2 / 2
     return bool(far.value - gain < allowed) and (far.value <= allowed or far.reaches(allowed, ratio))
+
+
+def student_like(
+    chances: Float[np.ndarray, " parts"], scales: Float[np.ndarray, "parts k k"], dof: float = np.inf
+) -> tuple[Float[np.ndarray, "k k"], float]:
+    """The scale and the degrees of freedom of a Student-t, like a mixture of those with these scales and this `dof`.
+
+    The logs of their variances have the same mean and variance. The variances themselves may have no mean.
+    """
+    sizes = np.linalg.slogdet(scales)[1] / scales.shape[1]
+    centre = chances @ sizes
+    variance = chances @ (sizes - centre) ** 2 + _trigamma(dof / 2)
+    found = (1 + np.sqrt(1 + 2 * variance)) / (variance + TINY)
+    shape = np.tensordot(chances * np.exp(-sizes), scales, 1)
+    return shape * np.exp(centre + _log_bias(dof) - _log_bias(found)), float(found)
+
+
+def _trigamma(x: float) -> float:
+    return 1 / x + 1 / (2 * x**2)
+
+
+def _log_bias(dof: float) -> float:
+    """The mean log of dof / χ²."""
+    return 1 / dof + 1 / (3 * dof**2)

@@ -10,9 +10,11 @@ from ioc_ppl._control.arguments import pad_rows
 from ioc_ppl._control.attempt import Guess
 from ioc_ppl._control.cause import Cause
 from ioc_ppl._control.forward import solve_task
+from ioc_ppl._control.linalg import matvec
 from ioc_ppl._control.problem import Problem
-from ioc_ppl._control.stages import Point, Task, signals
+from ioc_ppl._control.stages import Point, Task, signals, wrap
 from ioc_ppl._data.arrays import repeated
+from ioc_ppl._model.options import AutoNoise
 from ioc_ppl._model.settings import Settings
 from ioc_ppl._model.situation import Draw, Played
 from ioc_ppl._model.study import Study
@@ -31,12 +33,16 @@ from .mpec.map_problem import freeze, mode_given
 from .mpec.restarts import search_from, total_least_squares
 from .plans import fault_in_plans, plans_for
 
+_NUDGE = 1e-3  # of the difference that gives the plan's slopes, in standard deviations
+
 _signals = compiled(signals)
 
 
 @dataclass(frozen=True)
 class OnePlan(Expert):
     """Its recordings are the plan plus noise (eq:noisyU). It has no unknowns of its own."""
+
+    auto_noise = AutoNoise(autocorrelated=True)
 
     def stored(self) -> dict[str, object]:
         return {}
@@ -55,7 +61,15 @@ class OnePlan(Expert):
         return repeated(Played(point, course, np.array(optimum.cost), np.full(rows, optimum.converged)), 1), cause
 
     def play(self, problem: Problem, task: Task, guess: Guess, drawn: Draw, rng: np.random.Generator | None) -> Played:
-        return plans_for(problem, task, guess, drawn)
+        """A trial's own weights move its signals along their slopes, as they do in the fit."""
+        played = plans_for(problem, task, guess, drawn)
+        if rng is None or (spread := drawn.noise.spread) is None:
+            return played
+        own = _NUDGE * matvec(spread, rng.standard_normal((len(spread), spread.shape[2])))
+        theta, free = np.split(np.hstack([drawn.theta, drawn.free]) + own, [drawn.theta.shape[1]], axis=1)
+        nudged = plans_for(problem, task, guess, drawn._replace(theta=theta, free=free))
+        change = np.where(nudged.solved[..., None], wrap(problem, nudged.signals - played.signals), 0.0)
+        return played._replace(signals=played.signals + change / _NUDGE)
 
     def fault_in(self, problem: Problem, task: Task, guess: Guess, drawn: Draw, played: Played) -> Cause | None:
         return fault_in_plans(problem, task, guess, drawn, played)

@@ -10,7 +10,7 @@ import numpy as np
 from ioc_ppl._control.problem import Problem
 from ioc_ppl._control.solver import Start
 from ioc_ppl._control.stages import Task
-from ioc_ppl._data.arrays import in_batches
+from ioc_ppl._data.arrays import finite_part, in_batches
 from ioc_ppl._data.folding import Folding
 from ioc_ppl._data.observations import Observations
 from ioc_ppl._findings.shifts import with_shifts
@@ -32,10 +32,11 @@ from ioc_ppl._report import Finding
 from ioc_ppl._runtime import compiled
 from ioc_ppl._types import Array, Float
 
-from ..likelihood import Likelihood, TaskExpansion
+from ..likelihood import Likelihood, TaskExpansion, TaskSets
 from .misfit import residual_misfit
 from .plans import differentiate
 from .residual_tests import ResidualTests
+from .scatter import scatter_of
 from .tilt import LeastSquares
 
 if TYPE_CHECKING:
@@ -66,7 +67,8 @@ class PlanLikelihood(Likelihood):
 
     @property
     def observations(self) -> Observations:
-        return self.study.noise.each if self.scaled else self.study.noise.grouped
+        model = self.study.noise
+        return model.each if self.scaled and not model.automatic else model.for_chains
 
     def _solve(self, at: Situation) -> tuple[Played, Start, Float[Array, "T R signals K"]]:
         respond = partial(_respond, self.study.problem, vary_x0=self.study.start_count > 0)
@@ -117,10 +119,21 @@ class PlanLikelihood(Likelihood):
         # The tests take one noise level, so each task's residuals are brought to that.
         shift = self.residuals(at) - model.each.errors(signals)[..., 0]
         model.each = replace(model.each, values=model.each.values + shift)
-        return with_shifts(list(residual_misfit(self.study, ResidualTests(model, signals, at.noise))), self.study)
+        tests = ResidualTests(model, signals, at.noise)
+        return with_shifts(list(residual_misfit(self.study, tests, lambda: at.noise)), self.study)
 
-    def refitted_noise(self, at: Situation, spare: float) -> NoiseState:
+    def _slopes(self, at: Situation, sets: TaskSets) -> Float[np.ndarray, "T R signals q+f+starts"]:
+        return finite_part(self._solve(at)[2]) @ self.study.folding.repeat(sets.chain)[:, None]
+
+    def noise_on(self, at: Situation, sets: TaskSets) -> NoiseState:
+        return at.noise if at.noise.spread is None else at.noise.on(self._slopes(at, sets)[..., : len(sets.units)])
+
+    def refitted_noise(self, at: Situation, spare: float, sets: TaskSets) -> NoiseState:
         model = self.study.noise
+        if model.automatic:
+            slopes = self._slopes(at, sets) * np.append(sets.units, np.ones(self.study.start_count))
+            signals = cast(NearbyPlans, at.warm).signals
+            return scatter_of(model, signals, slopes, np.diag(sets.units), sets.members, at.noise_scale).noise
         return estimate_noise(model.rule, model.each, self.residuals(at)[..., None] / np.sqrt(spare), at.noise)
 
     def noise_prior(self, noise: NoiseState) -> NoisePrior | None:

@@ -1,6 +1,6 @@
 """A cost or a noise model that doesn't explain the recordings, or how they scatter between trials and tasks."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from scipy import special
@@ -11,7 +11,7 @@ from ioc_ppl._errors import quoted
 from ioc_ppl._findings.disagreement import NOTABLE_NARROWING, Disagreement, find_disagreement, too_narrow
 from ioc_ppl._findings.innovations import listed
 from ioc_ppl._model.study import Study
-from ioc_ppl._model.whitening import block_weights, whitened_residuals
+from ioc_ppl._model.whitening import NoiseState, block_weights, whitened_residuals
 from ioc_ppl._report import Finding
 from ioc_ppl._search.uncertainty import ENOUGH_FOR_JACKKNIFE, Uncertainty, by_effects, without_starts
 
@@ -87,11 +87,18 @@ def _beyond_ar1(weights: tuple[str, ...], tests: ResidualTests) -> Iterator[Find
 
 
 def residual_misfit(
-    study: Study, tests: ResidualTests, *, jackknifed: bool = False, tight: bool = False, explained: bool = False
+    study: Study,
+    tests: ResidualTests,
+    described: Callable[[], NoiseState],
+    *,
+    jackknifed: bool = False,
+    tight: bool = False,
+    explained: bool = False,
 ) -> Iterator[Finding]:
     """What the tests of the residuals find, in words.
 
     Args:
+        described: gives the value of the noise "auto", which only correlated residuals need.
         tight: whether a larger slack is a thing to try.
         explained: whether the mean residuals have a known cause. Only the scatter between repeats is then tested.
     """
@@ -100,6 +107,7 @@ def residual_misfit(
     weights = study.weights
     noise = study.noise
     correlated = not noise.whole and not noise.options.autocorrelated and tests.autocorrelation
+    beyond = tests.beyond(described()) if noise.automatic and tests.autocorrelation else tests
     if tests.lack_of_fit and not explained:
         known = " Or the known noise covariance is too small." if noise.known is not None else ""
         more = ""
@@ -115,16 +123,16 @@ def residual_misfit(
             "Look at plot.residuals. A feature may be missing, or the dynamics or x0 wrong. Or the expert may plan "
             f"only a short way ahead: try demonstrator=Feedback(lookahead=...).{known}{more}",
         )
-    elif noise.options.autocorrelated:
-        yield from _beyond_ar1(weights, tests)
+    elif noise.options.autocorrelated and (beyond is not tests or not noise.automatic):
+        yield from _beyond_ar1(weights, beyond)
     if correlated:
         yield _correlated(study, tests, jackknifed)
     # Correlated errors have few independent values, and a kurtosis that varies widely.
-    elif not noise.whole and not noise.options.heavy_tails and tests.heavy_tails:
+    elif not noise.whole and not noise.options.heavy_tails and beyond.heavy_tails:
         yield Finding(
             "misfit",
             weights,
-            f"The residuals of {listed(tests.heavy_tails, 'kurtosis {:.3g}')} have heavy tails, but the noise model "
+            f"The residuals of {listed(beyond.heavy_tails, 'kurtosis {:.3g}')} have heavy tails, but the noise model "
             f"is Gaussian, so outliers may pull on {quoted(weights)}.",
             "Use Noise(heavy_tails=True), or set bad values to NaN.",
         )
@@ -172,7 +180,7 @@ def _explained_share(fit: Fit, found: Disagreement) -> float:
     tests = ResidualTests(noise, fit.signals + matvec(fit.derivatives.jacobian, steps[:, None]), fit.point.noise)
     if not tests.suspicious:
         return 1.0
-    white = whitened_residuals(noise.each, fit.point.whitener, fit.signals).residuals
+    white = whitened_residuals(noise.each, fit.whitener_for(noise.each), fit.signals).residuals
     white = np.sqrt(block_weights(noise.each, white))[..., None] * white
     repeats = np.bincount(recordings.piece)
     between = (recordings.pooled(white) ** 2 / repeats[:, None, None]).sum()

@@ -12,7 +12,7 @@ from ioc_ppl._findings.convergence import unreliable
 from ioc_ppl._findings.disagreement import with_disagreement
 from ioc_ppl._findings.identifiability import identifiability
 from ioc_ppl._findings.shifts import with_shifts
-from ioc_ppl._model.noise import NoisePrior
+from ioc_ppl._model.noise import NoisePrior, estimate_noise
 from ioc_ppl._model.settings import LOOSE_SLACK, Settings
 from ioc_ppl._model.situation import Draw, Played, Situation
 from ioc_ppl._model.whitening import (
@@ -35,7 +35,7 @@ from .misfit import excess_scatter, residual_misfit, tasks_apart
 from .mpec.fit import SHARED, Fit
 from .mpec.refine import EXACT
 from .mpec.unsolved import start_at
-from .uncertainty import JACKKNIFE, Curvature, by_jackknife, curvature_at, from_curvature
+from .uncertainty import JACKKNIFE, Curvature, by_jackknife, curvature_at, from_curvature, with_tilt
 
 if TYPE_CHECKING:
     from ioc_ppl._mcmc.sampler import Sampler
@@ -60,6 +60,13 @@ class PlanMode(PooledMode):
         fit = self.fit
         warm = NearbyPlans(fit.signals, fit.behaviour.start)
         return Situation(fit.tasks, np.zeros(0), 0, fit.point.noise, np.ones(len(fit.failing)), warm)
+
+    @cached_property
+    def noise(self) -> NoiseState:
+        """Under "auto", least squares took the errors as independent, so its residuals must show what they are."""
+        fit = self.fit
+        least_squares = self.study.noise.automatic and fit.solved and not fit.goal.slack
+        return fit.scatter.noise if least_squares else fit.point.noise
 
     @property
     def finished(self) -> bool:
@@ -88,7 +95,12 @@ class PlanMode(PooledMode):
 
     @cached_property
     def uncertainty(self) -> Uncertainty:
-        return self.stated or (from_curvature if self.fit.goal.slack else by_jackknife)(self.fit, self.curvature)
+        if self.stated or not self.fit.goal.slack:
+            return self.stated or by_jackknife(self.fit, self.curvature)
+        exact = self._untilted
+        if self.study.noise.automatic and exact.solved:
+            return with_tilt(exact.uncertainty, exact.curvature, self.fit, self.curvature)
+        return from_curvature(self.fit, self.curvature)
 
     @cached_property
     def _untilted(self) -> "PlanMode":
@@ -116,10 +128,11 @@ class PlanMode(PooledMode):
         fit = self.fit
         exact = self._untilted
         tight = bool(fit.goal.slack < LOOSE_SLACK)
-        apart, explained = tasks_apart(exact.fit) if tight and exact.solved else (None, False)
+        apart, explained = tasks_apart(_by_least_squares(exact.fit)) if tight and exact.solved else (None, False)
         jackknifed = self.uncertainty.method.startswith(JACKKNIFE)
-        found = list(residual_misfit(self.study, fit.tests, jackknifed=jackknifed, tight=tight, explained=explained))
-        if fit.goal.slack and exact.solved and apart is None:
+        options = {"jackknifed": jackknifed, "tight": tight, "explained": explained}
+        found = list(residual_misfit(self.study, fit.tests, lambda: self.noise, **options))
+        if fit.goal.slack and exact.solved and apart is None and not self.study.noise.automatic:
             found += excess_scatter(exact.fit, exact.curvature, self.uncertainty)
         return [*with_disagreement(self.study, apart, with_shifts(found, self.study), explained), *other_optima(fit)]
 
@@ -143,7 +156,12 @@ class PlanMode(PooledMode):
         study = self.study
         each = study.noise.each
         fit = self._moved(values, self.fit.unknowns.x0)
-        whitener = factorize_noise(each, values.noise)
+        noise = values.noise
+        if noise.spread is not None:
+            sizes = fit.calibration.weight_scale / np.abs(values.theta * fit.calibration.weight_scale).sum()
+            sizes = np.append(sizes, np.ones(len(fit.free)))
+            noise = noise.on(fit.derivatives.jacobian[..., : len(sizes)] * sizes)
+        whitener = factorize_noise(each, noise)
         whitened = whitened_residuals(each, whitener, fit.signals)
         slopes = fit.derivatives.jacobian[..., len(fit.theta) + len(fit.free) :]
         motion = whiten_motion(each, whitener, slopes / fit.calibration.start_spread[: study.start_count])
@@ -157,3 +175,13 @@ class PlanMode(PooledMode):
     def _moved(self, values: Draw, x0: Float[Array, "T n"]) -> Fit:
         shares = self.fit.calibration.shares(values.theta)
         return self.fit.moved(unknowns=self.fit.unknowns._replace(shares=shares, free=values.free, x0=x0))
+
+
+def _by_least_squares(fit: Fit) -> Fit:
+    """The fit without the spread of its trials, which would hide that of its tasks."""
+    model = fit.study.noise
+    if not (model.automatic and fit.goal.with_priors and len(fit.failing) > 1):
+        return fit
+    return fit.moved(
+        noise=estimate_noise(model.rule, model.grouped, model.grouped.errors(fit.signals), fit.point.noise)
+    )

@@ -62,7 +62,8 @@ def compiling_chains(study: Study, settings: Settings) -> AbstractContextManager
 
 def _explains(noise: NoiseState, fit: Fit) -> bool:
     model = fit.study.noise
-    found = estimate_noise(model.rule, model.grouped, model.grouped.errors(fit.signals), noise)
+    errors = model.grouped.errors(fit.signals)
+    found = fit.scatter.noise if model.automatic else estimate_noise(model.rule, model.grouped, errors, noise)
     ratios = model.rule.by_channel(np.diag(found.cov)) / model.rule.by_channel(np.diag(noise.cov))
     return bool((np.abs(np.log(ratios)) < np.log(_SAME_NOISE)).all())
 

@@ -12,7 +12,7 @@ from ioc_ppl._data.arrays import TINY
 from ioc_ppl._data.observations import lagged
 from ioc_ppl._findings.innovations import LEAST_FOR_KURTOSIS, kurtosis_tail, most_significant
 from ioc_ppl._model.noise import NoiseModel
-from ioc_ppl._model.whitening import NoiseState, innovations
+from ioc_ppl._model.whitening import NoiseState, factorize_noise, innovations, without_own_weights
 from ioc_ppl._types import Array, Float
 
 _MISFIT_LEVEL = 0.005
@@ -37,13 +37,21 @@ _DRIFTING = 0.5  # An AR(1) coefficient above this can absorb a misfit.
 
 
 class ResidualTests:
-    """The residuals of the predicted `signals` (T, R, signals), with any modelled AR(1) part taken out."""
+    """The residuals of the predicted `signals` (T, R, signals), with any modelled correlation taken out.
 
-    def __init__(self, model: NoiseModel, signals: Float[Array, "T R signals"], noise: NoiseState) -> None:
+    Under "auto" it stays in, unless the tests are `whitened`.
+    """
+
+    def __init__(
+        self, model: NoiseModel, signals: Float[Array, "T R signals"], noise: NoiseState, *, whitened: bool = False
+    ) -> None:
         self._model = model
-        self._noise = noise
+        self._signals = signals
+        self._noise = noise = NoiseState(noise.cov, 0.0) if model.automatic and not whitened else noise
         recordings = self._recordings = model.recordings
         raw = model.each.errors(signals)
+        if whitened:
+            raw = without_own_weights(model.each, factorize_noise(model.each, noise), raw)
         errors = innovations(model.each, noise.correlation, raw)[..., 0]
         self._variances = model.rule.by_channel(np.diag(noise.cov))
         if model.each.heavy_tails:
@@ -55,6 +63,10 @@ class ResidualTests:
         self._total = recordings.repeats.sum((0, 1))
         self._matters = (raw**2).sum((0, 1, 3)) / self._total > (_NEGLIGIBLE * recordings.spread) ** 2
         self.repeated = self._total - self._cells >= np.maximum(_LEAST_REPEATS, _REPEATED_SHARE * self._total)
+
+    def beyond(self, noise: NoiseState) -> "ResidualTests":
+        """The tests of what this value of the noise "auto" leaves over."""
+        return ResidualTests(self._model, self._signals, noise, whitened=True)
 
     def _failing(self, p_values: np.ndarray, level: float, effect: np.ndarray) -> dict[str, float]:
         failing = self._matters & (p_values < level / len(effect))
@@ -72,6 +84,11 @@ class ResidualTests:
             ratio = between / self._variances
             dof = np.full(len(dof), _KNOWN_DOF)
         independent = self._independent_share() if self._model.whole else 1.0
+        if self._model.automatic:  # Satterthwaite's share for AR(1) noise
+            squared = self._lag_one[0] ** 2
+            independent = np.maximum(
+                (1 - squared) / (1 + squared), self._recordings.repeats.any(1).sum(0) / self._cells
+            )
         p_values = special.fdtrc(self._cells * independent, dof * independent, ratio)
         found = self._failing(p_values, _MISFIT_LEVEL, np.sqrt(ratio))
         return found | self._step_by_step(within) if self._model.whole and self._model.known is None else found
@@ -107,15 +124,20 @@ class ResidualTests:
         return errors * scattered, np.where(self.repeated, 1 - self._cells / self._total, 1.0)
 
     @cached_property
-    def autocorrelation(self) -> dict[str, float]:
-        """The correlation of each error with its channel's next."""
-        errors, independent = self._pure
+    def _lag_one(self) -> tuple[np.ndarray, np.ndarray]:
+        """The correlation of each error with its channel's next, and the number of such pairs."""
+        errors = self._pure[0]
         products = errors * lagged(self._recordings, errors, 1)[0]
         pairs = np.maximum(np.count_nonzero(products, axis=(0, 1)), 1)
         count = np.count_nonzero(errors, axis=(0, 1))
         correlation = products.sum((0, 1)) / pairs * count / np.maximum((errors**2).sum((0, 1)), TINY)
-        correlation = np.clip(correlation, -1.0, 1.0)
-        p_values = 2 * special.ndtr(-np.abs(correlation) * np.sqrt(pairs * independent))
+        return np.clip(correlation, -1.0, 1.0), pairs
+
+    @cached_property
+    def autocorrelation(self) -> dict[str, float]:
+        """The correlation of each error with its channel's next."""
+        correlation, pairs = self._lag_one
+        p_values = 2 * special.ndtr(-np.abs(correlation) * np.sqrt(pairs * self._pure[1]))
         # A fit makes its own residuals anticorrelated, so without repeats only a positive one counts.
         notable = np.where(self.repeated, np.abs(correlation), correlation) > _NOTABLE_CORRELATION
         return self._failing(np.where(notable, p_values, 1.0), _PATTERN_LEVEL, correlation)

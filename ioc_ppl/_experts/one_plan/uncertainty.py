@@ -12,6 +12,7 @@ from ioc_ppl._search.uncertainty import (
     ENOUGH_FOR_JACKKNIFE,
     UNBOUNDED,
     Uncertainty,
+    by_effects,
     shifts_without,
     shifts_without_clusters,
     spare_values,
@@ -128,6 +129,13 @@ def _from_residuals(fit: Fit, curvature: Curvature) -> Uncertainty:
         each = study.recordings.repeats.sum() / len(study.recordings.channels)
         spare = max(each - study.fitted_count, spare / 2)
         root = root * np.sqrt(each / spare)
+    if study.noise.automatic and fit.solved:
+        own, dof = fit.scatter.student()
+        of_data = (np.eye(len(root)) - curvature.prior) @ curvature.inverse_root @ (fit.tangent.spread[:, None] * own)
+        variances, axes = np.linalg.eigh(of_data @ of_data.T + curvature.prior)
+        least = 1.0 if fit.point.noise.correlation else each / spare
+        root = curvature.root @ axes * np.sqrt(np.maximum(variances, least))
+        spare = min(spare, dof)
     return with_open_ends(fit, root, max(spare, 1.0), f"the noise model{few}", curvature.root, curvature.weak)
 
 
@@ -149,6 +157,14 @@ def by_jackknife(fit: Fit, curvature: Curvature) -> Uncertainty:
     return with_open_ends(fit, root, count - 1.0, method, curvature.root, curvature.weak)
 
 
+def with_tilt(untilted: Uncertainty, exact: Curvature, fit: Fit, tilted: Curvature) -> Uncertainty:
+    """The uncertainty of a fit without its tilt, widened by what the tilt adds to the inverse curvature."""
+    ratios = exact.inverse_root @ tilted.root
+    variances, axes = np.linalg.eigh(ratios @ ratios.T)
+    added = by_effects(fit, fit.tangent.basis @ exact.root @ axes * np.sqrt(np.maximum(variances - 1, 0.0)))
+    return untilted._replace(root=np.hstack([untilted.root, added]))
+
+
 def from_draws(curvature: Curvature, points: Float[np.ndarray, "draws q+f"]) -> Uncertainty:
     """The covariance of posterior draws."""
     root = np.linalg.qr((points - points.mean(0)) / np.sqrt(len(points))).R.T
@@ -168,14 +184,16 @@ def trial_products(fit: Fit, *, unshrunk: bool) -> Float[Array, "D K K+1"]:
     count = len(noise.each.count)
 
     def of(each: Observations) -> Array:
-        residuals = whitened_residuals(each, fit.point.whitener, fit.signals).residuals
+        whitener = fit.whitener_for(each)
+        residuals = whitened_residuals(each, whitener, fit.signals).residuals
         weights = block_weights(each, residuals)
-        motion = whiten_motion(each, fit.point.whitener, jacobian)
+        motion = whiten_motion(each, whitener, jacobian)
         residuals = residuals / (1 - unshrunk * noise.rule.leverage(weights * (residuals**2).sum(-1)))[..., None]
         return inner(weights[..., None, None] * motion, np.concatenate([motion, residuals[..., None]], axis=-1))
 
     # Repeats that the search averages may be far too many to hold all their derivatives at once.
-    batch = count if noise.grouped is noise.each else 1 + _BATCH_VALUES // (1 + jacobian[0].size)
+    whole = noise.grouped is noise.each or noise.each.head is not None
+    batch = count if whole else 1 + _BATCH_VALUES // (1 + jacobian[0].size)
     parts = (noise.each if batch >= count else noise.each.section(first, batch) for first in range(0, count, batch))
     return fit.study.recordings.trial_folding.gather(np.concatenate([of(part) for part in parts])[:count])
 

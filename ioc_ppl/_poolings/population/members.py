@@ -8,7 +8,7 @@ import numpy as np
 from ioc_ppl._control.linalg import matvec
 from ioc_ppl._data.arrays import TINY
 from ioc_ppl._data.folding import Folding
-from ioc_ppl._experts.likelihood import Likelihood
+from ioc_ppl._experts.likelihood import Likelihood, TaskSets
 from ioc_ppl._model import parameters
 from ioc_ppl._model.levels import LevelMap
 from ioc_ppl._model.situation import Situation
@@ -120,16 +120,32 @@ class MemberLikelihoods:
         d = len(traits.loading)
         unit = np.eye(s + d + f + len(latents.levels))
         of_values = traits.loading.T @ unit[s : s + d] + np.eye(f, q + f + 1, q).T @ unit[s + d : s + d + f]
-        # The weights' scale has no effect, so it doesn't matter how their strength changes.
-        scale = np.abs(theta).sum(1, keepdims=True) / np.abs(traits.theta(values)).sum(1, keepdims=True)
         of_levels = (level_map.units.T * np.where(level_map.squared, 2 * latents.levels, 1.0)) @ unit[s + d + f :]
         parts = [
-            np.where(traits.signed, scale, theta)[..., None] * of_values[:q],
+            traits.slopes(values, theta)[..., None] * of_values[:q],
             parameters.slopes_by_row(self.study.problem, traits.free(values)) @ of_values[q:-1],
             np.broadcast_to(np.vstack([of_levels, of_values[-1]]), (count, len(of_levels) + 1, len(unit))),
             (self.study.unknown_start * self.calibration.start_spread)[:, :s, None] * unit[:s],
         ]
         return np.concatenate(parts, axis=1)
+
+    def task_sets(self, latents: Latents, theta: Float[Array, "T q"]) -> TaskSets:
+        """A trial's own weights and parameters differ from its member's in their values."""
+        traits = self.traits
+        q = len(traits.signed)
+        f = len(latents.free)
+        s = self.study.start_count
+        unit = np.eye(q + f + s)
+        values = self.values(latents)
+        parts = [
+            traits.slopes(values, theta)[..., None] * unit[:q],
+            parameters.slopes_by_row(self.study.problem, traits.free(values)) @ unit[q : q + f],
+            (self.study.unknown_start * self.calibration.start_spread)[:, :s, None] * unit[q + f :],
+        ]
+        of_weights = np.where(traits.signed, np.abs(traits.loading[:, :q]).max(0, initial=0.0), 1.0)
+        return TaskSets(
+            self.member, np.concatenate(parts, axis=1), np.append(of_weights, self.study.parameter_prior.spread)
+        )
 
     def _anchor(self, measured: Measured) -> Float[np.ndarray, "M q"]:
         """The unsigned weights' shares of their effect on each member's recordings."""

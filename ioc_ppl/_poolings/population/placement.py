@@ -106,9 +106,16 @@ class Placed(Placement):
         latents = entries_at(self._hierarchy.latents, 0)
         latents = latents._replace(traits=mean, free=centre.free, levels=np.zeros(0), candidate=0)
         starts = np.zeros((len(member), study.start_count))
-        first = self._members.measure(latents, starts, centre.noise, pilot.situation.warm)
-        self._point = fit_members(self._members, first, TraitPrior(mean, np.linalg.inv(cov)))[0]
-        self.situation = self._members.at(self._point)
+        members = self._members
+        warm = pilot.situation.warm
+        # The slopes along which trials differ are those at the members' mode, so that is found twice.
+        for _ in range(1 if centre.noise.spread is None else 2):
+            at = members.situation(latents, starts, centre.noise, warm)
+            noise = expert.noise_on(at, members.task_sets(latents, at.tasks.theta))
+            first = members.measure(latents, starts, noise, warm)
+            self._point = fit_members(members, first, TraitPrior(mean, np.linalg.inv(cov)))[0]
+            latents, starts, _, (*_, warm) = self._point
+        self.situation = members.at(self._point)
 
     @property
     def failing(self) -> Bool[np.ndarray, " D"]:
@@ -153,6 +160,6 @@ class Placed(Placement):
             ratio = (white**2).sum(1) / 2 - gaussian.members.log_det + log_jacobian
             ratio -= prior.energy(latents.traits) + np.linalg.slogdet(cov)[1] / 2
             ratio += members.by_member((own**2 - starts**2).sum(1) / 2 - gaussian.starts.log_det)
-            at = members.situation(latents, starts, drawn.noise, point.measured.warm)
+            at = members.situation(latents, starts, drawn.noise._replace(along=point.noise.along), point.measured.warm)
             levels = members.expert.layout.joined(drawn.own, drawn.noise.cov)
             yield at._replace(levels=levels, variant=int(drawn.variant)), np.asarray(ratio)

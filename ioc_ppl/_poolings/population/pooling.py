@@ -60,7 +60,8 @@ class Hierarchical(Pooling):
         latents, cov = model.with_mean_noise_out(modes[0].fit.latents, noise.cov)
         intervals = _intervals(modes[0], latents, model, chains.sites)
         remarks = chain_findings(study.problem, to_sampled(model, chains))
-        return Answer(modes, noise._replace(cov=cov), intervals, remarks)
+        size = np.sqrt(cov[0, 0] / noise.cov[0, 0])
+        return Answer(modes, noise.portable().in_units(size)._replace(cov=cov), intervals, remarks)
 
     def fit_for_chains(self, study: Study, settings: Settings) -> Sequence[Mode]:
         return _modes(study, settings, None)
@@ -102,11 +103,14 @@ class Hierarchical(Pooling):
         traits = mean + new * (np.linalg.cholesky(cov) @ rng.standard_normal((*mean.shape, 1)))[..., 0]
         values = hierarchy.traits.values(traits, hierarchy.latents.free)[:, 0]
         scale = np.exp(values[:, -1])
+        theta = np.asarray(normalized(hierarchy.traits.theta(values)))
+        free = np.asarray(hierarchy.traits.free(values))
+        noise = typical.noise.in_units(scale[:, None] * np.hstack([hierarchy.traits.slopes(values, theta), free**0]))
         return typical._replace(
-            theta=np.asarray(normalized(hierarchy.traits.theta(values))),
-            free=np.asarray(hierarchy.traits.free(values)),
+            theta=theta,
+            free=free,
             own=np.asarray(layout.scaled(typical.own, scale)),
-            noise=typical.noise._replace(cov=typical.noise.cov * scale[:, None, None] ** 2),
+            noise=noise._replace(cov=noise.cov * scale[:, None, None] ** 2),
         )
 
     def paths(self, result: Result, member: object = None) -> FittedPaths:

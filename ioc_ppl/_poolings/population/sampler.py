@@ -112,6 +112,12 @@ class PopulationSampler(Sampler):
         own = self.expert_variables(sites)
         return hierarchy.variables(self.problem, self.data.scale) | own | {"noise_cov": (own["noise_cov"][0], cov)}
 
+    def trial_cov(self, sites: dict[str, np.ndarray]) -> Float[np.ndarray, "chain draw q+f q+f"] | None:
+        """It takes the mean noise level, as Σ_U does."""
+        if (between := super().trial_cov(sites)) is None:
+            return None
+        return between * (self.hierarchy(sites)[1] / self.expert_variables(sites)["noise_cov"][1])[..., :1, :1]
+
     def prior_variables(self, sites: dict[str, np.ndarray]) -> Variables:
         """A prior on the typical weights is a factor of the density, which these draws would leave out."""
         partial = ("theta", "member_theta") if self.study.beliefs.named else ()

@@ -190,7 +190,7 @@ def _with_new_noise(fit: PopulationFit) -> tuple[PopulationFit, float]:
     freedom = np.trace(np.linalg.solve(information + fit.prior.precision, information), axis1=1, axis2=2).sum()
     spare = max(1 - (freedom + likelihoods.study.unknown_start.sum()) / total, _LEAST_SPARE)
     at = likelihoods.at(point)
-    noise = likelihoods.expert.refitted_noise(at, spare)
+    noise = likelihoods.expert.refitted_noise(at, spare, likelihoods.task_sets(point.latents, at.tasks.theta))
     if noise is at.noise:
         return fit, 0.0
     change = np.abs(np.log(noise.cov.diagonal() / point.noise.cov.diagonal())).mean()

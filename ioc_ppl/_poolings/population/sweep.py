@@ -19,7 +19,7 @@ from jax import lax
 
 from ioc_ppl._control.linalg import choose
 from ioc_ppl._control.problem import Problem
-from ioc_ppl._mcmc.noise_block import draw_covariance, move_correlation
+from ioc_ppl._mcmc.noise_block import draw_covariances, move_correlation
 from ioc_ppl._mcmc.randomness import DISPERSAL_WIDTH, decide, normals
 from ioc_ppl._model import parameters
 from ioc_ppl._model.network import (
@@ -33,7 +33,7 @@ from ioc_ppl._model.network import (
     noise_sites,
     run_model,
 )
-from ioc_ppl._model.whitening import NoiseState, factorize_noise
+from ioc_ppl._model.whitening import NoiseState, Whitener, factorize_noise
 from ioc_ppl._types import Array, Float, Scalar, Whole
 
 from .guide import NestedGuide, NestedPosition
@@ -123,7 +123,8 @@ class PopulationScheme(NamedTuple):
         trials = state.density.trials
         if self.exact and guide.each is not None:  # The condensed likelihood leaves out the scatter between repeats.
             by_trial = data.observing(guide.each)
-            whole = log_terms(_trace_at(problem, by_trial, guide, state), "recordings")[0]
+            plans = state.plans._replace(whitener=factorize_noise(guide.each, state.noise))
+            whole = log_terms(_trace_at(problem, by_trial, guide, state._replace(plans=plans)), "recordings")[0]
             members = members + _by_member(data, by_trial.evidence.by_task(whole) - data.evidence.by_task(trials))
             trials = whole
         members -= _by_member(data, factor.starts.log_density(white.starts))
@@ -221,9 +222,9 @@ class PopulationScheme(NamedTuple):
         blocks = state.position.blocks
         intercept = len(data.pooling.traits.loading) - 1
 
-        def with_noise(new: NoiseState) -> PopulationState:
+        def with_noise(new: NoiseState, whitener: Whitener) -> PopulationState:
             """Where the traits hold the noise's size, they take over the change of Σ_U's."""
-            changed = state._replace(noise=new, plans=plans._replace(whitener=factorize_noise(each, new)))
+            changed = state._replace(noise=new, plans=plans._replace(whitener=whitener))
             if not data.pooling.rescaled:
                 return changed
             shift = log_size(data, new.cov) - log_size(data, state.noise.cov)
@@ -231,25 +232,25 @@ class PopulationScheme(NamedTuple):
             moved = blocks._replace(top=top, members=jnp.asarray(blocks.members).at[:, -1].add(shift))
             return changed._replace(position=state.position._replace(blocks=moved))
 
-        def log_posterior(new: NoiseState, *names: str) -> Scalar:
-            return log_total(_trace_at(problem, data, guide, with_noise(new)), "coefficients", *names)
+        def log_posterior(names: tuple[str, ...], new: NoiseState, whitener: Whitener) -> Scalar:
+            return log_total(_trace_at(problem, data, guide, with_noise(new, whitener)), "coefficients", *names)
 
-        if data.noise_prior is not None:
-            factors = noise_scales(data, _latents(data, guide, state.position), noise.cov)
-            errors = each.errors(plans.signals) / data.evidence.by_group(factors)[:, None, None, None]
-            new = draw_covariance(data, self.fill_gaps, keys[0], errors, noise, plans.whitener)
-            report["noise"] = jnp.ones(())
-            if data.pooling.rescaled:
-                accept, report["noise"] = decide(normals(keys[1], ())[0], log_posterior(new) - log_posterior(noise))
-                new = choose(accept, new, noise)
-            noise = new
+        whitener = plans.whitener
         if each.gap is not None:
             step = state.tuning.steps["correlation"]
-            names = ("recordings", *NOISE_SITES)
-            noise, report["correlation"] = move_correlation(
-                data, step, keys[2], noise, lambda at: log_posterior(at, *names)
-            )
-        moved = with_noise(noise)
+            density = partial(log_posterior, ("recordings", *NOISE_SITES))
+            noise, whitener, report["correlation"] = move_correlation(data, step, keys[2], noise, whitener, density)
+        if data.noise_prior is not None:
+            factors = data.evidence.by_group(noise_scales(data, _latents(data, guide, state.position), state.noise.cov))
+            new = draw_covariances(data, self.fill_gaps, keys[0], each.errors(plans.signals), factors, noise, whitener)
+            report["noise"] = jnp.ones(())
+            if data.pooling.rescaled:
+                rise = log_posterior((), new, whitener) - log_posterior((), noise, whitener)
+                accept, report["noise"] = decide(normals(keys[1], ())[0], rise)
+                new = new._replace(cov=choose(accept, new.cov, noise.cov))
+            noise = new
+            whitener = factorize_noise(each, noise)
+        moved = with_noise(noise, whitener)
         return moved._replace(density=self.density(problem, data, guide, moved)), report
 
 

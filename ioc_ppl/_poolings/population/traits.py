@@ -89,6 +89,11 @@ class Traits(NamedTuple):
         own = values[..., : len(self.signed)]
         return xp.where(self.signed, own, xp.exp(xp.where(self.signed, 0.0, own)))
 
+    def slopes(self, values: Float[Array, "... values"], theta: Float[Array, "... q"]) -> Float[np.ndarray, "... q"]:
+        """Of these weights, in any scale, by their values. That scale has no effect, so it is held."""
+        scale = np.abs(theta).sum(-1, keepdims=True) / np.abs(self.theta(values)).sum(-1, keepdims=True)
+        return np.where(self.signed, scale, theta)
+
     def free(self, values: Float[Array, "... q+f+1"]) -> Float[Array, "... f"]:
         return values[..., len(self.signed) : -1]
 

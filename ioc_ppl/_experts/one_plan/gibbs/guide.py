@@ -137,9 +137,10 @@ def build_guide(fit: Fit, curvature: Curvature, learn_slack: bool) -> Guide:
     motions = [jacobian[..., :size] @ informed, jacobian[..., size:]]
     if basis.size:
         motions.append(tilt_effects(fit, basis.reshape(pieces, rows, m, -1))[0])
-    residuals = whitened_residuals(evidence.observations, fit.point.whitener, fit.signals).residuals
+    whitener = fit.whitener_for(evidence.observations)
+    residuals = whitened_residuals(evidence.observations, whitener, fit.signals).residuals
     weights = block_weights(evidence.observations, residuals)
-    squares = fit.least_squares._replace(observations=evidence.observations, weights=weights)
+    squares = fit.least_squares._replace(observations=evidence.observations, whitener=whitener, weights=weights)
     columns = squares.with_residuals(np.concatenate(motions, -1), residuals, quadratic.input_gradient)
     products = study.folding.gather(squares.products(columns))
     gram = products[:, :-1, :-1] * quadratic.curvature_share

@@ -10,9 +10,10 @@ from ioc_ppl._model.network import OneCost
 from ioc_ppl._model.noise import NoisePrior
 from ioc_ppl._model.settings import Settings
 from ioc_ppl._model.study import Study
-from ioc_ppl._model.weights import Calibration
+from ioc_ppl._model.weights import Calibration, unit_scales
 from ioc_ppl._model.whitening import NoiseState, factorize_noise
 from ioc_ppl._results.arviz_compat import PLANS, Variables
+from ioc_ppl._types import Float
 
 from ..mode import PlanMode
 from ..mpec.calibrate import blank_behaviour
@@ -66,7 +67,7 @@ class GibbsSampler(Sampler):
         self.settings = settings
         evidence = study.evidence
         self._frame = frame_at(guide, guide.mode.slack)
-        self._chain = Chain(guide.mode, behaviour, noise, factorize_noise(evidence.observations, noise))
+        self._chain = Chain(guide.mode, behaviour, noise, factorize_noise(study.noise.for_chains, noise))
         self.guide = guide._replace(in_logs=np.array(needs_logs(calibration, self._frame, guide.signs)))
         self.warm = Unsolved(guide.reference, stable=bool(guide.draws_weights))
         usual = plan_sites(self.problem, evidence, behaviour, study.horizon) | {"slack": np.array(guide.mode.slack)}
@@ -108,6 +109,13 @@ class GibbsSampler(Sampler):
     def log_likelihoods(self, sites: dict[str, np.ndarray]) -> Variables:
         """The chains see only the repeats' mean, so each demonstration's is found afterwards."""
         return super().log_likelihoods({"log_likelihood": log_likelihoods(self, sites)})
+
+    def trial_cov(self, sites: dict[str, np.ndarray]) -> Float[np.ndarray, "chain draw q+f q+f"] | None:
+        """From the solver's scale to that of each draw's weights."""
+        if (cov := super().trial_cov(sites)) is None:
+            return None
+        units = unit_scales(self.data.calibration.theta(sites["shares"]), cov.shape[-1])
+        return cov * units[..., None] * units[..., None, :]
 
     def trajectories(self, sites: dict[str, np.ndarray]) -> Variables:
         return plan_variables(self, sites, {name: sites[name] for name in PLANS})

@@ -4,12 +4,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from ioc_ppl._control.problem import Problem
 from ioc_ppl._mcmc.adaptation import Tuning, adapt
-from ioc_ppl._mcmc.noise_block import draw_covariance, move_correlation
+from ioc_ppl._mcmc.noise_block import draw_covariances, move_correlation
 from ioc_ppl._model.network import NOISE_SITES, Sites, drawn_values, log_total
-from ioc_ppl._model.whitening import NoiseState, factorize_noise
+from ioc_ppl._model.whitening import NoiseState, Whitener, factorize_noise
 from ioc_ppl._types import Array, Scalar, Whole
 
 from .guide import Frame, Guide
@@ -58,24 +59,24 @@ class ChainState(NamedTuple):
 def move_noise(
     problem: Problem, data: GibbsData, scheme: GibbsScheme, tuning: Tuning, keys: tuple[Array, Array], chain: Chain
 ) -> tuple[Chain, dict[str, Array]]:
-    """The moves of Σ_U and of the AR(1) coefficient, and their acceptance."""
+    """The moves of the AR(1) coefficient, of Σ_U and of Λ, and their acceptance."""
     observations = data.evidence.observations
 
-    def with_noise(noise: NoiseState) -> Chain:
-        return chain._replace(noise=noise, whitener=factorize_noise(observations, noise))
-
-    def log_posterior(noise: NoiseState) -> Scalar:
-        return log_total(trace_at(problem, data, with_noise(noise)), "recordings", *NOISE_SITES)
+    def log_posterior(noise: NoiseState, whitener: Whitener) -> Scalar:
+        trace = trace_at(problem, data, chain._replace(noise=noise, whitener=whitener))
+        return log_total(trace, "recordings", *NOISE_SITES)
 
     noise = chain.noise
+    whitener = chain.whitener
     report = dict[str, Array](noise=jnp.array(jnp.nan if data.noise_prior is None else 1.0))
-    if data.noise_prior is not None:
-        errors = observations.errors(chain.behaviour.signals)
-        noise = draw_covariance(data, scheme.fill_gaps, keys[0], errors, noise, chain.whitener)
     if observations.gap is not None:
         step = tuning.steps["correlation"]
-        noise, report["correlation"] = move_correlation(data, step, keys[1], noise, log_posterior)
-    return chain if noise is chain.noise else with_noise(noise), report
+        noise, whitener, report["correlation"] = move_correlation(data, step, keys[1], noise, whitener, log_posterior)
+    if data.noise_prior is not None:
+        errors = observations.errors(chain.behaviour.signals)
+        noise = draw_covariances(data, scheme.fill_gaps, keys[0], errors, np.ones(len(errors)), noise, whitener)
+        whitener = factorize_noise(observations, noise)
+    return chain._replace(noise=noise, whitener=whitener), report
 
 
 def sweep(

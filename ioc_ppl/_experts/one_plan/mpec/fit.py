@@ -15,8 +15,9 @@ from ioc_ppl._control.packing import Packed, pack, unpack
 from ioc_ppl._control.problem import Problem, signal_names
 from ioc_ppl._control.solver import Start
 from ioc_ppl._control.stages import Tracking
+from ioc_ppl._data.observations import Observations
 from ioc_ppl._model.study import Study, Unknowns
-from ioc_ppl._model.whitening import NoiseState, Whitener, log_likelihood, whitened_residuals
+from ioc_ppl._model.whitening import NoiseState, Whitener, factorize_noise, log_likelihood, whitened_residuals
 from ioc_ppl._runtime import compiled
 from ioc_ppl._search.local_fit import LocalFit, Status
 from ioc_ppl._search.objective import Given, Goal, given_of
@@ -24,6 +25,7 @@ from ioc_ppl._types import Array, Bool, Float
 
 from ..plans import Behaviour, Derivatives
 from ..residual_tests import ResidualTests
+from ..scatter import Scatter, scatter_of
 from ..tilt import LeastSquares
 from . import search
 from .objective import Response, TiltedQuadratic
@@ -99,6 +101,7 @@ class Mpec:
             frozen=np.repeat(frozen, [len(unknowns.shares) - 1, len(unknowns.free)]),
             good_fit=good_fit,
         )
+        noise = self.study.noise.complete(noise)
         found = _search(self.study.problem, self._packed, Packed(*pack((plan, unknowns, start, noise), np)))
         point, status, saddle, failing = unpack(np.asarray(found.vector), found.layout)
         calibration = goal.calibration._replace(start_centre=point.start_centre)
@@ -200,6 +203,27 @@ class Fit(LocalFit):
     def tests(self) -> ResidualTests:
         return ResidualTests(self.study.noise, self.signals, self.point.noise)
 
+    @cached_property
+    def scatter(self) -> Scatter:
+        """The noise "auto", as these residuals show it."""
+        return self.scatter_around(self.signals)
+
+    def scatter_around(self, signals: Float[Array, "T R signals"]) -> Scatter:
+        """The same for the residuals of other signals. Its basis is in the solver's scale."""
+        model = self.tangent
+        units = np.append(model.spread, np.ones(self.study.start_count))
+        of_weights = self.calibration.weight_scale * self.calibration.strength(self.unknowns.shares)
+        basis = model.basis * model.spread / np.append(of_weights, np.ones(len(self.free)))[:, None]
+        slopes = self.derivatives.jacobian @ (model.lift * units)
+        return scatter_of(self.study.noise, signals, slopes, basis)
+
+    def whitener_for(self, observations: Observations) -> Whitener:
+        """That of the fit's noise, for the recordings grouped in any way."""
+        noise = self.point.noise
+        if noise.spread is not None and noise.spread.any():
+            return factorize_noise(observations, noise)
+        return self.point.whitener._replace(shrinkage=None)
+
     @property
     def doubtful(self) -> bool:
         """Whether another start may do better."""
@@ -219,21 +243,18 @@ class Fit(LocalFit):
         fit = self.mpec.search(goal or self.goal, unknowns or self.unknowns, start, noise, schedule, frozen=frozen)
         return replace(fit, saddle=self.saddle)
 
-    def log_likelihood(self, signals: Float[Array, "T R signals"], whitener: Whitener) -> float:
-        """Of the study's recordings, around any signals."""
+    def value_under(self, other: "Fit") -> float:
+        """`value`, with the other's noise in place of the fit's own."""
         observations = self.study.noise.grouped
-        whitened = whitened_residuals(observations, whitener, signals)
-        return float(log_likelihood(observations, whitened).sum())
-
-    def value_under(self, whitener: Whitener) -> float:
-        """`value`, with this noise in place of the fit's own."""
-        own, other = (self.log_likelihood(self.signals, each) for each in (self.point.whitener, whitener))
-        return self.value + own - other
+        whitened = (
+            whitened_residuals(observations, fit.whitener_for(observations), self.signals) for fit in (self, other)
+        )
+        own, theirs = (float(log_likelihood(observations, each).sum()) for each in whitened)
+        return self.value + own - theirs
 
     def lead_over(self, other: "Fit") -> float:
         """In log density, judged by each one's own noise estimate in turn, so that neither has the advantage."""
-        lead = other.value_under(self.point.whitener) - self.value
-        return (lead + other.value - self.value_under(other.point.whitener)) / 2
+        return (other.value_under(self) - self.value + other.value - self.value_under(other)) / 2
 
     def beats(self, other: "Fit") -> bool:
         if not (self.solved and other.solved):

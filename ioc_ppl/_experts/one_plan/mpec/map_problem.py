@@ -20,7 +20,7 @@ from ioc_ppl._types import Array, Float, Whole
 
 from ..tilt import LeastSquares, TiltResponse, dots
 from .calibrate import calibrate, rescaled
-from .fit import SHARED, Fit
+from .fit import NOTHING, SHARED, Fit, Frozen
 from .objective import tilt_response
 from .refine import below_floors
 from .search import Stage
@@ -31,6 +31,7 @@ _POWER_ITERATIONS = 10
 # At the mode a tilt may move the recordings this many times as far as a loose slack allows at the pilot.
 _FUNNEL = 2.0
 _INTEGRATED = Stage(steps=8, integrate_tilt=True)
+_ROUGH = Stage(steps=8, rough=1e-3)
 _MOST_TILT_GAIN = 0.1  # in log density, at a slack that is meant to say nothing
 
 
@@ -88,12 +89,38 @@ def freeze(fit: Fit) -> Pilot:
     """Set the features' sizes, the tilt's scales and the default noise prior, from the data."""
     study = fit.study
     goal, unknowns = rescaled(fit, calibrate(fit))
-    noise = study.noise.pure_error(fit.signals, fit.point.noise, study.fitted_count)
+    noise = _without_misfit(fit)
     fit = fit.moved(unknowns=unknowns, goal=goal, noise=noise)
     # An input that is saturated, or that no sensor feels, keeps the bound that `calibrate` gave it.
     tilt_scale = goal.calibration.tilt_scale / np.maximum(largest_shifts(fit), 1.0)
     goal = goal._replace(calibration=goal.calibration._replace(tilt_scale=tilt_scale))
     return Pilot(replace(fit, goal=goal), study.noise.prior(noise, study.priors.noise))
+
+
+def _without_misfit(fit: Fit) -> NoiseState:
+    study = fit.study
+    if not study.noise.automatic:
+        return study.noise.pure_error(fit.signals, fit.point.noise, study.fitted_count)
+    recordings = study.recordings
+    signals = np.array(fit.signals)
+    recorded = signals[:, :, recordings.channels]
+    signals[:, :, recordings.channels] = np.where(
+        study.noise.has_repeats & (recordings.repeats > 1), recordings.mean, recorded
+    )
+    return fit.scatter_around(signals).noise
+
+
+def _searched(fit: Fit, noise: NoiseState | None, frozen: Frozen = NOTHING) -> Fit:
+    """The mode from `fit` on. What `noise` doesn't give of the noise is estimated."""
+
+    def under(start: Fit, state: NoiseState, stage: Stage) -> Fit:
+        return below_floors(start.moved(stage, noise=state, frozen=frozen), stage, frozen)
+
+    if not fit.study.noise.automatic:
+        return under(fit, noise or fit.point.noise, Stage(learn_noise=noise is None))
+    given = {} if noise is None else {"cov": noise.cov, "correlation": noise.correlation}
+    first = fit.moved(_ROUGH, noise=fit.point.noise._replace(**given), frozen=frozen)
+    return under(first, first.scatter.noise._replace(**given), Stage()) if first.solved else first
 
 
 def moved_to(pilot: Pilot, start: WarmStart) -> Pilot:
@@ -111,15 +138,13 @@ def joint_mode(pilot: Pilot, slack: float, noise: NoiseState | None = None) -> F
     """
     if slack >= LOOSE_SLACK:
         return None
-    stage = Stage(learn_noise=noise is None)
-    fit = below_floors(_start(pilot, slack, noise).moved(stage), stage)
+    fit = _searched(_start(pilot, slack, noise), noise)
     return None if slack * largest_shifts(fit).max() > _FUNNEL * LOOSE_SLACK else fit
 
 
 def central_fit(pilot: Pilot, slack: float, noise: NoiseState | None = None) -> Fit:
     """The joint mode, or else the weights by generalised least squares with the tilts' mode given them."""
-    stage = Stage(learn_noise=noise is None)
-    return joint_mode(pilot, slack, noise) or _start(pilot, slack, noise).moved(_INTEGRATED).moved(stage, frozen=SHARED)
+    return joint_mode(pilot, slack, noise) or _searched(_start(pilot, slack, noise).moved(_INTEGRATED), noise, SHARED)
 
 
 def mode_given(pilot: Pilot, slack: float, shared: Float[Array, " q+f"], noise: NoiseState | None = None) -> Fit:
@@ -127,7 +152,7 @@ def mode_given(pilot: Pilot, slack: float, shared: Float[Array, " q+f"], noise: 
     fit = _with_slack(pilot.fit, slack)
     shares, free = np.split(shared, [len(fit.unknowns.shares)])
     given = fit.unknowns._replace(shares=normalized(shares), free=free)
-    return fit.moved(Stage(learn_noise=noise is None), unknowns=given, noise=noise, frozen=SHARED)
+    return _searched(replace(fit, point=fit.point._replace(unknowns=given)), noise, SHARED)
 
 
 def _with_slack(fit: Fit, slack: float) -> Fit:
@@ -146,7 +171,9 @@ def _with_slack(fit: Fit, slack: float) -> Fit:
 def _start(pilot: Pilot, slack: float, noise: NoiseState | None) -> Fit:
     """The pilot, with the MAP problem as its goal."""
     fit = _with_slack(pilot.fit, slack)
-    fit = replace(fit, point=fit.point._replace(noise=noise or fit.point.noise))
+    if noise is not None:
+        state = fit.point.noise._replace(cov=noise.cov, correlation=noise.correlation)
+        fit = replace(fit, point=fit.point._replace(noise=state))
     if not fit.study.beliefs.named:
         return fit
     # The priors may rule out the pilot's weights.
