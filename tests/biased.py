@@ -28,7 +28,7 @@ class Biased(ScoredExpert):
     bias: Mapping[str, float] | None = None
 
     def quantities(self, problem):
-        return (Quantity("bias", "input", problem.inputs, is_variance=False),)
+        return (Quantity("bias", "input", problem.inputs, kind="signed"),)
 
     def known_and_open(self, problem):
         known = np.array([(self.bias or {}).get(name, 0.0) for name in problem.inputs])
@@ -79,7 +79,7 @@ def expand_trial(problem, batch, columns, vary_x0, trial):
         )
         variables = rollout(problem, moved, found.signals[:, :m] + slopes @ change + levels[:m])
         errors = jnp.where(seen, trial.values - signals(problem, moved, variables)[:, channels], 0.0)
-        cov = trial.noise_scale**2 * recording_cov(levels[m:], len(channels))
+        cov = recording_cov((trial.level_factors * levels)[m:], len(channels))
         roots = jnp.linalg.cholesky(jnp.where(seen[:, :, None] & seen[:, None], cov, np.eye(len(channels))))
         sds = jnp.diagonal(roots, axis1=1, axis2=2)
         return (sds * jnp.linalg.solve(roots, errors[..., None])[..., 0], sds**2), variables

@@ -126,6 +126,7 @@ def _estimate(
 ) -> Estimate:
     """The one route from data to an `Estimate`. Only MAP gives tasks weights of their own."""
     study = Study(problem, data, settings.noise, settings.priors, settings.without)
+    settings = settings.settled(study)
     pooling = pooling_for(data)
     if method != "map":
         pooling.check_shared(study, f"fit_{method}")

@@ -124,6 +124,7 @@ def to_arviz(mcmc: MCMC) -> Posterior:
 
 
 def _sampler(study: Study, settings: Settings) -> Sampler:
+    settings = settings.settled(study)
     modes = pooling_for(study.origin).fit_for_chains(study, settings)
     if not modes[0].solved:
         raise InputError(f"There is nothing to sample. {next(modes[0].faults(False))}")

@@ -105,14 +105,17 @@ def _add_fit_arguments(fit: argparse.ArgumentParser) -> None:
         ("proportional-noise", "on the inputs, in proportion to them"),
         ("disturbances", "on the states"),
         ("start-spread", "between the trials' starts (default: estimated if there are repeats)"),
+        ("weight-spread", "between the trials' weights, in their logs (default: estimated from five trials)"),
     ]:
         expert.add_argument(f"--{name}", nargs="*", action="extend", metavar="NAME", help=about)
+    about = "the motor noise is AR(1): no value to estimate its coefficient, or a known one"
+    expert.add_argument("--motor-correlation", nargs="?", const=True, type=float, metavar="R", help=about)
 
     together = fit.add_argument_group("a population", "Its members have their own weights, and are fitted together.")
     _add_list(together, "--members", "COLUMN", "tells members apart (default: the columns of --groups and --effects)")
     _add_list(together, "--effects", "COLUMN", "shifts the weights; COLUMN=LEVEL compares other levels with that one")
     _add_list(together, "--groups", "COLUMN", "its members resemble each other, such as a person's conditions")
-    _add_list(together, "--varying", "NAME", "a parameter that differs between members too, or `noise`")
+    _add_list(together, "--varying", "NAME", "a parameter that differs between members too, or the only noises that do")
 
     output = fit.add_argument_group("the output")
     output.add_argument("--level", type=float, default=0.9, help="of the tables' intervals (default: 0.9)")

@@ -19,7 +19,7 @@ from .._tables.cells import as_labels
 from .._tables.read import Tasks, read_groups
 from .._tables.request import FIRST, MOVING, Column, Headers, Starts, TableOptions, Window, is_word
 
-_OF_FEEDBACK = "feedback", "lookahead", "no_preview", *Sources._fields
+_OF_FEEDBACK = "feedback", "lookahead", "no_preview", "motor_correlation", *Sources._fields
 _METHODS_OF = {
     **dict.fromkeys(["noise", "autocorrelated", "heavy_tails", *_OF_FEEDBACK], ("tls", "map", "sample")),
     "slack": ("map", "sample"),
@@ -80,7 +80,7 @@ def _feedback(given: dict[str, Any]) -> Feedback:
     steps = [int(number) if number.is_integer() else number for number in numbers]
     sources = {name: _source(f"--{name.replace('_', '-')}", given[name]) for name in Sources._fields if name in given}
     arguments: dict[str, Any] = {"lookahead": steps or None, "preview": "no_preview" not in given, **sources}
-    return Feedback(**arguments)
+    return Feedback(**arguments, motor_correlation=given.get("motor_correlation", False))
 
 
 def _source(flag: str, words: list[str]) -> Source:

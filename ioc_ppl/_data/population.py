@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 NOISE = "noise"
-"""In `varying`, a noise level for each member."""
+"""The name of the recording noise, in `varying` and in results."""
 
 
 class Column(NamedTuple):
@@ -35,7 +35,8 @@ class Population(Described):
         effects: the columns that shift the weights. A numeric one has a slope. Any other has a shift for each level
             after the first, which is the first in the table, False, or a categorical's first category.
         groups: the columns whose members resemble each other, such as the person when each did several conditions.
-        varying: the problem's `parameters` that differ between members too, and "noise" for a level of each one's own.
+        varying: the problem's `parameters` that differ between members too. Each member also has noise levels of its
+            own. If this names "noise" or some of a `Feedback`'s sources of scatter, only those differ.
 
     Attributes:
         datasets, table, effects, groups, varying: copies of the arguments.

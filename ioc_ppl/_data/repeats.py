@@ -69,7 +69,7 @@ def with_deviations(recordings: Recordings, grouped: Observations, spare: int) -
     width = min(most, wanted and 1 << (wanted - 1).bit_length())
 
     def triangular(own: np.ndarray) -> np.ndarray:
-        kept = np.linalg.qr(own.reshape(len(own), -1, own.shape[3]).mT, mode="r").mT
+        kept = np.swapaxes(np.linalg.qr(own.reshape(len(own), -1, own.shape[3]).mT, mode="r"), 1, 2)
         return _padded(kept.reshape(*own.shape[:3], -1), width)
 
     many = columns.shape[3] > most - spare

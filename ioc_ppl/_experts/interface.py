@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -58,6 +58,15 @@ class Expert(ABC):
     def own_names(self, problem: Problem) -> list[str]:
         """The names of its sites and variables, beyond those that no parameter may have."""
         return []
+
+    def settled(self, study: Study) -> Self:
+        """The same, with the defaults that depend on the data filled in."""
+        return self
+
+    @property
+    def argument(self) -> object:
+        """The `demonstrator` that stands for it."""
+        return self
 
     def check(self, problem: Problem, settings: Settings) -> None:
         """Refuse, by name, any setting that has no meaning for it."""

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 
 class TaskExpansion(NamedTuple):
-    """In K unknowns: θ, the parameters' entries, the levels, the log of the noise's scale, and perhaps x0."""
+    """In K unknowns: θ, the parameters' entries, the levels, the logs of the `noise_scales`, and perhaps x0."""
 
     log_likelihood: Float[np.ndarray, " T"]  # −∞ where a solve failed
     score: Float[np.ndarray, "T K"]
@@ -52,6 +52,11 @@ class Likelihood(ABC):
     @property
     def observations(self) -> Observations:
         return self.study.noise.each
+
+    @property
+    def disturbing(self) -> Bool[np.ndarray, " levels"]:
+        """Which levels are variances that aren't known to be zero."""
+        return self.open
 
     @abstractmethod
     def expand(self, at: Situation) -> TaskExpansion:

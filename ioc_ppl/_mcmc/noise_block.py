@@ -118,7 +118,7 @@ def _between_trials(
     observations: Observations, noise: NoiseState, amounts: Float[Array, "G k count"], draws: Array
 ) -> Float[Array, "k k"]:
     """A root of a draw of Λ. A direction that is unused would only wander, so no trial counts as having moved in it."""
-    assert noise.along is not None
+    assert noise.spread is not None and noise.along is not None
     k = len(draws)
     own = (noise.spread @ amounts) * jnp.any(noise.along.basis, axis=0)[:, None] * observations.leading[:, None, None]
     dof = noise.along.dof + k - 1 + (observations.leading * observations.count).sum()
@@ -184,4 +184,5 @@ def move_correlation(
     new, log_jacobian = _proposed_correlation(data, step, draw, noise)
     proposed = new, factorize_noise(data.evidence.observations, new)
     accept, chance = decide(decider, log_jacobian + log_posterior(*proposed) - log_posterior(noise, whitener))
-    return *lax.cond(accept, lambda: proposed, lambda: (noise, whitener)), chance
+    noise, whitener = lax.cond(accept, lambda: proposed, lambda: (noise, whitener))
+    return noise, whitener, chance

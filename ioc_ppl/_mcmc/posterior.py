@@ -58,8 +58,8 @@ def to_posterior(model: Sampler, chains: Chains, predictive_seed: int | None = N
             name: (tuple(f"{name}_axis_{axis}" for axis in range(values.ndim - 2)), values)
             for name, values in latent.draws.items()
         }
-    if (between := model.trial_cov(sites)) is not None:
-        groups.setdefault(arviz_compat.LATENT, {})["trial_cov"] = ("unknown", "other_unknown"), between
+    if hidden := model.hidden_variables(sites):
+        groups[arviz_compat.LATENT] = groups.get(arviz_compat.LATENT, {}) | hidden
     source = {"digest": digest_of_data(study), "left_out": left_out, "cause": study.why_left_out}
     attrs[arviz_compat.SOURCE] = json.dumps(source | {"latent": arviz_compat.LATENT in groups})
     new: dict[str, Variables] = {}

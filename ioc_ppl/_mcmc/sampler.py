@@ -83,7 +83,7 @@ class Sampler(ABC):
     def expert_variables(self, sites: dict[str, np.ndarray]) -> Variables:
         """Those of the expert's own unknowns and of the noise."""
         layout = self.data.layout
-        dims: dict[str, tuple[str, ...]] = {quantity.name: (quantity.dim,) for quantity in layout.quantities}
+        dims: dict[str, tuple[str, ...]] = {quantity.name: quantity.dims for quantity in layout.quantities}
         found = {name: (dims[name], sites[name]) for name in dims if name in sites}
         if layout.variant_name:
             found[layout.variant_name] = (), sites[layout.variant_name].astype(int)
@@ -116,6 +116,16 @@ class Sampler(ABC):
         """The draws of the pooling's own unknowns, if a result needs them."""
         return None
 
+    def hidden_variables(self, sites: dict[str, np.ndarray]) -> Variables:
+        """What new trials need beyond the `variables` and the `latent` draws."""
+        found: Variables = {}
+        if (between := self.trial_cov(sites)) is not None:
+            found["trial_cov"] = ("unknown", "other_unknown"), between
+        if (of_weights := self.data.layout.of_weights).any():
+            levels = self.data.level_map.levels(sites.get("levels", sites["theta"][..., :0]))
+            found["weight_variances"] = ("weight",), np.asarray(levels)[..., of_weights]
+        return found
+
     def trial_cov(self, sites: dict[str, np.ndarray]) -> Float[np.ndarray, "chain draw q+f q+f"] | None:
         """Λ as results keep it, if trials may differ."""
         along = self.data.along
@@ -133,7 +143,11 @@ class Sampler(ABC):
             "channel": self.study.noise.labels,
             "other_channel": self.study.noise.labels,
             "signal": recordings.names,
-            **{quantity.dim: quantity.labels for quantity in self.data.layout.quantities},
+            **{
+                quantity.dim: quantity.labels
+                for quantity in self.data.layout.quantities
+                if quantity.labels and quantity.dim
+            },
         }
 
 

@@ -7,7 +7,7 @@ likelihood's ridges are then straight, and zero is a value like any other.
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -18,14 +18,35 @@ PAIR_SPREAD = 0.7
 """The prior sd of the number that sets the correlation of two channels. It makes that about uniform."""
 
 
+Kind: TypeAlias = Literal["variance", "weight variance", "correlation", "signed"]
+"""A weight variance is that of each weight's log. Only ratios of weights can be known, so results report theirs."""
+
+
 class Quantity(NamedTuple):
     """Some of an expert's own unknowns, under the name that results give them."""
 
     name: str
-    dim: str  # of its variable in a posterior
+    dim: str  # of its variable in a posterior; empty for one number, whose one label is empty too
     labels: tuple[str, ...]  # of its entries
-    is_variance: bool = True  # If so, results show its root. If not, it may have either sign.
+    kind: Kind = "variance"
     present: bool = True  # If not, it is zero, and no result shows it.
+
+    @property
+    def is_variance(self) -> bool:
+        return self.kind in ("variance", "weight variance")
+
+    @property
+    def dims(self) -> tuple[str, ...]:
+        return (self.dim,) if self.dim else ()
+
+    def shown(self, levels: Float[Array, "... entries"]) -> Float[Array, "... entries"]:
+        """The values that users give: an sd for a variance."""
+        xp = namespace(levels)
+        return xp.sqrt(levels) if self.is_variance else xp.tanh(levels) if self.kind == "correlation" else levels
+
+    def held(self, values: Float[np.ndarray, "... entries"]) -> Float[np.ndarray, "... entries"]:
+        """The inverse of `shown`."""
+        return values**2 if self.is_variance else np.arctanh(values) if self.kind == "correlation" else values
 
 
 @dataclass(frozen=True)
@@ -47,6 +68,11 @@ class LevelLayout:
         return sum(len(quantity.labels) for quantity in self.quantities)
 
     @property
+    def entries(self) -> list[tuple[Quantity, str]]:
+        """The quantity and the label of each of those."""
+        return [(quantity, label) for quantity in self.quantities for label in quantity.labels]
+
+    @property
     def recording(self) -> slice:
         """The entries that are the channels' variances."""
         return slice(self.own, self.own + self.channels)
@@ -54,7 +80,7 @@ class LevelLayout:
     @property
     def variances(self) -> Bool[np.ndarray, " levels"]:
         """Which entries are variances."""
-        own = [quantity.is_variance for quantity in self.quantities for _ in quantity.labels]
+        own = [quantity.is_variance for quantity, _ in self.entries]
         return np.array(own + [True] * self.channels + [False] * math.comb(self.channels, 2), bool)
 
     def split(self, levels: Float[Array, "... levels"]) -> dict[str, Array]:
@@ -62,16 +88,32 @@ class LevelLayout:
         ends = np.cumsum([len(quantity.labels) for quantity in self.quantities])
         return {q.name: levels[..., end - len(q.labels) : end] for q, end in zip(self.quantities, ends, strict=True)}
 
-    def reported(self, levels: Float[Array, "... levels"]) -> dict[str, Array]:
-        """The quantities as results show them."""
-        xp = namespace(levels)
-        parts = self.split(levels)
-        shown = [quantity for quantity in self.quantities if quantity.present]
-        return {q.name: xp.sqrt(parts[q.name]) if q.is_variance else parts[q.name] for q in shown}
+    @property
+    def of_weights(self) -> Bool[np.ndarray, " levels"]:
+        """Which entries are the variances of the weights' logs."""
+        own = [quantity.kind == "weight variance" for quantity, _ in self.entries]
+        return np.pad(np.array(own, bool), (0, len(self.variances) - self.own))
 
-    def scaled(self, own: Float[Array, "... own"], scale: Float[Array, "..."]) -> Float[Array, "... own"]:
-        """The quantities, if all sds are `scale` times as large."""
-        return own * namespace(own, scale).where(self.variances[: self.own], scale[..., None] ** 2, 1.0)
+    def for_ratios(self, levels: Float[Array, "... levels"], ratios: Float[Array, "q q"]) -> Float[Array, "... levels"]:
+        """The levels, with the variances of these combinations of the weights' logs in place of their own."""
+        if not self.of_weights.any():
+            return levels
+        place = np.eye(len(self.of_weights))[self.of_weights]
+        return levels * ~self.of_weights + levels @ place.T @ (ratios**2).T @ place
+
+    def reported(self, levels: Float[Array, "... levels"], ratios: Float[Array, "q q"]) -> dict[str, Array]:
+        """The quantities as results show them."""
+        parts = self.split(self.for_ratios(levels, ratios))
+        shown = [quantity for quantity in self.quantities if quantity.present]
+        return {q.name: q.shown(parts[q.name] if q.dim else parts[q.name][..., 0]) for q in shown}
+
+    def scaled(
+        self, levels: Float[Array, "... levels"], scales: Float[Array, "... own+1"]
+    ) -> Float[Array, "... levels"]:
+        """The levels, or only their `own`, under these factors on the sds of those and of the recording noise."""
+        size = levels.shape[-1]
+        factors = scales[..., np.minimum(np.arange(size), self.own)] ** 2
+        return levels * namespace(levels, scales).where(self.variances[:size], factors, 1.0)
 
     def cov(self, levels: Float[Array, "... levels"]) -> Float[Array, "... C C"]:
         """The covariance of the recording errors."""

@@ -21,6 +21,7 @@ from .._types import Array, Float, Scalar
 from .distributions import Arcsine, SharePrior
 from .levels import LevelLayout, LevelMap
 from .noise import NoisePrior, most_correlation
+from .priors import reported_ratios
 from .settings import Scale
 from .situation import Situation
 from .study import Evidence
@@ -52,8 +53,8 @@ class SolvedSignals(NamedTuple):
 class PoolingSites(Protocol):
     """A pytree with a pooling's part of the model."""
 
-    def tasks(self, problem: Problem, data: "NetworkData", noise: NoiseState) -> tuple[Task, Float[Array, " T"]]:
-        """Sample each task's weights, parameters and start. Returns the tasks, and the factor on each one's noise."""
+    def tasks(self, problem: Problem, data: "NetworkData", noise: NoiseState) -> tuple[Task, Float[Array, "T own+1"]]:
+        """Sample each task's weights, parameters and start. Returns the tasks, and their `noise_scales`."""
 
 
 class ExpertSites(ABC):
@@ -127,8 +128,8 @@ def bayesian_network(problem: Problem, data: NetworkData, warm: object = None) -
         candidate = sample_site("candidate", dist.Categorical(logits=jnp.zeros(len(level_map.variants)))).astype(int)
     levels = level_map.levels(latent)
     variant = jnp.asarray(level_map.variants)[candidate]
-    tasks, noise_scale = data.pooling.tasks(problem, data, noise)
-    recorded = data.expert.recordings(problem, data, Situation(tasks, levels, variant, noise, noise_scale, warm))
+    tasks, noise_scales = data.pooling.tasks(problem, data, noise)
+    recorded = data.expert.recordings(problem, data, Situation(tasks, levels, variant, noise, noise_scales, warm))
 
     observations = data.evidence.observations
     with numpyro.plate("demonstration", len(observations.count)):
@@ -145,7 +146,7 @@ class OneCost:
     shares ~ flat on Σ|w| = 1                θ ∝ shares / the features' sizes
     """
 
-    def tasks(self, problem: Problem, data: NetworkData, noise: NoiseState) -> tuple[Task, Float[Array, " T"]]:
+    def tasks(self, problem: Problem, data: NetworkData, noise: NoiseState) -> tuple[Task, Float[Array, "T own+1"]]:
         evidence = data.evidence
         calibration = data.calibration
         shares = sample_site("shares", SharePrior(evidence.beliefs, calibration.weight_scale))
@@ -156,12 +157,14 @@ class OneCost:
                 prior = dist.Normal(x0, calibration.start_spread).mask(evidence.unknown_start).to_event(1)
                 x0 = jnp.where(evidence.unknown_start, sample_site("start", prior), x0)
         numpyro.deterministic("theta", data.scale.report(calibration.theta(shares)))
-        return evidence.tasks(calibration, shares, constants, x0, 0.0 * evidence.live), np.ones(len(x0))
+        return evidence.tasks(calibration, shares, constants, x0, 0.0 * evidence.live), np.ones(
+            (len(x0), data.layout.own + 1)
+        )
 
 
 def level_sites(data: NetworkData, levels: Float[Array, " levels"], variant: Array) -> Sites:
     """What a posterior shows of the levels and the variant."""
-    found = data.layout.reported(levels)
+    found = data.layout.reported(levels, reported_ratios(data.evidence.beliefs, data.scale))
     if data.layout.variant_name:
         found[data.layout.variant_name] = variant
     return found | ({"noise_cov": data.layout.cov(levels)} if data.layout.channels else {})

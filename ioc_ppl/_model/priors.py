@@ -17,6 +17,7 @@ from .._errors import InputError, check_names, check_type
 from .._types import Array, Bool, Float
 from .options import Priors
 from .parameters import support_bounds
+from .settings import Scale
 
 if TYPE_CHECKING:
     from numpyro.distributions import Distribution
@@ -130,3 +131,8 @@ def log_input_prior(beliefs: Beliefs, inputs: Float[Array, "T R m"]) -> Array:
     if beliefs.inputs is None:
         return jnp.zeros(())
     return within_support(beliefs.inputs, shaped_for(beliefs.inputs, inputs[0, : beliefs.horizon]))
+
+
+def reported_ratios(beliefs: Beliefs, scale: Scale) -> Float[Array, "q q"]:
+    """`Scale.log_ratios`, with none for a weight that is held at zero."""
+    return beliefs.present[:, None] * scale.log_ratios(beliefs.present & ~np.array(beliefs.signed))

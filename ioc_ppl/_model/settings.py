@@ -15,6 +15,7 @@ from .stored_priors import priors_from_json, priors_to_json
 
 if TYPE_CHECKING:
     from .._experts.interface import Expert
+    from .study import Study
 
 Slack: TypeAlias = float | Literal["learn"]
 
@@ -41,6 +42,10 @@ class Settings(NamedTuple):
         from .._experts import expert_of
 
         return expert_of(self.demonstrator)
+
+    def settled(self, study: "Study") -> "Settings":
+        """The same, with the expert's defaults that depend on the data filled in."""
+        return self._replace(demonstrator=self.expert.settled(study).argument)
 
     @property
     def tight(self) -> bool:
@@ -87,6 +92,12 @@ class Scale(NamedTuple):
     @classmethod
     def of(cls, weights: tuple[str, ...], fix: dict[str, float] | None) -> "Scale":
         return cls(np.array([name in (fix or {}) for name in weights]), np.float64(sum((fix or {"": 1}).values())))
+
+    def log_ratios(self, counted: Bool[Array, " q"]) -> Float[Array, "q q"]:
+        """From the weights' logs to those of their ratios to the fixed one, or to the `counted` ones' mean log."""
+        xp = namespace(self.fixed, counted)
+        reference = xp.where(self.fixed.any(), self.fixed, counted / xp.maximum(counted.sum(), 1))
+        return np.eye(len(reference)) - reference
 
     def report(self, theta: Float[Array, "... q"]) -> Float[Array, "... q"]:
         """θ in the reported scale. A fixed weight comes out exactly at its value."""

@@ -20,7 +20,7 @@ class Situation(NamedTuple):
     levels: Float[Array, " levels"]
     variant: Whole
     noise: NoiseState  # the recording noise, unless the levels hold it
-    noise_scale: Float[Array, " T"]  # a factor on all the sds of each task
+    noise_scales: Float[Array, "T own+1"]  # factors on the sds of the expert's own levels, and of the recording noise
     warm: object = None  # what the expert keeps from solving nearby, with a first axis over the tasks
 
 
@@ -42,7 +42,7 @@ class Draw(NamedTuple):
         variant = np.bincount(self.variant).argmax()
         kept = entries_at(self, np.flatnonzero(self.variant == variant))
         theta, free, own = (np.median(part, axis=0) for part in kept[:3])
-        noise = NoiseState(np.mean(kept.noise.cov, axis=0), np.mean(kept.noise.correlation))
+        noise = NoiseState(np.mean(kept.noise.cov, axis=0), float(np.mean(kept.noise.correlation)))
         if (spread := kept.noise.spread) is not None:  # It may have no mean.
             noise = noise._replace(spread=spread[np.argsort((spread**2).sum((1, 2)))[len(spread) // 2]])
         return Draw(theta if theta.any() else kept.theta[0], free, own, noise, np.array(variant))

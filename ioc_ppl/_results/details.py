@@ -65,8 +65,7 @@ class Intervals(NamedTuple):
     @property
     def estimated(self) -> list[tuple[int, Quantity, str]]:
         """The position, the quantity and the label of each of the expert's own levels that was estimated."""
-        entries = [(quantity, label) for quantity in self.layout.quantities for label in quantity.labels]
-        return [(index, *entry) for index, entry in enumerate(entries) if self.open[index]]
+        return [(index, *entry) for index, entry in enumerate(self.layout.entries) if self.open[index]]
 
 
 class Details(NamedTuple):

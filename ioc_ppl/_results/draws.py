@@ -180,9 +180,13 @@ class Draws(Sampled, Result):
         """Some of its own draws."""
         expert = self.settings.expert
         own = [np.zeros((len(chosen), 0))]
-        for name, _, labels, is_variance, _ in expert.quantities(problem):
-            values = self[name][chosen] if name in self else np.zeros((len(chosen), len(labels)))
-            own.append(values**2 if is_variance else values)
+        for quantity in expert.quantities(problem):
+            held = np.zeros((len(self["theta"]), len(quantity.labels)))
+            if held.size and quantity.kind == "weight variance":
+                held = self._latent_draws.get("weight_variances", held)
+            elif held.size and quantity.name in self:
+                held = quantity.held(self[quantity.name].reshape(held.shape))
+            own.append(held[chosen])
         variant = np.full(len(chosen), expert.variants[0])
         if len(expert.variants) > 1 and expert.variant_name in self:
             variant = self[expert.variant_name][chosen].astype(int)

@@ -12,7 +12,7 @@ from .._control.trajectory import Trajectory
 from .._display import counted, label_index
 from .._errors import check_level, quoted
 from .._model.options import AutoNoise, NoiseChoice
-from .._model.settings import denominator
+from .._model.settings import Scale, denominator
 from .._report import Report, as_html
 from .._types import Array, Float, Scalar
 from . import intervals, netcdf
@@ -73,8 +73,7 @@ class Estimate:
         best = self._intervals.candidates[0]
         found: dict[str, dict[str, float]] = {}
         for index, quantity, label in self._intervals.estimated:
-            power = 0.5 if quantity.is_variance else 1
-            found.setdefault(quantity.name, {})[label] = float(best.levels[index] ** power)
+            found.setdefault(quantity.name, {})[label] = float(quantity.shown(best.levels[index]))
         return cast("Feedback | None", self._details.settings.expert.filled_in(found, best.variant))
 
     @property
@@ -109,8 +108,8 @@ class Estimate:
             return summary_rows(self._intervals.tables, level)
         width = intervals.quantile(level, self._intervals.dof)
         constants = [entry for name, value in self.parameters.items() for entry in entry_names(name, np.shape(value))]
-        own = [f"{quantity.name}[{label}]" for _, quantity, label in self._intervals.estimated]
-        rows = self._weight_rows(width), self._parameter_rows(width), self._level_rows(width)
+        own = self._level_rows(width)
+        rows = self._weight_rows(width), self._parameter_rows(width), *own.values()
         return [*self.weights, *constants, *own], np.vstack(rows)
 
     def _weight_rows(self, width: float) -> Float[np.ndarray, "q 4"]:
@@ -126,16 +125,31 @@ class Estimate:
         sd = self._error([row[:2] for row in rows])
         return np.column_stack([parameter_entries(self.parameters), sd, _spanning(ends)])
 
-    def _level_rows(self, width: float) -> Float[np.ndarray, "estimated 4"]:
+    def _level_rows(self, width: float) -> dict[str, Float[np.ndarray, "4"]]:
+        """Those of the expert's own levels that were estimated, by name."""
         layout = self._intervals.layout
-        best = self._intervals.candidates[0]
-        errors = [np.linalg.norm(each.level_root, axis=1) for each in self._intervals.candidates]
-        pairs = zip(self._intervals.candidates, errors, strict=True)
+        if not layout.own:
+            return {}
+        present = ~np.isin(self.weights, self.without)
+        ratios = present[:, None] * Scale.of(self.weights, self.fix).log_ratios(present & ~self._details.signed)
+        candidates = [
+            each._replace(
+                levels=np.asarray(layout.for_ratios(each.levels, ratios)),
+                level_root=np.asarray(layout.for_ratios(each.level_root.T, ratios)).T,
+            )
+            for each in self._intervals.candidates
+        ]
+        errors = [np.linalg.norm(each.level_root, axis=1) for each in candidates]
+        pairs = zip(candidates, errors, strict=True)
         ends = _spanning([each.levels_moved(layout, np.outer([-width, width], error)).T for each, error in pairs])
-        rows = np.column_stack([best.levels, best.levels + errors[0], ends])
-        rows[layout.variances] **= 0.5
-        rows[:, 1] -= rows[:, 0]
-        return rows[[index for index, _, _ in self._intervals.estimated]]
+        rows = np.column_stack([candidates[0].levels, candidates[0].levels + errors[0], ends])
+        estimated = layout.for_ratios(1.0 * self._intervals.open, ratios) > 0
+        found = {}
+        for index, (quantity, label) in enumerate(layout.entries):
+            if estimated[index]:
+                row = np.asarray(quantity.shown(rows[index]))
+                found[quantity.name + f"[{label}]" * bool(label)] = row - [0, row[0], 0, 0]
+        return found
 
     def _with_fixed(self, values: Float[np.ndarray, "q ..."], fixed: dict[str, float]) -> Float[np.ndarray, "q ..."]:
         """`values`, with the fixed weights' entries set exactly rather than up to rounding."""

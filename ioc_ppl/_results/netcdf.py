@@ -212,7 +212,7 @@ def _expert_to_json(intervals: Intervals) -> dict[str, object] | None:
         return None
     return {
         "sources": {quantity.name: quantity.labels for quantity in quantities},
-        "signed": [quantity.name for quantity in quantities if not quantity.is_variance],
+        "kinds": {quantity.name: quantity.kind for quantity in quantities},
         "open": intervals.open.tolist(),
         "candidates": [
             {key: np.asarray(value).tolist() for key, value in zip(_CANDIDATE_KEYS, each, strict=True)}
@@ -226,9 +226,9 @@ def _intervals_from(details: dict[str, Any], held: dict[str, np.ndarray]) -> Int
     best = Candidate._make([*shared, np.zeros(0), held["root"][:0], 0, 1.0])
     found = Intervals([best], float(held["dof"]), details["intervals"], slack=float(held["fitted_slack"]))
     if expert := details.get("expert"):
-        signed = expert.get("signed", ())
+        kinds = expert.get("kinds", {})
         sources = expert["sources"].items()
-        quantities = [Quantity(name, "", tuple(labels), name not in signed) for name, labels in sources]
+        quantities = [Quantity(name, "", tuple(labels), kinds.get(name, "variance")) for name, labels in sources]
         found = found._replace(
             candidates=list(map(_candidate_from, expert["candidates"])),
             layout=LevelLayout(tuple(quantities), len(held["noise_cov"])),

@@ -4,10 +4,10 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Generic, NamedTuple, TypeAlias, TypeVar, cast
 
+import jax.numpy as jnp
 import numpy as np
 
 from ioc_ppl._control.problem import Problem
-from ioc_ppl._data.arrays import namespace
 from ioc_ppl._errors import InputError, real_array, whole_number
 from ioc_ppl._types import Array, Float
 
@@ -24,9 +24,10 @@ class Sources(NamedTuple, Generic[Part]):
     proportional_noise: Part
     disturbances: Part
     start_spread: Part
+    weight_spread: Part
 
 
-KINDS = Sources("input", "input", "state", "state")
+KINDS = Sources("input", "input", "state", "state", "weight")
 """What each source has an entry for."""
 
 
@@ -36,8 +37,9 @@ class Feedback:
 
         x_0 ~ N(x0, start_spread²)       u_k = π_k(x_k) + ε_k       x_{k+1} = dynamics(x_k, u_k) + w_k
 
-    ε has the variance motor_noise² + (proportional_noise·π_k)², and w has disturbances². A noisy input isn't clipped
-    to the limits. A limit on the states that can't be met is broken as little as possible.
+    ε has the variance motor_noise² + (proportional_noise·π_k)², and w has disturbances². Each trial's weights are
+    θ·exp(δ), with δ ~ N(0, weight_spread²). A noisy input isn't clipped to the limits. A limit on the states that
+    can't be met is broken as little as possible.
 
     Attributes:
         lookahead: None to plan to the task's end. A number to plan that many steps, with the terminal terms at their
@@ -46,6 +48,9 @@ class Feedback:
         motor_noise, proportional_noise, disturbances, start_spread: False for none, True to estimate a standard
             deviation for each input or state, a list of names to estimate those, or a dict {name: sd} of known ones.
             A `start_spread` of None is none in `simulate`, and is estimated in a fit whose tasks have repeats.
+        weight_spread: the same, for each weight. None is none in `simulate`, and is estimated in a fit of five trials
+            or more. A `Population` needs four more trials than members.
+        motor_correlation: the AR(1) coefficient of ε: False for none, True to estimate it, or a known number.
 
     Raises:
         InputError: an argument is of none of these forms.
@@ -57,13 +62,16 @@ class Feedback:
     proportional_noise: Source = False
     disturbances: Source = False
     start_spread: Source | None = None
+    weight_spread: Source | None = None
+    motor_correlation: bool | float = False
 
     def __post_init__(self) -> None:
         if not isinstance(self.preview, bool | np.bool_):
             raise InputError(f"preview must be True or False, but is {self.preview!r}.")
         plain: dict[str, object] = {"lookahead": _lookahead(self.lookahead), "preview": bool(self.preview)}
+        plain["motor_correlation"] = _correlation(self.motor_correlation)
         for name in Sources._fields:
-            if name != "start_spread" or self.start_spread is not None:
+            if name not in ("start_spread", "weight_spread") or getattr(self, name) is not None:
                 plain[name] = _source(name, getattr(self, name))
         for name, value in plain.items():
             object.__setattr__(self, name, value)
@@ -102,8 +110,30 @@ def _source(argument: str, value: object) -> Source:
     )
 
 
-def split_sources(problem: Problem, levels: Float[Array, " levels"]) -> tuple[Sources[Array], Float[Array, " rest"]]:
-    """The variances of each source, and the levels that follow them."""
-    ends = np.cumsum([len(getattr(problem, f"{kind}s")) for kind in KINDS])
-    *sources, rest = namespace(levels).split(levels, ends)
-    return Sources(*sources), rest
+def _correlation(value: object) -> bool | float:
+    if isinstance(value, bool | np.bool_):
+        return bool(value)
+    number = real_array("motor_correlation", value)
+    if number.ndim or not -1 < number < 1:
+        raise InputError(f"motor_correlation must be True, False or a number between -1 and 1, but is {value!r}.")
+    return float(number)
+
+
+class OwnScatter(NamedTuple):
+    """The expert's own levels. What the expert lacks, and the filter needs no states for, has no entries."""
+
+    variances: Sources[Array]
+    correlation: Float[Array, " 0|1"]
+
+
+class Extras(NamedTuple):
+    """Which of the parts that the filter needs states for the expert has."""
+
+    own_weights: bool = False
+    correlated: bool = False
+
+    def split(self, problem: Problem, levels: Float[Array, " levels"]) -> tuple[OwnScatter, Float[Array, " rest"]]:
+        """Its own levels, and those that follow them."""
+        sizes = [len(getattr(problem, f"{kind}s")) * (kind != "weight" or self.own_weights) for kind in KINDS]
+        *sources, correlation, rest = jnp.split(levels, np.cumsum([*sizes, self.correlated]))
+        return OwnScatter(Sources(*sources), jnp.tanh(correlation)), rest

@@ -15,6 +15,7 @@ from ioc_ppl._control.problem import Problem, functions_of
 from ioc_ppl._control.replanning import PlanningWindow, replan_exactly, shifted, start_along, why_no_plan, window
 from ioc_ppl._control.solver import Start
 from ioc_ppl._control.stages import Point, evaluate, known_at, limit_kinds, signals
+from ioc_ppl._data.population import members_of
 from ioc_ppl._errors import check_names
 from ioc_ppl._model.levels import Quantity
 from ioc_ppl._model.situation import Played
@@ -23,12 +24,13 @@ from ioc_ppl._types import Array, Bool, Flag, Float, Int, Whole
 
 from ..scored.expert import OwnLevels, ScoredExpert
 from ..scored.trials import Batch, Evaluation, Scored, Setup, TrialModel
-from .arguments import KINDS, Feedback, Sources, split_sources
+from .arguments import KINDS, Extras, Feedback, Sources
 from .innovations import Observer, filter_trials, score_trials
 
 # A search begins with noise so large that the filter follows the recordings, whatever the weights. These are sds, as
 # shares of what each source disturbs.
-_FIRST_SDS = Sources(motor_noise=0.5, proportional_noise=0.1, disturbances=0.03, start_spread=0.3)
+_FIRST_SDS = Sources(motor_noise=0.5, proportional_noise=0.1, disturbances=0.03, start_spread=0.3, weight_spread=0.1)
+_LEAST_SPARE = 4  # trials beyond one for each member, from which their weights may differ by default
 
 
 @dataclass(frozen=True)
@@ -66,44 +68,71 @@ class Reacting(ScoredExpert):
     def outlier_advice(self) -> str:
         return "" if self.given.proportional_noise else " If larger inputs are noisier, use proportional_noise=True."
 
+    @property
+    def argument(self) -> Feedback:
+        return self.given
+
+    @property
+    def _extras(self) -> Extras:
+        return Extras(bool(self.given.weight_spread), self.given.motor_correlation is not False)
+
     def quantities(self, problem: Problem) -> tuple[Quantity, ...]:
-        return tuple(
+        own_weights, correlated = self._extras
+        found = [
             Quantity(name, kind, getattr(problem, f"{kind}s"), present=getattr(self.given, name) is not False)
             for name, kind in KINDS._asdict().items()
-        )
+            if kind != "weight"
+        ]
+        found += [Quantity("weight_spread", "weight", problem.weights, "weight variance")] * own_weights
+        return (*found, *[Quantity("motor_correlation", "", ("",), "correlation")] * correlated)
 
     def known_and_open(self, problem: Problem) -> tuple[Float[np.ndarray, " own"], Bool[np.ndarray, " own"]]:
         known: list[float] = []
         unknown: list[bool] = []
-        for source, kind, names, *_ in self.quantities(problem):
-            value = getattr(self.given, source) or False
-            listed = names * value if isinstance(value, bool) else value
-            check_names(source, listed, names, f"{kind}s")
-            known += [listed.get(name, 0.0) if isinstance(listed, dict) else 0.0 for name in names]
-            unknown += [name in listed and not isinstance(listed, dict) for name in names]
-        return np.square(known), np.array(unknown)
+        for quantity in self.quantities(problem):
+            names = quantity.labels
+            value = getattr(self.given, quantity.name) or False
+            listed = names * value if isinstance(value, bool) else {"": value} if isinstance(value, float) else value
+            check_names(quantity.name, listed, names, f"{quantity.dim}s")
+            given = listed if isinstance(listed, dict) else {}
+            known += quantity.held(np.array([given.get(name, 0.0) for name in names])).tolist()
+            unknown += [name in listed and name not in given for name in names]
+        return np.array(known), np.array(unknown)
 
     def own_levels(self, study: Study) -> OwnLevels:
         inputs = study.input_sizes.usual
-        sizes = Sources(inputs, np.ones_like(inputs), study.state_sizes, study.state_sizes)
+        own_weights, correlated = self._extras
+        weights = np.ones(own_weights * len(study.present))
+        sizes = Sources(inputs, np.ones_like(inputs), study.state_sizes, study.state_sizes, weights)
         first = np.concatenate([share * size for share, size in zip(_FIRST_SDS, sizes, strict=True)])
-        return OwnLevels(np.concatenate(sizes) ** 2, first**2, relaxed=np.arange(len(first)) < len(inputs))
+        first = np.pad(first, (0, int(correlated)))
+        return OwnLevels(
+            np.concatenate([*sizes, np.ones(int(correlated))]) ** 2,
+            first**2,
+            relaxed=np.arange(len(first)) < len(inputs),
+        )
 
     def settled(self, study: Study) -> Self:
-        if self.given.start_spread is not None:
-            return self
-        repeats = len(study.recordings.owner) > len(study.recordings.labels)
-        return replace(self, given=replace(self.given, start_spread=repeats))
+        recordings = study.recordings
+        members = len(np.unique(members_of(study.origin, recordings.labels)))
+        defaults: dict[str, Any] = {
+            "start_spread": len(recordings.owner) > len(recordings.labels),
+            "weight_spread": len(recordings.owner) - members >= _LEAST_SPARE and len(study.weights) > 1,
+        }
+        unsaid = {name: value for name, value in defaults.items() if getattr(self.given, name) is None}
+        return replace(self, given=replace(self.given, **unsaid))
 
     def model(self, problem: Problem) -> TrialModel:
         rows = row_count(checked_horizon(problem, self.variants[-1])) if self.given.lookahead else 0
-        return Replanning(np.array(self.given.preview), rows)
+        return Replanning(np.array(self.given.preview), rows, self._extras)
 
     def stored(self) -> dict[str, object]:
         return {"demonstrator": vars(self.given)}
 
     def filled_in(self, found: Mapping[str, dict[str, float]], variant: int) -> Feedback:
         changes: dict[str, Any] = {"start_spread": self.given.start_spread or False, **found}
+        if "motor_correlation" in found:
+            changes["motor_correlation"] = found["motor_correlation"][""]
         return replace(self.given, lookahead=variant or None, **changes)
 
     def title(self, variant: int) -> str:
@@ -122,6 +151,7 @@ class Replanning(TrialModel):
 
     preview: Flag
     rows: int = field(metadata={"static": True})
+    extras: Extras = field(metadata={"static": True})
     plans: Flag = True
     shares_tables: Flag = False
 
@@ -129,7 +159,7 @@ class Replanning(TrialModel):
         return PlanningWindow(lookahead, self.preview, self.rows or guess.shape[-2])
 
     def play(self, problem: Problem, setup: Setup) -> Played:
-        return closed_loop(problem, self._window(setup.variant, setup.guess), setup)
+        return closed_loop(problem, self._window(setup.variant, setup.guess), self.extras, setup)
 
     def evaluate(self, problem: Problem, batch: Batch) -> Evaluation:
         return filter_trials(problem, self._observer(batch), batch)
@@ -140,7 +170,8 @@ class Replanning(TrialModel):
         return score_trials(problem, self._observer(batch), batch, columns, vary_x0)
 
     def _observer(self, batch: Batch) -> Observer:
-        return Observer(self._window(batch.variant, batch.trials.guess), batch.sensing, self.plans, self.shares_tables)
+        planning = self._window(batch.variant, batch.trials.guess)
+        return Observer(planning, batch.sensing, self.plans, self.shares_tables, self.extras)
 
     def why_failed(self, problem: Problem, setup: Setup, k: int, x: Float[Array, " n"], label: str = "") -> Cause:
         return why_no_plan(problem, setup.task, self._window(np.array(setup.variant), setup.guess), k, x, label)
@@ -153,26 +184,32 @@ class Replanning(TrialModel):
         return replace(self, shares_tables=study.is_affine and (clear or unlimited))
 
 
-def closed_loop(problem: Problem, planning: PlanningWindow, setup: Setup) -> Played:
+def closed_loop(problem: Problem, planning: PlanningWindow, extras: Extras, setup: Setup) -> Played:
     """One trial. Its normals are those of the start or the disturbance, and of the input."""
     task = setup.task
     n = len(problem.states)
-    sd = split_sources(problem, jnp.sqrt(setup.levels))[0]
-    Carry = tuple[Array, Start, Array]
+    variances, correlation = extras.split(problem, setup.levels)[0]
+    sd = Sources(*map(jnp.sqrt, variances))
+    if extras.own_weights:
+        task = task._replace(theta=task.theta * jnp.exp(sd.weight_spread * setup.weight_normals))
+    Carry = tuple[Array, Start, Array, Array]
 
     def act(carry: Carry, k: Array, own: Array, following: Array) -> tuple[Carry, tuple[Array, Array, Array]]:
-        x, start, _ = carry
+        x, start, _, error = carry
         plan = window(task, planning, k, x)
         solution, _ = replan_exactly(problem, plan, start)
         planned = solution.point.variables[0, n:]
-        u = planned + jnp.sqrt(sd.motor_noise**2 + (sd.proportional_noise * planned) ** 2) * own[n:]
+        kept = (k > 0) * correlation.sum()
+        fresh = (1 - kept**2) * (variances.motor_noise + variances.proportional_noise * planned**2)
+        error = kept * error + jnp.sqrt(fresh) * own[n:]
+        u = jnp.add(planned, error)
         reached = functions_of(problem).dynamics.at(known_at(task, k), x, u) + sd.disturbances * following[:n]
         start = shifted(solution, plan.horizon, planning.lookahead > 0)
         row = jnp.concatenate([x, u]), solution.point.multipliers[0], solution.converged
-        return (reached, start, solution.converged), row
+        return (reached, start, solution.converged, error), row
 
     def rest(carry: Carry, k: Array, *_: Array) -> tuple[Carry, tuple[Array, Array, Array]]:
-        x, start, solved = carry
+        x, start, solved, _ = carry
         final = jnp.pad(x * (k == task.horizon), (0, len(problem.inputs)))
         return carry, (final, 0 * start.point.multipliers[0], solved)
 
@@ -184,7 +221,7 @@ def closed_loop(problem: Problem, planning: PlanningWindow, setup: Setup) -> Pla
     guess = jnp.where(guessed, setup.guess, jnp.pad(x, (0, len(problem.inputs))))
     start = start_along(problem, window(task, planning, 0, x), guess, 0, task.horizon, guessed)
     rows: tuple[Array, Array, Array] = jnp.arange(len(guess)), setup.normals, jnp.roll(setup.normals, -1, axis=0)
-    first: Carry = x, start, jnp.array(True)
+    first: Carry = x, start, jnp.array(True), jnp.zeros(len(problem.inputs))
     variables, multipliers, solved = lax.scan(step, first, rows)[1]
     point = Point(variables, variables[:, :0], multipliers)
     return Played(point, signals(problem, task, variables), evaluate(problem, task, variables).cost.sum(), solved)

@@ -6,6 +6,7 @@ of a task.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple, TypeVar
 
@@ -35,7 +36,7 @@ from ioc_ppl._model.levels import recording_cov
 from ioc_ppl._types import Array, Bool, Flag, Float, Whole
 
 from ..scored.trials import Batch, Evaluation, Scored, Sensing, Trial
-from .arguments import Sources, split_sources
+from .arguments import Extras, OwnScatter
 from .kalman import Channels, Filtered, Reaction, Reading, Sensors, log_density, run_filter
 
 Outcome = TypeVar("Outcome")
@@ -43,13 +44,16 @@ Outcome = TypeVar("Outcome")
 _CLEAR = 0.5  # A plan is well away from a limit if it never comes nearer than this share of its greatest distance.
 
 
-class Observer(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Observer:
     """How the filter treats the trials of a study."""
 
     planning: PlanningWindow
     sensing: Sensing
     plans: Flag  # If not, none is made: the filter follows the recordings by the dynamics alone, from a vague start.
     shares_tables: Flag  # whether the table of a task's first trial holds for its repeats
+    extras: Extras = field(metadata={"static": True})
 
 
 class _Table(NamedTuple):
@@ -77,22 +81,26 @@ def _decorrelation(problem: Problem, observer: Observer, levels: Float[Array, " 
     """For each pattern, the last two fields of a `Reading`."""
     order = _order(problem, observer.sensing.channels)
     seen = observer.sensing.patterns[:, order]
-    cov = recording_cov(split_sources(problem, levels)[1], len(order))
+    cov = recording_cov(observer.extras.split(problem, levels)[1], len(order))
     _, inverses = inverse_roots(jnp.where(seen[:, :, None] & seen[:, None], cov[order][:, order], np.eye(len(order))))
     return inverses / diagonal(inverses)[..., None], diagonal(inverses) ** -2
 
 
-def _scatter(problem: Problem, observer: Observer, levels: Float[Array, " levels"], trial: Trial) -> Sources[Array]:
-    sources = split_sources(problem, trial.noise_scale**2 * levels)[0]
+def _scatter(problem: Problem, observer: Observer, levels: Float[Array, " levels"], trial: Trial) -> OwnScatter:
+    sources, correlation = observer.extras.split(problem, trial.level_factors * levels)[0]
     vague = jnp.where(observer.plans, 0.0, trial.unknown_start * observer.sensing.state_size**2)
-    return sources._replace(start_spread=sources.start_spread + vague)
+    return OwnScatter(sources._replace(start_spread=sources.start_spread + vague), correlation)
 
 
 def _readings(problem: Problem, observer: Observer, trial: Trial, decorrelation: tuple[Array, Array]) -> Reading:
     order = _order(problem, observer.sensing.channels)
     by_pattern = observer.sensing.patterns[:, order], *decorrelation
     seen, mixing, variances = (part[trial.pattern] for part in by_pattern)
-    return Reading(trial.values[:, order], seen, mixing, trial.noise_scale**2 * variances)
+    return Reading(trial.values[:, order], seen, mixing, _recording_factor(problem, observer, trial) * variances)
+
+
+def _recording_factor(problem: Problem, observer: Observer, trial: Trial) -> Array:
+    return observer.extras.split(problem, trial.level_factors)[1][0]
 
 
 def _tabulate(
@@ -123,7 +131,9 @@ def _tabulate(
         return jnp.where(running, following(z), 0.0), jnp.where(running, jax.jacfwd(following)(z), 0.0)
 
     no_policy = Policy(jnp.zeros(m), jnp.zeros((m, n)))
-    no_slopes = jax.tree.map(lambda leaf: jnp.zeros((len(known), *leaf.shape)), no_policy) if with_slopes else None
+    spreading = observer.extras.own_weights * len(task.theta)
+    sloped = with_slopes or observer.extras.own_weights
+    no_slopes = jax.tree.map(lambda leaf: jnp.zeros((len(known), *leaf.shape)), no_policy) if sloped else None
     Planned = tuple[Start, Array, Policy, Policy | None, Array, Array]
 
     Notes = tuple[Array, Policy, Array, Array]
@@ -132,7 +142,7 @@ def _tabulate(
         plan = window(task, planning, k, x)
         start = lax.cond(warm, lambda: start, lambda: start_along(problem, plan, trial.guess, k, task.horizon, True))
         solution = replan(problem, plan, start)
-        found = policy_of(solution), policy_slopes(problem, plan, solution) if with_slopes else None
+        found = policy_of(solution), policy_slopes(problem, plan, solution) if sloped else None
         solved = solution.converged & jnp.isfinite(ravel_pytree(found)[0].sum())
         active = solved & (solution.system.stiffness > 0)
         inequality = limit_kinds(problem, plan.horizon, planning.rows)[0]
@@ -149,7 +159,9 @@ def _tabulate(
         start, solved, policy, slopes, active, clear = lax.cond(wanted, plan_from, no_plan, *memory, k, x)
         z = jnp.concatenate([x, jnp.where(solved, policy.input, trial.guess[k, n:])])
         moved = advance(k, z)
-        reaction = Reaction(z, z[n:], policy.gain, ~solved * observer.sensing.input_size**2, *moved)
+        by_logs = slopes or jax.tree.map(lambda leaf: leaf[None], policy)
+        by_logs = jax.tree.map(lambda leaf: (leaf[:spreading].T * task.theta[:spreading]).T, by_logs)
+        reaction = Reaction(z, z[n:], policy.gain, by_logs, ~solved * observer.sensing.input_size**2, *moved)
         return (start, solved), reaction, (live & ~solved, slopes, active, clear)
 
     guessed = start_along(problem, window(task, planning, 0, task.x0), trial.guess, 0, task.horizon, True)
@@ -178,7 +190,7 @@ def _refilter(
     channels: Channels,
     horizon: Whole,
     table: tuple[Sensors, Reaction],
-    scatter: Sources[Array],
+    scatter: OwnScatter,
     readings: Reading,
     x0: Array,
 ) -> Filtered:
@@ -263,7 +275,7 @@ def score_trials(
     def use(trial: Trial, table: _Table, readings: Reading) -> tuple[Evaluation, Scored]:
         of_table = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 1, 0), table.slopes)
         mixing, variances = (part[:, trial.pattern] for part in decorrelation_changes)
-        noise_changes = changes, (mixing, trial.noise_scale**2 * variances)
+        noise_changes = changes, (mixing, _recording_factor(problem, observer, trial) * variances)
         sizes = np.array([len(of_table[0].at), len(changes), n * vary_x0])
 
         def placed(group: int, columns: Outcome) -> Outcome:

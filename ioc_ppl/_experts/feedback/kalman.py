@@ -5,6 +5,9 @@ being found by solving, and afterwards on a table of them, where it is cheap and
 
 The channels are taken one at a time, which needs no inverse. States and outputs come first, since the expert's input
 is then found at the best estimate of the state.
+
+Beyond the system's own, the filter's states are the trial's δ, by which the logs of its weights differ, and the last
+motor error, as far as the expert has those.
 """
 
 from collections.abc import Callable
@@ -15,10 +18,11 @@ import numpy as np
 from jax import lax
 
 from ioc_ppl._control.linalg import diagonal, matmul, matvec
+from ioc_ppl._control.replanning import Policy
 from ioc_ppl._control.stages import wrap_angles
 from ioc_ppl._types import Array, Bool, Float, Scalar, Whole
 
-from .arguments import Sources
+from .arguments import OwnScatter
 
 Memory = TypeVar("Memory")
 Extra = TypeVar("Extra")
@@ -47,6 +51,7 @@ class Reaction(NamedTuple):
     at: Float[Array, " n+m"]
     input: Float[Array, " m"]
     gain: Float[Array, "m n"]
+    by_logs: Policy  # the derivatives of those two in each weight's log, if a trial's weights are its own
     doubt: Float[Array, " m"]  # the input's variance where no plan is known, and else zero
     following: Float[Array, " n"]
     transition: Float[Array, "n n+m"]
@@ -92,7 +97,7 @@ def _update(
 
 def run_filter(
     channels: Channels,
-    scatter: Sources[Array],
+    scatter: OwnScatter,
     x0: Float[Array, " n"],
     horizon: Whole,
     readings: Reading,
@@ -103,57 +108,85 @@ def run_filter(
     """Filter a trial. Returns the linearisations too, with whatever else `react` gives at each step.
 
     Args:
-        scatter: variances.
         sense, react: they take the step and the estimate of the state. `react` also keeps a memory.
     """
     n = len(x0)
     sensed = len(channels.angular)
-    picks = np.eye(n + len(scatter.motor_noise))[n + np.array(channels.inputs, int)]
+    variances = scatter.variances
+    m = len(variances.motor_noise)
+    # The joint belief of a step is in the state, δ, the motor error (if it is remembered) and the input.
+    size = n + len(variances.weight_spread) + m * len(scatter.correlation)
+    picks = np.eye(size + m)[size + np.array(channels.inputs, int)]
+
+    def padded(matrix: Array, width: int) -> Array:
+        return jnp.pad(matrix, ((0, 0), (0, width - matrix.shape[1])))
 
     def step(
         carry: tuple[_Belief, Memory], row: tuple[Array, Reading]
     ) -> tuple[tuple[_Belief, Memory], tuple[Filtered, Sensors, Reaction, Extra]]:
         before, memory = carry
         k, (values, seen, mixing, noise) = row
-        sensors = sense(k, before.mean)
+        sensors = sense(k, before.mean[:n])
 
         def misses(x: Array) -> Array:
-            errors = values[:sensed] - sensors.values - matvec(sensors.slopes, x - sensors.at)
+            errors = values[:sensed] - sensors.values - matvec(sensors.slopes, x[:n] - sensors.at)
             errors = wrap_angles(np.array(channels.angular), errors) if any(channels.angular) else errors
             return jnp.where(seen[:sensed], errors, 0.0)
 
         slopes = jnp.where(seen[:sensed, None], sensors.slopes, 0.0)
         own = mixing[:sensed, :sensed]
         mixed = matvec(own, misses(before.mean))
-        state, first = _update(before, mixed, matmul(own, slopes), seen[:sensed], noise[:sensed])
+        state, first = _update(before, mixed, padded(matmul(own, slopes), size), seen[:sensed], noise[:sensed])
 
-        memory, reaction, extra = react(memory, k, state.mean)
-        joint = _with_input(state, reaction, scatter)
+        memory, reaction, extra = react(memory, k, state.mean[:n])
+        joint = _with_input(state, reaction, scatter, k)
         errors = jnp.concatenate([misses(state.mean), values[sensed:] - matvec(picks, joint.mean)])
-        slopes = jnp.concatenate([jnp.pad(slopes, ((0, 0), (0, picks.shape[1] - n))), picks])
+        slopes = jnp.concatenate([padded(slopes, size + m), picks])
         own = mixing[sensed:]
         joint, second = _update(joint, matvec(own, errors), matmul(own, slopes), seen[sensed:], noise[sensed:])
 
-        cov = matmul(reaction.transition, matmul(joint.cov, reaction.transition.T))
-        mean = reaction.following + matvec(reaction.transition, joint.mean - reaction.at)
-        after = _Belief(jnp.where(k < horizon, mean, state.mean), (cov + cov.T) / 2 + np.eye(n) * scatter.disturbances)
-        innovations, variances = map(jnp.concatenate, zip(first, second, strict=True))
-        found = Filtered(innovations, variances, joint.mean)
+        of_state, of_input = jnp.split(reaction.transition, [n], axis=1)
+        transition = jnp.vstack([jnp.hstack([padded(of_state, size), of_input]), np.eye(size + m)[n:size]])
+        cov = matmul(transition, matmul(joint.cov, transition.T))
+        cov = (cov + cov.T) / 2 + np.eye(size) * jnp.pad(variances.disturbances, (0, size - n))
+        estimate = jnp.concatenate([joint.mean[:n], joint.mean[size:]])
+        mean = reaction.following + matvec(reaction.transition, estimate - reaction.at)
+        after = _Belief(jnp.where(k < horizon, jnp.concatenate([mean, joint.mean[n:size]]), state.mean), cov)
+        innovations, spreads = map(jnp.concatenate, zip(first, second, strict=True))
+        found = Filtered(innovations, spreads, estimate)
         return (after, memory), (found, sensors, reaction, extra)
 
-    start = _Belief(x0, np.eye(n) * scatter.start_spread)
+    first = jnp.concatenate([variances.start_spread, variances.weight_spread])
+    start = _Belief(jnp.pad(x0, (0, size - n)), np.eye(size) * jnp.pad(first, (0, size - len(first))))
     return lax.scan(step, (start, memory), (jnp.arange(len(readings.values)), readings))[1]
 
 
-def _with_input(state: _Belief, reaction: Reaction, scatter: Sources[Array]) -> _Belief:
-    """The joint belief in the state and the input."""
-    gain = reaction.gain
-    planned = reaction.input + matvec(gain, state.mean - reaction.at[: len(state.mean)])
-    shared = matmul(gain, state.cov)
-    own = matmul(shared, gain.T)
-    noise = scatter.motor_noise + scatter.proportional_noise * (planned**2 + diagonal(own)) + reaction.doubt
-    cov = jnp.block([[state.cov, shared.T], [shared, own + np.eye(len(own)) * noise]])
-    return _Belief(jnp.concatenate([state.mean, planned]), cov)
+def _with_input(state: _Belief, reaction: Reaction, scatter: OwnScatter, k: Whole) -> _Belief:
+    """The joint belief in the state, δ, this step's motor error and the input."""
+    variances = scatter.variances
+    m, n = reaction.gain.shape
+    known = n + len(variances.weight_spread)
+    offset = state.mean[:n] - reaction.at[:n]
+    own = state.mean[n:known]
+    by_logs = (reaction.by_logs.input + matvec(reaction.by_logs.gain, offset)).T
+    planned = reaction.input + matvec(reaction.gain, offset) + matvec(by_logs, own)
+    gain = jnp.hstack([reaction.gain + (own[:, None, None] * reaction.by_logs.gain).sum(0), by_logs])
+    shared = matmul(gain, state.cov[:known])
+    of_plan = matmul(shared[:, :known], gain.T)
+    noise = variances.motor_noise + variances.proportional_noise * (planned**2 + diagonal(of_plan))
+    if not len(scatter.correlation):
+        cov = jnp.block([[state.cov, shared.T], [shared, of_plan + np.eye(m) * (noise + reaction.doubt)]])
+        return _Belief(jnp.concatenate([state.mean, planned]), cov)
+
+    kept = (k > 0) * scatter.correlation[0]
+    size = len(state.mean)
+    error = kept * np.eye(size)[known:]
+    lift = jnp.vstack([np.eye(size)[:known], error, jnp.pad(gain, ((0, 0), (0, m))) + error])
+    fresh = np.vstack([np.zeros((known, m)), np.eye(m), np.eye(m)])
+    cov = jnp.add(matmul(lift, matmul(state.cov, lift.T)), matmul(fresh * (1 - kept**2) * noise, fresh.T))
+    carried = kept * state.mean[known:]
+    mean = jnp.concatenate([state.mean[:known], carried, planned + carried])
+    return _Belief(mean, cov + np.eye(size + m) * jnp.pad(reaction.doubt, (size, 0)))
 
 
 def log_density(filtered: Filtered, seen: Bool[Array, "R C"]) -> Scalar:

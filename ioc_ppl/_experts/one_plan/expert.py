@@ -44,6 +44,10 @@ class OnePlan(Expert):
 
     auto_noise = AutoNoise(autocorrelated=True)
 
+    @property
+    def argument(self) -> None:
+        return None
+
     def stored(self) -> dict[str, object]:
         return {}
 

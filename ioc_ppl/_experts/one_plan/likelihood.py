@@ -84,7 +84,7 @@ class PlanLikelihood(Likelihood):
         solved = folding.gather(played.solved[:, 0] & finite, "all")
         signals, jacobian = (np.where(folding.like(solved, part), part, 0.0) for part in (played.signals, jacobian))
         whitener = factorize_noise(each, at.noise)
-        factor = folding.repeat(at.noise_scale)[each.owner]
+        factor = folding.repeat(at.noise_scales[:, -1])[each.owner]
         plain = whitened_residuals(each, whitener, signals)
         whitened = rescaled_noise(each, plain, factor)
         weights = block_weights(each, whitened.residuals)
@@ -110,7 +110,7 @@ class PlanLikelihood(Likelihood):
     def residuals(self, at: Situation) -> Float[Array, "D R C"]:
         """Each over the scale of its task's noise."""
         each = self.study.noise.each
-        scale = self.study.folding.repeat(at.noise_scale)[each.owner, None, None]
+        scale = self.study.folding.repeat(at.noise_scales[:, -1])[each.owner, None, None]
         return each.errors(cast(NearbyPlans, at.warm).signals)[..., 0] / scale
 
     def misfit(self, at: Situation) -> list[Finding]:
@@ -133,7 +133,7 @@ class PlanLikelihood(Likelihood):
         if model.automatic:
             slopes = self._slopes(at, sets) * np.append(sets.units, np.ones(self.study.start_count))
             signals = cast(NearbyPlans, at.warm).signals
-            return scatter_of(model, signals, slopes, np.diag(sets.units), sets.members, at.noise_scale).noise
+            return scatter_of(model, signals, slopes, np.diag(sets.units), sets.members, at.noise_scales[:, -1]).noise
         return estimate_noise(model.rule, model.each, self.residuals(at)[..., None] / np.sqrt(spare), at.noise)
 
     def noise_prior(self, noise: NoiseState) -> NoisePrior | None:

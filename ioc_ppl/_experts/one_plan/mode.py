@@ -59,7 +59,7 @@ class PlanMode(PooledMode):
     def situation(self) -> Situation:
         fit = self.fit
         warm = NearbyPlans(fit.signals, fit.behaviour.start)
-        return Situation(fit.tasks, np.zeros(0), 0, fit.point.noise, np.ones(len(fit.failing)), warm)
+        return Situation(fit.tasks, np.zeros(0), 0, fit.point.noise, np.ones((len(fit.failing), 1)), warm)
 
     @cached_property
     def noise(self) -> NoiseState:

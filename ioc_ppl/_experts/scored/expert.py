@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from operator import itemgetter
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,7 +28,7 @@ from ..mode import PooledMode
 from .likelihood import TrialLikelihood
 from .mode import ScoredMode
 from .restarts import SearchStart, fit_variants, held_at
-from .trials import Setup, TrialData, TrialModel, play_all
+from .trials import Setup, TrialData, TrialModel, play_all, quiet_setup
 
 _FIRST_RECORDING = 1e-3, 0.5  # the range of a channel's sd, as a share of its spread
 _WHITE_BENDS = 1.65  # the median size of the second differences of white noise with unit sd
@@ -37,7 +37,7 @@ _WHITE_BENDS = 1.65  # the median size of the second differences of white noise 
 class OwnLevels(NamedTuple):
     """What a search needs to know of the expert's quantities."""
 
-    sizes: Float[np.ndarray, " own"]  # for a variance, one as large as what it disturbs; else the sd of its prior
+    sizes: Float[np.ndarray, " own"]  # as for a `TrialLikelihood`
     first: Float[np.ndarray, " own"]  # where a search begins
     relaxed: Bool[np.ndarray, " own"]  # those that a first, rough search estimates even if they are known
 
@@ -76,12 +76,8 @@ class ScoredExpert(Expert):
     def own_levels(self, study: Study) -> OwnLevels:
         """The scales of its quantities."""
 
-    def settled(self, study: Study) -> Self:
-        """The same, with the defaults that depend on the data filled in."""
-        return self
-
     def own_names(self, problem: Problem) -> list[str]:
-        quantities = [quantity.name for quantity in self.quantities(problem)]
+        quantities = [quantity.name for quantity in self.quantities(problem) if quantity.labels]
         return [*quantities, self.variant_name, "levels", "candidate", "log_likelihood"]
 
     def check(self, problem: Problem, settings: Settings) -> None:
@@ -122,13 +118,15 @@ class ScoredExpert(Expert):
         estimated = (noise.known is None) & (layout.variances[layout.own :] | (not noise.diagonal))
         pairs = len(recording) - len(spread)
         opened = np.concatenate([unknown, estimated])
+        if layout.of_weights.any():
+            opened[layout.of_weights] = _distinct_spreads(opened[layout.of_weights], study.present)
         relaxed = np.pad(own.relaxed, (0, len(recording)))
         return TrialLikelihood(
             study=study,
             expert=expert,
             layout=layout,
             model=expert.model(study.problem).for_study(study, clear=False),
-            trials=TrialData.of(study),
+            trials=TrialData.of(study, layout),
             known=np.concatenate([known, recording * ~estimated]),
             open=opened,
             sizes=np.concatenate([own.sizes, spread**2, np.full(pairs, PAIR_SPREAD)]),
@@ -145,15 +143,16 @@ class ScoredExpert(Expert):
         quantities = self.quantities(problem)
         for quantity, marked in zip(quantities, LevelLayout(quantities).split(unknown).values(), strict=True):
             if marked.any():
+                example = f"{{{quantity.labels[marked.argmax()]!r}: value}}" if quantity.dim else "value"
                 raise InputError(
                     f"simulate needs known values, but this {self.name} leaves {quantity.name} to be estimated. "
-                    f"Give {quantity.name}={{{quantity.labels[marked.argmax()]!r}: value}}, or {quantity.name}=False."
+                    f"Give {quantity.name}={example}, or {quantity.name}=False."
                 )
         if len(self.variants) > 1:
             raise InputError(
                 f"simulate needs known values, but {self.variant_name} is one of {quoted(self.variants)}. Give one."
             )
-        setups = repeated(Setup(task, self.variants[0], _unguessed(task), known, _unguessed(task)), count)
+        setups = repeated(quiet_setup(task, self.variants[0], _unguessed(task), known), count)
         played = self._trials(problem, setups, rng)
         return played, self._first_fault(problem, setups, played)
 
@@ -164,7 +163,10 @@ class ScoredExpert(Expert):
         return self._first_fault(problem, _setups(problem, task, guess, drawn), played)
 
     def _trials(self, problem: Problem, setups: Setup, rng: np.random.Generator | None) -> Played:
-        setups = setups if rng is None else setups._replace(normals=rng.standard_normal(setups.guess.shape))
+        if rng is not None:
+            setups = Setup(
+                *setups[:4], rng.standard_normal(setups.guess.shape), rng.standard_normal(setups.task.theta.shape)
+            )
         return play_all(problem, self.model(problem), setups)
 
     def _first_fault(self, problem: Problem, setups: Setup, played: Played) -> Cause | None:
@@ -193,9 +195,17 @@ class ScoredExpert(Expert):
         return ScoredMode(held_at(self.on(study), values, with_priors))
 
 
+def _distinct_spreads(wanted: Bool[np.ndarray, " q"], present: Bool[np.ndarray, " q"]) -> Bool[np.ndarray, " q"]:
+    """A weight that is held at zero has no spread, and two weights have but one ratio."""
+    kept = wanted & present
+    if kept.sum() == present.sum() <= 2:
+        kept[present.argmax()] = False
+    return kept
+
+
 def _setups(problem: Problem, task: Task, guess: Guess, drawn: Draw) -> Setup:
     starts = repeated(_unguessed(task) if guess is None else start_variables(problem, task, guess), len(drawn.theta))
-    return Setup(drawn.tasks(problem, task), drawn.variant, starts, drawn.own, np.zeros(starts.shape))
+    return quiet_setup(drawn.tasks(problem, task), drawn.variant, starts, drawn.own)
 
 
 def _unguessed(task: Task) -> Float[np.ndarray, "R n+m"]:

@@ -28,7 +28,7 @@ from ioc_ppl._search.tangent import damp, take_step
 from ioc_ppl._types import Array, Bool, Float
 
 from .likelihood import TrialLikelihood
-from .trials import Evaluation, Scored, Setup
+from .trials import Evaluation, Scored, quiet_setup
 
 _WIDEST = 100.0  # No variance's scale goes beyond this multiple of what it disturbs.
 
@@ -116,7 +116,7 @@ class ScoredFit(LocalFit):
         trials = self.likelihood.trials
         index = int(np.argmax(self.evaluation.failures > 0))
         trial, found = trials.folding.tasks((trials.at(self.situation), self.evaluation))(index)
-        setup = Setup(trial.task, self.variant, trial.guess, self.levels[: self.likelihood.layout.own], 0 * trial.guess)
+        setup = quiet_setup(trial.task, self.variant, trial.guess, self.levels[: self.likelihood.layout.own])
         k = int(found.failed.argmax())
         place = study.places()[study.recordings.owner[index]]
         return self.likelihood.model.why_failed(study.problem, setup, k, found.means[k, : len(trial.task.x0)], place)
@@ -125,7 +125,7 @@ class ScoredFit(LocalFit):
     def _prior(self) -> tuple[float, np.ndarray, np.ndarray]:
         """The log prior of the shared unknowns, its curvature and its gradient."""
         size = len(self.theta) + len(self.free)
-        precisions = (~self.likelihood.variances / self.likelihood.sizes**2)[self.likelihood.open]
+        precisions = (self.likelihood.have_priors / self.likelihood.sizes**2)[self.likelihood.open]
         value = np.zeros(())
         curvature = np.zeros((size, size))
         gradient = np.zeros(size)
@@ -167,7 +167,7 @@ class ScoredFit(LocalFit):
 
     @cached_property
     def given(self) -> Given:
-        """A variance has no prior, so its own size and resolution stand in for that prior's spread."""
+        """Most variances have no prior, so their own size and resolution stand in for its spread."""
         model = self.likelihood
         given = given_of(self.study)
         of_variances = self.levels[model.open] + self.resolution
@@ -201,7 +201,8 @@ def score_at(model: TrialLikelihood, goal: Goal, unknowns: Unknowns, variant: in
     free, estimated = np.split(unknowns.free, [len(study.parameter_prior.centre)])
     tasks = study.plain_tasks(calibration.theta(unknowns.shares), free, unknowns.x0)
     levels = model.levels(estimated)
-    situation = Situation(tasks, levels, variant, NoiseState(model.layout.cov(levels), 0.0), np.ones(len(tasks.x0)))
+    scales = np.ones((len(tasks.x0), model.layout.own + 1))
+    situation = Situation(tasks, levels, variant, NoiseState(model.layout.cov(levels), 0.0), scales)
     evaluation, (score, information) = model.expand_trials(situation)
     slopes = parameters.values_and_slopes(study.problem, free)[1]
     chain = block_diag(

@@ -23,13 +23,13 @@ from .trials import (
     Batch,
     Evaluation,
     Scored,
-    Setup,
     Trial,
     TrialData,
     TrialModel,
     evaluate_batch,
     expand_batch,
     play_all,
+    quiet_setup,
 )
 
 if TYPE_CHECKING:
@@ -47,7 +47,7 @@ class TrialLikelihood(Likelihood):
     Attributes:
         expert: with its defaults settled for this study.
         known: the levels that were given, and zero for the others.
-        sizes: for a variance, one as large as what it disturbs. For another level, the sd of its prior.
+        sizes: for a level that has a prior, its sd. For another, a variance as large as what it disturbs.
         first: a start for every level, known or not.
         relaxed: those that a search estimates at first, even if they are known.
         columns: the indices of those whose derivatives are needed.
@@ -70,6 +70,15 @@ class TrialLikelihood(Likelihood):
     @cached_property
     def variances(self) -> Bool[np.ndarray, " levels"]:
         return self.layout.variances
+
+    @cached_property
+    def have_priors(self) -> Bool[np.ndarray, " levels"]:
+        """The spread of a weight that has no effect would otherwise have no bound."""
+        return ~self.variances | self.layout.of_weights
+
+    @property
+    def disturbing(self) -> Bool[np.ndarray, " levels"]:
+        return self.variances & (self.open | (self.known > 0))
 
     def levels(self, estimated: Float[np.ndarray, " open"]) -> Float[np.ndarray, " levels"]:
         """All levels, from the open ones."""
@@ -107,7 +116,8 @@ class TrialLikelihood(Likelihood):
         found, scored = self.expand_trials(at)
         with np.errstate(invalid="ignore", over="ignore"):
             score, information = map(self.study.recordings.by_task, scored)
-        levels = np.column_stack([np.eye(len(at.levels)), 2 * at.levels * self.variances])[self.columns]
+        by_scales = 2 * at.levels[:, None] * (self.trials.scale_of[:, None] == np.arange(self.layout.own + 1))
+        levels = np.hstack([np.eye(len(at.levels)), by_scales])[self.columns]
         chain = block_diag(np.eye(score.shape[1] - len(levels) - starts), levels, np.eye(starts))
         solved = np.isfinite(information).all((1, 2)) & np.isfinite(score).all(1)
         score = np.where(solved[:, None], score, 0.0) @ chain
@@ -123,8 +133,8 @@ class TrialLikelihood(Likelihood):
         return self.trials.guess[self.study.recordings.first_recorded]
 
     def courses(self, at: Situation) -> Played:
-        variants, levels = repeated((at.variant, at.levels[: self.layout.own]), len(at.noise_scale))
-        setups = Setup(at.tasks, variants, self.task_guesses, levels, 0 * self.task_guesses)
+        variants, levels = repeated((at.variant, at.levels[: self.layout.own]), len(at.noise_scales))
+        setups = quiet_setup(at.tasks, variants, self.task_guesses, levels)
         return self.study.folding.map(partial(play_all, self.study.problem, self.model), setups)
 
     def residuals(self, at: Situation) -> Float[Array, "D R C"]:

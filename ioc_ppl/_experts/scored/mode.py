@@ -111,7 +111,7 @@ class ScoredMode(PooledMode):
 
     def likelihood(self, scaled: bool = False, lenient: bool = True) -> TrialLikelihood:
         own = self.fit.likelihood
-        columns = np.union1d(own.columns, np.flatnonzero(scaled & own.variances & (own.known > 0)))
+        columns = np.union1d(own.columns, np.flatnonzero(scaled & own.disturbing))
         return replace(own, columns=columns, tolerated=lenient * self.fit.evaluation.failures)
 
     def level_map(self, modes: Sequence[Self]) -> tuple[LevelMap, Float[np.ndarray, " open"]]:
@@ -125,11 +125,12 @@ class ScoredMode(PooledMode):
         own = self.fit.likelihood
         squared = own.variances[own.open]
         sizes = np.where(squared, self.fit.levels[own.open] + level_errors(self.fit), own.sizes[own.open])
+        widest = np.where(own.have_priors, np.sqrt(own.sizes), np.inf)[own.open]
         return LevelMap(
             base=own.known + np.where(own.variances & own.open, floors, 0.0),
             units=sizes[:, None] * np.eye(len(own.open))[own.open],
             squared=squared,
-            prior_sd=np.where(squared, _LEVEL_SD, 1.0),
+            prior_sd=np.where(squared, np.minimum(_LEVEL_SD, widest / np.sqrt(sizes)), 1.0),
             variants=np.array([mode.fit.variant for mode in modes]),
         )
 

@@ -10,6 +10,7 @@ from jax import lax
 from numpyro import distributions as dist
 
 from ioc_ppl._control.problem import Problem
+from ioc_ppl._mcmc.randomness import normals
 from ioc_ppl._model.distributions import Recorded
 from ioc_ppl._model.network import ExpertSites, NetworkData, PoolingSites
 from ioc_ppl._model.situation import Situation
@@ -71,14 +72,16 @@ class Trials(dist.Distribution):
         count = len(trials.guess)
         each = replace(self.data.evidence.observations, owner=np.arange(count))
         whitener = factorize_noise(each, NoiseState(layout.cov(self.at.levels), 0.0))
-        levels = layout.scaled(self.at.levels[: layout.own], trials.noise_scale)
+        levels = trials.level_factors * self.at.levels
+        factors = jnp.sqrt(trials.level_factors[:, layout.own])
 
         def one(key: jax.Array) -> Array:
             acting, recording = jax.random.split(key)
-            normals = jax.random.normal(acting, trials.guess.shape)
-            setups = Setup(trials.task, jnp.full(count, self.at.variant), trials.guess, levels, normals)
+            scatter = normals(acting, trials.guess.shape, trials.task.theta.shape)
+            variants = jnp.full(count, self.at.variant)
+            setups = Setup(trials.task, variants, trials.guess, levels[:, : layout.own], *scatter)
             played = play_batch(self.problem, self.data.expert.model, setups, np.ones(count, bool))
-            values = Recorded(each, whitener, played.signals, trials.noise_scale).sample(recording)
+            values = Recorded(each, whitener, played.signals, factors).sample(recording)
             return jnp.where(jnp.all(played.solved, 1)[:, None, None], values, jnp.nan)
 
         return lax.map(one, jax.random.split(key, math.prod(sample_shape))).reshape(self.shape(sample_shape))

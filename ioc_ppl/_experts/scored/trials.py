@@ -17,6 +17,7 @@ from ioc_ppl._control.problem import Problem
 from ioc_ppl._control.stages import Task
 from ioc_ppl._data.arrays import in_batches, namespace, zeros_like_result
 from ioc_ppl._data.folding import Folding
+from ioc_ppl._model.levels import LevelLayout
 from ioc_ppl._model.situation import Played, Situation
 from ioc_ppl._model.study import Study
 from ioc_ppl._runtime import compiled
@@ -30,7 +31,13 @@ class Setup(NamedTuple):
     variant: Whole
     guess: Float[Array, "R n+m"]  # it picks the branch of the first plan, if it isn't NaN
     levels: Float[Array, " own"]  # of the expert's quantities
-    normals: Float[Array, "R n+m"]  # standard normal, for its scatter
+    normals: Float[Array, "R n+m"]  # standard normal, for its scatter at each step
+    weight_normals: Float[Array, " q"]  # and for that of its weights
+
+
+def quiet_setup(task: Task, variant: Whole, guess: Float[Array, "... R n+m"], levels: Float[Array, "... own"]) -> Setup:
+    """One with no scatter."""
+    return Setup(task, variant, guess, levels, np.zeros(guess.shape), np.zeros(task.theta.shape))
 
 
 class Trial(NamedTuple):
@@ -42,7 +49,7 @@ class Trial(NamedTuple):
     guess: Float[Array, "R n+m"]  # it picks the branch of the first plan, and of any after a failure
     unknown_start: Bool[Array, " n"]
     repeats: Flag  # whether the trial before is of the same task
-    noise_scale: Float[Array, ""]  # a factor on the sds of all the variances among the levels
+    level_factors: Float[Array, " levels"]  # by which its own levels differ from the batch's
 
 
 @jax.tree_util.register_dataclass
@@ -158,9 +165,10 @@ class TrialData(NamedTuple):
     pattern: Int[Array, "D R"]
     guess: Float[Array, "D R n+m"]
     unknown_start: Bool[Array, "D n"]
+    scale_of: Int[Array, " levels"]  # which of the `noise_scales` each level has, or −1 for none
 
     @classmethod
-    def of(cls, study: Study) -> "TrialData":
+    def of(cls, study: Study, layout: LevelLayout) -> "TrialData":
         """With no guess yet."""
         recordings = study.recordings
         each = study.noise.each
@@ -168,13 +176,14 @@ class TrialData(NamedTuple):
         sensing = Sensing(each.patterns, study.input_sizes.usual, study.state_sizes, channels)
         guess = np.zeros((*each.values.shape[:2], len(study.problem.states) + len(study.problem.inputs)))
         owner = recordings.owner
-        layout = owner, recordings.piece, recordings.trial_folding
-        return cls(sensing, *layout, each.values, each.pattern, guess, study.unknown_start[owner])
+        places = owner, recordings.piece, recordings.trial_folding
+        scale_of = np.where(layout.variances, np.minimum(np.arange(len(layout.variances)), layout.own), -1)
+        return cls(sensing, *places, each.values, each.pattern, guess, study.unknown_start[owner], scale_of)
 
     def at(self, at: Situation) -> Trial:
         """The trials of these tasks."""
         tasks = jax.tree.map(lambda leaf: leaf[self.owner if len(leaf) == len(at.tasks.x0) else self.piece], at.tasks)
-        xp = namespace(self.owner, at.noise_scale)
+        xp = namespace(self.owner, at.noise_scales)
         repeats = xp.concatenate([np.zeros(1, bool), self.owner[1:] == self.owner[:-1]])
-        scale = xp.asarray(at.noise_scale)[self.owner]
-        return Trial(tasks, self.values, self.pattern, self.guess, self.unknown_start, repeats, scale)
+        factors = xp.where(self.scale_of < 0, 1.0, xp.asarray(at.noise_scales)[self.owner][:, self.scale_of] ** 2)
+        return Trial(tasks, self.values, self.pattern, self.guess, self.unknown_start, repeats, factors)

@@ -65,7 +65,7 @@ class Bends(NamedTuple):
 
 def bends_at(
     traits: Traits,
-    values: Float[Array, "M q+f+1"],
+    values: Float[Array, "M values"],
     anchor: Float[np.ndarray, "M q"],
     information: Float[np.ndarray, "M d d"],
     precision: Float[Array, "... d d"],

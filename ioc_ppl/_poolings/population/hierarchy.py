@@ -1,5 +1,6 @@
 """What a result keeps of a population: draws of its unknowns, and the scales that give them their meaning."""
 
+import math
 import re
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple, cast
@@ -10,7 +11,7 @@ import numpy as np
 from ioc_ppl._control.problem import Problem
 from ioc_ppl._data.population import NOISE
 from ioc_ppl._mcmc.sampler import parameter_dims
-from ioc_ppl._model.levels import LevelMap
+from ioc_ppl._model.levels import LevelLayout, LevelMap
 from ioc_ppl._model.parameters import free_names, named_values
 from ioc_ppl._model.settings import Scale
 from ioc_ppl._results.arviz_compat import Variables
@@ -59,39 +60,53 @@ class Hierarchy(NamedTuple):
         return mean, cov + _CERTAIN * np.eye(mean.shape[2])
 
     def variables(self, problem: Problem, scale: Scale) -> Variables:
-        """What a posterior reports, but for the expert's own variables."""
+        """What a posterior reports of the weights and the parameters."""
+        traits = self.traits
+        q = len(traits.signed)
+        typical = traits.typical_values(self.latents)
+        members = traits.values(self.latents.traits, self.latents.free)
+        found: Variables = {"theta": (("weight",), np.asarray(scale.report(traits.theta(typical))))}
+        found |= self._varying("theta", ("weight",), scale.report(traits.theta(members)), slice(q), (q,))
+        differing = set(self.design.varying) & set(problem.parameters)
+        own = named_values(problem, traits.free(members)) if differing else {}
+        for name, values in named_values(problem, traits.free(typical)).items():
+            found[name] = parameter_dims(problem, name), values
+            if name in differing:
+                columns = q + np.flatnonzero(np.array(free_names(problem)) == name)
+                found |= self._varying(name, found[name][0], own[name], columns, problem.parameters[name].shape())
+        return found
+
+    def noise_variables(self, layout: LevelLayout, ratios: Float[Array, "q q"]) -> Variables:
+        """What it reports of the expert's quantities, and of the factor on the recording noise."""
         traits = self.traits
         latents = self.latents
-        design = self.design
-        q = len(self.traits.signed)
-        typical = traits.typical_values(latents)
-        members = traits.values(latents.traits, latents.free)
-        spreads = np.moveaxis(np.asarray(traits.spread(latents)), -2, 0)
-        changes = [traits.effect(latents, np.array(design.unit)), *spreads]
+        levels = self.level_map.levels(latents.levels)
+        members = traits.noise_scales(traits.values(latents.traits, latents.free))
+        typical = layout.reported(layout.scaled(levels, traits.noise_scales(traits.typical_values(latents))), ratios)
+        own = layout.reported(layout.scaled(levels[..., None, :], members), ratios)
+        first = len(traits.origin) - len(traits.scaled)
         found: Variables = {}
+        for quantity, entries in zip(layout.quantities, layout.split(np.arange(layout.own)).values(), strict=True):
+            if quantity.name in typical:
+                found[quantity.name] = quantity.dims, np.asarray(typical[quantity.name])
+            if (varies := entries[traits.scaled[entries]]).size:
+                # One trait scales all the weights' spreads.
+                columns = np.full(len(entries), varies[0]) if quantity.kind == "weight variance" else entries
+                found |= self._varying(quantity.name, quantity.dims, own[quantity.name], first + columns, entries.shape)
+        return found | (self._varying(NOISE, (), members[..., -1], -1, ()) if traits.scaled[-1] else {})
 
-        def add(
-            name: str, dims: tuple[str, ...], own: Array, entries: Array | slice | int, shape: tuple[int, ...]
-        ) -> None:
-            names = varying_names(name, list(design.groups))
-            leading = [("term",), *[()] * (len(changes) - 1)]
-            found[names[0]] = ("member", *dims), np.asarray(own)
-            for variable, first, values in zip(names[1:], leading, changes, strict=True):
-                part = np.asarray(values)[..., entries]
-                if part.size == values[..., 0].size * np.prod(shape) > 0:
-                    found[variable] = (*first, *dims), part.reshape(values.shape[:-1] + shape)
-
-        found["theta"] = ("weight",), np.asarray(scale.report(traits.theta(typical)))
-        add("theta", ("weight",), scale.report(traits.theta(members)), slice(q), (q,))
-        varying = named_values(problem, traits.free(members)) if set(design.varying) - {NOISE} else {}
-        for name, values in named_values(problem, traits.free(typical)).items():
-            shape = problem.parameters[name].shape()
-            found[name] = parameter_dims(problem, name), values
-            if name in design.varying:
-                columns = q + np.flatnonzero(np.array(free_names(problem)) == name)
-                add(name, found[name][0], varying[name], columns, shape)
-        if NOISE in design.varying:
-            add(NOISE, (), np.exp(members[..., -1]), -1, ())
+    def _varying(
+        self, name: str, dims: tuple[str, ...], own: Array, entries: Array | slice | int, shape: tuple[int, ...]
+    ) -> Variables:
+        """The `varying_names`, for the members' `own` values and these entries of their `values`."""
+        names = varying_names(name, list(self.design.groups))
+        spreads = np.moveaxis(np.asarray(self.traits.spread(self.latents)), -2, 0)
+        changes = [self.traits.effect(self.latents, np.array(self.design.unit)), *spreads]
+        found: Variables = {names[0]: (("member", *dims), np.asarray(own))}
+        for variable, first, values in zip(names[1:], [("term",), *[()] * len(spreads)], changes, strict=True):
+            part = np.asarray(values)[..., entries]
+            if part.size == values[..., 0].size * np.prod(shape) > 0:
+                found[variable] = (*first, *dims), part.reshape(values.shape[:-1] + shape)
         return found
 
     def stored(self) -> Latent:
@@ -111,9 +126,21 @@ class Hierarchy(NamedTuple):
             for name in ("places", "traits", "level_map")
         )
         level_map["variants"] = level_map.pop("lookaheads")
+        if "scaled" not in traits:
+            traits |= _with_noise_scales(
+                traits, len(level_map["base"]) and len(level_map["base"]) - math.comb(len(result.channels) + 1, 2)
+            )
         latents = latents_from(draws, draws.get("free", np.zeros((len(draws["traits"]), 0))))
         scales = Places(**places), Traits(**traits), LevelMap(**level_map)
         return cls(Design(**frame["design"]), *scales, latents, np.array(frame.get("task_members", []), int))
+
+
+def _with_noise_scales(traits: dict[str, np.ndarray], own: int) -> dict[str, np.ndarray]:
+    """Format version 2 had one value for the noise, which scaled the expert's `own` levels too."""
+    found = {
+        name: np.concatenate([traits[name], traits[name][..., [-1] * own]], axis=-1) for name in ("origin", "loading")
+    }
+    return found | {"scaled": np.append(np.zeros(own, bool), traits["loading"][:, -1].any())}
 
 
 def latents_from(draws: Mapping[str, np.ndarray], free: Float[np.ndarray, "... f"]) -> Latents:

@@ -71,7 +71,7 @@ class MemberLikelihoods:
         np.add.at(total, self.member, values)
         return total
 
-    def values(self, latents: Latents) -> Float[Array, "T q+f+1"]:
+    def values(self, latents: Latents) -> Float[Array, "T values"]:
         return self.traits.values(latents.traits, latents.free)[self.member]
 
     def situation(self, latents: Latents, starts: Array, noise: NoiseState, warm: object) -> Situation:
@@ -84,7 +84,7 @@ class MemberLikelihoods:
         variant = self.level_map.variants[latents.candidate]
         if (layout := self.expert.layout).channels:
             noise = NoiseState(layout.cov(levels), 0.0)
-        return Situation(tasks, np.asarray(levels), int(variant), noise, np.exp(values[:, -1]), warm)
+        return Situation(tasks, np.asarray(levels), int(variant), noise, self.traits.noise_scales(values), warm)
 
     def at(self, point: SearchPoint) -> Situation:
         return self.situation(*point[:3], point.measured.warm)
@@ -119,12 +119,12 @@ class MemberLikelihoods:
         s = self.study.start_count
         d = len(traits.loading)
         unit = np.eye(s + d + f + len(latents.levels))
-        of_values = traits.loading.T @ unit[s : s + d] + np.eye(f, q + f + 1, q).T @ unit[s + d : s + d + f]
+        of_values = traits.loading.T @ unit[s : s + d] + np.eye(f, len(traits.origin), q).T @ unit[s + d : s + d + f]
         of_levels = (level_map.units.T * np.where(level_map.squared, 2 * latents.levels, 1.0)) @ unit[s + d + f :]
         parts = [
             traits.slopes(values, theta)[..., None] * of_values[:q],
-            parameters.slopes_by_row(self.study.problem, traits.free(values)) @ of_values[q:-1],
-            np.broadcast_to(np.vstack([of_levels, of_values[-1]]), (count, len(of_levels) + 1, len(unit))),
+            parameters.slopes_by_row(self.study.problem, traits.free(values)) @ of_values[q : q + f],
+            np.tile(np.vstack([of_levels, of_values[q + f :]]), (count, 1, 1)),
             (self.study.unknown_start * self.calibration.start_spread)[:, :s, None] * unit[:s],
         ]
         return np.concatenate(parts, axis=1)

@@ -44,7 +44,7 @@ class Nesting(NamedTuple):
     def latents(self, traits: Traits, blocks: Blocks, spreads: Array, candidate: Whole) -> Latents:
         xp = namespace(blocks.top)
         terms, d = traits.coefficient_sd.shape
-        sizes = terms * d, len(self.minor) * d, len(traits.origin) - len(traits.signed) - 1
+        sizes = terms * d, len(self.minor) * d, len(traits.origin) - len(traits.signed) - len(traits.scaled)
         coefficients, others, free, levels = xp.split(blocks.top, np.cumsum(sizes))
         offsets = xp.concatenate([others, blocks.groups.ravel()]).reshape(-1, d)
         return Latents(coefficients.reshape(terms, d), offsets, blocks.members, spreads, free, levels, candidate)

@@ -9,7 +9,7 @@ import numpy as np
 from ioc_ppl._control.problem import Problem
 from ioc_ppl._data.arrays import entries_at
 from ioc_ppl._data.demonstrations import Demonstrations, in_order, size_of
-from ioc_ppl._data.population import NOISE, Population, members_of, text_of
+from ioc_ppl._data.population import Population, members_of, text_of
 from ioc_ppl._data.recordings import Data
 from ioc_ppl._model.levels import LevelLayout, LevelMap
 from ioc_ppl._model.options import Priors
@@ -98,14 +98,14 @@ class Placed(Placement):
         calibration = calibration_at(pilot.fit)
         if study.start_count:  # Its prior must be the same for every result.
             calibration = calibration._replace(state_size=study.state_sizes)
-        expert = pilot.likelihood(scaled=NOISE in self._hierarchy.design.varying, lenient=not singly)
+        expert = pilot.likelihood(scaled=bool(self._hierarchy.traits.scaled.any()), lenient=not singly)
         self._members = MemberLikelihoods(expert, calibration, self._hierarchy.traits, level_map, member, len(known))
 
         mean = self._means.mean(0)
         cov = (self._covs + (self._means - mean)[..., None] * (self._means - mean)[..., None, :]).mean(0)
         latents = entries_at(self._hierarchy.latents, 0)
         latents = latents._replace(traits=mean, free=centre.free, levels=np.zeros(0), candidate=0)
-        starts = np.zeros((len(member), study.start_count))
+        starts: Array = np.zeros((len(member), study.start_count))
         members = self._members
         warm = pilot.situation.warm
         # The slopes along which trials differ are those at the members' mode, so that is found twice.

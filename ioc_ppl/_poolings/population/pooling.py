@@ -102,14 +102,15 @@ class Hierarchical(Pooling):
         mean, cov = hierarchy.member_priors(places, np.array([-1 if new else hierarchy.design.position(member)]))
         traits = mean + new * (np.linalg.cholesky(cov) @ rng.standard_normal((*mean.shape, 1)))[..., 0]
         values = hierarchy.traits.values(traits, hierarchy.latents.free)[:, 0]
-        scale = np.exp(values[:, -1])
+        scales = hierarchy.traits.noise_scales(values)
+        scale = scales[:, -1]
         theta = np.asarray(normalized(hierarchy.traits.theta(values)))
         free = np.asarray(hierarchy.traits.free(values))
         noise = typical.noise.in_units(scale[:, None] * np.hstack([hierarchy.traits.slopes(values, theta), free**0]))
         return typical._replace(
             theta=theta,
             free=free,
-            own=np.asarray(layout.scaled(typical.own, scale)),
+            own=np.asarray(layout.scaled(typical.own, scales)),
             noise=noise._replace(cov=noise.cov * scale[:, None, None] ** 2),
         )
 
@@ -146,7 +147,8 @@ def _modes(study: Study, settings: Settings, start: Draws | None) -> list[Popula
 
 def _checked_design(problem: Problem, population: Population, settings: Settings) -> Design:
     """Refuse what the model of a population can't take."""
-    check_names("varying", population.varying, [*problem.parameters, NOISE], "problem's parameters, and the noise,")
+    sources = [each.name for each in settings.expert.quantities(problem) if each.is_variance and each.present]
+    check_names("varying", population.varying, [*problem.parameters, NOISE, *sources], "parameters and the noises")
     if NOISE in population.varying and NOISE in problem.parameters:
         raise InputError(f"In varying, {NOISE!r} is the noise level. Rename the parameter of that name.")
     if set(problem.weights) <= {*problem.signed, *settings.without}:
@@ -163,7 +165,8 @@ def _checked_design(problem: Problem, population: Population, settings: Settings
     groups = list(population.groups)
     quantities = [quantity.name for quantity in settings.expert.quantities(problem)]
     names = [*_OWN_NAMES, *MODEL_VARIABLES, *quantities, *problem.parameters]
-    names += [variable for name in ("theta", *population.varying) for variable in varying_names(name, groups)]
+    differing = dict.fromkeys(["theta", NOISE, *sources, *population.varying])
+    names += [variable for name in differing for variable in varying_names(name, groups)]
     if taken := [name for name, count in Counter(names + [f"by_{safe_name(g)}" for g in groups]).items() if count > 1]:
         raise InputError(f"With a Population, {quoted(taken)} would name two things. Rename that parameter or column.")
     return design_of(population)
@@ -198,14 +201,16 @@ def _intervals(
     drawn = {name: (dims, np.concatenate(values)) for name, (dims, values) in model.variables(thinned).items()}
     hierarchy = model.hierarchy(thinned)[0]
     best = hierarchy._replace(latents=latents)
-    values = best.variables(model.problem, model.data.scale)
-    values |= {name: ((), own) for name, own in expert.layout.reported(at.levels).items()}
+    values = model.reported(best)
     tables = tables_of({name: drawn[name] for name in values}, model.coords, ("theta", "member_theta"), values)
 
     direction = np.asarray(normalized(values["theta"][1]))
     free = best.traits.free(best.traits.typical_values(best.latents))
     no_root = np.zeros((len(direction) + len(free), 0))
-    found = candidate_at(model.problem, direction, free, no_root, np.asarray(at.levels))
+    levels = np.array(at.levels)
+    own = slice(expert.layout.own)
+    levels[own] = expert.layout.scaled(levels[own], best.traits.noise_scales(best.traits.typical_values(best.latents)))
+    found = candidate_at(model.problem, direction, free, no_root, levels)
     found = found._replace(parameter_rows=np.nan * found.parameter_rows, variant=int(at.variant))
     latent = hierarchy._replace(latents=jax.tree.map(np.concatenate, hierarchy.latents)).stored()
     method = "the posterior, with each member's likelihood by Laplace's method"

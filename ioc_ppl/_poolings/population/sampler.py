@@ -7,12 +7,13 @@ from typing import cast
 import numpy as np
 
 from ioc_ppl._control.problem import signal_names
-from ioc_ppl._data.population import NOISE, Population
+from ioc_ppl._data.population import Population
 from ioc_ppl._errors import InputError
 from ioc_ppl._mcmc.adaptation import first_moments
 from ioc_ppl._mcmc.sampler import Sampler, network_data
 from ioc_ppl._model.network import SolvedSignals
 from ioc_ppl._model.parameters import unconstrain_rows
+from ioc_ppl._model.priors import reported_ratios
 from ioc_ppl._model.settings import Settings
 from ioc_ppl._model.whitening import factorize_noise
 from ioc_ppl._results import arviz_compat
@@ -51,7 +52,7 @@ class PopulationSampler(Sampler):
         modes = [likelihoods.at(fit.point) for fit in fits]
         self._noise = modes[0].noise
         prior = expert.noise_prior(self._noise)
-        rescaled = prior is not None and NOISE in design.varying
+        rescaled = prior is not None and bool(likelihoods.traits.scaled[-1])
         sites = MemberSites(likelihoods.traits, best.places, likelihoods.member, np.array(design.unit), rescaled)
         level_map = likelihoods.level_map._replace(variants=np.array([mode.variant for mode in modes]))
         numbers = likelihoods.calibration, self._noise, prior, expert.layout, level_map
@@ -110,7 +111,16 @@ class PopulationSampler(Sampler):
     def variables(self, sites: dict[str, np.ndarray]) -> Variables:
         hierarchy, cov = self.hierarchy(sites)
         own = self.expert_variables(sites)
-        return hierarchy.variables(self.problem, self.data.scale) | own | {"noise_cov": (own["noise_cov"][0], cov)}
+        found = self.reported(hierarchy)
+        return (
+            found | {name: own[name] for name in own if name not in found} | {"noise_cov": (own["noise_cov"][0], cov)}
+        )
+
+    def reported(self, hierarchy: Hierarchy) -> Variables:
+        """The variables that its unknowns give."""
+        data = self.data
+        found = hierarchy.variables(self.problem, data.scale)
+        return found | hierarchy.noise_variables(data.layout, reported_ratios(self.study.beliefs, data.scale))
 
     def trial_cov(self, sites: dict[str, np.ndarray]) -> Float[np.ndarray, "chain draw q+f q+f"] | None:
         """It takes the mean noise level, as Σ_U does."""

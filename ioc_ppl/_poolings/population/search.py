@@ -16,7 +16,7 @@ from scipy import optimize
 
 from ioc_ppl._control.problem import Problem
 from ioc_ppl._data.arrays import finite_part
-from ioc_ppl._data.population import NOISE, Population, members_of
+from ioc_ppl._data.population import Population, members_of
 from ioc_ppl._experts.mode import PooledMode
 from ioc_ppl._model import parameters
 from ioc_ppl._model.priors import Beliefs
@@ -263,7 +263,7 @@ def _first_latents(pooled: LocalFit, traits: Traits, places: Places, guess: Memb
     free = np.asarray(pooled.free)
 
     def near(theta: Array, frees: Array) -> np.ndarray:
-        return traits.nearest(np.atleast_2d(theta), np.pad(np.atleast_2d(frees - free), ((0, 0), (0, 1))))
+        return traits.nearest(np.atleast_2d(theta), np.atleast_2d(frees - free))
 
     members = near(*guess) if guess else np.repeat(near(calibration.theta(shares), free), len(places.rows), axis=0)
     typical = typical_shares(pooled.study.beliefs, calibration, shares) if pooled.study.beliefs.named else shares
@@ -281,13 +281,13 @@ def fit_population(
     """A fit for each of the pilots' variants that the data don't rule out, with the best first."""
     best = pilots[0]
     study = pilots[0].study
-    expert = best.likelihood(scaled=NOISE in design.varying)
+    expert = best.likelihood(scaled=study.noise.known is None or bool(design.varying))
     level_map, levels = best.level_map(pilots)
     noise = best.pure_noise
     scale = Scale.of(study.problem.weights, fix)
     calibration = calibration_at(best.fit)
     draws_noise = expert.noise_prior(noise) is not None
-    traits = traits_of(study, design, scale, calibration.weight_scale, _lifted(best.fit), draws_noise)
+    traits = traits_of(expert, design, scale, calibration.weight_scale, _lifted(best.fit), draws_noise)
     places = design.places_of(cast(Population, study.origin))
     member = members_of(study.origin, study.recordings.labels)
     likelihoods = MemberLikelihoods(expert, calibration, traits, level_map, member, len(places.rows))

@@ -47,7 +47,7 @@ class MemberSites:
     term_units: Float[Array, " terms"]
     rescaled: bool = field(metadata={"static": True})
 
-    def tasks(self, problem: Problem, data: PopulationData, noise: NoiseState) -> tuple[Task, Float[Array, " T"]]:
+    def tasks(self, problem: Problem, data: PopulationData, noise: NoiseState) -> tuple[Task, Float[Array, "T own+1"]]:
         traits = self.traits
         spreads = sample_gaussian("spreads", np.ones((1 + self.places.groups.shape[1], len(traits.spread_axes))))
         coefficients = sample_gaussian("coefficients", np.ones(traits.coefficient_sd.shape))
@@ -96,10 +96,10 @@ def log_size(data: PopulationData, cov: Float[Array, "... W W"]) -> Float[Array,
     return data.pooling.rescaled * namespace(cov).log(diagonal(cov) / diagonal(data.noise_cov)).mean(-1) / 2
 
 
-def noise_scales(data: PopulationData, latents: Latents, cov: Float[Array, "W W"]) -> Float[Array, " T"]:
-    """The factor on each task's sds."""
-    logs = data.pooling.traits.values(latents.traits, latents.free)[:, -1] - log_size(data, cov)
-    return jnp.exp(logs)[data.pooling.member]
+def noise_scales(data: PopulationData, latents: Latents, cov: Float[Array, "W W"]) -> Float[Array, "T own+1"]:
+    """The factors on each task's sds."""
+    traits = data.pooling.traits
+    return traits.noise_scales(traits.values(latents.traits, latents.free) - log_size(data, cov))[data.pooling.member]
 
 
 class Scattered(dist.Distribution):

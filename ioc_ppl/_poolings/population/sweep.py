@@ -241,7 +241,8 @@ class PopulationScheme(NamedTuple):
             density = partial(log_posterior, ("recordings", *NOISE_SITES))
             noise, whitener, report["correlation"] = move_correlation(data, step, keys[2], noise, whitener, density)
         if data.noise_prior is not None:
-            factors = data.evidence.by_group(noise_scales(data, _latents(data, guide, state.position), state.noise.cov))
+            scales = noise_scales(data, _latents(data, guide, state.position), state.noise.cov)
+            factors = data.evidence.by_group(scales[:, -1])
             new = draw_covariances(data, self.fill_gaps, keys[0], each.errors(plans.signals), factors, noise, whitener)
             report["noise"] = jnp.ones(())
             if data.pooling.rescaled:

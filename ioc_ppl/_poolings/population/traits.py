@@ -1,9 +1,9 @@
 """What differs between the members of a population, and how it gives their weights. It takes NumPy or JAX arrays.
 
 A member's d *traits* are the contrasts of its unsigned weights' logs, its signed weights' ratios, its varying
-parameters and the log of its noise level, each in a unit in which one is a large change. They are Gaussian around the
+parameters and the logs of its noise levels, each in a unit in which one is a large change. They are Gaussian around the
 sum of the effects and of its groups' offsets. Its *values* are linear in them: one for each weight (the log of its
-ratio to the reference, or the ratio of a signed one), the f free parameters, and the log of its noise level.
+ratio to the reference, or the ratio of a signed one), the f free parameters, and the logs of its `noise_scales`.
 
 A weight that is held at zero counts as a signed one that no trait moves. So that the shapes stay the same, it leaves an
 idle trait behind, which is independent of all else.
@@ -17,10 +17,10 @@ from scipy.linalg import block_diag, helmert
 from ioc_ppl._data.arrays import namespace
 from ioc_ppl._data.population import NOISE
 from ioc_ppl._errors import InputError
+from ioc_ppl._experts.likelihood import Likelihood
 from ioc_ppl._model.parameters import free_names
 from ioc_ppl._model.priors import Beliefs, log_ratio_prior
 from ioc_ppl._model.settings import Scale
-from ioc_ppl._model.study import Study
 from ioc_ppl._types import Array, Bool, Float, Int, Whole
 
 from .design import Design, Places
@@ -49,14 +49,15 @@ class Latents(NamedTuple):
 class Traits(NamedTuple):
     """The scales of the model, frozen at a pilot fit."""
 
-    origin: Float[Array, " q+f+1"]  # the values where all traits are zero
-    loading: Float[Array, "d q+f+1"]
+    origin: Float[Array, " values"]  # the values where all traits are zero
+    loading: Float[Array, "d values"]
     signed: Bool[Array, " q"]
     reference: Float[Array, " q"]  # the powers of the weights in the denominator of all ratios
     coefficient_sd: Float[Array, "K d"]  # zero for an intercept whose place a shared unknown takes
     spread_axes: Float[Array, "pairs d d"]
     grouping: Int[Array, " groups"]
     typical: Float[Array, " K"]  # the row of the typical member
+    scaled: Bool[Array, " own+1"]  # the `noise_scales` that differ between members, as results report it
 
     def log_roots(self, spreads: Float[Array, "... pairs"]) -> Float[Array, "... d d"]:
         """The matrix logs of the covariances' symmetric roots."""
@@ -75,15 +76,15 @@ class Traits(NamedTuple):
             return mean
         return mean + ((places.groups >= 0)[..., None] * latents.offsets[..., places.groups, :]).sum(-2)
 
-    def values(self, traits: Float[Array, "... M d"], free: Float[Array, "... f"]) -> Float[Array, "... M q+f+1"]:
+    def values(self, traits: Float[Array, "... M d"], free: Float[Array, "... f"]) -> Float[Array, "... M values"]:
         placement = np.eye(free.shape[-1], len(self.origin), len(self.signed))
         return self.origin + traits @ self.loading + (free @ placement)[..., None, :]
 
-    def typical_values(self, latents: Latents) -> Float[Array, "... q+f+1"]:
+    def typical_values(self, latents: Latents) -> Float[Array, "... values"]:
         traits = self.typical[None] @ (latents.coefficients * self.coefficient_sd)
         return self.values(traits, latents.free)[..., 0, :]
 
-    def theta(self, values: Float[Array, "... q+f+1"]) -> Float[Array, "... q"]:
+    def theta(self, values: Float[Array, "... values"]) -> Float[Array, "... q"]:
         """The weights' ratios to the reference."""
         xp = namespace(values, self.signed)
         own = values[..., : len(self.signed)]
@@ -94,23 +95,27 @@ class Traits(NamedTuple):
         scale = np.abs(theta).sum(-1, keepdims=True) / np.abs(self.theta(values)).sum(-1, keepdims=True)
         return np.where(self.signed, scale, theta)
 
-    def free(self, values: Float[Array, "... q+f+1"]) -> Float[Array, "... f"]:
-        return values[..., len(self.signed) : -1]
+    def free(self, values: Float[Array, "... values"]) -> Float[Array, "... f"]:
+        return values[..., len(self.signed) : -len(self.scaled)]
 
-    def nearest(self, theta: Float[np.ndarray, "M q"], others: Float[np.ndarray, "M f+1"]) -> Float[np.ndarray, "M d"]:
-        """The traits for weights in any scale, and for these changes of the other values."""
+    def noise_scales(self, values: Float[Array, "... values"]) -> Float[Array, "... own+1"]:
+        return namespace(values).exp(values[..., -len(self.scaled) :])
+
+    def nearest(self, theta: Float[np.ndarray, "M q"], others: Float[np.ndarray, "M f"]) -> Float[np.ndarray, "M d"]:
+        """The traits for weights in any scale, and for these changes of the free parameters."""
         logs = np.log(np.where(self.signed, 1.0, theta))
         below = logs @ self.reference[:, None]
         values = np.hstack([np.where(self.signed, theta / np.exp(below), logs - below), others])
+        values = np.pad(values, ((0, 0), (0, len(self.scaled))))
         unit = np.linalg.norm(self.loading, axis=1) + ~self.loading.any(1)
         return (values - self.origin) @ np.linalg.pinv(self.loading / unit[:, None]) / unit
 
-    def spread(self, latents: Latents) -> Float[Array, "... 1+groupings q+f+1"]:
+    def spread(self, latents: Latents) -> Float[Array, "... 1+groupings values"]:
         """Each value's sd between members, and between groups."""
         xp = namespace(latents.spreads)
         return xp.sqrt(((self.roots(latents.spreads) @ self.loading) ** 2).sum(-2))
 
-    def effect(self, latents: Latents, unit: Float[Array, " terms"]) -> Float[Array, "... terms q+f+1"]:
+    def effect(self, latents: Latents, unit: Float[Array, " terms"]) -> Float[Array, "... terms values"]:
         """Each value's change for one of a term's own units."""
         return (latents.coefficients * self.coefficient_sd)[..., 1:, :] @ self.loading / unit[:, None]
 
@@ -124,51 +129,82 @@ def log_typical_prior(beliefs: Beliefs, traits: Traits, latents: Latents) -> Arr
 
 
 def traits_of(
-    study: Study, design: Design, scale: Scale, weight_scale: Float[Array, " q"], shares: Float[Array, " q"], own: bool
+    expert: Likelihood,
+    design: Design,
+    scale: Scale,
+    weight_scale: Float[Array, " q"],
+    shares: Float[Array, " q"],
+    own: bool,
 ) -> Traits:
     """The traits around a pilot fit with these shares.
 
     Args:
         own: whether the traits hold the mean noise level. If not, it is known, or among the shared unknowns.
     """
+    study = expert.study
     signed = study.signed | ~study.present
     names = free_names(study.problem)
     q = len(signed)
     count = int((~signed).sum())
-    reference = scale.fixed * 1.0 if scale.fixed.any() else ~signed / count
-    relative = np.eye(q) - reference[:, None]
+    relative = np.asarray(scale.log_ratios(~signed)).T
+    reference = 1 - relative.diagonal()
     even = -np.log(weight_scale) @ relative
     # With this factor, the log of any two weights' ratio has the sd of the traits.
     contrasts = helmert(count) @ relative[~signed] * ~signed / np.sqrt(2)
     sizes = np.maximum(np.abs(shares), _LEAST_SIGNED * shares[~signed].sum()) / weight_scale
     below = np.exp(reference @ np.log(np.where(signed, 1.0, shares / weight_scale)))
-    varies = np.array([*(name in design.varying for name in names), NOISE in design.varying])
-    others = np.diag(np.append(study.parameter_prior.spread, 1.0))[varies]
+    others = np.diag(study.parameter_prior.spread)[np.isin(names, design.varying)]
+    of_noise, scaled = _noise_traits(expert, design)
     of_weights = np.vstack([contrasts, np.diag(sizes / below)[signed & study.present], np.zeros((q, q))])[: q - 1]
-    loading = block_diag(of_weights, others)
+    loading = block_diag(of_weights, others, of_noise)
     if not (acting := loading.any(1)).any():
-        raise InputError("With one weight and nothing in varying, the members of a Population can't differ.")
+        raise InputError(
+            "With one weight, a known noise and nothing in varying, the members of a Population can't differ."
+        )
 
-    intercept = np.concatenate([np.ones(q - 1), own * (np.arange(len(varies)) == len(names))[varies]])
+    intercept = np.concatenate([np.ones(q - 1), np.zeros(len(others)), own * of_noise[:, -1]])
     return Traits(
-        origin=np.concatenate([even * ~signed, np.zeros(len(varies))]),
+        origin=np.pad(even * ~signed, (0, loading.shape[1] - q)),
         loading=loading,
         signed=signed,
         reference=reference,
         coefficient_sd=acting
         * np.vstack([_TYPICAL_SD * intercept, np.full((len(design.terms), len(loading)), _EFFECT_SD)]),
-        spread_axes=_spread_axes(len(loading), len(study.weights) - 1) * np.outer(acting, acting),
+        spread_axes=_spread_axes(len(loading), len(study.weights) - 1, len(of_noise)) * np.outer(acting, acting),
         grouping=design.grouping,
         typical=np.asarray(design.places({}, 1).rows[0]),
+        scaled=scaled,
     )
 
 
-def _spread_axes(size: int, weights: int) -> Float[np.ndarray, "pairs d d"]:
-    """Turning the weights' traits leaves this prior as it is, so neither their order nor `fix` affects it."""
+def _noise_traits(expert: Likelihood, design: Design) -> tuple[Float[np.ndarray, "traits own+1"], np.ndarray]:
+    """Their loading on the logs of the `noise_scales`, and `Traits.scaled`. That of the recording noise is last.
+
+    Each level that is estimated has one, unless `varying` names some. Alone, "noise" scales all levels together.
+    """
+    layout = expert.layout
+    names = np.array([quantity.name for quantity, _ in layout.entries] + [NOISE], dtype=object)
+    variances = np.append(layout.variances[: layout.own], True)
+    scaled = variances & np.append(expert.open[: layout.own], expert.study.noise.known is None)
+    if (named := np.isin(names, design.varying)).any():
+        scaled = named & np.append(expert.disturbing[: layout.own], True)
+        if not named[:-1].any():
+            return 1.0 * variances[None], scaled
+    # Each weight's own spread is too little known to differ by itself.
+    together = np.append(layout.of_weights[: layout.own], False) & scaled
+    rows = np.vstack([together, np.diag(scaled & ~together)])
+    return 1.0 * rows[rows.any(1)], scaled
+
+
+def _spread_axes(size: int, weights: int, noises: int) -> Float[np.ndarray, "pairs d d"]:
+    """Turning the weights' traits leaves this prior as it is, so neither their order nor `fix` affects it.
+
+    The last traits, of the noise, are independent of all others.
+    """
     unit = np.eye(size)
     of_weights = np.arange(size) < weights
     shared = (np.sqrt(_OWN_SD**2 + weights * _SHARED_SD**2) - _OWN_SD) / max(weights, 1)
     diagonals = np.diag(np.where(of_weights, _OWN_SD, _OTHER_SD)) + shared * np.outer(of_weights, of_weights)
-    rows, columns = np.tril_indices(size, -1)
+    rows, columns = np.tril_indices(size - noises, -1)
     pairs = unit[rows, :, None] * unit[columns, None]
     return np.concatenate([diagonals[:, :, None] * unit, _OWN_SD / np.sqrt(2) * (pairs + pairs.mT)])

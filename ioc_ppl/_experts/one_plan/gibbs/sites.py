@@ -197,7 +197,7 @@ class ExactPlans(ExpertSites):
         each = data.evidence.observations
         known = cast(SolvedSignals | None, at.warm)
         found, whitener = known or (self.signals(problem, data, at.tasks, each.values), factorize_noise(each, at.noise))
-        return Recorded(each, whitener, found, data.evidence.by_group(jnp.asarray(at.noise_scale)))
+        return Recorded(each, whitener, found, data.evidence.by_group(jnp.asarray(at.noise_scales[:, -1])))
 
     def signals(self, problem: Problem, data: NetworkData, tasks: Task, last: Array) -> Float[Array, "T R signals"]:
         return _planned(problem, data.evidence.folding, tasks, self.reference)

@@ -215,7 +215,7 @@ class Fit(LocalFit):
         of_weights = self.calibration.weight_scale * self.calibration.strength(self.unknowns.shares)
         basis = model.basis * model.spread / np.append(of_weights, np.ones(len(self.free)))[:, None]
         slopes = self.derivatives.jacobian @ (model.lift * units)
-        return scatter_of(self.study.noise, signals, slopes, basis)
+        return scatter_of(self.study.noise, signals, slopes, np.asarray(basis))
 
     def whitener_for(self, observations: Observations) -> Whitener:
         """That of the fit's noise, for the recordings grouped in any way."""

@@ -118,9 +118,13 @@ def _searched(fit: Fit, noise: NoiseState | None, frozen: Frozen = NOTHING) -> F
 
     if not fit.study.noise.automatic:
         return under(fit, noise or fit.point.noise, Stage(learn_noise=noise is None))
-    given = {} if noise is None else {"cov": noise.cov, "correlation": noise.correlation}
-    first = fit.moved(_ROUGH, noise=fit.point.noise._replace(**given), frozen=frozen)
-    return under(first, first.scatter.noise._replace(**given), Stage()) if first.solved else first
+    first = fit.moved(_ROUGH, noise=_given(noise, fit.point.noise), frozen=frozen)
+    return under(first, _given(noise, first.scatter.noise), Stage()) if first.solved else first
+
+
+def _given(noise: NoiseState | None, own: NoiseState) -> NoiseState:
+    """A chain's Σ_U and AR(1) coefficient. Its Λ may have no mean, so that stays the fit's `own`."""
+    return own if noise is None else own._replace(cov=noise.cov, correlation=noise.correlation)
 
 
 def moved_to(pilot: Pilot, start: WarmStart) -> Pilot:
@@ -171,9 +175,7 @@ def _with_slack(fit: Fit, slack: float) -> Fit:
 def _start(pilot: Pilot, slack: float, noise: NoiseState | None) -> Fit:
     """The pilot, with the MAP problem as its goal."""
     fit = _with_slack(pilot.fit, slack)
-    if noise is not None:
-        state = fit.point.noise._replace(cov=noise.cov, correlation=noise.correlation)
-        fit = replace(fit, point=fit.point._replace(noise=state))
+    fit = replace(fit, point=fit.point._replace(noise=_given(noise, fit.point.noise)))
     if not fit.study.beliefs.named:
         return fit
     # The priors may rule out the pilot's weights.
