@@ -1,6 +1,7 @@
 """What a pooling asks of an expert, where each task has weights of its own."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -35,6 +36,7 @@ class TaskSets(NamedTuple):
         np.ndarray, "T K q+f+starts"
     ]  # θ, the parameters' entries and x0, by those coordinates and the start's
     units: Float[np.ndarray, " q+f"]  # a large change in each coordinate
+    probes: Callable[[float], Iterator[tuple[Situation, "TaskSets"]]]  # with each trait moved by so much in turn
 
 
 class Likelihood(ABC):
@@ -78,9 +80,13 @@ class Likelihood(ABC):
     def misfit(self, at: Situation) -> list[Finding]:
         """What the tests of the residuals find."""
 
-    def refitted_noise(self, at: Situation, spare: float, sets: TaskSets) -> NoiseState:
+    def refitted_noise(self, at: Situation, spare: float) -> NoiseState:
         """The best noise, if that isn't among the levels. The fit has left this share of the residuals' variance."""
         return at.noise
+
+    def settled_at(self, at: Situation, sets: TaskSets) -> tuple["Likelihood", NoiseState] | None:
+        """The likelihood and the noise to go on with, if any part of them waits for a first mode."""
+        return None
 
     def noise_on(self, at: Situation, sets: TaskSets) -> NoiseState:
         """The situation's noise, which is portable, on these tasks."""

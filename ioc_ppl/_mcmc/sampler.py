@@ -62,7 +62,7 @@ class Sampler(ABC):
     @property
     def by_trial(self) -> NetworkData:
         """`data`, with a group for each demonstration."""
-        return self.data.observing(self.study.noise.each)
+        return self.data.observing(self.study.noise.recorded)
 
     def __call__(self) -> None:
         bayesian_network(self.problem, self.by_trial, self.warm)

@@ -164,7 +164,8 @@ class NoiseModel:
 
     Attributes:
         each: the observations, with a group for each demonstration.
-        grouped: the same, condensed where that loses nothing.
+        grouped: the same, `condensed` where that loses nothing.
+        recorded: `each`, before any part of them was set aside.
         whole: whether a block is a whole demonstration.
         automatic: whether errors may be AR(1), and trials may differ as their own weights would make them.
         known: the covariance, if it was given.
@@ -193,7 +194,9 @@ class NoiseModel:
             _COVARIANCES * self.each.patterns.shape[1] ** 2,
             "Use fewer demonstrations, or a covariance for one step with Noise(autocorrelated=True).",
         )
+        self.recorded = self.each
         self.grouped = condense(recordings, self.each)
+        self.condensed = self.grouped is not self.each
         count = len(recordings.channels)
         patterns = self.each.patterns
         self.channel_of = entries % count if self.whole else np.arange(count)
@@ -229,7 +232,7 @@ class NoiseModel:
     @cached_property
     def for_chains(self) -> Observations:
         """`grouped`, with all that the noise's own moves need."""
-        if not self.automatic or self.grouped is self.each:
+        if not (self.automatic and self.condensed):
             return self.grouped
         return with_deviations(self.recordings, self.grouped, self.directions)
 
@@ -267,7 +270,17 @@ class NoiseModel:
         sizes = np.where(self.each.seen, np.abs(self.each.errors(signals)[..., 0]), np.nan)
         trusted = sizes <= _OUTLIER * np.nanmedian(sizes, axis=(0, 1))
         model = copy(self)
-        model.each = model.grouped = replace(self.each, gap=gaps(self.recordings, trusted))
+        model.each = model.grouped = model.recorded = replace(self.each, gap=gaps(self.recordings, trusted))
+        return model
+
+    def setting_aside(self, misfit: Float[np.ndarray, "T R signals"]) -> "NoiseModel":
+        """This model, for the recordings less this misfit."""
+        model = copy(self)
+        vars(model).pop("for_chains", None)
+        model.each, model.grouped = (
+            replace(each, values=each.values - each.seen * each.seen_part(misfit[..., None])[..., 0])
+            for each in (self.each, self.grouped)
+        )
         return model
 
     def independent(self, variances: Float[np.ndarray, " C"]) -> NoiseState:

@@ -41,6 +41,11 @@ class NoiseState(NamedTuple):
     spread: Float[Array, "k factors"] | None = None  # a root of Λ, the covariance of trials along the directions
     along: TrialSlopes | None = None  # Without it, those directions are the weights and parameters themselves.
 
+    @property
+    def trials_differ(self) -> bool:
+        """Whether they may, in any direction."""
+        return self.along is not None and bool(self.along.basis.any())
+
     def portable(self) -> "NoiseState":
         """The same, with nothing that belongs to the tasks."""
         if self.spread is None or self.along is None:

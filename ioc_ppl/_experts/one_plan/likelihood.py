@@ -33,6 +33,7 @@ from ioc_ppl._runtime import compiled
 from ioc_ppl._types import Array, Float
 
 from ..likelihood import Likelihood, TaskExpansion, TaskSets
+from .curvature import PROBE, curved_misfit
 from .misfit import residual_misfit
 from .plans import differentiate
 from .residual_tests import ResidualTests
@@ -58,10 +59,11 @@ def _respond(problem: Problem, tasks: Task, start: Start, *, vary_x0: bool) -> t
 
 @dataclass(frozen=True)
 class PlanLikelihood(Likelihood):
-    """With `scaled`, each task's noise may have a scale of its own."""
+    """With `scaled`, each task's noise may have a scale of its own. Once it is `settled`, the noise is final."""
 
     study: Study
     scaled: bool
+    settled: bool = False
     layout = LevelLayout()
     open = np.zeros(0, bool)
 
@@ -109,7 +111,7 @@ class PlanLikelihood(Likelihood):
 
     def residuals(self, at: Situation) -> Float[Array, "D R C"]:
         """Each over the scale of its task's noise."""
-        each = self.study.noise.each
+        each = self.study.noise.recorded
         scale = self.study.folding.repeat(at.noise_scales[:, -1])[each.owner, None, None]
         return each.errors(cast(NearbyPlans, at.warm).signals)[..., 0] / scale
 
@@ -117,8 +119,8 @@ class PlanLikelihood(Likelihood):
         signals = cast(NearbyPlans, at.warm).signals
         model = copy(self.study.noise)
         # The tests take one noise level, so each task's residuals are brought to that.
-        shift = self.residuals(at) - model.each.errors(signals)[..., 0]
-        model.each = replace(model.each, values=model.each.values + shift)
+        shift = self.residuals(at) - model.recorded.errors(signals)[..., 0]
+        model.recorded = replace(model.recorded, values=model.recorded.values + shift)
         tests = ResidualTests(model, signals, at.noise)
         return with_shifts(list(residual_misfit(self.study, tests, lambda: at.noise)), self.study)
 
@@ -128,13 +130,28 @@ class PlanLikelihood(Likelihood):
     def noise_on(self, at: Situation, sets: TaskSets) -> NoiseState:
         return at.noise if at.noise.spread is None else at.noise.on(self._slopes(at, sets)[..., : len(sets.units)])
 
-    def refitted_noise(self, at: Situation, spare: float, sets: TaskSets) -> NoiseState:
+    def refitted_noise(self, at: Situation, spare: float) -> NoiseState:
         model = self.study.noise
-        if model.automatic:
-            slopes = self._slopes(at, sets) * np.append(sets.units, np.ones(self.study.start_count))
-            signals = cast(NearbyPlans, at.warm).signals
-            return scatter_of(model, signals, slopes, np.diag(sets.units), sets.members, at.noise_scales[:, -1]).noise
+        if self.settled:
+            return at.noise
         return estimate_noise(model.rule, model.each, self.residuals(at)[..., None] / np.sqrt(spare), at.noise)
+
+    def settled_at(self, at: Situation, sets: TaskSets) -> tuple[Likelihood, NoiseState] | None:
+        """Under "auto" the first mode is that of least squares, whose residuals then show the noise."""
+        model = self.study.noise
+        if self.settled or not model.automatic:
+            return None
+        slopes = self._slopes(at, sets) * np.append(sets.units, np.ones(self.study.start_count))
+        signals = cast(NearbyPlans, at.warm).signals
+        of_tasks = sets.members, at.noise_scales[:, -1]
+        noise = scatter_of(model, signals, slopes, np.diag(sets.units), *of_tasks).noise
+        if noise.trials_differ:
+            probed = [self._slopes(*other)[..., : len(sets.units)] * PROBE * sets.units for other in sets.probes(PROBE)]
+            model = model.setting_aside(
+                curved_misfit(model, signals, noise, slopes, np.concatenate(probed, 3), *of_tasks)
+            )
+            noise = scatter_of(model, signals, slopes, np.diag(sets.units), *of_tasks).noise
+        return PlanLikelihood(self.study.with_noise(model), self.scaled, settled=True), noise
 
     def noise_prior(self, noise: NoiseState) -> NoisePrior | None:
         return self.study.noise.prior(noise, self.study.priors.noise)

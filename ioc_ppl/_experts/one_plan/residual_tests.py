@@ -49,7 +49,7 @@ class ResidualTests:
         self._signals = signals
         self._noise = noise = NoiseState(noise.cov, 0.0) if model.automatic and not whitened else noise
         recordings = self._recordings = model.recordings
-        raw = model.each.errors(signals)
+        raw = model.recorded.errors(signals)
         if whitened:
             raw = without_own_weights(model.each, factorize_noise(model.each, noise), raw)
         errors = innovations(model.each, noise.correlation, raw)[..., 0]

@@ -126,9 +126,9 @@ class _Trials:
         self.model = model
         self.shared = shared
         self.observations = observations = model.grouped
-        self.folding = recordings.trial_folding if observations is model.each else recordings.folding
+        self.folding = recordings.folding if model.condensed else recordings.trial_folding
         self.count = np.asarray(self.folding.first(observations.count))
-        tasks = recordings.owner if observations is model.each else np.arange(len(recordings.labels))
+        tasks = np.arange(len(recordings.labels)) if model.condensed else recordings.owner
         self.member = 0 * tasks if members is None else np.unique(members[tasks], return_inverse=True)[1]
         self.most = float(most_correlation(recordings.horizons.max()))
         factor = 1.0 if factors is None else self.folding.repeat(factors[tasks])[:, None, None, None]

@@ -192,7 +192,7 @@ def trial_products(fit: Fit, *, unshrunk: bool) -> Float[Array, "D K K+1"]:
         return inner(weights[..., None, None] * motion, np.concatenate([motion, residuals[..., None]], axis=-1))
 
     # Repeats that the search averages may be far too many to hold all their derivatives at once.
-    whole = noise.grouped is noise.each or noise.each.head is not None
+    whole = not noise.condensed or noise.each.head is not None
     batch = count if whole else 1 + _BATCH_VALUES // (1 + jacobian[0].size)
     parts = (noise.each if batch >= count else noise.each.section(first, batch) for first in range(0, count, batch))
     return fit.study.recordings.trial_folding.gather(np.concatenate([of(part) for part in parts])[:count])

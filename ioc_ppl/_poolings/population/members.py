@@ -1,5 +1,6 @@
 """The members' likelihoods in their traits, and the search for each member's mode under a Gaussian prior."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -129,23 +130,32 @@ class MemberLikelihoods:
         ]
         return np.concatenate(parts, axis=1)
 
-    def task_sets(self, latents: Latents, theta: Float[Array, "T q"]) -> TaskSets:
+    def task_sets(self, latents: Latents, starts: Array, at: Situation) -> TaskSets:
         """A trial's own weights and parameters differ from its member's in their values."""
         traits = self.traits
         q = len(traits.signed)
         f = len(latents.free)
         s = self.study.start_count
         unit = np.eye(q + f + s)
+        spread = self.study.parameter_prior.spread
         values = self.values(latents)
+
+        def probes(size: float) -> Iterator[tuple[Situation, TaskSets]]:
+            weights = [
+                latents._replace(traits=latents.traits + move) for move in size * np.eye(q - 1, len(traits.loading))
+            ]
+            constants = [latents._replace(free=latents.free + move) for move in size * np.diag(spread)]
+            for moved in weights + constants:
+                other = self.situation(moved, starts, at.noise, at.warm)
+                yield other, self.task_sets(moved, starts, other)
+
         parts = [
-            traits.slopes(values, theta)[..., None] * unit[:q],
+            traits.slopes(values, at.tasks.theta)[..., None] * unit[:q],
             parameters.slopes_by_row(self.study.problem, traits.free(values)) @ unit[q : q + f],
             (self.study.unknown_start * self.calibration.start_spread)[:, :s, None] * unit[q + f :],
         ]
         of_weights = np.where(traits.signed, np.abs(traits.loading[:, :q]).max(0, initial=0.0), 1.0)
-        return TaskSets(
-            self.member, np.concatenate(parts, axis=1), np.append(of_weights, self.study.parameter_prior.spread)
-        )
+        return TaskSets(self.member, np.concatenate(parts, axis=1), np.append(of_weights, spread), probes)
 
     def _anchor(self, measured: Measured) -> Float[np.ndarray, "M q"]:
         """The unsigned weights' shares of their effect on each member's recordings."""

@@ -111,7 +111,7 @@ class Placed(Placement):
         # The slopes along which trials differ are those at the members' mode, so that is found twice.
         for _ in range(1 if centre.noise.spread is None else 2):
             at = members.situation(latents, starts, centre.noise, warm)
-            noise = expert.noise_on(at, members.task_sets(latents, at.tasks.theta))
+            noise = expert.noise_on(at, members.task_sets(latents, starts, at))
             first = members.measure(latents, starts, noise, warm)
             self._point = fit_members(members, first, TraitPrior(mean, np.linalg.inv(cov)))[0]
             latents, starts, _, (*_, warm) = self._point

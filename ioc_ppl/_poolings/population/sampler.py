@@ -59,7 +59,7 @@ class PopulationSampler(Sampler):
         self.data = network_data(self.study, settings, sites, expert.sites(modes), *numbers).observing(
             expert.observations
         )
-        each = self.study.noise.each
+        each = self.study.noise.recorded
         self.guide = guide_of(fits)._replace(each=None if expert.observations is each else each)
         self._spread_cov = best.spread_cov()
 

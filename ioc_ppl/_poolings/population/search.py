@@ -5,7 +5,7 @@ moves all else to that Gaussian's mean.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, cast
 
@@ -190,7 +190,7 @@ def _with_new_noise(fit: PopulationFit) -> tuple[PopulationFit, float]:
     freedom = np.trace(np.linalg.solve(information + fit.prior.precision, information), axis1=1, axis2=2).sum()
     spare = max(1 - (freedom + likelihoods.study.unknown_start.sum()) / total, _LEAST_SPARE)
     at = likelihoods.at(point)
-    noise = likelihoods.expert.refitted_noise(at, spare, likelihoods.task_sets(point.latents, at.tasks.theta))
+    noise = likelihoods.expert.refitted_noise(at, spare)
     if noise is at.noise:
         return fit, 0.0
     change = np.abs(np.log(noise.cov.diagonal() / point.noise.cov.diagonal())).mean()
@@ -236,6 +236,21 @@ def population_mode(fit: PopulationFit) -> PopulationFit:
         fit = moved or fit
         gain = max(of_noise, of_spreads, of_top)
     return PopulationFit(fit.likelihoods, fit.places, fit.point, unfinished)
+
+
+def _settled(fit: PopulationFit) -> PopulationFit:
+    """The mode again, if the expert's likelihood changes once there is a first."""
+    likelihoods = fit.likelihoods
+    latents, starts, _, measured = fit.point
+    at = likelihoods.at(fit.point)
+    if not np.isfinite(fit.value) or not (
+        found := likelihoods.expert.settled_at(at, likelihoods.task_sets(latents, starts, at))
+    ):
+        return fit
+    likelihoods = replace(likelihoods, expert=found[0])
+    return population_mode(
+        PopulationFit(likelihoods, fit.places, likelihoods.measure(latents, starts, found[1], measured.warm))
+    )
 
 
 class MemberGuess(NamedTuple):
@@ -300,6 +315,6 @@ def fit_population(
         usable = guess is None or first.measured.solved.all()
         return PopulationFit(likelihoods, places, first) if usable else start(index, None)
 
-    fits = [population_mode(start(index, guess)) for index in range(len(pilots))]
+    fits = [_settled(population_mode(start(index, guess))) for index in range(len(pilots))]
     solved = sorted((fit for fit in fits if np.isfinite(fit.value)), key=lambda fit: -fit.evidence)
     return [fit for fit in solved if fit.evidence > solved[0].evidence - _RULED_OUT] or fits[:1]

@@ -69,7 +69,7 @@ class Mpec:
         self.study = study
         given = given_of(study)
         each = study.noise.each
-        if given.evidence.observations is each:
+        if not study.noise.condensed:
             affordable = np.clip(_PADDED_VALUES // each.values[0].size, *_PADDED_GROUPS)
             groups = _power_of_two(max(len(each.count), affordable))
             given = given._replace(evidence=given.evidence._replace(observations=each.section(0, groups)))
@@ -211,11 +211,15 @@ class Fit(LocalFit):
     def scatter_around(self, signals: Float[Array, "T R signals"]) -> Scatter:
         """The same for the residuals of other signals. Its basis is in the solver's scale."""
         model = self.tangent
-        units = np.append(model.spread, np.ones(self.study.start_count))
         of_weights = self.calibration.weight_scale * self.calibration.strength(self.unknowns.shares)
         basis = model.basis * model.spread / np.append(of_weights, np.ones(len(self.free)))[:, None]
-        slopes = self.derivatives.jacobian @ (model.lift * units)
-        return scatter_of(self.study.noise, signals, slopes, np.asarray(basis))
+        return scatter_of(self.study.noise, signals, self.slopes, np.asarray(basis))
+
+    @cached_property
+    def slopes(self) -> Float[Array, "T R signals d+starts"]:
+        """The signals' derivatives in the coordinates of a step, for one prior sd of each."""
+        model = self.tangent
+        return self.derivatives.jacobian @ (model.lift * np.append(model.spread, np.ones(self.study.start_count)))
 
     def whitener_for(self, observations: Observations) -> Whitener:
         """That of the fit's noise, for the recordings grouped in any way."""
