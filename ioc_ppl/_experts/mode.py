@@ -12,11 +12,11 @@ from .._findings.disagreement import priors_disagree
 from .._model.levels import LevelMap
 from .._model.settings import Settings
 from .._model.situation import Draw, Played, Situation
-from .._model.study import Study
+from .._model.study import Study, Unknowns
 from .._model.whitening import NoiseState
 from .._report import Finding
 from .._search.local_fit import LocalFit
-from .._search.uncertainty import Uncertainty
+from .._search.support import Uncertainty
 from .._types import Array, Bool, Float
 from .likelihood import Likelihood
 
@@ -25,6 +25,8 @@ if TYPE_CHECKING:
 
 # A variant stays while it is within this log likelihood of the best, which loses the true one under 1% of the time.
 PLAUSIBLE = 3.0
+
+_MOST_RESTARTS = 8
 
 
 class Mode(ABC):
@@ -115,6 +117,19 @@ class PooledMode(Mode):
     @abstractmethod
     def uncertainty(self) -> Uncertainty:
         """In the fit's shared unknowns."""
+
+    @abstractmethod
+    def searched_from(self, unknowns: Unknowns) -> Self | None:
+        """Where a search from these ends, if that is better."""
+
+    def lowest(self) -> Self:
+        """This mode, or the better one to which the profiles of its `uncertainty` lead."""
+        mode = self
+        for _ in range(_MOST_RESTARTS if self.solved else 0):
+            if (better := mode.uncertainty.better) is None or (other := mode.searched_from(better)) is None:
+                break
+            mode = other
+        return mode
 
     @property
     @abstractmethod

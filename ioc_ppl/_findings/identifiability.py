@@ -10,12 +10,10 @@ from .._model.parameters import free_names
 from .._report import Finding
 from .._results.intervals import quantile
 from .._search.local_fit import LocalFit
-from .._search.uncertainty import Uncertainty, spare_values
+from .._search.support import Uncertainty, steady_weights
+from .._search.uncertainty import spare_values
 
-_SMALL_SHARE = 0.02  # A share that may be zero counts as this large at least: its ratios swing at the slightest move.
-# Along the weak directions, a ratio is steady if it moves by less than the first as a share of itself, and a
-# parameter if it moves by less than the second as a share of its prior's spread.
-_STEADY_RATIO, _STEADY_PARAMETER = 0.25, 0.3
+_STEADY_PARAMETER = 0.3  # of its prior's spread, by which the weak directions may move it
 # A weight may be zero if its 95% interval holds zero; it isn't if it lies this many standard errors away.
 _SIGN_LEVEL, _SURE = 0.95, 3.0
 
@@ -34,18 +32,9 @@ def _sureness(fit: LocalFit, uncertainty: Uncertainty) -> np.ndarray:
 
 
 def _loose_weights(fit: LocalFit, weak: np.ndarray) -> np.ndarray:
-    """Which of `study.weights` move, along the `weak` directions, against the largest set whose ratios hold still."""
-    present = np.flatnonzero(fit.study.present)
-    shares = fit.unknowns.shares[present]
-    weak = weak[present]
-    felt = fit.quadratic.effects[present] * np.abs(shares)  # the recordings' shift by each weight, in standard errors
-    size = np.where(felt > _SURE, np.abs(shares), np.maximum(np.abs(shares), _SMALL_SHARE))
-    cross = weak[:, None] * shares[None, :, None] - weak[None] * shares[:, None, None]
-    tied = np.linalg.norm(cross, axis=2) < _STEADY_RATIO * np.outer(size, size)
-    # A weight at zero has a steady ratio to anything, so it can't anchor a set or count for one.
-    anchors = (size == np.abs(shares)) | (np.abs(shares) == np.abs(shares).max())
-    steady = tied[np.argmax(anchors * ((tied * anchors).sum(1) + felt / (1 + felt.max())))]
-    return ~steady if steady.sum() > 1 or len(shares) == 1 else np.ones_like(steady)
+    """Which of `study.weights` move against the determined ones. One weight alone determines nothing."""
+    steady = steady_weights(fit, weak)[fit.study.present]
+    return ~steady if steady.sum() > 1 or len(steady) == 1 else np.ones_like(steady)
 
 
 def _collapsed(fit: LocalFit) -> Iterator[Finding]:

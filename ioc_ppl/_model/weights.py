@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._control.problem import Problem
-from .._data.arrays import namespace
-from .._types import Array, Bool, Flag, Float
+from .._data.arrays import TINY, namespace
+from .._types import Array, Bool, Flag, Float, Int
 
 START_SPREAD = 10.0
 """The prior sd of an unknown x0, in sizes of the state: wide enough not to pull on it."""
@@ -113,3 +113,11 @@ def unit_scales(theta: Float[Array, "... q"], size: int) -> Float[np.ndarray, ".
     """The factors on changes of θ and of the free parameters, as θ is scaled to absolute values that sum to one."""
     total = np.abs(theta).sum(-1, keepdims=True)
     return np.where(np.arange(size) < theta.shape[-1], 1 / (total + (total == 0)), 1.0)
+
+
+def with_their_signs(
+    offers: Float[np.ndarray, "offers q"], signed: Bool[Array, " q"], count: int
+) -> Int[np.ndarray, " count"]:
+    """The first offers in which no unsigned weight is negative. If they are too few, those that come nearest follow."""
+    sizes = np.abs(offers).mean(0) + TINY
+    return np.argsort(np.where(signed, 0.0, np.maximum(-offers / sizes, 0.0)).max(1), kind="stable")[:count]

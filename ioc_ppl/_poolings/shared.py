@@ -6,22 +6,28 @@ from functools import partial
 
 import numpy as np
 from scipy import special
+from scipy.linalg import block_diag
 
 from .._control.problem import Problem
 from .._errors import InputError, quoted
 from .._experts.mode import Mode, PooledMode, findings_of, plausible
 from .._mcmc.memory import trajectory_values
-from .._model.settings import Settings
+from .._model import parameters
+from .._model.settings import Settings, denominator
 from .._model.situation import Draw, Played
 from .._model.study import Study
 from .._model.weights import START_SPREAD, unit_scales
 from .._report import Finding
-from .._results.details import Candidate, Intervals, Method, candidate_at
+from .._results.details import Candidate, Intervals, Method, Profiled, candidate_at
 from .._results.draws import Draws
+from .._results.intervals import quantile
 from .._results.result import Estimated, Result
 from .._search.local_fit import without_failing_tasks
+from .._search.support import Region
 from .._types import Array, Bool, Float
 from .interface import Answer, Placement, Pooling, held_on_fitted_minima
+
+_LEVELS = 0.0, 0.25, 0.5, 0.68, 0.8, 0.9, 0.95, 0.99, 0.999, 0.99999  # of the intervals that a profile keeps
 
 
 class SharedCost(Pooling):
@@ -72,27 +78,51 @@ def _intervals(modes: list[PooledMode], settings: Settings) -> Intervals:
     best = modes[0]
     likelihood = best.likelihood()
     chances = special.softmax([-mode.fit.value for mode in modes]) if modes[1:] else [1.0]
+    dof = min(mode.uncertainty.dof for mode in modes)
     candidates = [
-        _candidate(mode)._replace(probability=float(chance)) for mode, chance in zip(modes, chances, strict=True)
+        _candidate(mode, settings, dof)._replace(probability=float(chance))
+        for mode, chance in zip(modes, chances, strict=True)
     ]
     method = best.uncertainty.method
     if len(modes) > 1:
         method += f", and span the {settings.expert.variant_name}s {quoted(each.variant for each in candidates)}"
-    dof = min(mode.uncertainty.dof for mode in modes)
     return Intervals(candidates, dof, method, likelihood.layout, likelihood.open, float(best.fit.goal.slack))
 
 
-def _candidate(mode: PooledMode) -> Candidate:
+def _candidate(mode: PooledMode, settings: Settings, dof: float) -> Candidate:
     """From the shares to θ with absolute values that sum to one."""
     fit = mode.fit
+    problem = fit.study.problem
     total = np.abs(fit.theta).sum() or 1.0
-    scale = total * mode.fit.calibration.weight_scale * mode.fit.calibration.strength(fit.unknowns.shares)
-    weights, free, levels = np.split(mode.uncertainty.root, [len(scale), len(scale) + len(fit.free)])
-    root = np.vstack([weights / scale[:, None], free])
-    direction = np.asarray(fit.theta / total)
-    found = candidate_at(fit.study.problem, direction, fit.free, root, np.asarray(mode.situation.levels))
-    found.level_root[mode.likelihood().open] = levels
-    return found._replace(variant=int(mode.situation.variant))
+    scale = np.asarray(total * fit.calibration.weight_scale * fit.calibration.strength(fit.unknowns.shares))
+    levels = np.asarray(mode.situation.levels)
+    size = len(scale) + len(fit.free)
+    lift = block_diag(np.diag(1 / scale), np.eye(len(fit.free)), np.eye(len(levels))[:, mode.likelihood().open])
+    root = lift @ mode.uncertainty.root
+    found = candidate_at(problem, np.asarray(fit.theta / total), fit.free, root[:size], levels)
+    found = found._replace(level_root=root[size:], variant=int(mode.situation.variant))
+    if (region := mode.uncertainty.region) is None:
+        return found
+    widths = np.array([quantile(level, dof) for level in _LEVELS])
+    below = denominator(problem.weights, settings.fix, found.direction) / scale
+    ends = [region.ratio_ends(np.diag(1 / scale), below, widths), _parameter_ends(region, widths)]
+    return found._replace(profiled=Profiled(widths, np.concatenate(ends), region.draws() @ lift.T))
+
+
+def _parameter_ends(region: Region, widths: Float[np.ndarray, " K"]) -> Float[np.ndarray, "entries K 2"]:
+    problem = region.fit.study.problem
+    free = region.fit.free
+    q = len(region.fit.theta)
+    slopes = parameters.values_and_slopes(problem, free)[1]
+    rows = [row for name in problem.parameters for row in slopes[name].reshape(-1, len(free))]
+    ends = np.zeros((len(rows), len(widths), 2))
+    for index, row in enumerate(rows):
+        both = np.tile(np.outer([-1, 1], np.pad(row, (q, 0))), (len(widths), 1))
+        values = parameters.named_values(problem, region.farthest(both, widths.repeat(2))[:, q:])
+        ends[index] = np.hstack([values[name].reshape(len(both), -1) for name in problem.parameters])[:, index].reshape(
+            -1, 2
+        )
+    return ends
 
 
 class _Held(Placement):

@@ -20,6 +20,21 @@ ParameterValues: TypeAlias = dict[str, float | Float[np.ndarray, "..."]]
 """Each unknown constant's value: a float, or an array of its prior's shape."""
 
 
+class Profiled(NamedTuple):
+    """What takes the place of a candidate's Student-t, where the likelihood has another shape."""
+
+    widths: Float[np.ndarray, " K"]  # in standard errors
+    ends: Float[np.ndarray, "q+entries K 2"]  # of the reported weights' and the parameters' intervals, at each width
+    draws: Float[np.ndarray, "draws q+f+levels"]  # of θ in the scale of `root`, of `free`, and of the levels' shifts
+
+    def ends_at(self, width: float) -> Float[np.ndarray, "q+entries 2"]:
+        above = int(np.clip(np.searchsorted(self.widths, width * (1 - 1e-9)), 1, len(self.widths) - 1))
+        near, far = self.ends[:, above - 1], self.ends[:, above]
+        share = (width - self.widths[above - 1]) / (self.widths[above] - self.widths[above - 1])
+        with np.errstate(invalid="ignore"):
+            return np.where(np.isfinite(far), near + share * (far - near), far)
+
+
 class Candidate(NamedTuple):
     """The estimate under one of the expert's variants."""
 
@@ -32,6 +47,7 @@ class Candidate(NamedTuple):
     level_root: Float[np.ndarray, "levels factors"]  # further rows of `root`
     variant: int = 0
     probability: float = 1.0
+    profiled: Profiled | None = None
 
     def levels_moved(
         self, layout: LevelLayout, shifts: Float[np.ndarray, "... levels"]

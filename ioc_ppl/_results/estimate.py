@@ -122,6 +122,9 @@ class Estimate:
     def _parameter_rows(self, width: float) -> Float[np.ndarray, "entries 4"]:
         rows = [(each.constants, *each.parameter_rows.T) for each in self._intervals.candidates]
         ends = [intervals.bounded(centre, width * sd, lower, upper) for centre, sd, lower, upper in rows]
+        for index, each in enumerate(self._intervals.candidates):
+            if each.profiled is not None:
+                ends[index] = each.profiled.ends_at(width)[len(self.weights) :]
         sd = self._error([row[:2] for row in rows])
         return np.column_stack([parameter_entries(self.parameters), sd, _spanning(ends)])
 
@@ -159,7 +162,9 @@ class Estimate:
 
     def _weight_ends(self, found: Candidate, width: float) -> Float[np.ndarray, "q 2"]:
         divisor = denominator(self.weights, self.fix, found.direction)
-        ends = intervals.fieller(found.direction, found.root[: len(self.weights)], divisor, width)
+        q = len(self.weights)
+        ends = intervals.fieller(found.direction, found.root[:q], divisor, width)
+        ends = ends if found.profiled is None else found.profiled.ends_at(width)[:q]
         if divisor @ found.direction >= 0:
             ends = np.where(self._details.signed[:, None], ends, np.maximum(ends, 0.0))
         return self._with_fixed(ends, self.fix) if self.fix else np.clip(ends, -1.0, 1.0)

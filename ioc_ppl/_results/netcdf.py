@@ -27,6 +27,7 @@ from .details import (
     Latent,
     Method,
     ParameterValues,
+    Profiled,
     entry_names,
     named_parameters,
     parameter_entries,
@@ -40,7 +41,7 @@ if TYPE_CHECKING:
 FORMAT = "ioc-ppl estimate"
 VERSION = 3
 _OF_MEMBERS = "population_"  # begins the names of a population's variables
-_CANDIDATE_KEYS = [key.replace("variant", "lookahead") for key in Candidate._fields]
+_CANDIDATE_KEYS = [key.replace("variant", "lookahead") for key in Candidate._fields[:-1]]
 LEVEL = 0.9  # of the intervals in the file
 _HDF5 = b"\x89HDF\r\n\x1a\n"  # how every netCDF-4 file begins
 _TEXTS = ("method", "details", "settings")  # the attributes that the checksum covers
@@ -127,6 +128,10 @@ def to_dataset(
     }
     if estimate.details.trial_root is not None:
         variables["trial_root"] = ("unknown", "trial_factor"), estimate.details.trial_root
+    for index, candidate in enumerate(intervals.candidates):
+        for part, values in (candidate.profiled._asdict() if candidate.profiled else {}).items():
+            name = f"profiled_{index}_{part}"
+            variables[name] = tuple(f"{name}_{axis}" for axis in range(values.ndim)), values
     coords = {
         "weight": _labels(estimate.weights),
         "parameter": _labels([entry for name, shape in shapes.items() for entry in entry_names(name, shape)]),
@@ -215,7 +220,7 @@ def _expert_to_json(intervals: Intervals) -> dict[str, object] | None:
         "kinds": {quantity.name: quantity.kind for quantity in quantities},
         "open": intervals.open.tolist(),
         "candidates": [
-            {key: np.asarray(value).tolist() for key, value in zip(_CANDIDATE_KEYS, each, strict=True)}
+            {key: np.asarray(value).tolist() for key, value in zip(_CANDIDATE_KEYS, each[:-1], strict=True)}
             for each in intervals.candidates
         ],
     }
@@ -223,7 +228,7 @@ def _expert_to_json(intervals: Intervals) -> dict[str, object] | None:
 
 def _intervals_from(details: dict[str, Any], held: dict[str, np.ndarray]) -> Intervals:
     shared = [held[name] for name in ("direction", "free", "root", "parameter_spread", "parameters")]
-    best = Candidate._make([*shared, np.zeros(0), held["root"][:0], 0, 1.0])
+    best = Candidate._make([*shared, np.zeros(0), held["root"][:0], 0, 1.0, None])
     found = Intervals([best], float(held["dof"]), details["intervals"], slack=float(held["fitted_slack"]))
     if expert := details.get("expert"):
         kinds = expert.get("kinds", {})
@@ -234,6 +239,10 @@ def _intervals_from(details: dict[str, Any], held: dict[str, np.ndarray]) -> Int
             layout=LevelLayout(tuple(quantities), len(held["noise_cov"])),
             open=np.array(expert["open"]),
         )
+    for index, candidate in enumerate(found.candidates):
+        if f"profiled_{index}_ends" in held:
+            profiled = Profiled(*(held[f"profiled_{index}_{part}"] for part in Profiled._fields))
+            found.candidates[index] = candidate._replace(profiled=profiled)
     if frame := details.get("population"):
         draws = {name.removeprefix(_OF_MEMBERS): held[name] for name in held if name.startswith(_OF_MEMBERS)}
         labels = {name: list(map(tuple, own)) for name, own in frame.pop("labels").items()}
@@ -246,7 +255,9 @@ def _intervals_from(details: dict[str, Any], held: dict[str, np.ndarray]) -> Int
 
 def _candidate_from(fields: dict[str, Any]) -> Candidate:
     values = [fields[key] for key in _CANDIDATE_KEYS]
-    candidate = Candidate._make(np.array(value, float) if isinstance(value, list) else value for value in values)
+    candidate = Candidate._make(
+        np.array(value, float) if isinstance(value, list) else value for value in [*values, None]
+    )
     return candidate._replace(parameter_rows=candidate.parameter_rows.reshape(-1, 3))
 
 

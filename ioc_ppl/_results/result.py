@@ -19,12 +19,13 @@ from .._model.options import Noise
 from .._model.settings import Settings
 from .._model.situation import Draw
 from .._model.study import Study
-from .._model.weights import normalized, unit_scales
+from .._model.weights import normalized, unit_scales, with_their_signs
 from .._model.whitening import NoiseState
 from .._types import Array, Int
 from .details import Candidate, Latent
 from .estimate import Estimate, details_of
 
+_OFFERS = 16  # for each draw, since weights must keep their signs
 _LEAST_NOISE = 0.01  # of its estimate, for a channel's variance: with none, a recording could have no density
 
 
@@ -204,15 +205,22 @@ class Estimated(Result):
         return NoiseState(self.estimate.noise_cov, self.details.noise_correlation, self.details.trial_root)
 
     def _around(self, centre: Candidate, count: int, rng: np.random.Generator) -> Draw:
-        """Draws from the candidate's Student-t."""
+        """Draws from the candidate's Student-t within the weights' signs, or from those that replace it."""
         _, dof, _, layout, *_ = self.details.intervals
-        stretch = np.sqrt(dof / rng.chisquare(dof, (count, 1))) if np.isfinite(dof) else 1.0
-        standard = stretch * rng.standard_normal((count, centre.root.shape[1]))
-        drawn = np.concatenate([centre.direction, centre.free]) + standard @ centre.root.T
-        theta, free = np.split(drawn, [len(self.weights)], axis=1)
+        q = len(self.weights)
+        if centre.profiled is not None:
+            drawn = centre.profiled.draws[np.resize(rng.permutation(len(centre.profiled.draws)), count)]
+        else:
+            offers = _OFFERS * count
+            stretch = np.sqrt(dof / rng.chisquare(dof, (offers, 1))) if np.isfinite(dof) else 1.0
+            standard = stretch * rng.standard_normal((offers, centre.root.shape[1]))
+            middle = np.concatenate([centre.direction, centre.free, 0 * centre.levels])
+            drawn = middle + standard @ np.vstack([centre.root, centre.level_root]).T
+            drawn = drawn[with_their_signs(drawn[:, :q], self.details.signed, count)]
+        theta, free, shifts = np.split(drawn, [q, q + len(centre.free)], axis=1)
         theta = np.where(self.details.signed, theta, np.maximum(theta, 0.0))
         theta = np.where(theta.any(1, keepdims=True), theta, centre.direction)
-        levels = centre.levels_moved(layout, standard @ centre.level_root.T)
+        levels = centre.levels_moved(layout, shifts)
         levels[:, layout.recording] = levels[:, layout.recording].clip(_LEAST_NOISE * centre.levels[layout.recording])
         return self._values(theta, free, levels, np.full(count, centre.variant))
 

@@ -5,6 +5,7 @@ is no single optimum. That depends on where each feature has curvature, and not 
 as a vanishing pivot in the Riccati recursion.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -38,7 +39,7 @@ _VANISHED = 1e-8  # A pivot has vanished if it is below this share of its value 
 class Curvatures(NamedTuple):
     """Where the features bend along a fit's trajectories."""
 
-    sets: Bool[np.ndarray, "q q"]  # row i is a least essential set that holds weight i, or is empty
+    sets: Bool[np.ndarray, "q q"]  # least essential sets, or empty. One of weight i alone is in row i.
     sizes: Float[np.ndarray, " q"]  # each feature's second-order change over a task, as the variables move by theirs
     loose: Flag  # whether some input gets no curvature from any feature
     freed: Bool[np.ndarray, " m"]  # the inputs that get it only from features whose weights are held at zero
@@ -69,15 +70,40 @@ def curvatures_along(
 
     flat, changes, loose, freed = examine(np.zeros(q, bool))
     sets = np.diag(flat[:q])
-    for index in np.flatnonzero(present & ~flat[:q] & flat[q]):
-        # From all that aren't essential alone, bring back one at a time while an input stays free; this one last.
-        absent = present & ~flat[:q]
-        while (spare := np.flatnonzero(absent & examine(absent)[0][:q])).size:
-            absent[spare[np.argmax(spare != index)]] = False
-        sets[absent & ~sets.any(1)] = absent
+    others = present & ~flat[:q]
+    found: list[np.ndarray] = []
+    # Another set lacks a member of each known one, so each member in turn is brought back to look for it.
+    starts = [others] * bool(flat[q] and others.any())
+    while starts and len(found) < others.sum():
+        absent = starts.pop(0)
+        for known in found:
+            if (absent >= known).all():
+                absent = absent & (np.arange(q) != known.argmax())
+        if (least := _least_within(absent, lambda some: examine(some)[0][:q])) is not None:
+            found.append(least)
+            starts += [others & (np.arange(q) != index) for index in np.flatnonzero(least)]
+    for row, least in zip(np.flatnonzero(others), found, strict=False):
+        sets[row] = least
     # All weights together are essential in any problem, and their shares sum to one anyway.
     sets &= (sets != present).any(1, keepdims=True)
     return Curvatures(sets, finite_part(changes), loose, freed)
+
+
+def _least_within(absent: Bool[np.ndarray, " q"], switched: Callable[[np.ndarray], np.ndarray]) -> np.ndarray | None:
+    """A least essential set among these weights, if there is one.
+
+    Args:
+        switched: whether an input is free without some weights, with each one switched in turn.
+    """
+    if not absent.any():
+        return None
+    first = np.arange(len(absent)) == absent.argmax()
+    if not switched(absent & ~first)[first].all():
+        return None
+    absent = absent.copy()
+    while (spare := np.flatnonzero(absent & switched(absent))).size:
+        absent[spare[0]] = False
+    return absent
 
 
 def _convex_part(bends: Float[Array, "T R q n+m n+m"], signed: Bool[Array, " q"]) -> Array:

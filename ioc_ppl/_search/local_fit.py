@@ -90,9 +90,16 @@ class LocalFit(ABC):
     def why_failing(self) -> Cause | None:
         """Why the first plan that is missing here has no solution. None if all were found."""
 
-    def reaches(self, value: float, kept: Float[Array, " q"]) -> bool:
-        """Whether a search that keeps kept·shares ≥ 0 gets below `value`, as the quadratic model promises."""
-        return True
+    @property
+    def room_of_free(self) -> Float[np.ndarray, " free"]:
+        """How far one step may lower each of the unknowns' `free` entries."""
+        return np.full(len(self.unknowns.free), np.inf)
+
+    def kinks(
+        self, directions: Float[np.ndarray, "q+f k"]
+    ) -> tuple[Float[np.ndarray, " limits"], Float[np.ndarray, "limits k"]]:
+        """How far each limit is from entering or leaving the active set, and how that changes along each direction."""
+        return np.zeros(0), directions[:0]
 
     @property
     def converged(self) -> bool:

@@ -26,11 +26,11 @@ from ioc_ppl._runtime import compiled
 from ..interface import Expert
 from ..mode import PooledMode
 from .inverse_kkt import BiasedMode, inverse_kkt
-from .mode import PlanMode
+from .mode import PlanMode, least_squares_mode
 from .most_probable import compiling_chains, most_probable
 from .mpec.fit import SHARED
 from .mpec.map_problem import freeze, mode_given
-from .mpec.restarts import search_from, total_least_squares
+from .mpec.restarts import search_from
 from .plans import fault_in_plans, plans_for
 
 _NUDGE = 1e-3  # of the difference that gives the plan's slopes, in standard deviations
@@ -83,12 +83,12 @@ class OnePlan(Expert):
             return [inverse_kkt(study)]
         if method == "map":
             return [most_probable(study, settings, start, seed)]
-        return [PlanMode(total_least_squares(study, start.mean(study) if start else None))]
+        return [least_squares_mode(study, start.mean(study) if start else None)]
 
     def fit_for_chains(self, study: Study, settings: Settings) -> list[PooledMode]:
         from .gibbs.sampler import guiding_mode  # It loads NumPyro, which the other fits do without.
 
-        pilot = total_least_squares(study)
+        pilot = least_squares_mode(study).fit
         return [guiding_mode(freeze(pilot), settings) if pilot.solved else PlanMode(pilot)]
 
     def compiling_chains(self, study: Study, settings: Settings) -> AbstractContextManager[None]:

@@ -14,6 +14,7 @@ from ioc_ppl._report import Finding
 from .mpec.fit import Fit
 from .mpec.unsolved import from_rest
 
+_NO_WEIGHT = 1e-6  # of a share, which may leave an input free
 _SAME_PATH = 1e-3  # of each variable's size
 _SAME_COST = 1e-8  # of the cost, which is about one in the solver's scale
 
@@ -23,7 +24,8 @@ def other_optima(fit: Fit) -> Iterator[Finding]:
 
     Recordings that a local minimum explains well show that the expert chose it, so there another one is no finding.
     """
-    if not (fit.converged and (fit.calibration.loose or fit.tests.suspicious)):
+    lacking = (fit.study.present & (np.abs(fit.unknowns.shares) < _NO_WEIGHT)).any()
+    if not (fit.converged and (fit.calibration.loose or lacking or fit.tests.suspicious)):
         return
     ours = fit.behaviour
     fresh = from_rest(fit).behaviour

@@ -19,7 +19,7 @@ from ioc_ppl._errors import InputError, quoted
 from ioc_ppl._model.study import Study
 from ioc_ppl._report import Finding
 from ioc_ppl._runtime import compiled
-from ioc_ppl._search.uncertainty import UNBOUNDED, Uncertainty
+from ioc_ppl._search.support import Gaussian
 from ioc_ppl._types import Array, Bool, Float
 
 from .mode import PlanMode
@@ -158,13 +158,10 @@ def inverse_kkt(study: Study) -> BiasedMode:
     theta, scatter = (lift @ part for part in _weights(study))
     require_single_optimum(study)
     fit = search_from(study, theta, np.zeros(0), SHARED)
-    modelled = from_curvature(fit, curvature_at(fit))
     scale = fit.calibration.weight_scale
-    root = modelled.root
-    if scatter.size:
-        root = np.hstack([scale[:, None] * scatter / np.abs(theta * scale).sum(), UNBOUNDED * modelled.weak])
-    dof = max(scatter.shape[1] - 1.0, 1.0)
-    return BiasedMode(fit, Uncertainty(root, dof, "its scatter, without its bias", modelled.weak))
+    root = scale[:, None] * scatter / np.abs(theta * scale).sum()
+    root = root if scatter.size else from_curvature(fit, curvature_at(fit)).root
+    return BiasedMode(fit, Gaussian(root, max(scatter.shape[1] - 1.0, 1.0), "its scatter, without its bias"))
 
 
 def _weights(study: Study) -> tuple[np.ndarray, np.ndarray]:

@@ -13,7 +13,9 @@ from ioc_ppl._findings.innovations import listed
 from ioc_ppl._model.study import Study
 from ioc_ppl._model.whitening import NoiseState, block_weights, whitened_residuals
 from ioc_ppl._report import Finding
-from ioc_ppl._search.uncertainty import ENOUGH_FOR_JACKKNIFE, Uncertainty, by_effects, without_starts
+from ioc_ppl._search.profile import Chart
+from ioc_ppl._search.support import Uncertainty
+from ioc_ppl._search.uncertainty import ENOUGH_FOR_JACKKNIFE, without_starts
 
 from .mpec.fit import Fit
 from .residual_tests import ResidualTests
@@ -145,7 +147,8 @@ def excess_scatter(fit: Fit, curvature: Curvature, reported: Uncertainty) -> Ite
     model = fit.tangent
     repeats = np.bincount(fit.study.recordings.owner)
     present = np.flatnonzero(fit.study.present)
-    directions = by_effects(fit, np.asarray(model.basis @ curvature.root))[present]
+    chart = Chart.by_effects(fit, fit.study.present)
+    directions = chart.changes(model.basis @ curvature.root)[present]
     shifts = leave_one_out(fit) @ curvature.inverse_root.T @ directions.T
     observed = ((shifts - shifts.mean(0)) ** 2).sum(0)
 
@@ -158,7 +161,7 @@ def excess_scatter(fit: Fit, curvature: Curvature, reported: Uncertainty) -> Ite
     dof = np.maximum(expected**2 / (repeats @ each**2 + TINY) - 1, 1.0)
     informed = expected > (directions**2).sum(1) / 2  # The data say more about the weight than its prior does.
     significant = special.chdtrc(dof, dof * observed / expected) < _LEVEL / len(fit.study.weights)
-    stated = (by_effects(fit, reported.root.copy())[present] ** 2).sum(1)
+    stated = (chart.changes(reported.root)[present] ** 2).sum(1)
     factor = np.sqrt(observed / np.maximum(expected, stated))[informed & significant].max(initial=0.0)
     if factor > NOTABLE_NARROWING:
         yield too_narrow(fit.study.weights, factor)

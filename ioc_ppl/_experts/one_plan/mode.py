@@ -15,6 +15,7 @@ from ioc_ppl._findings.shifts import with_shifts
 from ioc_ppl._model.noise import NoisePrior, estimate_noise
 from ioc_ppl._model.settings import LOOSE_SLACK, Settings
 from ioc_ppl._model.situation import Draw, Played, Situation
+from ioc_ppl._model.study import Study, Unknowns, WarmStart
 from ioc_ppl._model.whitening import (
     NoiseState,
     block_weights,
@@ -24,7 +25,7 @@ from ioc_ppl._model.whitening import (
     whitened_residuals,
 )
 from ioc_ppl._report import Finding
-from ioc_ppl._search.uncertainty import Uncertainty
+from ioc_ppl._search.support import UNBOUNDED, Gaussian, Uncertainty, supported
 from ioc_ppl._types import Array, Bool, Float
 
 from ..likelihood import Likelihood
@@ -33,7 +34,9 @@ from .faults import model_fault, other_optima, unfinished_search
 from .likelihood import NearbyPlans, PlanLikelihood
 from .misfit import excess_scatter, residual_misfit, tasks_apart
 from .mpec.fit import SHARED, Fit
-from .mpec.refine import EXACT
+from .mpec.refine import EXACT, below_floors, centred
+from .mpec.restarts import total_least_squares
+from .mpec.search import Stage
 from .mpec.unsolved import start_at
 from .uncertainty import JACKKNIFE, Curvature, by_jackknife, curvature_at, from_curvature, with_tilt
 
@@ -46,12 +49,12 @@ class PlanMode(PooledMode):
     """Where the MPEC search ended.
 
     Attributes:
-        stated: the uncertainty, if the method has one of its own.
+        stated: the covariance, if the method has one of its own.
         noise_prior: for chains that this mode guides.
     """
 
     fit: Fit
-    stated: Uncertainty | None = None
+    stated: Gaussian | None = None
     remarks: tuple[Finding, ...] = ()
     noise_prior: NoisePrior | None = None
 
@@ -94,17 +97,33 @@ class PlanMode(PooledMode):
         return curvature_at(self.fit)
 
     @cached_property
-    def uncertainty(self) -> Uncertainty:
-        if self.stated or not self.fit.goal.slack:
-            return self.stated or by_jackknife(self.fit, self.curvature)
+    def _gaussian(self) -> Gaussian:
+        fit = self.fit
+        if not fit.goal.slack:
+            return by_jackknife(fit, self.curvature)
         exact = self._untilted
         if self.study.noise.automatic and exact.solved:
-            return with_tilt(exact.uncertainty, exact.curvature, self.fit, self.curvature)
-        return from_curvature(self.fit, self.curvature)
+            return with_tilt(exact._gaussian, fit, exact.curvature, self.curvature)
+        return from_curvature(fit, self.curvature)
+
+    @cached_property
+    def uncertainty(self) -> Uncertainty:
+        """It is checked without the tilt, which gives every feature something to act on."""
+        exact = self._untilted if self._untilted.solved else self
+        if self.stated is None and self.fit.goal.slack < LOOSE_SLACK:
+            return supported(exact.fit, self._gaussian)
+        exact = PlanMode(exact.fit.moved(Stage())) if exact is not self else self
+        weak = supported(exact.fit, from_curvature(exact.fit, exact.curvature)).weak
+        root, dof, method = self.stated or self._gaussian
+        # A chain's draws are as wide as the prior where the data leave them open, but no other Gaussian is.
+        return Uncertainty(root if self.fit.goal.slack else np.hstack([root, UNBOUNDED * weak]), dof, method, weak)
+
+    def searched_from(self, unknowns: Unknowns) -> "PlanMode | None":
+        other = below_floors(self.fit.moved(EXACT, unknowns=unknowns), EXACT)
+        return PlanMode(centred(other)) if other.beats(self.fit) and other.converged >= self.fit.converged else None
 
     @cached_property
     def _untilted(self) -> "PlanMode":
-        """A tilt gives every feature something to act on, and so seems to tell weights apart that the data don't."""
         fit = self.fit
         if not fit.goal.slack:
             return self
@@ -119,10 +138,7 @@ class PlanMode(PooledMode):
             yield unreliable(self.study, cause.message, cause.advice)
 
     def identifiability(self, fix: dict[str, float] | None) -> list[Finding]:
-        weak = self.uncertainty.weak
-        if self.fit.goal.slack and self._untilted.solved:
-            weak = np.hstack([weak, self._untilted.curvature.weak])
-        return identifiability(self.fit, self.uncertainty._replace(weak=weak), fix)
+        return identifiability(self.fit, self.uncertainty, fix)
 
     def misfit(self, reported: bool) -> list[Finding]:
         fit = self.fit
@@ -185,3 +201,8 @@ def _by_least_squares(fit: Fit) -> Fit:
     return fit.moved(
         noise=estimate_noise(model.rule, model.grouped, model.grouped.errors(fit.signals), fit.point.noise)
     )
+
+
+def least_squares_mode(study: Study, start: WarmStart | None = None) -> PlanMode:
+    """`total_least_squares`, searched on from any better place that its profiles pass."""
+    return PlanMode(total_least_squares(study, start)).lowest()

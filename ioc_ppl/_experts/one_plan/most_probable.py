@@ -14,12 +14,12 @@ from ioc_ppl._model.whitening import NoiseState
 from ioc_ppl._results.draws import Draws, Sampled
 from ioc_ppl._runtime import compiling_ahead
 
-from .mode import PlanMode
+from .mode import PlanMode, least_squares_mode
 from .mpec.fit import Fit, Mpec
 from .mpec.map_problem import Pilot, freeze, joint_mode, mode_given, moved_to
 from .mpec.refine import past_outliers
 from .mpec.restarts import begin_at, total_least_squares
-from .uncertainty import curvature_at, from_draws
+from .uncertainty import from_draws
 
 # Sweeps of warm-up and sweeps kept, in each of two chains. A short chain gives only Σ_U and a start. A long one
 # gives the estimate itself, and must pass the checks of `sample`.
@@ -41,7 +41,7 @@ def most_probable(study: Study, settings: Settings, posterior: Draws | None, see
             saddle = found.fit.tests.suspicious and total_least_squares(study, start).saddle
             return replace(found, fit=replace(found.fit, saddle=saddle))
     with compiling_chains(study, settings) if usable is None and _needs_a_chain(study, settings) else nullcontext():
-        first = total_least_squares(study, start)
+        first = least_squares_mode(study, start).fit
     usable = usable if first.study.left_out == study.left_out else None
     return _from_pilot(freeze(first), settings, usable, seed) if first.solved else PlanMode(first)
 
@@ -85,7 +85,7 @@ def _from_pilot(pilot: Pilot, settings: Settings, posterior: Sampled | None, see
     chain = posterior if posterior is not None and same else _run_chain(pilot, settings, _LONG_CHAIN, seed)
     points = np.hstack([pilot.fit.calibration.shares(chain.directions(study.problem)), chain.free(study.problem)])
     fit = mode_given(pilot, chain.slack, points.mean(0), chain.mean_noise())
-    return PlanMode(fit, from_draws(curvature_at(fit), points), tuple(chain_findings(study.problem, chain)))
+    return PlanMode(fit, from_draws(points), tuple(chain_findings(study.problem, chain)))
 
 
 def _run_chain(pilot: Pilot, settings: Settings, length: tuple[int, int], seed: int) -> Sampled:

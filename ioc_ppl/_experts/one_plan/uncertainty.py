@@ -7,35 +7,24 @@ import numpy as np
 from ioc_ppl._data.arrays import inner
 from ioc_ppl._data.observations import Observations
 from ioc_ppl._model.whitening import block_weights, whiten_motion, whitened_residuals
+from ioc_ppl._search.support import UNBOUNDED, Gaussian
 from ioc_ppl._search.tangent import NO_INFORMATION, ROUNDING
 from ioc_ppl._search.uncertainty import (
     ENOUGH_FOR_JACKKNIFE,
-    UNBOUNDED,
-    Uncertainty,
-    by_effects,
     shifts_without,
     shifts_without_clusters,
     spare_values,
-    with_open_ends,
     without_starts,
 )
 from ioc_ppl._types import Array, Float
 
 from .mpec.fit import Fit
-from .mpec.objective import step_with_tilt
 
 JACKKNIFE = "the jackknife"
 FROM_DRAWS = "the posterior's draws; the estimate is that chain's mean, not a mode"
 _LEAST_FOR_JACKKNIFE = 3
 _LEAST_VARIANCE = 1e-3  # of the noise model's, for the jackknife's with enough demonstrations
 _BATCH_VALUES = 2**20
-
-# The curvature may end at a plateau, where inputs stay on their limits, if fewer than this share of the inputs is
-# clear of them by _CLEAR standard errors, or if an unknown limit binds as seldom.
-_FEW = 0.3
-_CLEAR = 4.0
-# There is a plateau if the objective has risen by less than _FLAT at _FAR standard errors, where a parabola has 18.
-_FAR, _FLAT = 6.0, 6.0
 
 
 class Curvature(NamedTuple):
@@ -48,7 +37,7 @@ class Curvature(NamedTuple):
 
 
 def curvature_at(fit: Fit) -> Curvature:
-    """It may take forward solves, so callers pass it on."""
+    """Of the data and the priors together."""
     model = fit.tangent
     information, axes = _axes(fit)
     prior = axes.T @ model.prior_curvature @ axes + NO_INFORMATION * np.eye(model.size)
@@ -70,50 +59,19 @@ def _axes(fit: Fit) -> tuple[Float[np.ndarray, " d"], Float[np.ndarray, "d d"]]:
     information, axes = np.linalg.eigh(shared.sum(0) * model.spread * model.spread[:, None])
     information *= (information > ROUNDING * information.max(initial=0.0)) * fit.quadratic.curvature_share
     axes = np.asarray(model.spread[:, None] * axes)
-    if not fit.response.active.size or not fit.solved:
-        return information, axes
-    inputs = fit.study.input_count
-    reached = fit.response.active.sum()
-    constants = fit.unknowns.free.size
-    clear = inputs - _nearly_reached(fit, axes / np.sqrt(information + 1))
-    if not constants and clear < model.size and reached >= max(inputs - 2 * model.size, inputs / 2):
-        # Only the noise has lifted some inputs off their limits, so the curvature is that of a plateau's edge.
-        return np.zeros_like(information), axes
-    if clear < max(2 * model.size, _FEW * inputs) or (constants and 0 < reached < _FEW * inputs):
-        flat = [each > 1 and _plateau(fit, axis / each**0.5) for each, axis in zip(information, axes.T, strict=True)]
-        information = np.where(flat, 0.0, information)
     return information, axes
 
 
-def _nearly_reached(fit: Fit, root: np.ndarray) -> int:
-    """How many limits are active, or within a few standard errors of it."""
-    model = fit.tangent
-    sd = np.sqrt(((fit.derivatives.margin_jacobian @ model.lift[:, : model.size] @ root) ** 2).sum(-1))
-    return int((fit.response.active | (fit.derivatives.margins < _CLEAR * sd)).sum())
+def _gaussian(fit: Fit, root: Float[np.ndarray, "d k"], dof: float, method: str) -> Gaussian:
+    return Gaussian(np.asarray(fit.tangent.basis @ root), dof, method)
 
 
-def _plateau(fit: Fit, axis: np.ndarray) -> bool:
-    """Whether the fit is still good far away along `axis`, which is one standard error long."""
-    model = fit.tangent
-    shares = fit.unknowns.shares
-    for direction in (axis, -axis):
-        # A weight's own bound of zero would cut the step short.
-        if (~fit.study.signed & (shares + _CLEAR * (model.basis @ direction)[: len(shares)] < 0)).any():
-            continue
-        change = np.tile(_FAR * model.lift[:, : model.size] @ direction, (len(model.information), 1))
-        far = fit.moved(unknowns=step_with_tilt(fit.given, fit.goal, fit.unknowns, fit.quadratic, change))
-        if far.value - fit.value < _FLAT:
-            return True
-    return False
-
-
-def from_curvature(fit: Fit, curvature: Curvature) -> Uncertainty:
+def from_curvature(fit: Fit, curvature: Curvature) -> Gaussian:
     """The Laplace approximation."""
-    dof = max(spare_values(fit), 1.0)
-    return with_open_ends(fit, curvature.root, dof, "the noise model", curvature.root, curvature.weak)
+    return _gaussian(fit, curvature.root, max(spare_values(fit), 1.0), "the noise model")
 
 
-def _from_residuals(fit: Fit, curvature: Curvature) -> Uncertainty:
+def _from_residuals(fit: Fit, curvature: Curvature) -> Gaussian:
     """The Laplace approximation, making up for a noise estimate whose residuals the fit has shrunk."""
     spare = spare_values(fit)
     study = fit.study
@@ -121,9 +79,7 @@ def _from_residuals(fit: Fit, curvature: Curvature) -> Uncertainty:
     few = " (too few demonstrations for the jackknife)"
     if spare <= 0:
         root = np.diag(UNBOUNDED * fit.tangent.spread)
-        return with_open_ends(
-            fit, root, 1.0, f"none: no values are left to estimate the noise{few}", curvature.root, curvature.weak
-        )
+        return _gaussian(fit, root, 1.0, f"none: no values are left to estimate the noise{few}")
     if study.noise.known is None:
         # The fit may spend its freedom on one channel, whose variance then shrinks and draws it on.
         each = study.recordings.repeats.sum() / len(study.recordings.channels)
@@ -136,10 +92,10 @@ def _from_residuals(fit: Fit, curvature: Curvature) -> Uncertainty:
         least = 1.0 if fit.point.noise.correlation else each / spare
         root = curvature.root @ axes * np.sqrt(np.maximum(variances, least))
         spare = min(spare, dof)
-    return with_open_ends(fit, root, max(spare, 1.0), f"the noise model{few}", curvature.root, curvature.weak)
+    return _gaussian(fit, root, max(spare, 1.0), f"the noise model{few}")
 
 
-def by_jackknife(fit: Fit, curvature: Curvature) -> Uncertainty:
+def by_jackknife(fit: Fit, curvature: Curvature) -> Gaussian:
     """From leaving out each demonstration in turn, which needs only zero-mean noise; or a population's members."""
     clusters = fit.study.clusters
     if clusters is None and len(fit.study.recordings.owner) < _LEAST_FOR_JACKKNIFE:
@@ -154,21 +110,21 @@ def by_jackknife(fit: Fit, curvature: Curvature) -> Uncertainty:
     few = count < ENOUGH_FOR_JACKKNIFE
     root = curvature.root @ axes * np.sqrt(np.maximum(variances, 1.0 if few else _LEAST_VARIANCE))
     method = JACKKNIFE + over + ", but no narrower than the noise model" * few
-    return with_open_ends(fit, root, count - 1.0, method, curvature.root, curvature.weak)
+    return _gaussian(fit, root, count - 1.0, method)
 
 
-def with_tilt(untilted: Uncertainty, exact: Curvature, fit: Fit, tilted: Curvature) -> Uncertainty:
-    """The uncertainty of a fit without its tilt, widened by what the tilt adds to the inverse curvature."""
+def with_tilt(untilted: Gaussian, fit: Fit, exact: Curvature, tilted: Curvature) -> Gaussian:
+    """That of a fit without its tilt, widened by what the tilt adds to the inverse curvature."""
     ratios = exact.inverse_root @ tilted.root
     variances, axes = np.linalg.eigh(ratios @ ratios.T)
-    added = by_effects(fit, fit.tangent.basis @ exact.root @ axes * np.sqrt(np.maximum(variances - 1, 0.0)))
+    added = fit.tangent.basis @ exact.root @ axes * np.sqrt(np.maximum(variances - 1, 0.0))
     return untilted._replace(root=np.hstack([untilted.root, added]))
 
 
-def from_draws(curvature: Curvature, points: Float[np.ndarray, "draws q+f"]) -> Uncertainty:
+def from_draws(points: Float[np.ndarray, "draws q+f"]) -> Gaussian:
     """The covariance of posterior draws."""
     root = np.linalg.qr((points - points.mean(0)) / np.sqrt(len(points))).R.T
-    return Uncertainty(root, np.inf, FROM_DRAWS, curvature.weak)
+    return Gaussian(root, np.inf, FROM_DRAWS)
 
 
 def trial_products(fit: Fit, *, unshrunk: bool) -> Float[Array, "D K K+1"]:

@@ -189,7 +189,7 @@ class ScoredExpert(Expert):
         fits = without_failing_tasks(
             study, lambda part: fit_variants(self.on(part), method == "map", guess), itemgetter(0)
         )
-        return list(map(ScoredMode, fits))
+        return [ScoredMode(fits[0]).lowest(), *map(ScoredMode, fits[1:])]
 
     def hold(self, study: Study, values: Draw, with_priors: bool = False) -> ScoredMode:
         return ScoredMode(held_at(self.on(study), values, with_priors))

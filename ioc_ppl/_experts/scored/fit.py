@@ -177,9 +177,15 @@ class ScoredFit(LocalFit):
     def moved(self, *, unknowns: Unknowns) -> "ScoredFit":
         return score_at(self.likelihood, self.goal, unknowns, self.variant)
 
-    def reaches(self, value: float, kept: Float[Array, " q"]) -> bool:
-        """Far from its optimum, a quadratic model of variances promises much more than they can gain."""
-        return fisher_scoring(self, ROUGH, kept=kept).value < value
+    @cached_property
+    def room_of_free(self) -> Float[np.ndarray, " free"]:
+        """A variance that the data can tell from zero keeps a part."""
+        model = self.likelihood
+        levels = self.levels[model.open]
+        floors = model.floors(self.levels)[model.open]
+        kept = model.variances[model.open] & (levels > self.resolution)
+        least = np.where(kept, np.maximum(floors, levels / _MOST_SHRINKAGE), floors)
+        return np.append(np.full(len(self.free), np.inf), levels - least)
 
     def recalibrated(self, goal: Goal) -> "ScoredFit":
         """The same point, in the coordinates of another calibration."""
@@ -232,7 +238,7 @@ def _multipliers(problem: Problem, gram: Array, room: Array) -> Array:
     return multipliers_of_bounds(gram, room)
 
 
-def _propose(frozen: bool, kept: Array, fit: ScoredFit, length: float = 1.0, damping: float = 0.0) -> _Step:
+def _propose(frozen: bool, fit: ScoredFit, length: float = 1.0, damping: float = 0.0) -> _Step:
     """The scoring step within the bounds of the weights and the variances."""
     model = fit.tangent
     unknowns = fit.unknowns
@@ -241,13 +247,11 @@ def _propose(frozen: bool, kept: Array, fit: ScoredFit, length: float = 1.0, dam
     q = len(unknowns.shares)
     first = len(unknowns.shares) + len(fit.free)
     levels = fit.levels[opened]
-    floors = fit.likelihood.floors(fit.levels)[opened]
     varies = fit.likelihood.variances[opened]
-    least = np.where(varies & (levels > fit.resolution), np.maximum(floors, levels / _MOST_SHRINKAGE), floors)
+    least = levels - fit.room_of_free[len(fit.free) :]
     shares = share_bounds(fit.given, fit.goal, unknowns.shares, model)
-    normals = np.vstack([kept @ model.basis[:q], model.basis[first:][varies]]).T
-    offsets = np.maximum(np.append(kept @ unknowns.shares, (levels - least)[varies]), 0.0)
-    normals = np.pad(normals, ((0, len(model.descent) - model.size), (0, 0)))
+    offsets = np.maximum((levels - least)[varies], 0.0)
+    normals = np.pad(model.basis[first:][varies].T, ((0, len(model.descent) - model.size), (0, 0)))
     bounds = Bounds(np.hstack([shares.normals, normals]), np.append(shares.offsets, offsets))
     solve = partial(_multipliers, fit.study.problem)
     damped = damp(model, damping, np.full(model.size, frozen))
@@ -256,7 +260,7 @@ def _propose(frozen: bool, kept: Array, fit: ScoredFit, length: float = 1.0, dam
     moved = take_step(fit.given, fit.goal, unknowns, change, pushes[:q] > 0)
     if not frozen:
         held = np.zeros_like(varies)
-        held[varies] = pushes[len(shares.offsets) + 1 :] > 0
+        held[varies] = pushes[len(shares.offsets) :] > 0
         estimated = np.where(held, least, np.maximum(moved.free[len(fit.free) :], least))
         moved = moved._replace(free=np.concatenate([moved.free[: len(fit.free)], estimated]))
     pressed = pushes[len(shares.offsets) - q : len(shares.offsets)] > 0
@@ -270,19 +274,12 @@ def _slope(fit: ScoredFit, change: Float[Array, "T K"]) -> float:
     return float((quadratic.descent * change).sum() + of_prior)
 
 
-def fisher_scoring(
-    fit: ScoredFit, tolerance: float = TOLERANCE, *, frozen: bool = False, kept: Float[Array, " q"] | None = None
-) -> ScoredFit:
-    """Score from `fit` on.
-
-    Args:
-        frozen: whether only the unknown starts move.
-        kept: a row a, for a bound a·shares ≥ 0.
-    """
+def fisher_scoring(fit: ScoredFit, tolerance: float = TOLERANCE, *, frozen: bool = False) -> ScoredFit:
+    """Score from `fit` on. If it is `frozen`, only the unknown starts move."""
     if not fit.solved:
         lost = np.isinf(fit.evaluation.log_likelihood).any()
         return replace(fit, status=Status.SOLVE_FAILED if lost else Status.ZERO_PRIOR)
-    propose = partial(_propose, frozen, np.zeros(len(fit.theta)) if kept is None else kept)
+    propose = partial(_propose, frozen)
     full = propose(fit)
     length = 1.0
     damping = 0.0

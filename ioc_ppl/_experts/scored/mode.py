@@ -14,8 +14,10 @@ from ioc_ppl._findings.identifiability import identifiability
 from ioc_ppl._model.levels import LevelMap
 from ioc_ppl._model.settings import Settings
 from ioc_ppl._model.situation import Draw, Played, Situation
+from ioc_ppl._model.study import Unknowns
 from ioc_ppl._report import Finding
-from ioc_ppl._search.uncertainty import ENOUGH_FOR_JACKKNIFE, Uncertainty
+from ioc_ppl._search.support import Uncertainty, supported
+from ioc_ppl._search.uncertainty import ENOUGH_FOR_JACKKNIFE
 from ioc_ppl._types import Array, Bool, Float
 
 from ..mode import PLAUSIBLE, PooledMode, TrialDensities
@@ -60,9 +62,14 @@ class ScoredMode(PooledMode):
     def _spread(self) -> Spread:
         return spread_of(self.fit)
 
-    @property
+    @cached_property
     def uncertainty(self) -> Uncertainty:
-        return self._spread.uncertainty
+        return supported(self.fit, self._spread.gaussian)
+
+    def searched_from(self, unknowns: Unknowns) -> "ScoredMode | None":
+        other = fisher_scoring(self.fit.moved(unknowns=unknowns))
+        lower = other.value < self.fit.value and other.failures <= self.fit.failures
+        return ScoredMode(other) if lower and other.converged >= self.fit.converged else None
 
     def rivals(self, best: Self) -> bool:
         """Trials that disagree more than the model allows rule out fewer variants."""
@@ -97,8 +104,7 @@ class ScoredMode(PooledMode):
 
     def identifiability(self, fix: dict[str, float] | None) -> list[Finding]:
         size = len(self.fit.theta) + len(self.fit.free)
-        root, _, _, weak = self.uncertainty
-        return identifiability(self.fit, self.uncertainty._replace(root=root[:size], weak=weak[:size]), fix)
+        return identifiability(self.fit, self.uncertainty._replace(root=self.uncertainty.root[:size]), fix)
 
     def misfit(self, reported: bool) -> list[Finding]:
         """A posterior's intervals aren't widened by the jackknife, as an estimate's are."""

@@ -12,14 +12,13 @@ import numpy as np
 from scipy import special
 
 from ioc_ppl._data.arrays import TINY
+from ioc_ppl._search.support import Gaussian
 from ioc_ppl._search.tangent import NO_INFORMATION, ROUNDING, damp
 from ioc_ppl._search.uncertainty import (
     ENOUGH_FOR_JACKKNIFE,
-    Uncertainty,
     shifts_without,
     shifts_without_clusters,
     spare_values,
-    with_open_ends,
     without_starts,
 )
 from ioc_ppl._types import Bool, Float
@@ -153,7 +152,7 @@ def _chances(nodes: list[_Node]) -> Float[np.ndarray, " nodes"]:
 class Spread(NamedTuple):
     """The uncertainty of the shares, the free parameters and the open levels."""
 
-    uncertainty: Uncertainty
+    gaussian: Gaussian
     excess: float  # the most by which the jackknife's sd of the weights exceeds Fisher's, if by more than chance
 
 
@@ -185,7 +184,6 @@ def spread_of(fit: ScoredFit) -> Spread:
     levels = (data + prior)[size:, size:]
     coupling = data[size:, :size]
     information, axes = np.linalg.eigh(data[:size, :size] - coupling.T @ np.linalg.solve(levels, coupling))
-    weak = model.basis[:, :size] @ (scale[:size, None] * axes[:, information < 1])
 
     root = modelled
     dof = max(spare_values(fit), 1.0)
@@ -213,7 +211,7 @@ def spread_of(fit: ScoredFit) -> Spread:
         added = np.pad(firm @ axes * np.sqrt(np.maximum(variances, 0.0)), ((0, len(scale) - size), (0, 0)))
         root = np.hstack([modelled * np.append(np.ones(size), doubt.widening)[:, None], added])
         dof = min(dof, doubt.dof)
-    return Spread(with_open_ends(fit, root, dof, method, modelled, np.asarray(weak)), excess)
+    return Spread(Gaussian(np.asarray(model.basis @ root), dof, method), excess)
 
 
 def _widening(shifts: Float[np.ndarray, "D d"]) -> tuple[Float[np.ndarray, "d d"], float]:

@@ -24,7 +24,6 @@ from ioc_ppl._types import Array, Flag, Float, Int, Scalar
 from ..mpec.fit import Fit
 from ..mpec.map_problem import tilt_effects
 from ..plans import Behaviour
-from ..uncertainty import Curvature
 
 _MOST_GROWTH = 1e6  # of a state under open-loop inputs, in sizes of each; beyond it J(U) has lost its digits
 
@@ -114,8 +113,8 @@ def likeliest_slack(guide: Guide) -> float:
     return float(_SLACK_GRID[np.argmax(evidence + np.log(_SLACK_GRID) - np.log1p((_SLACK_GRID / SLACK_SCALE) ** 2))])
 
 
-def build_guide(fit: Fit, curvature: Curvature, learn_slack: bool) -> Guide:
-    """The Gaussian stand-in around the fit."""
+def build_guide(fit: Fit, weak: Float[np.ndarray, "q+f weak"], learn_slack: bool) -> Guide:
+    """The Gaussian stand-in around the fit, whose data leave the `weak` directions open."""
     study = fit.study
     unknowns = fit.unknowns
     slack = float(fit.goal.slack)
@@ -132,7 +131,7 @@ def build_guide(fit: Fit, curvature: Curvature, learn_slack: bool) -> Guide:
     tangent = acting_part(unknowns.shares, signs, size)
     # The directions that the data leave open are projected out too, since the slope there may end at a plateau's edge.
     spread = np.concatenate([np.full(q, SHARE_SPREAD), study.parameter_prior.spread])
-    informed = (np.eye(size) - curvature.weak @ np.linalg.pinv(curvature.weak / spread[:, None]) / spread) @ tangent
+    informed = (np.eye(size) - weak @ np.linalg.pinv(weak / spread[:, None]) / spread) @ tangent
     jacobian = fit.derivatives.jacobian
     motions = [jacobian[..., :size] @ informed, jacobian[..., size:]]
     if basis.size:

@@ -36,7 +36,7 @@ def guiding_mode(pilot: Pilot, settings: Settings) -> PlanMode:
     slack = 1.0 if learn else float(settings.slack)
     for _ in range(_SLACK_ROUNDS if learn else 0):
         fit = central_fit(pilot, slack, pilot.fit.point.noise)
-        slack = likeliest_slack(build_guide(fit, curvature_at(fit), learn))
+        slack = likeliest_slack(build_guide(fit, curvature_at(fit).weak, learn))
     fit = central_fit(pilot, slack)
     if not np.isfinite(fit.value):
         raise InputError(
@@ -78,7 +78,7 @@ class GibbsSampler(Sampler):
     def around(cls, mode: PlanMode, settings: Settings) -> "GibbsSampler":
         """The sampler that a `guiding_mode` guides."""
         fit = mode.fit
-        guide = build_guide(fit, mode.curvature, settings.slack == "learn")
+        guide = build_guide(fit, mode.uncertainty.weak, settings.slack == "learn")
         return cls(fit.study, settings, guide, fit.calibration, fit.behaviour, fit.point.noise, mode.noise_prior)
 
     @classmethod

@@ -179,6 +179,13 @@ class Fit(LocalFit):
     def unsolvable(self) -> Bool[np.ndarray, " T"]:
         return self.failing & (not self.converged)
 
+    def kinks(
+        self, directions: Float[np.ndarray, "q+f k"]
+    ) -> tuple[Float[np.ndarray, " limits"], Float[np.ndarray, "limits k"]]:
+        margins = np.ravel(self.derivatives.margins)
+        slopes = self.derivatives.margin_jacobian[..., : len(directions)] @ directions
+        return margins, np.reshape(slopes, (len(margins), directions.shape[1]))
+
     def why_failing(self) -> Cause | None:
         if self.solved:
             return None

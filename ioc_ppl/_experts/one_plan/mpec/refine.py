@@ -4,27 +4,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from ioc_ppl._data.arrays import TINY
-from ioc_ppl._model.study import Unknowns
 from ioc_ppl._model.weights import LOWEST_FLOOR, normalized
 from ioc_ppl._search.local_fit import NO_EFFECT, Status
-from ioc_ppl._search.tangent import ROUNDING, damp
+from ioc_ppl._search.tangent import ROUNDING
 from ioc_ppl._types import Bool
 
 from .calibrate import curvatures, variable_sizes
 from .fit import NOTHING, Fit, Frozen, Mpec
-from .objective import step_with_tilt
 from .search import Stage
 
 EXACT = Stage(learn_noise=True)
 """The exact problem, alternating with the estimate of the noise."""
 
-# A lower minimum may hide behind a kink that lies within these many standard errors; a nearer one is the minimum's
-# own. Among more than a few such kinks the objective is as good as smooth.
-_NEAR_KINK = (1e-4, 0.6)
-_FEW_KINKS = 3
-_GLANCE = Stage(steps=3, rough=1e-3)
-_LOWER = 1e-6  # in log density
 # An unknown limit is drawn in until it binds for an eighth of the time, but no further than five prior sds.
 _BINDING_SHARE = 1 / 8
 _FARTHEST = 5.0
@@ -76,29 +67,6 @@ def within_limits(fit: Fit) -> Fit:
         return fit
     other = tight.moved(EXACT)
     return other if other.beats(fit) else fit
-
-
-def past_kinks(fit: Fit) -> Fit:
-    """The better of `fit` and the minimum beyond the nearest change of the active set."""
-    beyond = _across_nearest_kink(fit) if fit.converged else None
-    if beyond is None:
-        return fit
-    other = fit.moved(_GLANCE, unknowns=beyond)
-    return other.moved(EXACT) if other.value < fit.value - _LOWER else fit
-
-
-def _across_nearest_kink(fit: Fit) -> Unknowns | None:
-    model = fit.tangent
-    slopes = fit.derivatives.margin_jacobian @ model.lift[:, : model.size]
-    covariance = damp(model, 0.0, np.zeros(model.size, bool)).solve(np.eye(len(model.descent), model.size))
-    sd = np.sqrt(np.abs((slopes @ covariance[: model.size] * slopes).sum(-1)))
-    distance = np.where(sd > 0, fit.derivatives.margins / (sd + TINY), np.inf)
-    near = (distance > _NEAR_KINK[0]) & (distance < _NEAR_KINK[1])
-    if not 0 < near.sum() <= _FEW_KINKS:
-        return None
-    index = np.unravel_index(np.where(near, distance, np.inf).argmin(), distance.shape)
-    step = -(distance[index] + _NEAR_KINK[1]) * covariance @ slopes[index] / sd[index]
-    return step_with_tilt(fit.given, fit.goal, fit.unknowns, fit.quadratic, model.by_task(step) @ model.lift.T)
 
 
 def centred(fit: Fit) -> Fit:

@@ -18,7 +18,7 @@ from ioc_ppl._types import Array, Float
 
 from .calibrate import calibrate, compile_curvatures, rescaled
 from .fit import NOTHING, Fit, Frozen, Mpec
-from .refine import EXACT, below_floors, centred, past_kinks, past_outliers, with_limits_reached, within_limits
+from .refine import EXACT, below_floors, centred, past_outliers, with_limits_reached, within_limits
 from .search import Stage
 from .subsets import require_single_optimum
 from .tracking import settling_start, track
@@ -151,4 +151,4 @@ def _best_of_starts(study: Study, start: WarmStart | None) -> Fit:
         elif not best.beats(fit):
             agreed += 1
     assert best is not None
-    return past_outliers(centred(past_kinks(best if best.saddle == saddle else replace(best, saddle=saddle))))
+    return past_outliers(centred(best if best.saddle == saddle else replace(best, saddle=saddle)))
