@@ -10,7 +10,8 @@ from .._model.parameters import free_names
 from .._report import Finding
 from .._results.intervals import quantile
 from .._search.local_fit import LocalFit
-from .._search.support import Uncertainty, steady_weights
+from .._search.support import Uncertainty
+from .._search.ties import steady_weights
 from .._search.uncertainty import spare_values
 
 _STEADY_PARAMETER = 0.3  # of its prior's spread, by which the weak directions may move it

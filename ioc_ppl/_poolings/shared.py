@@ -23,7 +23,7 @@ from .._results.draws import Draws
 from .._results.intervals import quantile
 from .._results.result import Estimated, Result
 from .._search.local_fit import without_failing_tasks
-from .._search.support import Region
+from .._search.region import Region
 from .._types import Array, Bool, Float
 from .interface import Answer, Placement, Pooling, held_on_fitted_minima
 
@@ -119,9 +119,8 @@ def _parameter_ends(region: Region, widths: Float[np.ndarray, " K"]) -> Float[np
     for index, row in enumerate(rows):
         both = np.tile(np.outer([-1, 1], np.pad(row, (q, 0))), (len(widths), 1))
         values = parameters.named_values(problem, region.farthest(both, widths.repeat(2))[:, q:])
-        ends[index] = np.hstack([values[name].reshape(len(both), -1) for name in problem.parameters])[:, index].reshape(
-            -1, 2
-        )
+        entries = np.hstack([values[name].reshape(len(both), -1) for name in problem.parameters])
+        ends[index] = entries[:, index].reshape(-1, 2)
     return ends
 
 

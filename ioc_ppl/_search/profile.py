@@ -1,7 +1,7 @@
 """The profile of the objective along the principal axes of its curvature: how far the data let each one be moved.
 
-At each place on an axis all else is fitted again, by Gauss–Newton steps. A *height* is the root of twice the objective's
-rise, in units in which the reported Gaussian would have its standard errors.
+At each place on an axis all else is fitted again, by Gauss–Newton steps. A *height* is the root of twice the
+objective's rise, in units in which the reported Gaussian would have its standard errors.
 """
 
 from typing import NamedTuple

@@ -19,7 +19,7 @@ from ioc_ppl._errors import InputError, quoted
 from ioc_ppl._model.study import Study
 from ioc_ppl._report import Finding
 from ioc_ppl._runtime import compiled
-from ioc_ppl._search.support import Gaussian
+from ioc_ppl._search.region import Gaussian
 from ioc_ppl._types import Array, Bool, Float
 
 from .mode import PlanMode

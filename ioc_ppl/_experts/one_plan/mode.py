@@ -25,7 +25,8 @@ from ioc_ppl._model.whitening import (
     whitened_residuals,
 )
 from ioc_ppl._report import Finding
-from ioc_ppl._search.support import UNBOUNDED, Gaussian, Uncertainty, supported
+from ioc_ppl._search.region import Gaussian
+from ioc_ppl._search.support import UNBOUNDED, Uncertainty, supported
 from ioc_ppl._types import Array, Bool, Float
 
 from ..likelihood import Likelihood

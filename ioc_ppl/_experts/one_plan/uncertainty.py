@@ -7,7 +7,8 @@ import numpy as np
 from ioc_ppl._data.arrays import inner
 from ioc_ppl._data.observations import Observations
 from ioc_ppl._model.whitening import block_weights, whiten_motion, whitened_residuals
-from ioc_ppl._search.support import UNBOUNDED, Gaussian
+from ioc_ppl._search.region import Gaussian
+from ioc_ppl._search.support import UNBOUNDED
 from ioc_ppl._search.tangent import NO_INFORMATION, ROUNDING
 from ioc_ppl._search.uncertainty import (
     ENOUGH_FOR_JACKKNIFE,

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 
 from ioc_ppl._data.arrays import TINY
-from ioc_ppl._search.support import Gaussian
+from ioc_ppl._search.region import Gaussian
 from ioc_ppl._search.tangent import NO_INFORMATION, ROUNDING, damp
 from ioc_ppl._search.uncertainty import (
     ENOUGH_FOR_JACKKNIFE,

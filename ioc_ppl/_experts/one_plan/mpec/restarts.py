@@ -53,9 +53,10 @@ def _relax(
     total = recordings.folding.gather((stiffness[:, :, recordings.channels] * recordings.spread**2).sum((1, 2)))
     calibration = calibrate(tracked)
     shares = np.asarray(normalized(shares))
+    first = tracked.unknowns._replace(shares=shares if frozen.weights else calibration.lifted(shares))
     fit = tracked.mpec.search(
         Goal(calibration, tracking=Tracking(target, stiffness / recordings.folding.repeat(total)[:, None, None])),
-        tracked.unknowns._replace(shares=shares if frozen.weights else calibration.lifted(shares)),
+        first,
         # The multipliers of the tracking problem are in other units, so this is no warm start.
         settling_start(tracked.study, tracked.signals),
         tracked.point.noise,
@@ -67,7 +68,11 @@ def _relax(
         if best.converged and 0 <= best.lead_over(fit) < _SAME_MINIMUM:
             return replace(best, saddle=fit.saddle)
         fit = fit.moved(EXACT)
-    return below_floors(retried(fit, EXACT, frozen=frozen), EXACT, frozen)
+    fit = retried(fit, EXACT, frozen=frozen)
+    if not fit.solved and (fit.unknowns.shares * fit.study.signed).any() and not frozen.weights:
+        # Signed weights may have leant on the penalty for their minimum, which the exact problem never lets them do.
+        fit = retried(replace(fit, point=fit.point._replace(unknowns=first)), EXACT, frozen=frozen)
+    return below_floors(fit, EXACT, frozen)
 
 
 def _attempts(mpec: Mpec) -> Iterator[Callable[[Fit | None], Fit]]:

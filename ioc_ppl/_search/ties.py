@@ -1,0 +1,32 @@
+"""Which weights keep their ratios along the directions that the data leave open."""
+
+import numpy as np
+
+from .._types import Bool, Float
+from .local_fit import LocalFit
+
+_SMALL_SHARE = 0.02  # A share that may be zero counts as this large at least: its ratios swing at the slightest move.
+_STEADY = 0.25  # A ratio is steady if one prior sd along the open axes moves it by less than this share of itself.
+_FELT = 3.0  # standard errors, by which a weight moves the recordings
+
+
+def steady_weights(
+    fit: LocalFit, weak: Float[np.ndarray, "q+f weak"], around: int | None = None
+) -> Bool[np.ndarray, " q"]:
+    """The largest set of weights whose ratios hold still along the `weak` directions.
+
+    Args:
+        around: a weight whose own set comes first, if that has others in it.
+    """
+    shares = np.asarray(fit.unknowns.shares)
+    weak = weak[: len(shares)]
+    felt = fit.quadratic.effects * np.abs(shares)  # the recordings' shift by each weight, in standard errors
+    size = np.where(felt > _FELT, np.abs(shares), np.maximum(np.abs(shares), _SMALL_SHARE))
+    cross = weak[:, None] * shares[None, :, None] - weak[None] * shares[:, None, None]
+    tied = np.linalg.norm(cross, axis=2) < _STEADY * np.outer(size, size)
+    # A weight at zero has a steady ratio to anything, so it can't anchor a set or count for one.
+    anchors = (size == np.abs(shares)) | (np.abs(shares) == np.abs(shares).max())
+    members = anchors * (tied * anchors).sum(1)
+    if around is None or members[around] < 2:
+        around = int(np.argmax(members + anchors * felt / (1 + felt.max())))
+    return np.asarray(tied[around] & fit.study.present)
