@@ -1,4 +1,4 @@
-"""How often the default intervals hold under five kinds of scatter. Run with `python -m benchmarks.scatter [model ...]`."""
+"""How often the default intervals hold under five kinds of scatter: `python -m benchmarks.scatter [model ...]`."""
 
 import sys
 from collections.abc import Callable, Iterator

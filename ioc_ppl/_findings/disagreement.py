@@ -111,7 +111,7 @@ def with_disagreement(
     size = f"their own estimates lie about {found.factor:.1f} times as far apart as the noise would put them"
     if study.clusters is None:
         first = "The tasks' disagreement may be its whole cause, so fit a Population first. If this finding remains:"
-        return [_of_tasks(weights, size), *(replace(other, advice=f"{first} {other.advice}") for other in misfits)]
+        return [_of_tasks(study, size), *(replace(other, advice=f"{first} {other.advice}") for other in misfits)]
     message = (
         f"The members disagree about {quoted(weights)}: {size}. That alone may cause the other findings of misfit."
     )
@@ -119,12 +119,13 @@ def with_disagreement(
     return [Finding("misfit", weights, message, advice), *misfits] if misfits and not explained else misfits
 
 
-def _of_tasks(weights: tuple[str, ...], size: str) -> Finding:
+def _of_tasks(study: Study, size: str) -> Finding:
+    weights = study.weights
     return Finding(
         "misfit",
         weights,
-        f"The tasks disagree about the weights {quoted(weights)}: {size}. This fit gives them all the same, and its "
-        "intervals, which leave that out, may be far too narrow.",
+        f"The tasks disagree about the weights {quoted(weights)}: {size}. This fit gives them all the same, so it "
+        "describes their average. Its intervals say nothing of any one of them, or of another task.",
         "Pass Population({label: data, ...}) in place of the data, with a member for each person or condition. If all "
         "the tasks are one expert's, what tells them apart may have to enter the cost.",
     )

@@ -60,10 +60,10 @@ class Steps:
         normals = np.pad(normals, ((0, len(room) - len(normals)), (0, 0)))
         for _ in range(len(room)):
             step = self._newton + self.cheapest(normals, amounts - self.change(self._newton) @ normals)
-            broken = np.where(np.isfinite(room), -self.change(step) - room, -np.inf)
-            if broken.max() <= 0:
+            overshoot = -self.change(step) / (room + TINY)
+            worst = np.argmax(overshoot)
+            if overshoot[worst] <= 1:
                 break
-            worst = np.argmax(np.where(broken > 0, broken / (broken + room + TINY), -1.0))
             normals = np.column_stack([normals, np.arange(len(room)) == worst])
             amounts = np.append(amounts, -room[worst])
             room[worst] = np.inf

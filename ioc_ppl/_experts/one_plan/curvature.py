@@ -15,8 +15,8 @@ from ioc_ppl._types import Array, Float, Int
 
 from .tilt import LeastSquares
 
-PROBE = 0.5
-"""How far a weight's log, or a parameter in its prior's sds, is moved to see that curvature."""
+PROBES = -2.0, 2.0
+"""How far a weight's log, or a parameter in its prior's sds, is moved to see that curvature, of any order."""
 
 _BY_CHANCE = 0.05  # A smaller part than chance gives this often is left as it is.
 
@@ -34,7 +34,7 @@ def curved_misfit(
 
     Args:
         slopes: as for `scatter_of`.
-        probed: the slopes at other weights, for moves of about a `PROBE`.
+        probed: the same at each of the `PROBES`.
         members, factors: as for `scatter_of`.
     """
     observations = model.grouped

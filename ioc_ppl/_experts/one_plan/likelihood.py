@@ -33,7 +33,7 @@ from ioc_ppl._runtime import compiled
 from ioc_ppl._types import Array, Float
 
 from ..likelihood import Likelihood, TaskExpansion, TaskSets
-from .curvature import PROBE, curved_misfit
+from .curvature import PROBES, curved_misfit
 from .misfit import residual_misfit
 from .plans import differentiate
 from .residual_tests import ResidualTests
@@ -125,7 +125,10 @@ class PlanLikelihood(Likelihood):
         return with_shifts(list(residual_misfit(self.study, tests, lambda: at.noise)), self.study)
 
     def _slopes(self, at: Situation, sets: TaskSets) -> Float[np.ndarray, "T R signals q+f+starts"]:
-        return finite_part(self._solve(at)[2]) @ self.study.folding.repeat(sets.chain)[:, None]
+        played, _, slopes = self._solve(at)
+        folding = self.study.folding
+        slopes = np.where(folding.like(played.solved[:, 0], slopes), finite_part(slopes), 0.0)
+        return slopes @ folding.repeat(sets.chain)[:, None]
 
     def noise_on(self, at: Situation, sets: TaskSets) -> NoiseState:
         return at.noise if at.noise.spread is None else at.noise.on(self._slopes(at, sets)[..., : len(sets.units)])
@@ -146,7 +149,8 @@ class PlanLikelihood(Likelihood):
         of_tasks = sets.members, at.noise_scales[:, -1]
         noise = scatter_of(model, signals, slopes, np.diag(sets.units), *of_tasks).noise
         if noise.trials_differ:
-            probed = [self._slopes(*other)[..., : len(sets.units)] * PROBE * sets.units for other in sets.probes(PROBE)]
+            others = [other for size in PROBES for other in sets.probes(size)]
+            probed = [self._slopes(*other)[..., : len(sets.units)] * sets.units for other in others]
             model = model.setting_aside(
                 curved_misfit(model, signals, noise, slopes, np.concatenate(probed, 3), *of_tasks)
             )

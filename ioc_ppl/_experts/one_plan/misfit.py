@@ -19,7 +19,7 @@ from ioc_ppl._search.uncertainty import ENOUGH_FOR_JACKKNIFE, without_starts
 
 from .mpec.fit import Fit
 from .residual_tests import ResidualTests
-from .uncertainty import Curvature, leave_one_out, trial_products
+from .uncertainty import LEAST_FOR_JACKKNIFE, Curvature, leave_one_out, trial_products
 
 _MANY = 20  # demonstrations, from which a whole-trajectory covariance describes their scatter better than AR(1) does
 
@@ -38,9 +38,9 @@ _MOST_LEVERAGE = 0.999  # A demonstration that alone decides a weight has a leve
 def _correlated(study: Study, tests: ResidualTests, jackknifed: bool) -> Finding:
     weights = study.weights
     count = len(study.recordings.owner)
-    models = "Noise(autocorrelated=True)"
+    models = "noise='auto', or Noise(autocorrelated=True)"
     if count >= _MANY and len(set(study.recordings.horizons)) == 1:
-        models = f"Noise(cov='trajectory'), or else {models}"
+        models = "noise='auto', or Noise(cov='trajectory')"
     if jackknifed:
         effect = (
             f"This estimate's intervals for {quoted(weights)} come from the jackknife, and don't rest on that model. "
@@ -60,7 +60,8 @@ def _correlated(study: Study, tests: ResidualTests, jackknifed: bool) -> Finding
     )
 
 
-def _beyond_ar1(weights: tuple[str, ...], tests: ResidualTests) -> Iterator[Finding]:
+def _beyond_ar1(study: Study, tests: ResidualTests) -> Iterator[Finding]:
+    weights = study.weights
     faults = [
         f"those of {listed(effects, form)} {fault}"
         for effects, form, fault in [
@@ -70,10 +71,13 @@ def _beyond_ar1(weights: tuple[str, ...], tests: ResidualTests) -> Iterator[Find
         if effects
     ]
     if faults:
+        effect = f"{quoted(weights)} and their intervals can't be trusted"
+        if study.noise.automatic and len(study.recordings.owner) >= LEAST_FOR_JACKKNIFE:
+            effect = f"{quoted(weights)} may be biased, though their intervals allow for any scatter between trials"
         yield Finding(
             "misfit",
             weights,
-            f"AR(1) noise doesn't explain the residuals, so {quoted(weights)} and their intervals can't be trusted. "
+            f"AR(1) noise doesn't explain the residuals, so {effect}. "
             f"With it taken out, {', and '.join(faults)}. {_REACTS}",
             f"{_FEEDBACK} If that doesn't fit either, look at plot.residuals for a missing feature.",
         )
@@ -126,11 +130,12 @@ def residual_misfit(
             f"only a short way ahead: try demonstrator=Feedback(lookahead=...).{known}{more}",
         )
     elif noise.options.autocorrelated and (beyond is not tests or not noise.automatic):
-        yield from _beyond_ar1(weights, beyond)
+        yield from _beyond_ar1(study, beyond)
     if correlated:
         yield _correlated(study, tests, jackknifed)
     # Correlated errors have few independent values, and a kurtosis that varies widely.
-    elif not noise.whole and not noise.options.heavy_tails and beyond.heavy_tails:
+    dependent = correlated or noise.whole or (beyond is not tests and beyond.memory)
+    if not (dependent or noise.options.heavy_tails) and beyond.heavy_tails:
         yield Finding(
             "misfit",
             weights,

@@ -23,7 +23,7 @@ from .mpec.fit import Fit
 
 JACKKNIFE = "the jackknife"
 FROM_DRAWS = "the posterior's draws; the estimate is that chain's mean, not a mode"
-_LEAST_FOR_JACKKNIFE = 3
+LEAST_FOR_JACKKNIFE = 3
 _LEAST_VARIANCE = 1e-3  # of the noise model's, for the jackknife's with enough demonstrations
 _BATCH_VALUES = 2**20
 
@@ -99,7 +99,7 @@ def _from_residuals(fit: Fit, curvature: Curvature) -> Gaussian:
 def by_jackknife(fit: Fit, curvature: Curvature) -> Gaussian:
     """From leaving out each demonstration in turn, which needs only zero-mean noise; or a population's members."""
     clusters = fit.study.clusters
-    if clusters is None and len(fit.study.recordings.owner) < _LEAST_FOR_JACKKNIFE:
+    if clusters is None and len(fit.study.recordings.owner) < LEAST_FOR_JACKKNIFE:
         return _from_residuals(fit, curvature)
     shifts = leave_one_out(fit) if clusters is None else shifts_without_clusters(fit, clusters)
     shifts = shifts @ curvature.inverse_root.T

@@ -140,13 +140,16 @@ def _log_variance(node: _Node) -> float:
 
 
 def _chances(nodes: list[_Node]) -> Float[np.ndarray, " nodes"]:
-    """By the trapezoidal rule, on the scale on which the level's standard error is one."""
+    """By the trapezoidal rule, on the scale on which the level's standard error is one.
+
+    Under that prior a variance at zero would be too sure of itself, so there the prior is flat in the variance.
+    """
     levels, errors, log_densities = np.array([node[:3] for node in nodes]).T
     order = np.argsort(levels)
     widths = np.zeros(len(nodes))
     gaps = np.diff(levels[order]) / np.sqrt(errors[order][1:] * errors[order][:-1])
     widths[order] = np.append(gaps, 0.0) + np.append(0.0, gaps)
-    return special.softmax(log_densities + np.log(widths))
+    return special.softmax(log_densities + np.log(widths) + np.log(errors) * np.exp(-((2 * levels[0] / errors[0]) ** 2)))
 
 
 class Spread(NamedTuple):

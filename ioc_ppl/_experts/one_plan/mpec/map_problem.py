@@ -18,7 +18,7 @@ from ioc_ppl._runtime import compiled
 from ioc_ppl._search.starts import typical_shares
 from ioc_ppl._types import Array, Float, Whole
 
-from ..curvature import PROBE, curved_misfit
+from ..curvature import PROBES, curved_misfit
 from ..tilt import LeastSquares, TiltResponse, dots
 from .calibrate import calibrate, rescaled
 from .fit import NOTHING, SHARED, Fit, Frozen, Mpec
@@ -131,12 +131,13 @@ def _setting_curvature_aside(fit: Fit) -> Fit:
     study = fit.study
     shares = fit.unknowns.shares
     q = len(shares)
-    moves = PROBE * np.append(study.present * (np.abs(shares) + _LEAST_PROBED), study.parameter_prior.spread)
+    sizes = np.append(study.present * (np.abs(shares) + _LEAST_PROBED), study.parameter_prior.spread)
     probed = []
-    for move in np.diag(moves)[moves > 0]:
-        moved = normalized(shares + np.copysign(move[:q], shares))
-        other = fit.moved(unknowns=fit.unknowns._replace(shares=moved, free=fit.free + move[q:]))
-        probed.append(other.derivatives.jacobian[..., : len(moves)] * moves)
+    for move in (size * row for size in PROBES for row in np.eye(len(sizes))[sizes > 0]):
+        moved = normalized(np.where(move[:q] != 0, np.copysign(sizes[:q], shares) * np.exp(move[:q]), shares))
+        other = fit.moved(unknowns=fit.unknowns._replace(shares=moved, free=fit.free + (move * sizes)[q:]))
+        slopes = other.derivatives.jacobian[..., : len(sizes)] * sizes * np.exp(np.append(move[:q], 0 * move[q:]))
+        probed.append(slopes if other.solved else np.zeros_like(slopes))
     count = len(fit.failing)
     same = np.zeros(count, int), np.ones(count)
     misfit = curved_misfit(study.noise, fit.signals, fit.scatter.noise, fit.slopes, np.concatenate(probed, 3), *same)
