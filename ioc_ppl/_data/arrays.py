@@ -16,6 +16,9 @@ from jax import lax
 
 from .._types import Array, Float, Int, Scalar
 
+PLAIN_SIZE = 12
+"""The largest matrix that is factorised in plain arithmetic. Beyond it LAPACK is faster."""
+
 Carry = TypeVar("Carry")
 Result = TypeVar("Result")
 
@@ -101,6 +104,27 @@ def inverse_roots(matrices: Float[Array, "... W W"]) -> tuple[Float[Array, "... 
         return root * size, np.linalg.inv(root) / size.mT
     unit = jnp.broadcast_to(jnp.eye(width), root.shape)
     return root * size, jax.scipy.linalg.solve_triangular(root, unit, lower=True) / size.mT
+
+
+def small_inverse_root(matrices: Float[Array, "... k k"]) -> Float[Array, "... k k"]:
+    """The second of `inverse_roots` in plain arithmetic, so that it can be part of one kernel."""
+    xp = namespace(matrices)
+    size = matrices.shape[-1]
+    if xp is np or not 1 < size <= PLAIN_SIZE:
+        return inverse_roots(matrices)[1]
+    rows = np.arange(size)[:, None]
+
+    def eliminate(carry: tuple[int, Array]) -> tuple[int, Array]:
+        index, table = carry
+        take = partial(lax.dynamic_index_in_dim, index=index, allow_negative_indices=False)
+        row = take(table, axis=table.ndim - 2)
+        row /= jnp.sqrt(take(row, axis=table.ndim - 1))
+        column = row[..., :size].mT
+        return index + 1, jnp.where(rows == index, row, table - (rows > index) * column * row)
+
+    unit = jnp.broadcast_to(jnp.eye(size), matrices.shape)
+    table = jnp.concatenate([matrices * (1 + _JITTER * unit), unit], axis=-1)
+    return repeat(xp, size, eliminate, (0, table))[1][..., size:]
 
 
 def diagonal(matrices: Float[Array, "... W W"]) -> Float[Array, "... W"]:

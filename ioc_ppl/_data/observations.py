@@ -43,6 +43,7 @@ class Observations:
     automatic: bool = field(metadata={"static": True})  # whether the noise is "auto", of an expert with one plan
     longest: int = field(metadata={"static": True})  # the rows of the longest task, which no gap reaches
     deviations: Float[Array, "G R C K"] | None = None  # in place of `scatter`: see `with_deviations`
+    consecutive: bool = field(default=False, metadata={"static": True})  # if no `gap` is above one, which saves work
 
     @property
     def block_sizes(self) -> Int[Array, "G blocks"]:

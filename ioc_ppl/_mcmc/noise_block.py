@@ -6,15 +6,18 @@ other moves see the likelihood with them integrated out, so they don't slow the 
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from .._control.fusion import one_kernel
+from .._data.arrays import PLAIN_SIZE, diagonal, small_inverse_root, solve_positive
 from .._data.observations import Observations
 from .._model.network import TRIAL_SCALE, NetworkData
-from .._model.noise import most_correlation
+from .._model.noise import NoisePrior, most_correlation
 from .._model.whitening import (
     TAIL_DOF,
     NoiseState,
@@ -47,23 +50,40 @@ def draw_covariances(
     observations = data.evidence.observations
     prior = data.noise_prior
     assert prior is not None
-    # Each column is an independent trial's errors, if it is `real`.
-    columns = jnp.sqrt(observations.count)[:, None, None, None] * errors
-    if observations.deviations is not None:
-        columns = jnp.concatenate([columns, observations.deviations], axis=3)
-    columns /= factor[:, None, None, None]
-    groups, _, _, count = columns.shape
-    real = np.arange(count) < observations.count[:, None]
+    groups = len(errors)
+    count = 1 if observations.deviations is None else 1 + observations.deviations.shape[3]
     sizes = observations.block_sizes
     patterns, kept, width = observations.scatter.shape
     k = 0 if noise.spread is None else len(noise.spread)
     triangle = width, width + CHI_SQUARE_NORMALS
     gap_shapes = [(*sizes.shape, width, count), (patterns, kept, width), (patterns, kept, triangle[1])] * fill_gaps
     tail_shape = *sizes.shape, (TAIL_DOF + width) * observations.heavy_tails
-    rotated = count > observations.longest * columns.shape[2] + k
+    rotated = count > observations.longest * errors.shape[2] + k
     own_shapes = (groups, k, count + CHI_SQUARE_NORMALS * rotated), (k, k + CHI_SQUARE_NORMALS)
-    wishart, tails, own, between, *gaps = normals(key, triangle, tail_shape, *own_shapes, *gap_shapes)
+    draws = normals(key, triangle, tail_shape, *own_shapes, *gap_shapes)
+    return one_kernel(partial(_drawn, data.diagonal), observations, prior, errors, factor, noise, whitener, draws)
 
+
+def _drawn(
+    independent: bool,
+    observations: Observations,
+    prior: NoisePrior,
+    errors: Array,
+    factor: Array,
+    noise: NoiseState,
+    whitener: Whitener,
+    draws: list[jax.Array],
+) -> NoiseState:
+    wishart, tails, own, between, *gaps = draws
+    sizes = observations.block_sizes
+    width = len(noise.cov)
+
+    # Each column is an independent trial's errors, if it is `real`.
+    columns = jnp.sqrt(observations.count)[:, None, None, None] * errors
+    if observations.deviations is not None:
+        columns = jnp.concatenate([columns, observations.deviations], axis=3)
+    columns /= factor[:, None, None, None]
+    real = np.arange(columns.shape[3]) < observations.count[:, None]
     if whitener.shrinkage is not None:
         amounts = _own_weights(observations, whitener, columns, own) * real[:, None]
         columns -= combined(whitener.shrinkage.motions, amounts)
@@ -76,24 +96,26 @@ def draw_covariances(
     seen = observations.patterns[observations.pattern]
     blocks *= seen[..., None]
     parts: list[Array] = [blocks.mT, observations.scatter]
-    if fill_gaps:
+    if gaps:
         parts = _completed(observations, noise.cov, whitener.matrices, blocks, gaps)
         parts[0] *= real[:, None, :, None]
     rows = jnp.concatenate([part.reshape(-1, width) for part in parts])
 
     scale = prior.scale_at(noise.correlation)
-    if data.diagonal or width == 1:
+    if independent or width == 1:
         dof = prior.dof + (observations.count[:, None, None] * seen).sum((0, 1))
-        return noise._replace(cov=jnp.diag((jnp.diag(scale) + (rows**2).sum(0)) / chi_square(dof, wishart[:, width:])))
+        squares = diagonal(scale) + (rows**2).sum(0)
+        return noise._replace(cov=np.eye(width) * squares / chi_square(dof, wishart[:, width:]))
     dof = prior.dof + (observations.count[:, None] * (sizes > 0)).sum()
     root = _inverse_wishart_root(dof, scale + rows.T @ rows, wishart)
     return noise._replace(cov=root @ root.T)
 
 
 def _inverse_wishart_root(dof: Scalar, scale: Float[Array, "k k"], draws: Array) -> Float[Array, "k k"]:
-    return jax.scipy.linalg.solve_triangular(
-        bartlett(jnp.asarray(dof), draws), jnp.linalg.cholesky(scale).T, lower=True
-    ).T
+    lower = bartlett(jnp.asarray(dof), draws)
+    if len(scale) <= PLAIN_SIZE:
+        return solve_positive(lower, small_inverse_root(scale) @ scale).T
+    return jax.scipy.linalg.solve_triangular(lower, jnp.linalg.cholesky(scale).T, lower=True).T
 
 
 def _own_weights(
@@ -182,7 +204,7 @@ def move_correlation(
     """The next noise with its whitener, and the chance of acceptance."""
     draw, decider = normals(key, (), ())
     new, log_jacobian = _proposed_correlation(data, step, draw, noise)
-    proposed = new, factorize_noise(data.evidence.observations, new)
+    proposed = new, one_kernel(factorize_noise, data.evidence.observations, new)
     accept, chance = decide(decider, log_jacobian + log_posterior(*proposed) - log_posterior(noise, whitener))
     noise, whitener = lax.cond(accept, lambda: proposed, lambda: (noise, whitener))
     return noise, whitener, chance

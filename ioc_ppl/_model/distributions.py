@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 from numpyro import distributions as dist
 
+from .._control.fusion import one_kernel
 from .._data.observations import Observations
 from .._errors import InputError
 from .._types import Array, Float, Scalar
@@ -161,7 +162,10 @@ class Recorded(dist.Distribution):
         return jnp.vectorize(record, signature="(g,b,w)->(g,r,c)")(white)
 
     def log_prob(self, value: Float[Array, "G R C"]) -> Float[Array, " G"]:
-        observations = replace(self.observations, values=value)
-        found = whitened_residuals(observations, self.whitener, self.signals)
-        found = found if self.factor is None else rescaled_noise(observations, found, self.factor)
-        return log_likelihood(observations, found)
+        arguments = replace(self.observations, values=value), self.whitener, self.signals, self.factor
+        return one_kernel(_log_density, *arguments) if self.observations.automatic else _log_density(*arguments)
+
+
+def _log_density(observations: Observations, whitener: Whitener, signals: Array, factor: Array | None) -> Array:
+    found = whitened_residuals(observations, whitener, signals)
+    return log_likelihood(observations, found if factor is None else rescaled_noise(observations, found, factor))

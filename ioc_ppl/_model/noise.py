@@ -232,9 +232,10 @@ class NoiseModel:
     @cached_property
     def for_chains(self) -> Observations:
         """`grouped`, with all that the noise's own moves need."""
-        if not (self.automatic and self.condensed):
-            return self.grouped
-        return with_deviations(self.recordings, self.grouped, self.directions)
+        found = self.grouped
+        if found.gap is not None:
+            found = replace(found, consecutive=bool(found.gap.max() <= 1 and found.head is None))
+        return with_deviations(self.recordings, found, self.directions) if self.automatic and self.condensed else found
 
     def complete(self, noise: NoiseState) -> NoiseState:
         """The same, in the shapes that compiled code takes. A spread that is portable is left out."""

@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 
 from .._control.stages import wrap_angles
-from .._data.arrays import diagonal, inner, inverse_roots, namespace, solve_positive
+from .._data.arrays import diagonal, inner, namespace, small_inverse_root, solve_positive
 from .._data.observations import Observations, predecessors
 from .._types import Array, Float, Scalar
 
@@ -106,14 +106,14 @@ def factorize_noise(observations: Observations, noise: NoiseState) -> Whitener:
     """Prepare a noise state for `whiten`."""
     xp = namespace(noise.cov, observations.patterns)
     both = observations.patterns[:, :, None] & observations.patterns[:, None]
-    _, inverses = inverse_roots(xp.where(both, noise.cov, np.eye(observations.patterns.shape[1])))
+    inverses = small_inverse_root(xp.where(both, noise.cov, np.eye(observations.patterns.shape[1])))
     whitener = Whitener(both * inverses, xp.log(diagonal(inverses)).sum(1), noise.correlation)
     if noise.spread is not None and noise.along is not None:
         motions = observations.seen_part(noise.along.slopes @ noise.spread)
         white = whiten(observations, whitener, motions)
         unit = np.eye(white.shape[3])
-        lower, inverse = inverse_roots(unit + observations.over_pieces(inner(white, white)))
-        shifted_inverse = solve_positive(lower + unit, 0 * lower + unit)
+        inverse = small_inverse_root(unit + observations.over_pieces(inner(white, white)))
+        shifted_inverse = solve_positive(inverse + unit, inverse)
         whitener = whitener._replace(shrinkage=Shrinkage(motions, white, inverse, shifted_inverse))
     if observations.deviations is None:
         return whitener
@@ -133,6 +133,11 @@ def innovations(observations: Observations, correlation: Scalar, errors: Float[A
     gap = observations.gap
     if gap is None or (namespace(correlation) is np and correlation == 0):
         return errors
+    if observations.consecutive:
+        xp = namespace(errors, correlation)
+        carried = (gap * correlation)[..., None]
+        earlier = xp.concatenate([0 * errors[:, :1], errors[:, :-1]], axis=1)
+        return (errors - carried * earlier) / xp.sqrt(1 - carried**2)
     carried, fresh = (table[gap][..., None] for table in _by_gap(observations, correlation))
     return (errors - carried * predecessors(gap, errors)) / fresh
 

@@ -149,7 +149,9 @@ def _chances(nodes: list[_Node]) -> Float[np.ndarray, " nodes"]:
     widths = np.zeros(len(nodes))
     gaps = np.diff(levels[order]) / np.sqrt(errors[order][1:] * errors[order][:-1])
     widths[order] = np.append(gaps, 0.0) + np.append(0.0, gaps)
-    return special.softmax(log_densities + np.log(widths) + np.log(errors) * np.exp(-((2 * levels[0] / errors[0]) ** 2)))
+    return special.softmax(
+        log_densities + np.log(widths) + np.log(errors) * np.exp(-((2 * levels[0] / errors[0]) ** 2))
+    )
 
 
 class Spread(NamedTuple):

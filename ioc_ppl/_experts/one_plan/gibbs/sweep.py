@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ioc_ppl._control.fusion import one_kernel
 from ioc_ppl._control.problem import Problem
 from ioc_ppl._mcmc.adaptation import Tuning, adapt
 from ioc_ppl._mcmc.noise_block import draw_covariances, move_correlation
@@ -75,7 +76,7 @@ def move_noise(
     if data.noise_prior is not None:
         errors = observations.errors(chain.behaviour.signals)
         noise = draw_covariances(data, scheme.fill_gaps, keys[0], errors, np.ones(len(errors)), noise, whitener)
-        whitener = factorize_noise(observations, noise)
+        whitener = one_kernel(factorize_noise, observations, noise)
     return chain._replace(noise=noise, whitener=whitener), report
 
 
