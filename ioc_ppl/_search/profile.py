@@ -244,9 +244,10 @@ class _Walker(NamedTuple):
             distance / max(bend, 1 / _GROWTH), _TO_BOUND * (shares[falling] / -change[falling]).min(initial=np.inf)
         )
         step = steps.best(slope, np.array([length]))
-        promised = here.value - steps.gain(step)
-        found = here.moved(unknowns=steps.taken(step))
-        return *self._settled(found), promised
+        found, value = self._settled(here.moved(unknowns=steps.taken(step)))
+        # The reported Gaussian is linear in the chart, and a step in the shares.
+        stretch = (self.place(found) - self.place(here)) / length
+        return found, value, here.value - steps.gain(step) * stretch**2
 
     def _settled(self, fit: LocalFit) -> tuple[LocalFit, float]:
         """The fit at the same place, after as many steps as matter."""
