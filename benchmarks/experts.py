@@ -57,7 +57,7 @@ class _Plan:
         )
 
 
-def _replan(model: Model, horizon: int, x: np.ndarray, constants: np.ndarray, guess: _Plan | None) -> _Plan:
+def _replan(model: Model, theta: Any, horizon: int, x: np.ndarray, constants: np.ndarray, guess: _Plan | None) -> _Plan:
     def plan_of(inputs: np.ndarray, states: np.ndarray, duals: Any) -> _Plan:
         parts = np.split(duals.full().ravel(), [-horizon * len(x)])
         return _Plan(inputs.reshape(horizon, -1), states, [part.reshape(horizon, -1) for part in parts])
@@ -66,11 +66,11 @@ def _replan(model: Model, horizon: int, x: np.ndarray, constants: np.ndarray, gu
         planner, duals = _planner(model, horizon), np.concatenate([part.ravel() for part in guess.duals])
         lower = np.where(np.arange(len(duals)) < guess.duals[0].size, -np.inf, 0.0)
         start = np.concatenate([guess.inputs.ravel(), guess.states[1:].ravel()])
-        found = planner(x0=start, lam_g0=duals, p=np.concatenate([model.theta, x, constants]), lbg=lower, ubg=0.0)
+        found = planner(x0=start, lam_g0=duals, p=np.concatenate([theta, x, constants]), lbg=lower, ubg=0.0)
         if planner.stats()["success"]:
             inputs, states = np.split(found["x"].full().ravel(), [guess.inputs.size])
             return plan_of(inputs, np.vstack([x, states.reshape(horizon, -1)]), found["lam_g"])
-    optimum = _ipopt(model, horizon).solve(None, x, constants=constants, guess=guess)
+    optimum = _ipopt(model, horizon).solve(theta, x, constants=constants, guess=guess)
     assert optimum.converged
     return plan_of(optimum.inputs, optimum.states, optimum.duals)
 
@@ -92,6 +92,8 @@ class Expert:
     recorded: dict[str, float]
     start_spread: Any = 0.0
     proportional_noise: Any = 0.0
+    weight_spread: float = 0.0
+    motor_correlation: float = 0.0
     constants: Callable[[int], Any] | None = None
     options: dict[str, Any] = field(default_factory=dict)  # further arguments of its `Feedback`
 
@@ -100,15 +102,18 @@ class Expert:
 
     def trial(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """The true inputs and states."""
-        model, inputs = self.model, []
+        model, inputs, error = self.model, [], 0.0
+        theta = model.theta * np.exp(self.weight_spread * rng.spawn(1)[0].standard_normal(len(model.theta)))
         # From a start of its own, IPOPT can end at a poor minimum, with the bicycle's wheel turned past a right angle.
-        plan = _replan(model, self.lookahead or self.steps, model.x0, self.context()[0], None)
+        plan = _replan(model, theta, self.lookahead or self.steps, model.x0, self.context()[0], None)
         states = [model.x0 + self.start_spread * rng.standard_normal(len(model.x0))]
         for k, constants in enumerate(self.context()[:-1]):
             horizon = self.lookahead or self.steps - k
-            plan = _replan(model, horizon, states[-1], constants, plan.shifted(horizon) if k else plan)
+            plan = _replan(model, theta, horizon, states[-1], constants, plan.shifted(horizon) if k else plan)
             sd = np.hypot(self.motor_noise, self.proportional_noise * plan.inputs[0])
-            inputs.append(plan.inputs[0] + sd * rng.standard_normal(model.inputs))
+            kept = self.motor_correlation * (k > 0)
+            error = kept * error + np.sqrt(1 - kept**2) * sd * rng.standard_normal(model.inputs)
+            inputs.append(plan.inputs[0] + error)
             states.append(_step(model)(plan.states[1], states[-1], inputs[-1], constants).full().ravel())
         return np.array(inputs), np.array(states)
 

@@ -105,6 +105,33 @@ def short(seeds: int = 300) -> None:
     )
 
 
+SOURCES = {
+    "weight_spread[w2]": (replace(PROTOTYPE, motor_noise=0.05, weight_spread=0.25), 0.25 * np.sqrt(2)),
+    "motor_correlation": (replace(PROTOTYPE, motor_correlation=0.6, options={"motor_correlation": True}), 0.6),
+}
+"""For a row of the summary, an expert who has that source of scatter, and its true value."""
+
+
+def with_source(name: str, seeds: int, **options: Any) -> tuple[Tally, float]:
+    """Also the share of the source's own 90% intervals that hold it, if it is fitted."""
+    expert, truth = SOURCES[name]
+    estimates = [fitted(expert, recorded(expert, seed), **options) for seed in range(seeds)]
+    ends = [estimate.summary().reindex([name])[["lower", "upper"]].to_numpy() for estimate in estimates]
+    return tally(expert, estimates), holds(np.array(ends), truth).mean()
+
+
+def sources(seeds: int = 100) -> None:
+    def row(name: str) -> list[str]:
+        found, held = with_source(name, seeds)
+        without, _ = with_source(name, seeds, demonstrator=ioc.Feedback(lookahead=8, weight_spread=False))
+        cells = (joined(*pair) for each in (found, without) for pair in [(each.bias, ".2f"), (100 * each.held, ".0f")])
+        return [name.partition("[")[0], f"{held:.0%}", *cells]
+
+    print_table(
+        ["", "its interval holds", "bias, in sds", "intervals hold, %", "bias without it", "hold"], map(row, SOURCES)
+    )
+
+
 def posterior(seeds: int = 60) -> None:
     def row(trials: str) -> list[str]:
         expert = RECEDING["spring-damper", trials]
@@ -195,6 +222,6 @@ def speed() -> None:
 
 
 if __name__ == "__main__":
-    for study in (calibration, prototype, short, posterior, lookaheads, open_loop, arm, speed):
+    for study in (calibration, prototype, short, sources, posterior, lookaheads, open_loop, arm, speed):
         if study.__name__ in sys.argv[1:] or not sys.argv[1:]:
             study()

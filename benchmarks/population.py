@@ -80,7 +80,7 @@ class Cell(NamedTuple):
     def fitted(self, fit: Callable[..., Any], data: Any, **options: Any) -> Any:
         task = task_of(self.system)
         with quietly():
-            return fit(task.problem, data, fix=task.fix, noise=ioc.Noise(cov="diagonal"), **options)
+            return fit(task.problem, data, fix=task.fix, **options)
 
     @property
     def words(self) -> list[str]:
@@ -126,6 +126,51 @@ def laplace(seeds: int = 100) -> None:
     """The same for `fit_map`, on the smaller studies."""
     cells = [cell for cell in CELLS if cell.people == 8 and not cell.within]
     print_calibration({cell: [held(cell, seed, ioc.fit_map) for seed in range(seeds)] for cell in cells})
+
+
+def noisier_patients(seed: int, people: int = 16) -> ioc.Estimate:
+    """The fit of people who track a wandering target. Every second one has twice the motor noise, but the same cost."""
+    rng, ill, sight = np.random.default_rng(seed), np.arange(people) % 2 == 1, {"lookahead": 8, "preview": False}
+
+    def person(factor: float) -> ioc.Demonstrations:
+        return ioc.simulate(
+            _tracker(),
+            np.array([1, 0.05, 0.002]) * np.exp(CONDITION_SPREAD * rng.standard_normal(3)),
+            [0, 0],
+            60,
+            count=1,
+            noise_sd={"place": 0.3},
+            context={"target": np.cumsum(rng.normal(0, 2.5, 61))},
+            demonstrator=ioc.Feedback(**sight, motor_noise={"push": 50 * factor}),
+            seed=int(rng.integers(2**31)),
+        )
+
+    population = ioc.Population(dict(enumerate(map(person, 1.0 + ill))), pd.DataFrame({"ill": ill}), effects="ill")
+    with quietly():
+        return ioc.fit_map(_tracker(), population, fix={"error": 1}, demonstrator=ioc.Feedback(**sight), seed=seed)
+
+
+@cache
+def _tracker() -> ioc.Problem:
+    return ioc.Problem(
+        states=["place", "speed"],
+        inputs=["push"],
+        dt=0.1,
+        dynamics=lambda x, u, dt: [x[0] + dt * x[1] + dt**2 / 2 * u[0], x[1] + dt * u[0]],
+        features=lambda x, u, target: {"error": (x[0] - target) ** 2, "speed": x[1] ** 2, "effort": u[0] ** 2},
+        context={"target": 0.0},
+    )
+
+
+def noisier(seeds: int = 100) -> None:
+    tables = [noisier_patients(seed).summary() for seed in range(seeds)]
+
+    def row(name: str) -> list[str]:
+        found = np.array([table.loc[name, ["estimate", "lower", "upper"]] for table in tables])
+        return [f"`{name}`", f"{found[:, 0].mean():.2f}", f"{1 - holds(found[:, 1:], 0.0).mean():.0%}"]
+
+    names = [name for name in tables[0].index if "effect" in name]
+    print_table(["", "mean estimate", "the 90% interval excludes zero"], map(row, names))
 
 
 def member_errors(cell: Cell, seed: int) -> np.ndarray:
@@ -197,6 +242,6 @@ def scale() -> None:
 
 
 if __name__ == "__main__":
-    for study in (calibration, laplace, pooling, mixing, scale):
+    for study in (calibration, laplace, noisier, pooling, mixing, scale):
         if study.__name__ in sys.argv[1:] or not sys.argv[1:]:
             study()

@@ -162,10 +162,10 @@ def reaching() -> None:
 
 
 EXPERTS = {
-    "one plan, white noise": {},
-    "one plan, AR(1) noise": {"noise": ioc.Noise(autocorrelated=True)},
+    "one plan": {},
+    "one plan, `Noise()`": {"noise": ioc.Noise()},
     "`Feedback`": {"demonstrator": ioc.Feedback()},
-    "`Feedback(proportional_noise=True)`": {"demonstrator": ioc.Feedback(proportional_noise=True)},
+    "`Feedback(weight_spread=False)`": {"demonstrator": ioc.Feedback(weight_spread=False)},
 }
 
 

@@ -121,17 +121,20 @@ def test_new_recordings_scatter_around_each_draw_and_have_the_datas_gaps():
     assert new.dims == ("chain", "draw", *real.dims) and (np.isnan(new) == np.isnan(real)).all()
     draws = result().posterior
     standard = (new.values[:, :, :, :-1] - draws["inputs"].values) / np.sqrt(draws["noise_cov"].values[:, :, None])
-    assert stats.kstest(np.delete(standard, GAP, axis=3).ravel(), "norm").pvalue > 0.001
+    # The first input is at its limit, where a trial's own weights add nothing.
+    assert stats.kstest(standard[:, :, :, 0].ravel(), "norm").pvalue > 0.001 and 1 < np.nanstd(standard) < 1.15
     assert abs(np.corrcoef(standard[:, :, :, 0].reshape(2, -1))[0, 1]) < 0.1
 
 
 def test_the_prior_group_is_flat_in_the_shares_and_has_the_noises_prior():
     prior, numbers = result().prior, model().data
-    assert set(prior.data_vars) == {"theta", "noise_cov"} and (prior["theta"].sel(weight="distance") == 10).all()
+    assert set(prior.data_vars) == {"theta", "noise_cov", "noise_correlation"}
+    assert (prior["theta"].sel(weight="distance") == 10).all()
     shares = prior["theta"].values.reshape(-1, 3) * numbers.calibration.weight_scale
     assert stats.kstest(shares[:, 0] / shares.sum(1), stats.beta(1, 2).cdf).pvalue > 0.001
-    variance = stats.invgamma(numbers.noise_prior.dof / 2, scale=numbers.noise_prior.scale.item() / 2)
-    assert stats.kstest(prior["noise_cov"].values.ravel(), variance.cdf).pvalue > 0.001
+    variance = stats.invgamma(numbers.noise_prior.dof / 2, scale=numbers.noise_prior.scale_at(0.0).item() / 2)
+    fresh = prior["noise_cov"].values[..., 0, 0] * (1 - prior["noise_correlation"].values ** 2)
+    assert stats.kstest(fresh.ravel(), variance.cdf).pvalue > 0.001
 
 
 def test_a_prior_that_reaches_below_zero_is_cut_there_for_an_unsigned_weight():
@@ -153,6 +156,7 @@ def test_new_recordings_that_cant_fit_in_memory_are_refused():
 def test_numpyros_predictive_draws_new_recordings():
     draws = result().posterior.isel(chain=0)
     given = {name: draws[name].values for name in ("inputs", "multipliers", "noise_cov")}
+    given |= {"noise_correlation": np.full(300, 1e-9), "trial_cov": np.tile(1e-12 * np.eye(2), (300, 1, 1))}
     new = np.asarray(Predictive(model(), given)(jax.random.key(0))["recordings"])
     standard = (new[:, :, :-1] - given["inputs"]) / np.sqrt(given["noise_cov"][:, None])
     assert stats.kstest(np.delete(standard, GAP, axis=2).ravel(), "norm").pvalue > 0.001
@@ -168,7 +172,8 @@ def test_a_new_chain_can_be_the_carry_of_numpyros_loop():
 
 @pytest.mark.slow
 def test_a_prior_predictive_follows_the_drawn_weights():
-    predictive = Predictive(handlers.uncondition(model()), {"noise_cov": np.full((20, 1, 1), 1e-6)})
+    noise = {"noise_cov": np.full((20, 1, 1), 1e-6), "trial_cov": np.tile(1e-12 * np.eye(2), (20, 1, 1))}
+    predictive = Predictive(handlers.uncondition(model()), noise)
     drawn = jax.tree.map(np.asarray, predictive(jax.random.key(0)))
     optima = np.array([ioc.solve(PROBLEM, theta, SPRING.system.x0, 10).inputs for theta in drawn["theta"]])
     # The tilt moves them by a fraction of the noise, and the weights by far more.

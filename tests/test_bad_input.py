@@ -65,7 +65,7 @@ def test_data_and_fix(call, data, options, match):
         (lambda: {"slack": "auto"}, "'learn'"),
         (lambda: {"draws": 0}, "draws"),
         (lambda: {"seed": 0.5}, "seed"),
-        (lambda: {"noise": "step"}, "must be a Noise"),
+        (lambda: {"noise": "step"}, "must be 'auto' or a Noise"),
         (lambda: {"noise": ioc.Noise(cov="full")}, "kinds of covariance"),
         (lambda: {"noise": ioc.Noise(cov=[[1, 2], [2, 1]])}, "positive definite"),
         (lambda: {"noise": ioc.Noise(cov=np.eye(3))}, "must have 1, .* or 20"),

@@ -57,10 +57,17 @@ def test_intervals_hold_the_truth_and_the_error_is_a_fraction_of_one_plans():
 def test_one_short_trial_has_intervals_that_allow_for_its_uncertain_noise():
     held, at_zero = study.short_trials(100)
     assert 0.83 <= held.mean() < 0.97
-    assert at_zero.sum() >= 10 and held[at_zero].mean() > 0.65  # Fisher's information alone holds half of these.
+    assert at_zero.sum() >= 10 and held[at_zero].mean() > 0.8  # Fisher's information alone holds half of these.
 
 
 @pytest.mark.extended
+@pytest.mark.extended
+@pytest.mark.parametrize("name", study.SOURCES)
+def test_own_weights_and_correlated_motor_noise_are_recovered_under_limits(name):
+    found, held = study.with_source(name, 20)
+    assert (np.abs(found.bias) < 0.7).all() and found.held.mean() >= 0.8 and held >= 0.75
+
+
 def test_the_estimate_has_the_expert_filled_in_and_the_course_without_noise():
     found, table = estimate().demonstrator, estimate().summary()
     assert list(table.index[3:]) == ["motor_noise[u0]", "start_spread[x0]", "start_spread[x1]"]

@@ -76,7 +76,7 @@ def expert(lookahead, preview):
         return dict(zip(["place", "speed"], sd, strict=True))
 
     known = {"motor_noise": {"push": MOTOR[0]}, "disturbances": named(DISTURBANCES), "start_spread": named(SPREAD)}
-    return ioc.Feedback(lookahead=lookahead, preview=preview, **known)
+    return ioc.Feedback(lookahead=lookahead, preview=preview, weight_spread=False, **known)
 
 
 def as_data(values, x0=X0):

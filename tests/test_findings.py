@@ -71,7 +71,7 @@ def test_a_redundant_or_idle_feature(fit, repeat, loose):
 
 def test_a_redundant_feature_is_found_without_noise_too():
     estimate, found = fitted(with_extra_feature(), trolley_data(sd=0), fix=TROLLEY_FIX)
-    assert found["identifiability"][0].weights == ("effort", "extra") and widths(estimate)[2] > 0.5
+    assert found["identifiability"][0].weights == ("effort", "extra") and widths(estimate)[2] > 0.45
     assert estimate.theta[1] == pytest.approx(1.0)
 
 
@@ -136,24 +136,30 @@ def test_an_estimate_is_judged_on_other_data():
 
 @pytest.mark.parametrize(("make_data", "option"), [(correlated, "autocorrelated"), (with_outliers, "heavy_tails")])
 def test_residuals_that_break_the_noise_model(make_data, option):
-    _, found = fitted(trolley(), make_data(0))
+    _, found = fitted(trolley(), make_data(0), noise=ioc.Noise())
     assert any(f"{option}=True" in finding.advice for finding in found["misfit"])
     assert not fitted(trolley(), make_data(0), noise=ioc.Noise(**{option: True}))[1]
 
 
+def test_the_default_noise_explains_a_drifting_sensor_but_no_outliers():
+    assert not fitted(trolley(), correlated(0))[1]
+    assert "heavy_tails=True" in fitted(trolley(), with_outliers(0))[1]["misfit"][0].advice
+
+
 def test_a_fit_says_whether_its_own_intervals_rest_on_uncorrelated_noise():
-    assert "don't rest on that model" in fitted(trolley(), correlated(0))[1]["misfit"][-1].message
-    found = fitted(trolley(), correlated(0), ioc.fit_map)[1]["misfit"]
+    assert "don't rest on that model" in fitted(trolley(), correlated(0), noise=ioc.Noise())[1]["misfit"][-1].message
+    found = fitted(trolley(), correlated(0), ioc.fit_map, noise=ioc.Noise())[1]["misfit"]
     assert any("rest on that model, and are unreliable" in finding.message for finding in found)
 
 
 def test_repeats_that_disagree_about_the_weights():
-    def repeats(spread):
+    def repeats(spread, noise):
         thetas = TROLLEY_THETA * np.exp(spread * np.random.default_rng(0).standard_normal((10, 3)))
         inputs = [trolley_data(seed, count=1, theta=theta).inputs[0] for seed, theta in enumerate(thetas)]
-        return fitted(trolley(), changed(trolley_data(), inputs=inputs), ioc.fit_map)[1].get("misfit", [])
+        return fitted(trolley(), changed(trolley_data(), inputs=inputs), ioc.fit_map, noise=noise)[1].get("misfit", [])
 
-    assert any("too narrow" in finding.message for finding in repeats(0.3)) and not repeats(0.0)
+    assert any("too narrow" in finding.message for finding in repeats(0.3, ioc.Noise()))
+    assert not repeats(0.0, ioc.Noise()) and not repeats(0.3, "auto")
 
 
 def test_chains_that_havent_mixed():

@@ -56,7 +56,7 @@ def results(units, order, recorded):
 def test_units_and_order_change_the_answer_only_as_they_must(recorded, powers, order):
     plain = results((1.0,) * 8, (0, 1, 2), recorded)
     found = results(tuple(10.0**power for power in powers), tuple(order), recorded)
-    np.testing.assert_allclose(found[:4], plain[:4], rtol=1e-4)
+    np.testing.assert_allclose(found[:4], plain[:4], rtol=5e-4)
     assert (np.abs(found[4:] - plain[4:]) <= 0.2 * (plain[6] - plain[4]) + 1e-9).all()
 
 

@@ -10,6 +10,7 @@ from matplotlib import pyplot as plt
 
 import ioc_ppl as ioc
 from benchmarks.designs import holds, posterior_interval, quietly
+from benchmarks.population import noisier_patients
 from ioc_ppl._cli import main
 from ioc_ppl._poolings.population.design import Design, design_of
 from tests.models import TROLLEY_FIX, TROLLEY_THETA, changed, trolley, trolley_data
@@ -278,6 +279,13 @@ def test_each_trial_of_an_expert_who_reacts_may_be_a_member():
     table = found.summary(0.99)
     for name, truth in {"effort": 0.5, "spread[effort]": 0.3, "motor_noise[force]": 0.05}.items():
         assert table.loc[name, "lower"] < truth < table.loc[name, "upper"] < 3 * truth, name
+
+
+@pytest.mark.extended
+def test_more_motor_noise_is_no_change_of_cost():
+    table = noisier_patients(0).summary(0.99)
+    ends = table[table.index.str.contains("effect")][["lower", "upper"]].to_numpy()
+    assert holds(ends[:3], [0, 0, np.log(2)]).all() and ends[2, 0] > 0
 
 
 def test_the_typical_member_has_the_mean_of_a_numeric_effect_unless_it_was_stored_without():

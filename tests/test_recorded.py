@@ -36,7 +36,17 @@ def test_no_planar_reach_collapses():
 
 
 @needs(recorded.REACHES)
-def test_feedback_predicts_the_reaches_of_people_who_were_left_out():
+@pytest.mark.parametrize(("expert", "least"), [(None, 80), (ioc.Feedback(), 153)])
+def test_the_reaches_of_people_who_were_left_out_are_predicted(expert, least):
     people = recorded.straight_reaches(task="subject")
-    density, inside = np.mean([recorded.left_out(person, demonstrator=ioc.Feedback()) for person in people], axis=0)
-    assert density == pytest.approx(152.6, abs=3) and inside == pytest.approx(0.75, abs=0.07)
+    density, inside = np.mean([recorded.left_out(person, demonstrator=expert) for person in people], axis=0)
+    assert density > least and 0.85 < inside < 0.95
+
+
+@needs(recorded.REACHES)
+def test_the_posterior_of_the_reaches_is_as_wide_as_the_jackknife():
+    problem, data = ioc.systems.reach().problem, recorded.straight_reaches(trial=["subject", "trial"])["all"]
+    with quietly():
+        estimate, posterior = (fit(problem, data, fix={"distance": 1}) for fit in (ioc.fit_tls, ioc.sample))
+    ratios = posterior.posterior["theta"].std(("chain", "draw")).values[1:] / estimate.summary()["sd"].to_numpy()[1:]
+    assert ((ratios > 0.75) & (ratios < 1.4)).all()

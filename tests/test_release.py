@@ -3,6 +3,7 @@
 import importlib.util
 import json
 import shutil
+from functools import partial
 from pathlib import Path
 
 import arviz as az
@@ -52,7 +53,11 @@ def assert_is_the_released_map(interval, effective_draws):
 
 @pytest.fixture(scope="module")
 def results():
-    return program.results()
+    """With the step that CHANGELOG.md gives for the first release's noise."""
+    with pytest.MonkeyPatch.context() as patch:
+        for name in "fit_tls", "fit_map", "sample", "network":
+            patch.setattr(ioc, name, partial(getattr(ioc, name), noise=ioc.Noise()))
+        return program.results()
 
 
 @pytest.fixture(scope="module")

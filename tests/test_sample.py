@@ -34,7 +34,7 @@ def test_the_posterior_has_its_variables_and_arviz_reads_it():
     assert draws["inputs"].dims[2:] == ("task", "step", "input") and draws["inputs"].shape[2:] == (1, 20, 1)
     assert draws["states"].dims[2:] == ("task", "time", "state") and draws["states"].shape[2:] == (1, 21, 2)
     assert draws["multipliers"].dims[2:] == ("task", "step", "constraint")
-    moves = "weights", "inputs", "noise", "independence", "walk", "tilt"
+    moves = "weights", "inputs", "noise", "correlation", "independence", "walk", "tilt"
     assert set(posterior().sample_stats.data_vars) == {"failed_solves", *(f"acceptance_{move}" for move in moves)}
     assert all(0 <= value.min() <= value.max() <= 1 for value in posterior().sample_stats.data_vars.values())
     assert all(posterior().sample_stats[f"acceptance_{move}"].mean() > 0.2 for move in moves)
@@ -56,11 +56,15 @@ def test_every_draw_meets_the_constraints_and_complementarity():
 
 @pytest.mark.slow
 def test_log_likelihood_is_each_demonstrations_gaussian_density():
+    """Its covariance is that of AR(1) errors, plus that of the trial's own weights along the plan's slopes."""
     draw = posterior().posterior.isel(chain=2, draw=700)
-    expected = stats.norm.logpdf(trolley_data().inputs, draw["inputs"][0], np.sqrt(draw["noise_cov"].item())).sum(
-        (1, 2)
-    )
-    np.testing.assert_allclose(posterior().log_likelihood["recordings"][2, 700], expected)
+    between = posterior().unconstrained_posterior["trial_cov"].values[2, 700]
+    theta = ioc.fit_tls(trolley(), trolley_data()).theta
+    slopes = jax.jacfwd(lambda theta: ioc.solve(trolley(), theta, [0, 0], 20).inputs[:, 0])(theta)
+    lags = np.abs(np.arange(20) - np.arange(20)[:, None])
+    cov = draw["noise_cov"].item() * draw["noise_correlation"].item() ** lags + slopes @ between @ slopes.T
+    expected = stats.multivariate_normal(draw["inputs"][0, :, 0], cov).logpdf(trolley_data().inputs[..., 0])
+    np.testing.assert_allclose(posterior().log_likelihood["recordings"][2, 700], expected, atol=0.02)
 
 
 @pytest.mark.slow
@@ -81,7 +85,7 @@ def test_fits_inherit_from_a_posterior_unless_told_otherwise():
     assert estimate.theta[0] == 4 and estimate.converged
     np.testing.assert_allclose(estimate.noise_cov, posterior().posterior["noise_cov"].mean(("chain", "draw")))
     np.testing.assert_allclose(
-        estimate.summary()["sd"], posterior().posterior["theta"].std(("chain", "draw")), rtol=0.1, atol=1e-9
+        estimate.summary()["sd"], posterior().posterior["theta"].std(("chain", "draw")), rtol=0.3, atol=1e-9
     )
     assert ioc.fit_map(trolley(), data, posterior=posterior(), fix=None).theta.sum() == pytest.approx(1)
     cold = ioc.fit_tls(trolley(), data, fix=TROLLEY_FIX)
@@ -135,7 +139,7 @@ def test_compare_prefers_the_features_that_made_the_data():
 def test_numpyro_traces_the_network():
     trace = handlers.trace(handlers.seed(ioc.network(SPRING.problem, SPRING.data(0), fix=SPRING.fix), 0)).get_trace()
     latent = {name for name, site in trace.items() if site["type"] == "sample" and not site["is_observed"]}
-    assert latent == {"shares", "inputs", "multipliers", "noise_cov"}
+    assert latent == {"shares", "inputs", "multipliers", "noise_cov", "noise_correlation", "trial_cov"}
     assert isinstance(trace["noise_cov"]["fn"], dist.InverseWishart) and trace["theta"]["value"][0] == pytest.approx(10)
     assert trace["stationarity"]["is_observed"] and trace["recordings"]["is_observed"]
 

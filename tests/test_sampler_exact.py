@@ -18,6 +18,7 @@ from ioc_ppl._experts.one_plan.gibbs.guide import frame_at
 from ioc_ppl._experts.one_plan.plans import behave
 from ioc_ppl._mcmc import randomness
 from ioc_ppl._model.network import drawn_values
+from ioc_ppl._model.noise import most_correlation
 
 pytestmark = pytest.mark.slow
 
@@ -258,7 +259,7 @@ def test_noise_moves_target_the_model(noise, gaps):
     def move(key, chain):
         return sweep.move_noise(problem, numbers, scheme, tuning, jax.random.split(key), chain)[0]
 
-    cov, correlation = jax.tree.map(np.asarray, jax.jit(lambda: repeat(move, model.initial_state(0).chain).noise)())
+    cov, correlation = map(np.asarray, jax.jit(lambda: repeat(move, model.initial_state(0).chain).noise[:2])())
     third = correlation if noise.autocorrelated else cov[:, 0, 1] / np.sqrt(cov[:, 0, 0] * cov[:, 1, 1])
     drawn = np.stack([np.log(cov[:, 0, 0]), np.log(cov[:, 1, 1]), np.arctanh(third)], 1)
     axes = [np.linspace(m - 6 * s, m + 6 * s, 25) for m, s in zip(drawn.mean(0), drawn.std(0), strict=True)]
@@ -272,6 +273,34 @@ def test_noise_moves_target_the_model(noise, gaps):
         sites = {"noise_cov": np.stack([variances[:, 0], cross, cross, variances[:, 1]], 1).reshape(-1, 2, 2)}
         jacobian *= np.sqrt(variances.prod(1))
     probability = model_slice(model, sites_at_mode(model), **sites) * jacobian
+    for column in range(3):
+        assert_moments(drawn[:, column], grid[:, column], probability / probability.sum())
+
+
+@pytest.mark.parametrize("count", [5, pytest.param(40, marks=pytest.mark.extended)])
+def test_the_moves_of_the_default_noise_target_the_model(count):
+    """Σ_U, the AR(1) coefficient and Λ, each of them one number. Many repeats are condensed in another way than few."""
+    rng = np.random.default_rng(0)
+    ratios = np.exp(0.3 * rng.standard_normal(count))
+    plans = np.array([ioc.solve(one_step("line"), [ratio, 1], [0.0], 4).inputs for ratio in ratios])
+    errors = np.cumsum(0.005 * rng.standard_normal(plans.shape), axis=1) + 0.005 * rng.standard_normal(plans.shape)
+    model = ioc.network(one_step("line"), ioc.Demonstrations(inputs=plans + errors, x0=[0.0]))
+    numbers, scheme = jax.tree.map(jnp.asarray, model.data), model.scheme(resolve=True)
+    tuning = model.initial_state(0).tuning._replace(steps={"correlation": 0.4})
+
+    def move(key, chain):
+        return sweep.move_noise(model.problem, numbers, scheme, tuning, jax.random.split(key), chain)[0]
+
+    cov, correlation, root = map(np.ravel, jax.jit(lambda: repeat(move, model.initial_state(0).chain).noise[:3])())
+    most = most_correlation(4)
+    drawn = np.stack([np.log(cov * (1 - correlation**2)), np.arcsin(np.sqrt(correlation / most)), np.log(root**2)], 1)
+    axes = [np.linspace(m - 7 * s, m + 7 * s, 31) for m, s in zip(drawn.mean(0), drawn.std(0), strict=True)]
+    axes[1] = (np.arange(31) + 0.5) / 31 * np.pi / 2
+    grid = np.stack([part.ravel() for part in np.meshgrid(*axes)], 1)
+    correlation = most * np.sin(grid[:, 1]) ** 2
+    cov, between = np.exp(grid[:, 0]) / (1 - correlation**2), np.exp(grid[:, 2])
+    sites = {"noise_cov": cov[:, None, None], "noise_correlation": correlation, "trial_cov": between[:, None, None]}
+    probability = model_slice(model, sites_at_mode(model), **sites) * cov * between * np.sin(2 * grid[:, 1])
     for column in range(3):
         assert_moments(drawn[:, column], grid[:, column], probability / probability.sum())
 

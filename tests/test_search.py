@@ -97,7 +97,7 @@ def test_map_starts_at_the_posteriors_mean_and_runs_no_tls_fit(searches):
     mean = posterior.posterior.mean(("chain", "draw"))
     searches.clear()
     ioc.fit_map(trolley(), data, posterior=posterior)
-    ((_, goal, unknowns, start, noise, (stage,)),) = [call for call in searches if len(call) > 5 and call[5]]
+    (_, goal, unknowns, start, noise, _), (*_, (stage,)) = [call for call in searches if len(call) > 5 and call[5]]
     theta = goal.calibration.theta(unknowns.shares)
     np.testing.assert_allclose(theta / theta.sum(), mean["theta"], rtol=0.01)
     np.testing.assert_allclose(start.point.variables[0, :20, 2], mean["inputs"][0, :, 0], atol=0.01)

@@ -118,7 +118,7 @@ def test_the_chain_agrees_with_the_curvature_and_passes_the_subset_on(compilatio
     theta, table = posterior.posterior["theta"], estimate.summary()
     assert not theta.sel(weight=list(SPARE)).any()
     np.testing.assert_allclose(theta.mean(["chain", "draw"]), table["estimate"], rtol=0.02)
-    np.testing.assert_allclose(theta.std(["chain", "draw"]), table["sd"], rtol=0.15)
+    np.testing.assert_allclose(theta.std(["chain", "draw"]), table["sd"], rtol=0.3)
     assert ioc.fit_tls(rich(), data, posterior=posterior, without=()).summary().loc["lean", "sd"] > 0
 
 

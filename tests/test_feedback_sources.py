@@ -1,0 +1,83 @@
+"""Weights of each trial's own and correlated motor noise, against the dense Gaussian of a linear problem."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import ioc_ppl as ioc
+from ioc_ppl._experts.feedback.expert import Reacting
+from ioc_ppl._experts.scored.fit import score_at
+from ioc_ppl._model.study import Study, Unknowns
+from ioc_ppl._model.weights import Calibration
+from ioc_ppl._search.objective import Goal
+
+STEPS, THETA, X0 = 8, np.array([0.5, 0.3, 0.2]), np.array([1.0])
+MOTOR, SPREAD, SD = 0.1, 0.08, np.array([0.03, 0.02])
+CASES = [(SPREAD, 0.0), (0.0, 0.6), (SPREAD, -0.4)]
+
+
+@cache
+def leaning():
+    """The input is linear in the weight of `lean`, and its gain doesn't depend on that."""
+    return ioc.Problem(
+        states=["x"],
+        inputs=["u"],
+        dynamics=lambda x, u: 0.9 * x + u,
+        features=lambda x, u: {"error": x[0] ** 2, "effort": u[0] ** 2, "lean": x[0]},
+    )
+
+
+def policies():
+    """The gain and the offset at each step, by Riccati's recursion for the cost to go bend·x² + slope·x."""
+    error, effort, lean = THETA
+    bend, slope, found = 0.0, 0.0, []
+    for _ in range(STEPS):
+        found.append((-0.9 * bend / (effort + bend), -slope / 2 / (effort + bend)))
+        kept = effort / (effort + bend)
+        bend, slope = error + 0.81 * bend * kept, lean + 0.9 * slope * kept
+    return found[::-1]
+
+
+def dense_gaussian(spread, correlation):
+    """Of (u₀, x₁, u₁, …), as a linear function of δ, the motor errors and a constant one."""
+    own, *errors, one = np.eye(STEPS + 2)
+    x, rows = X0 * one, []
+    for (gain, offset), error in zip(policies(), errors, strict=True):
+        u = gain * x + offset * (one + own) + error
+        x = 0.9 * x + u
+        rows += [u, x]
+    of_own, of_errors, mean = np.split(np.array(rows), [1, -1], axis=1)
+    motor = MOTOR**2 * correlation ** np.abs(np.arange(STEPS) - np.arange(STEPS)[:, None])
+    cov = spread**2 * of_own @ of_own.T + of_errors @ motor @ of_errors.T + np.diag(np.tile(SD**2, STEPS))
+    return stats.multivariate_normal(mean[:, 0], cov)
+
+
+def simulated(spread, correlation, count):
+    sources = {"weight_spread": spread > 0 and {"lean": spread}, "motor_correlation": correlation or False}
+    expert = ioc.Feedback(motor_noise={"u": MOTOR}, start_spread=False, **sources)
+    noise_sd = dict(zip("ux", SD, strict=True))
+    data = ioc.simulate(leaning(), THETA, X0, STEPS, count=count, noise_sd=noise_sd, demonstrator=expert)
+    data.states[:, 0] = np.nan
+    return expert, data, np.concatenate([data.inputs, data.states[:, 1:]], axis=2).reshape(count, -1)
+
+
+@pytest.mark.parametrize("case", [*(pytest.param(case, marks=pytest.mark.extended) for case in CASES[:2]), CASES[2]])
+def test_the_filter_gives_the_dense_gaussians_density(case):
+    expert, data, values = simulated(*case, count=3)
+    model = Reacting(expert).on(Study(leaning(), data, ioc.Noise(cov=np.diag(SD**2)), ioc.Priors()))
+    fit = score_at(model, Goal(Calibration.neutral(leaning(), X0[None])), Unknowns(THETA, np.zeros(0), X0[None]), 0)
+    np.testing.assert_allclose(fit.evaluation.log_likelihood, dense_gaussian(*case).logpdf(values), rtol=1e-8)
+
+
+def test_simulated_trials_have_its_moments():
+    dense, values = dense_gaussian(*CASES[2]), simulated(*CASES[2], count=4000)[2]
+    white = np.linalg.solve(np.linalg.cholesky(dense.cov), (values - dense.mean).T)
+    assert np.abs(white.mean(1)).max() < 0.06 and np.abs(np.cov(white) - np.eye(2 * STEPS)).max() < 0.08
+
+
+@pytest.mark.parametrize("wrong", [{"motor_correlation": 1.0}, {"motor_correlation": "yes"}, {"weight_spread": 0.1}])
+def test_a_value_of_the_wrong_form_is_refused_by_name(wrong):
+    with pytest.raises(ioc.InputError, match=next(iter(wrong))):
+        ioc.Feedback(**wrong)
