@@ -142,11 +142,11 @@ def test_full_matrices_leave_open_only_what_a_flat_direction_moves():
 
 @pytest.mark.slow
 def test_a_skewed_interval_is_that_of_the_profile_likelihood():
-    data = trolley_data(count=1, sd=0.5)
-    estimate, _ = fitted(trolley(), data, fix={"effort": 0.5}, noise=ioc.Noise(cov=[[0.25]]))
+    data = trolley_data(count=1, sd=0.25)
+    estimate, _ = fitted(trolley(), data, fix={"effort": 0.5}, noise=ioc.Noise(cov=[[0.25**2]]))
 
     def squares(error, speed):
-        return ((ioc.solve(trolley(), [error, speed, 0.5], [0, 0], 20).inputs - data.inputs) ** 2).sum() / 0.25
+        return ((ioc.solve(trolley(), [error, speed, 0.5], [0, 0], 20).inputs - data.inputs) ** 2).sum() / 0.25**2
 
     least = squares(*estimate.theta[:2])
     for end in estimate.interval()[0]:

@@ -123,7 +123,7 @@ def small_inverse_root(matrices: Float[Array, "... k k"]) -> Float[Array, "... k
         return index + 1, jnp.where(rows == index, row, table - (rows > index) * column * row)
 
     unit = jnp.broadcast_to(jnp.eye(size), matrices.shape)
-    table = jnp.concatenate([matrices * (1 + _JITTER * unit), unit], axis=-1)
+    table: Array = jnp.concatenate([matrices * (1 + _JITTER * unit), unit], axis=-1)
     return repeat(xp, size, eliminate, (0, table))[1][..., size:]
 
 

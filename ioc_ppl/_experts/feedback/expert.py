@@ -195,13 +195,13 @@ def closed_loop(problem: Problem, planning: PlanningWindow, extras: Extras, setu
     Carry = tuple[Array, Start, Array, Array]
 
     def act(carry: Carry, k: Array, own: Array, following: Array) -> tuple[Carry, tuple[Array, Array, Array]]:
-        x, start, _, error = carry
+        x, start, _, last = carry
         plan = window(task, planning, k, x)
         solution, _ = replan_exactly(problem, plan, start)
         planned = solution.point.variables[0, n:]
         kept = (k > 0) * correlation.sum()
         fresh = (1 - kept**2) * (variances.motor_noise + variances.proportional_noise * planned**2)
-        error = kept * error + jnp.sqrt(fresh) * own[n:]
+        error = kept * last + jnp.sqrt(fresh) * own[n:]
         u = jnp.add(planned, error)
         reached = functions_of(problem).dynamics.at(known_at(task, k), x, u) + sd.disturbances * following[:n]
         start = shifted(solution, plan.horizon, planning.lookahead > 0)

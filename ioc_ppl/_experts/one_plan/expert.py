@@ -30,6 +30,7 @@ from .mode import PlanMode, least_squares_mode
 from .most_probable import compiling_chains, most_probable
 from .mpec.fit import SHARED
 from .mpec.map_problem import freeze, mode_given
+from .mpec.own_weights import of_typical_weights
 from .mpec.restarts import search_from
 from .plans import fault_in_plans, plans_for
 
@@ -89,7 +90,12 @@ class OnePlan(Expert):
         from .gibbs.sampler import guiding_mode  # It loads NumPyro, which the other fits do without.
 
         pilot = least_squares_mode(study).fit
-        return [guiding_mode(freeze(pilot), settings) if pilot.solved else PlanMode(pilot)]
+        if not pilot.solved:
+            return [PlanMode(pilot)]
+        if pilot.study.noise.automatic:
+            # Errors that drift may be the cause of the trials' scatter too, and they would shift nothing.
+            pilot = of_typical_weights(pilot, 1 - float(pilot.scatter.noise.correlation) ** 2)
+        return [guiding_mode(freeze(pilot), settings)]
 
     def compiling_chains(self, study: Study, settings: Settings) -> AbstractContextManager[None]:
         return compiling_chains(study, settings)

@@ -33,11 +33,11 @@ from ioc_ppl._runtime import compiled
 from ioc_ppl._types import Array, Float
 
 from ..likelihood import Likelihood, TaskExpansion, TaskSets
-from .curvature import PROBES, curved_misfit
+from .auto.curvature import PROBES, curved_misfit
+from .auto.scatter import scatter_of
 from .misfit import residual_misfit
 from .plans import differentiate
 from .residual_tests import ResidualTests
-from .scatter import scatter_of
 from .tilt import LeastSquares
 
 if TYPE_CHECKING:

@@ -35,11 +35,12 @@ from .faults import model_fault, other_optima, unfinished_search
 from .likelihood import NearbyPlans, PlanLikelihood
 from .misfit import excess_scatter, residual_misfit, tasks_apart
 from .mpec.fit import SHARED, Fit
+from .mpec.own_weights import of_typical_weights
 from .mpec.refine import EXACT, below_floors, centred
 from .mpec.restarts import total_least_squares
 from .mpec.search import Stage
 from .mpec.unsolved import start_at
-from .uncertainty import JACKKNIFE, Curvature, by_jackknife, curvature_at, from_curvature, with_tilt
+from .uncertainty import JACKKNIFE, Curvature, by_jackknife, curvature_at, from_curvature, with_bias, with_tilt
 
 if TYPE_CHECKING:
     from ioc_ppl._mcmc.sampler import Sampler
@@ -101,7 +102,10 @@ class PlanMode(PooledMode):
     def _gaussian(self) -> Gaussian:
         fit = self.fit
         if not fit.goal.slack:
-            return by_jackknife(fit, self.curvature)
+            found = by_jackknife(fit, self.curvature)
+            return (
+                with_bias(found, fit, of_typical_weights(fit)) if self.study.noise.automatic and fit.solved else found
+            )
         exact = self._untilted
         if self.study.noise.automatic and exact.solved:
             return with_tilt(exact._gaussian, fit, exact.curvature, self.curvature)

@@ -25,6 +25,7 @@ JACKKNIFE = "the jackknife"
 FROM_DRAWS = "the posterior's draws; the estimate is that chain's mean, not a mode"
 LEAST_FOR_JACKKNIFE = 3
 _LEAST_VARIANCE = 1e-3  # of the noise model's, for the jackknife's with enough demonstrations
+_BIAS_BOUND = 2.0  # times its estimate, which misses the directions that noise hides, and a part of any kink
 _BATCH_VALUES = 2**20
 
 
@@ -112,6 +113,14 @@ def by_jackknife(fit: Fit, curvature: Curvature) -> Gaussian:
     root = curvature.root @ axes * np.sqrt(np.maximum(variances, 1.0 if few else _LEAST_VARIANCE))
     method = JACKKNIFE + over + ", but no narrower than the noise model" * few
     return _gaussian(fit, root, count - 1.0, method)
+
+
+def with_bias(found: Gaussian, fit: Fit, unbiased: Fit) -> Gaussian:
+    """Widened for the bias that the trials' own weights may cause."""
+    if unbiased is fit:
+        return found
+    bias = _BIAS_BOUND * np.append(unbiased.unknowns.shares - fit.unknowns.shares, unbiased.free - fit.free)
+    return found._replace(root=np.column_stack([found.root, bias]))
 
 
 def with_tilt(untilted: Gaussian, fit: Fit, exact: Curvature, tilted: Curvature) -> Gaussian:

@@ -23,9 +23,9 @@ from ioc_ppl._search.local_fit import LocalFit, Status
 from ioc_ppl._search.objective import Given, Goal, given_of
 from ioc_ppl._types import Array, Bool, Float
 
+from ..auto.scatter import Scatter, scatter_of
 from ..plans import Behaviour, Derivatives
 from ..residual_tests import ResidualTests
-from ..scatter import Scatter, scatter_of
 from ..tilt import LeastSquares
 from . import search
 from .objective import Response, TiltedQuadratic

@@ -18,11 +18,11 @@ from ioc_ppl._runtime import compiled
 from ioc_ppl._search.starts import typical_shares
 from ioc_ppl._types import Array, Float, Whole
 
-from ..curvature import PROBES, curved_misfit
 from ..tilt import LeastSquares, TiltResponse, dots
 from .calibrate import calibrate, rescaled
-from .fit import NOTHING, SHARED, Fit, Frozen, Mpec
+from .fit import NOTHING, SHARED, Fit, Frozen
 from .objective import tilt_response
+from .own_weights import ROUGH, without_curved_misfit
 from .refine import below_floors
 from .search import Stage
 
@@ -32,8 +32,6 @@ _POWER_ITERATIONS = 10
 # At the mode a tilt may move the recordings this many times as far as a loose slack allows at the pilot.
 _FUNNEL = 2.0
 _INTEGRATED = Stage(steps=8, integrate_tilt=True)
-_ROUGH = Stage(steps=8, rough=1e-3, learn_noise=True)
-_LEAST_PROBED = 0.02  # A share of zero is moved as one of this size is.
 _MOST_TILT_GAIN = 0.1  # in log density, at a slack that is meant to say nothing
 
 
@@ -120,28 +118,11 @@ def _searched(fit: Fit, noise: NoiseState | None, frozen: Frozen = NOTHING) -> F
 
     if not fit.study.noise.automatic:
         return under(fit, noise or fit.point.noise, Stage(learn_noise=noise is None))
-    first = fit.moved(_ROUGH, frozen=frozen)
+    first = fit.moved(ROUGH, frozen=frozen)
     if not first.solved:
         return first
-    first = _setting_curvature_aside(first) if first.scatter.noise.trials_differ else first
+    first = without_curved_misfit(first)
     return under(first, _given(noise, first.scatter.noise), Stage())
-
-
-def _setting_curvature_aside(fit: Fit) -> Fit:
-    study = fit.study
-    shares = fit.unknowns.shares
-    q = len(shares)
-    sizes = np.append(study.present * (np.abs(shares) + _LEAST_PROBED), study.parameter_prior.spread)
-    probed = []
-    for move in (size * row for size in PROBES for row in np.eye(len(sizes))[sizes > 0]):
-        moved = normalized(np.where(move[:q] != 0, np.copysign(sizes[:q], shares) * np.exp(move[:q]), shares))
-        other = fit.moved(unknowns=fit.unknowns._replace(shares=moved, free=fit.free + (move * sizes)[q:]))
-        slopes = other.derivatives.jacobian[..., : len(sizes)] * sizes * np.exp(np.append(move[:q], 0 * move[q:]))
-        probed.append(slopes if other.solved else np.zeros_like(slopes))
-    count = len(fit.failing)
-    same = np.zeros(count, int), np.ones(count)
-    misfit = curved_misfit(study.noise, fit.signals, fit.scatter.noise, fit.slopes, np.concatenate(probed, 3), *same)
-    return replace(fit, mpec=Mpec(study.with_noise(study.noise.setting_aside(misfit)))) if misfit.any() else fit
 
 
 def _given(noise: NoiseState | None, own: NoiseState) -> NoiseState:

@@ -13,7 +13,7 @@ from ioc_ppl._model.whitening import NoiseState, combined, factorize_noise, whit
 from ioc_ppl._search.tangent import ROUNDING
 from ioc_ppl._types import Array, Float, Int
 
-from .tilt import LeastSquares
+from ..tilt import LeastSquares
 
 PROBES = -2.0, 2.0
 """How far a weight's log, or a parameter in its prior's sds, is moved to see that curvature, of any order."""

@@ -1,0 +1,1 @@
+"""The noise "auto" around a fit."""
