@@ -155,3 +155,24 @@ def recording_levels(cov: Float[np.ndarray, "... C C"]) -> Float[np.ndarray, "..
     root = np.linalg.cholesky(cov / np.sqrt(variances[..., None] * variances[..., None, :]))
     rows, columns = np.tril_indices(cov.shape[-1], -1)
     return np.concatenate([variances, root[..., rows, columns] / root[..., rows, rows]], axis=-1)
+
+
+def without_negative(
+    levels: Float[np.ndarray, " size"],
+    root: Float[np.ndarray, "size k"],
+    shifts: Float[np.ndarray, "draws size"],
+    bounded: Bool[np.ndarray, " size"],
+) -> Float[np.ndarray, "draws size"]:
+    """Each of a Gaussian's shifts, moved by the fewest standard errors that keep the `bounded` levels at zero or above.
+
+    The data fix only sums of the weights' variances, which clipping them one by one would break.
+    """
+    from scipy.optimize import nnls
+
+    bounded = bounded & root.any(1)
+    lacking = -(levels + shifts)[:, bounded]
+    found = shifts.copy()
+    inverse = np.linalg.pinv(root[bounded])
+    for index in np.flatnonzero((lacking > 0).any(1)):
+        found[index] += root @ root[bounded].T @ nnls(root[bounded].T, inverse @ lacking[index])[0]
+    return found

@@ -14,6 +14,7 @@ from .._control.problem import Problem, signal_names
 from .._data.arrays import repeated
 from .._data.recordings import Data, stack
 from .._errors import InputError, quoted, some_of
+from .._model.levels import without_negative
 from .._model.noise import NoiseModel
 from .._model.options import Noise
 from .._model.settings import Settings
@@ -220,6 +221,8 @@ class Estimated(Result):
         theta, free, shifts = np.split(drawn, [q, q + len(centre.free)], axis=1)
         theta = np.where(self.details.signed, theta, np.maximum(theta, 0.0))
         theta = np.where(theta.any(1, keepdims=True), theta, centre.direction)
+        if layout.of_weights.any():
+            shifts = without_negative(centre.levels, centre.level_root, shifts, layout.of_weights)
         levels = centre.levels_moved(layout, shifts)
         levels[:, layout.recording] = levels[:, layout.recording].clip(_LEAST_NOISE * centre.levels[layout.recording])
         return self._values(theta, free, levels, np.full(count, centre.variant))

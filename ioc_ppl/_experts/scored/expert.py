@@ -164,9 +164,8 @@ class ScoredExpert(Expert):
 
     def _trials(self, problem: Problem, setups: Setup, rng: np.random.Generator | None) -> Played:
         if rng is not None:
-            setups = Setup(
-                *setups[:4], rng.standard_normal(setups.guess.shape), rng.standard_normal(setups.task.theta.shape)
-            )
+            of_weights = rng.spawn(1)[0].standard_normal(setups.task.theta.shape)
+            setups = setups._replace(normals=rng.standard_normal(setups.guess.shape), weight_normals=of_weights)
         return play_all(problem, self.model(problem), setups)
 
     def _first_fault(self, problem: Problem, setups: Setup, played: Played) -> Cause | None:

@@ -23,7 +23,7 @@ from ioc_ppl._types import Array, Bool, Float
 from ..mode import PLAUSIBLE, PooledMode, TrialDensities
 from .fit import ScoredFit, fisher_scoring, score_at
 from .likelihood import TrialLikelihood
-from .uncertainty import Spread, level_errors, spread_of
+from .uncertainty import Spread, level_spread, spread_of
 
 if TYPE_CHECKING:
     from ioc_ppl._mcmc.sampler import Sampler
@@ -130,7 +130,7 @@ class ScoredMode(PooledMode):
         """The prior of the levels. That of an sd is half-Gaussian, and nearly flat wherever the data allow it."""
         own = self.fit.likelihood
         squared = own.variances[own.open]
-        sizes = np.where(squared, self.fit.levels[own.open] + level_errors(self.fit), own.sizes[own.open])
+        sizes = np.where(squared, self.fit.levels[own.open] + level_spread(self.fit).errors, own.sizes[own.open])
         widest = np.where(own.have_priors, np.sqrt(own.sizes), np.inf)[own.open]
         return LevelMap(
             base=own.known + np.where(own.variances & own.open, floors, 0.0),

@@ -27,7 +27,7 @@ from .fit import ScoredFit
 from .mode import ScoredMode
 from .sweep import Gaussians, ScoredScheme, ScoredState, TrialDensity, WhitePosition
 from .trials import play_all, quiet_setup
-from .uncertainty import level_errors
+from .uncertainty import level_spread
 
 _TEMPERING = 2.0  # of the variants' chances, which Laplace's method gives only roughly
 _LEAST_CHANCE = 1e-6
@@ -53,7 +53,8 @@ class ScoredSampler(Sampler):
         noise = best.situation.noise
         data = network_data(self.study, settings, OneCost(), expert, calibration, noise, None, own.layout, level_map)
         self.data = data.observing(own.observations)
-        each = [_gaussian(fit, level_map, level_errors(best.fit)) for fit in fits]
+        errors = level_spread(best.fit).errors
+        each = [_gaussian(fit, level_map, errors) for fit in fits]
         guide = jax.tree.map(lambda *parts: np.array(parts), *each)
         chance = special.softmax((guide.log_volume - [fit.value for fit in fits]) / _TEMPERING) + _LEAST_CHANCE
         self.guide: Gaussians = guide._replace(chance=chance / chance.sum())
@@ -124,7 +125,8 @@ def _gaussian(fit: ScoredFit, level_map: LevelMap, errors: Float[np.ndarray, " o
     size = len(quadratic.prior_gradient)
     first = len(shares) + len(fit.free)
     units = level_map.units.sum(1)
-    above = (fit.levels - level_map.base)[fit.likelihood.open] / units
+    spread = level_spread(fit)
+    above = (spread.centre - level_map.base[fit.likelihood.open]) / units
     softness = np.sqrt(errors / units)
     centre = np.concatenate([shares, fit.free, np.where(squared, np.arcsinh(np.sqrt(np.abs(above)) / softness), above)])
     # The slope of a square vanishes at zero, so it is taken where a variance near zero usually lies.
@@ -143,6 +145,7 @@ def _gaussian(fit: ScoredFit, level_map: LevelMap, errors: Float[np.ndarray, " o
     precision = prior_precision(fit, basis, signs, pressed * slope, np.where(squared, _LOG_REACH * slopes, np.inf))
     # A variance that the data press against its floor has an exponential posterior, so its root has a Gaussian one.
     precision += np.diag(np.pad(2 * squared * errors * np.maximum(-slope[first:], 0.0), (first, 0)))
+    precision += np.diag(np.pad(spread.precision * slopes**2, (first, 0)))
     scale = np.sqrt(precision.diagonal() + np.abs(seen.diagonal()))
     eigenvalues, axes = np.linalg.eigh(seen / scale / scale[:, None])
     seen = (axes * np.maximum(eigenvalues, 10 * ROUNDING)) @ axes.T * scale * scale[:, None]

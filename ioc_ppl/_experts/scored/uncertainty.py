@@ -12,6 +12,7 @@ import numpy as np
 from scipy import special
 
 from ioc_ppl._data.arrays import TINY
+from ioc_ppl._model.levels import without_negative
 from ioc_ppl._search.region import Gaussian
 from ioc_ppl._search.tangent import NO_INFORMATION, ROUNDING, damp
 from ioc_ppl._search.uncertainty import (
@@ -31,6 +32,8 @@ _MOST_NODES_UP, _MOST_NODES_DOWN = 12, 2
 _MOST_SHRINKAGE = 4.0  # of a level from one node to the next
 _NO_MATTER = 0.03  # An axis is left out if a stride changes the weights' log variance by less.
 _LEAST_DOF = 4.0
+_RIDGE_DRAWS = 200
+_UNCLIPPED = 1.7  # a Gaussian's sd, over what is left of that when half of it is clipped
 
 FISHER = "Fisher's information"
 WIDENED = "the larger of Fisher's information and the jackknife"
@@ -172,10 +175,27 @@ def _fisher(fit: ScoredFit) -> tuple[Float[np.ndarray, "d d"], ...]:
     return data, prior, scale[:, None] * np.linalg.qr((axes / np.sqrt(np.maximum(precisions, NO_INFORMATION))).T).R.T
 
 
-def level_errors(fit: ScoredFit) -> Float[np.ndarray, " open"]:
-    """Each open level's standard error, but no more than its estimate or its size."""
-    errors = np.linalg.norm(_fisher(fit)[2][fit.study.shared_count :], axis=1)
-    return np.minimum(errors, np.maximum(fit.levels, fit.likelihood.sizes)[fit.likelihood.open])
+class LevelSpread(NamedTuple):
+    """Where the open levels' posterior lies, with their bounds allowed for."""
+
+    centre: Float[np.ndarray, " open"]
+    errors: Float[np.ndarray, " open"]  # no more than the estimate or its size
+    precision: Float[np.ndarray, " open"]  # that the bounds of the others add
+
+
+def level_spread(fit: ScoredFit) -> LevelSpread:
+    """The weights' variances may lie anywhere on a ridge, which only their bounds end."""
+    opened = fit.likelihood.open
+    levels = fit.levels[opened]
+    root = _fisher(fit)[2][fit.study.shared_count :]
+    errors = free = np.linalg.norm(root, axis=1)
+    if (bounded := fit.likelihood.layout.of_weights[opened]).any():
+        shifts = np.random.default_rng(0).standard_normal((_RIDGE_DRAWS, root.shape[1])) @ root.T
+        shifts = without_negative(levels, root, shifts, bounded)
+        errors = np.where(bounded, np.minimum(free, _UNCLIPPED * shifts.std(0) + ROUNDING * free), free)
+        levels = levels + (1 - errors / free) * shifts.mean(0)
+    largest = np.maximum(fit.levels, fit.likelihood.sizes)[opened]
+    return LevelSpread(levels, np.minimum(errors, largest), errors**-2.0 - free**-2.0)
 
 
 def spread_of(fit: ScoredFit) -> Spread:

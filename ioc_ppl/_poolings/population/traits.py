@@ -28,9 +28,9 @@ from .design import Design, Places
 # The priors, in the traits' units. The typical ratio of two shares may be anything within a factor of some thousands.
 _TYPICAL_SD, _EFFECT_SD = 4.0, 2.0
 # The matrix log of a covariance's root is Gaussian around the log of this spread. The weights' traits share a part of
-# that scatter, and each direction has a part of its own. Another trait's unit is a rougher guess, so it gets more.
+# that scatter, and each direction has a part of its own. A parameter's unit is a rougher guess, so it gets more.
 _USUAL_SPREAD = 0.35
-_SHARED_SD, _OWN_SD, _OTHER_SD = 0.9, 0.8, 2.0
+_SHARED_SD, _OWN_SD, _PARAMETER_SD = 0.9, 0.8, 2.0
 _LEAST_SIGNED = 0.3  # The unit of a signed weight has at least this share of the unsigned weights' total.
 
 
@@ -180,12 +180,12 @@ def traits_of(
 def _noise_traits(expert: Likelihood, design: Design) -> tuple[Float[np.ndarray, "traits own+1"], np.ndarray]:
     """Their loading on the logs of the `noise_scales`, and `Traits.scaled`. That of the recording noise is last.
 
-    Each level that is estimated has one, unless `varying` names some. Alone, "noise" scales all levels together.
+    Each noise that is estimated has one, unless `varying` names some. Alone, "noise" scales all levels together.
     """
     layout = expert.layout
     names = np.array([quantity.name for quantity, _ in layout.entries] + [NOISE], dtype=object)
     variances = np.append(layout.variances[: layout.own], True)
-    scaled = variances & np.append(expert.open[: layout.own], expert.study.noise.known is None)
+    scaled = variances & np.append((expert.open & ~layout.of_weights)[: layout.own], expert.study.noise.known is None)
     if (named := np.isin(names, design.varying)).any():
         scaled = named & np.append(expert.disturbing[: layout.own], True)
         if not named[:-1].any():
@@ -204,7 +204,8 @@ def _spread_axes(size: int, weights: int, noises: int) -> Float[np.ndarray, "pai
     unit = np.eye(size)
     of_weights = np.arange(size) < weights
     shared = (np.sqrt(_OWN_SD**2 + weights * _SHARED_SD**2) - _OWN_SD) / max(weights, 1)
-    diagonals = np.diag(np.where(of_weights, _OWN_SD, _OTHER_SD)) + shared * np.outer(of_weights, of_weights)
+    of_parameters = ~of_weights & (np.arange(size) < size - noises)
+    diagonals = np.diag(np.where(of_parameters, _PARAMETER_SD, _OWN_SD)) + shared * np.outer(of_weights, of_weights)
     rows, columns = np.tril_indices(size - noises, -1)
     pairs = unit[rows, :, None] * unit[columns, None]
     return np.concatenate([diagonals[:, :, None] * unit, _OWN_SD / np.sqrt(2) * (pairs + pairs.mT)])
