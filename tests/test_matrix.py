@@ -70,7 +70,9 @@ def test_the_posterior_agrees_with_the_estimate(variant):
     assert (np.abs(np.median(theta, axis=0) - table["estimate"]) < 0.5 * table["sd"]).all()
     np.testing.assert_allclose(theta.std(0), table["sd"], rtol=0.35)
     for row, value in variant.expert.unknowns.items():
-        assert draws[row.partition("[")[0]].mean() == pytest.approx(value, rel=0.35)
+        name, _, label = row.rstrip("]").partition("[")
+        own = draws[name].sel({draws[name].dims[-1]: label}) if label else draws[name]
+        assert own.mean() == pytest.approx(value, rel=0.35)
 
 
 def test_new_recordings_resemble_the_real_ones_and_the_prior_is_wider(variant):

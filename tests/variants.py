@@ -49,9 +49,16 @@ EXPERTS = {
     "one plan": Expert(None, None, {}, {}),
     "feedback": Expert(
         true=ioc.Feedback(motor_noise={"force": 0.05}),
-        fitted=ioc.Feedback(start_spread=False),
+        fitted=ioc.Feedback(start_spread=False, weight_spread=False),
         unknowns={"motor_noise[force]": 0.05},
         refuses={"slack": {"slack": 2.0}, "heavy_tails": {"noise": ioc.Noise(heavy_tails=True)}},
+    ),
+    "wayward": Expert(
+        true=ioc.Feedback(motor_noise={"force": 0.05}, weight_spread={"effort": 0.1}, motor_correlation=0.5),
+        fitted=ioc.Feedback(start_spread=False, weight_spread=["effort"], motor_correlation=True),
+        unknowns={"motor_noise[force]": 0.05, "weight_spread[effort]": 0.1, "motor_correlation": 0.5},
+        refuses={},
+        marks=(pytest.mark.extended,),
     ),
     "biased": Expert(
         true=Biased(bias={"force": 0.1}),

@@ -102,6 +102,10 @@ class MemberLikelihoods:
         information = chain.mT @ found.information @ chain * solved[:, None, None]
         size = np.arange(score.shape[1])
         information[:, size, size] += ROUNDING * information[:, size, size] + (size < s)
+        # A variance is a square, which has curvature where the data press it towards zero.
+        levels = size[len(size) - len(latents.levels) :][self.level_map.squared]
+        pressed = np.maximum(-score[:, levels].mean(0) / latents.levels[self.level_map.squared], 0.0)
+        information[:, levels, levels] += pressed
         score[:, :s] -= starts
         corner = (starts**2).sum(1) - 2 * np.where(solved, found.log_likelihood, 0.0)
         forms = np.block([[information, -score[..., None]], [-score[:, None], corner[:, None, None]]])

@@ -15,7 +15,7 @@ import numpy as np
 from scipy import optimize
 
 from ioc_ppl._control.problem import Problem
-from ioc_ppl._data.arrays import finite_part
+from ioc_ppl._data.arrays import TINY, finite_part
 from ioc_ppl._data.population import Population, members_of
 from ioc_ppl._experts.mode import PooledMode
 from ioc_ppl._model import parameters
@@ -95,7 +95,10 @@ class PopulationFit:
 
     @cached_property
     def _top_prior(self) -> Float[np.ndarray, "top+1 top+1"]:
-        """Its form. The curvature of a user's prior is made positive."""
+        """Its form. The curvature of a user's prior is made positive.
+
+        An sd has the mode of its log, which keeps it off zero, where no Gaussian would be like its posterior.
+        """
         likelihoods = self.likelihoods
         latents = self.latents
         study = self.likelihoods.study
@@ -108,6 +111,10 @@ class PopulationFit:
         precision[last:] = likelihoods.level_map.prior_sd**-2.0
         value = -precision @ top**2 / 2
         slope = -precision * top
+        sds = last + np.flatnonzero(likelihoods.level_map.squared)
+        value += np.log(np.maximum(top[sds], TINY)).sum()
+        slope[sds] += 1 / top[sds]
+        precision[sds] += top[sds] ** -2.0
         curvature = np.diag(precision)
         if latents.free.size or study.beliefs.named:
             bare = latents._replace(offsets=np.zeros(0), traits=np.zeros(0), spreads=np.zeros(0))

@@ -70,7 +70,16 @@ class PopulationState(NamedTuple):
 
 def _latents(data: PopulationData, guide: NestedGuide, position: NestedPosition) -> Latents:
     traits = guide.centre(position.candidate).members + guide.unbent(position)[0]
-    return guide.nesting.latents(data.pooling.traits, *position)._replace(traits=traits)
+    latents = guide.nesting.latents(data.pooling.traits, *position)
+    logs = _stretches(data, guide, position)
+    return latents._replace(traits=traits, levels=latents.levels * jnp.exp(logs) / (1 + logs))
+
+
+def _stretches(data: PopulationData, guide: NestedGuide, position: NestedPosition) -> Float[Array, " open"]:
+    """An sd's posterior has a long upper tail, so above its mode a position is linear in its log. These are those logs."""
+    squared = data.level_map.squared
+    now, mode = (top[len(top) - len(squared) :] for top in (position.blocks.top, guide.centre(position.candidate).top))
+    return jnp.where(squared, jnp.maximum(now / mode - 1, 0.0), 0.0)
 
 
 def _trace_at(problem: Problem, data: PopulationData, guide: NestedGuide, state: PopulationState) -> Trace:
@@ -139,7 +148,10 @@ class PopulationScheme(NamedTuple):
         trace = _trace_at(problem, data, guide, state)
         others = len(guide.nesting.minor)
         shared = log_total(trace, *TOP_SITES, *problem.parameters)
-        shared += parameters.log_jacobian(problem, _latents(data, guide, state.position).free)
+        latents = _latents(data, guide, state.position)
+        shared += parameters.log_jacobian(problem, latents.free)
+        shared += self.exact * _stretches(data, guide, state.position).sum()
+        shared = jnp.where((data.level_map.squared & (latents.levels < 0)).any(), -jnp.inf, shared)
         offsets, *_ = *log_terms(trace, "offsets"), jnp.zeros(1)
         change, log_jacobian = guide.unbent(state.position)
         members = log_terms(trace, "traits")[0] + log_jacobian
