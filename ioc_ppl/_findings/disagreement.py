@@ -138,8 +138,8 @@ def too_narrow(weights: tuple[str, ...], factor: float) -> Finding:
         weights,
         f"The demonstrations disagree about the weights by more than the noise model allows, so this result's "
         f"intervals for {quoted(weights)} are up to {factor:.1f} times too narrow.",
-        "Take the intervals from fit_tls, whose jackknife measures that disagreement. If the weights themselves "
-        "differ between people or trials, fit a Population.",
+        "Leave noise and weight_spread at their defaults, which allow for that, or take the intervals from fit_tls. "
+        "If the weights differ between people, fit a Population.",
     )
 
 
