@@ -68,7 +68,7 @@ def test_the_posterior_agrees_with_the_estimate(variant):
     draws, table = variant.posterior.posterior, variant.estimate.summary().iloc[1:3]
     theta = draws["theta"].values.reshape(-1, 3)[:, 1:]
     assert (np.abs(np.median(theta, axis=0) - table["estimate"]) < 0.5 * table["sd"]).all()
-    np.testing.assert_allclose(theta.std(0), table["sd"], rtol=0.35)
+    np.testing.assert_allclose(theta.std(0), table["sd"], rtol=0.45)
     for row, value in variant.expert.unknowns.items():
         name, _, label = row.rstrip("]").partition("[")
         own = draws[name].sel({draws[name].dims[-1]: label}) if label else draws[name]

@@ -1,5 +1,9 @@
 """`check`: the findings of a result, on demand."""
 
+import re
+
+import numpy as np
+
 from .._control.problem import Problem
 from .._data.recordings import Data
 from .._findings.convergence import chain_findings
@@ -44,5 +48,13 @@ def _with_kept(found: list[Finding], kept: list[Finding], own_data: bool) -> lis
     """
     settled = {finding.kind for finding in kept} - {"misfit"} if own_data else {"identifiability"}
     found = [finding for finding in found if finding.kind not in settled]
-    repeated = [finding for finding in kept if finding.kind != "misfit" or finding in found]
-    return repeated + [finding for finding in found if finding not in repeated]
+    repeated = [old for old in kept if old.kind != "misfit" or any(_alike(old, new) for new in found)]
+    return repeated + [new for new in found if not any(_alike(old, new) for old in repeated)]
+
+
+def _alike(first: Finding, second: Finding) -> bool:
+    """Unknown starts are fitted again, which may change the last digit of an effect's size."""
+    ours, theirs = (re.split(r"(\d+\.\d+)", str(finding)) for finding in (first, second))
+    return ours[::2] == theirs[::2] and np.allclose(
+        *(np.array(parts[1::2], float) for parts in (ours, theirs)), rtol=0.02
+    )
