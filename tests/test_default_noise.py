@@ -2,10 +2,11 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import ioc_ppl as ioc
 from benchmarks import scatter
-from benchmarks.designs import quietly
+from benchmarks.designs import SHORT_CHAINS, quietly
 from tests.models import TROLLEY_FIX, TROLLEY_THETA, changed, correlated, trolley, trolley_data
 
 
@@ -35,6 +36,26 @@ def with_own_weights(seed, count=10):
     thetas = TROLLEY_THETA * np.exp(0.3 * np.random.default_rng(seed).standard_normal((count, 3)))
     inputs = [trolley_data(100 * seed + index, 1, 0.01, theta).inputs[0] for index, theta in enumerate(thetas)]
     return changed(trolley_data(), inputs=inputs)
+
+
+@pytest.mark.extended
+def test_the_posterior_is_as_wide_as_the_trials_own_weights_make_it():
+    """Neither the plans' curvature nor the trials that it bends most may count as more than they are."""
+    ratios = []
+    for seed in range(6):
+        logs = 0.3 * np.random.default_rng(seed).standard_normal((10, 3))
+        with quietly():
+            posterior = ioc.sample(trolley(), with_own_weights(seed), fix=TROLLEY_FIX, **SHORT_CHAINS)
+        ratios.append(np.log(posterior.posterior["theta"].values[..., 2]).std() / stats.sem(logs[:, 2] - logs[:, 0]))
+        findings = ioc.check(trolley(), with_own_weights(seed), posterior).findings
+        assert not any("heavy tails" in finding.message for finding in findings)
+    assert 0.9 < np.median(ratios) < 1.5
+
+
+@pytest.mark.extended
+def test_many_trials_with_own_weights_arent_sure_of_their_biased_mean():
+    model = scatter.model_named("spring-damper")
+    assert scatter.coverage(model, scatter.cell(model, "own weights", 50, 60, ("fit_tls",))) > 0.78
 
 
 @pytest.mark.parametrize("make", [with_own_weights, correlated])

@@ -10,7 +10,7 @@ from scipy import optimize, stats
 
 import ioc_ppl as ioc
 from benchmarks.designs import holds, quietly
-from tests.models import TROLLEY_THETA, trolley, trolley_data
+from tests.models import TROLLEY_THETA, make_trolley, trolley, trolley_data, trolley_features
 
 MASS = {"states": ["x", "v"], "dynamics": lambda x, u, dt: [x[0] + dt * x[1] + dt**2 / 2 * u[0], x[1] + dt * u[0]]}
 
@@ -138,6 +138,15 @@ def test_full_matrices_leave_open_only_what_a_flat_direction_moves():
         assert (np.isfinite(ends).all(1) == determined).all()
     predicted = ioc.predict(problem, estimate, starts[0], 30)
     assert predicted.converged.all() and predicted.states.std(0).max() < 0.01
+
+
+@pytest.mark.extended
+def test_either_of_two_equal_features_may_take_all_of_their_weight():
+    problem = make_trolley(features=lambda x, u, goal: trolley_features(x, u, goal) | {"twin": x[1] ** 2})
+    data = trolley_data(count=1)
+    (both, named), (alone, _) = (fitted(problem, data, fix={"effort": 0.5}, without=held) for held in ((), "twin"))
+    assert named == {"speed", "twin"}
+    np.testing.assert_allclose(both.interval()[[1, 3]], [[0, alone.interval()[1, 1]]] * 2, rtol=0.08)
 
 
 @pytest.mark.slow

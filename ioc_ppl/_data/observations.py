@@ -5,17 +5,28 @@ Its pattern says which of them were recorded.
 """
 
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from .._control.stages import wrap_angles
-from .._types import Array, Bool, Float, Int
-from .arrays import namespace, sum_by
+from .._types import Array, Bool, Float, Int, Scalar
+from .arrays import inner, namespace, sum_by
 from .folding import Folding
 from .recordings import Recordings
 
 _PATTERN_GROWTH = 4  # Patterns are padded to a power of this, so that other gaps seldom mean other shapes.
+
+
+class Straightening(NamedTuple):
+    """It scales down whatever change of the signals, from those of a fit, doesn't lie along that fit's slopes."""
+
+    errors: Float[Array, "G R C 1"]  # at that fit
+    slopes: Float[Array, "G R C k"]
+    dual: Float[Array, "G R C k"]  # gives a change's amount along each slope
+    shared: Bool[Array, "k 1"]  # the slopes whose amount is one for all groups; the others are those of a start
+    factor: Scalar
 
 
 @jax.tree_util.register_dataclass
@@ -43,6 +54,7 @@ class Observations:
     automatic: bool = field(metadata={"static": True})  # whether the noise is "auto", of an expert with one plan
     longest: int = field(metadata={"static": True})  # the rows of the longest task, which no gap reaches
     deviations: Float[Array, "G R C K"] | None = None  # in place of `scatter`: see `with_deviations`
+    straightening: Straightening | None = None
     consecutive: bool = field(default=False, metadata={"static": True})  # if no `gap` is above one, which saves work
 
     @property
@@ -63,7 +75,29 @@ class Observations:
         difference = self.values - self.seen_part(signals[..., None])[..., 0]
         if self.angular is not None:
             difference = wrap_angles(self.angular, difference)
-        return namespace(difference).where(self.seen, difference, 0.0)[..., None]
+        errors = namespace(difference).where(self.seen, difference, 0.0)[..., None]
+        if self.straightening is None:
+            return errors
+        first, slopes, dual, shared, factor = self.straightening
+        parts = inner(dual, errors - first)
+        linear = slopes @ namespace(parts).where(shared, parts.sum(0), self.over_pieces(parts))[:, None]
+        return first + linear + factor * (errors - first - linear)
+
+    def straightened(
+        self, signals: Float[Array, "T R signals"], slopes: Array, starts: int, sd: Float[Array, " C"], factor: float
+    ) -> "Observations":
+        """With a `Straightening` around these signals. The last of their `slopes` are in the `starts`."""
+        count = slopes.shape[3] - starts
+        shared, own = np.split(self.seen[..., None] * self.seen_part(slopes), [count], axis=3)
+        weights = self.count[:, None, None, None] / sd[:, None] ** 2
+        own_dual = weights * own @ np.linalg.pinv(self.over_pieces(inner(own, weights * own)))[:, None]
+        shared = shared - own @ self.over_pieces(inner(own_dual, shared))[:, None]
+        dual = weights * shared @ np.linalg.pinv(inner(shared, weights * shared).sum(0))
+        both = np.concatenate([shared, own], axis=3), np.concatenate([dual, own_dual], axis=3)
+        found = Straightening(
+            self.errors(signals), *both, np.arange(count + starts)[:, None] < count, np.float64(factor)
+        )
+        return replace(self, straightening=found)
 
     def as_blocks(self, columns: Float[Array, "G R C k"]) -> Float[Array, "G blocks W k"]:
         """The same columns, with the entries of each block along one axis."""

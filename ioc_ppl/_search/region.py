@@ -1,7 +1,7 @@
 """Where the data allow the unknowns, if that is no ellipsoid: a sum of profiles and of a Gaussian in the other axes."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +23,7 @@ _DRAWS, _SPOT_CHECKS = 250, 12  # If so many draws hold as they are, the others 
 _OFFERS = 32  # for each draw, since weights must keep their signs
 _HALVINGS = 5
 _LENIENCE = 2.0  # A draw holds up to this multiple of its expected squared height, plus its square.
+_LEVEL = 0.1  # An arm that ends below this height is flat.
 _ROUNDS = 6  # of Dinkelbach's method for the end of a ratio's interval
 _NODES = 16  # between two places of a profile, for its density
 
@@ -42,6 +43,7 @@ class Side(NamedTuple):
     offsets: Float[np.ndarray, "places q+f"]
     lengths: Float[np.ndarray, " places"]  # from the fit, in the prior's sds
     ended: bool
+    give: float = 0.0  # the share by which it lengthens for one standard error of the other axes, if it is flat
 
     def at(self, heights: Float[np.ndarray, " B"]) -> Float[np.ndarray, "B q+f"]:
         """The farthest offsets within these heights."""
@@ -83,7 +85,8 @@ class Region:
 
     @cached_property
     def sides(self) -> list[tuple[Side, Side]]:
-        return [(_side(self.fit, self.chart, down), _side(self.fit, self.chart, up)) for down, up in self.arms]
+        side = partial(_side, self.fit, self.chart, np.linalg.norm(self.root, axis=1))
+        return [(side(down), side(up)) for down, up in self.arms]
 
     @cached_property
     def root(self) -> Float[np.ndarray, "S k"]:
@@ -106,7 +109,8 @@ class Region:
         first, *parts = heights * np.maximum(gains / (np.linalg.norm(gains, axis=0) + TINY), VANISHED)
         points = self.chart.centre + (first / (np.linalg.norm(linear, axis=1) + TINY))[:, None] * linear @ root.T
         for (down_side, up_side), part, flag in zip(self.sides, parts, upwards, strict=True):
-            points += np.where(flag[:, None], up_side.at(part), down_side.at(part))
+            down, up = (side.at(part) * (1 + side.give * heights[:, None]) for side in (down_side, up_side))
+            points += np.where(flag[:, None], up, down)
         return points
 
     def ratio_ends(
@@ -219,7 +223,7 @@ def in_shares(points: Float[np.ndarray, "... q+f"], q: int) -> Float[np.ndarray,
     return np.concatenate([normalized(points[..., :q]), points[..., q:]], axis=-1)
 
 
-def _side(fit: LocalFit, chart: Chart, arm: Arm) -> Side:
+def _side(fit: LocalFit, chart: Chart, errors: Float[np.ndarray, " S"], arm: Arm) -> Side:
     """Where an arm ends, the weights that have all but vanished are zero, and those that dwarf the others infinite."""
     q = len(chart.anchor)
     points = in_shares(arm.points, q)
@@ -229,10 +233,13 @@ def _side(fit: LocalFit, chart: Chart, arm: Arm) -> Side:
         return Side(arm.heights, offsets, lengths, arm.ended)
     last = offsets[-1].copy()
     shares = chart.centre[:q]
+    give = 0.0
     if chart.anchor @ points[-1, :q] < _SCALE_GONE:
         last[:q] *= np.where(np.abs(last[:q]) > _GROWING * np.abs(last[:q]).max() + 1, _ENDLESS, 1.0)
     else:
-        last[:q] = np.where(np.abs(shares + last[:q]) < _GONE * np.abs(shares), -shares, last[:q])
-    return Side(
-        np.append(arm.heights, arm.heights[-1]), np.vstack([offsets, last]), np.append(lengths, lengths[-1]), True
-    )
+        gone = np.abs(shares + last[:q]) < _GONE * np.abs(shares)
+        last[:q] = np.where(gone, -shares, last[:q])
+        if arm.heights[-1] < _LEVEL and gone.sum() == 1:
+            give = (errors[:q][gone] / np.abs(shares[gone])).item()
+    heights, lengths = (np.append(values, values[-1]) for values in (arm.heights, lengths))
+    return Side(heights, np.vstack([offsets, last]), lengths, True, give)

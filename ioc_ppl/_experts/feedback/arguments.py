@@ -113,9 +113,9 @@ def _source(argument: str, value: object) -> Source:
 def _correlation(value: object) -> bool | float:
     if isinstance(value, bool | np.bool_):
         return bool(value)
-    number = real_array("motor_correlation", value)
-    if number.ndim or not -1 < number < 1:
-        raise InputError(f"motor_correlation must be True, False or a number between -1 and 1, but is {value!r}.")
+    number = np.asarray(value)
+    if number.dtype.kind not in "fiu" or number.ndim or not -1 < number < 1:
+        raise InputError(f"motor_correlation must be True, False or one number between -1 and 1, but is {value!r}.")
     return float(number)
 
 

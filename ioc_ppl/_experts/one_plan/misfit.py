@@ -17,6 +17,7 @@ from ioc_ppl._search.profile import Chart
 from ioc_ppl._search.support import Uncertainty
 from ioc_ppl._search.uncertainty import ENOUGH_FOR_JACKKNIFE, without_starts
 
+from .auto.scatter import evident_axes
 from .mpec.fit import Fit
 from .residual_tests import ResidualTests
 from .uncertainty import LEAST_FOR_JACKKNIFE, Curvature, leave_one_out, trial_products
@@ -135,7 +136,10 @@ def residual_misfit(
         yield _correlated(study, tests, jackknifed)
     # Correlated errors have few independent values, and a kurtosis that varies widely.
     dependent = correlated or noise.whole or (beyond is not tests and beyond.memory)
-    if not (dependent or noise.options.heavy_tails) and beyond.heavy_tails:
+    if dependent or noise.options.heavy_tails or not beyond.heavy_tails:
+        return
+    # Trials that are far from the others in their own weights bend away from the slopes, and are no outliers.
+    if not (noise.automatic and evident_axes(described(), len(study.recordings.owner)).any()):
         yield Finding(
             "misfit",
             weights,

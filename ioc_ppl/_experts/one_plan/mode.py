@@ -13,7 +13,7 @@ from ioc_ppl._findings.disagreement import with_disagreement
 from ioc_ppl._findings.identifiability import identifiability
 from ioc_ppl._findings.shifts import with_shifts
 from ioc_ppl._model.noise import NoisePrior, estimate_noise
-from ioc_ppl._model.settings import LOOSE_SLACK, Settings
+from ioc_ppl._model.settings import INFORMATIVE_SLACK, LOOSE_SLACK, Settings
 from ioc_ppl._model.situation import Draw, Played, Situation
 from ioc_ppl._model.study import Study, Unknowns, WarmStart
 from ioc_ppl._model.whitening import (
@@ -35,7 +35,7 @@ from .faults import model_fault, other_optima, unfinished_search
 from .likelihood import NearbyPlans, PlanLikelihood
 from .misfit import excess_scatter, residual_misfit, tasks_apart
 from .mpec.fit import SHARED, Fit
-from .mpec.own_weights import of_typical_weights
+from .mpec.own_weights import of_typical_weights, straightened
 from .mpec.refine import EXACT, below_floors, centred
 from .mpec.restarts import total_least_squares
 from .mpec.search import Stage
@@ -163,7 +163,8 @@ class PlanMode(PooledMode):
     def sampler(self, modes: Sequence[Self], settings: Settings) -> "Sampler":
         from .gibbs.sampler import GibbsSampler  # It loads NumPyro, which the other fits do without.
 
-        return GibbsSampler.around(self, settings)
+        optimal = settings.tight and self.fit.goal.slack <= INFORMATIVE_SLACK  # A tilt would be scaled down too.
+        return GibbsSampler.around(self, settings, straightened(self.fit) if optimal else None)
 
     def from_guesses(self, variables: Float[np.ndarray, "T R n+m"]) -> "PlanMode":
         fit = self.fit

@@ -76,7 +76,7 @@ def _latents(data: PopulationData, guide: NestedGuide, position: NestedPosition)
 
 
 def _stretches(data: PopulationData, guide: NestedGuide, position: NestedPosition) -> Float[Array, " open"]:
-    """An sd's posterior has a long upper tail, so above its mode a position is linear in its log. These are those logs."""
+    """An sd's posterior has a long upper tail, so above its mode a position holds its log. These are those logs."""
     squared = data.level_map.squared
     now, mode = (top[len(top) - len(squared) :] for top in (position.blocks.top, guide.centre(position.candidate).top))
     return jnp.where(squared, jnp.maximum(now / mode - 1, 0.0), 0.0)

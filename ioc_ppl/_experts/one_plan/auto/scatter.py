@@ -8,13 +8,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from ioc_ppl._data.arrays import TINY
 from ioc_ppl._model.noise import NoiseModel
 from ioc_ppl._model.whitening import NoiseState, TrialSlopes, combined
 from ioc_ppl._search.uncertainty import student_like
-from ioc_ppl._types import Array, Float, Int
+from ioc_ppl._types import Array, Bool, Float, Int
 
 from .columns import TrialColumns
 from .grid import Grid, NoisePosterior
+
+_BY_CHANCE = 1.5  # times the largest variance that noise alone would give to the trials' own estimates
 
 
 class Scatter(NamedTuple):
@@ -76,3 +79,9 @@ def scatter_of(
         along = TrialSlopes(slopes[..., : len(axes)] @ axes, basis @ axes, np.float64(posterior.dof))
         noise = noise._replace(spread=np.pad(root, (0, unused)), along=along)
     return Scatter(noise, posterior.grid, posterior.axes)
+
+
+def evident_axes(noise: NoiseState, trials: int) -> Bool[np.ndarray, " k"]:
+    """The axes of a `Scatter`'s noise along which so many trials differ by more than chance."""
+    sds = np.zeros(0) if noise.spread is None else np.linalg.norm(noise.spread, axis=0)
+    return np.asarray(1 + sds**2 > _BY_CHANCE * (1 + np.sqrt(len(sds) / (trials - 1 + TINY))) ** 2)

@@ -4,6 +4,7 @@ On an active set, U and the tilt Y determine each other. So U is proposed throug
 has no volume term, and curved limits stay met.
 """
 
+from dataclasses import replace
 from functools import partial
 
 import jax
@@ -38,8 +39,9 @@ def draw_inputs(setting: Setting) -> Proposal:
     tilt_sd = position.slack * data.calibration.tilt_scale
     response = TiltResponse(behaviour.system, sensors, evidence.horizon, tilt_sd, folding)
     # The blocks' weights are the mode's, so that the Gaussian doesn't depend on the present U.
-    squares = LeastSquares(evidence.observations, chain.whitener, guide.block_weights)
-    residuals = whitened_residuals(evidence.observations, chain.whitener, behaviour.signals).residuals
+    observations = replace(evidence.observations, straightening=None)
+    squares = LeastSquares(observations, chain.whitener, guide.block_weights)
+    residuals = whitened_residuals(observations, chain.whitener, behaviour.signals).residuals
     white = jnp.stack([jnp.sqrt(guide.block_weights)[..., None] * residuals, *normals(draws.key, residuals.shape)], -1)
     pulls = response.displace_transposed(squares.forces_of(white, behaviour.signals.shape))
     descent = pulls[..., :1] - position.tilt[..., None]

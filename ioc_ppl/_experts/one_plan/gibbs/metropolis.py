@@ -112,7 +112,8 @@ def take_turns(
         each = new.log_ratio + tasks - density.tasks + _corrections(data, has, behaviour, found)
         strayed = _on_another_branch(data, guide, found)
         failed = ~found.converged.all() | strayed.any() & (each.sum() + shared > density.shared)
-        decided = partial(decide_by_task, deciders, apart=has(MoveKind.PER_TASK), forced=has(MoveKind.FORCED))
+        apart = has(MoveKind.PER_TASK) & (data.evidence.observations.straightening is None)  # It ties the tasks.
+        decided = partial(decide_by_task, deciders, apart=apart, forced=has(MoveKind.FORCED))
         accept, chance = decided(jnp.where(strayed, -jnp.inf, each), shared - density.shared)
 
         offered = new.position.start, new.position.tilt, found, tasks

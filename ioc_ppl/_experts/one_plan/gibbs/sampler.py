@@ -18,6 +18,7 @@ from ioc_ppl._types import Float
 from ..mode import PlanMode
 from ..mpec.calibrate import blank_behaviour
 from ..mpec.map_problem import Pilot, central_fit
+from ..mpec.own_weights import straightened
 from ..plans import Behaviour
 from ..uncertainty import curvature_at
 from . import metropolis
@@ -75,11 +76,13 @@ class GibbsSampler(Sampler):
         self.data = network_data(study, settings, OneCost(), expert, calibration, noise, noise_prior=noise_prior)
 
     @classmethod
-    def around(cls, mode: PlanMode, settings: Settings) -> "GibbsSampler":
-        """The sampler that a `guiding_mode` guides."""
+    def around(cls, mode: PlanMode, settings: Settings, study: Study | None = None) -> "GibbsSampler":
+        """The sampler that a `guiding_mode` guides, by default for that mode's own study."""
         fit = mode.fit
         guide = build_guide(fit, mode.uncertainty.weak, settings.slack == "learn")
-        return cls(fit.study, settings, guide, fit.calibration, fit.behaviour, fit.point.noise, mode.noise_prior)
+        return cls(
+            straightened(fit), settings, guide, fit.calibration, fit.behaviour, fit.point.noise, mode.noise_prior
+        )
 
     @classmethod
     def blank(cls, study: Study, settings: Settings) -> "GibbsSampler":

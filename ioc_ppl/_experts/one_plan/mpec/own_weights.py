@@ -1,20 +1,23 @@
 """What the noise "auto" leaves out by taking a trial as linear in its own weights: the plans' curvature.
 
 It shifts the trials' mean away from the plan of their typical weights, and it may happen to mend a misfit. A fit sets
-both parts of the recordings aside.
+both parts of the recordings aside. It would also seem to say much about θ, though each trial bends more than that.
 """
 
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
 
 from ioc_ppl._data.arrays import TINY
+from ioc_ppl._model.study import Study
 from ioc_ppl._model.weights import normalized
 from ioc_ppl._search.profile import Chart
 from ioc_ppl._search.uncertainty import ENOUGH_FOR_JACKKNIFE
 from ioc_ppl._types import Float
 
 from ..auto.curvature import PROBES, curved_misfit
+from ..auto.scatter import evident_axes
 from .fit import Fit, Mpec
 from .search import Stage
 
@@ -24,7 +27,6 @@ ROUGH = Stage(steps=8, rough=1e-3, learn_noise=True)
 _LEAST_PROBED = 0.02  # A share of zero is moved as one of this size is.
 _NODE = np.sqrt(3)  # of Gauss and Hermite's rule, in sds
 _ROUNDS = 2  # The shift depends on the weights that it corrects.
-_BY_CHANCE = 1.5  # times the largest variance that noise alone would give to the trials' own estimates
 _WIDEST = 0.4  # Over a larger relative sd of the weights, their own distribution would matter.
 
 
@@ -38,7 +40,7 @@ def of_typical_weights(fit: Fit, share: float = 1.0) -> Fit:
     if count < ENOUGH_FOR_JACKKNIFE or not (noise := fit.scatter.noise).trials_differ:
         return fit
     assert noise.spread is not None and noise.along is not None
-    evident = 1 + noise.spread.diagonal() ** 2 > _BY_CHANCE * (1 + np.sqrt(len(noise.spread) / (count - 1))) ** 2
+    evident = evident_axes(noise, count)
     of_weights = fit.calibration.weight_scale * fit.calibration.strength(fit.unknowns.shares)
     changes = np.append(of_weights, np.ones(len(fit.free)))[:, None] * (noise.along.basis @ noise.spread)[:, evident]
     chart = Chart.by_effects(fit, fit.study.present)
@@ -84,3 +86,17 @@ def without_curved_misfit(fit: Fit) -> Fit:
     same = np.zeros(count, int), np.ones(count)
     misfit = curved_misfit(study.noise, fit.signals, fit.scatter.noise, fit.slopes, np.concatenate(probed, 3), *same)
     return _setting_aside(fit, misfit) if misfit.any() else fit
+
+
+def straightened(fit: Fit) -> Study:
+    """The study for chains. Where trials evidently differ, the plans' curvature counts as much less as they do more."""
+    study = fit.study
+    noise = fit.point.noise
+    if not evident_axes(noise, len(study.recordings.owner)).any():
+        return study
+    assert noise.spread is not None
+    factor = 1 / np.sqrt(1 + np.square(noise.spread).sum())
+    sd = np.sqrt(noise.cov.diagonal())
+    model = copy(study.noise)
+    model.for_chains = model.for_chains.straightened(fit.signals, fit.slopes, study.start_count, sd, factor)
+    return study.with_noise(model)
