@@ -1,8 +1,7 @@
 """`check`: the findings of a result, on demand."""
 
+import math
 import re
-
-import numpy as np
 
 from .._control.problem import Problem
 from .._data.recordings import Data
@@ -55,6 +54,5 @@ def _with_kept(found: list[Finding], kept: list[Finding], own_data: bool) -> lis
 def _alike(first: Finding, second: Finding) -> bool:
     """Unknown starts are fitted again, which may change the last digit of an effect's size."""
     ours, theirs = (re.split(r"(\d+\.\d+)", str(finding)) for finding in (first, second))
-    return ours[::2] == theirs[::2] and np.allclose(
-        *(np.array(parts[1::2], float) for parts in (ours, theirs)), rtol=0.02
-    )
+    numbers = zip(map(float, ours[1::2]), map(float, theirs[1::2]), strict=False)
+    return ours[::2] == theirs[::2] and all(math.isclose(a, b, rel_tol=0.02) for a, b in numbers)

@@ -209,7 +209,7 @@ def closed_loop(problem: Problem, planning: PlanningWindow, extras: Extras, setu
         return (reached, start, solution.converged, error), row
 
     def rest(carry: Carry, k: Array, *_: Array) -> tuple[Carry, tuple[Array, Array, Array]]:
-        x, start, solved, _ = carry
+        x, start, solved = carry[:3]
         final = jnp.pad(x * (k == task.horizon), (0, len(problem.inputs)))
         return carry, (final, 0 * start.point.multipliers[0], solved)
 

@@ -18,7 +18,6 @@ from ioc_ppl._types import Float
 from ..mode import PlanMode
 from ..mpec.calibrate import blank_behaviour
 from ..mpec.map_problem import Pilot, central_fit
-from ..mpec.own_weights import straightened
 from ..plans import Behaviour
 from ..uncertainty import curvature_at
 from . import metropolis
@@ -80,9 +79,8 @@ class GibbsSampler(Sampler):
         """The sampler that a `guiding_mode` guides, by default for that mode's own study."""
         fit = mode.fit
         guide = build_guide(fit, mode.uncertainty.weak, settings.slack == "learn")
-        return cls(
-            straightened(fit), settings, guide, fit.calibration, fit.behaviour, fit.point.noise, mode.noise_prior
-        )
+        study = study or fit.study
+        return cls(study, settings, guide, fit.calibration, fit.behaviour, fit.point.noise, mode.noise_prior)
 
     @classmethod
     def blank(cls, study: Study, settings: Settings) -> "GibbsSampler":
