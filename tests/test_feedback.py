@@ -70,7 +70,13 @@ def test_own_weights_and_correlated_motor_noise_are_recovered_under_limits(name)
 
 def test_the_estimate_has_the_expert_filled_in_and_the_course_without_noise():
     found, table = estimate().demonstrator, estimate().summary()
-    assert list(table.index[3:]) == ["motor_noise[u0]", "start_spread[x0]", "start_spread[x1]"]
+    assert list(table.index[3:]) == [
+        "motor_noise[u0]",
+        "start_spread[x0]",
+        "start_spread[x1]",
+        "weight_spread[w1]",
+        "weight_spread[w2]",
+    ]
     assert found.motor_noise == {"u0": table.loc["motor_noise[u0]", "estimate"]} and found.lookahead == 8
     assert found.motor_noise["u0"] == pytest.approx(0.2, rel=0.2) and found.disturbances is False
     assert np.sqrt(estimate().noise_cov.item()) == pytest.approx(0.02, rel=0.2)
@@ -107,7 +113,7 @@ def test_the_posterior_agrees_with_the_estimate_and_is_inherited():
         assert ioc.fit_tls(PROBLEM, data(), posterior=posterior(), demonstrator=None).demonstrator is None
 
 
-@pytest.mark.slow
+@pytest.mark.extended
 def test_the_chain_matches_quadrature_over_the_weights_and_two_lookaheads():
     expert = replace(NOISY, lookahead=[8, 9])
     model = ioc.network(PROBLEM, simulated(count=2), noise=ioc.Noise(cov=[[0.02**2]]), demonstrator=expert)

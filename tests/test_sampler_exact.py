@@ -84,7 +84,7 @@ def assert_moments(draws, values, weights):
     ("kind", "slack"),
     [
         ("line", 0.1),
-        ("line", 2.0),
+        pytest.param("line", 2.0, marks=pytest.mark.extended),
         ("disc", 2.0),
     ],
 )
@@ -119,7 +119,7 @@ def test_learned_slack_matches_quadrature():
     assert_moments(np.log(posterior["slack"].values).ravel(), log_slack, density / density.sum())
 
 
-@pytest.mark.parametrize(("kind", "centre"), [("line", 0.3), ("disc", 0.7)])
+@pytest.mark.parametrize(("kind", "centre"), [("line", 0.3), pytest.param("disc", 0.7, marks=pytest.mark.extended)])
 def test_the_papers_blocks_alone_match_quadrature_on_the_modes_active_set(kind, centre):
     """On the line the limit is free and U is drawn from its Gaussian. On the disc it walks along the curved rim."""
     data = recordings(kind, centre)

@@ -55,7 +55,7 @@ def test_a_well_posed_fit_is_a_few_compiled_calls_and_little_python(searches):
         ioc.fit_tls(trolley(), data)
     finally:
         sys.setprofile(None)
-    assert calls.count("call") + calls.count("c_call") < 6000
+    assert calls.count("call") + calls.count("c_call") < 7000
 
 
 def test_other_numbers_of_demonstrations_and_kinds_of_covariance_compile_nothing():

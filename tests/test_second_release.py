@@ -3,6 +3,7 @@
 import importlib.util
 import json
 import shutil
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
@@ -83,7 +84,9 @@ def test_a_stores_files_open(folder):
 
 
 @pytest.mark.slow
-def test_a_store_is_fitted_again_with_the_same_results(tmp_path):
+def test_a_store_is_fitted_again_with_the_same_results(tmp_path, monkeypatch):
+    """With the step that CHANGELOG.md gives for that release's `Feedback`."""
+    monkeypatch.setattr(program, "EXPERT", replace(program.EXPERT, weight_spread=False))
     folder = FOLDERS[int(az.__version__[0])]
     store = shutil.copytree(RELEASE / folder / "store", tmp_path / "store")
     names = sorted(file.name for file in store.iterdir())

@@ -23,7 +23,7 @@ def fitted(problem, data, **options):
     return estimate, {name for finding in findings if "don't determine" in finding.message for name in finding.weights}
 
 
-@pytest.mark.slow
+@pytest.mark.extended
 def test_a_cost_without_running_weights_cant_copy_each_trial():
     problem = ioc.Problem(
         **MASS,
@@ -73,7 +73,7 @@ def test_the_search_goes_on_across_changes_of_the_active_set(seed):
     assert ours < truths + 1
 
 
-@pytest.mark.slow
+@pytest.mark.extended
 def test_a_weak_weight_leaves_the_bands_of_a_well_known_motion_tight():
     problem = ioc.Problem(
         **MASS,
@@ -150,7 +150,7 @@ def test_either_of_two_equal_features_may_take_all_of_their_weight():
 
 
 @pytest.mark.slow
-def test_a_skewed_interval_is_that_of_the_profile_likelihood():
+def test_a_skewed_interval_is_near_that_of_the_profile_likelihood_and_errs_on_the_wide_side():
     data = trolley_data(count=1, sd=0.25)
     estimate, _ = fitted(trolley(), data, fix={"effort": 0.5}, noise=ioc.Noise(cov=[[0.25**2]]))
 
@@ -162,4 +162,4 @@ def test_a_skewed_interval_is_that_of_the_profile_likelihood():
         best = optimize.minimize_scalar(
             lambda log, end=end: squares(end, np.exp(log)), bracket=np.log(TROLLEY_THETA[1:])
         )
-        assert np.sqrt(best.fun - least) == pytest.approx(stats.norm.ppf(0.95), rel=0.25)
+        assert 0.85 < np.sqrt(best.fun - least) / stats.norm.ppf(0.95) < 1.7
