@@ -1,6 +1,5 @@
-"""How often the 90% intervals hold the truth. Run with `python -m benchmarks.calibration [usual|few|slack]`."""
+"""How often the 90% intervals hold the truth under a slack. Run with `python -m benchmarks.calibration`."""
 
-import sys
 from collections.abc import Callable, Iterator
 from functools import partial
 
@@ -10,8 +9,6 @@ from scipy import stats
 import ioc_ppl as ioc
 
 from .designs import (
-    GLUCOSE,
-    NOISY_BICYCLE,
     SHORT_CHAINS,
     SPRING,
     Design,
@@ -97,25 +94,11 @@ def _percent(found: dict[str, np.ndarray]) -> list[str]:
     return [joined(100 * shares, ".0f") for shares in found.values()]
 
 
-def by_count(counts: tuple[int, ...], designs: tuple[Design, ...], seeds: int) -> Iterator[list[object]]:
-    for count in counts:
-        for design in designs:
-            yield [design, seeds, count, *_percent(coverage(design, partial(design.data, count=count), seeds))]
-
-
 def by_slack() -> Iterator[list[object]]:
     for slack in (20, 5):
         data = partial(SPRING.suboptimal_data, slack=slack)
         yield [SPRING, 100, slack, *_percent(coverage(SPRING, data, 100, slack="learn", warmup=400, draws=600))]
 
 
-STUDIES = {
-    "usual": ("D", partial(by_count, (10,), (SPRING, NOISY_BICYCLE, GLUCOSE), 500)),
-    "few": ("D", partial(by_count, (3, 1), (SPRING, NOISY_BICYCLE), 200)),
-    "slack": ("true slack", by_slack),
-}
-
 if __name__ == "__main__":
-    for name in sys.argv[1:] or STUDIES:
-        varied, rows = STUDIES[name]
-        print_table(["% for each free weight", "data sets", varied, *METHODS], rows())
+    print_table(["% for each free weight", "data sets", "true slack", *METHODS], by_slack())

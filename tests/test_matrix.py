@@ -83,7 +83,7 @@ def test_new_recordings_resemble_the_real_ones_and_the_prior_is_wider(variant):
     lower, upper = np.quantile(new[:, :, seen], [0.05, 0.95], axis=(0, 1))
     assert 0.83 < np.mean((lower < real[seen]) & (real[seen] < upper)) < 0.97
     assert np.log(posterior.prior["drag"]).std() == pytest.approx(0.5, rel=0.15)
-    assert posterior.log_likelihood["recordings"].shape == (2, 500, TRIALS)
+    assert posterior.log_likelihood["recordings"].shape == (2, posterior.posterior.sizes["draw"], TRIALS)
 
 
 def test_scores_agree_with_the_posteriors_own_log_likelihood(variant, result):

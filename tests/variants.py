@@ -43,6 +43,7 @@ class Expert:
     unknowns: dict  # the true value of each of its own rows in a summary
     refuses: dict  # {a word of the error: keywords of `sample`}
     marks: tuple = ()
+    draws: int = 500  # for one cost; a population repeats its moves until it mixes
 
 
 EXPERTS = {
@@ -59,6 +60,7 @@ EXPERTS = {
         unknowns={"motor_noise[force]": 0.05, "weight_spread[effort]": 0.1, "motor_correlation": 0.5},
         refuses={},
         marks=(pytest.mark.extended,),
+        draws=1200,
     ),
     "biased": Expert(
         true=Biased(bias={"force": 0.1}),
@@ -117,7 +119,8 @@ class Variant:
 
     @cached_property
     def posterior(self):
-        return ioc.sample(CART, self.data, draws=500, warmup=300, chains=2, predictive=True, **self.keywords)
+        draws = self.expert.draws if self.pooling_name == "one cost" else Expert.draws
+        return ioc.sample(CART, self.data, draws=draws, warmup=300, chains=2, predictive=True, **self.keywords)
 
     def answers(self):
         """{call: {quantity: (value, sd)}}."""
