@@ -8,16 +8,7 @@ from scipy import stats
 
 import ioc_ppl as ioc
 
-from .designs import (
-    SHORT_CHAINS,
-    SPRING,
-    Design,
-    holds,
-    joined,
-    posterior_interval,
-    print_table,
-    quietly,
-)
+from .designs import SHORT_CHAINS, SPRING, Design, holds, joined, posterior_interval, print_table, quietly
 
 METHODS = "sample", "fit_map", "fit_tls"
 LEVEL = 0.9

@@ -100,12 +100,15 @@ def _add_fit_arguments(fit: argparse.ArgumentParser) -> None:
     expert.add_argument("--feedback", action="store_true", default=None, help="the expert plans again at each step")
     _add_list(expert, "--lookahead", "N", "steps in a plan, or several to choose among (default: to the end)")
     expert.add_argument("--no-preview", action="store_true", default=None, help="it plans as if the context stayed")
+    _add_list(expert, "--senses", "NAME", "the states and outputs that it senses (default: all states)")
+    _add_list(expert, "--delay", "N", "steps that its senses lag, or several to choose among, such as 8..16")
     for name, about in [
         ("motor-noise", "on the inputs (default: estimated)"),
         ("proportional-noise", "on the inputs, in proportion to them"),
         ("disturbances", "on the states"),
         ("start-spread", "between the trials' starts (default: estimated if there are repeats)"),
         ("weight-spread", "between the trials' weights, in their logs (default: estimated from five trials)"),
+        ("sensory-noise", "on its senses"),
     ]:
         expert.add_argument(f"--{name}", nargs="*", action="extend", metavar="NAME", help=about)
     about = "the motor noise is AR(1): no value to estimate its coefficient, or a known one"

@@ -19,7 +19,7 @@ from .._tables.cells import as_labels
 from .._tables.read import Tasks, read_groups
 from .._tables.request import FIRST, MOVING, Column, Headers, Starts, TableOptions, Window, is_word
 
-_OF_FEEDBACK = "feedback", "lookahead", "no_preview", "motor_correlation", *Sources._fields
+_OF_FEEDBACK = "feedback", "lookahead", "no_preview", "motor_correlation", "senses", "delay", *Sources._fields
 _METHODS_OF = {
     **dict.fromkeys(["noise", "autocorrelated", "heavy_tails", *_OF_FEEDBACK], ("tls", "map", "sample")),
     "slack": ("map", "sample"),
@@ -76,11 +76,24 @@ def fit_options(arguments: Namespace, problem: Problem) -> dict[str, object]:
 
 
 def _feedback(given: dict[str, Any]) -> Feedback:
-    numbers = _numbers("--lookahead", given.get("lookahead", []))
-    steps = [int(number) if number.is_integer() else number for number in numbers]
-    sources = {name: _source(f"--{name.replace('_', '-')}", given[name]) for name in Sources._fields if name in given}
-    arguments: dict[str, Any] = {"lookahead": steps or None, "preview": "no_preview" not in given, **sources}
-    return Feedback(**arguments, motor_correlation=given.get("motor_correlation", False))
+    arguments: dict[str, Any] = {
+        **{name: _steps(f"--{name}", given[name]) for name in ("lookahead", "delay") if name in given},
+        **{name: _source(f"--{name.replace('_', '-')}", given[name]) for name in Sources._fields if name in given},
+        "preview": "no_preview" not in given,
+        "motor_correlation": given.get("motor_correlation", False),
+        "senses": names(given["senses"]) if "senses" in given else None,
+    }
+    return Feedback(**arguments)
+
+
+def _steps(flag: str, words: list[str]) -> list[float]:
+    """Numbers, among which 8..16 stands for all from 8 to 16."""
+
+    def spelled_out(span: re.Match[str]) -> str:
+        return " ".join(map(str, range(int(span[1]), int(span[2]) + 1))) or span[0]
+
+    numbers = _numbers(flag, [re.sub(r"\b(\d{1,4})\.\.(\d{1,4})\b", spelled_out, word) for word in words])
+    return [int(number) if number.is_integer() else number for number in numbers]
 
 
 def _source(flag: str, words: list[str]) -> Source:

@@ -35,6 +35,7 @@ class PlanningWindow:
     lookahead: Whole  # zero if it plans to the task's end
     preview: Flag
     rows: int = field(metadata={"static": True})  # of a plan
+    scheduled: int = field(metadata={"static": True})  # how many of the first plan's rows serve all steps, if any do
 
 
 class Policy(NamedTuple):

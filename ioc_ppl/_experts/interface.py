@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext
+from itertools import product
 from typing import ClassVar, Self
 
 import numpy as np
@@ -16,6 +17,7 @@ from .._model.options import AutoNoise, Noise
 from .._model.settings import Settings
 from .._model.situation import Draw, Played
 from .._model.study import Study
+from .._model.variants import variant_of
 from .._results.details import Method
 from .._results.draws import Draws
 from .._results.result import Estimated
@@ -26,15 +28,15 @@ class Expert(ABC):
     """How weights become recordings. A subclass is a frozen dataclass of what users say about it.
 
     Attributes:
-        variant_name: what its `variants` differ in.
-        variant_advice: how to tell them apart.
+        choice_advice: how to tell the candidates of each of its `choices` apart.
+        in_question: those of its quantities and choices that are results in their own right, as the weights are.
         has_innovations: whether its residuals are other than the recordings less its course.
         auto_noise: what `noise="auto"` means for it.
     """
 
     kinds: ClassVar[dict[str, type]] = {}
-    variant_name: ClassVar[str] = "variant"
-    variant_advice: ClassVar[str] = "Record more, or give the one that is true."
+    choice_advice: ClassVar[Mapping[str, str]] = {}
+    in_question: ClassVar[tuple[str, ...]] = ()
     has_innovations: ClassVar[bool] = False
     auto_noise: ClassVar[Noise] = AutoNoise()
 
@@ -46,9 +48,19 @@ class Expert(ABC):
         return ()
 
     @property
+    def choices(self) -> dict[str, list[int]]:
+        """The candidates for each of its discrete unknowns, in rising order."""
+        return {}
+
+    @property
+    def open_choices(self) -> tuple[str, ...]:
+        """Their names, with an empty one for each that has a single candidate."""
+        return tuple(name * (len(candidates) > 1) for name, candidates in self.choices.items())
+
+    @property
     def variants(self) -> list[int]:
-        """The candidates among which the data are to choose."""
-        return [0]
+        """Every combination of those candidates."""
+        return [variant_of(chosen) for chosen in product(*self.choices.values())]
 
     @property
     def reaches_the_end(self) -> bool:

@@ -13,6 +13,7 @@ from .._model.levels import LevelMap
 from .._model.settings import Settings
 from .._model.situation import Draw, Played, Situation
 from .._model.study import Study, Unknowns
+from .._model.variants import choices_in
 from .._model.whitening import NoiseState
 from .._report import Finding
 from .._search.local_fit import LocalFit
@@ -22,6 +23,7 @@ from .likelihood import Likelihood
 
 if TYPE_CHECKING:
     from .._mcmc.sampler import Sampler
+    from .interface import Expert
 
 # A variant stays while it is within this log likelihood of the best, which loses the true one under 1% of the time.
 PLAUSIBLE = 3.0
@@ -62,6 +64,10 @@ class Mode(ABC):
     def rivals(self, best: Self) -> bool:
         """Whether the data leave this variant open beside the best one."""
         return True
+
+    def moved_from(self, best: Self) -> list[str]:
+        """The levels in question that this variant changes by a good part of their errors."""
+        return []
 
     @abstractmethod
     def faults(self, reported: bool) -> Iterator[Finding]:
@@ -164,6 +170,10 @@ class PooledMode(Mode):
         """The levels' prior for a pooling that begins at these modes, and a start in its unknowns."""
         return LevelMap(), np.zeros(0)
 
+    def confusions(self) -> list[Finding]:
+        """Levels in question that the data can't tell from other unknowns, under any pooling."""
+        return []
+
     @abstractmethod
     def lost_plans(self, doubtful: bool) -> Iterator[Finding]:
         """Those of its `faults` that would remain under any pooling. `doubtful` says that another search failed."""
@@ -189,6 +199,12 @@ def plausible(modes: Sequence[AnyMode]) -> list[AnyMode]:
     return [modes[0], *(mode for mode in modes[1:] if mode.rivals(modes[0]))]
 
 
+def open_choices(rivals: Sequence[Mode], expert: "Expert") -> dict[str, list[int]]:
+    """The candidates among these modes, for each choice that has several."""
+    chosen = choices_in(np.array([int(mode.situation.variant) for mode in rivals]), list(expert.choices))
+    return {name: np.unique(values).tolist() for name, values in chosen.items() if np.ptp(values)}
+
+
 def findings_of(modes: Sequence[Mode], settings: Settings, *, reported: bool) -> list[Finding]:
     """Everything that can be told from the modes of a fit, with the best first."""
     best = modes[0]
@@ -196,13 +212,15 @@ def findings_of(modes: Sequence[Mode], settings: Settings, *, reported: bool) ->
     if not best.solved:
         return findings
     findings += best.identifiability(settings.fix)
-    if len(rivals := plausible(modes)) > 1:
-        kind = settings.expert.variant_name
-        variants = sorted(int(mode.situation.variant) for mode in rivals)
+    rivals = plausible(modes)
+    for kind, candidates in open_choices(rivals, settings.expert).items():
+        moved = list(dict.fromkeys(name for mode in rivals[1:] for name in mode.moved_from(best)))
         effect = f"The intervals span those {kind}s." if reported else "The posterior weighs each by how well it fits."
         message = (
-            f"The data can't choose among the {kind}s {quoted(variants)}, so "
-            f"{quoted(best.study.weights)} rest on that assumption. {effect}"
+            f"The data can't choose among the {kind}s {quoted(candidates)}, so "
+            f"{quoted(best.study.weights)} rest on that assumption. "
+            + f"They can't tell the {kind} from {quoted(moved)}. " * bool(moved)
+            + effect
         )
-        findings.append(Finding("identifiability", best.study.weights, message, settings.expert.variant_advice))
+        findings.append(Finding("identifiability", best.study.weights, message, settings.expert.choice_advice[kind]))
     return findings + (best.conflicts() or best.misfit(reported))

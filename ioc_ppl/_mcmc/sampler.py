@@ -85,8 +85,7 @@ class Sampler(ABC):
         layout = self.data.layout
         dims: dict[str, tuple[str, ...]] = {quantity.name: quantity.dims for quantity in layout.quantities}
         found = {name: (dims[name], sites[name]) for name in dims if name in sites}
-        if layout.variant_name:
-            found[layout.variant_name] = (), sites[layout.variant_name].astype(int)
+        found |= {name: ((), sites[name].astype(int)) for name in layout.open_choices if name}
         found |= {name: ((), sites[name]) for name in ("slack", "noise_correlation") if name in sites}
         cov = sites.get("noise_cov", np.asarray(self.data.noise_cov))
         if "noise_variance" in sites:

@@ -39,6 +39,10 @@ class Quantity(NamedTuple):
     def dims(self) -> tuple[str, ...]:
         return (self.dim,) if self.dim else ()
 
+    def row(self, label: str) -> str:
+        """An entry's name in a summary."""
+        return self.name + f"[{label}]" * bool(label)
+
     def shown(self, levels: Float[Array, "... entries"]) -> Float[Array, "... entries"]:
         """The values that users give: an sd for a variance."""
         xp = namespace(levels)
@@ -55,12 +59,12 @@ class LevelLayout:
 
     Attributes:
         channels: zero for an expert whose recording noise is a `NoiseState` beside the levels.
-        variant_name: what the expert's variants differ in, if it has several.
+        open_choices: the expert's.
     """
 
     quantities: tuple[Quantity, ...] = ()
     channels: int = 0
-    variant_name: str = ""
+    open_choices: tuple[str, ...] = ()
 
     @property
     def own(self) -> int:

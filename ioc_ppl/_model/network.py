@@ -25,6 +25,7 @@ from .priors import reported_ratios
 from .settings import Scale
 from .situation import Situation
 from .study import Evidence
+from .variants import choices_in
 from .weights import Calibration
 from .whitening import NoiseState, TrialSlopes, Whitener
 
@@ -165,8 +166,7 @@ class OneCost:
 def level_sites(data: NetworkData, levels: Float[Array, " levels"], variant: Array) -> Sites:
     """What a posterior shows of the levels and the variant."""
     found = data.layout.reported(levels, reported_ratios(data.evidence.beliefs, data.scale))
-    if data.layout.variant_name:
-        found[data.layout.variant_name] = variant
+    found |= choices_in(variant, data.layout.open_choices)
     return found | ({"noise_cov": data.layout.cov(levels)} if data.layout.channels else {})
 
 

@@ -39,7 +39,8 @@ class Draw(NamedTuple):
 
     def middle(self) -> "Draw":
         """The medians of the draws under their commonest variant, with the mean noise."""
-        variant = np.bincount(self.variant).argmax()
+        variants, counts = np.unique(self.variant, return_counts=True)
+        variant = variants[counts.argmax()]
         kept = entries_at(self, np.flatnonzero(self.variant == variant))
         theta, free, own = (np.median(part, axis=0) for part in kept[:3])
         noise = NoiseState(np.mean(kept.noise.cov, axis=0), float(np.mean(kept.noise.correlation)))

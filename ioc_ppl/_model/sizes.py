@@ -3,6 +3,7 @@
 Both are found by driving the longest task with constant inputs of many sizes.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -104,21 +105,23 @@ def input_sizes(recordings: Recordings) -> InputSizes:
     return InputSizes(np.where(usual > 0, usual, 1.0), least)
 
 
-def state_sizes(recordings: Recordings, inputs: Float[np.ndarray, " m"]) -> Float[np.ndarray, " n"]:
-    """A recorded state's spread; for another, how far inputs of these sizes soon move it. No weights enter."""
+def signal_sizes(
+    recordings: Recordings, inputs: Float[np.ndarray, " m"], wanted: Sequence[int]
+) -> Float[np.ndarray, " wanted"]:
+    """A recorded signal's spread; for another, how far inputs of these sizes soon move it. No weights enter."""
     m = len(inputs)
-    n = len(recordings.problem.states)
     task = _longest_task(recordings)
     probes = np.zeros((len(_PROBES) + 1, m))
-    sizes = np.zeros(m + n + len(recordings.problem.outputs))
-    if not np.isin(m + np.arange(n), recordings.channels).all():
+    starts = np.pad(np.abs(task.x0), (m, len(recordings.problem.outputs)))
+    sizes = np.zeros(len(starts))
+    if not np.isin(wanted, recordings.channels).all():
         # The first probe is zero, and each later one adds an input, since some act only together.
         probes[1:] = np.tri(len(_PROBES), m) * inputs
         probes[-1] = inputs
         moved = np.asarray(_drive(recordings.problem, task, probes))[:, : min(_soon(recordings), task.horizon) + 1]
         sizes = finite_part(np.abs(moved - moved[0])).max((0, 1))
     sizes[recordings.channels] = recordings.spread
-    return np.where(sizes[m : m + n] > 0, sizes[m : m + n], np.maximum(np.abs(task.x0), 1.0))
+    return np.where(sizes > 0, sizes, np.maximum(starts, 1.0))[list(wanted)]
 
 
 def natural_spreads(recordings: Recordings) -> Float[np.ndarray, " C"]:

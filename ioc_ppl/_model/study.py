@@ -23,7 +23,7 @@ from . import parameters
 from .noise import NoiseModel
 from .options import Noise, Priors
 from .priors import Beliefs, resolve
-from .sizes import InputSizes, input_sizes, natural_spreads, state_sizes
+from .sizes import InputSizes, input_sizes, natural_spreads, signal_sizes
 from .weights import Calibration, task_weights
 
 
@@ -213,7 +213,8 @@ class Study:
 
     @cached_property
     def state_sizes(self) -> Float[np.ndarray, " n"]:
-        return state_sizes(self.recordings, self.input_sizes.usual)
+        m = len(self.problem.inputs)
+        return signal_sizes(self.recordings, self.input_sizes.usual, range(m, m + len(self.problem.states)))
 
     @property
     def input_count(self) -> int:

@@ -10,7 +10,7 @@ from scipy.linalg import block_diag
 
 from .._control.problem import Problem
 from .._errors import InputError, quoted
-from .._experts.mode import Mode, PooledMode, findings_of, plausible
+from .._experts.mode import Mode, PooledMode, findings_of, open_choices, plausible
 from .._mcmc.memory import trajectory_values
 from .._model import parameters
 from .._model.settings import Settings, denominator
@@ -84,8 +84,8 @@ def _intervals(modes: list[PooledMode], settings: Settings) -> Intervals:
         for mode, chance in zip(modes, chances, strict=True)
     ]
     method = best.uncertainty.method
-    if len(modes) > 1:
-        method += f", and span the {settings.expert.variant_name}s {quoted(each.variant for each in candidates)}"
+    for kind, spanned in open_choices(modes, settings.expert).items():
+        method += f", and span the {kind}s {quoted(spanned)}"
     return Intervals(candidates, dof, method, likelihood.layout, likelihood.open, float(best.fit.goal.slack))
 
 

@@ -17,6 +17,7 @@ from .._model.settings import Settings
 from .._model.situation import Draw
 from .._model.stored_priors import priors_to_json
 from .._model.study import Study, WarmStart
+from .._model.variants import variant_of
 from .._model.weights import normalized
 from .._model.whitening import NoiseState
 from .._report import Finding
@@ -187,9 +188,10 @@ class Draws(Sampled, Result):
             elif held.size and quantity.name in self:
                 held = quantity.held(self[quantity.name].reshape(held.shape))
             own.append(held[chosen])
-        variant = np.full(len(chosen), expert.variants[0])
-        if len(expert.variants) > 1 and expert.variant_name in self:
-            variant = self[expert.variant_name][chosen].astype(int)
+        variant = np.zeros(len(chosen), int) + variant_of(
+            self[name][chosen].astype(int) if name in expert.open_choices and name in self else candidates[0]
+            for name, candidates in expert.choices.items()
+        )
         theta = self.directions(problem)[chosen]
         return Draw(theta, self.free(problem)[chosen], np.hstack(own), self.noise_at(chosen), variant)
 
@@ -208,7 +210,8 @@ class Draws(Sampled, Result):
 
     def tables(self) -> dict[str, Table]:
         """The rows of a summary."""
-        hidden = {*arviz_compat.MODEL_VARIABLES, self.settings.expert.variant_name}
+        expert = self.settings.expert
+        hidden = {*arviz_compat.MODEL_VARIABLES, *set(expert.open_choices).difference(expert.in_question)}
         names = [name for name in self if name not in hidden]
         dims = {name: tuple(str(dim) for dim in self.table[name].dims if dim not in ("chain", "draw")) for name in self}
         coords = {str(dim): self.table[dim].values.tolist() for dim in self.table.dims}

@@ -13,6 +13,7 @@ from .._display import counted, label_index
 from .._errors import check_level, quoted
 from .._model.options import AutoNoise, NoiseChoice
 from .._model.settings import Scale, denominator
+from .._model.variants import choices_in
 from .._report import Report, as_html
 from .._types import Array, Float, Scalar
 from . import intervals, netcdf
@@ -86,7 +87,7 @@ class Estimate:
         return self._rows(level)[1][: len(self.weights), 2:]
 
     def summary(self, level: float = 0.9) -> "pd.DataFrame":
-        """A row for each weight, parameter and estimated source of scatter, with its interval.
+        """A row for each weight, parameter, estimated source of scatter and inferred delay, with its interval.
 
         The columns are `estimate`, `sd`, `lower` and `upper`. Its `attrs["intervals"]` names the intervals' source.
         A population also has rows like `spread[effort]`, `effect[load[heavy], effort]` and `member_theta[A, effort]`.
@@ -108,7 +109,7 @@ class Estimate:
             return summary_rows(self._intervals.tables, level)
         width = intervals.quantile(level, self._intervals.dof)
         constants = [entry for name, value in self.parameters.items() for entry in entry_names(name, np.shape(value))]
-        own = self._level_rows(width)
+        own = self._level_rows(width) | self._choice_rows()
         rows = self._weight_rows(width), self._parameter_rows(width), *own.values()
         return [*self.weights, *constants, *own], np.vstack(rows)
 
@@ -151,8 +152,18 @@ class Estimate:
         for index, (quantity, label) in enumerate(layout.entries):
             if estimated[index]:
                 row = np.asarray(quantity.shown(rows[index]))
-                found[quantity.name + f"[{label}]" * bool(label)] = row - [0, row[0], 0, 0]
+                found[quantity.row(label)] = row - [0, row[0], 0, 0]
         return found
+
+    def _choice_rows(self) -> dict[str, Float[np.ndarray, "4"]]:
+        """An interval spans the candidates that the data leave open."""
+        expert = self._details.settings.expert
+        chosen = choices_in(np.array([each.variant for each in self._intervals.candidates]), expert.open_choices)
+        errors = {
+            name: self._error([(value, 0 * value) for value in values[:, None]]) for name, values in chosen.items()
+        }
+        shown = (item for item in chosen.items() if item[0] in expert.in_question)
+        return {name: np.array([own[0], *errors[name], own.min(), own.max()]) for name, own in shown}
 
     def _with_fixed(self, values: Float[np.ndarray, "q ..."], fixed: dict[str, float]) -> Float[np.ndarray, "q ..."]:
         """`values`, with the fixed weights' entries set exactly rather than up to rounding."""

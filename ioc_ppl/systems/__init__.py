@@ -4,6 +4,7 @@ from ._paper import bicycle, glucose, spring_damper
 from ._reach import reach
 from ._swing_up import cart_pole, pendulum
 from ._system import System
+from ._tracking import tracking
 from ._walk import walk
 
-__all__ = ["System", "bicycle", "cart_pole", "glucose", "pendulum", "reach", "spring_damper", "walk"]
+__all__ = ["System", "bicycle", "cart_pole", "glucose", "pendulum", "reach", "spring_damper", "tracking", "walk"]

@@ -9,6 +9,7 @@ from .._control.forward import solve
 from .._control.problem import Problem
 from .._data.demonstrations import Demonstrations
 from .._errors import positive_number
+from .._experts.feedback.arguments import Feedback
 from .._types import Float
 
 
@@ -20,6 +21,7 @@ class System:
         problem: the problem. Every call of a system's function returns the same one.
         theta: weights to simulate with. No fit looks at them.
         x0, horizon: the task.
+        demonstrator: the expert to simulate, if it doesn't follow one plan.
     """
 
     problem: Problem
@@ -29,6 +31,7 @@ class System:
     _noisy: tuple[str, ...] = field(repr=False)  # the signals that are recorded with noise
     _exact: tuple[str, ...] = field(default=(), repr=False)  # and those that are recorded without
     _clipped: bool = field(default=False, repr=False)  # whether recorded inputs are clipped at zero
+    demonstrator: Feedback | None = None
 
     def demonstrations(self, count: int = 10, level: float = 0.1, seed: int = 0) -> Demonstrations:
         """Simulate recordings.
@@ -43,7 +46,8 @@ class System:
         sizes = dict(zip(self.problem.inputs, np.abs(optimum.inputs.mean(0)), strict=True))
         sizes |= dict(zip(self.problem.states, optimum.states.std(0), strict=True))
         noise_sd = {name: level * sizes[name] for name in self._noisy} | dict.fromkeys(self._exact, 0.0)
-        data = simulate(self.problem, self.theta, self.x0, self.horizon, count=count, noise_sd=noise_sd, seed=seed)
+        task = self.problem, self.theta, self.x0, self.horizon
+        data = simulate(*task, count=count, noise_sd=noise_sd, demonstrator=self.demonstrator, seed=seed)
         if self._clipped and data.inputs is not None:
             data.inputs = np.maximum(data.inputs, 0.0)
         return data

@@ -4,12 +4,9 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Generic, NamedTuple, TypeAlias, TypeVar, cast
 
-import jax.numpy as jnp
 import numpy as np
 
-from ioc_ppl._control.problem import Problem
-from ioc_ppl._errors import InputError, real_array, whole_number
-from ioc_ppl._types import Array, Float
+from ioc_ppl._errors import InputError, quoted, real_array, whole_number
 
 Source: TypeAlias = bool | Sequence[str] | Mapping[str, float]
 """A source of scatter: none, all to be estimated, the named ones to be estimated, or known standard deviations."""
@@ -25,21 +22,25 @@ class Sources(NamedTuple, Generic[Part]):
     disturbances: Part
     start_spread: Part
     weight_spread: Part
+    sensory_noise: Part
 
 
-KINDS = Sources("input", "input", "state", "state", "weight")
+KINDS = Sources("input", "input", "state", "state", "weight", "sense")
 """What each source has an entry for."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Feedback:
-    """An expert who solves the problem again at each step, from where it really is, and applies the first input π_k.
+    """An expert who solves the problem again at each step, from where it believes it is, and applies the first input.
 
-        x_0 ~ N(x0, start_spread²)       u_k = π_k(x_k) + ε_k       x_{k+1} = dynamics(x_k, u_k) + w_k
+        x_0 ~ N(x0, start_spread²)       u_k = π_k(x̂_k) + ε_k       x_{k+1} = dynamics(x_k, u_k) + w_k
 
     ε has the variance motor_noise² + (proportional_noise·π_k)², and w has disturbances². Each trial's weights are
     θ·exp(δ), with δ ~ N(0, weight_spread²). A noisy input isn't clipped to the limits. A limit on the states that
     can't be met is broken as little as possible.
+
+    By default x̂ is x. Given `senses`, `sensory_noise` or a `delay`, it is an extended Kalman filter's estimate, from
+    the senses up to step k − delay and the planned inputs. That filter knows the dynamics and all the noises' sizes.
 
     Attributes:
         lookahead: None to plan to the task's end. A number to plan that many steps, with the terminal terms at their
@@ -51,6 +52,9 @@ class Feedback:
         weight_spread: the same, for each weight. None is none in `simulate`, and is estimated in a fit of five trials
             or more. A `Population` needs four more trials than members.
         motor_correlation: the AR(1) coefficient of ε: False for none, True to estimate it, or a known number.
+        senses: the states and outputs that it can sense, or None for all states.
+        sensory_noise: a source of scatter like those above, for each sense. A sense that it doesn't name is exact.
+        delay: the steps that its senses take to reach it. Several numbers let the data choose among them.
 
     Raises:
         InputError: an argument is of none of these forms.
@@ -64,12 +68,20 @@ class Feedback:
     start_spread: Source | None = None
     weight_spread: Source | None = None
     motor_correlation: bool | float = False
+    senses: Sequence[str] | None = None
+    sensory_noise: Source = False
+    delay: int | Sequence[int] = 0
 
     def __post_init__(self) -> None:
         if not isinstance(self.preview, bool | np.bool_):
             raise InputError(f"preview must be True or False, but is {self.preview!r}.")
-        plain: dict[str, object] = {"lookahead": _lookahead(self.lookahead), "preview": bool(self.preview)}
-        plain["motor_correlation"] = _correlation(self.motor_correlation)
+        plain: dict[str, object] = {
+            "lookahead": None if self.lookahead is None else _steps("lookahead", self.lookahead, 1),
+            "preview": bool(self.preview),
+            "motor_correlation": _correlation(self.motor_correlation),
+            "senses": None if self.senses is None else _senses(self.senses),
+            "delay": _steps("delay", self.delay, 0),
+        }
         for name in Sources._fields:
             if name not in ("start_spread", "weight_spread") or getattr(self, name) is not None:
                 plain[name] = _source(name, getattr(self, name))
@@ -80,15 +92,23 @@ class Feedback:
         return hash((self.lookahead, self.preview))
 
 
-def _lookahead(value: object) -> int | tuple[int, ...] | None:
-    if value is None:
-        return None
+def _steps(argument: str, value: object, least: int) -> int | tuple[int, ...]:
     several = isinstance(value, Iterable) and not isinstance(value, str) and bool(getattr(value, "ndim", 1))
     candidates = cast(Iterable[int], value) if several else [value]
-    steps = sorted({whole_number("lookahead", each, 1) for each in candidates})
+    steps = sorted({whole_number(argument, each, least) for each in candidates})
     if not steps:
-        raise InputError("lookahead is empty. Give None, a number of steps, or several to choose among.")
+        raise InputError(f"{argument} is empty. Give a number of steps, or several to choose among.")
     return tuple(steps) if len(steps) > 1 else steps[0]
+
+
+def _senses(value: object) -> tuple[str, ...]:
+    listed = isinstance(value, Iterable) and not isinstance(value, str | Mapping)
+    names = tuple(cast(Iterable[object], value)) if listed else (value,)
+    if not all(isinstance(name, str) for name in names):
+        raise InputError(f"senses must be None or a list of the names of states and outputs, but is {value!r}.")
+    if twice := [name for name in dict.fromkeys(names) if names.count(name) > 1]:
+        raise InputError(f"senses names {quoted(twice)} twice.")
+    return tuple(map(str, names))
 
 
 def _source(argument: str, value: object) -> Source:
@@ -117,23 +137,3 @@ def _correlation(value: object) -> bool | float:
     if number.dtype.kind not in "fiu" or number.ndim or not -1 < number < 1:
         raise InputError(f"motor_correlation must be True, False or one number between -1 and 1, but is {value!r}.")
     return float(number)
-
-
-class OwnScatter(NamedTuple):
-    """The expert's own levels. What the expert lacks, and the filter needs no states for, has no entries."""
-
-    variances: Sources[Array]
-    correlation: Float[Array, " 0|1"]
-
-
-class Extras(NamedTuple):
-    """Which of the parts that the filter needs states for the expert has."""
-
-    own_weights: bool = False
-    correlated: bool = False
-
-    def split(self, problem: Problem, levels: Float[Array, " levels"]) -> tuple[OwnScatter, Float[Array, " rest"]]:
-        """Its own levels, and those that follow them."""
-        sizes = [len(getattr(problem, f"{kind}s")) * (kind != "weight" or self.own_weights) for kind in KINDS]
-        *sources, correlation, rest = jnp.split(levels, np.cumsum([*sizes, self.correlated]))
-        return OwnScatter(Sources(*sources), jnp.tanh(correlation)), rest

@@ -1,53 +1,64 @@
-"""The expert that a `Feedback` describes, and its closed loop."""
+"""The expert that a `Feedback` describes."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from ioc_ppl._control.arguments import checked_horizon, row_count
 from ioc_ppl._control.cause import Cause
-from ioc_ppl._control.problem import Problem, functions_of
-from ioc_ppl._control.replanning import PlanningWindow, replan_exactly, shifted, start_along, why_no_plan, window
-from ioc_ppl._control.solver import Start
-from ioc_ppl._control.stages import Point, evaluate, known_at, limit_kinds, signals
+from ioc_ppl._control.problem import Problem, signal_names
+from ioc_ppl._control.replanning import PlanningWindow, why_no_plan
+from ioc_ppl._control.stages import Task, limit_kinds
+from ioc_ppl._control.structure import has_affine_outputs
 from ioc_ppl._data.population import members_of
-from ioc_ppl._errors import check_names
+from ioc_ppl._display import counted
+from ioc_ppl._errors import InputError, check_names
 from ioc_ppl._model.levels import Quantity
 from ioc_ppl._model.situation import Played
+from ioc_ppl._model.sizes import signal_sizes
 from ioc_ppl._model.study import Study
+from ioc_ppl._model.variants import choices_in
 from ioc_ppl._types import Array, Bool, Flag, Float, Int, Whole
 
 from ..scored.expert import OwnLevels, ScoredExpert
 from ..scored.trials import Batch, Evaluation, Scored, Setup, TrialModel
-from .arguments import KINDS, Extras, Feedback, Sources
+from .arguments import KINDS, Feedback, Sources
+from .closed_loop import closed_loop
 from .innovations import Observer, filter_trials, score_trials
+from .makeup import Makeup
+from .schedule import has_schedule
 
 # A search begins with noise so large that the filter follows the recordings, whatever the weights. These are sds, as
 # shares of what each source disturbs.
-_FIRST_SDS = Sources(motor_noise=0.5, proportional_noise=0.1, disturbances=0.03, start_spread=0.3, weight_spread=0.1)
+_FIRST_SDS = Sources(
+    motor_noise=0.5, proportional_noise=0.1, disturbances=0.03, start_spread=0.3, weight_spread=0.1, sensory_noise=0.1
+)
 _LEAST_SPARE = 4  # trials beyond one for each member, from which their weights may differ by default
 
 
 @dataclass(frozen=True)
 class Reacting(ScoredExpert):
-    """Its quantities are the sources of scatter, and its variants are the lookaheads, with zero for the task's end."""
+    """Its quantities are the sources of scatter, and a lookahead of zero stands for the task's end."""
 
     given: Feedback
-    variant_name = "lookahead"
-    variant_advice = "Give the lookahead if you know it, or record trials that reach the limits or a changing context."
+    choice_advice: ClassVar[Mapping[str, str]] = {
+        "lookahead": "Give the lookahead if you know it, or record trials that reach the limits or a changing context.",
+        "delay": "Give the delay if you know it, or record trials with disturbances that the expert senses well.",
+    }
+
+    in_question = "sensory_noise", "delay"
 
     @property
     def name(self) -> str:
         return "Feedback"
 
     @property
-    def variants(self) -> list[int]:
-        return [int(steps) for steps in np.atleast_1d(self.given.lookahead or 0)]
+    def choices(self) -> dict[str, list[int]]:
+        given = {"lookahead": self.given.lookahead or 0} | ({"delay": self.given.delay} if self._perceives else {})
+        return {name: np.atleast_1d(steps).tolist() for name, steps in given.items()}
 
     @property
     def reaches_the_end(self) -> bool:
@@ -56,10 +67,13 @@ class Reacting(ScoredExpert):
     @property
     def misfit_advice(self) -> str:
         absent = [
-            f"{name}=True" for name in ("motor_noise", "disturbances", "start_spread") if not getattr(self.given, name)
+            f"{name}=True"
+            for name in ("motor_noise", "disturbances", "start_spread", "sensory_noise")
+            if not getattr(self.given, name)
         ]
         return (
             "Try other lookaheads"
+            + " or delays" * self._perceives
             + f", or a source of scatter that it leaves out: {', '.join(absent)}" * bool(absent)
             + ". "
         )
@@ -73,17 +87,37 @@ class Reacting(ScoredExpert):
         return self.given
 
     @property
-    def _extras(self) -> Extras:
-        return Extras(bool(self.given.weight_spread), self.given.motor_correlation is not False)
+    def _perceives(self) -> bool:
+        return self.given.senses is not None or bool(self.given.sensory_noise or self.given.delay)
+
+    def _senses(self, problem: Problem) -> tuple[str, ...]:
+        names = problem.states if self.given.senses is None else tuple(self.given.senses)
+        check_names("senses", names, problem.states + problem.outputs, "states and outputs")
+        return names if self._perceives else ()
+
+    def _makeup(self, problem: Problem) -> Makeup:
+        given = self.given
+        names = self._senses(problem)
+        noisy = names * given.sensory_noise if isinstance(given.sensory_noise, bool) else given.sensory_noise
+        return Makeup(
+            own_weights=bool(given.weight_spread),
+            correlated=given.motor_correlation is not False,
+            proportional=bool(given.proportional_noise),
+            senses=tuple(map(signal_names(problem).index, names)) if self._perceives else None,
+            exact=tuple(name not in noisy for name in names),
+            longest_delay=int(np.max(given.delay)),
+        )
 
     def quantities(self, problem: Problem) -> tuple[Quantity, ...]:
-        own_weights, correlated = self._extras
+        labels = {"input": problem.inputs, "state": problem.states, "sense": self._senses(problem)}
         found = [
-            Quantity(name, kind, getattr(problem, f"{kind}s"), present=getattr(self.given, name) is not False)
-            for name, kind in KINDS._asdict().items()
+            Quantity(name, kind, labels[kind], present=getattr(self.given, name) is not False)
             if kind != "weight"
+            else Quantity(name, kind, problem.weights, "weight variance")
+            for name, kind in KINDS._asdict().items()
+            if {"weight": self.given.weight_spread, "sense": self._perceives}.get(kind, True)
         ]
-        found += [Quantity("weight_spread", "weight", problem.weights, "weight variance")] * own_weights
+        correlated = self.given.motor_correlation is not False
         return (*found, *[Quantity("motor_correlation", "", ("",), "correlation")] * correlated)
 
     def known_and_open(self, problem: Problem) -> tuple[Float[np.ndarray, " own"], Bool[np.ndarray, " own"]]:
@@ -101,9 +135,12 @@ class Reacting(ScoredExpert):
 
     def own_levels(self, study: Study) -> OwnLevels:
         inputs = study.input_sizes.usual
-        own_weights, correlated = self._extras
-        weights = np.ones(own_weights * len(study.present))
-        sizes = Sources(inputs, np.ones_like(inputs), study.state_sizes, study.state_sizes, weights)
+        states = study.state_sizes
+        makeup = self._makeup(study.problem)
+        correlated = makeup.correlated
+        weights = np.ones(makeup.own_weights * len(study.present))
+        senses = signal_sizes(study.recordings, inputs, makeup.senses or ())
+        sizes = Sources(inputs, np.ones_like(inputs), states, states, weights, senses)
         first = np.concatenate([share * size for share, size in zip(_FIRST_SDS, sizes, strict=True)])
         first = np.pad(first, (0, int(correlated)))
         return OwnLevels(
@@ -123,8 +160,15 @@ class Reacting(ScoredExpert):
         return replace(self, given=replace(self.given, **unsaid))
 
     def model(self, problem: Problem) -> TrialModel:
-        rows = row_count(checked_horizon(problem, self.variants[-1])) if self.given.lookahead else 0
-        return Replanning(np.array(self.given.preview), rows, self._extras)
+        rows = row_count(checked_horizon(problem, self.choices["lookahead"][-1])) if self.given.lookahead else 0
+        return Replanning(np.array(self.given.preview), rows, self._makeup(problem))
+
+    def check_horizon(self, horizon: int) -> None:
+        if (delay := int(np.max(self.given.delay))) >= horizon:
+            raise InputError(
+                f"A delay of {counted(delay, 'step')} is beyond the task, which has {horizon}: nothing that the expert "
+                "senses would reach it in time. The delay is in steps of dt, and not in seconds or milliseconds."
+            )
 
     def stored(self) -> dict[str, object]:
         return {"demonstrator": vars(self.given)}
@@ -133,10 +177,12 @@ class Reacting(ScoredExpert):
         changes: dict[str, Any] = {"start_spread": self.given.start_spread or False, **found}
         if "motor_correlation" in found:
             changes["motor_correlation"] = found["motor_correlation"][""]
-        return replace(self.given, lookahead=variant or None, **changes)
+        chosen = choices_in(variant, list(self.choices))
+        return replace(self.given, lookahead=chosen["lookahead"] or None, delay=chosen.get("delay", 0), **changes)
 
     def title(self, variant: int) -> str:
-        return " with feedback" + f" and a lookahead of {variant}" * bool(variant)
+        chosen = choices_in(variant, list(self.choices))
+        return " with feedback" + "".join(f" and a {name} of {steps}" for name, steps in chosen.items() if steps)
 
 
 @jax.tree_util.register_dataclass
@@ -146,20 +192,30 @@ class Replanning(TrialModel):
 
     Attributes:
         rows: of a plan, or zero for as many as its task has.
-        plans, shares_tables: as for an `Observer`.
+        scheduled: whether one plan serves all the steps of a trial.
+        plans, shares_tables, shares_gains: as for an `Observer`.
     """
 
     preview: Flag
     rows: int = field(metadata={"static": True})
-    extras: Extras = field(metadata={"static": True})
+    makeup: Makeup = field(metadata={"static": True})
+    scheduled: bool = field(default=False, metadata={"static": True})
+    shares_gains: bool = field(default=False, metadata={"static": True})
     plans: Flag = True
     shares_tables: Flag = False
 
-    def _window(self, lookahead: Whole, guess: Float[Array, "... R n+m"]) -> PlanningWindow:
-        return PlanningWindow(lookahead, self.preview, self.rows or guess.shape[-2])
+    @property
+    def more_normals(self) -> int:
+        return len(self.makeup.exact)
+
+    def _chosen(self, variant: Whole, guess: Float[Array, "... R n+m"]) -> tuple[PlanningWindow, Whole]:
+        """How it plans, and its delay."""
+        lookahead, delay = choices_in(variant, ("lookahead", "delay")).values()
+        rows = self.rows or guess.shape[-2]
+        return PlanningWindow(lookahead, self.preview, rows, self.scheduled * (1 if self.rows else rows)), delay
 
     def play(self, problem: Problem, setup: Setup) -> Played:
-        return closed_loop(problem, self._window(setup.variant, setup.guess), self.extras, setup)
+        return closed_loop(problem, self.makeup, *self._chosen(setup.variant, setup.guess), setup)
 
     def evaluate(self, problem: Problem, batch: Batch) -> Evaluation:
         return filter_trials(problem, self._observer(batch), batch)
@@ -170,58 +226,24 @@ class Replanning(TrialModel):
         return score_trials(problem, self._observer(batch), batch, columns, vary_x0)
 
     def _observer(self, batch: Batch) -> Observer:
-        planning = self._window(batch.variant, batch.trials.guess)
-        return Observer(planning, batch.sensing, self.plans, self.shares_tables, self.extras)
+        chosen = self._chosen(batch.variant, batch.trials.guess)
+        return Observer(*chosen, batch.sensing, self.plans, self.shares_tables, self.shares_gains, self.makeup)
 
     def why_failed(self, problem: Problem, setup: Setup, k: int, x: Float[Array, " n"], label: str = "") -> Cause:
-        return why_no_plan(problem, setup.task, self._window(np.array(setup.variant), setup.guess), k, x, label)
+        return why_no_plan(problem, setup.task, self._chosen(np.array(setup.variant), setup.guess)[0], k, x, label)
 
     def surveying(self) -> Self:
         return replace(self, plans=False, shares_tables=False)
 
+    def for_tasks(self, problem: Problem, classes: Sequence[Task]) -> Self:
+        receding = bool(self.rows)
+        return replace(self, scheduled=all(has_schedule(problem, receding, bool(self.preview), own) for own in classes))
+
     def for_study(self, study: Study, clear: bool) -> Self:
-        unlimited = not limit_kinds(study.problem, np.array(1), 2)[0].any()
-        return replace(self, shares_tables=study.is_affine and (clear or unlimited))
-
-
-def closed_loop(problem: Problem, planning: PlanningWindow, extras: Extras, setup: Setup) -> Played:
-    """One trial. Its normals are those of the start or the disturbance, and of the input."""
-    task = setup.task
-    n = len(problem.states)
-    variances, correlation = extras.split(problem, setup.levels)[0]
-    sd = Sources(*map(jnp.sqrt, variances))
-    if extras.own_weights:
-        task = task._replace(theta=task.theta * jnp.exp(sd.weight_spread * setup.weight_normals))
-    Carry = tuple[Array, Start, Array, Array]
-
-    def act(carry: Carry, k: Array, own: Array, following: Array) -> tuple[Carry, tuple[Array, Array, Array]]:
-        x, start, _, last = carry
-        plan = window(task, planning, k, x)
-        solution, _ = replan_exactly(problem, plan, start)
-        planned = solution.point.variables[0, n:]
-        kept = (k > 0) * correlation.sum()
-        fresh = (1 - kept**2) * (variances.motor_noise + variances.proportional_noise * planned**2)
-        error = kept * last + jnp.sqrt(fresh) * own[n:]
-        u = jnp.add(planned, error)
-        reached = functions_of(problem).dynamics.at(known_at(task, k), x, u) + sd.disturbances * following[:n]
-        start = shifted(solution, plan.horizon, planning.lookahead > 0)
-        row = jnp.concatenate([x, u]), solution.point.multipliers[0], solution.converged
-        return (reached, start, solution.converged, error), row
-
-    def rest(carry: Carry, k: Array, *_: Array) -> tuple[Carry, tuple[Array, Array, Array]]:
-        x, start, solved = carry[:3]
-        final = jnp.pad(x * (k == task.horizon), (0, len(problem.inputs)))
-        return carry, (final, 0 * start.point.multipliers[0], solved)
-
-    def step(carry: Carry, row: tuple[Array, Array, Array]) -> tuple[Carry, tuple[Array, Array, Array]]:
-        return lax.cond((row[0] < task.horizon) & carry[2], act, rest, carry, *row)
-
-    x = task.x0 + sd.start_spread * setup.normals[0, :n]
-    guessed = ~jnp.isnan(setup.guess[0, 0])
-    guess = jnp.where(guessed, setup.guess, jnp.pad(x, (0, len(problem.inputs))))
-    start = start_along(problem, window(task, planning, 0, x), guess, 0, task.horizon, guessed)
-    rows: tuple[Array, Array, Array] = jnp.arange(len(guess)), setup.normals, jnp.roll(setup.normals, -1, axis=0)
-    first: Carry = x, start, jnp.array(True), jnp.zeros(len(problem.inputs))
-    variables, multipliers, solved = lax.scan(step, first, rows)[1]
-    point = Point(variables, variables[:, :0], multipliers)
-    return Played(point, signals(problem, task, variables), evaluate(problem, task, variables).cost.sum(), solved)
+        problem = study.problem
+        senses_outputs = max(self.makeup.senses or [0]) >= len(problem.inputs) + len(problem.states)
+        affine = study.is_affine and (not senses_outputs or has_affine_outputs(problem))
+        unlimited = not limit_kinds(problem, np.array(1), 2)[0].any()
+        # Without a delay the covariances are too small to be worth a program of their own.
+        shares_gains = affine and unlimited and self.makeup.line > 0 and not self.makeup.proportional
+        return replace(self, shares_tables=affine and (clear or unlimited), shares_gains=shares_gains)

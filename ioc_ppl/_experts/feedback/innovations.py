@@ -1,8 +1,8 @@
 """The likelihood of an expert who reacts: an extended Kalman filter that solves again along each trial.
 
 A first run of the filter solves at each filtered state, and keeps a table of the linearisations. A second run, on the
-table alone, gives the innovations and their derivatives. Where the policy is affine, one table serves all the trials
-of a task.
+table alone, gives the innovations and their derivatives. Where the policy is affine, one table serves all the
+trials that differ only in their starts, and if the same channels were recorded, so do the filter's gains.
 """
 
 from collections.abc import Callable
@@ -17,7 +17,7 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 
 from ioc_ppl._control.fusion import one_kernel
-from ioc_ppl._control.linalg import choose
+from ioc_ppl._control.linalg import choose, row_at
 from ioc_ppl._control.problem import Problem, functions_of
 from ioc_ppl._control.replanning import (
     PlanningWindow,
@@ -36,10 +36,12 @@ from ioc_ppl._model.levels import recording_cov
 from ioc_ppl._types import Array, Bool, Flag, Float, Whole
 
 from ..scored.trials import Batch, Evaluation, Scored, Sensing, Trial
-from .arguments import Extras, OwnScatter
-from .kalman import Channels, Filtered, Reaction, Reading, Sensors, log_density, run_filter
+from .kalman import Channels, Filtered, Gains, Given, Reaction, Reading, Sensors, log_density, run_filter
+from .makeup import Makeup
+from .schedule import schedule_of
 
 Outcome = TypeVar("Outcome")
+Kept = TypeVar("Kept")
 
 _CLEAR = 0.5  # A plan is well away from a limit if it never comes nearer than this share of its greatest distance.
 
@@ -50,10 +52,12 @@ class Observer:
     """How the filter treats the trials of a study."""
 
     planning: PlanningWindow
+    delay: Whole
     sensing: Sensing
     plans: Flag  # If not, none is made: the filter follows the recordings by the dynamics alone, from a vague start.
-    shares_tables: Flag  # whether the table of a task's first trial holds for its repeats
-    extras: Extras = field(metadata={"static": True})
+    shares_tables: Flag  # whether a trial's table holds for the same task from any start
+    shares_gains: bool = field(metadata={"static": True})  # whether its gains then hold for any recorded values
+    makeup: Makeup = field(metadata={"static": True})
 
 
 class _Table(NamedTuple):
@@ -63,6 +67,11 @@ class _Table(NamedTuple):
     active: Bool[Array, "R limits"]
     clear: Bool[Array, " R"]
     slopes: tuple[Sensors, Reaction] | None  # with an axis over θ and the parameters' entries, after that of the rows
+
+
+class _Noise(NamedTuple):
+    values: tuple[Array, Array, Array]  # the levels, and their `_decorrelation`
+    changes: tuple[Array, Array, Array] | None = None  # in each of the chosen levels
 
 
 def _order(problem: Problem, channels: tuple[int, ...]) -> np.ndarray:
@@ -81,37 +90,30 @@ def _decorrelation(problem: Problem, observer: Observer, levels: Float[Array, " 
     """For each pattern, the last two fields of a `Reading`."""
     order = _order(problem, observer.sensing.channels)
     seen = observer.sensing.patterns[:, order]
-    cov = recording_cov(observer.extras.split(problem, levels)[1], len(order))
+    cov = recording_cov(observer.makeup.split(problem, levels)[1], len(order))
     _, inverses = inverse_roots(jnp.where(seen[:, :, None] & seen[:, None], cov[order][:, order], np.eye(len(order))))
     return inverses / diagonal(inverses)[..., None], diagonal(inverses) ** -2
 
 
-def _scatter(problem: Problem, observer: Observer, levels: Float[Array, " levels"], trial: Trial) -> OwnScatter:
-    sources, correlation = observer.extras.split(problem, trial.level_factors * levels)[0]
-    vague = jnp.where(observer.plans, 0.0, trial.unknown_start * observer.sensing.state_size**2)
-    return OwnScatter(sources._replace(start_spread=sources.start_spread + vague), correlation)
-
-
-def _readings(problem: Problem, observer: Observer, trial: Trial, decorrelation: tuple[Array, Array]) -> Reading:
+def _given(problem: Problem, observer: Observer, trial: Trial, levels: Array, mixing: Array, variances: Array) -> Given:
+    """The last two arguments are from `_decorrelation`."""
     order = _order(problem, observer.sensing.channels)
-    by_pattern = observer.sensing.patterns[:, order], *decorrelation
-    seen, mixing, variances = (part[trial.pattern] for part in by_pattern)
-    return Reading(trial.values[:, order], seen, mixing, _recording_factor(problem, observer, trial) * variances)
+    seen, mixing, variances = (part[trial.pattern] for part in (observer.sensing.patterns[:, order], mixing, variances))
+    factor = observer.makeup.split(problem, trial.level_factors)[1][0]
+    readings = Reading(trial.values[:, order], seen, mixing, factor * variances)
+    scatter = observer.makeup.split(problem, trial.level_factors * levels)[0]
+    vague = jnp.where(observer.plans, 0.0, trial.unknown_start * observer.sensing.state_size**2)
+    return Given(scatter, trial.task.x0, vague, trial.task.horizon, observer.delay, readings)
 
 
-def _recording_factor(problem: Problem, observer: Observer, trial: Trial) -> Array:
-    return observer.extras.split(problem, trial.level_factors)[1][0]
-
-
-def _tabulate(
-    problem: Problem, with_slopes: bool, observer: Observer, trial: Trial, levels: Array, readings: Reading
-) -> _Table:
+def _tabulate(problem: Problem, with_slopes: bool, observer: Observer, trial: Trial, given: Given) -> _Table:
     """The first run of the filter."""
     task = trial.task
     planning = observer.planning
     n = len(problem.states)
     m = len(problem.inputs)
     sensed = np.array([channel for channel in observer.sensing.channels if channel >= m], int)
+    senses = np.array(observer.makeup.senses or (), int)
     known, unravel = ravel_pytree((task.theta, task.parameters))
 
     def task_at(values: Array) -> Task:
@@ -119,9 +121,10 @@ def _tabulate(
 
     def sense(k: Array, x: Array, task: Task = task) -> Sensors:
         def read(x: Array) -> Array:
-            return signals_at(problem, known_at(task, jnp.minimum(k, task.horizon)), jnp.pad(x, (0, m)))[sensed]
+            return signals_at(problem, known_at(task, jnp.minimum(k, task.horizon)), jnp.pad(x, (0, m)))
 
-        return Sensors(x, read(x), jax.jacfwd(read)(x))
+        slopes = jax.jacfwd(read)(x)
+        return Sensors(x, read(x)[sensed], slopes[sensed], slopes[senses])
 
     def advance(k: Array, z: Array, task: Task = task) -> tuple[Array, Array]:
         def following(z: Array) -> Array:
@@ -131,12 +134,20 @@ def _tabulate(
         return jnp.where(running, following(z), 0.0), jnp.where(running, jax.jacfwd(following)(z), 0.0)
 
     no_policy = Policy(jnp.zeros(m), jnp.zeros((m, n)))
-    spreading = observer.extras.own_weights * len(task.theta)
-    sloped = with_slopes or observer.extras.own_weights
+    spreading = observer.makeup.own_weights * len(task.theta)
+    sloped = with_slopes or observer.makeup.own_weights
     no_slopes = jax.tree.map(lambda leaf: jnp.zeros((len(known), *leaf.shape)), no_policy) if sloped else None
-    Planned = tuple[Start, Array, Policy, Policy | None, Array, Array]
-
+    Planned = tuple[Start | None, Array, Policy, Policy | None, Array, Array]
+    Memory = tuple[Start | None, Array]
     Notes = tuple[Array, Policy, Array, Array]
+    guessed = start_along(problem, window(task, planning, 0, task.x0), trial.guess, 0, task.horizon, True)
+    schedule = schedule_of(problem, task, planning, guessed, sloped) if planning.scheduled else None
+
+    def from_schedule(start: None, warm: Array, k: Array, x: Array) -> Planned:
+        assert schedule is not None
+        found = schedule.policy(k, x)
+        solved = schedule.solved & jnp.isfinite(ravel_pytree(found)[0].sum())
+        return start, solved, *choose(solved, found, (no_policy, no_slopes)), jnp.zeros(0, bool), solved
 
     def plan_from(start: Start, warm: Array, k: Array, x: Array) -> Planned:
         plan = window(task, planning, k, x)
@@ -150,27 +161,25 @@ def _tabulate(
         start = shifted(solution, plan.horizon, planning.lookahead > 0)
         return start, solved, *choose(solved, found, (no_policy, no_slopes)), active[0], clear
 
-    def no_plan(start: Start, *_: Array) -> Planned:
+    def no_plan(start: Start | None, *_: Array) -> Planned:
         return start, jnp.array(False), no_policy, no_slopes, jnp.zeros(limit_count(problem), bool), jnp.array(True)
 
-    def react(memory: tuple[Start, Array], k: Array, x: Array) -> tuple[tuple[Start, Array], Reaction, Notes]:
+    def react(memory: Memory, k: Array, x: Array, believed: Array) -> tuple[Memory, Reaction, Notes]:
         live = k < task.horizon
         wanted = live & observer.plans
-        start, solved, policy, slopes, active, clear = lax.cond(wanted, plan_from, no_plan, *memory, k, x)
+        plan = plan_from if schedule is None else from_schedule
+        start, solved, policy, slopes, active, clear = lax.cond(wanted, plan, no_plan, *memory, k, believed)
         z = jnp.concatenate([x, jnp.where(solved, policy.input, trial.guess[k, n:])])
         moved = advance(k, z)
         by_logs = slopes or jax.tree.map(lambda leaf: leaf[None], policy)
         by_logs = jax.tree.map(lambda leaf: (leaf[:spreading].T * task.theta[:spreading]).T, by_logs)
-        reaction = Reaction(z, z[n:], policy.gain, by_logs, ~solved * observer.sensing.input_size**2, *moved)
+        reaction = Reaction(believed, z[n:], policy.gain, by_logs, ~solved * observer.sensing.input_size**2, z, *moved)
         return (start, solved), reaction, (live & ~solved, slopes, active, clear)
 
-    guessed = start_along(problem, window(task, planning, 0, task.x0), trial.guess, 0, task.horizon, True)
-    unplanned: tuple[Start, Array] = guessed, jnp.array(False)
+    unplanned: Memory = None if schedule else guessed, jnp.array(False)
     channels = _filter_channels(problem, observer.sensing.channels)
-    variances = _scatter(problem, observer, levels, trial)
-    _, sensors, reactions, (failed, policy, active, clear) = run_filter(
-        channels, variances, task.x0, task.horizon, readings, sense, react, unplanned
-    )
+    *_, sensors, reactions, notes = run_filter(channels, observer.makeup, given, sense, react, unplanned)
+    failed, policy, active, clear = notes
     if not with_slopes:
         return _Table(sensors, reactions, failed, active, clear, None)
 
@@ -187,109 +196,130 @@ def _tabulate(
 
 
 def _refilter(
-    channels: Channels,
-    horizon: Whole,
-    table: tuple[Sensors, Reaction],
-    scatter: OwnScatter,
-    readings: Reading,
-    x0: Array,
-) -> Filtered:
+    channels: Channels, makeup: Makeup, table: tuple[Sensors, Reaction], given: Given, gains: Gains | None
+) -> tuple[Filtered, Gains]:
     """The second run."""
 
     def row(rows: Outcome, k: Array) -> Outcome:
-        return jax.tree.map(lambda leaf: lax.dynamic_index_in_dim(leaf, k, keepdims=False), rows)
+        return jax.tree.map(lambda leaf: row_at(leaf, k), rows)
 
-    def react(memory: None, k: Array, x: Array) -> tuple[None, Reaction, None]:
+    def react(memory: None, k: Array, *_: Array) -> tuple[None, Reaction, None]:
         return None, row(table[1], k), None
 
-    return run_filter(channels, scatter, x0, horizon, readings, lambda k, x: row(table[0], k), react, None)[0]
+    return run_filter(channels, makeup, given, lambda k, x: row(table[0], k), react, None, gains)[:2]
 
 
 def _evaluation(problem: Problem, observer: Observer, trial: Trial, table: _Table, filtered: Filtered) -> Evaluation:
     back = np.argsort(_order(problem, observer.sensing.channels))
-    standardized = (filtered.innovations / jnp.sqrt(filtered.variances))[:, back]
-    value = log_density(filtered, observer.sensing.patterns[trial.pattern])
+    standardized = (filtered.innovations.values / jnp.sqrt(filtered.innovations.variances))[:, back]
+    value = log_density(filtered.innovations, observer.sensing.patterns[trial.pattern])
     value = jnp.where(jnp.isnan(value), -jnp.inf, value)
     totals = table.failed.sum(), table.active.sum(), jnp.all(table.clear)
     return Evaluation(value, standardized, filtered.means, table.failed, *totals)
+
+
+def _as_before(stacked: object) -> Bool[Array, " D"]:
+    """Whether each entry along the first axis equals the one before it."""
+    same = [(leaf[1:] == leaf[:-1]).all(tuple(range(1, leaf.ndim))) for leaf in jax.tree.leaves(stacked)]
+    return jnp.pad(jnp.stack(same).all(0), (1, 0))
 
 
 def _over_trials(
     problem: Problem,
     observer: Observer,
     batch: Batch,
-    with_slopes: bool,
-    use: Callable[[Trial, _Table, Reading], Outcome],
+    noise: _Noise,
+    run: Callable[[Observer, Trial, _Table, _Noise, Kept | None], tuple[Outcome, Kept]],
 ) -> Outcome:
-    """use(trial, table, readings) for each of the wanted trials, and zeros for the others."""
-    _, levels, _, trials, wanted = batch
-    decorrelation = _decorrelation(problem, observer, levels)
-    tabulate = jax.jit(partial(one_kernel, partial(_tabulate, problem, with_slopes)))
-    use = jax.jit(use)
+    """The outcome of `run` for each of the wanted trials, and zeros for the others.
 
-    def arguments(trial: Trial) -> tuple[Observer, Trial, Array, Reading]:
-        return observer, trial, levels, _readings(problem, observer, trial, decorrelation)
+    Args:
+        run: it also gives the filter's gains, which it may be told.
+    """
+    trials = batch.trials
 
-    def one(table: _Table, row: tuple[Trial, Array]) -> tuple[_Table, Outcome]:
-        trial, wanted = row
-        table = lax.cond(wanted & ~trial.repeats, lambda: tabulate(*arguments(trial)), lambda: table)
-        return table, lax.cond(wanted, lambda: use(trial, table, arguments(trial)[3]), lambda: nothing)
+    @jax.jit
+    def tabulate(trial: Trial) -> _Table:
+        given = _given(problem, observer, trial, *noise.values)
+        return one_kernel(partial(_tabulate, problem, noise.changes is not None), observer, trial, given)
 
-    first = arguments(jax.tree.map(lambda leaf: leaf[0], trials))
-    blank = zeros_like_result(tabulate, *first)
-    nothing = zeros_like_result(use, first[1], blank, first[3])
-    # The first trial has none before it.
-    trials = trials._replace(repeats=trials.repeats & observer.shares_tables & (np.arange(len(wanted)) > 0))
-    return lax.scan(one, blank, (trials, wanted))[1]
+    @jax.jit
+    def gains_of(trial: Trial, table: _Table) -> Kept | None:
+        arguments = observer, trial, table, noise
+        return one_kernel(lambda *own: run(*own, None)[1], *arguments) if observer.shares_gains else None
+
+    @jax.jit
+    def use(trial: Trial, table: _Table, gains: Kept | None) -> Outcome:
+        return one_kernel(lambda *own: run(*own)[0], observer, trial, table, noise, gains)
+
+    Carry = tuple[_Table, Kept | None]
+
+    def one(carry: Carry, row: tuple[Trial, Array, Array, Array]) -> tuple[Carry, Outcome]:
+        trial, wanted, same_table, same_gains = row
+        table = lax.cond(wanted & ~same_table, lambda: tabulate(trial), lambda: carry[0])
+        gains = lax.cond(wanted & ~same_gains, lambda: gains_of(trial, table), lambda: carry[1])
+        return (table, gains), lax.cond(wanted, lambda: use(trial, table, gains), lambda: nothing)
+
+    first = jax.tree.map(lambda leaf: leaf[0], trials)
+    table = zeros_like_result(tabulate, first)
+    gains = zeros_like_result(gains_of, first, table)
+    nothing = zeros_like_result(use, first, table, gains)
+    same_table = observer.shares_tables & _as_before(trials.task._replace(x0=None))
+    same_gains = same_table & _as_before((trials.pattern, trials.level_factors))
+    return lax.scan(one, (table, gains), (trials, batch.wanted, same_table, same_gains))[1]
 
 
 def filter_trials(problem: Problem, observer: Observer, batch: Batch) -> Evaluation:
     """Filter the wanted trials."""
     channels = _filter_channels(problem, observer.sensing.channels)
 
-    def use(trial: Trial, table: _Table, readings: Reading) -> Evaluation:
-        parts = trial.task.horizon, table[:2], _scatter(problem, observer, batch.levels, trial), readings, trial.task.x0
-        return _evaluation(problem, observer, trial, table, one_kernel(partial(_refilter, channels), *parts))
+    def run(
+        observer: Observer, trial: Trial, table: _Table, noise: _Noise, gains: Gains | None
+    ) -> tuple[Evaluation, Gains]:
+        given = _given(problem, observer, trial, *noise.values)
+        filtered, gains = _refilter(channels, observer.makeup, table[:2], given, gains)
+        return _evaluation(problem, observer, trial, table, filtered), gains
 
-    return _over_trials(problem, observer, batch, False, use)
+    noise = _Noise((batch.levels, *_decorrelation(problem, observer, batch.levels)))
+    return _over_trials(problem, observer, batch, noise, run)
 
 
 def score_trials(
     problem: Problem, observer: Observer, batch: Batch, columns: Array, vary_x0: bool
 ) -> tuple[Evaluation, Scored]:
     """Filter the wanted trials, with derivatives."""
-    levels = batch.levels
     channels = _filter_channels(problem, observer.sensing.channels)
     n = len(problem.states)
-    changes = jnp.eye(len(levels))[columns]
-    decorrelate = partial(_decorrelation, problem, observer)
-    decorrelation_changes = jax.vmap(lambda change: jax.jvp(decorrelate, (levels,), (change,))[1])(changes)
+    Moving = tuple[Gains, Gains]
 
-    def differentiate(trial: Trial, readings: Reading, primals: tuple, tangents: tuple) -> tuple[Filtered, Filtered]:
-        def run(table: tuple[Sensors, Reaction], levels: Array, noise: tuple[Array, Array], x0: Array) -> Filtered:
-            own = Reading(readings.values, readings.seen, *noise)
-            return _refilter(channels, trial.task.horizon, table, _scatter(problem, observer, levels, trial), own, x0)
-
-        return jax.vmap(lambda *tangent: jax.jvp(run, primals, tangent), out_axes=(None, 0))(*tangents)
-
-    def use(trial: Trial, table: _Table, readings: Reading) -> tuple[Evaluation, Scored]:
-        of_table = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 1, 0), table.slopes)
-        mixing, variances = (part[:, trial.pattern] for part in decorrelation_changes)
-        noise_changes = changes, (mixing, _recording_factor(problem, observer, trial) * variances)
-        sizes = np.array([len(of_table[0].at), len(changes), n * vary_x0])
+    def run(
+        observer: Observer, trial: Trial, table: _Table, noise: _Noise, gains: Moving | None
+    ) -> tuple[tuple[Evaluation, Array], Moving]:
+        def refilter(rows: tuple[Sensors, Reaction], noise: tuple, x0: Array, gains: Gains | None) -> tuple:
+            given = _given(problem, observer, trial, *noise)._replace(x0=x0)
+            return _refilter(channels, observer.makeup, rows, given, gains)
 
         def placed(group: int, columns: Outcome) -> Outcome:
             around = sizes[:group].sum(), sizes[group + 1 :].sum()
             return jax.tree.map(lambda leaf: jnp.pad(leaf, [around] + [(0, 0)] * (leaf.ndim - 1)), columns)
 
-        primals = table[:2], levels, readings[2:], trial.task.x0
-        tangents = placed(0, of_table), *placed(1, noise_changes), placed(2, jnp.eye(n)[: sizes[2]])
-        filtered, moved = one_kernel(differentiate, trial, readings, primals, tangents)
+        of_table = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 1, 0), table.slopes)
+        sizes = np.array([len(of_table[0].at), len(columns), n * vary_x0])
+        primals = table[:2], noise.values, trial.task.x0, gains and gains[0]
+        tangents = placed(0, of_table), placed(1, noise.changes), placed(2, jnp.eye(n)[: sizes[2]]), gains and gains[1]
+        moving = jax.vmap(lambda *tangent: jax.jvp(refilter, primals, tangent), out_axes=(None, 0))
+        (filtered, own), (moved, changes) = moving(*tangents)
         # The score and Fisher's information of Gaussian values with these means and variances.
-        sd = jnp.sqrt(filtered.variances)
-        slopes = jnp.stack([-moved.innovations / sd, moved.variances / sd**2 / np.sqrt(2)], 1).reshape(sizes.sum(), -1)
-        white = filtered.innovations / sd
-        residuals = jnp.stack([white, (white**2 - readings.seen) / np.sqrt(2)]).ravel()
-        return _evaluation(problem, observer, trial, table, filtered), Scored(slopes @ residuals, slopes @ slopes.T)
+        sd = jnp.sqrt(filtered.innovations.variances)
+        slopes = jnp.stack([-moved.innovations.values / sd, moved.innovations.variances / sd**2 / np.sqrt(2)], 1)
+        return (_evaluation(problem, observer, trial, table, filtered), slopes.reshape(sizes.sum(), -1)), (own, changes)
 
-    return _over_trials(problem, observer, batch, True, use)
+    def values(levels: Array) -> tuple[Array, Array, Array]:
+        return levels, *_decorrelation(problem, observer, levels)
+
+    changes = jax.vmap(lambda unit: jax.jvp(values, (batch.levels,), (unit,))[1])(jnp.eye(len(batch.levels))[columns])
+    found, slopes = _over_trials(problem, observer, batch, _Noise(values(batch.levels), changes), run)
+    white = found.standardized[..., _order(problem, observer.sensing.channels)]
+    seen = observer.sensing.patterns[:, _order(problem, observer.sensing.channels)][batch.trials.pattern]
+    residuals = jnp.stack([white, (white**2 - seen) / np.sqrt(2)], 1).reshape(len(white), -1, 1)
+    return found, Scored((slopes @ residuals)[..., 0], slopes @ slopes.mT)

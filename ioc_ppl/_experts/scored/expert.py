@@ -28,7 +28,7 @@ from ..mode import PooledMode
 from .likelihood import TrialLikelihood
 from .mode import ScoredMode
 from .restarts import SearchStart, fit_variants, held_at
-from .trials import Setup, TrialData, TrialModel, play_all, quiet_setup
+from .trials import Setup, TrialData, TrialModel, play_all
 
 _FIRST_RECORDING = 1e-3, 0.5  # the range of a channel's sd, as a share of its spread
 _WHITE_BENDS = 1.65  # the median size of the second differences of white noise with unit sd
@@ -76,9 +76,12 @@ class ScoredExpert(Expert):
     def own_levels(self, study: Study) -> OwnLevels:
         """The scales of its quantities."""
 
+    def check_horizon(self, horizon: int) -> None:
+        """Refuse to simulate or fit tasks of which even the longest is too short for it."""
+
     def own_names(self, problem: Problem) -> list[str]:
         quantities = [quantity.name for quantity in self.quantities(problem) if quantity.labels]
-        return [*quantities, self.variant_name, "levels", "candidate", "log_likelihood"]
+        return [*quantities, *self.choices, "levels", "candidate", "log_likelihood"]
 
     def check(self, problem: Problem, settings: Settings) -> None:
         self.known_and_open(problem)
@@ -110,8 +113,7 @@ class ScoredExpert(Expert):
             )
         expert = self.settled(study)
         spread = study.recordings.spread
-        variant_name = self.variant_name if len(self.variants) > 1 else ""
-        layout = LevelLayout(expert.quantities(study.problem), len(spread), variant_name)
+        layout = LevelLayout(expert.quantities(study.problem), len(spread), self.open_choices)
         known, unknown = expert.known_and_open(study.problem)
         own = expert.own_levels(study)
         recording = recording_levels(np.eye(len(spread)) if noise.known is None else noise.known)
@@ -120,12 +122,14 @@ class ScoredExpert(Expert):
         opened = np.concatenate([unknown, estimated])
         if layout.of_weights.any():
             opened[layout.of_weights] = _distinct_spreads(opened[layout.of_weights], study.present)
+        tasks = study.plain_tasks(study.present, study.parameter_prior.centre, study.recordings.x0)
+        model = expert.model(study.problem).for_tasks(study.problem, study.folding.split(tasks))
         relaxed = np.pad(own.relaxed, (0, len(recording)))
         return TrialLikelihood(
             study=study,
             expert=expert,
             layout=layout,
-            model=expert.model(study.problem).for_study(study, clear=False),
+            model=model.for_study(study, clear=False),
             trials=TrialData.of(study, layout),
             known=np.concatenate([known, recording * ~estimated]),
             open=opened,
@@ -148,25 +152,36 @@ class ScoredExpert(Expert):
                     f"simulate needs known values, but this {self.name} leaves {quantity.name} to be estimated. "
                     f"Give {quantity.name}={example}, or {quantity.name}=False."
                 )
-        if len(self.variants) > 1:
+        if name := next(filter(None, self.open_choices), None):
             raise InputError(
-                f"simulate needs known values, but {self.variant_name} is one of {quoted(self.variants)}. Give one."
+                f"simulate needs known values, but {name} is one of {quoted(self.choices[name])}. Give one."
             )
-        setups = repeated(quiet_setup(task, self.variants[0], _unguessed(task), known), count)
+        self.check_horizon(int(task.horizon))
+        setups = repeated(self.model(problem).quiet_setup(task, self.variants[0], _unguessed(task), known), count)
         played = self._trials(problem, setups, rng)
         return played, self._first_fault(problem, setups, played)
 
     def play(self, problem: Problem, task: Task, guess: Guess, drawn: Draw, rng: np.random.Generator | None) -> Played:
-        return self._trials(problem, _setups(problem, task, guess, drawn), rng)
+        return self._trials(problem, self._setups(problem, task, guess, drawn), rng)
 
     def fault_in(self, problem: Problem, task: Task, guess: Guess, drawn: Draw, played: Played) -> Cause | None:
-        return self._first_fault(problem, _setups(problem, task, guess, drawn), played)
+        return self._first_fault(problem, self._setups(problem, task, guess, drawn), played)
 
     def _trials(self, problem: Problem, setups: Setup, rng: np.random.Generator | None) -> Played:
+        model = self.model(problem)
         if rng is not None:
-            of_weights = rng.spawn(1)[0].standard_normal(setups.task.theta.shape)
-            setups = setups._replace(normals=rng.standard_normal(setups.guess.shape), weight_normals=of_weights)
-        return play_all(problem, self.model(problem), setups)
+            # What only some experts need has a stream of its own, so that the rest of a seed's trials stays the same.
+            (other,) = rng.spawn(1)
+            of_weights = other.standard_normal(setups.task.theta.shape)
+            more = other.standard_normal((*setups.guess.shape[:2], model.more_normals))
+            normals = np.concatenate([rng.standard_normal(setups.guess.shape), more], axis=2)
+            setups = setups._replace(normals=normals, weight_normals=of_weights)
+        return play_all(problem, model.for_tasks(problem, [setups.task]), setups)
+
+    def _setups(self, problem: Problem, task: Task, guess: Guess, drawn: Draw) -> Setup:
+        start = _unguessed(task) if guess is None else start_variables(problem, task, guess)
+        starts = repeated(start, len(drawn.theta))
+        return self.model(problem).quiet_setup(drawn.tasks(problem, task), drawn.variant, starts, drawn.own)
 
     def _first_fault(self, problem: Problem, setups: Setup, played: Played) -> Cause | None:
         setup, (point, _, _, solved) = entries_at((setups, played), int(played.complete.argmin()))
@@ -177,6 +192,7 @@ class ScoredExpert(Expert):
 
     def fit(self, study: Study, settings: Settings, method: Method, start: Draws | None, seed: int) -> list[PooledMode]:
         """TLS and MAP differ only in the priors on the weights, and neither runs a chain."""
+        self.check_horizon(study.horizon)
         guess = None
         if start is not None:
             likelihood = self.on(study)
@@ -200,11 +216,6 @@ def _distinct_spreads(wanted: Bool[np.ndarray, " q"], present: Bool[np.ndarray, 
     if kept.sum() == present.sum() <= 2:
         kept[present.argmax()] = False
     return kept
-
-
-def _setups(problem: Problem, task: Task, guess: Guess, drawn: Draw) -> Setup:
-    starts = repeated(_unguessed(task) if guess is None else start_variables(problem, task, guess), len(drawn.theta))
-    return quiet_setup(drawn.tasks(problem, task), drawn.variant, starts, drawn.own)
 
 
 def _unguessed(task: Task) -> Float[np.ndarray, "R n+m"]:

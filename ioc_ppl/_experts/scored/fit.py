@@ -28,7 +28,7 @@ from ioc_ppl._search.tangent import damp, take_step
 from ioc_ppl._types import Array, Bool, Float
 
 from .likelihood import TrialLikelihood
-from .trials import Evaluation, Scored, quiet_setup
+from .trials import Evaluation, Scored
 
 _WIDEST = 100.0  # No variance's scale goes beyond this multiple of what it disturbs.
 
@@ -116,7 +116,9 @@ class ScoredFit(LocalFit):
         trials = self.likelihood.trials
         index = int(np.argmax(self.evaluation.failures > 0))
         trial, found = trials.folding.tasks((trials.at(self.situation), self.evaluation))(index)
-        setup = quiet_setup(trial.task, self.variant, trial.guess, self.levels[: self.likelihood.layout.own])
+        setup = self.likelihood.model.quiet_setup(
+            trial.task, self.variant, trial.guess, self.levels[: self.likelihood.layout.own]
+        )
         k = int(found.failed.argmax())
         place = study.places()[study.recordings.owner[index]]
         return self.likelihood.model.why_failed(study.problem, setup, k, found.means[k, : len(trial.task.x0)], place)

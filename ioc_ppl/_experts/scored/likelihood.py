@@ -19,18 +19,7 @@ from ioc_ppl._report import Finding
 from ioc_ppl._types import Array, Bool, Float, Int
 
 from ..likelihood import Likelihood, TaskExpansion
-from .trials import (
-    Batch,
-    Evaluation,
-    Scored,
-    Trial,
-    TrialData,
-    TrialModel,
-    evaluate_batch,
-    expand_batch,
-    play_all,
-    quiet_setup,
-)
+from .trials import Batch, Evaluation, Scored, Trial, TrialData, TrialModel, evaluate_batch, expand_batch, play_all
 
 if TYPE_CHECKING:
     from ioc_ppl._model.network import ExpertSites
@@ -134,7 +123,7 @@ class TrialLikelihood(Likelihood):
 
     def courses(self, at: Situation) -> Played:
         variants, levels = repeated((at.variant, at.levels[: self.layout.own]), len(at.noise_scales))
-        setups = quiet_setup(at.tasks, variants, self.task_guesses, levels)
+        setups = self.model.quiet_setup(at.tasks, variants, self.task_guesses, levels)
         return self.study.folding.map(partial(play_all, self.study.problem, self.model), setups)
 
     def residuals(self, at: Situation) -> Float[Array, "D R C"]:

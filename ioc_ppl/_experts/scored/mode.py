@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
@@ -21,6 +22,7 @@ from ioc_ppl._search.uncertainty import ENOUGH_FOR_JACKKNIFE
 from ioc_ppl._types import Array, Bool, Float
 
 from ..mode import PLAUSIBLE, PooledMode, TrialDensities
+from .confusion import confusions, in_question, level_names
 from .fit import ScoredFit, fisher_scoring, score_at
 from .likelihood import TrialLikelihood
 from .uncertainty import Spread, level_spread, spread_of
@@ -104,7 +106,19 @@ class ScoredMode(PooledMode):
 
     def identifiability(self, fix: dict[str, float] | None) -> list[Finding]:
         size = len(self.fit.theta) + len(self.fit.free)
-        return identifiability(self.fit, self.uncertainty._replace(root=self.uncertainty.root[:size]), fix)
+        return (
+            identifiability(self.fit, self.uncertainty._replace(root=self.uncertainty.root[:size]), fix)
+            + self.confusions()
+        )
+
+    def confusions(self) -> list[Finding]:
+        return list(confusions(self.fit, self._spread.gaussian.root)) if in_question(self.fit).any() else []
+
+    def moved_from(self, best: Self) -> list[str]:
+        opened = self.fit.likelihood.open
+        errors = np.linalg.norm(best._spread.gaussian.root, axis=1)[len(self.fit.theta) + len(self.fit.free) :]
+        moved = in_question(self.fit) & (np.abs(self.fit.levels - best.fit.levels)[opened] > errors / 2)
+        return list(compress(level_names(self.fit), moved))
 
     def misfit(self, reported: bool) -> list[Finding]:
         """A posterior's intervals aren't widened by the jackknife, as an estimate's are."""

@@ -26,7 +26,7 @@ from ioc_ppl._types import Array, Float
 from .fit import ScoredFit
 from .mode import ScoredMode
 from .sweep import Gaussians, ScoredScheme, ScoredState, TrialDensity, WhitePosition
-from .trials import play_all, quiet_setup
+from .trials import play_all
 from .uncertainty import level_spread
 
 _TEMPERING = 2.0  # of the variants' chances, which Laplace's method gives only roughly
@@ -108,7 +108,7 @@ class ScoredSampler(Sampler):
                 x0 = np.where(np.isnan(x0), draws["start"][each, task], x0)
             constants: dict[str, Array] = {name: draws[name][each] for name in self.problem.parameters}
             stacked = Task(self.data.calibration.theta(draws["shares"][each]), x0, horizon, context, constants, tilt)
-            setups = quiet_setup(stacked, variants[each], guess, levels[each])
+            setups = self._likelihood.model.quiet_setup(stacked, variants[each], guess, levels[each])
             played = play_all(self.problem, self._likelihood.model, setups)
             values = np.concatenate([played.point.variables, played.point.multipliers], axis=2)
             return np.moveaxis(np.where(played.solved[..., None], values, np.nan).reshape(count, tasks, rows, -1), 0, 2)

@@ -73,11 +73,12 @@ class Trials(dist.Distribution):
         each = replace(self.data.evidence.observations, owner=np.arange(count))
         whitener = factorize_noise(each, NoiseState(layout.cov(self.at.levels), 0.0))
         levels = trials.level_factors * self.at.levels
+        width = trials.guess.shape[2] + self.data.expert.model.more_normals
         factors = jnp.sqrt(trials.level_factors[:, layout.own])
 
         def one(key: jax.Array) -> Array:
             acting, recording = jax.random.split(key)
-            scatter = normals(acting, trials.guess.shape, trials.task.theta.shape)
+            scatter = normals(acting, (*trials.guess.shape[:2], width), trials.task.theta.shape)
             variants = jnp.full(count, self.at.variant)
             setups = Setup(trials.task, variants, trials.guess, levels[:, : layout.own], *scatter)
             played = play_batch(self.problem, self.data.expert.model, setups, np.ones(count, bool))

@@ -1,6 +1,7 @@
 """An expert's model of single trials, and the compiled calls that run it on many."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple, Self
@@ -21,7 +22,7 @@ from ioc_ppl._model.levels import LevelLayout
 from ioc_ppl._model.situation import Played, Situation
 from ioc_ppl._model.study import Study
 from ioc_ppl._runtime import compiled
-from ioc_ppl._types import Array, Bool, Flag, Float, Int, Whole
+from ioc_ppl._types import Array, Bool, Float, Int, Whole
 
 
 class Setup(NamedTuple):
@@ -31,13 +32,8 @@ class Setup(NamedTuple):
     variant: Whole
     guess: Float[Array, "R n+m"]  # it picks the branch of the first plan, if it isn't NaN
     levels: Float[Array, " own"]  # of the expert's quantities
-    normals: Float[Array, "R n+m"]  # standard normal, for its scatter at each step
+    normals: Float[Array, "R n+m+more"]  # standard normal, for its scatter at each step
     weight_normals: Float[Array, " q"]  # and for that of its weights
-
-
-def quiet_setup(task: Task, variant: Whole, guess: Float[Array, "... R n+m"], levels: Float[Array, "... own"]) -> Setup:
-    """One with no scatter."""
-    return Setup(task, variant, guess, levels, np.zeros(guess.shape), np.zeros(task.theta.shape))
 
 
 class Trial(NamedTuple):
@@ -48,7 +44,6 @@ class Trial(NamedTuple):
     pattern: Int[Array, " R"]  # which row of the sensors' `patterns` each step has
     guess: Float[Array, "R n+m"]  # it picks the branch of the first plan, and of any after a failure
     unknown_start: Bool[Array, " n"]
-    repeats: Flag  # whether the trial before is of the same task
     level_factors: Float[Array, " levels"]  # by which its own levels differ from the batch's
 
 
@@ -93,7 +88,19 @@ class Batch(NamedTuple):
 
 
 class TrialModel(ABC):
-    """A pytree whose first three methods are traced."""
+    """A pytree whose `play`, `expand` and `evaluate` are traced."""
+
+    @property
+    def more_normals(self) -> int:
+        """How many it needs at each step, beyond one for each state and input."""
+        return 0
+
+    def quiet_setup(
+        self, task: Task, variant: Whole, guess: Float[Array, "... R n+m"], levels: Float[Array, "... own"]
+    ) -> Setup:
+        """One with no scatter."""
+        normals = np.zeros((*guess.shape[:-1], guess.shape[-1] + self.more_normals))
+        return Setup(task, variant, guess, levels, normals, np.zeros(task.theta.shape))
 
     @abstractmethod
     def play(self, problem: Problem, setup: Setup) -> Played:
@@ -118,8 +125,12 @@ class TrialModel(ABC):
         """A model whose `means` follow the recordings whatever the weights, if there is one."""
         return self
 
+    def for_tasks(self, problem: Problem, classes: Sequence[Task]) -> Self:
+        """The same model, made faster for these stacks of whole tasks, whatever their weights and starts."""
+        return self
+
     def for_study(self, study: Study, clear: bool) -> Self:
-        """The same model, made faster for this study. `clear` says that no inequality will come near to binding."""
+        """Likewise for what this study recorded. `clear` says that no inequality will come near to binding."""
         return self
 
 
@@ -184,6 +195,5 @@ class TrialData(NamedTuple):
         """The trials of these tasks."""
         tasks = jax.tree.map(lambda leaf: leaf[self.owner if len(leaf) == len(at.tasks.x0) else self.piece], at.tasks)
         xp = namespace(self.owner, at.noise_scales)
-        repeats = xp.concatenate([np.zeros(1, bool), self.owner[1:] == self.owner[:-1]])
         factors = xp.where(self.scale_of < 0, 1.0, xp.asarray(at.noise_scales)[self.owner][:, self.scale_of] ** 2)
-        return Trial(tasks, self.values, self.pattern, self.guess, self.unknown_start, repeats, factors)
+        return Trial(tasks, self.values, self.pattern, self.guess, self.unknown_start, factors)

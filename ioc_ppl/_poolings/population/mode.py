@@ -71,7 +71,8 @@ class PopulationMode(Mode):
             yield stopped_short(self.study)
 
     def identifiability(self, fix: dict[str, float] | None) -> list[Finding]:
-        return [*_too_few(self.fit, self.design), *_undetermined(self.fit), *_at_zero(self.fit, self.design)]
+        own = *_too_few(self.fit, self.design), *_undetermined(self.fit), *_at_zero(self.fit, self.design)
+        return [*own, *self.pilot.confusions()]
 
     def misfit(self, reported: bool) -> list[Finding]:
         return self.fit.likelihoods.expert.misfit(self.situation)

@@ -1,0 +1,187 @@
+"""An expert with noisy senses and a delay, against a dense Gaussian in which it conditions on all it has sensed."""
+
+from functools import cache
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import linalg, stats
+
+import ioc_ppl as ioc
+from ioc_ppl._experts.feedback.expert import Reacting
+from ioc_ppl._experts.scored.fit import score_at
+from ioc_ppl._model.study import Study, Unknowns
+from ioc_ppl._model.variants import variant_of
+from ioc_ppl._model.weights import Calibration
+from ioc_ppl._search.objective import Goal
+
+STEPS, THETA, X0 = 12, np.array([0.7, 0.3]), np.array([0.5, -0.2, 0.3])
+STATES = ["goal", "place", "speed"]
+A, B = np.array([[1, 0, 0], [0, 1, 0.3], [0, 0.2, 0.9]]), np.array([0, 0.05, 0.3])
+SENSES = dict(zip(STATES, np.eye(3), strict=True)) | {"gap": np.array([1.0, -1, 0])}
+MOTOR, DISTURBANCES, SPREAD = 0.2, np.array([0.3, 0, 0.05]), np.array([0.4, 0.1, 0])
+COV = np.array([[0.01, 0.001, 0], [0.001, 0.0025, 0.0005], [0, 0.0005, 0.0016]])  # of push, goal and place
+
+
+@cache
+def chasing():
+    return ioc.Problem(
+        states=STATES,
+        inputs=["push"],
+        dynamics=lambda x, u: jnp.asarray(A) @ x + B * u[0],
+        features=lambda x, u: {"error": (x[0] - x[1]) ** 2, "effort": u[0] ** 2},
+        outputs=lambda x: {"gap": x[0] - x[1]},
+    )
+
+
+class Case(NamedTuple):
+    senses: tuple[str, ...]
+    noise: tuple[float, ...]
+    delay: int
+    lookahead: int | None = 6
+    correlation: float = 0.0
+
+    def expert(self, **changes):
+        known = {
+            "lookahead": self.lookahead,
+            "motor_noise": {"push": MOTOR},
+            "disturbances": dict(zip(STATES, DISTURBANCES, strict=True)),
+            "start_spread": dict(zip(STATES, SPREAD, strict=True)),
+            "weight_spread": False,
+            "motor_correlation": self.correlation or False,
+            "senses": self.senses,
+            "sensory_noise": {name: sd for name, sd in zip(self.senses, self.noise, strict=True) if sd},
+            "delay": self.delay,
+        }
+        return ioc.Feedback(**known | changes)
+
+    def gain(self, k, theta):
+        value, gain = np.zeros((3, 3)), None
+        for _ in range(self.lookahead or max(STEPS - k, 1)):
+            gain = -(B @ value @ A) / (theta[1] + B @ value @ B)
+            value = theta[0] * np.outer(SENSES["gap"], SENSES["gap"]) + A.T @ value @ (A + np.outer(B, gain))
+        return gain
+
+    def dense(self, theta=THETA, motor=MOTOR, x0=X0):
+        """The mean and the covariance of the push, the goal and the place at each step, as rows over all the noises."""
+        each = 4 + len(self.senses)
+        *_, one = unit = np.eye(3 + each * (STEPS + 1) + 1)
+        intended, unplanned, error = np.outer(x0, one), SPREAD[:, None] * unit[:3], 0 * one
+        senses, sensed, rows = np.reshape([SENSES[name] for name in self.senses], (-1, 3)), [], []
+        for k, own in enumerate(unit[3:-1].reshape(STEPS + 1, each, -1)):
+            sensed.append(senses @ unplanned + np.array(self.noise)[:, None] * own[4:])
+            known = np.vstack([0 * one, *sensed[: max(k + 1 - self.delay, 0)]])
+            believed = intended + unplanned @ np.linalg.pinv(known, rcond=1e-10) @ known
+            planned = self.gain(k, theta) @ believed
+            kept = self.correlation * (k > 0)
+            error = kept * error + np.sqrt(1 - kept**2) * motor * own[0]
+            rows += [planned + error, *(intended + unplanned)[:2]]
+            intended = A @ intended + np.outer(B, planned)
+            unplanned = A @ unplanned + np.outer(B, error) + DISTURBANCES[:, None] * own[1:4]
+        rows = np.array(rows)
+        return rows[:, -1], rows[:, :-1] @ rows[:, :-1].T + linalg.block_diag(*[COV] * (STEPS + 1))
+
+
+NOISY = Case(("gap", "speed"), (0.5, 0.2), 5)
+ALL = Case(tuple(STATES), (0.0, 0.0, 0.0), 0)
+
+
+def recorded(case):
+    """The first two trials have the same gaps, and so share the filter's gains."""
+    rng = np.random.default_rng(0)
+    values = rng.multivariate_normal(*case.dense(), 3).reshape(3, STEPS + 1, 3)
+    values[(rng.random(values.shape) < 0.2)[[0, 0, 1]]] = np.nan
+    values[:, -1, 0] = np.nan
+    return values
+
+
+def log_density(values, mean, cov):
+    rows = values.reshape(len(values), -1)
+    pairs = zip(rows, ~np.isnan(rows), strict=True)
+    return np.array([stats.multivariate_normal(mean[s], cov[np.ix_(s, s)]).logpdf(v[s]) for v, s in pairs])
+
+
+def filtered(values, expert, variant, levels=(), x0=X0):
+    states = np.pad(values[..., 1:], ((0, 0), (0, 0), (0, 1)), constant_values=np.nan)
+    data = ioc.Demonstrations(inputs=values[:, :-1, :1], states=states, x0=x0)
+    model = Reacting(expert).on(Study(chasing(), data, ioc.Noise(cov=COV), ioc.Priors()))
+    goal = Goal(Calibration.neutral(chasing(), X0[None]))
+    return score_at(model, goal, Unknowns(THETA, np.array(levels, float), X0[None]), variant)
+
+
+@pytest.mark.parametrize("delay", [0, 1, 5])
+def test_each_candidate_delay_has_the_dense_gaussians_density_and_gradient(delay):
+    case = NOISY._replace(delay=delay)
+    values = recorded(case)
+    expert = case.expert(delay=[0, 1, 5], motor_noise=True, sensory_noise=True)
+    truth = np.array([*THETA, MOTOR**2, *np.square(case.noise), *X0])
+    fit = filtered(values, expert, variant_of([6, delay]), truth[2:5], [None] * 3)
+    np.testing.assert_allclose(fit.evaluation.log_likelihood, log_density(values, *case.dense()), rtol=1e-9)
+
+    def density(at):
+        return log_density(values, *case._replace(noise=at[3:5] ** 0.5).dense(at[:2], at[2] ** 0.5, at[5:]))
+
+    slopes = [(density(truth + step) - density(truth - step)) / 2e-6 for step in 1e-6 * np.eye(len(truth))]
+    np.testing.assert_allclose(fit.scored.score, np.transpose(slopes), rtol=1e-5, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        Case(("place", "goal", "speed"), (0.0, 0.3, 0.0), 2, lookahead=None, correlation=0.6),
+        pytest.param(Case(("gap",), (0.4,), 0), marks=pytest.mark.extended),
+        pytest.param(ALL._replace(delay=5), marks=pytest.mark.extended),
+        pytest.param(Case((*STATES, "gap"), (0.0,) * 4, 1), marks=pytest.mark.extended),
+        pytest.param(Case((), (), 1), marks=pytest.mark.extended),
+    ],
+)
+def test_so_have_exact_senses_and_correlated_motor_noise(case):
+    values = recorded(case)
+    fit = filtered(values, case.expert(), variant_of([case.lookahead or 0, case.delay]))
+    np.testing.assert_allclose(fit.evaluation.log_likelihood, log_density(values, *case.dense()), rtol=1e-9)
+
+
+@pytest.mark.extended
+def test_all_states_sensed_exactly_and_at_once_are_plain_feedback():
+    sources = {"proportional_noise": {"push": 0.3}, "weight_spread": {"effort": 0.2}, "motor_correlation": 0.4}
+    both = [ALL.expert(senses=senses, **sources) for senses in (STATES, None)]
+    sensing, knowing = (ioc.simulate(chasing(), THETA, X0, STEPS, noise_sd={"push": 0.1}, demonstrator=each) for each in both)
+    np.testing.assert_allclose(sensing.inputs, knowing.inputs, atol=1e-10)
+    sensing, knowing = (filtered(recorded(ALL), each, 6) for each in both)
+    np.testing.assert_allclose(sensing.evaluation.log_likelihood, knowing.evaluation.log_likelihood, rtol=1e-10)
+    np.testing.assert_allclose(sensing.scored.score, knowing.scored.score, rtol=1e-7)
+
+
+def test_simulated_trials_have_the_dense_gaussians_moments():
+    case = NOISY._replace(delay=2, correlation=0.6)
+    noise_sd = dict(zip(["push", "goal", "place"], COV.diagonal() ** 0.5, strict=True))
+    data = ioc.simulate(chasing(), THETA, X0, STEPS, count=6000, noise_sd=noise_sd, demonstrator=case.expert())
+    values = np.concatenate([data.inputs, data.states[:, :-1, :2]], axis=2).reshape(6000, -1)
+    mean, cov = case.dense()
+    cov -= linalg.block_diag(*[COV - np.diag(COV.diagonal())] * (STEPS + 1))
+    white = np.linalg.solve(np.linalg.cholesky(cov[:-3, :-3]), (values - mean[:-3]).T)
+    assert np.abs(white.mean(1)).max() < 0.05 and np.abs(np.cov(white) - np.eye(3 * STEPS)).max() < 0.06
+
+
+@pytest.mark.parametrize(
+    ("wrong", "words"),
+    [
+        ({"senses": ["gaol"]}, "senses names 'gaol'.*Did you mean 'goal'"),
+        ({"senses": ["push"]}, "states and outputs"),
+        ({"senses": ["gap", "gap"]}, "twice"),
+        ({"senses": {"gap": 0.1}}, "senses must be"),
+        ({"sensory_noise": {"goal": 0.1}}, "sensory_noise names 'goal', but the senses are"),
+        ({"delay": -1}, "delay"),
+        ({"delay": 0.2}, "delay"),
+        ({"delay": []}, "delay is empty"),
+        ({"delay": STEPS}, "beyond the task"),
+    ],
+)
+def test_a_sense_or_a_delay_that_cant_be_is_refused(wrong, words):
+    data = ioc.Demonstrations(states=np.random.default_rng(0).normal(size=(2, STEPS + 1, 3)), x0=X0)
+    with pytest.raises(ioc.InputError, match=words):
+        ioc.simulate(chasing(), THETA, X0, STEPS, noise_sd={"push": 0.1}, demonstrator=NOISY.expert(**wrong))
+    for call in ioc.fit_tls, ioc.sample, ioc.network:
+        with pytest.raises(ioc.InputError, match=words):
+            call(chasing(), data, demonstrator=NOISY.expert(**wrong))
