@@ -146,7 +146,9 @@ def test_so_have_exact_senses_and_correlated_motor_noise(case):
 def test_all_states_sensed_exactly_and_at_once_are_plain_feedback():
     sources = {"proportional_noise": {"push": 0.3}, "weight_spread": {"effort": 0.2}, "motor_correlation": 0.4}
     both = [ALL.expert(senses=senses, **sources) for senses in (STATES, None)]
-    sensing, knowing = (ioc.simulate(chasing(), THETA, X0, STEPS, noise_sd={"push": 0.1}, demonstrator=each) for each in both)
+    sensing, knowing = (
+        ioc.simulate(chasing(), THETA, X0, STEPS, noise_sd={"push": 0.1}, demonstrator=each) for each in both
+    )
     np.testing.assert_allclose(sensing.inputs, knowing.inputs, atol=1e-10)
     sensing, knowing = (filtered(recorded(ALL), each, 6) for each in both)
     np.testing.assert_allclose(sensing.evaluation.log_likelihood, knowing.evaluation.log_likelihood, rtol=1e-10)

@@ -76,7 +76,7 @@ def closed_loop(problem: Problem, makeup: Makeup, planning: PlanningWindow, dela
     m = len(problem.inputs)
     variances, correlation = makeup.split(problem, setup.levels)[0]
     sd = Sources(*map(jnp.sqrt, variances))
-    if makeup.own_weights:
+    if makeup.has_spreads:
         task = task._replace(theta=task.theta * jnp.exp(sd.weight_spread * setup.weight_normals))
     x = task.x0 + sd.start_spread * setup.normals[0, :n]
     estimates = None

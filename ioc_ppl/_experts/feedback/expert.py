@@ -100,7 +100,8 @@ class Reacting(ScoredExpert):
         names = self._senses(problem)
         noisy = names * given.sensory_noise if isinstance(given.sensory_noise, bool) else given.sensory_noise
         return Makeup(
-            own_weights=bool(given.weight_spread),
+            has_spreads=bool(given.weight_spread),
+            own_weights=(),
             correlated=given.motor_correlation is not False,
             proportional=bool(given.proportional_noise),
             senses=tuple(map(signal_names(problem).index, names)) if self._perceives else None,
@@ -138,7 +139,7 @@ class Reacting(ScoredExpert):
         states = study.state_sizes
         makeup = self._makeup(study.problem)
         correlated = makeup.correlated
-        weights = np.ones(makeup.own_weights * len(study.present))
+        weights = np.ones(makeup.has_spreads * len(study.present))
         senses = signal_sizes(study.recordings, inputs, makeup.senses or ())
         sizes = Sources(inputs, np.ones_like(inputs), states, states, weights, senses)
         first = np.concatenate([share * size for share, size in zip(_FIRST_SDS, sizes, strict=True)])
@@ -239,11 +240,17 @@ class Replanning(TrialModel):
         receding = bool(self.rows)
         return replace(self, scheduled=all(has_schedule(problem, receding, bool(self.preview), own) for own in classes))
 
+    def for_levels(self, problem: Problem, used: Bool[np.ndarray, " own"]) -> Self:
+        spreading = np.flatnonzero(self.makeup.split(problem, used)[0].variances.weight_spread)
+        return replace(self, makeup=self.makeup._replace(own_weights=tuple(spreading.tolist())))
+
     def for_study(self, study: Study, clear: bool) -> Self:
         problem = study.problem
         senses_outputs = max(self.makeup.senses or [0]) >= len(problem.inputs) + len(problem.states)
         affine = study.is_affine and (not senses_outputs or has_affine_outputs(problem))
         unlimited = not limit_kinds(problem, np.array(1), 2)[0].any()
         # Without a delay the covariances are too small to be worth a program of their own.
-        shares_gains = affine and unlimited and self.makeup.line > 0 and not self.makeup.proportional
+        shares_gains = (
+            affine and unlimited and self.makeup.line > 0 and not (self.makeup.proportional or self.makeup.own_weights)
+        )
         return replace(self, shares_tables=affine and (clear or unlimited), shares_gains=shares_gains)

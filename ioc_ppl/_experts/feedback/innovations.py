@@ -17,7 +17,7 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 
 from ioc_ppl._control.fusion import one_kernel
-from ioc_ppl._control.linalg import choose, row_at
+from ioc_ppl._control.linalg import choose, row_at, vecmat
 from ioc_ppl._control.problem import Problem, functions_of
 from ioc_ppl._control.replanning import (
     PlanningWindow,
@@ -36,13 +36,27 @@ from ioc_ppl._model.levels import recording_cov
 from ioc_ppl._types import Array, Bool, Flag, Float, Whole
 
 from ..scored.trials import Batch, Evaluation, Scored, Sensing, Trial
-from .kalman import Channels, Filtered, Gains, Given, Reaction, Reading, Sensors, log_density, run_filter
+from .kalman import (
+    NO_GAINS,
+    Channels,
+    Filtered,
+    FilterState,
+    Gains,
+    Given,
+    Reaction,
+    Reading,
+    Sensors,
+    filter_step,
+    log_density,
+)
 from .makeup import Makeup
+from .own_weights import with_own_weights
 from .schedule import schedule_of
 
 Outcome = TypeVar("Outcome")
 Kept = TypeVar("Kept")
 
+_PERSISTENCE = 4.0  # steps of white noise that stand for one of a lasting change of the input
 _CLEAR = 0.5  # A plan is well away from a limit if it never comes nearer than this share of its greatest distance.
 
 
@@ -63,6 +77,7 @@ class Observer:
 class _Table(NamedTuple):
     sensors: Sensors
     reactions: Reaction
+    by_logs: Policy  # the derivatives in the logs of the weights that differ between trials, after the axis of the rows
     failed: Bool[Array, " R"]
     active: Bool[Array, "R limits"]
     clear: Bool[Array, " R"]
@@ -134,12 +149,12 @@ def _tabulate(problem: Problem, with_slopes: bool, observer: Observer, trial: Tr
         return jnp.where(running, following(z), 0.0), jnp.where(running, jax.jacfwd(following)(z), 0.0)
 
     no_policy = Policy(jnp.zeros(m), jnp.zeros((m, n)))
-    spreading = observer.makeup.own_weights * len(task.theta)
-    sloped = with_slopes or observer.makeup.own_weights
+    spreading = np.array(observer.makeup.own_weights, int)
+    sloped = with_slopes or bool(spreading.size)
     no_slopes = jax.tree.map(lambda leaf: jnp.zeros((len(known), *leaf.shape)), no_policy) if sloped else None
     Planned = tuple[Start | None, Array, Policy, Policy | None, Array, Array]
     Memory = tuple[Start | None, Array]
-    Notes = tuple[Array, Policy, Array, Array]
+    Notes = tuple[Memory, _Table, Policy | None]
     guessed = start_along(problem, window(task, planning, 0, task.x0), trial.guess, 0, task.horizon, True)
     schedule = schedule_of(problem, task, planning, guessed, sloped) if planning.scheduled else None
 
@@ -164,7 +179,7 @@ def _tabulate(problem: Problem, with_slopes: bool, observer: Observer, trial: Tr
     def no_plan(start: Start | None, *_: Array) -> Planned:
         return start, jnp.array(False), no_policy, no_slopes, jnp.zeros(limit_count(problem), bool), jnp.array(True)
 
-    def react(memory: Memory, k: Array, x: Array, believed: Array) -> tuple[Memory, Reaction, Notes]:
+    def react(memory: Memory, k: Array, sensors: Sensors, x: Array, believed: Array) -> tuple[Reaction, Notes]:
         live = k < task.horizon
         wanted = live & observer.plans
         plan = plan_from if schedule is None else from_schedule
@@ -172,16 +187,29 @@ def _tabulate(problem: Problem, with_slopes: bool, observer: Observer, trial: Tr
         z = jnp.concatenate([x, jnp.where(solved, policy.input, trial.guess[k, n:])])
         moved = advance(k, z)
         by_logs = slopes or jax.tree.map(lambda leaf: leaf[None], policy)
-        by_logs = jax.tree.map(lambda leaf: (leaf[:spreading].T * task.theta[:spreading]).T, by_logs)
-        reaction = Reaction(believed, z[n:], policy.gain, by_logs, ~solved * observer.sensing.input_size**2, z, *moved)
-        return (start, solved), reaction, (live & ~solved, slopes, active, clear)
+        by_logs = jax.tree.map(lambda leaf: (leaf[spreading].T * task.theta[spreading]).T, by_logs)
+        doubt = ~solved * observer.sensing.input_size**2
+        # In this run the trial's own weights count as noise, so that the linearisations follow the recordings.
+        wider = doubt + _PERSISTENCE * vecmat(given.scatter.variances.weight_spread[spreading], by_logs.input**2)
+        reaction = Reaction(believed, z[n:], policy.gain, doubt, z, *moved)
+        row = _Table(sensors, reaction, by_logs, live & ~solved, active, clear, None)
+        return reaction._replace(doubt=wider), ((start, solved), row, slopes)
+
+    def step(
+        carry: tuple[FilterState, Memory], k: Array
+    ) -> tuple[tuple[FilterState, Memory], tuple[_Table, Policy | None]]:
+        state, memory = carry
+        sensors = sense(k, state.belief.core[:n])
+        reacting = partial(react, memory, k, sensors)
+        state, _, _, (memory, row, slopes) = filter_step(channels, observer.makeup, given, state, k, sensors, reacting)
+        return (state, memory), (row, slopes)
 
     unplanned: Memory = None if schedule else guessed, jnp.array(False)
     channels = _filter_channels(problem, observer.sensing.channels)
-    *_, sensors, reactions, notes = run_filter(channels, observer.makeup, given, sense, react, unplanned)
-    failed, policy, active, clear = notes
+    steps = jnp.arange(len(trial.guess))
+    table, policy = lax.scan(step, (FilterState.first(observer.makeup, given), unplanned), steps)[1]
     if not with_slopes:
-        return _Table(sensors, reactions, failed, active, clear, None)
+        return table
 
     def slopes_at(k: Array, sensors: Sensors, reaction: Reaction, policy: Policy) -> tuple[Sensors, Reaction]:
         def of_parameters(values: Array) -> tuple[Sensors, Reaction]:
@@ -191,22 +219,41 @@ def _tabulate(problem: Problem, with_slopes: bool, observer: Observer, trial: Tr
         seeing, moving = jax.vmap(lambda unit: jax.jvp(of_parameters, (known,), (unit,))[1])(jnp.eye(len(known)))
         return seeing, moving._replace(input=policy.input, gain=policy.gain)
 
-    slopes = jax.vmap(slopes_at)(jnp.arange(len(failed)), sensors, reactions, policy)
-    return _Table(sensors, reactions, failed, active, clear, slopes)
+    return table._replace(slopes=jax.vmap(slopes_at)(steps, table.sensors, table.reactions, policy))
 
 
 def _refilter(
-    channels: Channels, makeup: Makeup, table: tuple[Sensors, Reaction], given: Given, gains: Gains | None
+    channels: Channels,
+    makeup: Makeup,
+    table: tuple[Sensors, Reaction],
+    by_logs: Policy,
+    given: Given,
+    gains: Gains | None,
 ) -> tuple[Filtered, Gains]:
     """The second run."""
 
-    def row(rows: Outcome, k: Array) -> Outcome:
-        return jax.tree.map(lambda leaf: row_at(leaf, k), rows)
+    def step(
+        state: FilterState, k: Array, delta: Array | None, known: Gains
+    ) -> tuple[FilterState, tuple[Filtered, Gains]]:
+        sensors, reaction, slopes = jax.tree.map(lambda rows: row_at(rows, k), (*table, by_logs))
+        if delta is not None:
+            gain = reaction.gain + (delta[:, None, None] * slopes.gain).sum(0)
+            reaction = reaction._replace(input=reaction.input + vecmat(delta, slopes.input), gain=gain)
+        state, *found, _ = filter_step(channels, makeup, given, state, k, sensors, lambda *_: (reaction, None), known)
+        return state, tuple(found)
 
-    def react(memory: None, k: Array, *_: Array) -> tuple[None, Reaction, None]:
-        return None, row(table[1], k), None
+    def own_step(state: FilterState, k: Array, delta: Array) -> tuple[FilterState, Filtered]:
+        state, (found, _) = step(state, k, delta, NO_GAINS)
+        return state, found
 
-    return run_filter(channels, makeup, given, lambda k, x: row(table[0], k), react, None, gains)[:2]
+    first = FilterState.first(makeup, given, told=gains is not None)
+    rows = len(by_logs.input)
+    if makeup.own_weights:
+        variances = given.scatter.variances.weight_spread[np.array(makeup.own_weights)]
+        return with_own_weights(own_step, first, rows, variances), NO_GAINS
+    return lax.scan(lambda state, row: step(state, row[0], None, row[1]), first, (jnp.arange(rows), gains or NO_GAINS))[
+        1
+    ]
 
 
 def _evaluation(problem: Problem, observer: Observer, trial: Trial, table: _Table, filtered: Filtered) -> Evaluation:
@@ -277,7 +324,7 @@ def filter_trials(problem: Problem, observer: Observer, batch: Batch) -> Evaluat
         observer: Observer, trial: Trial, table: _Table, noise: _Noise, gains: Gains | None
     ) -> tuple[Evaluation, Gains]:
         given = _given(problem, observer, trial, *noise.values)
-        filtered, gains = _refilter(channels, observer.makeup, table[:2], given, gains)
+        filtered, gains = _refilter(channels, observer.makeup, table[:2], table.by_logs, given, gains)
         return _evaluation(problem, observer, trial, table, filtered), gains
 
     noise = _Noise((batch.levels, *_decorrelation(problem, observer, batch.levels)))
@@ -297,7 +344,7 @@ def score_trials(
     ) -> tuple[tuple[Evaluation, Array], Moving]:
         def refilter(rows: tuple[Sensors, Reaction], noise: tuple, x0: Array, gains: Gains | None) -> tuple:
             given = _given(problem, observer, trial, *noise)._replace(x0=x0)
-            return _refilter(channels, observer.makeup, rows, given, gains)
+            return _refilter(channels, observer.makeup, rows, table.by_logs, given, gains)
 
         def placed(group: int, columns: Outcome) -> Outcome:
             around = sizes[:group].sum(), sizes[group + 1 :].sum()

@@ -12,12 +12,11 @@ error of its own filter in both. The line holds what its senses didn't expect at
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
-from ioc_ppl._control.linalg import matmul, matvec, vecmat
-from ioc_ppl._control.replanning import Policy
+from ioc_ppl._control.linalg import matmul, matvec, row_at
 from ioc_ppl._control.stages import wrap_angles
 from ioc_ppl._types import Array, Bool, Float, Scalar, Whole
 
@@ -25,7 +24,6 @@ from .belief import Belief, Gain, Innovations
 from .makeup import Makeup, OwnScatter
 from .perception import Drift, sensing_gain
 
-Memory = TypeVar("Memory")
 Extra = TypeVar("Extra")
 
 
@@ -53,7 +51,6 @@ class Reaction(NamedTuple):
     believed: Float[Array, " n"]
     input: Float[Array, " m"]
     gain: Float[Array, "m n"]
-    by_logs: Policy  # the derivatives of those two in each weight's log, if a trial's weights are its own
     doubt: Float[Array, " m"]  # the input's variance where no plan is known, and else zero
     at: Float[Array, " n+m"]
     following: Float[Array, " n"]
@@ -100,79 +97,82 @@ class Gains(NamedTuple):
     inputs: Gain | None = None
 
 
+NO_GAINS = Gains()
+
+
 class _Mind(NamedTuple):
     cov: Float[Array, "e e"]  # of the undelayed estimate's error, as the expert reckons it
     pending: Float[Array, "e line"]
 
 
-def run_filter(
+class FilterState(NamedTuple):
+    """Before a step. One that is to be told the `Gains` of an earlier run has no covariances."""
+
+    belief: Belief
+    mind: _Mind | None
+
+    @classmethod
+    def first(cls, makeup: Makeup, given: Given, told: bool = False) -> "FilterState":
+        start = _into_states(makeup, given.scatter)
+        own = len(start) // 2
+        others = 0, len(start) - len(given.x0)
+        cov = matmul(start * given.scatter.variances.start_spread, start.T)
+        mind = None if told or makeup.senses is None else _Mind(cov[own:, own:], jnp.zeros((own, makeup.line)))
+        cov += np.eye(len(start)) * jnp.pad(given.vague, others)
+        return cls(Belief.first(jnp.pad(given.x0, others), None if told else cov, makeup.line), mind)
+
+
+def filter_step(
     channels: Channels,
     makeup: Makeup,
     given: Given,
-    sense: Callable[[Array, Array], Sensors],
-    react: Callable[[Memory, Array, Array, Array], tuple[Memory, Reaction, Extra]],
-    memory: Memory,
-    gains: Gains | None = None,
-) -> tuple[Filtered, Gains, Sensors, Reaction, Extra]:
-    """Filter a trial. Returns the linearisations too, with whatever else `react` gives at each step.
+    state: FilterState,
+    k: Array,
+    sensors: Sensors,
+    react: Callable[[Array, Array], tuple[Reaction, Extra]],
+    known: Gains = NO_GAINS,
+) -> tuple[FilterState, Filtered, Gains, Extra]:
+    """Take in the recordings of step k, and predict the next.
 
     Args:
-        sense: it takes the step and our estimate of the state.
-        react: it keeps a memory, and also takes our estimate of what the expert believes.
-        gains: those of an earlier run with the same covariances, which this one then does without.
+        react: it takes our estimates of the state and of what the expert believes it to be.
     """
-    variances, correlation = given.scatter
+    belief, mind = state
+    values, seen, mixing, noise = jax.tree.map(lambda rows: row_at(rows, k), given.readings)
     n = len(given.x0)
     sensed = len(channels.angular)
-    own = n + len(variances.motor_noise) * len(correlation)
-    Carry = tuple[Belief, _Mind | None, Memory]
 
-    def step(carry: Carry, row: tuple[Array, Reading, Gains]) -> tuple[Carry, tuple]:
-        belief, mind, memory = carry
-        k, (values, seen, mixing, noise), known = row
-        sensors = sense(k, belief.mean[:n])
+    def taken_in(
+        belief: Belief, part: slice, picks: np.ndarray, gain: Gain | None
+    ) -> tuple[Belief, Innovations, Gain | None]:
+        """The channels of `part`, given those before it. `picks` finds the recorded inputs in the core."""
+        errors = values[:sensed] - sensors.values - matvec(sensors.slopes, belief.core[:n] - sensors.at)
+        errors = wrap_angles(np.array(channels.angular), errors) if any(channels.angular) else errors
+        errors = jnp.concatenate([errors, values[sensed : part.stop] - matvec(picks, belief.core)])
+        slopes = jnp.vstack([jnp.pad(sensors.slopes, ((0, 0), (0, picks.shape[1] - n))), picks])
+        errors = jnp.where(seen[: part.stop], errors, 0.0)
+        slopes = jnp.where(seen[: part.stop, None], slopes, 0.0)
+        mixed = mixing[part, : part.stop]
+        return belief.updated(matvec(mixed, errors), matmul(mixed, slopes), seen[part], noise[part], gain)
 
-        def taken_in(belief: Belief, part: slice, picks: np.ndarray, gain: Gain | None) -> tuple:
-            """The channels of `part`, given those before it. `picks` finds the recorded inputs in the core."""
-            errors = values[:sensed] - sensors.values - matvec(sensors.slopes, belief.mean[:n] - sensors.at)
-            errors = wrap_angles(np.array(channels.angular), errors) if any(channels.angular) else errors
-            errors = jnp.concatenate([errors, values[sensed : part.stop] - matvec(picks, belief.mean)])
-            slopes = jnp.vstack([jnp.pad(sensors.slopes, ((0, 0), (0, picks.shape[1] - n))), picks])
-            errors = jnp.where(seen[: part.stop], errors, 0.0)
-            slopes = jnp.where(seen[: part.stop, None], slopes, 0.0)
-            mixed = mixing[part, : part.stop]
-            return belief.updated(matvec(mixed, errors), matmul(mixed, slopes), seen[part], noise[part], gain)
+    before, first, of_sensors = taken_in(belief, slice(sensed), np.zeros((0, len(belief.core))), known.sensors)
+    belief, corrections = before, known.senses
+    if makeup.senses is not None:
+        belief, corrections, mind = _perceived(belief, mind, makeup, given, sensors.senses, corrections)
+    reaction, extra = react(belief.core[:n], belief.core[:n] if makeup.senses is None else belief.core[-n:])
+    kept = (k > 0) * given.scatter.correlation
+    belief, fresh = _acted(belief, makeup, given.scatter, reaction, kept)
+    picks = np.eye(len(belief.core))[np.array(channels.inputs, int) - len(fresh)]
+    belief, second, of_inputs = taken_in(belief, slice(sensed, len(values)), picks, known.inputs)
 
-        before, first, of_sensors = taken_in(belief, slice(sensed), np.zeros((0, len(belief.mean))), known.sensors)
-        belief, corrections = before, known.senses
-        if makeup.senses is not None:
-            belief, corrections, mind = _perceived(belief, mind, makeup, given, sensors.senses, corrections)
-        believed = belief.mean[:n] if makeup.senses is None else belief.mean[-n:]
-        memory, reaction, extra = react(memory, k, belief.mean[:n], believed)
-        kept = (k > 0) * correlation
-        belief, fresh = _acted(belief, makeup, given.scatter, reaction, kept)
-        picks = np.eye(len(belief.mean))[np.array(channels.inputs, int) - len(fresh)]
-        belief, second, of_inputs = taken_in(belief, slice(sensed, len(values)), picks, known.inputs)
-
-        means = jnp.concatenate([belief.mean[:n], belief.mean[-len(fresh) :]])
-        belief = _advanced(belief, makeup, own, reaction, variances.disturbances)
-        belief = belief._replace(core=jnp.where(k < given.horizon, belief.core, before.core))
-        if mind is not None:
-            drift = Drift.of(reaction.transition, kept, fresh, variances.disturbances)
-            mind = _Mind(drift.applied(mind.cov), matmul(drift.matrix, mind.pending))
-        found = Filtered(Innovations(*map(jnp.concatenate, zip(first, second, strict=True))), means)
-        return (belief, mind, memory), (found, Gains(of_sensors, corrections, of_inputs), sensors, reaction, extra)
-
-    copies = 1 + (makeup.senses is not None)
-    start = np.tile(np.eye(own, n), (copies, 1))
-    cov = matmul(start * variances.start_spread, start.T) + np.eye(len(start)) * jnp.pad(
-        given.vague, (0, len(start) - n)
-    )
-    mean = jnp.pad(given.x0, (0, len(start) - n))
-    belief = Belief.first(mean, None if gains else cov, makeup.line, variances.weight_spread)
-    mind = None if gains or makeup.senses is None else _Mind(cov[own:, own:], jnp.zeros((own, makeup.line)))
-    rows = jnp.arange(len(given.readings.values)), given.readings, gains or Gains()
-    return lax.scan(step, (belief, mind, memory), rows)[1]
+    means = jnp.concatenate([belief.core[:n], belief.core[-len(fresh) :]])
+    belief = _advanced(belief, makeup, given.scatter, reaction)
+    belief = belief._replace(core=jnp.where(k < given.horizon, belief.core, before.core))
+    if mind is not None:
+        drift = Drift.of(reaction.transition, kept, fresh, given.scatter.variances.disturbances)
+        mind = _Mind(drift.applied(mind.cov), matmul(drift.matrix, mind.pending))
+    found = Filtered(Innovations(*map(jnp.concatenate, zip(first, second, strict=True))), means)
+    return FilterState(belief, mind), found, Gains(of_sensors, corrections, of_inputs), extra
 
 
 def _perceived(
@@ -185,7 +185,7 @@ def _perceived(
 ) -> tuple[Belief, _Corrections, _Mind | None]:
     """The expert senses. The core gains the estimate that it plans from."""
     count, n = senses.shape
-    own = len(belief.mean) // 2
+    own = len(belief.core) // 2
     noise = given.scatter.variances.sensory_noise
     senses = jnp.pad(senses, ((0, 0), (0, own - n)))
     if mind is not None:
@@ -194,9 +194,9 @@ def _perceived(
         mind = _Mind(cov, waiting * jnp.hstack([gain, mind.pending])[:, : makeup.line])
         corrections = _Corrections(gain, mind.pending)
     assert corrections is not None
-    rows = np.eye(2 * own)
-    by_surprise = jnp.vstack([np.zeros((own, count)), -corrections.gain, np.eye(count)])
-    matrix = np.eye(2 * own + count, 2 * own) + matmul(by_surprise, matmul(senses, rows[own:]))
+    rows = np.eye(len(belief.core))
+    by_surprise = jnp.vstack([jnp.pad(-corrections.gain, ((own, 0), (0, 0))), np.eye(count)])
+    matrix = np.eye(len(rows) + count, len(rows)) + matmul(by_surprise, matmul(senses, rows[own:]))
     belief = belief.mapped(matrix, matmul(by_surprise * noise, by_surprise.T)).pushed(count)
     return belief.extended(rows[:n] - rows[own : own + n], -corrections.pending[:n]), corrections, mind
 
@@ -211,15 +211,14 @@ def _acted(
     """
     m, n = reaction.gain.shape
     own = n + m * len(kept)
-    rows = np.eye(len(belief.mean))
+    rows = np.eye(len(belief.core))
     believed = rows[:n] if makeup.senses is None else rows[-n:]
-    offset = matvec(believed, belief.mean) - reaction.believed
-    by_logs = reaction.by_logs.input + matvec(reaction.by_logs.gain, offset)
+    usual = reaction.input + matvec(reaction.gain, matvec(believed, belief.core) - reaction.believed)
     planned = matmul(reaction.gain, believed)
     fresh = scatter.variances.motor_noise
     if makeup.proportional:
-        usual = reaction.input + matvec(reaction.gain, offset) + vecmat(belief.own, by_logs)
-        fresh += scatter.variances.proportional_noise * (usual**2 + belief.variances(planned, by_logs))
+        assert belief.cov is not None
+        fresh += scatter.variances.proportional_noise * (usual**2 + (matmul(planned, belief.cov.core) * planned).sum(1))
     fresh *= 1 - kept.sum() ** 2
 
     def motor_error(first: int) -> Array:
@@ -232,21 +231,28 @@ def _acted(
     whole = jnp.vstack([*parts, jnp.pad(planned, ((0, 0), (0, m))) + motor_error(n)])
     matrix, by_fresh = jnp.split(whole, [len(rows)], axis=1)
     noise = matmul(by_fresh * fresh, by_fresh.T) + np.eye(len(whole)) * jnp.pad(reaction.doubt, (len(whole) - m, 0))
-    shift = jnp.vstack([reaction.input - matvec(reaction.gain, reaction.believed), by_logs])
-    return belief.mapped(matrix, noise, jnp.pad(shift, ((0, 0), (len(whole) - m, 0)))), fresh
+    return belief.mapped(matrix, noise, jnp.pad(usual - matvec(planned, belief.core), (len(whole) - m, 0))), fresh
 
 
-def _advanced(belief: Belief, makeup: Makeup, own: int, reaction: Reaction, disturbances: Float[Array, " n"]) -> Belief:
+def _advanced(belief: Belief, makeup: Makeup, scatter: OwnScatter, reaction: Reaction) -> Belief:
     """The system moves, and the expert's error with it."""
     n, width = reaction.transition.shape
-    rows = np.eye(len(belief.mean))
-    parts = [matmul(reaction.transition, np.vstack([rows[:n], rows[n - width :]])), rows[n:own]]
+    own = n + (width - n) * len(scatter.correlation)
+    rows, inputs = np.split(np.eye(len(belief.core)), [n - width])
+    parts = [matmul(reaction.transition, np.vstack([rows[:n], inputs])), rows[n:own]]
     if makeup.senses is not None:
         parts += [matmul(reaction.transition, rows[own : own + width]), rows[own + n : 2 * own]]
-    disturbed = np.tile(np.eye(own, n), (len(parts) // 2, 1))
+    disturbed = _into_states(makeup, scatter)
     shift = jnp.pad(reaction.following - matvec(reaction.transition, reaction.at), (0, len(disturbed) - n))
-    first = np.eye(len(belief.core))[:, :1]
-    return belief.mapped(jnp.vstack(parts), matmul(disturbed * disturbances, disturbed.T), first * shift)
+    noise = matmul(disturbed * scatter.variances.disturbances, disturbed.T)
+    return belief.mapped(jnp.vstack(parts), noise, shift)
+
+
+def _into_states(makeup: Makeup, scatter: OwnScatter) -> Float[np.ndarray, "c n"]:
+    """How the core changes with the state, where the expert doesn't know of that change."""
+    n = len(scatter.variances.disturbances)
+    own = n + len(scatter.variances.motor_noise) * len(scatter.correlation)
+    return np.vstack([np.eye(own, n)] * (1 + (makeup.senses is not None)))
 
 
 def log_density(innovations: Innovations, seen: Bool[Array, "R C"]) -> Scalar:

@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
 from ioc_ppl._control.problem import Problem
+from ioc_ppl._data.arrays import namespace
 from ioc_ppl._types import Array, Float
 
 from .arguments import Sources
@@ -21,7 +21,8 @@ class OwnScatter(NamedTuple):
 class Makeup(NamedTuple):
     """All the expert's variants share it."""
 
-    own_weights: bool
+    has_spreads: bool  # whether the levels have an entry for each weight
+    own_weights: tuple[int, ...]  # those that may differ between trials
     correlated: bool
     proportional: bool
     senses: tuple[int, ...] | None  # their positions among the signals; None if it knows the state
@@ -35,8 +36,9 @@ class Makeup(NamedTuple):
 
     def split(self, problem: Problem, levels: Float[Array, " levels"]) -> tuple[OwnScatter, Float[Array, " rest"]]:
         """Its own levels, and those that follow them."""
+        xp = namespace(levels)
         m = len(problem.inputs)
         n = len(problem.states)
-        sizes = Sources(m, m, n, n, self.own_weights * len(problem.weights), len(self.exact))
-        *sources, correlation, rest = jnp.split(levels, np.cumsum([*sizes, self.correlated]))
-        return OwnScatter(Sources(*sources), jnp.tanh(correlation)), rest
+        sizes = Sources(m, m, n, n, self.has_spreads * len(problem.weights), len(self.exact))
+        *sources, correlation, rest = xp.split(levels, np.cumsum([*sizes, self.correlated]))
+        return OwnScatter(Sources(*sources), xp.tanh(correlation)), rest

@@ -124,6 +124,7 @@ class ScoredExpert(Expert):
             opened[layout.of_weights] = _distinct_spreads(opened[layout.of_weights], study.present)
         tasks = study.plain_tasks(study.present, study.parameter_prior.centre, study.recordings.x0)
         model = expert.model(study.problem).for_tasks(study.problem, study.folding.split(tasks))
+        model = model.for_levels(study.problem, opened[: layout.own] | (known != 0))
         relaxed = np.pad(own.relaxed, (0, len(recording)))
         return TrialLikelihood(
             study=study,

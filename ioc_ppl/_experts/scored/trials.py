@@ -129,6 +129,10 @@ class TrialModel(ABC):
         """The same model, made faster for these stacks of whole tasks, whatever their weights and starts."""
         return self
 
+    def for_levels(self, problem: Problem, used: Bool[np.ndarray, " own"]) -> Self:
+        """Likewise for the likelihood, where the levels that aren't `used` are zero."""
+        return self
+
     def for_study(self, study: Study, clear: bool) -> Self:
         """Likewise for what this study recorded. `clear` says that no inequality will come near to binding."""
         return self
