@@ -5,6 +5,7 @@ Inside compiled code they become part of the program. Outside it they run in Num
 
 import math
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from types import ModuleType
 from typing import TypeVar
@@ -159,17 +160,21 @@ def solve_positive(matrix: Float[Array, "... d d"], right: Float[Array, "... d c
     return repeat(xp, size, eliminate, (0, xp.concatenate([matrix, right], axis=-1)))[1][..., size:]
 
 
-def in_batches(function: Callable[[Carry, Array], Result], stacked: Carry, size: int = BATCH) -> Result:
+def in_batches(
+    function: Callable[[Carry, Array], Result], stacked: Carry, size: int = BATCH, *, threads: int = 1
+) -> Result:
     """function(part, wanted) on parts of one size, joined in NumPy. So the number of entries compiles nothing.
 
     The last part is filled up with copies of the last entry, which `wanted` leaves unmarked.
     """
     count = len(jax.tree.leaves(stacked)[0])
-    parts = []
-    for first in range(0, count, size):
+
+    def run(first: int) -> Result:
         positions = np.arange(first, first + size)
-        part = entries_at(stacked, np.minimum(positions, count - 1))
-        parts.append(function(part, positions < count))
+        return function(entries_at(stacked, np.minimum(positions, count - 1)), positions < count)
+
+    with ThreadPoolExecutor(threads) as pool:
+        parts = list((pool.map if threads > 1 and count > size else map)(run, range(0, count, size)))
     return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
 
 

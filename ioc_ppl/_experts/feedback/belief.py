@@ -64,8 +64,10 @@ class Belief(NamedTuple):
         cov = self.cov
         if cov is not None:
             cross = jnp.hstack([cov.core[:, kept:], cov.cross])[:, :length]
-            older = jnp.hstack([cov.cross[kept:].T, cov.line])[:, :length]
-            cov = Covariance(cov.core[:kept, :kept], cross[:kept], jnp.vstack([cross[kept:], older])[:length])
+            older = jnp.hstack([cov.cross[kept:, : length - count].T, cov.line[: length - count, : length - count]])
+            cov = Covariance(
+                cov.core[:kept, :kept], cross[:kept], jnp.vstack([cross[kept:], older]) if length else cov.line
+            )
         return Belief(self.core[:kept], jnp.concatenate([self.core[kept:], self.line])[:length], cov)
 
     def extended(self, of_core: Float[Array, "r c"], of_line: Float[Array, "r line"]) -> "Belief":
@@ -94,7 +96,10 @@ class Belief(NamedTuple):
         slopes = jnp.where(seen[:, None], slopes, 0.0)
         cov = self.cov
         if cov is not None:
-            cov, gain = lax.scan(_narrowed, cov, (slopes, jnp.where(seen, noise, 1.0)))
+            near, gain = lax.scan(_narrowed, cov[:2], (slopes, jnp.where(seen, noise, 1.0)))
+            # The long line is gone through once for all channels.
+            taken = sum(own[:, None] * (own * size) for own, size in zip(gain.line, gain.variance, strict=True))
+            cov = Covariance(near[0], near[1], cov.line - taken)
         assert gain is not None
 
         def move(change: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
@@ -107,11 +112,11 @@ class Belief(NamedTuple):
         return after, Innovations(values, gain.variance), gain
 
 
-def _narrowed(cov: Covariance, row: tuple[Array, Array]) -> tuple[Covariance, Gain]:
+def _narrowed(cov: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[tuple[Array, Array], Gain]:
+    """The first two blocks of a `Covariance`, after one more value."""
     slope, noise = row
-    core = matvec(cov.core, slope)
-    line = vecmat(slope, cov.cross)
+    core = matvec(cov[0], slope)
+    line = vecmat(slope, cov[1])
     variance = jnp.maximum((slope * core).sum(), 0.0) + noise
     gain = Gain(core / variance, line / variance, variance)
-    taken = gain.core[:, None] * core, gain.core[:, None] * line, gain.line[:, None] * line
-    return Covariance(*(part - less for part, less in zip(cov, taken, strict=True))), gain
+    return (cov[0] - gain.core[:, None] * core, cov[1] - gain.core[:, None] * line), gain
