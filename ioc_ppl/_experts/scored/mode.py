@@ -25,7 +25,7 @@ from ..mode import PLAUSIBLE, PooledMode, TrialDensities
 from .confusion import confusions, in_question, level_names
 from .fit import ScoredFit, fisher_scoring, score_at
 from .likelihood import TrialLikelihood
-from .uncertainty import Spread, level_spread, spread_of
+from .uncertainty import Spread, level_spread, modelled_root, spread_of
 
 if TYPE_CHECKING:
     from ioc_ppl._mcmc.sampler import Sampler
@@ -112,7 +112,7 @@ class ScoredMode(PooledMode):
         )
 
     def confusions(self) -> list[Finding]:
-        return list(confusions(self.fit, self._spread.gaussian.root)) if in_question(self.fit).any() else []
+        return list(confusions(self.fit, modelled_root(self.fit))) if in_question(self.fit).any() else []
 
     def moved_from(self, best: Self) -> list[str]:
         opened = self.fit.likelihood.open

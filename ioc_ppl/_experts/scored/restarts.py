@@ -16,11 +16,12 @@ from ioc_ppl._search.objective import Goal
 from ioc_ppl._search.starts import PARAMETER_SHIFT, even_shares, led_shares, typical_shares
 from ioc_ppl._types import Float
 
-from .fit import ROUGH, ScoredFit, fisher_scoring, score_at
+from .fit import ROUGH, TOLERANCE, ScoredFit, fisher_scoring, score_at
 from .likelihood import TrialLikelihood
 from .survey import calibration_of, survey
 
-_SAME_MINIMUM = 1.0  # in log density
+_SAME_MINIMUM, _FAR_BEHIND = 1.0, 30.0  # in log density; a variant that far behind is fitted only roughly
+_ALIKE = 0.25  # of each weight
 _FEW_STARTS = 2
 
 
@@ -42,12 +43,19 @@ def fit_variants(model: TrialLikelihood, with_priors: bool, guess: SearchStart |
     for variant in sorted(model.expert.variants, reverse=True):
         guess = _guess_at(fits[-1]) if fits and fits[-1].converged else guess
         starts.append(starts_from(variant, guess))
-        fits.append(fisher_scoring(next(starts[-1])))
-    for index in sorted(range(len(fits)), key=lambda index: _rank(fits[index])):
+        fits.append(fisher_scoring(next(starts[-1]), ROUGH if len(model.expert.variants) > 1 else TOLERANCE))
+    order = sorted(range(len(fits)), key=lambda index: _rank(fits[index]))
+    for index in order:
+        fit, best = fits[index], min(fits, key=_rank)
+        if len(fits) > 1 and fit.value < best.value + _FAR_BEHIND:
+            fits[index] = fit = fisher_scoring(fit)
+        # With the best variant's weights it is in that one's minimum, for which other starts have been tried.
+        if index != order[0] and fit.converged and best.converged and np.allclose(fit.theta, best.theta, _ALIKE, 0.0):
+            continue
         # Once one variant explains the data, the others are doubtful because they are wrong, so they get few starts.
-        if sound := next((fit for fit in fits if fit is not fits[index] and not _doubtful(fit)), None):
-            starts[index] = islice(starts_from(fits[index].variant, _guess_at(sound)), _FEW_STARTS)
-        fits[index] = _best_of_starts(fits[index], starts[index])
+        if sound := next((other for other in fits if other is not fit and not _doubtful(other)), None):
+            starts[index] = islice(starts_from(fit.variant, _guess_at(sound)), _FEW_STARTS)
+        fits[index] = _best_of_starts(fit, starts[index])
     fits.sort(key=_rank)
     if not fits[0].solved:
         return fits[:1]

@@ -175,6 +175,11 @@ def _fisher(fit: ScoredFit) -> tuple[Float[np.ndarray, "d d"], ...]:
     return data, prior, scale[:, None] * np.linalg.qr((axes / np.sqrt(np.maximum(precisions, NO_INFORMATION))).T).R.T
 
 
+def modelled_root(fit: ScoredFit) -> Float[np.ndarray, "S k"]:
+    """Of the covariance of the shares, the free parameters and the open levels, if the model is right."""
+    return np.asarray(fit.tangent.basis @ _fisher(fit)[2])
+
+
 class LevelSpread(NamedTuple):
     """Where the open levels' posterior lies, with their bounds allowed for."""
 

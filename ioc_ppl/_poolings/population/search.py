@@ -216,7 +216,7 @@ def _towards_mean(fit: PopulationFit) -> tuple[PopulationFit | None, float]:
     gain = float((white.top**2).sum() + (white.groups**2).sum(1).mean()) / 2
     # Far from its own mode, the Gaussian of a member says little. That member's own steps take it further.
     step = colour(nesting, factor, white._replace(top=zero.top, groups=zero.groups))
-    units = np.append(likelihoods.study.parameter_prior.spread, np.ones(len(latents.levels)))
+    units = np.append(likelihoods.study.parameter_prior.spread, np.maximum(np.abs(latents.levels), 1.0))
     longest = _LONGEST / np.abs(step.top[len(step.top) - len(units) :] / units).max(initial=_LONGEST)
     for length in _LENGTHS:
         blocks = Blocks(*(here + length * longest * change for here, change in zip(centre, step, strict=True)))
@@ -322,6 +322,18 @@ def fit_population(
         usable = guess is None or first.measured.solved.all()
         return PopulationFit(likelihoods, places, first) if usable else start(index, None)
 
-    fits = [_settled(population_mode(start(index, guess))) for index in range(len(pilots))]
+    def beside(first: PopulationFit, index: int) -> PopulationFit | None:
+        """Another variant's mode, unless its expansion at the first one's rules it out, even at twice its promise."""
+        latents, starts, noise, measured = first.point
+        near = first.at(first.likelihoods.measure(latents._replace(candidate=index), starts, noise, measured.warm))
+        if np.isfinite(near.value) and np.isfinite(first.value):
+            promise = (near.evidence + near.value) - (first.evidence + first.value)
+            if near.evidence + max(promise, 0.0) < first.evidence - _RULED_OUT:
+                return None
+        return _settled(population_mode(min(start(index, guess), near, key=lambda fit: fit.value)))
+
+    fits = [_settled(population_mode(start(0, guess)))]
+    for index in range(1, len(pilots)):
+        fits += filter(None, [beside(min(fits, key=lambda fit: fit.value), index)])
     solved = sorted((fit for fit in fits if np.isfinite(fit.value)), key=lambda fit: -fit.evidence)
     return [fit for fit in solved if fit.evidence > solved[0].evidence - _RULED_OUT] or fits[:1]
