@@ -1,8 +1,8 @@
-"""Experts who react, simulated with CasADi and NumPy alone, for the studies in benchmarks/feedback.py."""
+"""Experts who react, simulated with CasADi and NumPy alone, for benchmarks/feedback.py and perception.py."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cache
+from functools import cache, reduce
 from typing import Any
 
 import casadi
@@ -40,6 +40,45 @@ def _step(model: Model) -> casadi.Function:
     parts = Transcription(replace(model, horizon=1))
     defect = casadi.Function("defect", [parts.states, parts.x0, parts.inputs, parts.constants], [parts.defects])
     return casadi.rootfinder("step", "newton", defect)
+
+
+@cache
+def _slopes(model: Model) -> casadi.Function:
+    """(x, u, constants) → the next state's derivatives in x and in u."""
+    x, u, c = (casadi.MX.sym("v", size) for size in (len(model.x0), model.inputs, len(model.constants)))
+    following = _step(model)(x, x, u, c)
+    return casadi.Function("slopes", [x, u, c], [casadi.jacobian(following, x), casadi.jacobian(following, u)])
+
+
+class _Mind:
+    """An extended Kalman filter that gets each step's senses late, and predicts the present from there."""
+
+    def __init__(self, expert: "Expert") -> None:
+        self.expert, self.model = expert, expert.model
+        self.mean = np.array(self.model.x0, float)
+        self.cov = np.diag(np.broadcast_to(expert.start_spread, self.mean.shape) ** 2.0)
+        self.sensed: list[np.ndarray] = []  # those that haven't arrived
+        self.planned: list[tuple[np.ndarray, np.ndarray]] = []  # the inputs and constants since the step of `mean`
+
+    def _moved(self, x: np.ndarray, u: np.ndarray, constants: np.ndarray) -> np.ndarray:
+        return _step(self.model)(x, x, u, constants).full().ravel()
+
+    def estimate(self, x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        expert = self.expert
+        picks = np.eye(len(x))[[int(name[1:]) for name in expert.senses]]
+        sd = np.array(list(expert.senses.values()))
+        self.sensed.append(picks @ x + sd * rng.standard_normal(len(sd)))
+        if len(self.planned) > expert.delay:
+            u, constants = self.planned.pop(0)
+            by_state, by_input = (part.full() for part in _slopes(self.model)(self.mean, u, constants))
+            motor = by_input * np.hypot(expert.motor_noise, expert.proportional_noise * u)
+            self.mean = self._moved(self.mean, u, constants)
+            self.cov = by_state @ self.cov @ by_state.T + motor @ motor.T + np.eye(len(x)) * expert.disturbances**2
+        if len(self.sensed) > expert.delay:
+            gain = self.cov @ picks.T @ np.linalg.pinv(picks @ self.cov @ picks.T + np.diag(sd**2))
+            self.mean = self.mean + gain @ (self.sensed.pop(0) - picks @ self.mean)
+            self.cov = self.cov - gain @ picks @ self.cov
+        return reduce(lambda state, since: self._moved(state, *since), self.planned, self.mean)
 
 
 @dataclass
@@ -82,6 +121,7 @@ class Expert:
     Attributes:
         recorded: {signal: the sd of its recording}.
         constants: the model's constants at each step, which the expert doesn't foresee. None keeps the model's own.
+        senses: {state: the sd of its sense}. With none, the expert knows the state.
     """
 
     model: Model
@@ -94,6 +134,9 @@ class Expert:
     proportional_noise: Any = 0.0
     weight_spread: float = 0.0
     motor_correlation: float = 0.0
+    disturbances: Any = 0.0
+    senses: dict[str, float] = field(default_factory=dict)
+    delay: int = 0
     constants: Callable[[int], Any] | None = None
     options: dict[str, Any] = field(default_factory=dict)  # further arguments of its `Feedback`
 
@@ -102,19 +145,23 @@ class Expert:
 
     def trial(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """The true inputs and states."""
-        model, inputs, error = self.model, [], 0.0
+        model, inputs, error, mind = self.model, [], 0.0, _Mind(self)
         theta = model.theta * np.exp(self.weight_spread * rng.spawn(1)[0].standard_normal(len(model.theta)))
         # From a start of its own, IPOPT can end at a poor minimum, with the bicycle's wheel turned past a right angle.
         plan = _replan(model, theta, self.lookahead or self.steps, model.x0, self.context()[0], None)
         states = [model.x0 + self.start_spread * rng.standard_normal(len(model.x0))]
         for k, constants in enumerate(self.context()[:-1]):
             horizon = self.lookahead or self.steps - k
-            plan = _replan(model, theta, horizon, states[-1], constants, plan.shifted(horizon) if k else plan)
+            believed = mind.estimate(states[-1], rng) if self.senses else states[-1]
+            plan = _replan(model, theta, horizon, believed, constants, plan.shifted(horizon) if k else plan)
+            mind.planned.append((plan.inputs[0], constants))
             sd = np.hypot(self.motor_noise, self.proportional_noise * plan.inputs[0])
             kept = self.motor_correlation * (k > 0)
             error = kept * error + np.sqrt(1 - kept**2) * sd * rng.standard_normal(model.inputs)
             inputs.append(plan.inputs[0] + error)
             states.append(_step(model)(plan.states[1], states[-1], inputs[-1], constants).full().ravel())
+            if np.any(self.disturbances):
+                states[-1] += self.disturbances * rng.standard_normal(len(model.x0))
         return np.array(inputs), np.array(states)
 
     def recordings(self, seed: int) -> dict[str, Any]:
@@ -200,6 +247,36 @@ RECEDING = {
     ("swing-up", "ten trials"): _SWINGER,
     ("swing-up", "one long trial"): replace(_SWINGER, steps=120, **_ALONE),
 }
+
+
 ARM = Expert(
-    TWO_LINK_ARM, 50, 50, None, motor_noise=0.0, proportional_noise=1.0, recorded={f"x{i}": 0.0 for i in range(4)}
+    TWO_LINK_ARM,
+    steps=50,
+    trials=10,
+    lookahead=None,
+    motor_noise=0.0,
+    proportional_noise=1.0,
+    recorded={f"x{i}": 0.0 for i in range(4)},
+    senses={f"x{i}": 0.1 for i in range(4)},
+    options={"motor_noise": False, "proportional_noise": True, "start_spread": False, "sensory_noise": True},
+)
+TRACKER = Expert(
+    Model(
+        inputs=1,
+        dynamics=lambda math, x, u, c: [x[0], x[1] + u[0]],
+        features=lambda math, x, u, c: [(x[0] - x[1]) ** 2, u[0] ** 2],
+        constraints=lambda math, x, u, c: [u[0] - 0.7, -u[0] - 0.7],
+        theta=[1, 3],
+        x0=[0.0, 0],
+        horizon=100,
+    ),
+    steps=100,
+    trials=10,
+    lookahead=10,
+    motor_noise=0.2,
+    disturbances=np.array([1.0, 0]),
+    recorded={"x0": 0.05, "x1": 0.05},
+    senses={"x0": 3.0, "x1": 0.0},
+    delay=3,
+    options={"disturbances": ["x0"], "start_spread": False, "sensory_noise": ["x0"], "delay": 3},
 )

@@ -14,7 +14,7 @@ import numpy as np
 import ioc_ppl as ioc
 
 from .designs import SHORT_CHAINS, holds, joined, posterior_interval, print_table, quietly
-from .experts import ARM, PROTOTYPE, RECEDING, Expert
+from .experts import PROTOTYPE, RECEDING, Expert
 
 DIAGONAL = ioc.Noise(cov="diagonal")
 CELLS = {
@@ -181,17 +181,6 @@ def open_loop(seeds: int = 100) -> None:
     )
 
 
-def arm(seeds: int = 10) -> None:
-    truth, expert = (
-        np.array([*ARM.model.theta[1:], 1.0, 1.0]),
-        ioc.Feedback(motor_noise=False, proportional_noise=True, start_spread=False),
-    )
-    estimates = [fitted(ARM, recorded(ARM, seed), demonstrator=expert) for seed in range(seeds)]
-    errors = np.abs([estimate.summary()["estimate"].to_numpy()[1:] / truth - 1 for estimate in estimates])
-    print_table(
-        ["median relative error: w1 / w2 / the two noises", "over all"],
-        [[joined(np.median(errors, axis=0), ".3f"), f"{np.median(errors):.3f}"]],
-    )
 
 
 def least_time(call: Callable[[], object], repeats: int = 5) -> float:
@@ -222,6 +211,6 @@ def speed() -> None:
 
 
 if __name__ == "__main__":
-    for study in (calibration, prototype, short, sources, posterior, lookaheads, open_loop, arm, speed):
+    for study in (calibration, prototype, short, sources, posterior, lookaheads, open_loop, speed):
         if study.__name__ in sys.argv[1:] or not sys.argv[1:]:
             study()
