@@ -181,8 +181,6 @@ def open_loop(seeds: int = 100) -> None:
     )
 
 
-
-
 def least_time(call: Callable[[], object], repeats: int = 5) -> float:
     """After a first call, which compiles."""
     times = []

@@ -51,6 +51,7 @@ from .kalman import (
 )
 from .makeup import Makeup
 from .own_weights import with_own_weights
+from .saturation import with_overshoots
 from .schedule import schedule_of
 
 Outcome = TypeVar("Outcome")
@@ -148,11 +149,13 @@ def _tabulate(problem: Problem, with_slopes: bool, observer: Observer, trial: Tr
         running = k < task.horizon
         return jnp.where(running, following(z), 0.0), jnp.where(running, jax.jacfwd(following)(z), 0.0)
 
-    no_policy = Policy(jnp.zeros(m), jnp.zeros((m, n)))
+    bending = (observer.makeup.senses is not None) * functions_of(problem).constraints.size
+    no_policy = Policy(jnp.zeros(m + bending), jnp.zeros((m + bending, n)))
     spreading = np.array(observer.makeup.own_weights, int)
     sloped = with_slopes or bool(spreading.size)
     no_slopes = jax.tree.map(lambda leaf: jnp.zeros((len(known), *leaf.shape)), no_policy) if sloped else None
-    Planned = tuple[Start | None, Array, Policy, Policy | None, Array, Array]
+    nothing = no_policy, no_slopes, jnp.zeros((bending, m))
+    Planned = tuple[Start | None, Array, Policy, Policy | None, Array, Array, Array]
     Memory = tuple[Start | None, Array]
     Notes = tuple[Memory, _Table, Policy | None]
     guessed = start_along(problem, window(task, planning, 0, task.x0), trial.guess, 0, task.horizon, True)
@@ -160,38 +163,43 @@ def _tabulate(problem: Problem, with_slopes: bool, observer: Observer, trial: Tr
 
     def from_schedule(start: None, warm: Array, k: Array, x: Array) -> Planned:
         assert schedule is not None
-        found = schedule.policy(k, x)
+        found = *schedule.policy(k, x), nothing[2]
         solved = schedule.solved & jnp.isfinite(ravel_pytree(found)[0].sum())
-        return start, solved, *choose(solved, found, (no_policy, no_slopes)), jnp.zeros(0, bool), solved
+        return start, solved, *choose(solved, found, nothing), jnp.zeros(0, bool), solved
 
     def plan_from(start: Start, warm: Array, k: Array, x: Array) -> Planned:
         plan = window(task, planning, k, x)
         start = lax.cond(warm, lambda: start, lambda: start_along(problem, plan, trial.guess, k, task.horizon, True))
         solution = replan(problem, plan, start)
-        found = policy_of(solution), policy_slopes(problem, plan, solution) if sloped else None
+        if bending:
+            found = with_overshoots(problem, plan, solution, sloped)
+        else:
+            found = policy_of(solution), policy_slopes(problem, plan, solution) if sloped else None, nothing[2]
         solved = solution.converged & jnp.isfinite(ravel_pytree(found)[0].sum())
         active = solved & (solution.system.stiffness > 0)
         inequality = limit_kinds(problem, plan.horizon, planning.rows)[0]
         clear = solved & (~inequality | (solution.limits < -_CLEAR * jnp.abs(solution.limits).max(0))).all()
         start = shifted(solution, plan.horizon, planning.lookahead > 0)
-        return start, solved, *choose(solved, found, (no_policy, no_slopes)), active[0], clear
+        return start, solved, *choose(solved, found, nothing), active[0], clear
 
     def no_plan(start: Start | None, *_: Array) -> Planned:
-        return start, jnp.array(False), no_policy, no_slopes, jnp.zeros(limit_count(problem), bool), jnp.array(True)
+        return start, jnp.array(False), *nothing, jnp.zeros(limit_count(problem), bool), jnp.array(True)
 
     def react(memory: Memory, k: Array, sensors: Sensors, x: Array, believed: Array) -> tuple[Reaction, Notes]:
         live = k < task.horizon
         wanted = live & observer.plans
         plan = plan_from if schedule is None else from_schedule
-        start, solved, policy, slopes, active, clear = lax.cond(wanted, plan, no_plan, *memory, k, believed)
-        z = jnp.concatenate([x, jnp.where(solved, policy.input, trial.guess[k, n:])])
+        start, solved, policy, slopes, bends, active, clear = lax.cond(wanted, plan, no_plan, *memory, k, believed)
+        z = jnp.concatenate([x, jnp.where(solved, policy.input[:m], trial.guess[k, n:])])
         moved = advance(k, z)
         by_logs = slopes or jax.tree.map(lambda leaf: leaf[None], policy)
         by_logs = jax.tree.map(lambda leaf: (leaf[spreading].T * task.theta[spreading]).T, by_logs)
         doubt = ~solved * observer.sensing.input_size**2
         # In this run the trial's own weights count as noise, so that the linearisations follow the recordings.
-        wider = doubt + _PERSISTENCE * vecmat(given.scatter.variances.weight_spread[spreading], by_logs.input**2)
-        reaction = Reaction(believed, z[n:], policy.gain, doubt, z, *moved)
+        wider = doubt + _PERSISTENCE * vecmat(
+            given.scatter.variances.weight_spread[spreading], by_logs.input[:, :m] ** 2
+        )
+        reaction = Reaction(believed, jnp.concatenate([z[n:], policy.input[m:]]), policy.gain, bends, doubt, z, *moved)
         row = _Table(sensors, reaction, by_logs, live & ~solved, active, clear, None)
         return reaction._replace(doubt=wider), ((start, solved), row, slopes)
 

@@ -16,13 +16,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ioc_ppl._control.linalg import matmul, matvec, row_at
+from ioc_ppl._control.linalg import diagonal, matmul, matvec, row_at, vecmat
 from ioc_ppl._control.stages import wrap_angles
 from ioc_ppl._types import Array, Bool, Float, Scalar, Whole
 
 from .belief import Belief, Gain, Innovations
 from .makeup import Makeup, OwnScatter
 from .perception import Drift, sensing_gain
+from .saturation import positive_parts
 
 Extra = TypeVar("Extra")
 
@@ -49,8 +50,9 @@ class Reaction(NamedTuple):
     """The expert's input near its estimate `believed`, and the next state near the state and input `at`."""
 
     believed: Float[Array, " n"]
-    input: Float[Array, " m"]
-    gain: Float[Array, "m n"]
+    input: Float[Array, " m+limits"]  # with any overshoots of its limits, as `saturation` has them
+    gain: Float[Array, "m+limits n"]
+    bends: Float[Array, "limits m"]
     doubt: Float[Array, " m"]  # the input's variance where no plan is known, and else zero
     at: Float[Array, " n+m"]
     following: Float[Array, " n"]
@@ -209,16 +211,25 @@ def _acted(
     The core then has this step's motor error for the last one's, and ends with the input. An expert who perceives has
     an error in this motor error, whether or not its filter remembers that.
     """
-    m, n = reaction.gain.shape
+    m = len(reaction.doubt)
+    n = reaction.gain.shape[1]
     own = n + m * len(kept)
     rows = np.eye(len(belief.core))
     believed = rows[:n] if makeup.senses is None else rows[-n:]
     usual = reaction.input + matvec(reaction.gain, matvec(believed, belief.core) - reaction.believed)
     planned = matmul(reaction.gain, believed)
+    unexplained = np.zeros((m, m))
+    if len(reaction.bends):
+        assert belief.cov is not None
+        parts = positive_parts(usual[m:], matmul(matmul(planned[m:], belief.cov.core), planned[m:].T))
+        usual = usual[:m] + vecmat(parts.means, reaction.bends)
+        planned = planned[:m] + matmul(reaction.bends.T * parts.slopes, planned[m:])
+        unexplained = matmul(reaction.bends.T, matmul(parts.rest, reaction.bends))
     fresh = scatter.variances.motor_noise
     if makeup.proportional:
         assert belief.cov is not None
-        fresh += scatter.variances.proportional_noise * (usual**2 + (matmul(planned, belief.cov.core) * planned).sum(1))
+        spread = (matmul(planned, belief.cov.core) * planned).sum(1) + diagonal(unexplained)
+        fresh += scatter.variances.proportional_noise * (usual**2 + spread)
     fresh *= 1 - kept.sum() ** 2
 
     def motor_error(first: int) -> Array:
@@ -230,7 +241,9 @@ def _acted(
     parts += [] if makeup.senses is None else [unmoved[own : own + n], motor_error(own + n)]
     whole = jnp.vstack([*parts, jnp.pad(planned, ((0, 0), (0, m))) + motor_error(n)])
     matrix, by_fresh = jnp.split(whole, [len(rows)], axis=1)
-    noise = matmul(by_fresh * fresh, by_fresh.T) + np.eye(len(whole)) * jnp.pad(reaction.doubt, (len(whole) - m, 0))
+    noise = matmul(by_fresh * fresh, by_fresh.T) + jnp.pad(
+        unexplained + np.eye(m) * reaction.doubt, (len(whole) - m, 0)
+    )
     return belief.mapped(matrix, noise, jnp.pad(usual - matvec(planned, belief.core), (len(whole) - m, 0))), fresh
 
 
