@@ -319,7 +319,7 @@ def _over_trials(
     table = zeros_like_result(tabulate, first)
     gains = zeros_like_result(gains_of, first, table)
     nothing = zeros_like_result(use, first, table, gains)
-    same_table = observer.shares_tables & jnp.roll(batch.wanted, 1) & _as_before(trials.task._replace(x0=None))
+    same_table = observer.shares_tables & _as_before(trials.task._replace(x0=None))
     same_gains = same_table & _as_before((trials.pattern, trials.level_factors))
     return lax.scan(one, (table, gains), (trials, batch.wanted, same_table, same_gains))[1]
 

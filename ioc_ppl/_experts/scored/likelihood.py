@@ -1,7 +1,7 @@
 """An expert who states a likelihood, on one study: which levels are known, and the trials as its model takes them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, TypeVar
 
@@ -28,8 +28,6 @@ if TYPE_CHECKING:
     from .expert import ScoredExpert
 
 Outcome = TypeVar("Outcome")
-
-_FEW_TRIALS, _FEW_STEPS = 6, 5000
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,20 +82,9 @@ class TrialLikelihood(Likelihood):
         floors[self.layout.recording] = self.study.noise.rule.floor(levels[self.layout.recording])
         return floors
 
-    def thinned(self) -> "TrialLikelihood":
-        """With few enough trials for a rough search. It is the same unless they are many and long."""
-        recordings = self.study.recordings
-        count = len(recordings.owner)
-        stride = min(count // _FEW_TRIALS, recordings.horizons[recordings.owner].sum() // _FEW_STEPS)
-        return (
-            replace(self, trials=self.trials._replace(counted=np.arange(count) % stride == 0)) if stride > 1 else self
-        )
-
     def _over_trials(self, function: Callable[[Batch], Outcome], at: Situation) -> Outcome:
         def batch(trials: Trial, wanted: Array) -> Outcome:
-            return function(
-                Batch(self.trials.sensing, at.levels, np.array(at.variant), trials, wanted & trials.counted)
-            )
+            return function(Batch(self.trials.sensing, at.levels, np.array(at.variant), trials, wanted))
 
         return self.trials.folding.map(partial(in_batches, batch, threads=core_count()), self.trials.at(at))
 

@@ -89,13 +89,12 @@ def _unknowns_of(model: TrialLikelihood, goal: Goal, surveyed: Unknowns, guess: 
 
 def _relaxed(model: TrialLikelihood, goal: Goal, unknowns: Unknowns, variant: int) -> ScoredFit:
     """A rough fit, in which the levels that let the model follow the recordings are estimated even if known."""
-    few = model.thinned()
-    loose = replace(few, open=model.open | model.relaxed)
+    loose = replace(model, open=model.open | model.relaxed)
     if model.study.beliefs.named and goal.with_priors:  # The priors may rule out the start.
         unknowns = unknowns._replace(shares=typical_shares(model.study.beliefs, goal.calibration, unknowns.shares))
     free = np.concatenate([unknowns.free, model.first[loose.open]])
     fit = fisher_scoring(score_at(loose, goal, unknowns._replace(free=free), variant), ROUGH)
-    if few is model and model.open[model.relaxed].all():
+    if model.open[model.relaxed].all():
         return fit
     free = np.concatenate([fit.free, fit.levels[model.open]])
     return score_at(model, goal, fit.unknowns._replace(free=free), variant)

@@ -22,7 +22,7 @@ from ioc_ppl._model.levels import LevelLayout
 from ioc_ppl._model.situation import Played, Situation
 from ioc_ppl._model.study import Study
 from ioc_ppl._runtime import compiled
-from ioc_ppl._types import Array, Bool, Flag, Float, Int, Whole
+from ioc_ppl._types import Array, Bool, Float, Int, Whole
 
 
 class Setup(NamedTuple):
@@ -45,7 +45,6 @@ class Trial(NamedTuple):
     guess: Float[Array, "R n+m"]  # it picks the branch of the first plan, and of any after a failure
     unknown_start: Bool[Array, " n"]
     level_factors: Float[Array, " levels"]  # by which its own levels differ from the batch's
-    counted: Flag  # If not, it is treated as padding.
 
 
 @jax.tree_util.register_dataclass
@@ -182,7 +181,6 @@ class TrialData(NamedTuple):
     guess: Float[Array, "D R n+m"]
     unknown_start: Bool[Array, "D n"]
     scale_of: Int[Array, " levels"]  # which of the `noise_scales` each level has, or −1 for none
-    counted: Bool[Array, " D"]
 
     @classmethod
     def of(cls, study: Study, layout: LevelLayout) -> "TrialData":
@@ -195,11 +193,11 @@ class TrialData(NamedTuple):
         owner = recordings.owner
         places = owner, recordings.piece, recordings.trial_folding
         scale_of = np.where(layout.variances, np.minimum(np.arange(len(layout.variances)), layout.own), -1)
-        return cls(sensing, *places, each.values, each.pattern, guess, study.unknown_start[owner], scale_of, owner >= 0)
+        return cls(sensing, *places, each.values, each.pattern, guess, study.unknown_start[owner], scale_of)
 
     def at(self, at: Situation) -> Trial:
         """The trials of these tasks."""
         tasks = jax.tree.map(lambda leaf: leaf[self.owner if len(leaf) == len(at.tasks.x0) else self.piece], at.tasks)
         xp = namespace(self.owner, at.noise_scales)
         factors = xp.where(self.scale_of < 0, 1.0, xp.asarray(at.noise_scales)[self.owner][:, self.scale_of] ** 2)
-        return Trial(tasks, self.values, self.pattern, self.guess, self.unknown_start, factors, self.counted)
+        return Trial(tasks, self.values, self.pattern, self.guess, self.unknown_start, factors)
