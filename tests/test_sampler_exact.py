@@ -286,7 +286,7 @@ def test_the_moves_of_the_default_noise_target_the_model(count):
     errors = np.cumsum(0.005 * rng.standard_normal(plans.shape), axis=1) + 0.005 * rng.standard_normal(plans.shape)
     model = ioc.network(one_step("line"), ioc.Demonstrations(inputs=plans + errors, x0=[0.0]))
     numbers, scheme = jax.tree.map(jnp.asarray, model.data), model.scheme(resolve=True)
-    tuning = model.initial_state(0).tuning._replace(steps={"correlation": 0.4})
+    tuning = model.initial_state(0).tuning._replace(steps={"correlation": 0.9 / count**0.5})
 
     def move(key, chain):
         return sweep.move_noise(model.problem, numbers, scheme, tuning, jax.random.split(key), chain)[0]

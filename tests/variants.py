@@ -23,6 +23,7 @@ STEPS = 12
 STARTS = {"a": [0.0, 0.0], "b": [1.0, -1.0], "c": [3.5, 0.5], "d": [0.5, 1.0], "e": [3.0, -0.5]}
 REPEATS = 4
 NOISE_SD = {"force": 0.03, "position": 0.01}
+SENSING = {"senses": ["speed"], "disturbances": {"speed": 0.05}, "delay": [0, 1, 3]}
 
 CART = ioc.Problem(
     states=["position", "speed"],
@@ -61,6 +62,14 @@ EXPERTS = {
         refuses={},
         marks=(pytest.mark.extended,),
         draws=1200,
+    ),
+    "perceiving": Expert(
+        true=ioc.Feedback(motor_noise={"force": 0.05}, sensory_noise={"speed": 0.05}, **SENSING | {"delay": 1}),
+        fitted=ioc.Feedback(start_spread=False, weight_spread=False, sensory_noise=True, **SENSING),
+        unknowns={"motor_noise[force]": 0.05, "sensory_noise[speed]": 0.05, "delay": 1},
+        refuses={},
+        marks=(pytest.mark.extended,),
+        draws=1000,
     ),
     "biased": Expert(
         true=Biased(bias={"force": 0.1}),

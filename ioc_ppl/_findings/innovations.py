@@ -85,6 +85,7 @@ def most_significant(correlations: Float[np.ndarray, "k C"], scores: Float[np.nd
 
 def kurtosis_tail(kurtosis: np.ndarray, n: np.ndarray) -> np.ndarray:
     """The chance of so large a kurtosis in n Gaussian values (Anscombe and Glynn's approximation)."""
+    n = np.asarray(n, float)  # Its fourth power may exceed any integer.
     mean = 3 * (n - 1) / (n + 1)
     sd = np.sqrt(24 * n * (n - 2) * (n - 3) / ((n + 1) ** 2 * (n + 3) * (n + 5)))
     skew = 6 * (n**2 - 5 * n + 2) / ((n + 7) * (n + 9)) * np.sqrt(6 * (n + 3) * (n + 5) / (n * (n - 2) * (n - 3)))

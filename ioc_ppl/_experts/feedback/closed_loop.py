@@ -126,4 +126,6 @@ def closed_loop(problem: Problem, makeup: Makeup, planning: PlanningWindow, dela
     rows: tuple[Array, Array, Array] = jnp.arange(len(guess)), setup.normals, jnp.roll(setup.normals, -1, axis=0)
     variables, multipliers, solved = lax.scan(step, now, rows)[1]
     point = Point(variables, variables[:, :0], multipliers)
-    return Played(point, signals(problem, task, variables), evaluate(problem, task, variables).cost.sum(), solved)
+    return Played(
+        point, signals(problem, task, variables), evaluate(problem, task, variables).cost.sum(), jnp.asarray(solved)
+    )

@@ -27,9 +27,10 @@ from ..scored.expert import OwnLevels, ScoredExpert
 from ..scored.trials import Batch, Evaluation, Scored, Setup, TrialModel
 from .arguments import KINDS, Feedback, Sources
 from .closed_loop import closed_loop
-from .innovations import Observer, filter_trials, score_trials
+from .innovations import filter_trials, score_trials
 from .makeup import Makeup
 from .schedule import has_schedule
+from .table import Observer
 
 # A search begins with noise so large that the filter follows the recordings, whatever the weights. These are sds, as
 # shares of what each source disturbs.

@@ -218,13 +218,13 @@ def _acted(
     believed = rows[:n] if makeup.senses is None else rows[-n:]
     usual = reaction.input + matvec(reaction.gain, matvec(believed, belief.core) - reaction.believed)
     planned = matmul(reaction.gain, believed)
-    unexplained = np.zeros((m, m))
+    unexplained: Array = np.zeros((m, m))
     if len(reaction.bends):
         assert belief.cov is not None
-        parts = positive_parts(usual[m:], matmul(matmul(planned[m:], belief.cov.core), planned[m:].T))
-        usual = usual[:m] + vecmat(parts.means, reaction.bends)
-        planned = planned[:m] + matmul(reaction.bends.T * parts.slopes, planned[m:])
-        unexplained = matmul(reaction.bends.T, matmul(parts.rest, reaction.bends))
+        beyond = positive_parts(usual[m:], matmul(matmul(planned[m:], belief.cov.core), planned[m:].T))
+        usual = usual[:m] + vecmat(beyond.means, reaction.bends)
+        planned = planned[:m] + matmul(reaction.bends.T * beyond.slopes, planned[m:])
+        unexplained = matmul(reaction.bends.T, matmul(beyond.rest, reaction.bends))
     fresh = scatter.variances.motor_noise
     if makeup.proportional:
         assert belief.cov is not None

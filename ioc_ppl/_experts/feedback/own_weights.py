@@ -67,4 +67,5 @@ def with_own_weights(
         return (states._replace(belief=belief), delta + change, cov), Filtered(innovations, moved(means)[0])
 
     states = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (1 + q, *leaf.shape)), first)
-    return lax.scan(advance, (states, 0 * variances, np.eye(q) * variances), jnp.arange(rows))[1]
+    start: Carry = states, 0 * variances, np.eye(q) * variances
+    return lax.scan(advance, start, jnp.arange(rows))[1]

@@ -16,7 +16,7 @@ from ioc_ppl._model.levels import LevelLayout
 from ioc_ppl._model.situation import Played, Situation
 from ioc_ppl._model.study import Study
 from ioc_ppl._report import Finding
-from ioc_ppl._runtime.ahead import core_count
+from ioc_ppl._runtime import core_count
 from ioc_ppl._types import Array, Bool, Float, Int
 
 from ..likelihood import Likelihood, TaskExpansion

@@ -202,7 +202,8 @@ def _intervals(
     hierarchy = model.hierarchy(thinned)[0]
     best = hierarchy._replace(latents=latents)
     values = model.reported(best)
-    tables = tables_of({name: drawn[name] for name in values}, model.coords, ("theta", "member_theta"), values)
+    whole = "theta", "member_theta", *expert.layout.open_choices
+    tables = tables_of({name: drawn[name] for name in values}, model.coords, whole, values)
 
     direction = np.asarray(normalized(values["theta"][1]))
     free = best.traits.free(best.traits.typical_values(best.latents))

@@ -15,6 +15,7 @@ from ioc_ppl._model.network import SolvedSignals
 from ioc_ppl._model.parameters import unconstrain_rows
 from ioc_ppl._model.priors import reported_ratios
 from ioc_ppl._model.settings import Settings
+from ioc_ppl._model.variants import choices_in
 from ioc_ppl._model.whitening import factorize_noise
 from ioc_ppl._results import arviz_compat
 from ioc_ppl._results.arviz_compat import Variables
@@ -120,6 +121,10 @@ class PopulationSampler(Sampler):
         """The variables that its unknowns give."""
         data = self.data
         found = hierarchy.variables(self.problem, data.scale)
+        chosen = choices_in(np.asarray(data.level_map.variants)[hierarchy.latents.candidate], data.layout.open_choices)
+        found |= {
+            name: ((), np.asarray(own)) for name, own in chosen.items() if name in self.settings.expert.in_question
+        }
         return found | hierarchy.noise_variables(data.layout, reported_ratios(self.study.beliefs, data.scale))
 
     def trial_cov(self, sites: dict[str, np.ndarray]) -> Float[np.ndarray, "chain draw q+f q+f"] | None:
