@@ -62,7 +62,7 @@ def test_many_tasks_of_one_demonstration_with_their_own_lengths_paths_and_steps(
             tasks["subject", index] = ioc.simulate(trolley(), TROLLEY_THETA, rng.normal(size=2), steps, **recorded)
         return tasks
 
-    _, posterior = assert_calibrated(trolley(), make_data, TROLLEY_THETA, TROLLEY_FIX)
+    _, posterior = assert_calibrated(trolley(), make_data, TROLLEY_THETA, TROLLEY_FIX, seeds=32)
     inputs = posterior.posterior["inputs"].sel(task="subject, 0").values
     assert np.isfinite(inputs[:, :, :9]).all() and np.isnan(inputs[:, :, 9:]).all()
 

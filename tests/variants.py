@@ -23,7 +23,7 @@ STEPS = 12
 STARTS = {"a": [0.0, 0.0], "b": [1.0, -1.0], "c": [3.5, 0.5], "d": [0.5, 1.0], "e": [3.0, -0.5]}
 REPEATS = 4
 NOISE_SD = {"force": 0.03, "position": 0.01}
-SENSING = {"senses": ["speed"], "disturbances": {"speed": 0.05}, "delay": [0, 1, 3]}
+SENSING = {"senses": ["speed"], "disturbances": {"speed": 0.05}, "delay": [1, 5]}
 
 CART = ioc.Problem(
     states=["position", "speed"],
