@@ -249,6 +249,7 @@ RECEDING = {
 }
 
 
+_ALIKE = {"start_spread": False, "weight_spread": False}
 ARM = Expert(
     TWO_LINK_ARM,
     steps=50,
@@ -257,8 +258,8 @@ ARM = Expert(
     motor_noise=0.0,
     proportional_noise=1.0,
     recorded={f"x{i}": 0.0 for i in range(4)},
-    senses={f"x{i}": 0.1 for i in range(4)},
-    options={"motor_noise": False, "proportional_noise": True, "start_spread": False, "sensory_noise": True},
+    senses={"x2": 0.1, "x3": 0.1},
+    options={"motor_noise": False, "proportional_noise": True, "senses": ["x2", "x3"], "sensory_noise": True} | _ALIKE,
 )
 TRACKER = Expert(
     Model(
@@ -278,5 +279,5 @@ TRACKER = Expert(
     recorded={"x0": 0.05, "x1": 0.05},
     senses={"x0": 3.0, "x1": 0.0},
     delay=3,
-    options={"disturbances": ["x0"], "start_spread": False, "sensory_noise": ["x0"], "delay": 3},
+    options={"disturbances": ["x0"], "sensory_noise": ["x0"], "delay": 3} | _ALIKE,
 )

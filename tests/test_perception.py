@@ -1,16 +1,21 @@
 """An expert with noisy senses and a delay, against a dense Gaussian in which it conditions on all it has sensed."""
 
+from dataclasses import replace
 from functools import cache
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import linalg, stats
+from scipy import linalg, special, stats
 
 import ioc_ppl as ioc
+from benchmarks import perception
+from benchmarks.experts import TRACKER
 from ioc_ppl._experts.feedback.expert import Reacting
+from ioc_ppl._experts.feedback.saturation import positive_parts
 from ioc_ppl._experts.scored.fit import score_at
+from ioc_ppl._findings.innovations import kurtosis_tail
 from ioc_ppl._model.study import Study, Unknowns
 from ioc_ppl._model.variants import variant_of
 from ioc_ppl._model.weights import Calibration
@@ -187,3 +192,44 @@ def test_a_sense_or_a_delay_that_cant_be_is_refused(wrong, words):
     for call in ioc.fit_tls, ioc.sample, ioc.network:
         with pytest.raises(ioc.InputError, match=words):
             call(chasing(), data, demonstrator=NOISY.expert(**wrong))
+
+
+def test_the_positive_parts_of_correlated_gaussians_have_the_moments_of_their_draws():
+    mean, root = np.array([0.3, -1.0, -0.2]), np.array([[1.0, 0], [-1.0, 0], [0.4, 0.6]])
+    values = mean + np.random.default_rng(0).standard_normal((400_000, 2)) @ root.T
+    found = positive_parts(mean, root @ root.T)
+    np.testing.assert_allclose(found.means, values.clip(0).mean(0), atol=0.003)
+    np.testing.assert_allclose(found.rest, np.cov((values.clip(0) - found.slopes * values).T), atol=0.004)
+
+
+@pytest.mark.extended
+def test_a_bound_that_binds_often_doesnt_bias_a_tracker():
+    """The policy's tangent alone would put the effort weight four sds too high."""
+    found = perception.calibration(TRACKER, 30)
+    assert found["bias, in sds"].abs().max() < 0.8 and found["90% intervals hold, %"].mean() > 80
+
+
+@pytest.mark.extended
+def test_own_weights_in_long_trials_have_the_likelihood_of_a_quadrature():
+    system = ioc.systems.tracking()
+    own = replace(system.demonstrator, start_spread=False, weight_spread={"effort": 0.4})
+    noise_sd = {"target": 0.1, "cursor": 0.1}
+    data = ioc.simulate(system.problem, system.theta, system.x0, 600, count=16, noise_sd=noise_sd, demonstrator=own)
+    study = Study(system.problem, data, ioc.Noise(cov=0.01 * np.eye(2)), ioc.Priors())
+
+    def densities(expert, shift):
+        at = Unknowns(system.theta * [1, np.exp(shift)], np.zeros(0), system.x0[None])
+        fit = score_at(
+            Reacting(expert).on(study), Goal(Calibration.neutral(system.problem, at.x0)), at, variant_of([30, 12])
+        )
+        return fit.evaluation.log_likelihood
+
+    grid = np.linspace(-2, 2, 41)
+    given = np.array([densities(replace(own, weight_spread=False), shift) for shift in grid])
+    for shift in -0.3, 0.0, 0.3:
+        exact = special.logsumexp(given + stats.norm.logpdf(grid, shift, 0.4)[:, None], axis=0) + np.log(0.1)
+        assert densities(own, shift).sum() == pytest.approx(exact.sum(), abs=4)
+
+
+def test_outliers_are_found_among_more_values_than_an_integers_fourth_root():
+    assert kurtosis_tail(np.array([9.0]), np.array([61_200])) < 1e-6

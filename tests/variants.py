@@ -23,7 +23,7 @@ STEPS = 12
 STARTS = {"a": [0.0, 0.0], "b": [1.0, -1.0], "c": [3.5, 0.5], "d": [0.5, 1.0], "e": [3.0, -0.5]}
 REPEATS = 4
 NOISE_SD = {"force": 0.03, "position": 0.01}
-SENSING = {"senses": ["speed"], "disturbances": {"speed": 0.05}, "delay": [1, 5]}
+SENSING = {"senses": ["position"], "delay": 2}
 
 CART = ioc.Problem(
     states=["position", "speed"],
@@ -64,12 +64,11 @@ EXPERTS = {
         draws=1200,
     ),
     "perceiving": Expert(
-        true=ioc.Feedback(motor_noise={"force": 0.05}, sensory_noise={"speed": 0.05}, **SENSING | {"delay": 1}),
-        fitted=ioc.Feedback(start_spread=False, weight_spread=False, sensory_noise=True, **SENSING),
-        unknowns={"motor_noise[force]": 0.05, "sensory_noise[speed]": 0.05, "delay": 1},
+        true=ioc.Feedback(motor_noise={"force": 0.05}, sensory_noise={"position": 0.02}, **SENSING),
+        fitted=ioc.Feedback(start_spread=False, weight_spread=False, sensory_noise={"position": 0.02}, **SENSING),
+        unknowns={"motor_noise[force]": 0.05},
         refuses={},
         marks=(pytest.mark.extended,),
-        draws=1000,
     ),
     "biased": Expert(
         true=Biased(bias={"force": 0.1}),

@@ -17,9 +17,7 @@ from jax import lax
 from ioc_ppl._control.fusion import one_kernel
 from ioc_ppl._control.linalg import row_at, vecmat
 from ioc_ppl._control.problem import Problem
-from ioc_ppl._control.replanning import (
-    Policy,
-)
+from ioc_ppl._control.replanning import Policy
 from ioc_ppl._data.arrays import diagonal, inverse_roots, zeros_like_result
 from ioc_ppl._model.levels import recording_cov
 from ioc_ppl._types import Array, Bool, Float

@@ -27,14 +27,7 @@ from ioc_ppl._control.stages import Task, known_at, limit_count, limit_kinds, si
 from ioc_ppl._types import Array, Bool, Flag, Whole
 
 from ..scored.trials import Sensing, Trial
-from .kalman import (
-    Channels,
-    FilterState,
-    Given,
-    Reaction,
-    Sensors,
-    filter_step,
-)
+from .kalman import Channels, FilterState, Given, Reaction, Sensors, filter_step
 from .makeup import Makeup
 from .saturation import with_overshoots
 from .schedule import schedule_of

@@ -20,14 +20,14 @@ from ioc_ppl._model.whitening import factorize_noise
 from ioc_ppl._results import arviz_compat
 from ioc_ppl._results.arviz_compat import Variables
 from ioc_ppl._results.details import Latent
-from ioc_ppl._types import Array, Float
+from ioc_ppl._types import Array, Float, Scalar
 
 from .design import Design
 from .guide import NestedPosition, guide_of
 from .hierarchy import Hierarchy, latents_from, safe_name
 from .moves import first_tuning
 from .search import PopulationFit
-from .sites import MemberSites, PopulationData, log_size
+from .sites import MemberSites, PopulationData, log_sd, log_size
 from .sweep import NestedDensity, PopulationScheme, PopulationState
 from .traits import Latents
 
@@ -54,7 +54,8 @@ class PopulationSampler(Sampler):
         self._noise = modes[0].noise
         prior = expert.noise_prior(self._noise)
         rescaled = prior is not None and bool(likelihoods.traits.scaled[-1])
-        sites = MemberSites(likelihoods.traits, best.places, likelihoods.member, np.array(design.unit), rescaled)
+        usual = np.asarray(log_sd(*self._noise[:2]))
+        sites = MemberSites(likelihoods.traits, best.places, likelihoods.member, np.array(design.unit), usual, rescaled)
         level_map = likelihoods.level_map._replace(variants=np.array([mode.variant for mode in modes]))
         numbers = likelihoods.calibration, self._noise, prior, expert.layout, level_map
         self.data = network_data(self.study, settings, sites, expert.sites(modes), *numbers).observing(
@@ -91,13 +92,19 @@ class PopulationSampler(Sampler):
         constants = {name: np.concatenate(sites[name]) for name in self.problem.parameters}
         free = unconstrain_rows(self.problem, constants, math.prod(leading))
         latents = latents_from(sites, free.reshape(*leading, free.shape[1]))
-        latents, cov = self.with_mean_noise_out(latents, self.expert_variables(sites)["noise_cov"][1])
+        latents, cov = self.with_mean_noise_out(
+            latents,
+            self.expert_variables(sites)["noise_cov"][1],
+            sites.get("noise_correlation", self._noise.correlation),
+        )
         pooling = self.data.pooling
         return Hierarchy(
             self._design, pooling.places, pooling.traits, self.data.level_map, latents, pooling.member
         ), cov
 
-    def with_mean_noise_out(self, latents: Latents, cov: Float[Array, "... W W"]) -> tuple[Latents, np.ndarray]:
+    def with_mean_noise_out(
+        self, latents: Latents, cov: Float[Array, "... W W"], correlation: Scalar
+    ) -> tuple[Latents, np.ndarray]:
         """Where the traits hold the mean noise level, that moves into Σ_U."""
         if not self.data.pooling.rescaled:
             return latents, np.asarray(cov)
@@ -106,7 +113,7 @@ class PopulationSampler(Sampler):
         traits = np.array(latents.traits)
         coefficients[..., 0, -1] = 0.0
         traits[..., -1] -= level[..., None]
-        cov = cov * np.exp(2 * (level - log_size(self.data, cov)))[..., None, None]
+        cov = cov * np.exp(2 * (level - log_size(self.data, cov, correlation)))[..., None, None]
         return latents._replace(coefficients=coefficients, traits=traits), np.asarray(cov)
 
     def variables(self, sites: dict[str, np.ndarray]) -> Variables:

@@ -18,7 +18,7 @@ from ioc_ppl._model import parameters
 from ioc_ppl._model.distributions import Coupled
 from ioc_ppl._model.network import ExpertSites, NetworkData, sample_gaussian, sample_site
 from ioc_ppl._model.whitening import NoiseState
-from ioc_ppl._types import Array, Float, Int
+from ioc_ppl._types import Array, Float, Int, Scalar
 
 from .design import Places
 from .traits import Latents, Traits, log_typical_prior
@@ -45,6 +45,7 @@ class MemberSites:
     places: Places
     member: Int[Array, " T"]
     term_units: Float[Array, " terms"]
+    usual_log_sd: Scalar  # at the mode
     rescaled: bool = field(metadata={"static": True})
 
     def tasks(self, problem: Problem, data: PopulationData, noise: NoiseState) -> tuple[Task, Float[Array, "T own+1"]]:
@@ -53,19 +54,19 @@ class MemberSites:
         coefficients = sample_gaussian("coefficients", np.ones(traits.coefficient_sd.shape))
         constants = {name: sample_site(name, prior) for name, prior in problem.parameters.items()}
         free = parameters.unconstrain(problem, constants)
-        inverse_roots = traits.roots(spreads, -1.0)
+        inverses = traits.roots(spreads, -1.0)
         log_dets = diagonal(traits.log_roots(spreads)).sum(1)
 
         offsets = jnp.zeros((len(traits.grouping), len(traits.loading)))
         own = 1 + traits.grouping
         if offsets.size:
             with numpyro.plate("group", len(offsets)):
-                offsets = sample_site("offsets", Scattered(offsets, inverse_roots[own], log_dets[own]))
+                offsets = sample_site("offsets", Scattered(offsets, inverses[own], log_dets[own]))
         latents = Latents(coefficients, offsets, offsets[:0], spreads, free, free[:0], 0)
         if data.evidence.beliefs.named:
             numpyro.factor("typical_prior", log_typical_prior(data.evidence.beliefs, traits, latents))
         with numpyro.plate("member", len(self.places.rows)):
-            around = Scattered(traits.expected(latents, self.places), inverse_roots[0], log_dets[0])
+            around = Scattered(traits.expected(latents, self.places), inverses[0], log_dets[0])
             latents = latents._replace(traits=sample_site("traits", around))
         starts = jnp.zeros(data.evidence.unknown_start.shape)
         if starts.size:
@@ -78,7 +79,7 @@ class MemberSites:
         numpyro.deterministic("spread", traits.spread(latents)[0, :q])
         if self.term_units.size:
             numpyro.deterministic("effect", traits.effect(latents, self.term_units)[:, :q])
-        return member_tasks(problem, data, latents, starts), noise_scales(data, latents, noise.cov)
+        return member_tasks(problem, data, latents, starts), noise_scales(data, latents, noise)
 
 
 def member_tasks(problem: Problem, data: PopulationData, latents: Latents, starts: Float[Array, "T s"]) -> Task:
@@ -91,15 +92,23 @@ def member_tasks(problem: Problem, data: PopulationData, latents: Latents, start
     return tasks._replace(parameters=jax.vmap(partial(parameters.constrain, problem))(traits.free(values)))
 
 
-def log_size(data: PopulationData, cov: Float[Array, "... W W"]) -> Float[Array, "..."]:
+def log_sd(cov: Float[Array, "... W W"], correlation: Scalar) -> Float[Array, "..."]:
+    """The mean log sd of what is new in each recorded value. The data fix that far better than the stationary sd."""
+    xp = namespace(cov, correlation)
+    return (xp.log(diagonal(cov)).mean(-1) + xp.log1p(-(correlation**2))) / 2
+
+
+def log_size(data: PopulationData, cov: Float[Array, "... W W"], correlation: Scalar) -> Scalar:
     """The log of the factor on the sds that is taken out of Σ_U."""
-    return data.pooling.rescaled * namespace(cov).log(diagonal(cov) / diagonal(data.noise_cov)).mean(-1) / 2
+    return log_sd(cov, correlation) - data.pooling.usual_log_sd if data.pooling.rescaled else 0.0
 
 
-def noise_scales(data: PopulationData, latents: Latents, cov: Float[Array, "W W"]) -> Float[Array, "T own+1"]:
+def noise_scales(data: PopulationData, latents: Latents, noise: NoiseState) -> Float[Array, "T own+1"]:
     """The factors on each task's sds."""
     traits = data.pooling.traits
-    return traits.noise_scales(traits.values(latents.traits, latents.free) - log_size(data, cov))[data.pooling.member]
+    return traits.noise_scales(traits.values(latents.traits, latents.free) - log_size(data, *noise[:2]))[
+        data.pooling.member
+    ]
 
 
 class Scattered(dist.Distribution):

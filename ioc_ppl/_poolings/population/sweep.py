@@ -239,7 +239,7 @@ class PopulationScheme(NamedTuple):
             changed = state._replace(noise=new, plans=plans._replace(whitener=whitener))
             if not data.pooling.rescaled:
                 return changed
-            shift = log_size(data, new.cov) - log_size(data, state.noise.cov)
+            shift = log_size(data, *new[:2]) - log_size(data, *state.noise[:2])
             top = jnp.asarray(blocks.top).at[intercept].add(shift / data.pooling.traits.coefficient_sd[0, -1])
             moved = blocks._replace(top=top, members=jnp.asarray(blocks.members).at[:, -1].add(shift))
             return changed._replace(position=state.position._replace(blocks=moved))
@@ -253,7 +253,7 @@ class PopulationScheme(NamedTuple):
             density = partial(log_posterior, ("recordings", *NOISE_SITES))
             noise, whitener, report["correlation"] = move_correlation(data, step, keys[2], noise, whitener, density)
         if data.noise_prior is not None:
-            scales = noise_scales(data, _latents(data, guide, state.position), state.noise.cov)
+            scales = noise_scales(data, _latents(data, guide, state.position), state.noise)
             factors = data.evidence.by_group(scales[:, -1])
             new = draw_covariances(data, self.fill_gaps, keys[0], each.errors(plans.signals), factors, noise, whitener)
             report["noise"] = jnp.ones(())

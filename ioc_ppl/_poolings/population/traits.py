@@ -181,11 +181,15 @@ def _noise_traits(expert: Likelihood, design: Design) -> tuple[Float[np.ndarray,
     """Their loading on the logs of the `noise_scales`, and `Traits.scaled`. That of the recording noise is last.
 
     Each noise that is estimated has one, unless `varying` names some. Alone, "noise" scales all levels together.
+    A covariance of the whole trajectory is shared unless it is named, since a free scale would undo its shrinkage.
     """
     layout = expert.layout
     names = np.array([quantity.name for quantity, _ in layout.entries] + [NOISE], dtype=object)
     variances = np.append(layout.variances[: layout.own], True)
-    scaled = variances & np.append((expert.open & ~layout.of_weights)[: layout.own], expert.study.noise.known is None)
+    noise = expert.study.noise
+    scaled = variances & np.append(
+        (expert.open & ~layout.of_weights)[: layout.own], noise.known is None and not noise.whole
+    )
     if (named := np.isin(names, design.varying)).any():
         scaled = named & np.append(expert.disturbing[: layout.own], True)
         if not named[:-1].any():
