@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from numpyro import distributions as dist
 
@@ -46,6 +46,7 @@ def wobbling(data):
 
 @pytest.mark.extended
 @settings(max_examples=120, deadline=None, derandomize=True, database=None)
+@example(5118, "inputs", "one still", False)  # Both arms of its flat axis raise the terminal weight.
 @given(st.integers(0, 2**32), st.sampled_from(drawn.SENSORS[:3]), st.sampled_from(drawn.SHAPES), st.booleans())
 def test_a_random_problem_is_right_or_flagged_and_a_fresh_solve_reproduces_it(seed, sensors, shape, missing):
     assert not drawn.judge(drawn.Case(seed, "weighted", sensors, shape, missing)).faults

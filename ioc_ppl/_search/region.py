@@ -110,7 +110,9 @@ class Region:
         points = self.chart.centre + (first / (np.linalg.norm(linear, axis=1) + TINY))[:, None] * linear @ root.T
         for (down_side, up_side), part, flag in zip(self.sides, parts, upwards, strict=True):
             down, up = (side.at(part) * (1 + side.give * heights[:, None]) for side in (down_side, up_side))
-            points += np.where(flag[:, None], up, down)
+            chosen = np.where(flag[:, None], up, down)
+            # Both arms of a flat axis may lead the same way, as they do from a floor. The fit itself is then farthest.
+            points += chosen * ((slopes * chosen).sum(1, keepdims=True) >= 0)
         return points
 
     def ratio_ends(
