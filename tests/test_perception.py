@@ -30,13 +30,14 @@ COV = np.array([[0.01, 0.001, 0], [0.001, 0.0025, 0.0005], [0, 0.0005, 0.0016]])
 
 
 @cache
-def chasing():
+def chasing(bound=None):
     return ioc.Problem(
         states=STATES,
         inputs=["push"],
         dynamics=lambda x, u: jnp.asarray(A) @ x + B * u[0],
         features=lambda x, u: {"error": (x[0] - x[1]) ** 2, "effort": u[0] ** 2},
         outputs=lambda x: {"gap": x[0] - x[1]},
+        constraints=bound and (lambda x, u: [u[0] - bound]),
     )
 
 
@@ -107,11 +108,11 @@ def log_density(values, mean, cov):
     return np.array([stats.multivariate_normal(mean[s], cov[np.ix_(s, s)]).logpdf(v[s]) for v, s in pairs])
 
 
-def filtered(values, expert, variant, levels=(), x0=X0):
+def filtered(values, expert, variant, levels=(), x0=X0, bound=None):
     states = np.pad(values[..., 1:], ((0, 0), (0, 0), (0, 1)), constant_values=np.nan)
     data = ioc.Demonstrations(inputs=values[:, :-1, :1], states=states, x0=x0)
-    model = Reacting(expert).on(Study(chasing(), data, ioc.Noise(cov=COV), ioc.Priors()))
-    goal = Goal(Calibration.neutral(chasing(), X0[None]))
+    model = Reacting(expert).on(Study(chasing(bound), data, ioc.Noise(cov=COV), ioc.Priors()))
+    goal = Goal(Calibration.neutral(chasing(bound), X0[None]))
     return score_at(model, goal, Unknowns(THETA, np.array(levels, float), X0[None]), variant)
 
 
@@ -148,16 +149,18 @@ def test_so_have_exact_senses_and_correlated_motor_noise(case):
 
 
 @pytest.mark.extended
-def test_all_states_sensed_exactly_and_at_once_are_plain_feedback():
+@pytest.mark.parametrize(("noise", "bound"), [(0.0, 0.4), (1e-7, None)])
+def test_all_states_sensed_exactly_and_at_once_are_plain_feedback(noise, bound):
     sources = {"proportional_noise": {"push": 0.3}, "weight_spread": {"effort": 0.2}, "motor_correlation": 0.4}
-    both = [ALL.expert(senses=senses, **sources) for senses in (STATES, None)]
+    both = [ALL._replace(noise=(noise, 0, 0)).expert(**sources), ALL.expert(senses=None, **sources)]
     sensing, knowing = (
-        ioc.simulate(chasing(), THETA, X0, STEPS, noise_sd={"push": 0.1}, demonstrator=each) for each in both
+        ioc.simulate(chasing(bound), THETA, X0, STEPS, noise_sd={"push": 0.1}, demonstrator=each) for each in both
     )
-    np.testing.assert_allclose(sensing.inputs, knowing.inputs, atol=1e-10)
-    sensing, knowing = (filtered(recorded(ALL), each, 6) for each in both)
-    np.testing.assert_allclose(sensing.evaluation.log_likelihood, knowing.evaluation.log_likelihood, rtol=1e-10)
-    np.testing.assert_allclose(sensing.scored.score, knowing.scored.score, rtol=1e-7)
+    np.testing.assert_allclose(sensing.inputs, knowing.inputs, atol=1e-5)
+    sensing, knowing = (filtered(recorded(ALL), each, 6, bound=bound) for each in both)
+    assert knowing.evaluation.active.any() == bool(bound)
+    np.testing.assert_allclose(sensing.evaluation.log_likelihood, knowing.evaluation.log_likelihood, rtol=1e-8)
+    np.testing.assert_allclose(sensing.scored.score, knowing.scored.score, rtol=1e-6)
 
 
 def test_simulated_trials_have_the_dense_gaussians_moments():

@@ -53,8 +53,7 @@ class Belief(NamedTuple):
         """With matrix·core + shift + noise for its core."""
         cov = self.cov
         if cov is not None:
-            core = matmul(matrix, matmul(cov.core, matrix.T)) + noise
-            cov = Covariance((core + core.T) / 2, matmul(matrix, cov.cross), cov.line)
+            cov = Covariance(propagated(cov.core, matrix, noise), matmul(matrix, cov.cross), cov.line)
         return Belief(matvec(matrix, self.core) + shift, self.line, cov)
 
     def pushed(self, count: int) -> "Belief":
@@ -110,6 +109,14 @@ class Belief(NamedTuple):
         change, values = lax.scan(move, 0 * self.core, (jnp.where(seen, errors, 0.0), slopes, gain.core))
         after = Belief(self.core + change, self.line + vecmat(values, gain.line), cov)
         return after, Innovations(values, gain.variance), gain
+
+
+def propagated(
+    cov: Float[Array, "c c"], matrix: Float[Array, "r c"], noise: Float[Array, "r r"]
+) -> Float[Array, "r r"]:
+    """The covariance of matrix·values + noise."""
+    following = matmul(matrix, matmul(cov, matrix.T)) + noise
+    return (following + following.T) / 2
 
 
 def _narrowed(cov: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[tuple[Array, Array], Gain]:

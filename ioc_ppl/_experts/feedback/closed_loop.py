@@ -17,6 +17,7 @@ from ioc_ppl._types import Array, Flag, Float, Whole
 
 from ..scored.trials import Setup
 from .arguments import Sources
+from .belief import propagated
 from .makeup import Makeup
 from .perception import Drift, sensing_gain
 from .schedule import schedule_of
@@ -58,7 +59,7 @@ class _Estimates(NamedTuple):
 
         drift = Drift.of(jax.jacfwd(following)(point(self.by_delay[0])), kept, fresh, disturbances)
         states = jax.vmap(lambda state: following(point(state)))(self.by_delay)
-        return _Estimates(jnp.hstack([states, kept.sum() * self.by_delay[:, n:]]), drift.applied(self.cov))
+        return _Estimates(jnp.hstack([states, kept.sum() * self.by_delay[:, n:]]), propagated(self.cov, *drift))
 
 
 class _Now(NamedTuple):

@@ -100,13 +100,16 @@ class Reacting(ScoredExpert):
         given = self.given
         names = self._senses(problem)
         noisy = names * given.sensory_noise if isinstance(given.sensory_noise, bool) else given.sensory_noise
+        sds = noisy if isinstance(noisy, Mapping) else dict.fromkeys(noisy, np.inf)
+        exact = {name: not sds.get(name) for name in names}
+        knows = not self._perceives or (not given.delay and all(map(exact.get, problem.states)))
         return Makeup(
             has_spreads=bool(given.weight_spread),
             own_weights=(),
             correlated=given.motor_correlation is not False,
             proportional=bool(given.proportional_noise),
-            senses=tuple(map(signal_names(problem).index, names)) if self._perceives else None,
-            exact=tuple(name not in noisy for name in names),
+            senses=None if knows else tuple(map(signal_names(problem).index, names)),
+            exact=tuple(exact.values()),
             longest_delay=int(np.max(given.delay)),
         )
 
@@ -141,7 +144,9 @@ class Reacting(ScoredExpert):
         makeup = self._makeup(study.problem)
         correlated = makeup.correlated
         weights = np.ones(makeup.has_spreads * len(study.present))
-        senses = signal_sizes(study.recordings, inputs, makeup.senses or ())
+        senses = signal_sizes(
+            study.recordings, inputs, [*map(signal_names(study.problem).index, self._senses(study.problem))]
+        )
         sizes = Sources(inputs, np.ones_like(inputs), states, states, weights, senses)
         first = np.concatenate([share * size for share, size in zip(_FIRST_SDS, sizes, strict=True)])
         first = np.pad(first, (0, int(correlated)))

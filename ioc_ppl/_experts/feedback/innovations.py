@@ -79,30 +79,23 @@ def _refilter(
 ) -> tuple[Filtered, Gains]:
     """The second run."""
 
-    def step(
-        state: FilterState, k: Array, delta: Array | None, known: Gains
-    ) -> tuple[FilterState, tuple[Filtered, Gains]]:
+    def step(state: FilterState, k: Array, delta: Array | None, known: Gains) -> tuple[FilterState, Filtered, Gains]:
         sensors, reaction, slopes = jax.tree.map(lambda rows: row_at(rows, k), (*table, by_logs))
         if delta is not None:
             gain = reaction.gain + (delta[:, None, None] * slopes.gain).sum(0)
             reaction = reaction._replace(input=reaction.input + vecmat(delta, slopes.input), gain=gain)
-        state, found, own, _ = filter_step(
-            channels, makeup, given, state, k, sensors, lambda *_: (reaction, None), known
-        )
-        return state, (found, own)
+        return filter_step(channels, makeup, given, state, k, sensors, lambda *_: (reaction, None), known)[:3]
 
-    def own_step(state: FilterState, k: Array, delta: Array) -> tuple[FilterState, Filtered]:
-        state, (found, _) = step(state, k, delta, NO_GAINS)
-        return state, found
+    def shared(state: FilterState, row: tuple[Array, Gains]) -> tuple[FilterState, tuple[Filtered, Gains]]:
+        state, found, own = step(state, row[0], None, row[1])
+        return state, (found, own)
 
     first = FilterState.first(makeup, given, told=gains is not None)
     rows = len(by_logs.input)
     if makeup.own_weights:
         variances = given.scatter.variances.weight_spread[np.array(makeup.own_weights)]
-        return with_own_weights(own_step, first, rows, variances), NO_GAINS
-    return lax.scan(lambda state, row: step(state, row[0], None, row[1]), first, (jnp.arange(rows), gains or NO_GAINS))[
-        1
-    ]
+        return with_own_weights(lambda *at: step(*at, NO_GAINS)[:2], first, rows, variances), NO_GAINS
+    return lax.scan(shared, first, (jnp.arange(rows), gains or NO_GAINS))[1]
 
 
 def _evaluation(problem: Problem, observer: Observer, trial: Trial, table: Table, filtered: Filtered) -> Evaluation:

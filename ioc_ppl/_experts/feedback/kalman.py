@@ -20,7 +20,7 @@ from ioc_ppl._control.linalg import diagonal, matmul, matvec, row_at, vecmat
 from ioc_ppl._control.stages import wrap_angles
 from ioc_ppl._types import Array, Bool, Float, Scalar, Whole
 
-from .belief import Belief, Gain, Innovations
+from .belief import Belief, Gain, Innovations, propagated
 from .makeup import Makeup, OwnScatter
 from .perception import Drift, sensing_gain
 from .saturation import positive_parts
@@ -172,7 +172,7 @@ def filter_step(
     belief = belief._replace(core=jnp.where(k < given.horizon, belief.core, before.core))
     if mind is not None:
         drift = Drift.of(reaction.transition, kept, fresh, given.scatter.variances.disturbances)
-        mind = _Mind(drift.applied(mind.cov), matmul(drift.matrix, mind.pending))
+        mind = _Mind(propagated(mind.cov, *drift), matmul(drift.matrix, mind.pending))
     found = Filtered(Innovations(*map(jnp.concatenate, zip(first, second, strict=True))), means)
     return FilterState(belief, mind), found, Gains(of_sensors, corrections, of_inputs), extra
 
@@ -213,7 +213,7 @@ def _acted(
     """
     m = len(reaction.doubt)
     n = reaction.gain.shape[1]
-    own = n + m * len(kept)
+    own = makeup.kept(n, m)
     rows = np.eye(len(belief.core))
     believed = rows[:n] if makeup.senses is None else rows[-n:]
     usual = reaction.input + matvec(reaction.gain, matvec(believed, belief.core) - reaction.believed)
@@ -250,7 +250,7 @@ def _acted(
 def _advanced(belief: Belief, makeup: Makeup, scatter: OwnScatter, reaction: Reaction) -> Belief:
     """The system moves, and the expert's error with it."""
     n, width = reaction.transition.shape
-    own = n + (width - n) * len(scatter.correlation)
+    own = makeup.kept(n, width - n)
     rows, inputs = np.split(np.eye(len(belief.core)), [n - width])
     parts = [matmul(reaction.transition, np.vstack([rows[:n], inputs])), rows[n:own]]
     if makeup.senses is not None:
@@ -264,7 +264,7 @@ def _advanced(belief: Belief, makeup: Makeup, scatter: OwnScatter, reaction: Rea
 def _into_states(makeup: Makeup, scatter: OwnScatter) -> Float[np.ndarray, "c n"]:
     """How the core changes with the state, where the expert doesn't know of that change."""
     n = len(scatter.variances.disturbances)
-    own = n + len(scatter.variances.motor_noise) * len(scatter.correlation)
+    own = makeup.kept(n, len(scatter.variances.motor_noise))
     return np.vstack([np.eye(own, n)] * (1 + (makeup.senses is not None)))
 
 

@@ -25,7 +25,7 @@ class Makeup(NamedTuple):
     own_weights: tuple[int, ...]  # those that may differ between trials
     correlated: bool
     proportional: bool
-    senses: tuple[int, ...] | None  # their positions among the signals; None if it knows the state
+    senses: tuple[int, ...] | None  # their positions among the signals; None if it knows the state, and needs no filter
     exact: tuple[bool, ...]  # for each sense
     longest_delay: int
 
@@ -33,6 +33,10 @@ class Makeup(NamedTuple):
     def line(self) -> int:
         """The most sensed values that may be on their way."""
         return self.longest_delay * len(self.exact)
+
+    def kept(self, n: int, m: int) -> int:
+        """How many values a step passes on: the state, and the motor error if those are correlated."""
+        return n + m * self.correlated
 
     def split(self, problem: Problem, levels: Float[Array, " levels"]) -> tuple[OwnScatter, Float[Array, " rest"]]:
         """Its own levels, and those that follow them."""

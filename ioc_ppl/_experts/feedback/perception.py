@@ -39,10 +39,6 @@ class Drift(NamedTuple):
         disturbed = np.eye(n + remembered) * jnp.pad(disturbances, (0, remembered))
         return cls(matrix, matmul(whole[:, n:] * fresh, whole[:, n:].T) + disturbed)
 
-    def applied(self, cov: Float[Array, "e e"]) -> Float[Array, "e e"]:
-        following = matmul(self.matrix, matmul(cov, self.matrix.T)) + self.noise
-        return (following + following.T) / 2
-
 
 def sensing_gain(
     cov: Float[Array, "e e"], slopes: Float[Array, "s e"], noise: Float[Array, " s"], exact: Bool[np.ndarray, " s"]

@@ -24,7 +24,7 @@ from ioc_ppl._control.stages import Point, Task, expand
 from ioc_ppl._types import Array, Float
 
 _BEYOND_DOUBT = 8.0  # standard deviations
-_DEGREES = range(2, 7)  # of the Hermite polynomials that stand for the rest, which give 97% of its variance at a limit
+_DEGREES = range(2, 7)  # of the Hermite polynomials that stand for the rest
 
 
 def with_overshoots(
