@@ -4,6 +4,7 @@ Each returns the channels that fail it, with the size of the effect. The filter 
 counts only if it is notable as well as significant.
 """
 
+from collections.abc import Collection
 from functools import cached_property
 
 import numpy as np
@@ -12,6 +13,7 @@ from scipy import special
 from .._data.arrays import TINY
 from .._data.observations import lagged
 from .._data.recordings import Recordings
+from .._model.study import Study
 from .._types import Array, Float
 
 _LEVEL = 0.002  # of each test, over all channels
@@ -97,3 +99,17 @@ def kurtosis_tail(kurtosis: np.ndarray, n: np.ndarray) -> np.ndarray:
 def listed(effects: dict[str, float], form: str) -> str:
     """The channels that fail a test, each with its effect in this form."""
     return ", ".join(f"{name!r} ({form.format(value)})" for name, value in effects.items())
+
+
+def largest(study: Study, standardized: Float[Array, "D R C"], channels: Collection[str]) -> str:
+    """A sentence that says where to find the largest of these channels' values."""
+    recordings = study.recordings
+    sizes = np.abs(np.nan_to_num(standardized)) * recordings.seen * np.isin(recordings.names, list(channels))
+    entry, row, channel = np.unravel_index(sizes.argmax(), sizes.shape)
+    trial = recordings.trial[entry]
+    task = recordings.owner[trial]
+    return (
+        f"The largest, of {sizes.max():.0f} sds, is that of {recordings.names[channel]!r} at step "
+        f"{recordings.steps[recordings.piece[entry], row]} of repeat {trial - recordings.firsts[task]}"
+        f"{study.places()[task]}, counting from 0."
+    )

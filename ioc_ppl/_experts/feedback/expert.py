@@ -248,7 +248,8 @@ class Replanning(TrialModel):
 
     def for_levels(self, problem: Problem, used: Bool[np.ndarray, " own"]) -> Self:
         spreading = np.flatnonzero(self.makeup.split(problem, used)[0].variances.weight_spread)
-        return replace(self, makeup=self.makeup._replace(own_weights=tuple(spreading.tolist())))
+        own = spreading[1:] if len(spreading) == len(problem.weights) else spreading
+        return replace(self, makeup=self.makeup._replace(own_weights=tuple(own.tolist())))
 
     def for_study(self, study: Study, clear: bool) -> Self:
         problem = study.problem

@@ -93,8 +93,8 @@ def _refilter(
     first = FilterState.first(makeup, given, told=gains is not None)
     rows = len(by_logs.input)
     if makeup.own_weights:
-        variances = given.scatter.variances.weight_spread[np.array(makeup.own_weights)]
-        return with_own_weights(lambda *at: step(*at, NO_GAINS)[:2], first, rows, variances), NO_GAINS
+        prior = makeup.own_prior(given.scatter)
+        return with_own_weights(lambda *at: step(*at, NO_GAINS)[:2], first, rows, prior), NO_GAINS
     return lax.scan(shared, first, (jnp.arange(rows), gains or NO_GAINS))[1]
 
 

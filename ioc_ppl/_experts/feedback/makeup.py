@@ -22,7 +22,7 @@ class Makeup(NamedTuple):
     """All the expert's variants share it."""
 
     has_spreads: bool  # whether the levels have an entry for each weight
-    own_weights: tuple[int, ...]  # those that may differ between trials
+    own_weights: tuple[int, ...]  # those that may differ between trials; if all may, all but the first
     correlated: bool
     proportional: bool
     senses: tuple[int, ...] | None  # their positions among the signals; None if it knows the state, and needs no filter
@@ -37,6 +37,12 @@ class Makeup(NamedTuple):
     def kept(self, n: int, m: int) -> int:
         """How many values a step passes on: the state, and the motor error if those are correlated."""
         return n + m * self.correlated
+
+    def own_prior(self, scatter: OwnScatter) -> Float[Array, "own own"]:
+        """The covariance of the logs of the `own_weights`. Only ratios matter, so the others' variance is shared."""
+        variances = scatter.variances.weight_spread
+        own = np.array(self.own_weights, int)
+        return np.eye(len(own)) * variances[own] + variances.sum() - variances[own].sum()
 
     def split(self, problem: Problem, levels: Float[Array, " levels"]) -> tuple[OwnScatter, Float[Array, " rest"]]:
         """Its own levels, and those that follow them."""

@@ -46,10 +46,10 @@ def with_own_weights(
     step: Callable[[FilterState, Array, Float[Array, " q"]], tuple[FilterState, Filtered]],
     first: FilterState,
     rows: int,
-    variances: Float[Array, " q"],
+    prior: Float[Array, "q q"],
 ) -> Filtered:
-    """Filter a trial by step(state, k, δ), where δ's prior has these variances."""
-    q = len(variances)
+    """Filter a trial by step(state, k, δ), where δ has this covariance."""
+    q = len(prior)
     Carry = tuple[FilterState, Array, Array]
 
     def advance(carry: Carry, k: Array) -> tuple[Carry, Filtered]:
@@ -67,5 +67,5 @@ def with_own_weights(
         return (states._replace(belief=belief), delta + change, cov), Filtered(innovations, moved(means)[0])
 
     states = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (1 + q, *leaf.shape)), first)
-    start: Carry = states, 0 * variances, np.eye(q) * variances
+    start: Carry = states, jnp.zeros(q), prior
     return lax.scan(advance, start, jnp.arange(rows))[1]

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
 
-from ioc_ppl._control.linalg import choose, vecmat
+from ioc_ppl._control.linalg import choose, matmul
 from ioc_ppl._control.problem import Problem, functions_of
 from ioc_ppl._control.replanning import (
     PlanningWindow,
@@ -148,10 +148,9 @@ def table_of(problem: Problem, with_slopes: bool, observer: Observer, trial: Tri
         by_logs = slopes or jax.tree.map(lambda leaf: leaf[None], policy)
         by_logs = jax.tree.map(lambda leaf: (leaf[spreading].T * task.theta[spreading]).T, by_logs)
         doubt = ~solved * observer.sensing.input_size**2
+        pushes = by_logs.input[:, :m]
         # In this run the trial's own weights count as noise, so that the linearisations follow the recordings.
-        wider = doubt + _PERSISTENCE * vecmat(
-            given.scatter.variances.weight_spread[spreading], by_logs.input[:, :m] ** 2
-        )
+        wider = doubt + _PERSISTENCE * (pushes * matmul(observer.makeup.own_prior(given.scatter), pushes)).sum(0)
         reaction = Reaction(believed, jnp.concatenate([z[n:], policy.input[m:]]), policy.gain, bends, doubt, z, *moved)
         row = Table(sensors, reaction, by_logs, live & ~solved, active, clear, None)
         return reaction._replace(doubt=wider), ((start, solved), row, slopes)

@@ -10,7 +10,7 @@ from scipy.linalg import block_diag
 
 from ioc_ppl._data.arrays import in_batches, repeated
 from ioc_ppl._errors import quoted
-from ioc_ppl._findings.innovations import InnovationTests, listed
+from ioc_ppl._findings.innovations import InnovationTests, largest, listed
 from ioc_ppl._findings.shifts import with_shifts
 from ioc_ppl._model.levels import LevelLayout
 from ioc_ppl._model.situation import Played, Situation
@@ -160,7 +160,8 @@ class TrialLikelihood(Likelihood):
             return []
         message = (
             f"The innovations of {listed(tests.heavy_tails, 'kurtosis {:.3g}')} have heavy tails, but "
-            f"{self.expert.name}'s noise is Gaussian, so outliers may pull on {quoted(weights)}."
+            f"{self.expert.name}'s noise is Gaussian, so outliers may pull on {quoted(weights)}. "
+            + largest(self.study, standardized, tests.heavy_tails)
         )
         return [Finding("misfit", weights, message, f"Set bad values to NaN.{self.expert.outlier_advice}")]
 
