@@ -11,6 +11,7 @@ from scipy import linalg, special, stats
 
 import ioc_ppl as ioc
 from benchmarks import perception
+from benchmarks.designs import quietly
 from benchmarks.experts import TRACKER
 from ioc_ppl._experts.feedback.expert import Reacting
 from ioc_ppl._experts.feedback.saturation import positive_parts
@@ -236,3 +237,40 @@ def test_own_weights_in_long_trials_have_the_likelihood_of_a_quadrature():
 
 def test_outliers_are_found_among_more_values_than_an_integers_fourth_root():
     assert kurtosis_tail(np.array([9.0]), np.array([61_200])) < 1e-6
+
+
+def watched(count, steps, **changes):
+    system = ioc.systems.tracking()
+    expert = replace(system.demonstrator, **{"delay": 3} | changes)
+    noise_sd = {"target": 0.05, "cursor": 0.05}
+    return ioc.simulate(system.problem, [1, 3.5], [0, 0], steps, count=count, noise_sd=noise_sd, demonstrator=expert)
+
+
+def tracking_fit(data, **changes):
+    expert = {"lookahead": 30, "disturbances": {"target": 1}, "start_spread": False, "weight_spread": False}
+    observer = ioc.Feedback(sensory_noise=True, **expert | {"delay": [2, 3, 4]} | changes)
+    problem = ioc.systems.tracking().problem
+    with quietly():
+        estimate = ioc.fit_tls(problem, data, fix={"error": 1}, demonstrator=observer)
+    return estimate.summary(), ioc.check(problem, data, estimate).findings
+
+
+@pytest.mark.extended
+def test_long_trials_tell_the_delay_and_the_noises_and_short_ones_name_what_they_confuse():
+    table, findings = tracking_fit(watched(40, 600, sensory_noise={"target": 3.0, "cursor": 3.0}))
+    assert not findings and table.loc["delay"].tolist() == [3, 0, 3, 3]
+    assert table.loc["sensory_noise[target]", "estimate"] == pytest.approx(3, rel=0.1)
+
+    table, findings = tracking_fit(watched(3, 600))
+    named = [set(finding.weights) for finding in findings if finding.kind == "identifiability"]
+    assert any("sensory_noise[cursor]" in names and len(names) > 1 for names in named)
+    assert any("delay" in finding.message and "sensory_noise" in finding.message for finding in findings)
+    for row, truth in {"sensory_noise[cursor]": 3, "sensory_noise[target]": 20, "delay": 3}.items():
+        assert table.loc[row, "lower"] <= truth <= table.loc[row, "upper"]
+
+
+@pytest.mark.extended
+def test_a_glitch_is_found_where_it_lies():
+    data = watched(10, 600)
+    data.states[7, 250:, 1] += 8
+    assert any("'cursor' at step 250 of repeat 7" in finding.message for finding in tracking_fit(data)[1])

@@ -288,6 +288,23 @@ def test_more_motor_noise_is_no_change_of_cost():
     assert holds(ends[:3], [0, 0, np.log(2)]).all() and ends[2, 0] > 0
 
 
+@pytest.mark.extended
+def test_a_members_own_noise_is_as_sure_as_its_data_however_much_the_members_differ():
+    system, sds = ioc.systems.tracking(), np.array([0.1, 0.3, 0.6, 2.0])
+    known = {"lookahead": 10, "disturbances": {"target": 1.0}, "start_spread": False, "weight_spread": False}
+
+    def member(seed, sd):
+        expert = ioc.Feedback(motor_noise={"move": sd}, **known)
+        noise_sd = {"target": 0.001, "cursor": 0.001}
+        return ioc.simulate(system.problem, [1, 3], [0, 0], 100, noise_sd=noise_sd, demonstrator=expert, seed=seed)
+
+    data = ioc.Population([member(*each) for each in enumerate(sds)], varying="motor_noise")
+    options = {"fix": {"error": 1}, "noise": ioc.Noise(cov=1e-6 * np.eye(2)), "demonstrator": ioc.Feedback(**known)}
+    table = ioc.fit_map(system.problem, data, **options).summary().filter(like="member_motor_noise", axis=0)
+    np.testing.assert_allclose(table["sd"] / sds, 1 / np.sqrt(2 * 1000), rtol=0.2)
+    np.testing.assert_allclose(table["estimate"], sds, rtol=0.07)
+
+
 def test_the_typical_member_has_the_mean_of_a_numeric_effect_unless_it_was_stored_without():
     task = ioc.Demonstrations(inputs=np.zeros((3, 1)))
     table = pd.DataFrame({"age": [60, 65, 70, 85, 70], "ill": [False, True, False, True, True]})

@@ -9,7 +9,8 @@ import numpy as np
 from ioc_ppl._control.fusion import one_kernel
 from ioc_ppl._data.arrays import inverse_roots
 from ioc_ppl._data.observations import Observations
-from ioc_ppl._types import Array, Flag, Float, Whole
+from ioc_ppl._search.tangent import NO_INFORMATION
+from ioc_ppl._types import Array, Bool, Flag, Float, Whole
 
 from .bends import Bends
 from .nested import Blocks, NestedExpansion, NestedFactor, Nesting, colour, factorize
@@ -20,6 +21,7 @@ _ROUNDS, _DRAWS, _POINTS_PER_TERM = 3, 24, 16  # of the matching
 _WIDENING = 1.1  # for the doubt about the spreads, which those draws leave out
 _MOST_WEIGHT = 1.0  # in log density, by which a point may count more than the typical one
 _RIDGE = 0.1  # in points
+_CLEAR_OF_ZERO = 4.0  # standard errors
 
 
 class NestedPosition(NamedTuple):
@@ -37,6 +39,7 @@ class GuideAtMode(NamedTuple):
     bends: Bends
     forms: Float[Array, "M d+p+1 d+p+1"]  # of the members' likelihoods, in coordinates that are linear in the weights
     loose: Float[Array, "M d+p+1 d+p+1"]  # the expansion's, without the directions that the data say little of
+    above_zero: Bool[Array, " open"]  # the levels that the data can tell from zero
 
 
 class NestedGuide(NamedTuple):
@@ -73,11 +76,21 @@ def guide_of(fits: list[PopulationFit]) -> NestedGuide:
 
 def _mode(fit: PopulationFit) -> GuideAtMode:
     forms = fit.likelihoods.forms(fit.point.measured, bent=False)[1]
-    mode = GuideAtMode(fit.expansion, fit.likelihoods.bends(fit.point, fit.prior.precision), forms, _loosened(fit))
+    bends = fit.likelihoods.bends(fit.point, fit.prior.precision)
+    mode = GuideAtMode(fit.expansion, bends, forms, _loosened(fit), _above_zero(fit, forms))
     rng = np.random.default_rng(0)
     for _ in range(_ROUNDS if len(mode.bends.loading) else 0):
         mode = mode._replace(expansion=mode.expansion._replace(members=_matched(fit, mode, rng)))
     return mode
+
+
+def _above_zero(fit: PopulationFit, forms: Float[np.ndarray, "M d+p+1 d+p+1"]) -> Bool[np.ndarray, " open"]:
+    """By all members together, with the weights and the shared unknowns free."""
+    traits = fit.likelihoods.traits
+    free = np.r_[: len(traits.signed) - 1, len(traits.loading) : forms.shape[1] - 1]
+    variances = np.linalg.inv(forms.sum(0)[np.ix_(free, free)] + NO_INFORMATION * np.eye(len(free))).diagonal()
+    levels = fit.latents.levels
+    return levels**2 > _CLEAR_OF_ZERO**2 * variances[len(free) - len(levels) :]
 
 
 def _loosened(fit: PopulationFit) -> Float[np.ndarray, "M d+p+1 d+p+1"]:

@@ -71,15 +71,20 @@ class PopulationState(NamedTuple):
 def _latents(data: PopulationData, guide: NestedGuide, position: NestedPosition) -> Latents:
     traits = guide.centre(position.candidate).members + guide.unbent(position)[0]
     latents = guide.nesting.latents(data.pooling.traits, *position)
-    logs = _stretches(data, guide, position)
-    return latents._replace(traits=traits, levels=latents.levels * jnp.exp(logs) / (1 + logs))
+    mode, logs = _stretches(data, guide, position)
+    return latents._replace(traits=traits, levels=jnp.where(logs == 0, latents.levels, mode * jnp.exp(logs)))
 
 
-def _stretches(data: PopulationData, guide: NestedGuide, position: NestedPosition) -> Float[Array, " open"]:
-    """An sd's posterior has a long upper tail, so above its mode a position holds its log. These are those logs."""
+def _stretches(data: PopulationData, guide: NestedGuide, position: NestedPosition) -> tuple[Array, Array]:
+    """The levels at the mode, and the logs of their ratios to that where a position holds those, or else zero.
+
+    It does so above the mode, since an sd's posterior has a long upper tail. For an sd that can't be zero it does so
+    below too, since the members' own logs can make up for any change of it.
+    """
     squared = data.level_map.squared
     now, mode = (top[len(top) - len(squared) :] for top in (position.blocks.top, guide.centre(position.candidate).top))
-    return jnp.where(squared, jnp.maximum(now / mode - 1, 0.0), 0.0)
+    logged = squared & ((now > mode) | guide.mode(position.candidate).above_zero)
+    return mode, jnp.where(logged, now / mode - 1, 0.0)
 
 
 def _trace_at(problem: Problem, data: PopulationData, guide: NestedGuide, state: PopulationState) -> Trace:
@@ -150,7 +155,7 @@ class PopulationScheme(NamedTuple):
         shared = log_total(trace, *TOP_SITES, *problem.parameters)
         latents = _latents(data, guide, state.position)
         shared += parameters.log_jacobian(problem, latents.free)
-        shared += self.exact * _stretches(data, guide, state.position).sum()
+        shared += self.exact * _stretches(data, guide, state.position)[1].sum()
         shared = jnp.where((data.level_map.squared & (latents.levels < 0)).any(), -jnp.inf, shared)
         offsets, *_ = *log_terms(trace, "offsets"), jnp.zeros(1)
         change, log_jacobian = guide.unbent(state.position)
@@ -160,7 +165,7 @@ class PopulationScheme(NamedTuple):
             trials = log_terms(trace, "recordings")[0]
             tasks = data.evidence.by_task(trials) + sum(log_terms(trace, "start"))
         else:
-            expansion, bends, forms, _ = guide.mode(state.position.candidate)
+            expansion, bends, forms, *_ = guide.mode(state.position.candidate)
             linear = guide.change(state.position)._replace(members=bends.linear(change))
             own, tasks = expanded_likelihood(guide.nesting, expansion.starts, forms, linear)
             members += own
