@@ -24,6 +24,7 @@ class Model:
         inputs: their number.
         dynamics: dx/dt for `method`, or the next state if `method` is None.
         terminal_features: they share the first weights.
+        duration: its bounds, if it is chosen. The running features are then multiplied by dt.
         constants: the default of c. In `problem` it is the context key "c".
     """
 
@@ -35,6 +36,7 @@ class Model:
     horizon: int
     method: str | None = None
     dt: float = 1.0
+    duration: tuple[float, float] | None = None
     constraints: Function | None = None
     terminal_features: Function | None = None
     terminal_constraints: Function | None = None
@@ -57,13 +59,17 @@ class Model:
         def named(function: Function | None) -> Any:
             return function and (lambda *given: {f"w{i}": value for i, value in enumerate(function(*given))})
 
-        dynamics = running(self.dynamics)
+        def timed(x: Any, u: Any, dt: Any, c: Any = None) -> Any:
+            return {name: rate * dt for name, rate in rates(x, u, c).items()}
+
+        dynamics, rates = running(self.dynamics), running(named(self.features))
         return ioc.Problem(
             states=[f"x{i}" for i in range(len(self.x0))],
             inputs=[f"u{i}" for i in range(self.inputs)],
             dynamics=ioc.discretize(dynamics, method=self.method) if self.method else dynamics,
             dt=self.dt,
-            features=running(named(self.features)),
+            duration=self.duration,
+            features=timed if self.duration else rates,
             constraints=running(self.constraints),
             terminal_features=terminal(named(self.terminal_features)),
             terminal_constraints=terminal(self.terminal_constraints),

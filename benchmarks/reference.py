@@ -42,9 +42,9 @@ def _call(function: Function | None, *vectors: casadi.SX) -> Any:
     return casadi.vertcat(*function(_MATH, *arrays))
 
 
-def _defect(model: Model, x: casadi.SX, u: casadi.SX, following: casadi.SX, constants: casadi.SX) -> casadi.SX:
+def _defect(model: Model, dt: Any, x: casadi.SX, u: casadi.SX, following: casadi.SX, constants: casadi.SX) -> casadi.SX:
     def change(at: casadi.SX) -> casadi.SX:
-        return model.dt * _call(model.dynamics, at, u, constants)
+        return dt * _call(model.dynamics, at, u, constants)
 
     if model.method is None:
         return _call(model.dynamics, x, u, constants) - following
@@ -60,7 +60,7 @@ class Transcription:
     """A model over its horizon, as expressions in `inputs` (u_0 … u_{N-1}) and `states` (x_1 … x_N).
 
     Attributes:
-        theta, x0, constants: the other symbols.
+        theta, x0, constants, duration: the other symbols. The last is empty unless it is chosen.
         cost, defects, limits, equalities: `limits` holds the running constraints, step by step, and then
             the terminal ones.
     """
@@ -73,10 +73,12 @@ class Transcription:
         self.inputs, self.states = casadi.vertcat(*inputs), casadi.vertcat(*states[1:])
         steps = list(zip(states, inputs, strict=False))
 
-        features = [_call(model.features, x, u, constants) for x, u in steps]
+        self.duration = casadi.SX.sym("T", int(bool(model.duration)))
+        dt = self.duration / model.horizon if model.duration else model.dt
+        features = [_call(model.features, x, u, constants) * (dt if model.duration else 1) for x, u in steps]
         features.append(_call(model.terminal_features, states[-1], constants))
         self.cost = sum(casadi.dot(self.theta[: row.numel()], row) for row in features if row.numel())
-        self.defects = casadi.vertcat(*(_defect(model, *steps[k], x, constants) for k, x in enumerate(states[1:])))
+        self.defects = casadi.vertcat(*(_defect(model, dt, *steps[k], x, constants) for k, x in enumerate(states[1:])))
         running = casadi.vertcat(*(_call(model.constraints, x, u, constants) for x, u in steps))
         self.running_limits = running.numel()
         self.limits = casadi.vertcat(running, _call(model.terminal_constraints, states[-1], constants))
@@ -91,6 +93,7 @@ class Optimum(NamedTuple):
     multipliers: np.ndarray
     cost: float
     converged: bool
+    duration: float
     duals: Any
 
 
@@ -99,14 +102,16 @@ class Reference:
 
     def __init__(self, model: Model, *, tolerance: float = 1e-11, **options: Any) -> None:
         self.model, parts = model, Transcription(model)
+        bounds = [model.duration[0] - parts.duration, parts.duration - model.duration[1]] if model.duration else []
+        limits = casadi.vertcat(parts.limits, *bounds)
         program: dict[str, Any] = {
-            "x": casadi.vertcat(parts.inputs, parts.states),
+            "x": casadi.vertcat(parts.inputs, parts.states, parts.duration),
             "p": casadi.vertcat(parts.theta, parts.x0, parts.constants),
             "f": parts.cost,
-            "g": casadi.vertcat(parts.limits, parts.equalities, parts.defects),
+            "g": casadi.vertcat(limits, parts.equalities, parts.defects),
         }
         self._running_limits = parts.running_limits
-        self._lower = casadi.DM(np.where(np.arange(program["g"].numel()) < parts.limits.numel(), -np.inf, 0.0))
+        self._lower = casadi.DM(np.where(np.arange(program["g"].numel()) < limits.numel(), -np.inf, 0.0))
         self._cold, self._warm = ipopt(program, tolerance, **options), ipopt(program, tolerance, **WARM | options)
 
     def solve(self, theta: Any = None, x0: Any = None, *, constants: Any = None, guess: Any = None) -> Optimum:
@@ -124,15 +129,18 @@ class Reference:
             start = np.concatenate([np.zeros(cut), np.tile(x0, model.horizon)])
         else:
             start = np.concatenate([np.ravel(guess.inputs), np.ravel(guess.states[1:])])
+        if model.duration:
+            start = np.append(start, np.prod(model.duration) ** 0.5 if guess is None else guess.duration)
         solver, duals = (self._warm, guess.duals) if isinstance(guess, Optimum) else (self._cold, 0.0)
         found = solver(x0=start, p=known, lbg=self._lower, ubg=0.0, lam_g0=duals)
         variables = found["x"].full().ravel()
         return Optimum(
-            np.vstack([x0, variables[cut:].reshape(model.horizon, -1)]),
+            np.vstack([x0, variables[cut:][: model.horizon * len(x0)].reshape(model.horizon, -1)]),
             variables[:cut].reshape(model.horizon, -1),
             found["lam_g"].full()[: self._running_limits].reshape(model.horizon, -1),
             float(found["f"]),
             solver.stats()["success"],
+            variables[-1] if model.duration else model.dt * model.horizon,
             found["lam_g"],
         )
 

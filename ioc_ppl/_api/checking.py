@@ -3,6 +3,7 @@
 import math
 import re
 
+from .._control.arguments import prepared
 from .._control.problem import Problem
 from .._data.recordings import Data
 from .._findings.convergence import chain_findings
@@ -27,6 +28,7 @@ def check(problem: Problem, data: Data, result: Estimate | Posterior) -> Report:
     Raises:
         InputError: the result or the data don't belong to the problem.
     """
+    problem = prepared(problem)
     known = read_result(result, problem)
     warn_of_lost_priors(known, "The findings may differ from the fit's.")
     settings = known.settings

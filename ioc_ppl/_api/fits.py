@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
+from .._control.arguments import prepared
 from .._control.problem import Problem
 from .._control.stages import Point
 from .._control.trajectory import Trajectory, trim
@@ -12,6 +13,7 @@ from .._errors import whole_number
 from .._experts.feedback.arguments import Feedback
 from .._experts.mode import Mode, findings_of
 from .._findings.convergence import in_tasks
+from .._findings.durations import refuse_outside
 from .._model.options import Noise, NoiseChoice, Priors
 from .._model.settings import Settings, Slack, denominator
 from .._model.study import Study
@@ -59,6 +61,7 @@ def fit_tls(
     Warns:
         FitWarning: for each finding of `check`.
     """
+    problem = prepared(problem)
     start = None if posterior is None else Draws(posterior, problem, "posterior")
     settings = settle(problem, fix, noise, None, Priors(), start.settings if start else None, demonstrator, without)
     return _estimate("tls", problem, data, settings, start)
@@ -99,6 +102,7 @@ def fit_map(
     Warns:
         FitWarning: for each finding of `check`.
     """
+    problem = prepared(problem)
     start = None if posterior is None else Draws(posterior, problem, "posterior")
     settings = settle(problem, fix, noise, slack, priors, start.settings if start else None, demonstrator, without)
     if start and priors is None:
@@ -118,7 +122,7 @@ def fit_kkt(
     Raises:
         InputError: an input wasn't recorded, x0 is unknown, or the problem has parameters.
     """
-    return _estimate("kkt", problem, data, settle(problem, fix, Noise(), without=without))
+    return _estimate("kkt", prepared(problem), data, settle(problem, fix, Noise(), without=without))
 
 
 def _estimate(
@@ -126,6 +130,7 @@ def _estimate(
 ) -> Estimate:
     """The one route from data to an `Estimate`. Only MAP gives tasks weights of their own."""
     study = Study(problem, data, settings.noise, settings.priors, settings.without)
+    refuse_outside(study.recordings)
     settings = settings.settled(study)
     pooling = pooling_for(data)
     if method != "map":
@@ -169,14 +174,14 @@ def _trajectories(mode: Mode, settings: Settings) -> list[Trajectory]:
     study = mode.study
     found = []
     is_state = np.arange(len(study.problem.states + study.problem.inputs)) < len(study.problem.states)
-    course_of = study.folding.tasks(mode.courses)
+    course_of = study.folding.tasks((mode.courses, study.recordings.context["dt"]))
     for index, (horizon, theta) in enumerate(zip(study.recordings.horizons, mode.situation.tasks.theta, strict=True)):
-        point, _, cost, solved = course_of(index)
+        (point, _, cost, solved), steps = course_of(index)
         divisor = denominator(study.problem.weights, settings.fix, theta) @ theta
         # The state from which a plan failed was still reached.
         reached = solved[:, None] | np.outer(np.append(True, solved[:-1]), is_state)
         point = Point(np.where(reached, point.variables, np.nan), point.costates, reported(point.multipliers, divisor))
-        found.append(trim(study.problem, point, horizon, float(reported(cost, divisor)), bool(solved.all())))
+        found.append(trim(study.problem, point, steps[:horizon], float(reported(cost, divisor)), bool(solved.all())))
     for position, _, horizon, _ in study.left_out:
         states, inputs, multipliers = (np.full((horizon + 1, np.shape(part)[1]), np.nan) for part in found[0][:3])
         found.insert(position, Trajectory(states, inputs[1:], multipliers[1:], np.nan, False))

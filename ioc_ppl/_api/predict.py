@@ -5,12 +5,12 @@ from collections.abc import Hashable, Mapping
 import numpy as np
 from jax import lax
 
-from .._control.arguments import checked_horizon, make_task, pad_rows, plan_values, row_count
+from .._control.arguments import checked_horizon, make_task, pad_rows, plan_values, prepared, row_count
 from .._control.attempt import Guess
 from .._control.forward import pad_guess
-from .._control.problem import Problem, functions_of, signal_names
+from .._control.problem import Problem, functions_of, pace_of, signal_names
 from .._control.stages import Task
-from .._control.trajectory import Trajectory, trim
+from .._control.trajectory import Trajectory, steps_of, trim
 from .._data.arrays import entries_at, in_batches, repeated
 from .._data.demonstrations import Demonstrations, from_signals
 from .._data.observations import Observations
@@ -21,7 +21,7 @@ from .._model.distributions import Recorded
 from .._model.noise import NoiseModel
 from .._model.parameters import named_values
 from .._model.settings import denominator
-from .._model.situation import Draw, Played
+from .._model.situation import Chance, Draw, Played
 from .._model.whitening import NoiseState, factorize_noise
 from .._poolings import pooling_of
 from .._results.arviz_compat import Posterior
@@ -65,15 +65,16 @@ def predict(
     Warns:
         ConvergenceWarning: some draws have no solution. Their `converged` is false, and their values NaN.
     """
+    problem = prepared(problem)
     known, task, drawn = drawn_task(problem, result, x0, horizon, context, member, draws, seed)
-    played = play_draws(problem, known, task, _guess_for(problem, known, task, guess, drawn, member), drawn, None)
+    played = play_draws(problem, known, task, _guess_for(problem, known, task, guess, drawn, member), drawn)
     point = played.point
     converged = played.complete
     scales = (denominator(problem.weights, known.settings.fix, drawn.theta) * drawn.theta).sum(1)
     divisor = np.where(converged, scales, np.nan)
     variables = np.where(converged[:, None, None], point.variables, np.nan)
     point = point._replace(variables=variables, multipliers=reported(point.multipliers, divisor[:, None, None]))
-    return trim(problem, point, int(task.horizon), reported(played.cost, divisor), converged)
+    return trim(problem, point, steps_of(task), reported(played.cost, divisor), converged)
 
 
 def drawn_task(
@@ -122,10 +123,10 @@ def guess_along(problem: Problem, task: Task, variables: Float[np.ndarray, "rows
 
 
 def play_draws(
-    problem: Problem, result: Result, task: Task, guess: Guess, drawn: Draw, rng: np.random.Generator | None
+    problem: Problem, result: Result, task: Task, guess: Guess, drawn: Draw, chance: Chance | None = None
 ) -> Played:
     """`Expert.play` for the result's expert, with a warning of any fault."""
-    played = result.settings.expert.play(problem, task, guess, drawn, rng)
+    played = result.settings.expert.play(problem, task, guess, drawn, chance)
     if cause := result.settings.expert.fault_in(problem, task, guess, drawn, played):
         failed = np.count_nonzero(~played.complete)
         lead = f"The forward solve failed for {failed} of {len(drawn.theta)} draws, which are NaN."
@@ -170,6 +171,7 @@ def replicate(
     Warns:
         ConvergenceWarning: some trials have no solution. Their values are NaN.
     """
+    problem = prepared(problem)
     known, task, drawn = drawn_task(problem, result, x0, horizon, context, member, draws, seed)
     warn_of_slack(known)
     values, recorded = new_trials(
@@ -187,16 +189,21 @@ def new_trials(
     result.check_noise()
     acting, recording = np.random.default_rng(seed).spawn(2)
     recorded = _recorded_values(problem, result, task)
-    blank = np.where(recorded, 0.0, np.nan)[None, : task.horizon + 1]
+    blank = np.where(recorded, 1.0, np.nan)[None, : task.horizon + 1]
     template = stack(problem, from_signals(problem, blank, task.x0, None))
     observations = NoiseModel(result.noise_shape(problem), template).each
-    played = play_draws(problem, result, task, guess, drawn, acting)
+    count = len(drawn.theta)
+    keys = recording.integers(2**32, size=(count, 2), dtype=np.uint32)
+
+    def noisy(courses: np.ndarray) -> Array:
+        rows = courses, NoiseState(*drawn.noise[:2]), keys
+        return in_batches(lambda part, _: _record(problem, observations, part), rows)
+
+    late = noisy(np.zeros((count, *recorded.shape)))[:, task.horizon, -1] if template.timed else np.zeros(count)
+    played = play_draws(problem, result, task, guess, drawn, Chance(acting, late))
     values = np.where(played.complete[:, None, None], played.signals, np.nan)
-    keys = recording.integers(2**32, size=(len(values), 2), dtype=np.uint32)
-    noisy = in_batches(
-        lambda rows, _: _record(problem, observations, rows), (values, NoiseState(*drawn.noise[:2]), keys)
-    )
-    values[..., template.channels] = np.where(recorded[:, template.channels], noisy, values[..., template.channels])
+    channels = template.channels
+    values[..., channels] = np.where(recorded[:, channels], noisy(values), values[..., channels])
     return values, recorded
 
 
@@ -205,6 +212,8 @@ def _recorded_values(problem: Problem, result: Result, task: Task) -> np.ndarray
     labels = result.noise_labels(problem)
     rows = np.arange(len(task.tilt))[:, None]
     within = rows <= task.horizon - (np.arange(len(names)) < len(problem.inputs))
+    if pace_of(problem):
+        within[: task.horizon, -1] = False
     if result.noise_shape(problem).cov != "trajectory":
         check_names("The result's noise", labels, names, "problem's inputs, states and outputs")
         return within & np.isin(names, labels)

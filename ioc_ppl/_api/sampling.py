@@ -5,12 +5,14 @@ from collections.abc import Callable, Iterable, Mapping
 import numpy as np
 from numpyro.infer import MCMC
 
+from .._control.arguments import prepared
 from .._control.problem import Problem
 from .._data.recordings import Data
 from .._errors import InputError, check_type, whole_number
 from .._experts.feedback.arguments import Feedback
 from .._experts.mode import findings_of
 from .._findings.convergence import chain_findings
+from .._findings.durations import refuse_outside
 from .._mcmc.driver import Chains, run_chains
 from .._mcmc.memory import check_memory
 from .._mcmc.posterior import to_posterior
@@ -72,6 +74,7 @@ def sample(
     Warns:
         FitWarning: for each finding of `check`.
     """
+    problem = prepared(problem)
     settings = settle(problem, fix, noise, slack, priors, demonstrator=demonstrator, without=without)
     draws = whole_number("draws", draws, 1)
     chains = whole_number("chains", chains, 1)
@@ -107,6 +110,7 @@ def network(
     Building it takes a pilot fit, which draws no random numbers: the key of `MCMC.run` seeds the chains.
     `Predictive` draws new recordings from it. NUTS and NumPyro's other general methods raise `InputError`.
     """
+    problem = prepared(problem)
     settings = settle(problem, fix, noise, slack, priors, demonstrator=demonstrator, without=without)
     return _sampler(Study(problem, data, settings.noise, settings.priors, settings.without, fold=False), settings)
 
@@ -124,6 +128,7 @@ def to_arviz(mcmc: MCMC) -> Posterior:
 
 
 def _sampler(study: Study, settings: Settings) -> Sampler:
+    refuse_outside(study.recordings)
     settings = settings.settled(study)
     modes = pooling_for(study.origin).fit_for_chains(study, settings)
     if not modes[0].solved:

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import special
 
+from .._control.arguments import prepared
 from .._control.problem import Problem
 from .._data.recordings import Data
 from .._errors import ConvergenceWarning
@@ -39,6 +40,7 @@ def score(problem: Problem, data: Data, result: Estimate | Posterior) -> Float[n
     Warns:
         ConvergenceWarning: the forward solve failed for all draws of some demonstration, whose score is −∞.
     """
+    problem = prepared(problem)
     known = read_result(result, problem)
     known.check_noise()
     warn_of_slack(known)

@@ -13,7 +13,8 @@ from .._errors import InputError, Numbers, check_names, check_type, quoted, real
 from .._runtime import memo_of, refuse_forked, require_memory
 from .._types import Array, Float
 from .labels import by_name, has_labels, labelled
-from .problem import Problem, check_bounded
+from .pace import STEPS
+from .problem import Problem, check_bounded, pace_of, paced, stated
 from .stages import Task, limit_count
 
 # Fitted to the sizes that XLA reports for problems of 3 and of 16 variables.
@@ -45,9 +46,15 @@ def solver_values(problem: Problem) -> int:
 
 
 def check_problem(problem: object) -> None:
-    """Refuse anything but a `Problem`, and a process that can't solve one. Each call that takes one begins here."""
+    """Refuse anything but a `Problem`, and a process that can't solve one."""
     refuse_forked()
     check_type("problem", problem, Problem, "a Problem (a System keeps its own as .problem)")
+
+
+def prepared(problem: Problem) -> Problem:
+    """The problem as the package has it. Each call that solves or fits one begins here."""
+    check_problem(problem)
+    return paced(problem)
 
 
 def is_traced(value: object) -> bool:
@@ -119,6 +126,10 @@ def context_rows(problem: Problem, context: Mapping[str, Numbers] | None, horizo
     if context is not None:
         check_type("context", context, Mapping, "a dict")
         check_names("context", context, defaults, "context keys")
+    if pace_of(problem):
+        if context and "dt" in context:
+            raise InputError("context can't give dt, since the expert chooses the duration. Give recorded durations.")
+        defaults |= {"dt": np.zeros(()), STEPS: np.array(float(horizon))}
     table: dict[str, Array] = {}
     for name, default in defaults.items():
         value: Array = default
@@ -159,6 +170,11 @@ def parameter_values(problem: Problem, parameters: Mapping[str, Numbers] | None)
     return values
 
 
+def start_of(problem: Problem, x0: Float[Array, " stated"]) -> Float[Array, " n"]:
+    """A user's start, with a zero for a duration that is yet to be chosen."""
+    return pad_rows(x0, len(problem.states)) if pace_of(problem) else x0
+
+
 def make_task(
     problem: Problem,
     theta: object,
@@ -168,7 +184,6 @@ def make_task(
     parameters: Mapping[str, Numbers] | None,
 ) -> Task:
     """The task that `solve` is asked for."""
-    check_problem(problem)
     horizon = checked_horizon(problem, horizon)
     theta = named_vector("theta", theta, problem.weights, "weights")
     if isinstance(theta, np.ndarray) and min(theta.tolist()) <= 0:
@@ -180,7 +195,7 @@ def make_task(
     rows = row_count(horizon)
     return Task(
         theta=theta,
-        x0=named_vector("x0", x0, problem.states, "states"),
+        x0=start_of(problem, named_vector("x0", x0, stated(problem, "states"), "states")),
         horizon=np.asarray(horizon),
         context=context_rows(problem, context, horizon, rows),
         parameters=parameter_values(problem, parameters),

@@ -13,7 +13,7 @@ from .._errors import ConvergenceWarning, Numbers, whole_number
 from .._runtime import compiled
 from .._types import Array, Bool, Flag, Float, Int, Scalar
 from .._warnings import warn
-from .arguments import make_task, named_vector
+from .arguments import check_problem, make_task, named_vector
 from .attempt import OVERFLOW, start_from, start_variables
 from .diagnose import why_unsolved
 from .fusion import one_kernel
@@ -24,7 +24,7 @@ from .replanning import Yielded, replan_exactly, shifted
 from .solver import Start, cold_start
 from .stages import Point, Task, known_at
 from .structure import is_linear_quadratic
-from .trajectory import Trajectory, trim
+from .trajectory import Trajectory, steps_of, trim
 
 _PROJECTIONS = 300  # Each leaves 7/8 of the way to a limit of degree 8, so this many come back from 1e15.
 _MET = 1e-6  # Limits that stay broken by more than this share of the first violation contradict each other.
@@ -127,9 +127,10 @@ class Controller(Described):
         *,
         parameters: Mapping[str, Numbers] | None = None,
     ) -> None:
+        check_problem(problem)
         self._problem = problem
         self._lookahead = whole_number("lookahead", lookahead, 1)
-        at_rest = np.zeros(len(getattr(problem, "states", ())))
+        at_rest = np.zeros(len(problem.states))
         self._task = make_task(problem, theta, at_rest, lookahead, None, parameters)
         self.reset()
 
@@ -166,7 +167,7 @@ class Controller(Described):
         if start is not None and not (planned.solved and self._began_near(start, planned)):
             planned = min(planned, self._solve(task, None), key=_rank)
         had_spare = len(self._spare) > 0
-        self._adopt(planned, start)
+        self._adopt(task, planned, start)
         if not planned.solved:
             cause = why_unsolved(problem, task, start_variables(problem, task, None), planned.point.variables)
             source = "the next one of the last plan that succeeded" if had_spare else "where the solver stopped"
@@ -200,9 +201,9 @@ class Controller(Described):
         found = _plan(problem, Packed(*pack(arguments, np)))
         return cast(_Planned, unpack(np.array(found.vector), found.layout))
 
-    def _adopt(self, planned: _Planned, start: Start | None) -> None:
+    def _adopt(self, task: Task, planned: _Planned, start: Start | None) -> None:
         converged = bool(planned.solved and not planned.yielded.at_end)
-        self.plan = trim(self._problem, planned.point, self._lookahead, float(planned.cost), converged)
+        self.plan = trim(self._problem, planned.point, steps_of(task), float(planned.cost), converged)
         self.relaxed = bool(planned.solved and planned.yielded.anywhere)
         self.k += 1
         if converged:

@@ -13,17 +13,17 @@ from .._errors import ConvergenceWarning, InputError, Numbers
 from .._runtime import compiled, tracing
 from .._types import Array, Bool, Float
 from .._warnings import warn
-from .arguments import as_array, make_task, pad_rows
+from .arguments import as_array, make_task, pad_rows, prepared
 from .attempt import Guess, attempt, start_from, start_variables
 from .cause import Cause
 from .diagnose import why_stiff, why_unsolved
 from .labels import by_name, has_labels, labelled
 from .newton import newton_step
 from .phases import Solution
-from .problem import Problem, functions_of
+from .problem import Problem, functions_of, pace_of, stated
 from .solver import minimize
 from .stages import Point, Task, evaluate, kkt_residual
-from .trajectory import Trajectory, trim
+from .trajectory import Trajectory, steps_of, trim
 
 
 def differentiable(problem: Problem, task: Task, solution: Solution) -> Point:
@@ -102,12 +102,13 @@ def solve(
     Warns:
         ConvergenceWarning: why the solve failed, or that it converged on an integrator that blows up.
     """
+    problem = prepared(problem)
     task = make_task(problem, theta, x0, horizon, context, parameters)
     horizon = int(task.horizon)
     padded = pad_guess(problem, guess, horizon, len(task.tilt))
     if tracing():
         point, cost, converged = _solve_differentiably(problem, task, padded)
-        return trim(problem, point, horizon, cost, converged)
+        return trim(problem, point, steps_of(task), cost, converged)
     trajectory, cause = solve_task(problem, task, padded)
     if cause is not None:
         lead = "The solve converged, but can't be trusted." if trajectory.converged else "The solve failed."
@@ -128,7 +129,7 @@ def solve_task(problem: Problem, task: Task, guess: Guess = None) -> tuple[Traje
         cause = why_unsolved(problem, task, start_variables(problem, task, guess), point.variables)
         if cause.kind == "undefined":
             raise InputError(str(cause))
-    return trim(problem, point, int(task.horizon), cost, converged), cause
+    return trim(problem, point, steps_of(task), cost, converged), cause
 
 
 def pad_guess(problem: Problem, guess: object, horizon: int, rows: int) -> Guess:
@@ -136,21 +137,26 @@ def pad_guess(problem: Problem, guess: object, horizon: int, rows: int) -> Guess
     if guess is None:
         return None
 
-    def padded(argument: str, value: object, kind: str | None, *shape: int) -> Array:
+    def checked(argument: str, value: object, kind: str | None, *shape: int) -> Array:
         if kind and has_labels(value):
-            value = by_name(argument, labelled(argument, value), getattr(problem, kind), kind)
+            value = by_name(argument, labelled(argument, value), stated(problem, kind), kind)
         array = as_array(argument, value)
         if array.shape != shape and (*array.shape, 1) != shape:
             raise InputError(f"{argument} must have shape {shape} for this horizon, but has shape {array.shape}.")
-        return pad_rows(array.reshape(shape), rows)
+        return array.reshape(shape)
 
+    n, m = (len(stated(problem, kind)) for kind in ("states", "inputs"))
+    pace = pace_of(problem)
     if not isinstance(guess, Trajectory):
-        return padded("guess", guess, "inputs", horizon, len(problem.inputs)), None, None
-    return (
-        padded("guess.inputs", guess.inputs, "inputs", horizon, len(problem.inputs)),
-        padded("guess.states", guess.states, "states", horizon + 1, len(problem.states)),
-        padded("guess.multipliers", guess.multipliers, None, horizon, functions_of(problem).constraints.size),
-    )
+        inputs = checked("guess", guess, "inputs", horizon, m)
+        return pad_rows(pad_rows(inputs.T, len(problem.inputs)).T, rows), None, None
+    inputs = checked("guess.inputs", guess.inputs, "inputs", horizon, m)
+    states = checked("guess.states", guess.states, "states", horizon + 1, n)
+    count = functions_of(problem).constraints.size
+    multipliers = checked("guess.multipliers", guess.multipliers, None, horizon, count - 2 * bool(pace))
+    if pace:
+        states, inputs = pace.widened(states, inputs, checked("guess.duration", guess.duration, None).clip(*pace))
+    return pad_rows(inputs, rows), pad_rows(states, rows), pad_rows(pad_rows(multipliers.T, count).T, rows)
 
 
 @compiled

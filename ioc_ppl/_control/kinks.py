@@ -58,7 +58,7 @@ NEAR, TOUCHING = _RADII[1], _RADII[-2]
 def used_functions(problem: Problem, *, outputs: bool = False) -> list[UserFunction]:
     """The functions that the forward problem uses, and if asked the outputs too."""
     present = [function for function in functions_of(problem) if isinstance(function, UserFunction) and function.size]
-    return [function for function in present if outputs or function.role != "outputs"]
+    return [each for each in present if each.function is not None and (outputs or each.role != "outputs")]
 
 
 def value_at(function: UserFunction, task: Task, k: Whole, z: Float[Array, " n+m"]) -> Float[Array, " size"]:
@@ -150,7 +150,8 @@ def _operations(function: UserFunction) -> list[list[str]]:
 
     listed = list(entries(jaxpr.outvars[0]))
     # An integrator mixes the entries of its ode.
-    return listed if function.ode is None else [sorted(set().union(*listed))] * len(listed)
+    listed = listed if function.ode is None else [sorted(set().union(*listed))] * len(listed)
+    return listed + [[]] * (function.size - len(listed))
 
 
 def _upstream(program: Program, variables: Sequence[Var]) -> dict[Var, set[str]]:

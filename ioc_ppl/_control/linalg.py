@@ -3,13 +3,15 @@
 XLA can fuse these into the loops around them, which it can't do with calls to BLAS and LAPACK.
 """
 
+from types import ModuleType
 from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
-from .._types import Array, Flag, Float, Whole
+from .._types import Array, Flag, Float, Scalar, Whole
 
 Tree = TypeVar("Tree")
 
@@ -69,3 +71,11 @@ def choose(condition: Flag, if_true: Tree, if_false: Tree | float) -> Tree:
         return jnp.where(jnp.reshape(condition, jnp.shape(condition) + (1,) * extra), first, second)
 
     return jax.tree.map(pick, if_true, if_false)
+
+
+def namespace(*arrays: Scalar | None) -> ModuleType:
+    """`jax.numpy` if any of the arrays is JAX's, and else NumPy."""
+    for array in arrays:
+        if type(array) is not np.ndarray and isinstance(array, jax.Array):  # The second test alone is slow.
+            return jnp
+    return np

@@ -1,7 +1,7 @@
 """The statement of an optimal control problem whose weights are unknown."""
 
 from collections.abc import Mapping, Sequence
-from copy import deepcopy
+from copy import copy, deepcopy
 from functools import partial
 from types import MappingProxyType
 from typing import TYPE_CHECKING, NamedTuple
@@ -10,9 +10,10 @@ import numpy as np
 
 from .._display import Described
 from .._errors import InputError, Numbers, check_names, check_type, positive_number, quoted, real_array
-from .._runtime import HasMemo
+from .._runtime import HasMemo, memo_of
 from .functions import Function, UserFunction
 from .labels import distinct_names
+from .pace import CHOICE, CHOSEN, DURATION, STEPS, Pace, PacedFunction
 
 if TYPE_CHECKING:
     from numpyro.distributions import Distribution
@@ -60,6 +61,8 @@ class Problem(Described, HasMemo):
         dynamics: the next state, in order or as a dict. `discretize` makes one from a differential equation.
         features: a dict of scalars, or a vector.
         dt: the length of a step. A task's context may override it.
+        duration: (shortest, longest), if the expert also chooses the duration T. Each of the N steps then lasts
+            dt = T/N, so the feature `dt` is the cost of time.
         constraints: values that must not be positive.
         terminal_features: of x alone. One with a running feature's name shares its weight.
         terminal_constraints, terminal_equalities: of x alone; ≤ 0 and = 0 at the last state.
@@ -71,12 +74,14 @@ class Problem(Described, HasMemo):
 
     Attributes:
         states, inputs, outputs, weights, signed, angles: tuples of names.
-        dt, context, parameters: as given.
+        dt, duration, context, parameters: as given.
 
     Raises:
         InputError: a name is repeated or unknown, or a function can't be traced, can't be differentiated twice or
             has the wrong size.
     """
+
+    _pace: Pace | None = None  # only the problem that `paced` makes has one
 
     def __init__(
         self,
@@ -86,6 +91,7 @@ class Problem(Described, HasMemo):
         dynamics: Function,
         features: Function,
         dt: float = 1.0,
+        duration: Sequence[float] | None = None,
         constraints: Function | None = None,
         terminal_features: Function | None = None,
         terminal_constraints: Function | None = None,
@@ -101,6 +107,7 @@ class Problem(Described, HasMemo):
         if not self.states or not self.inputs:
             raise InputError("states and inputs must each hold at least one name.")
         self.dt = positive_number("dt", dt)
+        self.duration = None if duration is None else tuple(Pace.of(duration))
         self._context = _context_defaults({} if context is None else context)
         self._priors = _parameter_priors({} if parameters is None else parameters, self._context)
 
@@ -136,6 +143,8 @@ class Problem(Described, HasMemo):
         self.angles = distinct_names("angles", angles)
         check_names("signed", self.signed, self.weights, "weights")
         check_names("angles", self.angles, self.states + self.outputs, "states and outputs")
+        if self.duration:
+            _check_paced(self)
         for name, default in self._context.items():
             check_bounded(self, name, default)
         self._compiled = {}  # It comes last, since it freezes the problem.
@@ -175,12 +184,55 @@ class Problem(Described, HasMemo):
             "context": tuple(self._context),
             "parameters": tuple(f"{name} ~ {type(prior).__name__}" for name, prior in self._priors.items()),
         }
-        return f"Problem (dt = {self.dt:g})", {label: ", ".join(v) for label, v in lines.items() if v}
+        timing = "a duration of {:g} to {:g}".format(*self.duration) if self.duration else f"dt = {self.dt:g}"
+        return f"Problem ({timing})", {label: ", ".join(v) for label, v in lines.items() if v}
 
 
 def functions_of(problem: Problem) -> Functions:
     """The problem's functions. They aren't an attribute, because they are no part of the public interface."""
     return problem._functions
+
+
+def pace_of(problem: Problem) -> Pace | None:
+    """The bounds of its duration, if it is one that `paced` made."""
+    return problem._pace
+
+
+def stated(problem: Problem, kind: str) -> tuple[str, ...]:
+    """Its "inputs", "states" or "outputs", as its author stated them."""
+    names: tuple[str, ...] = getattr(problem, kind)
+    return names[:-1] if problem._pace else names
+
+
+def paced(problem: Problem) -> Problem:
+    """The problem that is solved and fitted in its place: itself, unless its duration is chosen."""
+    if problem.duration is None or problem._pace is not None:
+        return problem
+    memo = memo_of(problem)
+    if paced not in memo:
+        pace = Pace(*problem.duration)
+        *functions, terminal_weights = problem._functions
+        wider = copy(problem)
+        vars(wider).update(
+            states=(*problem.states, CHOSEN),
+            inputs=(*problem.inputs, CHOICE),
+            outputs=(*problem.outputs, DURATION),
+            _pace=pace,
+            _functions=Functions._make([*(PacedFunction(function, pace) for function in functions), terminal_weights]),
+        )
+        memo.setdefault(paced, wider)
+    return memo[paced]
+
+
+def _check_paced(problem: Problem) -> None:
+    names = {*signal_names(problem), *problem.context, *problem.parameters}
+    if taken := sorted(names & {CHOICE, CHOSEN, DURATION, STEPS, "dt"}):
+        raise InputError(f"With duration, the name {taken[0]!r} is taken by the model itself. Rename it.")
+    if not any(function.reads("dt") for function in problem._functions[:-1]):
+        raise InputError(
+            "With duration, each step lasts dt = duration / horizon, but no function uses dt. Make dynamics with "
+            "discretize or give it the argument dt, and multiply each running feature by dt."
+        )
 
 
 def check_bounded(problem: Problem, name: str, value: np.ndarray) -> None:

@@ -18,11 +18,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._runtime import may_fuse
-from .._types import Array, Bool, Flag, Float, Whole
+from .._types import Array, Bool, Flag, Float, Int, Scalar, Whole
 from .functions import Known
 from .fusion import one_kernel
 from .linalg import choose, matvec, row_at, vecmat, with_row
-from .problem import Problem, functions_of, signal_names
+from .pace import CHOICE, in_force
+from .problem import Problem, functions_of, pace_of, signal_names
 from .roots import true_slopes, usable_curvature
 from .scalars import in_scalars
 
@@ -121,8 +122,24 @@ def known_at(task: Task, k: Whole) -> Known:
 
 def signals_at(problem: Problem, known: Known, z: Float[Array, " n+m"]) -> Float[Array, " signals"]:
     """What could be recorded at one step: inputs, states and outputs."""
-    x, u = jnp.split(z, [len(problem.states)])
+    x, u = _in_force(problem, known, z)
     return jnp.concatenate([u, x, functions_of(problem).outputs.at(known, x)])
+
+
+def _in_force(problem: Problem, known: Known, z: Float[Array, " n+m"]) -> tuple[Array, Array]:
+    x, u = jnp.split(z, [len(problem.states)])
+    return in_force(known, x, u) if pace_of(problem) else (x, u)
+
+
+def step_length(problem: Problem, known: Known, z: Float[Array, " n+m"]) -> Scalar:
+    """The `dt` that a user's function gets."""
+    pace = pace_of(problem)
+    return pace.step(known, _in_force(problem, known, z)[0][-1]) if pace else known["dt"]
+
+
+def acting_inputs(problem: Problem, steps: Int[np.ndarray, "... R"]) -> Bool[np.ndarray, "... R m"]:
+    """Which inputs exist at these steps. The choice of a duration is made only once."""
+    return (steps == 0)[..., None] | (np.array(problem.inputs) != CHOICE)
 
 
 def running_features(problem: Problem, known: Known, z: Float[Array, " n+m"]) -> Float[Array, " q"]:
@@ -176,7 +193,8 @@ def _terms(
         limits = _bounded(functions.terminal_constraints.at(known, x))
         limits = jnp.hstack([limits, functions.terminal_equalities.at(known, x)])
     else:
-        cost = (task.theta * running_features(problem, known, z)).sum() - (jnp.asarray(task.tilt)[k] * u).sum()
+        tilted = (jnp.asarray(task.tilt)[k] * (in_force(known, x, u)[1] if pace_of(problem) else u)).sum()
+        cost = (task.theta * running_features(problem, known, z)).sum() - tilted
         following = functions.dynamics.at(known, x, u)
         limits = _bounded(functions.constraints.at(known, x, u))
         # A constant negative value disables a limit. This one is in the limit's own units.

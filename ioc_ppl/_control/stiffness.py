@@ -16,7 +16,7 @@ from .._types import Array, Bool, Flag, Float
 from .cause import Cause
 from .linalg import matmul
 from .problem import Problem, functions_of
-from .stages import Task, known_at
+from .stages import Task, known_at, step_length
 
 # A substep h multiplies a mode of rate λ by a polynomial in z = hλ: the exponential's series, cut at this order.
 _ORDERS = {"euler": 1, "rk4": 4}
@@ -43,7 +43,7 @@ def _modes(problem: Problem, task: Task, variables: Float[Array, "R n+m"]) -> Fl
     def row(k: Array, z: Array) -> Array:
         known = known_at(task, k)
         jacobian = jax.jacfwd(lambda x: (dynamics.ode or dynamics).at(known, x, z[n:]))(z[:n])
-        step = 1.0 if dynamics.integration is None else known["dt"] / dynamics.integration.substeps
+        step = 1.0 if dynamics.integration is None else step_length(problem, known, z) / dynamics.integration.substeps
         return jnp.where((k < task.horizon) & jnp.isfinite(jacobian).all(), step * jacobian, 0.0)
 
     return jax.vmap(row)(jnp.arange(len(variables)), variables)
@@ -94,7 +94,9 @@ def stiffness(problem: Problem, tasks: Task, variables: Float[Array, "T R n+m"],
         return None
     speeds = np.where(unstable, np.abs(z), 0.0).max(1)
     task, step = np.argwhere(suspect)[speeds.argmax()]
-    return _cause(problem, speeds.max(), float(tasks.context["dt"][task, step]), f"at step {step}{labels[task]}")
+    known = {name: rows[task, step] for name, rows in tasks.context.items()} | {"k": step}
+    dt = float(step_length(problem, known, variables[task, step]))
+    return _cause(problem, speeds.max(), dt, f"at step {step}{labels[task]}")
 
 
 def _cause(problem: Problem, speed: float, dt: float, where: str) -> Cause:

@@ -10,7 +10,7 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
 from .._runtime import memo_of
 from .kinks import used_functions
-from .problem import Problem
+from .problem import Problem, pace_of
 from .programs import LINEAR, looked_up
 
 
@@ -27,6 +27,8 @@ def has_affine_outputs(problem: Problem) -> bool:
 
 def _function_degrees(problem: Problem) -> dict[str, float]:
     """By role, an upper bound on each function's degree as a polynomial in (x, u), or in x alone."""
+    if pace_of(problem):
+        return dict.fromkeys(["dynamics", "outputs"], math.inf)
     memo = memo_of(problem)
     if _function_degrees not in memo:
         # Every method of `discretize` keeps an affine ode affine, but hides it in loops.

@@ -1,10 +1,13 @@
 """What the forward solver returns."""
 
+import math
 from typing import NamedTuple
 
+import numpy as np
+
 from .._types import Array, Flag, Float, Scalar
-from .problem import Problem, functions_of
-from .stages import Point
+from .problem import Problem, functions_of, pace_of
+from .stages import Point, Task
 
 
 class Trajectory(NamedTuple):
@@ -16,6 +19,7 @@ class Trajectory(NamedTuple):
         multipliers: (N, constraints), of the running constraints; zero where one isn't active.
         cost: θ·φ, summed.
         converged: whether it meets the KKT conditions and is a local minimum.
+        duration: the sum of the steps' lengths, whether chosen or given. It is NaN if a stored result lacks it.
     """
 
     states: Float[Array, "... N+1 n"]
@@ -23,11 +27,33 @@ class Trajectory(NamedTuple):
     multipliers: Float[Array, "... N constraints"]
     cost: Scalar
     converged: Flag
+    duration: Scalar = math.nan
+
+    @property
+    def durations(self) -> Scalar:
+        """`duration`, as a prediction has one for each draw."""
+        return self.duration
 
 
-def trim(problem: Problem, point: Point, horizon: int, cost: Scalar, converged: Flag) -> Trajectory:
-    """The solver's padded rows, as a trajectory."""
+def trim(problem: Problem, point: Point, steps: Float[Array, " N"], cost: Scalar, converged: Flag) -> Trajectory:
+    """The solver's padded rows, as a trajectory. `steps` are the task's `dt`."""
     n = len(problem.states)
-    states = point.variables[..., : horizon + 1, :n]
+    horizon = len(steps)
+    states, inputs = point.variables[..., : horizon + 1, :n], point.variables[..., :horizon, n:]
     multipliers = point.multipliers[..., :horizon, : functions_of(problem).constraints.size]
-    return Trajectory(states, point.variables[..., :horizon, n:], multipliers, cost, converged)
+    if pace := pace_of(problem):
+        duration = pace.duration(states[..., -1, -1])
+        return Trajectory(states[..., :-1], inputs[..., :-1], multipliers[..., :-2], cost, converged, duration)
+    duration = steps.sum() if states.ndim == 2 else np.full(len(states), steps.sum())
+    return Trajectory(states, inputs, multipliers, cost, converged, duration)
+
+
+def steps_of(task: Task) -> Float[Array, " N"]:
+    """The `steps` for `trim`."""
+    return task.context["dt"][: int(task.horizon)]
+
+
+def widened(problem: Problem, states: Array, inputs: Array, duration: Scalar) -> tuple[Array, Array]:
+    """The states and inputs of a `Trajectory`, as the solver has them."""
+    pace = pace_of(problem)
+    return pace.widened(states, inputs, np.asarray(duration)) if pace else (states, inputs)

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from .._control.linalg import namespace
 from .._types import Array, Float, Int, Scalar
 
 PLAIN_SIZE = 12
@@ -33,14 +34,6 @@ BATCH = 16
 
 TINY = 1e-300
 """Stands in for a divisor of zero where the dividend is zero too."""
-
-
-def namespace(*arrays: Scalar | None) -> ModuleType:
-    """`jax.numpy` if any of the arrays is JAX's, and else NumPy."""
-    for array in arrays:
-        if type(array) is not np.ndarray and isinstance(array, jax.Array):  # The second test alone is slow.
-            return jnp
-    return np
 
 
 def repeat(xp: ModuleType, count: int, step: Callable[[Carry], Carry], carry: Carry) -> Carry:

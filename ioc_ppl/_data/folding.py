@@ -16,8 +16,8 @@ import jax
 import numpy as np
 
 from .._control.arguments import row_count
+from .._control.linalg import namespace
 from .._types import Array, Int
-from .arrays import namespace
 
 Tree = TypeVar("Tree")
 

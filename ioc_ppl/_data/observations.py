@@ -10,9 +10,10 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from .._control.linalg import namespace
 from .._control.stages import wrap_angles
 from .._types import Array, Bool, Float, Int, Scalar
-from .arrays import inner, namespace, sum_by
+from .arrays import inner, sum_by
 from .folding import Folding
 from .recordings import Recordings
 

@@ -8,15 +8,16 @@ from typing import TypeAlias
 
 import numpy as np
 
-from .._control.arguments import check_problem, context_rows, solver_values
-from .._control.problem import Problem, signal_names
+from .._control.arguments import context_rows, prepared, solver_values, start_of
+from .._control.pace import DURATION
+from .._control.problem import Problem, pace_of, signal_names, stated
 from .._control.stages import wrap_angles
 from .._display import counted
 from .._errors import InputError, quoted
 from .._runtime import require_memory
 from .._types import Array, Int
 from .arrays import sum_by
-from .demonstrations import Demonstrations, Tasks, by_label, in_order, size_of
+from .demonstrations import KINDS, Demonstrations, Tasks, by_label, in_order, size_of
 from .folding import Folding, folding_for
 from .population import Population, tasks_of
 
@@ -43,7 +44,8 @@ def require_memory_to_fit(problem: Problem, tasks: Collection[Demonstrations], r
     signals = len(signal_names(problem))
     each_task = _SOLVERS * solver_values(problem) + _SENSITIVITIES * width * len(problem.weights)
     channels = max(
-        sum(part.shape[2] for part in (task.inputs, task.states, task.outputs) if part is not None) for task in tasks
+        sum(part.shape[2] for part in (task.inputs, task.states, task.outputs) if part is not None) or 1
+        for task in tasks
     )
     repeats = np.array([size_of(task)[0] for task in tasks])
     longest = int(rows.max())
@@ -80,6 +82,19 @@ class Recordings:
     def names(self) -> list[str]:
         """(C,): the channels' names."""
         return [signal_names(self.problem)[channel] for channel in self.channels]
+
+    @property
+    def timed(self) -> bool:
+        """Whether durations were recorded. They are the last channel, with a value only in a task's last row."""
+        return bool(pace_of(self.problem)) and self.names[-1] == DURATION
+
+    @cached_property
+    def durations(self) -> np.ndarray:
+        """(D,): NaN for a demonstration without one."""
+        seen = self.seen[..., -1] & self.timed
+        found = np.full(len(self.owner), np.nan)
+        found[self.trial[seen.any(1)]] = self.values[..., -1][seen]
+        return found
 
     @cached_property
     def seen(self) -> np.ndarray:
@@ -175,6 +190,10 @@ class Recordings:
         spread = np.where(spread > _CONSTANT * np.abs(centre), spread, np.where(centre != 0, np.abs(centre), 1.0))
         return np.maximum(spread, self.natural_spread)
 
+    def at_end(self, array: Array) -> np.ndarray:
+        """(T,): the entries of an array (T, R) in the tasks' last rows."""
+        return np.asarray(self.folding.gather(np.where(self.reached & ~self.live, array, 0.0).sum(1)))
+
     def by_task(self, array: Array) -> np.ndarray:
         """Sum the first axis, from demonstrations to tasks."""
         return np.add.reduceat(array, self.firsts, axis=0)
@@ -223,7 +242,7 @@ def stack(problem: Problem, data: Data, *, fold: bool = True) -> Recordings:
         InputError: a shape or a context key doesn't fit the problem. With several tasks it names the task.
             Or they are too many to fit in memory.
     """
-    check_problem(problem)
+    problem = prepared(problem)
     given = labelled_tasks(data)
     tasks = {}
     require_memory_to_read(given.values())
@@ -273,8 +292,8 @@ def _signals(problem: Problem, task: Demonstrations, rows: int, offered: np.ndar
     """One task's values of all signals. Marks those of the kinds that it records in `offered`."""
     block = np.full((size_of(task)[0], rows, len(signal_names(problem))), np.nan)
     first = 0
-    for kind in ("inputs", "states", "outputs"):
-        names = getattr(problem, kind)
+    for kind in KINDS:
+        names = stated(problem, kind)
         values = getattr(task, kind)
         if values is not None:
             if values.shape[2] != len(names):
@@ -284,16 +303,24 @@ def _signals(problem: Problem, task: Demonstrations, rows: int, offered: np.ndar
                 )
             block[:, : values.shape[1], first : first + len(names)] = values
             offered[first : first + len(names)] = True
-        first += len(names)
+        first += len(getattr(problem, kind))
+    if task.durations is not None:
+        if not pace_of(problem):
+            raise InputError(
+                "The data have durations, but the problem's is given. State Problem(duration=(shortest, longest)), or "
+                "give each task its dt in context."
+            )
+        block[:, size_of(task)[1], -1] = task.durations
+        offered[-1] = True
     return block
 
 
 def _start(problem: Problem, task: Demonstrations) -> np.ndarray:
-    if task.x0 is None:
-        return np.full(len(problem.states), np.nan)
-    if len(task.x0) != len(problem.states):
+    names = stated(problem, "states")
+    x0 = np.full(len(names), np.nan) if task.x0 is None else task.x0
+    if len(x0) != len(names):
         raise InputError(
-            f"x0 must hold one value for each of the {len(problem.states)} states "
-            f"({quoted(problem.states)}), but holds {len(task.x0)}. Use NaN for an unknown one."
+            f"x0 must hold one value for each of the {len(names)} states ({quoted(names)}), but holds {len(x0)}. "
+            "Use NaN for an unknown one."
         )
-    return task.x0
+    return np.asarray(start_of(problem, x0))

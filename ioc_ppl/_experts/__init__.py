@@ -25,6 +25,6 @@ def stored_demonstrator(fields: Mapping[str, Any]) -> object:
     if "demonstrator" not in fields:
         return None
     if "expert" not in fields:
-        return Feedback(**{"weight_spread": False} | fields["demonstrator"])  # Format version 2 had none.
+        return Feedback(**{"weight_spread": False, "per_step": True} | fields["demonstrator"])  # as in format version 2
     check_names("The result", [fields["expert"]], Expert.kinds, "experts that this program has defined")
     return Expert.kinds[fields["expert"]](**fields["demonstrator"])

@@ -6,8 +6,6 @@ from contextlib import AbstractContextManager, nullcontext
 from itertools import product
 from typing import ClassVar, Self
 
-import numpy as np
-
 from .._control.attempt import Guess
 from .._control.cause import Cause
 from .._control.problem import Problem
@@ -15,7 +13,7 @@ from .._control.stages import Task
 from .._model.levels import Quantity
 from .._model.options import AutoNoise, Noise
 from .._model.settings import Settings
-from .._model.situation import Draw, Played
+from .._model.situation import Chance, Draw, Played
 from .._model.study import Study
 from .._model.variants import variant_of
 from .._results.details import Method
@@ -96,14 +94,12 @@ class Expert(ABC):
         return ""
 
     @abstractmethod
-    def simulate(
-        self, problem: Problem, task: Task, count: int, rng: np.random.Generator
-    ) -> tuple[Played, Cause | None]:
-        """`count` trials, or one that stands for all, with its quantities as they are given. Also any fault in them."""
+    def simulate(self, problem: Problem, task: Task, chance: Chance) -> tuple[Played, Cause | None]:
+        """A trial for each of the `chance`'s, or one for all, with its quantities as they are given. Also any fault."""
 
     @abstractmethod
-    def play(self, problem: Problem, task: Task, guess: Guess, drawn: Draw, rng: np.random.Generator | None) -> Played:
-        """A trial of the task for each draw, on the branch of `guess`, and with no scatter unless there is an `rng`."""
+    def play(self, problem: Problem, task: Task, guess: Guess, drawn: Draw, chance: Chance | None) -> Played:
+        """A trial of the task for each draw, on the branch of `guess`, and with no scatter unless by `chance`."""
 
     @abstractmethod
     def fault_in(self, problem: Problem, task: Task, guess: Guess, drawn: Draw, played: Played) -> Cause | None:

@@ -6,9 +6,11 @@ from typing import TYPE_CHECKING, NamedTuple, Self, TypeVar
 
 import numpy as np
 
+from .._control.problem import pace_of
 from .._errors import quoted
 from .._findings.convergence import left_out
 from .._findings.disagreement import priors_disagree
+from .._findings.durations import at_bounds
 from .._model.levels import LevelMap
 from .._model.settings import Settings
 from .._model.situation import Draw, Played, Situation
@@ -211,6 +213,8 @@ def findings_of(modes: Sequence[Mode], settings: Settings, *, reported: bool) ->
     findings = [*left_out(best.study), *best.faults(reported)]
     if not best.solved:
         return findings
+    if pace_of(best.study.problem):
+        findings += at_bounds(best.study, best.courses, float(best.situation.noise.cov[-1, -1]))
     findings += best.identifiability(settings.fix)
     rivals = plausible(modes)
     for kind, candidates in open_choices(rivals, settings.expert).items():

@@ -4,7 +4,6 @@ The scales, the missing values and the trials' own weights are drawn afresh just
 other moves see the likelihood with them integrated out, so they don't slow the chain.
 """
 
-import math
 from collections.abc import Callable
 from functools import partial
 
@@ -61,11 +60,14 @@ def draw_covariances(
     rotated = count > observations.longest * errors.shape[2] + k
     own_shapes = (groups, k, count + CHI_SQUARE_NORMALS * rotated), (k, k + CHI_SQUARE_NORMALS)
     draws = normals(key, triangle, tail_shape, *own_shapes, *gap_shapes)
-    return one_kernel(partial(_drawn, data.diagonal), observations, prior, errors, factor, noise, whitener, draws)
+    return one_kernel(
+        partial(_drawn, data.diagonal, data.apart), observations, prior, errors, factor, noise, whitener, draws
+    )
 
 
 def _drawn(
     independent: bool,
+    apart: bool,
     observations: Observations,
     prior: NoisePrior,
     errors: Array,
@@ -96,19 +98,24 @@ def _drawn(
     seen = observations.patterns[observations.pattern]
     blocks *= seen[..., None]
     parts: list[Array] = [blocks.mT, observations.scatter]
+    scale = prior.scale_at(noise.correlation)
+
+    def variances(dof: Scalar) -> Array:
+        squares = diagonal(scale) + sum((part.reshape(-1, width) ** 2).sum(0) for part in parts)
+        return squares / chi_square(dof + (observations.count[:, None, None] * seen).sum((0, 1)), wishart[:, width:])
+
+    if independent or width == 1:
+        return noise._replace(cov=np.eye(width) * variances(prior.dof))
+    last = variances(prior.dof - width + 2)[-1] if apart else None
     if gaps:
         parts = _completed(observations, noise.cov, whitener.matrices, blocks, gaps)
         parts[0] *= real[:, None, :, None]
-    rows = jnp.concatenate([part.reshape(-1, width) for part in parts])
-
-    scale = prior.scale_at(noise.correlation)
-    if independent or width == 1:
-        dof = prior.dof + (observations.count[:, None, None] * seen).sum((0, 1))
-        squares = diagonal(scale) + (rows**2).sum(0)
-        return noise._replace(cov=np.eye(width) * squares / chi_square(dof, wishart[:, width:]))
+    joint = width - apart
+    rows = jnp.concatenate([part.reshape(-1, width)[:, :joint] for part in parts])
     dof = prior.dof + (observations.count[:, None] * (sizes > 0)).sum()
-    root = _inverse_wishart_root(dof, scale + rows.T @ rows, wishart)
-    return noise._replace(cov=root @ root.T)
+    draws_of_joint = jnp.hstack([wishart[:joint, :joint], wishart[:joint, width:]]) if apart else wishart
+    root = _inverse_wishart_root(dof, scale[:joint, :joint] + rows.T @ rows, draws_of_joint)
+    return noise._replace(cov=root @ root.T if last is None else jax.scipy.linalg.block_diag(root @ root.T, last))
 
 
 def _inverse_wishart_root(dof: Scalar, scale: Float[Array, "k k"], draws: Array) -> Float[Array, "k k"]:
@@ -189,8 +196,11 @@ def _proposed_correlation(
     if data.noise_prior is None:
         return noise._replace(correlation=new), log_jacobian
     growth = (1 - old**2) / (1 - new**2)
-    entries = len(noise.cov) if data.diagonal else math.comb(len(noise.cov) + 1, 2)
-    return noise._replace(cov=growth * noise.cov, correlation=new), log_jacobian + entries * jnp.log(growth)
+    carried = jnp.any(data.evidence.observations.gap, axis=(0, 1))  # A channel with one value in a trial has no memory.
+    factors = jnp.where(carried, jnp.sqrt(growth), 1.0)
+    partners = 1 if data.diagonal else len(noise.cov) - data.apart
+    cov = noise.cov * factors * factors[:, None]
+    return noise._replace(cov=cov, correlation=new), log_jacobian + (partners + 1) * jnp.log(factors).sum()
 
 
 def move_correlation(

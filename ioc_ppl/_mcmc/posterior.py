@@ -9,13 +9,14 @@ import jax
 import numpy as np
 from jax import lax
 
-from .._control.problem import Problem
+from .._control.pace import DURATION
+from .._control.problem import Problem, pace_of
 from .._model.network import NetworkData, Sites, drawn_values, log_terms, run_model
 from .._results import arviz_compat
 from .._results.arviz_compat import PLANS, Posterior, Variables
 from .._results.draws import Sampled
 from .._results.result import digest_of_data
-from .._results.rounding import level, solver_errors
+from .._results.rounding import SOLVER_ERROR, level, solver_errors
 from .._runtime import compiled
 from .._types import Array, Float
 from .driver import Chains
@@ -98,6 +99,14 @@ def plan_variables(
     inside = calibration.theta(sites["shares"])
     plans["multipliers"] *= ((sites["theta"] * inside).sum(-1) / (inside**2).sum(-1))[..., None, None, None]
     sizes = {"inputs": np.asarray(calibration.input_size), "states": np.asarray(calibration.state_size)}
+    found: arviz_compat.Variables = {}
+    if pace := pace_of(model.problem):
+        logs = model.study.folding.first(np.moveaxis(plans["inputs"][:, :, :, 0, -1], 2, 0))
+        durations = np.moveaxis(pace.duration(logs), 0, 2)
+        level(durations, SOLVER_ERROR * pace.longest)
+        found[DURATION] = ("task",), durations
+        plans = {name: values[..., : -2 if name == "multipliers" else -1] for name, values in plans.items()}
+        sizes = {name: values[:-1] for name, values in sizes.items()}
     by_piece = {name: np.moveaxis(values, (2, 3), (0, 1)) for name, values in plans.items()}
     parts: dict[str, list[Part]] = {name: [] for name in plans}
     for tasks, unfolded in model.study.folding.split((np.arange(len(model.study.recordings.horizons)), by_piece)):
@@ -108,7 +117,9 @@ def plan_variables(
             for task, end in enumerate(ends[name]):
                 own[name][:, :, task, end:] = np.nan
             parts[name].append(Part(tasks, own[name]))
-    return {name: (_PLAN_DIMS[name], padded_lazily(own) if own[1:] else own[0].values) for name, own in parts.items()}
+    return found | {
+        name: (_PLAN_DIMS[name], padded_lazily(own) if own[1:] else own[0].values) for name, own in parts.items()
+    }
 
 
 def log_likelihoods(model: Sampler, sites: dict[str, np.ndarray]) -> Float[np.ndarray, "chain draw D"]:

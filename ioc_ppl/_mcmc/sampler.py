@@ -6,7 +6,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from .._control.problem import Problem
+from .._control.problem import Problem, stated
 from .._model.levels import LevelLayout, LevelMap
 from .._model.network import AnyExpert, AnyPooling, NetworkData, Sites, bayesian_network
 from .._model.noise import NoisePrior
@@ -137,8 +137,8 @@ class Sampler(ABC):
         return {
             "weight": self.problem.weights,
             "task": arviz_compat.task_names(recordings.labels),
-            "input": self.problem.inputs,
-            "state": self.problem.states,
+            "input": stated(self.problem, "inputs"),
+            "state": stated(self.problem, "states"),
             "channel": self.study.noise.labels,
             "other_channel": self.study.noise.labels,
             "signal": recordings.names,
@@ -179,4 +179,5 @@ def network_data(
         along=noise.along,
         layout=layout or LevelLayout(),
         diagonal=study.noise.diagonal,
+        apart=study.noise.apart,
     )

@@ -8,7 +8,7 @@ has no effect either, and is standard normal.
 import jax.numpy as jnp
 import numpy as np
 
-from .._data.arrays import namespace
+from .._control.linalg import namespace
 from .._model.priors import SHARE_SPREAD, Beliefs
 from .._search.local_fit import LocalFit
 from .._types import Array, Bool, Float

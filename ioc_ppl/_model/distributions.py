@@ -109,6 +109,31 @@ class Arcsine(dist.Distribution):
         return -jnp.log(np.pi**2 * value * (self.most - value)) / 2
 
 
+def inverse_wishart(dof: Scalar, scale: Array) -> dist.Distribution:
+    """Without NumPyro's check of the arguments, which would compile twenty small programs while it is traced."""
+    return dist.InverseWishart(dof, scale_matrix=scale, validate_args=False)
+
+
+class LastApart(dist.Distribution):
+    """An inverse Wishart for all entries but the last, which is independent of them and has the same marginal."""
+
+    support = dist.constraints.positive_definite
+
+    def __init__(self, dof: Scalar, scale: Float[Array, "W W"]) -> None:
+        self.joint = inverse_wishart(dof, scale[:-1, :-1])
+        self.last = dist.InverseGamma((dof - len(scale) + 2) / 2, scale[-1, -1] / 2, validate_args=False)
+        super().__init__(event_shape=scale.shape, validate_args=False)
+
+    def sample(self, key: jax.Array | None, sample_shape: tuple[int, ...] = ()) -> Float[Array, "... W W"]:
+        assert key is not None
+        first, second = jax.random.split(key)
+        cov = jnp.zeros(self.shape(sample_shape)).at[..., :-1, :-1].set(self.joint.sample(first, sample_shape))
+        return cov.at[..., -1, -1].set(self.last.sample(second, sample_shape))
+
+    def log_prob(self, value: Float[Array, "... W W"]) -> Float[Array, "..."]:
+        return self.joint.log_prob(value[..., :-1, :-1]) + self.last.log_prob(value[..., -1, -1])
+
+
 class Flat(dist.Distribution):
     """An improper flat prior. It has no draws of its own, so it asks `draw` for one, and only if one is wanted."""
 

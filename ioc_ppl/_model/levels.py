@@ -11,7 +11,7 @@ from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from .._data.arrays import namespace
+from .._control.linalg import namespace
 from .._types import Array, Bool, Float, Int
 
 PAIR_SPREAD = 0.7

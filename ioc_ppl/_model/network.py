@@ -18,7 +18,7 @@ from .._control.problem import Problem
 from .._control.stages import Task
 from .._data.observations import Observations
 from .._types import Array, Float, Scalar
-from .distributions import Arcsine, SharePrior
+from .distributions import Arcsine, LastApart, SharePrior, inverse_wishart
 from .levels import LevelLayout, LevelMap
 from .noise import NoisePrior, most_correlation
 from .priors import reported_ratios
@@ -90,6 +90,7 @@ class NetworkData(Generic[AnyPooling, AnyExpert]):
         noise_prior: None if the covariance is known, or among the levels.
         noise_cov: the covariance if it is known, and else the mode's.
         along: the directions in which trials may differ, if they may.
+        diagonal, apart: as for the `NoiseModel`.
     """
 
     pooling: AnyPooling
@@ -103,6 +104,7 @@ class NetworkData(Generic[AnyPooling, AnyExpert]):
     along: TrialSlopes | None
     layout: LevelLayout = field(metadata={"static": True})
     diagonal: bool = field(metadata={"static": True})
+    apart: bool = field(metadata={"static": True})
 
     def observing(self, observations: Observations) -> Self:
         """The same, with the recordings grouped in another way."""
@@ -233,17 +235,13 @@ def sample_noise(data: NetworkData) -> NoiseState:
         variances = dist.InverseGamma(prior.dof / 2, jnp.diag(prior.scale_at(correlation)) / 2).to_event(1)
         cov = jnp.diag(sample_site("noise_variance", variances))
     elif prior is not None:
-        cov = sample_site("noise_cov", _inverse_wishart(prior.dof, prior.scale_at(correlation)))
+        family = LastApart if data.apart else inverse_wishart
+        cov = sample_site("noise_cov", family(prior.dof, prior.scale_at(correlation)))
     if data.along is None:
         return NoiseState(cov, correlation)
     k = data.along.basis.shape[1]
-    between = sample_site("trial_cov", _inverse_wishart(data.along.dof + k - 1, TRIAL_SCALE * jnp.eye(k)))
+    between = sample_site("trial_cov", inverse_wishart(data.along.dof + k - 1, TRIAL_SCALE * jnp.eye(k)))
     return NoiseState(cov, correlation, jnp.linalg.cholesky(between), data.along)
-
-
-def _inverse_wishart(dof: Scalar, scale: Array) -> dist.Distribution:
-    # NumPyro's check of the arguments would compile twenty small programs while it is traced.
-    return dist.InverseWishart(dof, scale_matrix=scale, validate_args=False)
 
 
 def noise_sites(noise: NoiseState) -> Sites:

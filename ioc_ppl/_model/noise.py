@@ -9,14 +9,15 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from .._control.labels import axes_of, positions
+from .._control.linalg import namespace
 from .._control.problem import signal_names
-from .._data.arrays import diagonal, namespace, repeat
+from .._data.arrays import diagonal, repeat
 from .._data.observations import Observations, gaps, observe
 from .._data.recordings import Recordings
 from .._data.repeats import condense, with_deviations
 from .._errors import InputError, check_type, quoted
 from .._runtime import require_memory
-from .._types import Array, Flag, Float, Scalar, Whole
+from .._types import Array, Bool, Float, Scalar, Whole
 from .options import AutoNoise, Noise
 from .parameters import free_names
 from .whitening import (
@@ -62,7 +63,7 @@ class NoiseRule(NamedTuple):
     recorded: Float[Array, " W"]  # in how many blocks each entry is recorded
     spread: Float[Array, " C"]  # each channel's sd over all recordings
     shrinkage: Scalar  # the worth, in blocks, of the pull towards independent entries
-    independent: Flag  # whether Σ_U is diagonal
+    linked: Bool[Array, "W W"]  # the pairs of entries that may be correlated
     known: Float[Array, "W W"]  # Σ_U if it was given, and else zero
     pure: Float[Array, "W W"] | None = None  # the covariance between repeats, or zero if they are too few
 
@@ -92,13 +93,15 @@ class NoiseRule(NamedTuple):
             own = diagonal(self.pure)
             kept = xp.sqrt(xp.minimum(variances / xp.where(own > 0, own, 1.0), 1.0))
             shrunk = xp.where(own.any(), xp.where(unit, variances, self.pure * kept * kept[:, None]), shrunk)
-        cov = xp.where(self.independent, unit * self.by_entry(variances), shrunk) + unit * self.by_entry(lacking)
+        cov = xp.where(
+            self.linked.any(), (self.linked + unit) * shrunk, unit * self.by_entry(variances)
+        ) + unit * self.by_entry(lacking)
         return xp.where(self.known[0, 0] > 0, self.known, cov)
 
     def leverage(self, distances: Float[Array, "G blocks"]) -> Float[Array, "G blocks"]:
         """How far each block, at these squared whitened lengths, has shrunk its own residual through Σ_U."""
         xp = namespace(distances)
-        correlated = ~self.independent & (self.known[0, 0] == 0) & (len(self.recorded) > 1)
+        correlated = self.linked.any() & (self.known[0, 0] == 0)
         return correlated * xp.minimum(distances / (self.recorded.max() + self.shrinkage), _MOST_LEVERAGE)
 
 
@@ -147,7 +150,7 @@ class NoisePrior(NamedTuple):
 
     dof: Scalar
     scale: Float[Array, "W W"]
-    of_innovations: Flag  # whether it is a prior on what is new in AR(1) noise, and not on its stationary covariance
+    of_innovations: Bool[Array, " W"]  # where it is a prior on what is new in AR(1) noise, and not on all of it
 
     def scale_at(self, correlation: Scalar) -> Float[Array, "W W"]:
         """That of the prior on the stationary covariance."""
@@ -169,6 +172,7 @@ class NoiseModel:
         whole: whether a block is a whole demonstration.
         automatic: whether errors may be AR(1), and trials may differ as their own weights would make them.
         known: the covariance, if it was given.
+        apart: whether the last channel is a duration, whose errors are independent of the others', which may be linked.
         channel_of: (W,), the channel of each entry of a block.
     """
 
@@ -177,7 +181,8 @@ class NoiseModel:
         self.options = noise
         self.recordings = recordings
         word = noise.cov if isinstance(noise.cov, str) else None
-        self.diagonal = word == "diagonal"
+        self.diagonal = word == "diagonal" or (word == "step" and recordings.timed and len(recordings.channels) == 2)
+        self.apart = word == "step" and recordings.timed and len(recordings.channels) > 2
         self.whole = word == "trajectory"
         self.known: np.ndarray | None = None
         entries = np.flatnonzero(recordings.seen.any(0))
@@ -201,13 +206,14 @@ class NoiseModel:
         patterns = self.each.patterns
         self.channel_of = entries % count if self.whole else np.arange(count)
         width = len(self.channel_of)
+        joint = np.arange(width) < (not self.diagonal) * (width - self.apart)
         beyond_improper = _TRAJECTORY_PRIOR if self.whole else _BARELY_PROPER
         self.rule = NoiseRule(
             membership=np.eye(count)[self.channel_of],
             recorded=np.bincount(self.each.pattern.ravel(), minlength=len(patterns)) @ patterns.astype(float),
             spread=recordings.spread,
-            shrinkage=np.float64(beyond_improper + (0 if self.diagonal else width - 1)),
-            independent=np.array(self.diagonal),
+            shrinkage=np.float64(beyond_improper + max(joint.sum() - 1, 0)),
+            linked=np.outer(joint, joint) & ~np.eye(width, dtype=bool),
             known=np.zeros((width, width)) if self.known is None else self.known,
         )
         if self.automatic and width > 1:
@@ -310,6 +316,7 @@ class NoiseModel:
         """The prior `given`, or else a weak one around the pilot's variances. None if the covariance is known."""
         width = len(self.channel_of)
         rule = self.rule
+        lasting = (self.channel_of < len(self.recordings.channels) - 1) | (not self.recordings.timed)
         if self.known is not None:
             if given is not None:
                 raise InputError("The noise covariance is given as known, so it can't have a prior too.")
@@ -317,13 +324,13 @@ class NoiseModel:
         if given is not None:
             if given.shape() != (width, width):
                 raise InputError(f"The noise prior must be for a {width} × {width} matrix, not {given.shape()}.")
-            dof = float(given.concentration) - (width - 1) * self.diagonal
-            return NoisePrior(np.float64(dof), np.asarray(given.scale_matrix, dtype=float), np.array(False))
+            dof = float(given.concentration) - (width - 1) * self.diagonal - self.apart
+            return NoisePrior(np.float64(dof), np.asarray(given.scale_matrix, dtype=float), False & lasting)
         variances = rule.by_channel(np.diag(pilot.cov))
         # A channel at its floor has no scatter of its own, so the prior stands in for it.
         lacking = np.where(variances < _AT_FLOOR * rule.floor(variances), variances, 0.0)
         scale = rule.shrinkage * rule.by_entry(variances) + rule.recorded * rule.by_entry(lacking)
-        return NoisePrior(rule.shrinkage, np.diag(scale) * (1 - pilot.correlation**2), np.array(True))
+        return NoisePrior(rule.shrinkage, np.diag(scale * (1 - lasting * pilot.correlation**2)), lasting)
 
 
 def _check_whole(recordings: Recordings, width: int) -> None:

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._control.problem import pace_of
 from .._data.recordings import Recordings
 from .._errors import InputError, check_names, check_type
 from .._types import Array, Bool, Float
@@ -76,6 +77,8 @@ def resolve(priors: Priors, recordings: Recordings, without: Collection[str] = (
 
 
 def _check_inputs(prior: "Distribution", recordings: Recordings, shape: tuple[int, int]) -> None:
+    if pace_of(recordings.problem):
+        raise InputError("A prior on the inputs needs steps of a given length, but this problem's duration is chosen.")
     if len(recordings.labels) > 1:
         raise InputError(f"A prior on the inputs needs a single task, but there are {len(recordings.labels)}.")
     fits = len(prior.shape()) <= 2 and all(a in (1, b) for a, b in zip(prior.shape()[::-1], shape[::-1], strict=False))

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
+from .._control.linalg import namespace
 from .._control.problem import Problem
-from .._data.arrays import namespace
 from .._errors import InputError, check_names, positive_number, real_array
 from .._types import Array, Bool, Float, Scalar
 from .options import NO_PRIORS, AutoNoise, Noise, Priors, are_given, noise_arguments

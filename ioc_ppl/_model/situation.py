@@ -58,6 +58,13 @@ class Draw(NamedTuple):
         return (entries_at(self, index) for index in range(len(self.theta)))
 
 
+class Chance(NamedTuple):
+    """What makes new trials differ."""
+
+    rng: np.random.Generator
+    late: Float[np.ndarray, " trials"]  # the noise of each one's duration, which the caller adds to the recordings
+
+
 class Played(NamedTuple):
     """What an expert did in a trial, or in many along a first axis. Rows that aren't `solved` mean nothing."""
 

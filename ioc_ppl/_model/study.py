@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._control.cause import Cause
-from .._control.problem import Problem
+from .._control.problem import Problem, stated
 from .._control.stages import Task, Tracking
 from .._control.structure import has_affine_outputs, is_linear_quadratic
 from .._data.folding import Folding
@@ -219,7 +219,7 @@ class Study:
     @property
     def input_count(self) -> int:
         """The number of the inputs' values, over all steps and tasks."""
-        return int(self.recordings.horizons.sum()) * len(self.problem.inputs)
+        return int(self.recordings.horizons.sum()) * len(stated(self.problem, "inputs"))
 
     @property
     def shared_count(self) -> int:

@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._control.linalg import namespace
 from .._control.problem import Problem
-from .._data.arrays import TINY, namespace
+from .._data.arrays import TINY
 from .._types import Array, Bool, Flag, Float, Int
 
 START_SPREAD = 10.0

@@ -14,8 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from .._control.linalg import namespace
 from .._control.stages import wrap_angles
-from .._data.arrays import diagonal, inner, namespace, small_inverse_root, solve_positive
+from .._data.arrays import diagonal, inner, small_inverse_root, solve_positive
 from .._data.observations import Observations, predecessors
 from .._types import Array, Float, Scalar
 

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._api.predict import guess_along, new_trials
-from .._control.arguments import pad_rows, row_count
-from .._control.problem import Problem, signal_names
+from .._control.arguments import pad_rows, prepared, row_count
+from .._control.pace import DURATION
+from .._control.problem import Problem, pace_of, signal_names
 from .._control.stages import Point, Task, expand, limit_count, signals, wrap, wrap_angles
 from .._data.arrays import entries_at, repeated
 from .._data.recordings import Data, Recordings
@@ -50,10 +51,17 @@ class Fitted(NamedTuple):
     trial_band: np.ndarray | None = None  # its two ends, along a first axis
 
     @property
+    def steps(self) -> np.ndarray:
+        """(T, R): the length of each row's step, or zero. For a chosen duration it is the fitted one's."""
+        recordings = self.recordings
+        if not pace_of(recordings.problem):
+            return np.asarray(recordings.context["dt"] * recordings.live)
+        return np.nan_to_num(recordings.at_end(self.centre[..., -1]) / recordings.horizons)[:, None] * recordings.live
+
+    @property
     def times(self) -> np.ndarray:
         """(T, R): the time at each row. It stands still once a task has ended."""
-        steps = self.recordings.context["dt"] * self.recordings.live
-        return np.pad(steps.cumsum(1)[:, :-1], ((0, 0), (1, 0)))
+        return np.pad(self.steps.cumsum(1)[:, :-1], ((0, 0), (1, 0)))
 
     @property
     def residuals(self) -> np.ndarray:
@@ -70,6 +78,7 @@ def read(problem: Problem, data: Data, result: object, *, band: bool, trials: bo
         band, trials: whether to find the band of the optimum, and that of single trials. Without a band, the
             innovations are wanted.
     """
+    problem = prepared(problem)
     known = read_result(result, problem)
     expert = known.settings.expert
     check_type("trials", trials, bool, "True or False")
@@ -109,8 +118,7 @@ def _from_placement(
     course = placed().courses
     variables = np.where(course.solved[..., None], course.point.variables, np.nan)
     if isinstance(result, Estimated) and result.is_of(study) and len(result.trajectories) == len(variables):
-        paths = result.trajectories
-        variables = _variables(study, [path.states for path in paths], [path.inputs for path in paths])
+        variables = _variables(study, *zip(*result.paths, strict=True))
     centre, limited = _at_limits(study, variables, placed().situation.tasks.parameters)
     centre = _unbroken(problem, centre)
     if not (band and result.converged):
@@ -149,6 +157,8 @@ def _from_posterior(study: Study, draws: Draws) -> tuple[np.ndarray, ...]:
     problem = study.problem
     states = draws["states"]
     inputs = draws["inputs"]
+    if pace := pace_of(problem):
+        states, inputs = pace.widened(states, inputs, draws[DURATION])
     values = {name: draws[name] for name in problem.parameters}
     per_draw = study.recordings.live.size * len(signal_names(problem))
     most = np.clip(_MOST_VALUES // per_draw, _FEWEST_DRAWS, _MOST_DRAWS)

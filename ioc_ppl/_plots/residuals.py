@@ -63,7 +63,7 @@ def _over_time(axes: Axes, fitted: Fitted, errors: Float[np.ndarray, "D R"]) -> 
 def _pooled(fitted: Fitted) -> bool:
     """Whether one mean stands for all tasks: a line for each of many would be illegible."""
     recordings = fitted.recordings
-    steps = recordings.context["dt"]
+    steps = fitted.steps
     alike = ((steps == steps[recordings.horizons.argmax()]) | ~recordings.live).all()
     return len(steps) == 1 or bool(alike and (len(steps) > canvas.FEW_TASKS or recordings.repeats.max() == 1))
 

@@ -7,7 +7,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from .._control.problem import signal_names
+from .._control.pace import CHOICE, CHOSEN, DURATION
+from .._control.problem import pace_of, signal_names
 from .._types import Float
 from . import canvas
 from .fitted import Fitted
@@ -21,15 +22,19 @@ _KEY_OPACITY, _KEY_MARK = 0.3, 5  # the same two in the legend
 
 
 def draw(fitted: Fitted) -> Figure:
-    """A panel for each input, state and recorded output."""
+    """A panel for each input, state and recorded output, and one for a chosen duration."""
     recordings = fitted.recordings
     problem = fitted.recordings.problem
     shown = np.union1d(np.arange(len(problem.inputs) + len(problem.states)), recordings.channels)
+    if pace_of(problem):
+        shown = shown[~np.isin(np.array(signal_names(problem))[shown], [CHOICE, CHOSEN, DURATION])]
     values = np.full((*recordings.values.shape[:2], len(signal_names(problem))), np.nan)
     values[:, :, recordings.channels] = _recorded(fitted)
-    figure, panels = canvas.panels(len(shown))
-    for axes, signal in zip(panels, shown, strict=True):
+    figure, panels = canvas.panels(len(shown) + bool(pace_of(problem)))
+    for axes, signal in zip(panels, shown, strict=False):
         _panel(axes, fitted, signal, values[:, :, signal])
+    if pace_of(problem):
+        _durations(panels[-1], fitted)
     figure.align_ylabels()
 
     colour = canvas.BLUE if len(recordings.labels) == 1 else canvas.GREY
@@ -40,7 +45,7 @@ def draw(fitted: Fitted) -> Figure:
         keys[f"{canvas.LEVEL:.0%} band"] = Patch(color=colour, alpha=_KEY_OPACITY, linewidth=0)
     if fitted.trial_band is not None:
         keys[f"{canvas.LEVEL:.0%} of single trials"] = Line2D([], [], color=colour, **_TRIAL_BAND)
-    if fitted.limited.any():
+    if fitted.limited[..., shown].any():
         keys["constraint active"] = Line2D([], [], **_ACTIVE, markersize=_KEY_MARK)
     canvas.add_legend(figure, keys, recordings.labels, fitted.converged)
     return figure
@@ -75,3 +80,20 @@ def _panel(axes: Axes, fitted: Fitted, signal: int, values: Float[np.ndarray, "D
             size = _MARK_MARGIN + 2 * width
             axes.plot(times[limited], centre[limited], **_ACTIVE, markersize=size, zorder=canvas.TOP_LAYER)
     canvas.label_over_time(axes, signal_names(recordings.problem)[signal], all_times.max())
+
+
+def _durations(axes: Axes, fitted: Fitted) -> None:
+    """Each task's recorded durations and its band, against the fitted one."""
+    recordings = fitted.recordings
+    count = len(recordings.labels)
+    centre, lower, upper = (recordings.at_end(part[..., -1]) for part in (fitted.centre, fitted.lower, fitted.upper))
+    for task, colour in enumerate(canvas.task_colours(count)):
+        own = recordings.durations[recordings.owner == task, None]
+        canvas.scatter(axes, centre[[task]], own, colour if count > 1 else canvas.GREY, len(recordings.owner))
+        axes.vlines(centre[task], lower[task], upper[task], color=colour, linewidth=2 * _LINE_WIDTH.at(count))
+        if fitted.trial_band is not None:
+            ends = fitted.trial_band[:, task, recordings.horizons[task], -1]
+            axes.plot([centre[task]] * 2, ends, color=colour, marker="_", **_TRIAL_BAND)
+    if np.isfinite(centre).any():
+        axes.axline((np.nanmean(centre),) * 2, slope=1, **canvas.GUIDE_LINE)
+    axes.set(xlabel="fitted duration", ylabel=DURATION)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 
 import numpy as np
 
+from .._control.pace import DURATION
 from .._types import Float
 
 if TYPE_CHECKING:
@@ -124,9 +125,14 @@ def group(result: object, name: str) -> "xarray.Dataset | Any":
     return found.to_dataset() if hasattr(found, "children") else found if hasattr(found, "data_vars") else None
 
 
+def listed(posterior: "xarray.Dataset") -> list[str]:
+    """The variables of a posterior group, but for the tasks' durations. A parameter may have that name too."""
+    return [str(name) for name, own in posterior.data_vars.items() if name != DURATION or "task" not in own.dims]
+
+
 def parameter_names(posterior: "xarray.Dataset") -> list[str]:
     """The problem's unknown constants among the variables of a posterior group."""
-    return [str(name) for name in posterior.data_vars if name not in MODEL_VARIABLES]
+    return [name for name in listed(posterior) if name not in MODEL_VARIABLES]
 
 
 def task_names(labels: list[Hashable]) -> list[Hashable] | list[str]:

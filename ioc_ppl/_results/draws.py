@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._control.arguments import check_problem
 from .._control.cause import Cause
-from .._control.problem import Problem
+from .._control.pace import DURATION
+from .._control.problem import Problem, pace_of, stated
 from .._data.arrays import TINY, diagonal
 from .._errors import InputError
 from .._model.parameters import unconstrain_rows
@@ -103,6 +103,7 @@ class Draws(Sampled, Result):
     def __init__(self, result: object, problem: Problem | None, argument: str = "result") -> None:
         self.table = arviz_compat.group(result, "posterior")
         self._argument = argument
+        self._pace = problem and pace_of(problem)
         if self.table is None or arviz_compat.SETTINGS not in self.table.attrs or "theta" not in self.table:
             estimate = "an Estimate or " if argument == "result" else ""
             raise InputError(
@@ -134,7 +135,7 @@ class Draws(Sampled, Result):
         return name in self.table
 
     def __iter__(self) -> Iterator[str]:
-        return map(str, self.table.data_vars)
+        return iter(arviz_compat.listed(self.table))
 
     @cached_property
     def latent(self) -> Latent | None:
@@ -171,6 +172,9 @@ class Draws(Sampled, Result):
         first = (held[name].isel(chain=0, draw=0, missing_dims="ignore").values for name in ("states", "inputs"))
         states, inputs = (values.reshape(-1, *values.shape[-2:]) for values in first)
         lengths = np.isfinite(inputs).all(2).sum(1)
+        if self._pace and DURATION in held:
+            durations = held[DURATION].isel(chain=0, draw=0, missing_dims="ignore").values
+            states, inputs = self._pace.widened(states, inputs, np.atleast_1d(durations))
         return [(x[: steps + 1], u[:steps]) for x, u, steps in zip(states, inputs, lengths, strict=True)]
 
     def draws(self, problem: Problem, count: int, rng: np.random.Generator) -> Draw:
@@ -233,7 +237,9 @@ class Draws(Sampled, Result):
             if np.array_equal(theirs := np.maximum(theirs, reached.sum(-1)), ours):
                 break
         sizes = inputs.sizes.get("input"), self.variable("states").sizes.get("state")
-        if not np.array_equal(theirs, ours) or sizes != (len(study.problem.inputs), len(study.problem.states)):
+        if not np.array_equal(theirs, ours) or sizes != tuple(
+            len(stated(study.problem, kind)) for kind in ("inputs", "states")
+        ):
             raise InputError(
                 f"{self._argument} is for other data or another system: its tasks have {theirs.ravel()[:8].tolist()} "
                 f"steps, and these have {ours[:8].tolist()}. Pass the data that were sampled."
@@ -241,7 +247,14 @@ class Draws(Sampled, Result):
 
     def mean(self, study: Study) -> WarmStart:
         self.check_data(study)
-        return super().mean(study)
+        found = super().mean(study)
+        if not self._pace:
+            return found
+        m = len(study.problem.inputs) - 1
+        logs = study.folding.repeat(np.nanmean(self._pace.log(self[DURATION]), axis=0))[:, None]
+        first = study.recordings.steps == 0
+        signals = np.insert(found.signals, m, logs * first, axis=2)
+        return found._replace(signals=np.dstack([signals, logs * ~first]))
 
     def _mean_plans(self, study: Study, name: str) -> Float[np.ndarray, "T R width"]:
         """Unlike a chain's own draws, a posterior's have whole tasks. They are read a class at a time."""
@@ -292,5 +305,4 @@ def _mean_on_rows(plans: Float[np.ndarray, "chain draw T steps width"], rows: in
 
 def read_result(result: object, problem: Problem) -> Estimated | Draws:
     """`result`, checked against the problem."""
-    check_problem(problem)
     return Estimated(result, problem) if isinstance(result, Estimate) else Draws(result, problem)

@@ -104,7 +104,7 @@ def to_dataset(
     intervals = estimate.details.intervals
     best = intervals.candidates[0]
     shapes = {name: np.shape(value) for name, value in estimate.parameters.items()}
-    states, inputs, multipliers, costs, converged = zip(*estimate.trajectories, strict=True)
+    states, inputs, multipliers, costs, converged, durations = zip(*estimate.trajectories, strict=True)
     variables: dict[str, tuple[object, ...]] = {
         "theta": ("weight", theta),
         "interval": (("weight", "end"), interval, {"level": LEVEL}),
@@ -114,6 +114,7 @@ def to_dataset(
         "multipliers": (("task", "step", "constraint"), _padded(multipliers)),
         "horizon": ("task", [len(rows) for rows in inputs]),
         "cost": ("task", np.array(costs, float)),
+        "duration": ("task", np.array(durations, float)),
         "task_converged": ("task", np.array(converged, bool)),
         "converged": ((), estimate.converged),
         "noise_cov": (("channel", "other_channel"), estimate.noise_cov),
@@ -192,6 +193,7 @@ def from_dataset(table: "xarray.Dataset", source: str) -> Contents:
                 held["multipliers"][task, :horizon],
                 float(held["cost"][task]),
                 bool(held["task_converged"][task]),
+                float(held["duration"][task]) if "duration" in held else np.nan,
             )
             for task, horizon in enumerate(held["horizon"])
         ],

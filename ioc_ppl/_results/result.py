@@ -11,6 +11,7 @@ import numpy as np
 
 from .._control.cause import Cause
 from .._control.problem import Problem, signal_names
+from .._control.trajectory import widened
 from .._data.arrays import repeated
 from .._data.recordings import Data, stack
 from .._errors import InputError, quoted, some_of
@@ -72,7 +73,7 @@ class Result(ABC):
     @property
     @abstractmethod
     def paths(self) -> list[tuple[Array, Array]]:
-        """The states and inputs of each task that was fitted, or none if it was stored without them."""
+        """The states and inputs of each task that was fitted, as the solver has them; or none if it lacks them."""
 
     @abstractmethod
     def is_of(self, study: Study) -> bool:
@@ -156,6 +157,7 @@ class Estimated(Result):
 
     def __init__(self, estimate: Estimate, problem: Problem) -> None:
         self.estimate = estimate
+        self._problem = problem
         self.details = details_of(estimate)
         self.settings = self.details.settings
         self.weights = estimate.weights
@@ -175,7 +177,7 @@ class Estimated(Result):
 
     @property
     def paths(self) -> list[tuple[Array, Array]]:
-        return [(path.states, path.inputs) for path in self.trajectories]
+        return [widened(self._problem, path.states, path.inputs, path.duration) for path in self.trajectories]
 
     def is_of(self, study: Study) -> bool:
         return self.details.digest == digest_of_data(study)

@@ -13,7 +13,7 @@ from .._types import Float
 # ArviZ counts a density's draws in 512 bins, and raises if they don't span as many floats.
 _ROUNDING = 1024 * np.finfo(float).eps
 # A solve misses an active limit by about 1e-9 of its own step, which is as long as the draws are apart.
-_SOLVER_ERROR = 1e-8
+SOLVER_ERROR = 1e-8
 _PROBES = 9  # draws of a chain, whose median is the value that the chain is held at, if there is one
 
 
@@ -50,4 +50,4 @@ def solver_errors(
     units = largest | dict(sizes)
     spreads = [(high - low) / np.where(units[name] > 0, units[name], np.inf) for name, (low, high) in ends.items()]
     variation = np.max([spread.max((1, 2), keepdims=True, initial=0.0) for spread in spreads], axis=0)
-    return {name: _SOLVER_ERROR * np.minimum(variation, 1) * units[name] + _ROUNDING * largest[name] for name in plans}
+    return {name: SOLVER_ERROR * np.minimum(variation, 1) * units[name] + _ROUNDING * largest[name] for name in plans}

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._data.arrays import diagonal, namespace, solve_positive
+from .._control.linalg import namespace
+from .._data.arrays import diagonal, solve_positive
 from .._types import Array, Float, Scalar
 from .objective import Given, Goal
 from .tangent import ROUNDING, Damped, Tangent, room_to_shrink

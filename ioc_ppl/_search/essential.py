@@ -16,6 +16,7 @@ from jax import lax
 
 from .._control.fusion import one_kernel
 from .._control.linalg import diagonal, matmul
+from .._control.pace import CHOICE, CHOSEN
 from .._control.packing import Packed, pack, unpack
 from .._control.problem import Problem
 from .._control.riccati import factorize
@@ -125,6 +126,9 @@ def examine_features(problem: Problem, arguments: Packed) -> Packed:
     constants = parameters.constrain(problem, free)
     n = len(problem.states)
     q = len(absent)
+    # A feature is seldom convex in the inputs and the duration together, so that is held.
+    free_inputs = np.array(problem.inputs) != CHOICE
+    moving = np.append(np.array(problem.states) != CHOSEN, free_inputs)
 
     def bends_of(plan: Linearisations) -> Float[Array, "R q n+m n+m"]:
         task = Task(jnp.zeros(q), jnp.zeros(n), plan.horizon, plan.context, constants, jnp.zeros(0))
@@ -133,7 +137,12 @@ def examine_features(problem: Problem, arguments: Packed) -> Packed:
             features = terminal_features if terminal else running_features
             return jax.jacfwd(jax.jacfwd(lambda z: features(problem, known_at(task, k), z)))(z)
 
-        return jnp.where(plan.counts, over_rows(row, plan.horizon, plan.variables), 0.0) * sizes * sizes[:, None]
+        return (
+            jnp.where(plan.counts, over_rows(row, plan.horizon, plan.variables), 0.0)
+            * np.outer(moving, moving)
+            * sizes
+            * sizes[:, None]
+        )
 
     bends = jnp.nan_to_num(folding.map(jax.vmap(bends_of), plans), posinf=0.0, neginf=0.0)
     extents = jnp.abs(diagonal(bends))
@@ -145,7 +154,7 @@ def examine_features(problem: Problem, arguments: Packed) -> Packed:
         normals = held[..., None] * plan.normals * sizes
         normals /= jnp.sqrt((normals**2).sum(-1, keepdims=True)) + TINY
         hessian = (present[:, None, None] * bends).sum(1) + matmul(normals.mT, normals)
-        hessian += _RIDGE * np.diag(np.arange(len(sizes)) >= n)
+        hessian += np.diag(np.pad(np.where(free_inputs, _RIDGE, 1 / _RIDGE), (n, 0)))
         softness = factorize(hessian, plan.transition * sizes / sizes[:n, None], plan.horizon).softness
         return jnp.where(plan.counts & (softness > 0), 1 / softness, 0.0)
 

@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._data.arrays import TINY, diagonal, namespace, solve_positive
+from .._control.linalg import namespace
+from .._data.arrays import TINY, diagonal, solve_positive
 from .._model.priors import SHARE_SPREAD
 from .._model.study import Unknowns
 from .._model.weights import Calibration, normalized

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from .._data.arrays import TINY, diagonal, namespace, solve_positive
+from .._control.linalg import namespace
+from .._data.arrays import TINY, diagonal, solve_positive
 from .._data.population import Clusters
 from .._types import Array, Float, Int
 from .local_fit import LocalFit

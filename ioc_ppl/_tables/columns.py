@@ -6,10 +6,11 @@ from collections.abc import Iterable, Iterator, Sequence
 from itertools import combinations, zip_longest
 from typing import NamedTuple
 
+from .._control.pace import DURATION
 from .._errors import InputError, quoted
 from .limits import LETTERS_SHOWN
 from .names import fold, resembles, split_unit
-from .request import TIME, Column, Key, Request
+from .request import DURATIONS, TIME, Column, Key, Request
 
 Title = tuple[str, ...]
 """A column's cells in the rows of the header, from the top, without the empty ones."""
@@ -35,6 +36,11 @@ class Columns(NamedTuple):
     labels: dict[Column, int]
     numbers: dict[Key, int]
     titles: Sequence[Title]
+
+    @property
+    def has_signals(self) -> bool:
+        """If not, the table holds durations alone, in the column of `TIME`."""
+        return any(role == "signal" for role, *_ in self.numbers)
 
     @property
     def positions(self) -> list[int]:
@@ -73,7 +79,10 @@ def match_columns(place: str, titles: Sequence[Title], request: Request) -> Colu
 
     labels = {name: i for name in request.labels if (i := find([name])) is not None}
     numbers = {key: i for key, wanted in request.numbers.items() if (i := find(wanted, spelled)) is not None}
-    _check_complete(place, names, labels, numbers, request)
+    alone = DURATIONS in numbers and not any(role == "signal" for role, *_ in numbers)
+    if alone:  # A column of durations is then read as times are, and takes their place.
+        numbers[TIME] = numbers.pop(DURATIONS)
+    _check_complete(place, names, labels, numbers | ({DURATIONS: 0} if alone else {}), request)
 
     owners: dict[int, Column] = {}
     for key, i in numbers.items():
@@ -94,14 +103,14 @@ def warn_of_doubts(place: str, columns: Columns, request: Request) -> None:
     used = set(columns.positions)
     unused = [name for i, name in enumerate(columns.names) if name and i not in used]
     for key, (wanted, *_) in request.numbers.items():
-        if key not in columns.numbers:
+        if key not in columns.numbers and columns.has_signals:
             for name in [name for name in unused if resembles(name, str(wanted))][:1]:
                 request.warn_once(
                     key,
                     f"{place}: the column {name[:LETTERS_SHOWN]!r} is not read, and there is none called {wanted!r}. "
                     f"If they are the same, rename it or map {key[1]!r} to it with columns.",
                 )
-        elif (copy := f"{columns.names[columns.numbers[key]]}.1") in unused:
+        elif key in columns.numbers and (copy := f"{columns.names[columns.numbers[key]]}.1") in unused:
             request.warn_once(key, f"{place}: the column {copy!r} is not read.{_MELT}")
 
 
@@ -114,7 +123,7 @@ def _check_complete(
     needed = [key for key in request.numbers if key in request.required or key[:2] in begun]
     absent = [(request.numbers[key][0], key[0]) for key in needed if key not in numbers]
     absent += [(name, "label") for name in request.labels if name not in (*labels, *optional)]
-    has_signal = any(role == "signal" for role, _ in begun)
+    has_signal = any(role in ("signal", DURATION) for role, _ in begun)
     if has_signal and not absent:
         return
     present = f"The columns are: {quoted(name[:LETTERS_SHOWN] for name in names[:_COLUMNS_SHOWN] if name)}."
@@ -129,7 +138,9 @@ def _check_complete(
     advice = {"start": "x0 names it.", "event": "window names it."}.get(
         role, "Give the table's names with time, trial, task and columns."
     )
-    if TIME not in numbers:
+    if TIME not in numbers and request.pace and not has_signal:
+        advice += f" For durations alone, a column {DURATION!r} is enough."
+    elif TIME not in numbers:
         advice += " If there is no header, give the columns' numbers, from 0."
     raise InputError(f"{place}: there is no column {name!r}. {present} {advice}{wide}")
 

@@ -23,16 +23,16 @@ def task_steps(trials: Trials, request: Request) -> np.ndarray:
     return low
 
 
-def task_contexts(grid: Grid, request: Request) -> list[dict[str, np.ndarray]]:
-    """For each task, the values that columns give: of the default's shape, or N+1 rows of it."""
-    contexts: list[dict[str, np.ndarray]] = [{} for _ in grid.horizon]
+def task_contexts(trials: Trials, grid: Grid | None, request: Request) -> list[dict[str, np.ndarray]]:
+    """For each task, the values that columns give: of the default's shape, or with a `grid`, N+1 rows of it."""
+    contexts: list[dict[str, np.ndarray]] = [{} for _ in trials.labels]
     for name, shape in request.shapes.items():
-        keys = [key for key in grid.trials.table.numbers if key[:2] == ("context", name)]
-        entries = [_entry(grid, key, request) for key in keys]
+        keys = [key for key in trials.table.numbers if key[:2] == ("context", name)]
+        entries = [_entry(trials, grid, key, request) for key in keys]
         for context, values in zip(contexts, zip(*entries, strict=True), strict=False):
             stacked = np.stack(np.broadcast_arrays(*values), axis=-1)
             context[name] = stacked.reshape(stacked.shape[:-1] + shape)
-    if request.steps:
+    if grid and request.split:
         return [context | {"dt": np.array(dt)} for context, dt in zip(contexts, grid.dt, strict=True)]
     return contexts
 
@@ -46,12 +46,15 @@ def _range(trials: Trials, key: Key, request: Request) -> tuple[np.ndarray, np.n
     return low, high
 
 
-def _entry(grid: Grid, key: Key, request: Request) -> list[np.ndarray]:
+def _entry(trials: Trials, grid: Grid | None, key: Key, request: Request) -> list[np.ndarray]:
     """One column's value in each task: a number, or one for each step."""
-    low, high = _range(grid.trials, key, request)
+    low, high = _range(trials, key, request)
     entries = list(low)
     if varying := np.flatnonzero(high - low > _CONSTANT * np.abs(high)).tolist():
-        values = grid.trials.values(key)
+        if grid is None:
+            cause = f"column {request.numbers[key][0]!r} is {low[varying[0]]:g} to {high[varying[0]]:g} in this task."
+            raise trials.error(trials.bounds[varying[0]], f"{cause} {_OWN_TASKS}")
+        values = trials.values(key)
         resampled = grid.resample(values)
         for task in varying:
             entries[task] = _path(grid, task, request.numbers[key][0], values, grid.of_task(resampled, task))

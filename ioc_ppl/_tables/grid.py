@@ -23,7 +23,8 @@ class Grid:
     """The steps 0 … N of each trial, laid end to end, and the samples around each.
 
     Attributes:
-        horizon, dt: N and the step, for each task.
+        horizon, dt: N and the step, for each task. With `steps`, there is a step for each trial.
+        scale: of each trial, the factor from its times to the unit of dt.
         offsets: trial d has the points offsets[d]:offsets[d + 1].
         owner, step_number, inside: of each point, its trial, its k, and whether it is within the trial's window.
         usual, end: of each trial, the median interval between its samples, and the end of its window.
@@ -40,7 +41,7 @@ class Grid:
         nominal = dt[trials.task]
         _refuse_repeats(trials, nominal * _SAME_TIME / (request.time_scale or 1), request)
         check_merged(trials, request)
-        scale = time_scales(trials, nominal, request)
+        self.scale = scale = time_scales(trials, nominal, request)
         spans = trial_spans(trials, request)
         with np.errstate(over="ignore", invalid="ignore"):
             step = (spans.end - spans.start) / request.steps if request.steps else nominal / scale

@@ -14,6 +14,7 @@ from .._data.demonstrations import Demonstrations
 from .._errors import InputError, quoted
 from .._warnings import warn
 from .context import task_contexts, task_steps
+from .durations import listed, spanned
 from .grid import Grid
 from .request import FIRST, Column, Headers, Key, Request, StartRule, Starts, TableOptions, Window, mean_start
 from .rows import Table, ranks
@@ -67,7 +68,9 @@ def read_table(
             name a column.
         context: values for all tasks, `dt` among them. Columns with a context key's name fill the others.
         time_scale: the time column times this is in the unit of dt: 0.001 for milliseconds, 1/250 for frames.
-        steps: makes each trial a task of so many steps with a dt of its own, labelled (task, trial).
+        steps: makes each trial a task of so many steps with a dt of its own, labelled (task, trial). If the problem's
+            duration is chosen, a task's trials stay its repeats, each with its duration. The table may then have
+            only a row for each trial, with a column "duration".
         smooth: use all samples of a recording that is faster than dt, and not only the two beside each step.
         encoding: of all the text files, such as "cp1251". Without it they are Unicode or Windows-1252.
 
@@ -108,29 +111,36 @@ def read_groups(
 def _tasks(table: Table, rows: np.ndarray, request: Request) -> Tasks:
     table.check(rows)
     trials = Trials(table, rows, request)
-    grid = Grid(trials, task_steps(trials, request), request)
-    contexts = task_contexts(grid, request)
-    recordings = {}
-    for kind in "inputs", "states", "outputs":
-        names = getattr(request.problem, kind)
-        for i, name in enumerate(names):
-            if ("signal", name, 0) in table.numbers:
-                if kind not in recordings:
-                    recordings[kind] = np.full((grid.offsets[-1], len(names)), np.nan)
-                recordings[kind][:, i] = _signal(grid, name, request)
-
-    starts = {key: _first_values(grid, key, request) for key in table.numbers if key[0] == "start"}
+    grid = Grid(trials, task_steps(trials, request), request) if table.has_signals else None
+    contexts = task_contexts(trials, grid, request)
+    recordings = _recordings(grid, request) if grid else {}
+    durations = None if not request.pace else spanned(grid, request) if grid else listed(trials, request)
+    starts = {key: _first_values(trials, grid, key, request) for key in table.numbers if key[0] == "start"}
     tasks = {}
     for task, label in enumerate(trials.labels):
-        arrays = {kind: grid.of_task(values, task) for kind, values in recordings.items()}
+        repeats = slice(*trials.bounds[task : task + 2])
+        arrays = {kind: grid.of_task(values, task) for kind, values in recordings.items() if grid}
         try:
-            repeats = slice(*trials.bounds[task : task + 2])
             columns = {key: values[repeats] for key, values in starts.items()}
             x0 = _start(_start_rule(label, request), arrays.get("states"), columns, request.problem)
-            tasks[label] = _demonstrations(arrays, x0, contexts[task], request)
+            timed = None if durations is None else durations[repeats]
+            tasks[label] = _demonstrations(arrays, timed, x0, contexts[task], request)
         except InputError as error:
             raise trials.error(trials.bounds[task], f"the task {label!r} can't be used. {error}") from None
     return tasks
+
+
+def _recordings(grid: Grid, request: Request) -> dict[str, np.ndarray]:
+    """The inputs, states and outputs at all points, for each kind that the table has."""
+    recordings = {}
+    for kind in KINDS:
+        names = getattr(request.problem, kind)
+        for i, name in enumerate(names):
+            if ("signal", name, 0) in grid.trials.table.numbers:
+                if kind not in recordings:
+                    recordings[kind] = np.full((grid.offsets[-1], len(names)), np.nan)
+                recordings[kind][:, i] = _signal(grid, name, request)
+    return recordings
 
 
 def _signal(grid: Grid, name: str, request: Request) -> np.ndarray:
@@ -163,16 +173,18 @@ def _signal(grid: Grid, name: str, request: Request) -> np.ndarray:
     return resampled
 
 
-def _first_values(grid: Grid, key: Key, request: Request) -> np.ndarray:
+def _first_values(trials: Trials, grid: Grid | None, key: Key, request: Request) -> np.ndarray:
     """A column's value at each trial's start. One filled cell is enough where it doesn't change."""
-    low, high = grid.trials.extremes(key)
-    first = grid.resample(grid.trials.values(key), angle=key in request.angles)[grid.offsets[:-1]]
+    low, high = trials.extremes(key)
+    if grid is None:
+        return low
+    first = grid.resample(trials.values(key), angle=key in request.angles)[grid.offsets[:-1]]
     return np.where(low == high, low, first)
 
 
 def _names_of(label: Hashable, request: Request) -> list[Hashable]:
     """What x0 may call a task: its label or, where `steps` has split it into trials, that of the whole."""
-    return [label, label[0]] if request.steps and isinstance(label, tuple) else [label]
+    return [label, label[0]] if request.split and isinstance(label, tuple) else [label]
 
 
 def _start_rule(label: Hashable, request: Request) -> StartRule | None:
@@ -199,10 +211,14 @@ def _start(
 
 
 def _demonstrations(
-    arrays: dict[str, np.ndarray], x0: np.ndarray | None, context: dict[str, np.ndarray], request: Request
+    arrays: dict[str, np.ndarray],
+    durations: np.ndarray | None,
+    x0: np.ndarray | None,
+    context: dict[str, np.ndarray],
+    request: Request,
 ) -> Demonstrations:
     """A task from its recordings, each of them (D, N+1, channels)."""
-    steps = next(iter(arrays.values())).shape[1] - 1
+    steps = request.steps or next(iter(arrays.values())).shape[1] - 1
     only_inputs = list(arrays) == ["inputs"]
     if only_inputs and not (request.window or request.steps) and not np.isnan(arrays["inputs"][:, -1]).all():
         # With no state to mark the end, an input in the last row begins one more step.
@@ -219,4 +235,6 @@ def _demonstrations(
         shapes = request.shapes[name], (steps + 1, *request.shapes[name])
         if value.shape not in shapes:
             raise InputError(f"context[{name!r}] must have shape {shapes[0]} or {shapes[1]}, not {value.shape}.")
-    return Demonstrations(**arrays, x0=x0, context={**request.context, **context})
+    return Demonstrations(
+        **arrays, durations=durations, horizon=None if arrays else steps, x0=x0, context={**request.context, **context}
+    )

@@ -12,6 +12,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from .._control.labels import by_name, labelled
+from .._control.pace import DURATION, Pace
 from .._control.problem import Problem, signal_names
 from .._control.stages import wrap_angles
 from .._errors import InputError, check_names, check_type, positive_number, quoted, real_array, whole_number
@@ -25,10 +26,11 @@ FIRST = "first"
 Start: TypeAlias = ArrayLike | Sequence[float | str | None] | None
 Starts: TypeAlias = Start | Mapping[Any, Start]  # With Hashable for Any, a dict[str, ...] would be rejected.
 
-# A column of numbers: its role (time, signal, context, start or event), its name, and its entry in the
+# A column of numbers: its role (time, duration, signal, context, start or event), its name, and its entry in the
 # context value or the start.
 Key = tuple[str, str, int]
 TIME: Key = ("time", "time", 0)
+DURATIONS: Key = (DURATION, DURATION, 0)
 
 MOVING: Final = "moving"
 
@@ -123,7 +125,9 @@ class Request:
         required: the columns of numbers that the user named, which must be there.
         wanted, numbered: the folded names, and the numbers, of all columns that are looked for.
         trial_columns: those of `trial` that the table has, once it is read.
-        dt: the step, unless a column gives it.
+        dt: the step, unless a column gives it. For a chosen duration, it is that of the middle of its bounds.
+        pace: those bounds, if the expert chooses.
+        split: whether each trial is a task of its own.
     """
 
     def __init__(self, problem: Problem, options: TableOptions, by: Headers | None = None) -> None:
@@ -145,15 +149,24 @@ class Request:
         self.shapes = {name: default.shape for name, default in problem.context.items()} | {"dt": ()}
         self.context = _context(options.context, self.shapes)
         self.dt = positive_number("dt", self.context.get("dt", problem.context.get("dt", problem.dt)))
+        self.pace = Pace(*problem.duration) if problem.duration else None
+        self.split = bool(self.steps and not self.pace)
+        if self.pace and not self.steps:
+            raise InputError("The problem's duration is chosen, so give steps: the number that every trial is to have.")
+        if self.pace and self.steps:
+            self.dt = float(self.pace.duration(np.zeros(()))) / self.steps
         self.x0 = start_rules(options.x0, problem)
 
         columns = {} if options.columns is None else options.columns
         check_type("columns", columns, Mapping, "a dict from the problem's names to the table's")
         self.signals = signal_names(problem)
-        check_names("columns", columns, [*self.signals, *self.shapes], "problem's signals and context keys")
+        timed = [DURATION] * bool(self.pace)
+        check_names("columns", columns, [*self.signals, *timed, *self.shapes], "problem's signals and context keys")
         self.numbers: dict[Key, tuple[Column, ...]] = {TIME: _headers("time", options.time)}
         for name in self.signals:
             self._add_columns("signal", name, 1, columns)
+        for name in timed:
+            self._add_columns(name, name, 1, columns)
         for name, shape in self.shapes.items():
             if name in columns and name in self.context:
                 raise InputError(f"{name!r} is in both columns and context. Take it out of one.")

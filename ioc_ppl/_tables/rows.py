@@ -44,6 +44,7 @@ class Table:
         stems, clocks, units: of each source; `source` is each row's index among them.
         labels: for each label column its labels, in natural order, then None; `codes` has each row's index.
         numbers: the columns of numbers that any source has.
+        has_signals: if not, each row is a trial, and its time is its duration.
     """
 
     def __init__(self, sheets: Iterable[tuple[Hashable, Sheet]], request: Request) -> None:
@@ -56,6 +57,11 @@ class Table:
         self._others: dict[int, pd.DataFrame] = {}
         check_clocks([(part.name, part.clock) for part in parts], request)
         check_units([(part.name, part.units) for part in parts], request)
+        self.has_signals = parts[0].columns.has_signals
+        for part in [part for part in parts if part.columns.has_signals != self.has_signals][:1]:
+            raise InputError(
+                f"Only one of {parts[0].name} and {part.name} holds durations alone. Read them separately."
+            )
         request.trial_columns = [name for name in request.trial if name in parts[0].columns.labels]
         self.source = np.repeat(np.arange(len(parts), dtype=np.int32), sizes)
         self._lines = np.concatenate([part.lines for part in parts])

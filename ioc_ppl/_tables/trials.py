@@ -26,7 +26,7 @@ class Trials:
         self.table = table
         task = ranks((table.codes[name][rows] for name in request.task), len(rows))
         keys = [task, table.source[rows], *(table.codes[name][rows] for name in request.trial)]
-        trial = ranks(keys, len(rows))
+        trial = ranks(keys if table.has_signals else [*keys, np.arange(len(rows))], len(rows))
         time = table.numbers[TIME][rows]
         order = np.argsort(trial, kind="stable")
         periods = np.array([clock.period for clock in table.clocks])
@@ -55,13 +55,13 @@ class Trials:
         # Where each trial is to be its own task, two files' "trial 1" must not become repeats of one.
         shared = self.task[-1] + 1 < len(self.task)
         by_file = shared and bool(request.task) and set(request.task) >= set(request.trial) != set()
-        if by_file or request.steps:
+        if by_file or request.split:
             self.task = np.arange(len(self.task))
         self.bounds = _bounds(self.task)
         heads = self.rows[self.first[self.bounds[:-1]]]
         self.labels: list[Hashable] = [table.label(request.task, row) if request.task else "all" for row in heads]
         stems = [table.stems[source] for source in table.source[heads]]
-        if request.steps:
+        if request.split:
             names = [table.label(request.trial, row) for row in heads] if request.trial else stems
             if len(set(zip(self.labels, names, strict=True))) < len(heads):
                 names = list(zip(stems, names, strict=True))

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._api.simulate import checked_count, simulate
 from .._control.forward import solve
+from .._control.pace import DURATION
 from .._control.problem import Problem
 from .._data.demonstrations import Demonstrations
 from .._errors import positive_number
@@ -37,14 +38,15 @@ class System:
         """Simulate recordings.
 
         Args:
-            level: the noise's sd, as a share of |the mean| of an optimal input, or of the standard
-                deviation of an optimal state over time.
+            level: the noise's sd, as a share of |the mean| of an optimal input, of the standard
+                deviation of an optimal state over time, or of a chosen duration.
         """
         level = 0.0 if level == 0 else positive_number("level", level)
         count = checked_count(self.problem, count, self.horizon)
         optimum = solve(self.problem, self.theta, self.x0, self.horizon)
         sizes = dict(zip(self.problem.inputs, np.abs(optimum.inputs.mean(0)), strict=True))
         sizes |= dict(zip(self.problem.states, optimum.states.std(0), strict=True))
+        sizes.setdefault(DURATION, optimum.duration)
         noise_sd = {name: level * sizes[name] for name in self._noisy} | dict.fromkeys(self._exact, 0.0)
         task = self.problem, self.theta, self.x0, self.horizon
         data = simulate(*task, count=count, noise_sd=noise_sd, demonstrator=self.demonstrator, seed=seed)

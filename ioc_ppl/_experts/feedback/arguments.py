@@ -1,7 +1,7 @@
 """`Feedback`: what users say about an expert who reacts."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Generic, NamedTuple, TypeAlias, TypeVar, cast
 
 import numpy as np
@@ -42,6 +42,9 @@ class Feedback:
     By default x̂ is x. Given `senses`, `sensory_noise` or a `delay`, it is an extended Kalman filter's estimate, from
     the senses up to step k − delay and the planned inputs. That filter knows the dynamics and all the noises' sizes.
 
+    The levels hold for a step of `Problem.dt`, and are rates: in a step r times as long, the variances of the motor and
+    the sensory noise are divided by r, and those of the disturbances are multiplied by it.
+
     Attributes:
         lookahead: None to plan to the task's end. A number to plan that many steps, with the terminal terms at their
             end. Several numbers to let the data choose among them.
@@ -55,6 +58,7 @@ class Feedback:
         senses: the states and outputs that it can sense, or None for all states.
         sensory_noise: a source of scatter like those above, for each sense. A sense that it doesn't name is exact.
         delay: the steps that its senses take to reach it. Several numbers let the data choose among them.
+        per_step: whether the levels are for a step of any length, and not rates.
 
     Raises:
         InputError: an argument is of none of these forms.
@@ -71,13 +75,16 @@ class Feedback:
     senses: Sequence[str] | None = None
     sensory_noise: Source = False
     delay: int | Sequence[int] = 0
+    per_step: bool = field(default=False, compare=False)
 
     def __post_init__(self) -> None:
-        if not isinstance(self.preview, bool | np.bool_):
-            raise InputError(f"preview must be True or False, but is {self.preview!r}.")
+        for name in "preview", "per_step":
+            if not isinstance(getattr(self, name), bool | np.bool_):
+                raise InputError(f"{name} must be True or False, but is {getattr(self, name)!r}.")
         plain: dict[str, object] = {
             "lookahead": None if self.lookahead is None else _steps("lookahead", self.lookahead, 1),
             "preview": bool(self.preview),
+            "per_step": bool(self.per_step),
             "motor_correlation": _correlation(self.motor_correlation),
             "senses": None if self.senses is None else _senses(self.senses),
             "delay": _steps("delay", self.delay, 0),

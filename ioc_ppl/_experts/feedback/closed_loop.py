@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 
 from ioc_ppl._control.linalg import matvec, row_at
-from ioc_ppl._control.problem import Problem, functions_of, signal_names
+from ioc_ppl._control.problem import Problem, functions_of, pace_of, signal_names
 from ioc_ppl._control.replanning import PlanningWindow, replan_exactly, shifted, start_along, window
 from ioc_ppl._control.solver import Start
 from ioc_ppl._control.stages import Point, Task, evaluate, known_at, limit_count, signals, signals_at, wrap_angles
@@ -18,6 +18,7 @@ from ioc_ppl._types import Array, Flag, Float, Whole
 from ..scored.trials import Setup
 from .arguments import Sources
 from .belief import propagated
+from .choice import choice, lasting
 from .makeup import Makeup
 from .perception import Drift, sensing_gain
 from .schedule import schedule_of
@@ -75,7 +76,7 @@ def closed_loop(problem: Problem, makeup: Makeup, planning: PlanningWindow, dela
     task = setup.task
     n = len(problem.states)
     m = len(problem.inputs)
-    variances, correlation = makeup.split(problem, setup.levels)[0]
+    variances, correlation = scatter = makeup.split(problem, setup.levels)[0]
     sd = Sources(*map(jnp.sqrt, variances))
     if makeup.has_spreads:
         task = task._replace(theta=task.theta * jnp.exp(sd.weight_spread * setup.weight_normals))
@@ -88,6 +89,14 @@ def closed_loop(problem: Problem, makeup: Makeup, planning: PlanningWindow, dela
 
     guessed = ~jnp.isnan(setup.guess[0, 0])
     guess = jnp.where(guessed, setup.guess, jnp.pad(x, (0, m)))
+    chosen: tuple[Array, Flag] = jnp.zeros(()), True
+    if pace := pace_of(problem):
+        believed = x if estimates is None else task.x0
+        solution = choice(problem, task, planning.preview, believed, guess, guessed)[1]
+        guess, guessed = solution.point.variables, solution.converged
+        chosen = guess[0, -1], solution.converged
+        task = lasting(task, jnp.abs(pace.duration(chosen[0]) + setup.late))
+    lengths = makeup.lengths(problem, task)
     first = start_along(problem, window(task, planning, 0, x), guess, 0, task.horizon, guessed)
     schedule = schedule_of(problem, task, planning, first, sloped=False) if planning.scheduled else None
 
@@ -104,16 +113,19 @@ def closed_loop(problem: Problem, makeup: Makeup, planning: PlanningWindow, dela
     Row = tuple[Array, Array, Flag]
 
     def act(now: _Now, k: Array, own: Array, following: Array) -> tuple[_Now, Row]:
+        variances = scatter.over(row_at(lengths, k)).variances
         estimates = now.estimates and now.estimates.corrected(
             problem, makeup, task, k, now.x, variances.sensory_noise, own[n + m :]
         )
         believed = now.x if estimates is None else row_at(estimates.by_delay, delay)[:n]
         planned, multipliers, start, solved = plan(now.start, k, believed)
+        planned = jnp.asarray(planned).at[-1].set(chosen[0]) if pace else planned
         kept = (k > 0) * correlation
         fresh = (1 - kept.sum() ** 2) * (variances.motor_noise + variances.proportional_noise * planned**2)
         error = kept.sum() * now.motor_error + jnp.sqrt(fresh) * own[n : n + m]
         u = jnp.add(planned, error)
-        reached = functions_of(problem).dynamics.at(known_at(task, k), now.x, u) + sd.disturbances * following[:n]
+        reached = functions_of(problem).dynamics.at(known_at(task, k), now.x, u)
+        reached += jnp.sqrt(variances.disturbances) * following[:n]
         estimates = estimates and estimates.advanced(problem, task, k, planned, kept, fresh, variances.disturbances)
         return _Now(reached, error, estimates, start, solved), (jnp.concatenate([now.x, u]), multipliers, solved)
 
@@ -123,7 +135,7 @@ def closed_loop(problem: Problem, makeup: Makeup, planning: PlanningWindow, dela
     def step(now: _Now, row: tuple[Array, Array, Array]) -> tuple[_Now, Row]:
         return lax.cond((row[0] < task.horizon) & now.solved, act, rest, now, *row)
 
-    now = _Now(x, jnp.zeros(m), estimates, None if schedule else first, jnp.array(True))
+    now = _Now(x, jnp.zeros(m), estimates, None if schedule else first, jnp.array(chosen[1]))
     rows: tuple[Array, Array, Array] = jnp.arange(len(guess)), setup.normals, jnp.roll(setup.normals, -1, axis=0)
     variables, multipliers, solved = lax.scan(step, now, rows)[1]
     point = Point(variables, variables[:, :0], multipliers)

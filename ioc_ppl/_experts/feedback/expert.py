@@ -9,11 +9,12 @@ import numpy as np
 
 from ioc_ppl._control.arguments import checked_horizon, row_count
 from ioc_ppl._control.cause import Cause
-from ioc_ppl._control.problem import Problem, signal_names
+from ioc_ppl._control.problem import Problem, pace_of, signal_names, stated
 from ioc_ppl._control.replanning import PlanningWindow, why_no_plan
 from ioc_ppl._control.stages import Task, limit_kinds
 from ioc_ppl._control.structure import has_affine_outputs
 from ioc_ppl._data.population import members_of
+from ioc_ppl._data.recordings import Recordings
 from ioc_ppl._display import counted
 from ioc_ppl._errors import InputError, check_names
 from ioc_ppl._model.levels import Quantity
@@ -28,7 +29,7 @@ from ..scored.trials import Batch, Evaluation, Scored, Setup, TrialModel
 from .arguments import KINDS, Feedback, Sources
 from .closed_loop import closed_loop
 from .innovations import filter_trials, score_trials
-from .makeup import Makeup
+from .makeup import Makeup, OwnScatter
 from .schedule import has_schedule
 from .table import Observer
 
@@ -92,8 +93,9 @@ class Reacting(ScoredExpert):
         return self.given.senses is not None or bool(self.given.sensory_noise or self.given.delay)
 
     def _senses(self, problem: Problem) -> tuple[str, ...]:
-        names = problem.states if self.given.senses is None else tuple(self.given.senses)
-        check_names("senses", names, problem.states + problem.outputs, "states and outputs")
+        states = stated(problem, "states")
+        names = states if self.given.senses is None else tuple(self.given.senses)
+        check_names("senses", names, states + stated(problem, "outputs"), "states and outputs")
         return names if self._perceives else ()
 
     def _makeup(self, problem: Problem) -> Makeup:
@@ -102,7 +104,7 @@ class Reacting(ScoredExpert):
         noisy = names * given.sensory_noise if isinstance(given.sensory_noise, bool) else given.sensory_noise
         sds = noisy if isinstance(noisy, Mapping) else dict.fromkeys(noisy, np.inf)
         exact = {name: not sds.get(name) for name in names}
-        knows = not self._perceives or (not given.delay and all(map(exact.get, problem.states)))
+        knows = not self._perceives or (not given.delay and all(map(exact.get, stated(problem, "states"))))
         return Makeup(
             has_spreads=bool(given.weight_spread),
             own_weights=(),
@@ -111,10 +113,15 @@ class Reacting(ScoredExpert):
             senses=None if knows else tuple(map(signal_names(problem).index, names)),
             exact=tuple(exact.values()),
             longest_delay=int(np.max(given.delay)),
+            rates=not given.per_step,
         )
 
     def quantities(self, problem: Problem) -> tuple[Quantity, ...]:
-        labels = {"input": problem.inputs, "state": problem.states, "sense": self._senses(problem)}
+        labels = {
+            "input": stated(problem, "inputs"),
+            "state": stated(problem, "states"),
+            "sense": self._senses(problem),
+        }
         found = [
             Quantity(name, kind, labels[kind], present=getattr(self.given, name) is not False)
             if kind != "weight"
@@ -139,15 +146,21 @@ class Reacting(ScoredExpert):
         return np.array(known), np.array(unknown)
 
     def own_levels(self, study: Study) -> OwnLevels:
+        problem = study.problem
+        recordings = study.recordings
         inputs = study.input_sizes.usual
-        states = study.state_sizes
-        makeup = self._makeup(study.problem)
+        senses = signal_sizes(recordings, inputs, [*map(signal_names(problem).index, self._senses(problem))])
+        inputs = inputs[: len(stated(problem, "inputs"))]
+        states = study.state_sizes[: len(stated(problem, "states"))]
+        makeup = self._makeup(problem)
         correlated = makeup.correlated
         weights = np.ones(makeup.has_spreads * len(study.present))
-        senses = signal_sizes(
-            study.recordings, inputs, [*map(signal_names(study.problem).index, self._senses(study.problem))]
-        )
-        sizes = Sources(inputs, np.ones_like(inputs), states, states, weights, senses)
+        timed = recordings.durations / recordings.horizons[recordings.owner]
+        step = np.median(timed if recordings.timed else recordings.context["dt"][recordings.live])
+        usual = OwnScatter(Sources(inputs**2, inputs**0, states**2, states**2, weights, senses**2), np.zeros(0))
+        sizes = [
+            *map(np.sqrt, usual.over(problem.context.get("dt", problem.dt) / step if makeup.rates else 1.0).variances)
+        ]
         first = np.concatenate([share * size for share, size in zip(_FIRST_SDS, sizes, strict=True)])
         first = np.pad(first, (0, int(correlated)))
         return OwnLevels(
@@ -176,6 +189,15 @@ class Reacting(ScoredExpert):
                 f"A delay of {counted(delay, 'step')} is beyond the task, which has {horizon}: nothing that the expert "
                 "senses would reach it in time. The delay is in steps of dt, and not in seconds or milliseconds."
             )
+
+    def check_recordings(self, recordings: Recordings) -> None:
+        if pace_of(recordings.problem) and np.isnan(recordings.durations).any():
+            raise InputError(
+                "Feedback follows each trial at its own pace, so it needs every trial's duration. Give durations, or "
+                "leave out the trials that lack one."
+            )
+        if recordings.timed and len(recordings.channels) == 1:
+            raise InputError("Durations alone don't show how an expert reacts. Fit them without a demonstrator.")
 
     def stored(self) -> dict[str, object]:
         return {"demonstrator": vars(self.given)}

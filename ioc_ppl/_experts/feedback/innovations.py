@@ -16,13 +16,14 @@ from jax import lax
 
 from ioc_ppl._control.fusion import one_kernel
 from ioc_ppl._control.linalg import row_at, vecmat
-from ioc_ppl._control.problem import Problem
+from ioc_ppl._control.problem import Problem, pace_of
 from ioc_ppl._control.replanning import Policy
 from ioc_ppl._data.arrays import diagonal, inverse_roots, zeros_like_result
 from ioc_ppl._model.levels import recording_cov
 from ioc_ppl._types import Array, Bool, Float
 
 from ..scored.trials import Batch, Evaluation, Scored, Trial
+from .choice import lasting
 from .kalman import (
     NO_GAINS,
     Channels,
@@ -66,7 +67,8 @@ def _given(problem: Problem, observer: Observer, trial: Trial, levels: Array, mi
     readings = Reading(trial.values[:, order], seen, mixing, factor * variances)
     scatter = observer.makeup.split(problem, trial.level_factors * levels)[0]
     vague = jnp.where(observer.plans, 0.0, trial.unknown_start * observer.sensing.state_size**2)
-    return Given(scatter, trial.task.x0, vague, trial.task.horizon, observer.delay, readings)
+    lengths = observer.makeup.lengths(problem, trial.task)
+    return Given(scatter, lengths, trial.task.x0, vague, trial.task.horizon, observer.delay, readings)
 
 
 def _refilter(
@@ -126,6 +128,8 @@ def _over_trials(
         run: it also gives the filter's gains, which it may be told.
     """
     trials = batch.trials
+    if pace_of(problem):  # The recorded duration is the only value of the last channel.
+        trials = trials._replace(task=jax.vmap(lasting)(trials.task, trials.values[..., -1].sum(1)))
 
     @jax.jit
     def tabulate(trial: Trial) -> Table:

@@ -70,6 +70,7 @@ class Given(NamedTuple):
     """What a run of the filter takes of its trial, but for the linearisations."""
 
     scatter: OwnScatter
+    lengths: Float[Array, " R"]  # of the steps
     x0: Float[Array, " n"]
     vague: Float[Array, " n"]  # a variance of the start that the expert doesn't know of
     horizon: Whole
@@ -140,6 +141,7 @@ def filter_step(
         react: it takes our estimates of the state and of what the expert believes it to be.
     """
     belief, mind = state
+    given = given._replace(scatter=given.scatter.over(row_at(given.lengths, k)))
     values, seen, mixing, noise = jax.tree.map(lambda rows: row_at(rows, k), given.readings)
     n = len(given.x0)
     sensed = len(channels.angular)

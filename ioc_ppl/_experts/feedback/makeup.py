@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ioc_ppl._control.problem import Problem
-from ioc_ppl._data.arrays import namespace
-from ioc_ppl._types import Array, Float
+from ioc_ppl._control.linalg import namespace
+from ioc_ppl._control.problem import Problem, pace_of, stated
+from ioc_ppl._control.stages import Task
+from ioc_ppl._types import Array, Float, Scalar
 
 from .arguments import Sources
 
@@ -16,6 +17,14 @@ class OwnScatter(NamedTuple):
 
     variances: Sources[Array]
     correlation: Float[Array, " 0|1"]
+
+    def over(self, length: Scalar) -> "OwnScatter":
+        """For a step that is so many times as long as the one that its levels are for."""
+        shrinking = ("motor_noise", "proportional_noise", "sensory_noise")
+        changed = {name: getattr(self.variances, name) / length for name in shrinking}
+        return self._replace(
+            variances=self.variances._replace(**changed, disturbances=self.variances.disturbances * length)
+        )
 
 
 class Makeup(NamedTuple):
@@ -28,6 +37,7 @@ class Makeup(NamedTuple):
     senses: tuple[int, ...] | None  # their positions among the signals; None if it knows the state, and needs no filter
     exact: tuple[bool, ...]  # for each sense
     longest_delay: int
+    rates: bool  # whether its levels depend on a step's length
 
     @property
     def line(self) -> int:
@@ -38,6 +48,13 @@ class Makeup(NamedTuple):
         """How many values a step passes on: the state, and the motor error if those are correlated."""
         return n + m * self.correlated
 
+    def lengths(self, problem: Problem, task: Task) -> Float[Array, " R"]:
+        """Of each row's step, as `OwnScatter.over` takes them."""
+        steps = task.context["dt"]
+        xp = namespace(steps, task.horizon)
+        relative = steps[xp.minimum(np.arange(len(steps)), task.horizon - 1)] / problem.context.get("dt", problem.dt)
+        return relative if self.rates else xp.ones(len(steps))
+
     def own_prior(self, scatter: OwnScatter) -> Float[Array, "own own"]:
         """The covariance of the logs of the `own_weights`. Only ratios matter, so the others' variance is shared."""
         variances = scatter.variances.weight_spread
@@ -47,8 +64,9 @@ class Makeup(NamedTuple):
     def split(self, problem: Problem, levels: Float[Array, " levels"]) -> tuple[OwnScatter, Float[Array, " rest"]]:
         """Its own levels, and those that follow them."""
         xp = namespace(levels)
-        m = len(problem.inputs)
-        n = len(problem.states)
+        m, n = (len(stated(problem, kind)) for kind in ("inputs", "states"))
         sizes = Sources(m, m, n, n, self.has_spreads * len(problem.weights), len(self.exact))
         *sources, correlation, rest = xp.split(levels, np.cumsum([*sizes, self.correlated]))
+        if pace_of(problem):  # Nothing disturbs the choice of the duration.
+            sources[:4] = [xp.pad(source, (0, 1)) for source in sources[:4]]
         return OwnScatter(Sources(*sources), xp.tanh(correlation)), rest

@@ -11,7 +11,7 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 
 from ioc_ppl._control.linalg import choose, matmul
-from ioc_ppl._control.problem import Problem, functions_of
+from ioc_ppl._control.problem import Problem, functions_of, pace_of
 from ioc_ppl._control.replanning import (
     PlanningWindow,
     Policy,
@@ -27,6 +27,7 @@ from ioc_ppl._control.stages import Task, known_at, limit_count, limit_kinds, si
 from ioc_ppl._types import Array, Bool, Flag, Whole
 
 from ..scored.trials import Sensing, Trial
+from .choice import choice, with_choice
 from .kalman import Channels, FilterState, Given, Reaction, Sensors, filter_step
 from .makeup import Makeup
 from .saturation import with_overshoots
@@ -138,11 +139,25 @@ def table_of(problem: Problem, with_slopes: bool, observer: Observer, trial: Tri
     def no_plan(start: Start | None, *_: Array) -> Planned:
         return start, jnp.array(False), *nothing, jnp.zeros(limit_count(problem), bool), jnp.array(True)
 
+    def choosing(x: Array, solved: Array, policy: Policy, slopes: Policy | None) -> tuple[Array, Policy, Policy | None]:
+        pace = pace_of(problem)
+        assert pace is not None
+        recorded = jnp.clip(task.context["dt"][0] * task.horizon, *pace)
+        guess = jnp.hstack(pace.widened(trial.guess[:, : n - 1], trial.guess[:, n:-1], recorded))
+        believed = x if observer.makeup.senses is None else task.x0
+        plan, solution = choice(problem, task, planning.preview, believed, guess, True)
+        solved &= solution.converged
+        found = with_choice(problem, plan, solution, policy, slopes, sensed=observer.makeup.senses is None)
+        return solved, *choose(solved, found, nothing[:2])
+
     def react(memory: Memory, k: Array, sensors: Sensors, x: Array, believed: Array) -> tuple[Reaction, Notes]:
         live = k < task.horizon
         wanted = live & observer.plans
         plan = plan_from if schedule is None else from_schedule
         start, solved, policy, slopes, bends, active, clear = lax.cond(wanted, plan, no_plan, *memory, k, believed)
+        if pace_of(problem):
+            arguments = believed, solved, policy, slopes
+            solved, policy, slopes = lax.cond(wanted & (k == 0), choosing, lambda _, *same: same, *arguments)
         z = jnp.concatenate([x, jnp.where(solved, policy.input[:m], trial.guess[k, n:])])
         moved = advance(k, z)
         by_logs = slopes or jax.tree.map(lambda leaf: leaf[None], policy)

@@ -13,10 +13,11 @@ from ioc_ppl._control.forward import solve_task
 from ioc_ppl._control.linalg import matvec
 from ioc_ppl._control.problem import Problem
 from ioc_ppl._control.stages import Point, Task, signals, wrap
+from ioc_ppl._control.trajectory import widened
 from ioc_ppl._data.arrays import repeated
 from ioc_ppl._model.options import AutoNoise
 from ioc_ppl._model.settings import Settings
-from ioc_ppl._model.situation import Draw, Played
+from ioc_ppl._model.situation import Chance, Draw, Played
 from ioc_ppl._model.study import Study
 from ioc_ppl._results.details import Method
 from ioc_ppl._results.draws import Draws
@@ -55,22 +56,20 @@ class OnePlan(Expert):
     def filled_in(self, found: Mapping[str, dict[str, float]], variant: int) -> None:
         return None
 
-    def simulate(
-        self, problem: Problem, task: Task, count: int, rng: np.random.Generator
-    ) -> tuple[Played, Cause | None]:
+    def simulate(self, problem: Problem, task: Task, chance: Chance) -> tuple[Played, Cause | None]:
         optimum, cause = solve_task(problem, task)
         rows = len(task.tilt)
-        variables = np.hstack([pad_rows(optimum.states, rows), pad_rows(optimum.inputs, rows)])
+        variables = np.hstack([pad_rows(part, rows) for part in widened(problem, *optimum[:2], optimum.duration)])
         point = Point(variables, variables[:, :0], optimum.multipliers)
         course = np.asarray(_signals(problem, task, variables))
         return repeated(Played(point, course, np.array(optimum.cost), np.full(rows, optimum.converged)), 1), cause
 
-    def play(self, problem: Problem, task: Task, guess: Guess, drawn: Draw, rng: np.random.Generator | None) -> Played:
+    def play(self, problem: Problem, task: Task, guess: Guess, drawn: Draw, chance: Chance | None) -> Played:
         """A trial's own weights move its signals along their slopes, as they do in the fit."""
         played = plans_for(problem, task, guess, drawn)
-        if rng is None or (spread := drawn.noise.spread) is None:
+        if chance is None or (spread := drawn.noise.spread) is None:
             return played
-        own = _NUDGE * matvec(spread, rng.standard_normal((len(spread), spread.shape[2])))
+        own = _NUDGE * matvec(spread, chance.rng.standard_normal((len(spread), spread.shape[2])))
         theta, free = np.split(np.hstack([drawn.theta, drawn.free]) + own, [drawn.theta.shape[1]], axis=1)
         nudged = plans_for(problem, task, guess, drawn._replace(theta=theta, free=free))
         change = np.where(nudged.solved[..., None], wrap(problem, nudged.signals - played.signals), 0.0)

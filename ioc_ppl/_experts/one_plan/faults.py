@@ -7,6 +7,7 @@ import numpy as np
 from ioc_ppl._control.cause import Cause
 from ioc_ppl._control.diagnose import faults_along
 from ioc_ppl._control.kinks import possible_kinks
+from ioc_ppl._control.problem import pace_of
 from ioc_ppl._errors import quoted
 from ioc_ppl._findings.convergence import in_tasks, stopped_short, unreliable
 from ioc_ppl._report import Finding
@@ -31,6 +32,7 @@ def other_optima(fit: Fit) -> Iterator[Finding]:
     fresh = from_rest(fit).behaviour
     sizes = fit.calibration.variable_size
     same = np.abs(fresh.start.point.variables - ours.start.point.variables) < _SAME_PATH * sizes
+    same[..., len(sizes) - 1] |= bool(pace_of(fit.study.problem))  # The state tells the duration.
     apart = ~fit.study.folding.gather(np.all(same, axis=1), "all")
     tied = fresh.converged & (np.abs(fresh.cost - ours.cost) < _SAME_COST * (1 + np.abs(ours.cost)))
     if (free := apart & tied[:, None]).any():

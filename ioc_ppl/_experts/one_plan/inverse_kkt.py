@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ioc_ppl._control.problem import Problem, signal_names
+from ioc_ppl._control.problem import Problem, pace_of, signal_names
 from ioc_ppl._control.stages import Task, evaluate, limit_kinds, rollout
 from ioc_ppl._data.arrays import BATCH, TINY, entries_at, in_batches
 from ioc_ppl._data.recordings import Recordings
@@ -71,6 +71,9 @@ def _exact_data(recordings: Recordings) -> tuple[np.ndarray, np.ndarray]:
         raise InputError(f"fit_kkt can't estimate the parameters {quoted(problem.parameters)}. Use fit_tls.")
     values = np.full((*recordings.values.shape[:2], len(signal_names(problem))), np.nan)
     values[:, :, recordings.channels] = recordings.values
+    if pace := pace_of(problem):
+        values[:, :, m - 1] = 0.0
+        values[:, 0, m - 1] = pace.log(recordings.durations)
     inputs = np.where(recordings.live[recordings.owner][..., None], values[:, :, :m], 0.0)
     if np.isnan(inputs).any():
         name = problem.inputs[np.argwhere(np.isnan(inputs))[0, 2]]

@@ -14,14 +14,14 @@ from ioc_ppl._control.attempt import Guess, start_from, start_variables
 from ioc_ppl._control.cause import Cause
 from ioc_ppl._control.diagnose import blame_input, why_unsolved
 from ioc_ppl._control.fusion import one_kernel
-from ioc_ppl._control.linalg import choose, matvec
+from ioc_ppl._control.linalg import choose, matvec, namespace
 from ioc_ppl._control.newton import System, newton_step
 from ioc_ppl._control.phases import Solution
 from ioc_ppl._control.problem import Problem
 from ioc_ppl._control.solver import Start, minimize, warm_start
 from ioc_ppl._control.stages import Point, Task, kkt_residual, limit_kinds, signal_jacobians, signals
 from ioc_ppl._control.stiffness import stiffness
-from ioc_ppl._data.arrays import each_task, entries_at, in_batches, namespace
+from ioc_ppl._data.arrays import each_task, entries_at, in_batches
 from ioc_ppl._data.folding import Folding
 from ioc_ppl._model.situation import Draw, Played
 from ioc_ppl._runtime import compiled

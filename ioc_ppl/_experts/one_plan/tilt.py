@@ -12,10 +12,10 @@ import jax.numpy as jnp
 from jax import lax
 
 from ioc_ppl._control.fusion import one_kernel
-from ioc_ppl._control.linalg import matvec, vecmat
+from ioc_ppl._control.linalg import matvec, namespace, vecmat
 from ioc_ppl._control.newton import System, newton_step
 from ioc_ppl._control.stages import Point
-from ioc_ppl._data.arrays import TINY, each_task, inner, namespace
+from ioc_ppl._data.arrays import TINY, each_task, inner
 from ioc_ppl._data.folding import Folding
 from ioc_ppl._data.observations import Observations
 from ioc_ppl._model.whitening import Whitener, whiten_motion

@@ -16,7 +16,7 @@ from ioc_ppl._data.recordings import Recordings
 from ioc_ppl._errors import InputError, quoted
 from ioc_ppl._model.levels import PAIR_SPREAD, LevelLayout, recording_levels
 from ioc_ppl._model.settings import Settings
-from ioc_ppl._model.situation import Draw, Played
+from ioc_ppl._model.situation import Chance, Draw, Played
 from ioc_ppl._model.study import Study
 from ioc_ppl._results.details import Method
 from ioc_ppl._results.draws import Draws
@@ -79,6 +79,9 @@ class ScoredExpert(Expert):
     def check_horizon(self, horizon: int) -> None:
         """Refuse to simulate or fit tasks of which even the longest is too short for it."""
 
+    def check_recordings(self, recordings: Recordings) -> None:
+        """Refuse those that lack what it needs."""
+
     def own_names(self, problem: Problem) -> list[str]:
         quantities = [quantity.name for quantity in self.quantities(problem) if quantity.labels]
         return [*quantities, *self.choices, "levels", "candidate", "log_likelihood"]
@@ -111,13 +114,15 @@ class ScoredExpert(Expert):
             raise InputError(
                 f"{self.name} can't take a known cov of a whole trajectory. Give one between the channels."
             )
+        self.check_recordings(study.recordings)
         expert = self.settled(study)
         spread = study.recordings.spread
         layout = LevelLayout(expert.quantities(study.problem), len(spread), self.open_choices)
         known, unknown = expert.known_and_open(study.problem)
         own = expert.own_levels(study)
         recording = recording_levels(np.eye(len(spread)) if noise.known is None else noise.known)
-        estimated = (noise.known is None) & (layout.variances[layout.own :] | (not noise.diagonal))
+        linked = np.append(np.ones(len(spread), bool), noise.rule.linked[np.tril_indices(len(spread), -1)])
+        estimated = (noise.known is None) & linked
         pairs = len(recording) - len(spread)
         opened = np.concatenate([unknown, estimated])
         if layout.of_weights.any():
@@ -141,9 +146,7 @@ class ScoredExpert(Expert):
             tolerated=np.zeros(len(study.recordings.owner), int),
         )
 
-    def simulate(
-        self, problem: Problem, task: Task, count: int, rng: np.random.Generator
-    ) -> tuple[Played, Cause | None]:
+    def simulate(self, problem: Problem, task: Task, chance: Chance) -> tuple[Played, Cause | None]:
         known, unknown = self.known_and_open(problem)
         quantities = self.quantities(problem)
         for quantity, marked in zip(quantities, LevelLayout(quantities).split(unknown).values(), strict=True):
@@ -158,25 +161,28 @@ class ScoredExpert(Expert):
                 f"simulate needs known values, but {name} is one of {quoted(self.choices[name])}. Give one."
             )
         self.check_horizon(int(task.horizon))
-        setups = repeated(self.model(problem).quiet_setup(task, self.variants[0], _unguessed(task), known), count)
-        played = self._trials(problem, setups, rng)
+        setups = repeated(
+            self.model(problem).quiet_setup(task, self.variants[0], _unguessed(task), known), len(chance.late)
+        )
+        played = self._trials(problem, setups, chance)
         return played, self._first_fault(problem, setups, played)
 
-    def play(self, problem: Problem, task: Task, guess: Guess, drawn: Draw, rng: np.random.Generator | None) -> Played:
-        return self._trials(problem, self._setups(problem, task, guess, drawn), rng)
+    def play(self, problem: Problem, task: Task, guess: Guess, drawn: Draw, chance: Chance | None) -> Played:
+        return self._trials(problem, self._setups(problem, task, guess, drawn), chance)
 
     def fault_in(self, problem: Problem, task: Task, guess: Guess, drawn: Draw, played: Played) -> Cause | None:
         return self._first_fault(problem, self._setups(problem, task, guess, drawn), played)
 
-    def _trials(self, problem: Problem, setups: Setup, rng: np.random.Generator | None) -> Played:
+    def _trials(self, problem: Problem, setups: Setup, chance: Chance | None) -> Played:
         model = self.model(problem)
-        if rng is not None:
+        if chance is not None:
+            rng = chance.rng
             # What only some experts need has a stream of its own, so that the rest of a seed's trials stays the same.
             (other,) = rng.spawn(1)
             of_weights = other.standard_normal(setups.task.theta.shape)
             more = other.standard_normal((*setups.guess.shape[:2], model.more_normals))
             normals = np.concatenate([rng.standard_normal(setups.guess.shape), more], axis=2)
-            setups = setups._replace(normals=normals, weight_normals=of_weights)
+            setups = setups._replace(normals=normals, weight_normals=of_weights, late=chance.late)
         return play_all(problem, model.for_tasks(problem, [setups.task]), setups)
 
     def _setups(self, problem: Problem, task: Task, guess: Guess, drawn: Draw) -> Setup:

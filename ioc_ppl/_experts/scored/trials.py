@@ -14,15 +14,16 @@ from ioc_ppl._control.attempt import start_variables
 from ioc_ppl._control.cause import Cause
 from ioc_ppl._control.diagnose import why_unsolved
 from ioc_ppl._control.fusion import one_kernel
+from ioc_ppl._control.linalg import namespace
 from ioc_ppl._control.problem import Problem
 from ioc_ppl._control.stages import Task
-from ioc_ppl._data.arrays import in_batches, namespace, zeros_like_result
+from ioc_ppl._data.arrays import in_batches, zeros_like_result
 from ioc_ppl._data.folding import Folding
 from ioc_ppl._model.levels import LevelLayout
 from ioc_ppl._model.situation import Played, Situation
 from ioc_ppl._model.study import Study
 from ioc_ppl._runtime import compiled
-from ioc_ppl._types import Array, Bool, Float, Int, Whole
+from ioc_ppl._types import Array, Bool, Float, Int, Scalar, Whole
 
 
 class Setup(NamedTuple):
@@ -34,6 +35,7 @@ class Setup(NamedTuple):
     levels: Float[Array, " own"]  # of the expert's quantities
     normals: Float[Array, "R n+m+more"]  # standard normal, for its scatter at each step
     weight_normals: Float[Array, " q"]  # and for that of its weights
+    late: Scalar  # by how much it lasts longer than the duration that it chooses
 
 
 class Trial(NamedTuple):
@@ -100,7 +102,7 @@ class TrialModel(ABC):
     ) -> Setup:
         """One with no scatter."""
         normals = np.zeros((*guess.shape[:-1], guess.shape[-1] + self.more_normals))
-        return Setup(task, variant, guess, levels, normals, np.zeros(task.theta.shape))
+        return Setup(task, variant, guess, levels, normals, np.zeros(task.theta.shape), np.zeros(guess.shape[:-2]))
 
     @abstractmethod
     def play(self, problem: Problem, setup: Setup) -> Played:

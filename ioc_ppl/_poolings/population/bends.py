@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ioc_ppl._control.linalg import matvec
-from ioc_ppl._data.arrays import inverse_roots, namespace
+from ioc_ppl._control.linalg import matvec, namespace
+from ioc_ppl._data.arrays import inverse_roots
 from ioc_ppl._types import Array, Bool, Float
 
 from .traits import Traits

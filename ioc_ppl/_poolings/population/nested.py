@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ioc_ppl._control.fusion import one_kernel
-from ioc_ppl._control.linalg import matmul, matvec
-from ioc_ppl._data.arrays import TINY, diagonal, namespace, repeat, solve_positive
+from ioc_ppl._control.linalg import matmul, matvec, namespace
+from ioc_ppl._data.arrays import TINY, diagonal, repeat, solve_positive
 from ioc_ppl._types import Array, Float, Int, Scalar, Whole
 
 from .design import Places

@@ -6,7 +6,8 @@ from typing import cast
 
 import numpy as np
 
-from ioc_ppl._control.problem import signal_names
+from ioc_ppl._control.pace import DURATION
+from ioc_ppl._control.problem import pace_of, signal_names, stated
 from ioc_ppl._data.population import Population
 from ioc_ppl._errors import InputError
 from ioc_ppl._mcmc.adaptation import first_moments
@@ -156,9 +157,13 @@ class PopulationSampler(Sampler):
         courses = likelihoods.expert.courses(likelihoods.at(self._best.point))
         recordings = self.study.recordings
         m = len(self.problem.inputs)
-        inputs = np.where(recordings.live[..., None], courses.curves[..., :m], np.nan)
-        states = np.where(recordings.reached[..., None], courses.curves[..., m : m + len(self.problem.states)], np.nan)
-        return {
+        width, n = (len(stated(self.problem, kind)) for kind in ("inputs", "states"))
+        inputs = np.where(recordings.live[..., None], courses.curves[..., :width], np.nan)
+        states = np.where(recordings.reached[..., None], courses.curves[..., m : m + n], np.nan)
+        durations: Variables = (
+            {DURATION: (("task",), recordings.at_end(courses.curves[..., -1]))} if pace_of(self.problem) else {}
+        )
+        return durations | {
             "inputs": (("task", "step", "input"), recordings.folding.padded(inputs, self.study.horizon)),
             "states": (("task", "time", "state"), recordings.folding.padded(states, self.study.horizon + 1)),
         }

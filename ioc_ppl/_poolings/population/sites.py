@@ -10,10 +10,10 @@ import numpy as np
 import numpyro
 from numpyro import distributions as dist
 
-from ioc_ppl._control.linalg import matvec
+from ioc_ppl._control.linalg import matvec, namespace
 from ioc_ppl._control.problem import Problem
 from ioc_ppl._control.stages import Task
-from ioc_ppl._data.arrays import diagonal, namespace
+from ioc_ppl._data.arrays import diagonal
 from ioc_ppl._model import parameters
 from ioc_ppl._model.distributions import Coupled
 from ioc_ppl._model.network import ExpertSites, NetworkData, sample_gaussian, sample_site

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag, helmert
 
-from ioc_ppl._data.arrays import namespace
+from ioc_ppl._control.linalg import namespace
 from ioc_ppl._data.population import NOISE
 from ioc_ppl._errors import InputError
 from ioc_ppl._experts.likelihood import Likelihood

@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ioc_ppl._control.linalg import namespace
 from ioc_ppl._control.solver import Start
-from ioc_ppl._data.arrays import diagonal, inverse_roots, namespace
+from ioc_ppl._data.arrays import diagonal, inverse_roots
 from ioc_ppl._mcmc.shares import acting_part, prior_precision, signs_of
 from ioc_ppl._model.priors import SHARE_SPREAD, SLACK_SCALE
 from ioc_ppl._model.settings import INFORMATIVE_SLACK, Slack

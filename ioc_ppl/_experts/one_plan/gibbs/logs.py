@@ -7,8 +7,7 @@ which some product of weights stays the same. No step of one size fits all of th
 import jax.numpy as jnp
 import numpy as np
 
-from ioc_ppl._control.linalg import matvec
-from ioc_ppl._data.arrays import namespace
+from ioc_ppl._control.linalg import matvec, namespace
 from ioc_ppl._mcmc.adaptation import Moments, first_moments
 from ioc_ppl._mcmc.randomness import heavy_tailed, log_tail_ratio
 from ioc_ppl._mcmc.shares import radius

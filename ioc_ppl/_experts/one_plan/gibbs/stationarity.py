@@ -14,7 +14,17 @@ from ioc_ppl._control.linalg import matmul, vecmat
 from ioc_ppl._control.newton import System
 from ioc_ppl._control.problem import Problem
 from ioc_ppl._control.riccati import factorize, variances
-from ioc_ppl._control.stages import Expansion, Point, Task, expand, limit_kinds, rollout, signals, stationarity
+from ioc_ppl._control.stages import (
+    Expansion,
+    Point,
+    Task,
+    acting_inputs,
+    expand,
+    limit_kinds,
+    rollout,
+    signals,
+    stationarity,
+)
 from ioc_ppl._model.weights import Calibration
 from ioc_ppl._types import Array, Bool, Float, Scalar, Whole
 
@@ -57,7 +67,10 @@ def optimality(
 
     # The loops run over all rows, which keeps them differentiable. Unit pivots let the padding add nothing.
     identity = jnp.broadcast_to(np.diag(np.arange(n + m) >= n) * 1.0, expansion.hessian.shape)
-    hessian = expansion.hessian + (np.arange(rows) >= task.horizon)[:, None, None] * identity
+    idle = (np.arange(rows) >= task.horizon)[:, None] | np.pad(
+        ~acting_inputs(problem, np.arange(rows)), ((0, 0), (n, 0))
+    )
+    hessian = expansion.hessian + idle[:, None] * identity
     free_variances = variances(factorize(identity, expansion.transition, rows - 1), rows - 1)
     curved = with_springs(hessian, expansion.transition, expansion.normals, active, sizes**2, rows - 1)
     plain = with_springs(identity, expansion.transition, expansion.normals, active, free_variances, rows - 1)
