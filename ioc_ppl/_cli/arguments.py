@@ -69,7 +69,7 @@ def _add_fit_arguments(fit: argparse.ArgumentParser) -> None:
     _add_list(table, "--task", "COLUMN", "tells apart tasks, which share their weights")
     _add_list(table, "--columns --column", "NAME=COLUMN", "the table's names for the model's")
     _add_list(table, "--window", "TIME", "the start and the end of what is fitted, as times or columns; or `moving`")
-    table.add_argument("--steps", type=int, metavar="N", help="make each trial a task of N steps, with its own dt")
+    table.add_argument("--steps", type=int, metavar="N", help="give each trial N steps, of its own length")
     table.add_argument("--smooth", action="store_true", help="use all samples of a recording that is faster than dt")
     table.add_argument("--encoding", metavar="NAME", help="such as cp1251 (default: Unicode or Windows-1252)")
     about = "`first`; or for each state a number, `first`, a column, or nan if unknown; or STATE=VALUE; or TASK=VALUES"

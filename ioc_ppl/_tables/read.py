@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from .._control.problem import Problem
-from .._data.demonstrations import Demonstrations
+from .._data.demonstrations import KINDS, Demonstrations
 from .._errors import InputError, quoted
 from .._warnings import warn
 from .context import task_contexts, task_steps
