@@ -15,7 +15,7 @@ def excesses(design: Design, level: float, seeds: int) -> np.ndarray:
     for seed in range(seeds):
         data = design.data(seed, level=level)
         with quietly():
-            ours = ioc.fit_tls(design.problem, data)
+            ours = ioc.fit_tls(design.problem, data, noise=ioc.Noise())
         theirs = np.maximum(baseline.fit(data.inputs, ours.noise_cov).theta, 0.0)
         low, other = (misfit(data.inputs, design.inputs(theta), ours.noise_cov) for theta in (ours.theta, theirs))
         found.append(low / other - 1)
