@@ -24,6 +24,7 @@ from .designs import joined, print_table, quietly
 
 TRACKING = Path(__file__).parents[2] / "shared/data/tracking/tracking.csv"
 REFERENCE = {11: 9.5, 13: 10.5, 17: 20.1, 21: 24.4, 25: 31.2, 29: 51.2}  # a steady-state filter's noise on the target
+SETTLING = 180  # frames
 PROBLEM, FIX = ioc.systems.tracking().problem, {"error": 1}
 _PEER = """
 import json, sys, time, arviz, numpy
@@ -40,11 +41,10 @@ print(json.dumps([min(float(arviz.ess(own[None])) for own in found.values() if o
 
 
 def settled_frames() -> pd.DataFrame:
-    """Without the first three seconds, and with positions from the cursor's first."""
-    table = pd.read_csv(TRACKING).query("frame >= 180").copy()
-    trials = [table["blob"], table["trial"]]
-    table["cursor"] -= (table["cursor"] - table["target"]).groupby(trials).transform("mean")
-    table[["target", "cursor"]] -= table["cursor"].groupby(trials).transform("first").to_numpy()[:, None]
+    """The cursor is blank for the first three seconds, in which the observer settles, and has no offset afterwards."""
+    table = pd.read_csv(TRACKING)
+    table["cursor"] = table["cursor"].where(table["frame"] >= SETTLING)
+    table["cursor"] -= (table["cursor"] - table["target"]).groupby([table["blob"], table["trial"]]).transform("mean")
     return table
 
 
@@ -53,7 +53,7 @@ def blobs() -> dict[int, ioc.Demonstrations]:
 
 
 def observer(delay: Any, **more: Any) -> ioc.Feedback:
-    sources = {"disturbances": {"target": 1}, "start_spread": {"target": 5}, "weight_spread": False}
+    sources = {"disturbances": {"target": 1}, "start_spread": {"target": 1}, "weight_spread": False}
     return ioc.Feedback(lookahead=30, sensory_noise=True, delay=delay, **sources | more)
 
 
@@ -66,7 +66,9 @@ def timed(call: Any, *arguments: Any, **options: Any) -> tuple[Any, float]:
 def cursor_density(data: ioc.Population, estimate: ioc.Estimate) -> float:
     """The log density of a frame, less that of the target's own random walk."""
     targets = np.concatenate([own.states[..., 0] for own in data.datasets.values()])
-    return (ioc.score(PROBLEM, data, estimate).sum() - stats.norm.logpdf(np.diff(targets)).sum()) / targets.size
+    return (ioc.score(PROBLEM, data, estimate).sum() - stats.norm.logpdf(np.diff(targets, prepend=0)).sum()) / targets[
+        :, SETTLING:
+    ].size
 
 
 def senses(**more: Any) -> None:
@@ -80,7 +82,10 @@ def senses(**more: Any) -> None:
         ["blob", *map(str, REFERENCE)],
         [["noise on the target", *cells[0]], ["the reference", *map(str, REFERENCE.values())], ["effort", *cells[1]]],
     )
-    print(f"Delay: {joined(table.loc['delay', ['estimate', 'lower', 'upper']], '.0f')}. It took {seconds:.0f} s.")
+    print(
+        f"Delay: {joined(table.loc['delay', ['estimate', 'lower', 'upper']], '.0f')}. It took {seconds:.0f} s.",
+        flush=True,
+    )
     print(f"Log density of the cursor, a frame: {cursor_density(data, estimate):.4f}\n")
 
 
@@ -108,7 +113,7 @@ def peer() -> None:
     drawn = [posterior.posterior[name].values.reshape(1000, -1) for name in ("theta", "motor_noise", "sensory_noise")]
     ours = min(float(az.ess(own[None])) for own in np.hstack(drawn).T if own.std() > 0), seconds
     # It has no delay to speak of, so as in its tutorial the cursor is moved twelve frames earlier.
-    shifted = np.stack([data.states[:, :-12, 0], data.states[:, 12:, 1]], axis=-1)
+    shifted = np.stack([data.states[:, SETTLING:-12, 0], data.states[:, SETTLING + 12 :, 1]], axis=-1)
     command = [os.environ["LQG_PYTHON"], "-c", _PEER]
     answer = subprocess.run(command, input=json.dumps(shifted.tolist()), capture_output=True, text=True, check=True)
     found = {"`sample`": ours, "lqg's NUTS": json.loads(answer.stdout.splitlines()[-1])}
