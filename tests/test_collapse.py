@@ -79,6 +79,7 @@ def test_a_prior_that_excludes_zero_comes_back_where_the_data_say_nothing():
     posterior, named = fitted(wobbling(positions()), ioc.sample, priors=priors, chains=2)
     theta = posterior.posterior["theta"].values
     assert "second" in named and np.median(theta[..., 2]) == pytest.approx(THETA["first"], rel=0.1)
+    assert "contradict" not in repr(ioc.check(PROBLEM, wobbling(positions()), posterior))
     assert np.log(theta[..., 3]).mean() == pytest.approx(np.log(0.003), abs=0.15)
     assert np.log(theta[..., 3]).std() == pytest.approx(0.5, abs=0.1)
 

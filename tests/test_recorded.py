@@ -47,6 +47,7 @@ def test_the_reaches_of_people_who_were_left_out_are_predicted(expert, least):
 def test_the_posterior_of_the_reaches_is_as_wide_as_the_jackknife():
     problem, data = ioc.systems.reach().problem, recorded.straight_reaches(trial=["subject", "trial"])["all"]
     with quietly():
-        estimate, posterior = (fit(problem, data, fix={"distance": 1}) for fit in (ioc.fit_tls, ioc.sample))
-    ratios = posterior.posterior["theta"].std(("chain", "draw")).values[1:] / estimate.summary()["sd"].to_numpy()[1:]
+        posterior = ioc.sample(problem, data, fix={"distance": 1})
+    jackknife = [6.8e-4, 3.1e-6, 1.8e-8]  # of least squares, leaving out a reach at a time
+    ratios = posterior.posterior["theta"].std(("chain", "draw")).values[1:] / jackknife
     assert ((ratios > 0.75) & (ratios < 1.4)).all()

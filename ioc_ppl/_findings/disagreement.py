@@ -155,6 +155,10 @@ def priors_disagree(fit: LocalFit) -> Iterator[Finding]:
     of_data = _shared(fit, regression, np.asarray(fit.quadratic.descent @ model.lift)).sum(0)
     of_priors = (fit.quadratic.prior_gradient @ model.basis * model.spread)[:d]
     precision = (information.sum(0) * model.spread * model.spread[:, None])[:d, :d] + np.eye(d)
+    # The data can take a weight no further down than to zero, however steadily they pull.
+    held_up = [i for i in study.beliefs.named if not study.signed[i] and fit.quadratic.prior_gradient[i] > 0]
+    reach = (model.basis * model.spread)[held_up, :d] / (fit.unknowns.shares[held_up, None] + TINY**0.25)
+    precision += reach.T @ reach
     if special.chdtrc(d, min(pull @ np.linalg.solve(precision, pull) for pull in (of_data, of_priors))) < _LEVEL:
         yield Finding(
             "misfit",

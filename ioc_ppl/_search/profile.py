@@ -100,7 +100,7 @@ def principal_axes(fit: LocalFit) -> list[Axis]:
     prior = axes.T @ prior[:size, :size] @ axes
     count = len(fit.unknowns.shares) + len(fit.free)
     basis = np.asarray(model.basis)[:count, :size] * scale[:size]
-    precisions, turn = np.linalg.eigh(np.diag(information) + prior) if prior.any() else (information, np.eye(size))
+    precisions, turn = _with_prior(information, prior) if prior.any() else (information, np.eye(size))
     precisions = np.maximum(precisions, 0.0)
     if (flat := precisions < NO_INFORMATION).sum() > 1:
         # Only the ends of the flat stretch can tell its axes, as they do those of Dikin's ellipsoid.
@@ -110,6 +110,21 @@ def principal_axes(fit: LocalFit) -> list[Axis]:
     scaling = np.append(fit.unknowns.shares, 0 * fit.free)
     normals = np.linalg.pinv(np.column_stack([directions, scaling]) / prior_sds(fit)[:, None])[:-1] / prior_sds(fit)
     return list(map(Axis, directions.T, normals, information @ turn**2, precisions))
+
+
+def _with_prior(information: Float[np.ndarray, " d"], prior: Float[np.ndarray, "d d"]) -> tuple[np.ndarray, np.ndarray]:
+    """Independent axes of the sum, and their precisions. However sharp the prior, the data's flat ones stay flat."""
+    total = np.diag(information) + prior
+    flat = information < 1
+    turn = np.eye(len(flat))
+    within = total[np.ix_(flat, flat)]
+    within = within + np.diag(NO_INFORMATION + ROUNDING * within.diagonal())
+    turn[np.ix_(flat, ~flat)] = -np.linalg.solve(within, total[np.ix_(flat, ~flat)])
+    precisions = np.zeros(len(flat))
+    for part in flat, ~flat:
+        precisions[part], own = np.linalg.eigh(turn[:, part].T @ total @ turn[:, part])
+        turn[:, part] = turn[:, part] @ own
+    return precisions, turn
 
 
 def prior_sds(fit: LocalFit) -> Float[np.ndarray, " q+f"]:

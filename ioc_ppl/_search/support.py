@@ -98,6 +98,8 @@ def _open_ways(fit: LocalFit, arms: list[Arm], axis: Axis, widening: float) -> l
     within = [in_shares(arm.points[arm.heights <= 1 / widening][-1], q) for arm in arms]
     unbounded = [arm for arm in arms if arm.ended and arm.heights[-1] < _OPEN]
     if axis.information < 1:
-        return [axis.direction] if unbounded or np.linalg.norm((within[1] - within[0]) / units) > _WIDE else []
+        prior_sd = 1 / np.sqrt(max(axis.precision - axis.information, 1.0))  # A user's own prior is narrower.
+        wide = np.linalg.norm((within[1] - within[0]) / units) > _WIDE * prior_sd
+        return [axis.direction] if unbounded or wide else []
     ways = [in_shares(arm.points[-1], q) - arm.points[0] for arm in unbounded]
     return [way / np.linalg.norm(way / units) for way in ways if way.any()]

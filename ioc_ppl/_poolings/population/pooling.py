@@ -57,7 +57,7 @@ class Hierarchical(Pooling):
         model = PopulationSampler([mode.fit for mode in modes], modes[0].design, settings, exact=False)
         chains = run_chains(model, chains=_CHAINS, warmup=_WARMUP, draws=_DRAWS, seed=seed)
         noise = modes[0].situation.noise
-        latents, cov = model.with_mean_noise_out(modes[0].fit.latents, *noise[:2])
+        latents, cov = model.with_mean_noise_out(modes[0].fit.latents._replace(candidate=0), *noise[:2])
         intervals = _intervals(modes[0], latents, model, chains.sites)
         remarks = chain_findings(study.problem, to_sampled(model, chains))
         size = np.sqrt(cov[0, 0] / noise.cov[0, 0])
