@@ -19,6 +19,7 @@ from .._types import Array, Float
 NOTABLE_NARROWING = 1.5  # Intervals that are too narrow by less are about right, however significant that is.
 
 _LEVEL = 0.002
+_MOST_GROWTH = 1e3  # of a weight, over which the data's pull on it is taken to last
 _NOTABLE = 2.0  # A smaller ratio of variances leaves the intervals about right, however significant it is.
 _LEAST_REPEATS = 4  # beyond one for each task, for their scatter to stand in for the noise model
 
@@ -155,9 +156,10 @@ def priors_disagree(fit: LocalFit) -> Iterator[Finding]:
     of_data = _shared(fit, regression, np.asarray(fit.quadratic.descent @ model.lift)).sum(0)
     of_priors = (fit.quadratic.prior_gradient @ model.basis * model.spread)[:d]
     precision = (information.sum(0) * model.spread * model.spread[:, None])[:d, :d] + np.eye(d)
-    # The data can take a weight no further down than to zero, however steadily they pull.
-    held_up = [i for i in study.beliefs.named if not study.signed[i] and fit.quadratic.prior_gradient[i] > 0]
-    reach = (model.basis * model.spread)[held_up, :d] / (fit.unknowns.shares[held_up, None] + TINY**0.25)
+    # However steadily the data pull, they can't take a weight below zero, nor be known to pull over any distance.
+    unsigned = [index for index in study.beliefs.named if not study.signed[index]]
+    room = fit.unknowns.shares[unsigned] * np.where(fit.quadratic.prior_gradient[unsigned] > 0, 1.0, _MOST_GROWTH)
+    reach = (model.basis * model.spread)[unsigned, :d] / (room[:, None] + TINY**0.25)
     precision += reach.T @ reach
     if special.chdtrc(d, min(pull @ np.linalg.solve(precision, pull) for pull in (of_data, of_priors))) < _LEVEL:
         yield Finding(
