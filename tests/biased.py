@@ -88,10 +88,8 @@ def expand_trial(problem, batch, columns, vary_x0, trial):
     (error_slopes, variance_slopes), _ = jax.jacfwd(innovations, has_aux=True)(here)
     white = errors / jnp.sqrt(variances)
     density = -(white**2 + jnp.log(variances) + seen * np.log(2 * np.pi)).sum() / 2
-    rows = jnp.stack([-error_slopes / jnp.sqrt(variances)[..., None], variance_slopes / variances[..., None] / 2**0.5])
-    rows = rows.reshape(-1, len(here))
-    residuals = jnp.stack([white, (white**2 - seen) / 2**0.5]).ravel()
+    slopes = -error_slopes / jnp.sqrt(variances)[..., None], variance_slopes / variances[..., None]
     failed = ~found.converged & (np.arange(len(seen)) < task.horizon)
     active = (found.system.stiffness > 0).sum()
     evaluation = Evaluation(density, white, means, failed, failed.sum(), active, clear=jnp.array(False))
-    return evaluation, Scored(residuals @ rows, rows.T @ rows)
+    return evaluation, Scored.of_innovations(white, seen, *(jnp.moveaxis(each, -1, 0) for each in slopes))

@@ -146,9 +146,10 @@ def test_its_score_is_that_densitys_gradient_and_its_information_the_scores_vari
     ]
     np.testing.assert_allclose(filtered(values, *planning).scored.score, np.transpose(slopes), rtol=1e-4, atol=1e-5)
 
-    score, information = filtered(with_gaps(*planning, count=1500), *planning).scored
+    score, information, scatter = filtered(with_gaps(*planning, count=1500), *planning).scored
     moving = information.sum(0).diagonal() > 0
     np.testing.assert_allclose((score**2).sum(0)[moving], information.sum(0).diagonal()[moving], rtol=0.25)
+    np.testing.assert_allclose(scatter.sum(0).diagonal()[moving], information.sum(0).diagonal()[moving], rtol=0.25)
 
 
 @pytest.mark.parametrize("planning", WINDOWS[1:3])

@@ -298,7 +298,7 @@ def test_a_members_own_noise_is_as_sure_as_its_data_however_much_the_members_dif
         noise_sd = {"target": 0.001, "cursor": 0.001}
         return ioc.simulate(system.problem, [1, 3], [0, 0], 100, noise_sd=noise_sd, demonstrator=expert, seed=seed)
 
-    data = ioc.Population([member(*each) for each in enumerate(sds)], varying="motor_noise")
+    data = ioc.Population({seed: member(seed, sd) for seed, sd in enumerate(sds)}, varying="motor_noise")
     options = {"fix": {"error": 1}, "noise": ioc.Noise(cov=1e-6 * np.eye(2)), "demonstrator": ioc.Feedback(**known)}
     table = ioc.fit_map(system.problem, data, **options).summary().filter(like="member_motor_noise", axis=0)
     np.testing.assert_allclose(table["sd"] / sds, 1 / np.sqrt(2 * 1000), rtol=0.2)

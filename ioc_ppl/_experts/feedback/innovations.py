@@ -181,7 +181,7 @@ def score_trials(
 
     def run(
         observer: Observer, trial: Trial, table: Table, noise: _Noise, gains: Moving | None
-    ) -> tuple[tuple[Evaluation, Array], Moving]:
+    ) -> tuple[tuple[Evaluation, tuple[Array, ...]], Moving]:
         def refilter(rows: tuple[Sensors, Reaction], noise: tuple, x0: Array, gains: Gains | None) -> tuple:
             given = _given(problem, observer, trial, *noise)._replace(x0=x0)
             return _refilter(channels, observer.makeup, rows, table.by_logs, given, gains)
@@ -196,17 +196,15 @@ def score_trials(
         tangents = placed(0, of_table), placed(1, noise.changes), placed(2, jnp.eye(n)[: sizes[2]]), gains and gains[1]
         moving = jax.vmap(lambda *tangent: jax.jvp(refilter, primals, tangent), out_axes=(None, 0))
         (filtered, own), (moved, changes) = moving(*tangents)
-        # The score and Fisher's information of Gaussian values with these means and variances.
-        sd = jnp.sqrt(filtered.innovations.variances)
-        slopes = jnp.stack([-moved.innovations.values / sd, moved.innovations.variances / sd**2 / np.sqrt(2)], 1)
-        return (_evaluation(problem, observer, trial, table, filtered), slopes.reshape(sizes.sum(), -1)), (own, changes)
+        values, variances = filtered.innovations
+        seen = _given(problem, observer, trial, *noise.values).readings.seen
+        slopes = -moved.innovations.values / jnp.sqrt(variances), moved.innovations.variances / variances
+        found = values / jnp.sqrt(variances), seen, *slopes
+        return (_evaluation(problem, observer, trial, table, filtered), found), (own, changes)
 
     def values(levels: Array) -> tuple[Array, Array, Array]:
         return levels, *_decorrelation(problem, observer, levels)
 
     changes = jax.vmap(lambda unit: jax.jvp(values, (batch.levels,), (unit,))[1])(jnp.eye(len(batch.levels))[columns])
-    found, slopes = _over_trials(problem, observer, batch, _Noise(values(batch.levels), changes), run)
-    white = found.standardized[..., channel_order(problem, observer.sensing.channels)]
-    seen = observer.sensing.patterns[:, channel_order(problem, observer.sensing.channels)][batch.trials.pattern]
-    residuals = jnp.stack([white, (white**2 - seen) / np.sqrt(2)], 1).reshape(len(white), -1, 1)
-    return found, Scored((slopes @ residuals)[..., 0], slopes @ slopes.mT)
+    found, innovations = _over_trials(problem, observer, batch, _Noise(values(batch.levels), changes), run)
+    return found, jax.vmap(Scored.of_innovations)(*innovations)  # Its matrix products would end the trials' kernel.

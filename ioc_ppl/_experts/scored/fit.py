@@ -147,7 +147,7 @@ class ScoredFit(LocalFit):
     @cached_property
     def quadratic(self) -> Quadratic:
         recordings = self.study.recordings
-        descent, information = (finite_part(recordings.by_task(part)) for part in self.scored)
+        descent, information = (finite_part(recordings.by_task(part)) for part in self.scored[:2])
         offset = self.study.evidence.start_offset(self.calibration, self.unknowns.x0)
         return Quadratic(
             information,
@@ -198,7 +198,7 @@ class ScoredFit(LocalFit):
         stretch[: len(self.theta)] = np.abs(self.unknowns.shares * growth).sum() / growth
         if self.study.start_count:
             stretch[-self.study.start_count :] = new.start_spread / old.start_spread
-        scored = Scored(self.scored.score * stretch, self.scored.information * stretch * stretch[:, None])
+        scored = self.scored.along(np.diag(stretch))
         return replace(self, goal=goal, position=self.unknowns._replace(shares=new.shares(self.theta)), scored=scored)
 
 
@@ -211,7 +211,7 @@ def score_at(model: TrialLikelihood, goal: Goal, unknowns: Unknowns, variant: in
     levels = model.levels(estimated)
     scales = np.ones((len(tasks.x0), model.layout.own + 1))
     situation = Situation(tasks, levels, variant, NoiseState(model.layout.cov(levels), 0.0), scales)
-    evaluation, (score, information) = model.expand_trials(situation)
+    evaluation, scored = model.expand_trials(situation)
     slopes = parameters.values_and_slopes(study.problem, free)[1]
     chain = block_diag(
         # The weights' scale has no effect, so it doesn't matter how the strength changes.
@@ -224,7 +224,7 @@ def score_at(model: TrialLikelihood, goal: Goal, unknowns: Unknowns, variant: in
     starts = np.hstack([shared, study.unknown_start[:, : study.start_count]])
     chain = chain * starts[study.recordings.owner][:, None]
     with np.errstate(invalid="ignore", over="ignore"):
-        scored = Scored((score[:, None] @ chain)[:, 0], chain.mT @ information @ chain)
+        scored = scored.along(chain)
     return ScoredFit(model, goal, unknowns, situation, evaluation, scored, np.zeros(len(unknowns.shares), bool))
 
 

@@ -105,7 +105,7 @@ class TrialLikelihood(Likelihood):
         starts = self.study.start_count
         found, scored = self.expand_trials(at)
         with np.errstate(invalid="ignore", over="ignore"):
-            score, information = map(self.study.recordings.by_task, scored)
+            score, information = map(self.study.recordings.by_task, scored[:2])
         by_scales = 2 * at.levels[:, None] * (self.trials.scale_of[:, None] == np.arange(self.layout.own + 1))
         levels = np.hstack([np.eye(len(at.levels)), by_scales])[self.columns]
         chain = block_diag(np.eye(score.shape[1] - len(levels) - starts), levels, np.eye(starts))

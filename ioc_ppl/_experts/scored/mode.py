@@ -172,7 +172,7 @@ class ScoredMode(PooledMode):
         own = self.fit.likelihood
         at = self._at(values, self.fit.unknowns.x0)
         if starts := self.study.start_count:
-            found, (score, information) = own.expand_trials(at)
+            found, (score, information, _) = own.expand_trials(at)
             slopes = score[:, -starts:], information[:, -starts:, -starts:]
         else:
             found = own.evaluate(at)

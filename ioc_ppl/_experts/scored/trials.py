@@ -7,6 +7,7 @@ from functools import partial
 from typing import NamedTuple, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
@@ -75,6 +76,21 @@ class Scored(NamedTuple):
 
     score: Float[Array, " K"]
     information: Float[Array, "K K"]
+    scatter: Float[Array, "K K"]  # of the steps' scores, which is the information on average if they are Gaussian
+
+    @classmethod
+    def of_innovations(
+        cls, white: Float[Array, "R C"], seen: Array, by_mean: Float[Array, "K R C"], by_log_variance: Array
+    ) -> "Scored":
+        """From standardised innovations, with the slopes of their means in those sds, and of their variances' logs."""
+        slopes = jnp.concatenate([by_mean, by_log_variance / np.sqrt(2)], axis=2)
+        steps = (slopes * jnp.hstack([white, (white**2 - seen) / np.sqrt(2)])).sum(2)
+        flat = slopes.reshape(len(slopes), -1)
+        return cls(steps.sum(1), flat @ flat.T, steps @ steps.T)
+
+    def along(self, chain: Float[np.ndarray, "... K J"]) -> "Scored":
+        """In other unknowns, for many trials. `chain` has the old ones' derivatives in those."""
+        return Scored((self.score[:, None] @ chain)[:, 0], *(chain.mT @ part @ chain for part in self[1:]))
 
 
 class Batch(NamedTuple):

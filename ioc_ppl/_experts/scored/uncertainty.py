@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ioc_ppl._data.arrays import TINY
+from ioc_ppl._data.arrays import TINY, finite_part
 from ioc_ppl._model.levels import without_negative
 from ioc_ppl._search.region import Gaussian
 from ioc_ppl._search.tangent import NO_INFORMATION, ROUNDING, damp
@@ -229,9 +229,10 @@ def spread_of(fit: ScoredFit) -> Spread:
         own = model.lift.T @ fit.scored.information @ model.lift
         scores = fit.scored.score @ model.lift
         steps = shifts_without(model, fit.study.recordings.owner, own, scores[..., None])
-        shifts = np.linalg.solve(modelled, steps.T).T
-        (first, excess), (second, _) = (_widening(part) for part in np.split(shifts, [size], axis=1))
-        root = np.hstack([modelled[:, :size] @ first, modelled[:, size:] @ second])
+        excess = _widening(np.linalg.solve(modelled, steps.T).T[:, :size])[1]
+        root = _by_steps(fit, modelled)
+        (first, _), (second, _) = map(_widening, np.split(np.linalg.solve(root, steps.T).T, [size], axis=1))
+        root = np.hstack([root[:, :size] @ first, root[:, size:] @ second])
         method = WIDENED
         dof = count - 1.0 if excess > 1 else dof
     elif fit.solved and fit.likelihood.open.any() and (firm := scale[:size, None] * axes[:, information >= 1]).size:
@@ -242,6 +243,18 @@ def spread_of(fit: ScoredFit) -> Spread:
         root = np.hstack([modelled * np.append(np.ones(size), doubt.widening)[:, None], added])
         dof = min(dof, doubt.dof)
     return Spread(Gaussian(np.asarray(model.basis @ root), dof, method), excess)
+
+
+def _by_steps(fit: ScoredFit, modelled: Float[np.ndarray, "d d"]) -> Float[np.ndarray, "d d"]:
+    """The triangular root, widened wherever the steps' scores scatter more than those of Gaussian innovations would.
+
+    Noise in proportion to an input that no recording shows has heavy tails, which a few trials' sums would hide.
+    """
+    model = fit.tangent
+    regression = np.asarray(without_starts(model.information, model.size)[1])[fit.study.recordings.owner]
+    lift = (model.lift[:, : model.size] - model.lift[:, model.size :] @ regression) @ modelled
+    variances, axes = np.linalg.eigh(finite_part(fit.scored.along(lift).scatter).sum(0))
+    return modelled @ np.linalg.cholesky((axes * np.maximum(variances, 1.0)) @ axes.T)
 
 
 def _widening(shifts: Float[np.ndarray, "D d"]) -> tuple[Float[np.ndarray, "d d"], float]:
