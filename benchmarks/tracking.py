@@ -54,7 +54,7 @@ def blobs() -> dict[int, ioc.Demonstrations]:
 
 def observer(delay: Any, **more: Any) -> ioc.Feedback:
     sources = {"disturbances": {"target": 1}, "start_spread": {"target": 1}, "weight_spread": False}
-    return ioc.Feedback(lookahead=30, sensory_noise=True, delay=delay, **sources | more)
+    return ioc.Feedback(lookahead=30, delay=delay, **sources | {"sensory_noise": {"target": None, "cursor": 3}} | more)
 
 
 def timed(call: Any, *arguments: Any, **options: Any) -> tuple[Any, float]:

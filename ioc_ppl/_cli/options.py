@@ -98,7 +98,8 @@ def _steps(flag: str, words: list[str]) -> list[float]:
 
 def _source(flag: str, words: list[str]) -> Source:
     if any("=" in word for word in words):
-        return {name: _number(flag, ",".join(values)) for name, values in _pairs(flag, words).items()}
+        sds = {name: _number(flag, ",".join(values)) for name, values in _pairs(flag, words).items()}
+        return {name: None if math.isnan(sd) else sd for name, sd in sds.items()}
     return False if words == ["none"] else names(words) or True
 
 

@@ -8,8 +8,11 @@ import numpy as np
 
 from ioc_ppl._errors import InputError, quoted, real_array, whole_number
 
-Source: TypeAlias = bool | Sequence[str] | Mapping[str, float]
-"""A source of scatter: none, all to be estimated, the named ones to be estimated, or known standard deviations."""
+Source: TypeAlias = bool | Sequence[str] | Mapping[str, float | None]
+"""A source of scatter: none, all to be estimated, the named ones to be estimated, or known standard deviations.
+
+Among those, None is to be estimated.
+"""
 
 Part = TypeVar("Part")
 
@@ -47,7 +50,8 @@ class Feedback:
             end. Several numbers to let the data choose among them.
         preview: whether it knows how the context will go on. If not, it plans as if the present value stayed.
         motor_noise, proportional_noise, disturbances, start_spread: False for none, True to estimate a standard
-            deviation for each input or state, a list of names to estimate those, or a dict {name: sd} of known ones.
+            deviation for each input or state, a list of names to estimate those, or a dict {name: sd} of known ones,
+            in which None is estimated.
             A `start_spread` of None is none in `simulate`, and is estimated in a fit whose tasks have repeats.
         weight_spread: the same, for each weight. None is none in `simulate`, and is estimated in a fit of five trials
             or more. A `Population` needs four more trials than members.
@@ -115,11 +119,11 @@ def _source(argument: str, value: object) -> Source:
     if isinstance(value, bool | np.bool_):
         return bool(value)
     if hasattr(value, "items"):
-        known = {name: real_array(f"{argument}[{name!r}]", sd) for name, sd in value.items()}
+        known = {name: real_array(f"{argument}[{name!r}]", sd) for name, sd in value.items() if sd is not None}
         for name, sd in known.items():
             if sd.ndim or sd < 0:
                 raise InputError(f"{argument}[{name!r}] must be one number of at least zero, but is {sd}.")
-        return {name: float(sd) for name, sd in known.items()}
+        return {name: float(known[name]) if name in known else None for name, _ in value.items()}
     if isinstance(value, Iterable) and not isinstance(value, str):
         names = tuple(value)
         if all(isinstance(name, str) for name in names):

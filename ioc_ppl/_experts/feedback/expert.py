@@ -100,8 +100,8 @@ class Reacting(ScoredExpert):
         given = self.given
         names = self._senses(problem)
         noisy = names * given.sensory_noise if isinstance(given.sensory_noise, bool) else given.sensory_noise
-        sds = noisy if isinstance(noisy, Mapping) else dict.fromkeys(noisy, np.inf)
-        exact = {name: not sds.get(name) for name in names}
+        sds = noisy if isinstance(noisy, Mapping) else dict.fromkeys(noisy)
+        exact = {name: sds.get(name, 0) == 0 for name in names}
         knows = not self._perceives or (not given.delay and all(map(exact.get, problem.states)))
         return Makeup(
             has_spreads=bool(given.weight_spread),
@@ -133,7 +133,7 @@ class Reacting(ScoredExpert):
             value = getattr(self.given, quantity.name) or False
             listed = names * value if isinstance(value, bool) else {"": value} if isinstance(value, float) else value
             check_names(quantity.name, listed, names, f"{quantity.dim}s")
-            given = listed if isinstance(listed, dict) else {}
+            given = {name: sd for name, sd in listed.items() if sd is not None} if isinstance(listed, dict) else {}
             known += quantity.held(np.array([given.get(name, 0.0) for name in names])).tolist()
             unknown += [name in listed and name not in given for name in names]
         return np.array(known), np.array(unknown)
@@ -181,7 +181,9 @@ class Reacting(ScoredExpert):
         return {"demonstrator": vars(self.given)}
 
     def filled_in(self, found: Mapping[str, dict[str, float]], variant: int) -> Feedback:
-        changes: dict[str, Any] = {"start_spread": self.given.start_spread or False, **found}
+        changes: dict[str, Any] = {"start_spread": self.given.start_spread or False}
+        for name, sds in found.items():
+            changes[name] = given | sds if isinstance(given := getattr(self.given, name), dict) else sds
         if "motor_correlation" in found:
             changes["motor_correlation"] = found["motor_correlation"][""]
         chosen = choices_in(variant, list(self.choices))

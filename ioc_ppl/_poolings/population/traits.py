@@ -191,7 +191,9 @@ def _noise_traits(expert: Likelihood, design: Design) -> tuple[Float[np.ndarray,
         (expert.open & ~layout.of_weights)[: layout.own], noise.known is None and not noise.whole
     )
     if (named := np.isin(names, design.varying)).any():
-        scaled = named & np.append(expert.disturbing[: layout.own], True)
+        opened = np.append(expert.open[: layout.own], False)
+        # Of a source that is partly known, only the rest differs.
+        scaled = named & np.append(expert.disturbing[: layout.own], True) & (opened | ~np.isin(names, names[opened]))
         if not named[:-1].any():
             return 1.0 * variances[None], scaled
     # Each weight's own spread is too little known to differ by itself.
