@@ -253,7 +253,7 @@ _ALIKE = {"start_spread": False, "weight_spread": False}
 ARM = Expert(
     TWO_LINK_ARM,
     steps=50,
-    trials=10,
+    trials=30,
     lookahead=None,
     motor_noise=0.0,
     proportional_noise=1.0,

@@ -4,6 +4,7 @@ The experts are simulated by CasADi and NumPy, in benchmarks/experts.py.
 """
 
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -37,7 +38,9 @@ def calibration(expert: Expert, seeds: int) -> pd.DataFrame:
         "90% intervals hold, %": 100 * holds(found[..., 2:], truth).mean(0),
         "median relative error": np.median(np.abs(errors / truth), axis=0),
     }
-    return pd.DataFrame(columns, tables[0].index)
+    table = pd.DataFrame(columns, tables[0].index)
+    table.attrs["errors"] = np.abs(errors / truth).tolist()
+    return table
 
 
 def _show(table: pd.DataFrame) -> None:
@@ -55,7 +58,13 @@ def arm(seeds: int = 200) -> None:
     _show(calibration(ARM, seeds))
 
 
+def like_nioc(seeds: int = 10) -> None:
+    """From as many trials as that package's authors use."""
+    errors = calibration(replace(ARM, trials=50), seeds).attrs["errors"]
+    print(f"Median relative error over all the unknowns: {np.median(errors):.3f}\n")
+
+
 if __name__ == "__main__":
-    for study in (tracker, arm):
+    for study in (tracker, arm, like_nioc):
         if study.__name__ in sys.argv[1:] or not sys.argv[1:]:
             study()

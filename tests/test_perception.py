@@ -262,11 +262,31 @@ def test_long_trials_tell_the_delay_and_the_noises_and_short_ones_name_what_they
     assert table.loc["sensory_noise[target]", "estimate"] == pytest.approx(3, rel=0.1)
 
     table, findings = tracking_fit(watched(3, 600))
-    named = [set(finding.weights) for finding in findings if finding.kind == "identifiability"]
-    assert any("sensory_noise[cursor]" in names and len(names) > 1 for names in named)
     assert any("delay" in finding.message and "sensory_noise" in finding.message for finding in findings)
     for row, truth in {"sensory_noise[cursor]": 3, "sensory_noise[target]": 20, "delay": 3}.items():
         assert table.loc[row, "lower"] <= truth <= table.loc[row, "upper"]
+
+
+@pytest.mark.extended
+def test_a_sense_that_a_weight_could_stand_in_for_is_named_with_it():
+    """With the target unrecorded, a sluggish cursor may be due to either."""
+    data = watched(3, 600)
+    data.states[..., 0] = np.nan
+    table, findings = tracking_fit(data, delay=3)
+    pairs = [finding.weights for finding in findings if "can't tell 'sensory_noise" in finding.message]
+    assert pairs and all(len(names) > 1 for names in pairs)
+    assert table.loc["sensory_noise[target]", "lower"] < 20 < table.loc["sensory_noise[target]", "upper"]
+
+
+@pytest.mark.extended
+def test_a_source_may_be_partly_known():
+    problem, data = ioc.systems.tracking().problem, watched(10, 600)
+    known = {"lookahead": 30, "disturbances": {"target": 1}, "start_spread": False, "weight_spread": False, "delay": 3}
+    estimate = ioc.fit_tls(
+        problem, data, demonstrator=ioc.Feedback(**known, sensory_noise={"target": None, "cursor": 3})
+    )
+    assert estimate.demonstrator.sensory_noise == {"target": pytest.approx(20, rel=0.2), "cursor": 3}
+    assert "sensory_noise[cursor]" not in estimate.summary().index
 
 
 @pytest.mark.extended

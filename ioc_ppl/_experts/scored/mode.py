@@ -117,7 +117,7 @@ class ScoredMode(PooledMode):
     def moved_from(self, best: Self) -> list[str]:
         opened = self.fit.likelihood.open
         errors = np.linalg.norm(best._spread.gaussian.root, axis=1)[len(self.fit.theta) + len(self.fit.free) :]
-        moved = in_question(self.fit) & (np.abs(self.fit.levels - best.fit.levels)[opened] > errors / 2)
+        moved = in_question(self.fit) & (np.abs(self.fit.levels - best.fit.levels)[opened] > errors / 4)
         return list(compress(level_names(self.fit), moved))
 
     def misfit(self, reported: bool) -> list[Finding]:
