@@ -248,7 +248,7 @@ def watched(count, steps, **changes):
 
 def tracking_fit(data, **changes):
     expert = {"lookahead": 30, "disturbances": {"target": 1}, "start_spread": False, "weight_spread": False}
-    observer = ioc.Feedback(sensory_noise=True, **expert | {"delay": [2, 3, 4]} | changes)
+    observer = ioc.Feedback(**expert | {"delay": [2, 3, 4], "sensory_noise": True} | changes)
     problem = ioc.systems.tracking().problem
     with quietly():
         estimate = ioc.fit_tls(problem, data, fix={"error": 1}, demonstrator=observer)
@@ -268,14 +268,30 @@ def test_long_trials_tell_the_delay_and_the_noises_and_short_ones_name_what_they
 
 
 @pytest.mark.extended
-def test_a_sense_that_a_weight_could_stand_in_for_is_named_with_it():
-    """With the target unrecorded, a sluggish cursor may be due to either."""
-    data = watched(3, 600)
+def test_a_sense_that_something_could_stand_in_for_is_named_and_has_its_profiles_interval():
+    """With the target unrecorded, two trials hardly show whether the cursor is seen at all."""
+    data = watched(2, 600)
     data.states[..., 0] = np.nan
     table, findings = tracking_fit(data, delay=3)
-    pairs = [finding.weights for finding in findings if "can't tell 'sensory_noise" in finding.message]
-    assert pairs and all(len(names) > 1 for names in pairs)
-    assert table.loc["sensory_noise[target]", "lower"] < 20 < table.loc["sensory_noise[target]", "upper"]
+    unbounded, confused = findings
+    assert "no upper bound on 'sensory_noise[cursor]'" in unbounded.message
+    assert confused.weights == ("sensory_noise[target]", "motor_noise[move]")
+    assert 0 < table.loc["sensory_noise[cursor]", "lower"] < 3 and table.loc["sensory_noise[cursor]", "upper"] == np.inf
+    assert 0 < table.loc["sensory_noise[target]", "lower"] < 20 < table.loc["sensory_noise[target]", "upper"]
+
+
+@pytest.mark.extended
+def test_a_profile_is_stored_and_a_best_delay_at_an_end_is_named(tmp_path):
+    problem, data = ioc.systems.tracking().problem, watched(3, 600, sensory_noise={"target": 20.0, "cursor": 60.0})
+    known = {"lookahead": 30, "disturbances": {"target": 1}, "start_spread": False, "weight_spread": False}
+    with quietly():
+        estimate = ioc.fit_tls(problem, data, demonstrator=ioc.Feedback(**known, sensory_noise=True, delay=3))
+    estimate.save(tmp_path / "weak.nc")
+    table = ioc.load(tmp_path / "weak.nc").summary()
+    assert table.equals(estimate.summary()) and 30 < table.loc["sensory_noise[cursor]", "lower"] < 60
+    assert np.isfinite(ioc.replicate(problem, data, estimate).states).all()
+    findings = tracking_fit(watched(10, 600), delay=[30, 31])[1]
+    assert any("The best delay, 30, is the shortest that was tried" in finding.message for finding in findings)
 
 
 @pytest.mark.extended

@@ -65,7 +65,7 @@ EXPERTS = {
     ),
     "perceiving": Expert(
         true=ioc.Feedback(motor_noise={"force": 0.05}, sensory_noise={"position": 0.06}, delay=2, **SENSING),
-        fitted=ioc.Feedback(weight_spread=False, sensory_noise=True, delay=[2, 5], **SENSING),
+        fitted=ioc.Feedback(weight_spread=False, sensory_noise=True, delay=[0, 2, 5], **SENSING),
         unknowns={"motor_noise[force]": 0.05, "sensory_noise[position]": 0.06},
         refuses={},
         marks=(pytest.mark.extended,),

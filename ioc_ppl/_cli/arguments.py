@@ -95,7 +95,7 @@ def _add_fit_arguments(fit: argparse.ArgumentParser) -> None:
     expert = fit.add_argument_group(
         "an expert who reacts",
         "Any of these flags turns feedback on. A source of scatter takes no value to estimate it throughout, NAMEs to "
-        "estimate those, NAME=SD for known values, or `none`.",
+        "estimate those, NAME=SD for known values (`?` is estimated), or `none`.",
     )
     expert.add_argument("--feedback", action="store_true", default=None, help="the expert plans again at each step")
     _add_list(expert, "--lookahead", "N", "steps in a plan, or several to choose among (default: to the end)")

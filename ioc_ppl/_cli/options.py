@@ -90,7 +90,8 @@ def _steps(flag: str, words: list[str]) -> list[float]:
     """Numbers, among which 8..16 stands for all from 8 to 16."""
 
     def spelled_out(span: re.Match[str]) -> str:
-        return " ".join(map(str, range(int(span[1]), int(span[2]) + 1))) or span[0]
+        first, last = sorted(map(int, span.groups()))
+        return " ".join(map(str, range(first, last + 1)))
 
     numbers = _numbers(flag, [re.sub(r"\b(\d{1,4})\.\.(\d{1,4})\b", spelled_out, word) for word in words])
     return [int(number) if number.is_integer() else number for number in numbers]
@@ -100,6 +101,8 @@ def _source(flag: str, words: list[str]) -> Source:
     if any("=" in word for word in words):
         sds = {name: _number(flag, ",".join(values)) for name, values in _pairs(flag, words).items()}
         return {name: None if math.isnan(sd) else sd for name, sd in sds.items()}
+    if len(words) == 1 and re.fullmatch(r"\d*\.\d+", words[0]):
+        raise InputError(f"{flag} takes a known sd with the name that it belongs to, as in NAME={words[0]}.")
     return False if words == ["none"] else names(words) or True
 
 

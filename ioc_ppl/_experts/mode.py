@@ -170,6 +170,11 @@ class PooledMode(Mode):
         """The levels' prior for a pooling that begins at these modes, and a start in its unknowns."""
         return LevelMap(), np.zeros(0)
 
+    @property
+    def level_profiles(self) -> Float[np.ndarray, "nodes 3"]:
+        """As a `Candidate` holds them."""
+        return np.zeros((0, 3))
+
     def confusions(self) -> list[Finding]:
         """Levels in question that the data can't tell from other unknowns, under any pooling."""
         return []
@@ -223,4 +228,17 @@ def findings_of(modes: Sequence[Mode], settings: Settings, *, reported: bool) ->
             + effect
         )
         findings.append(Finding("identifiability", best.study.weights, message, settings.expert.choice_advice[kind]))
-    return findings + (best.conflicts() or best.misfit(reported))
+    return [*findings, *_at_an_end(best, settings.expert), *(best.conflicts() or best.misfit(reported))]
+
+
+def _at_an_end(best: Mode, expert: "Expert") -> Iterator[Finding]:
+    """A choice in question whose true value may lie beyond its candidates."""
+    for kind, chosen in choices_in(np.array([int(best.situation.variant)]), list(expert.choices)).items():
+        given = expert.choices[kind]
+        if kind in expert.in_question and len(given) > 1 and chosen[0] in {given[0], given[-1]} - {0}:
+            end, further = ("longest", "longer") if chosen[0] == given[-1] else ("shortest", "shorter")
+            message = (
+                f"The best {kind}, {chosen[0]}, is the {end} that was tried, so a {further} one may fit better, "
+                f"and change {quoted(best.study.weights)}."
+            )
+            yield Finding("identifiability", best.study.weights, message, f"Add {further} candidates.")

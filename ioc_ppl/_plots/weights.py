@@ -171,8 +171,10 @@ def _scale_for_parameters(axes: Axes, values: Float[np.ndarray, "rows 3"]) -> No
     finite = values[np.isfinite(values)]
     low, high = (finite.min(), finite.max()) if finite.size else (0.0, 0.0)
     margin = max(_PARAMETER_MARGIN * (high - low), _LEAST_MARGIN * abs(high)) or 1.0
+    whole = bool((finite % 1 == 0).all())
+    margin = max(margin, 1.0) if whole else margin
     axes.set_xlim(low - margin, high + margin)
-    axes.locator_params("x", nbins=canvas.TICKS)
+    axes.locator_params("x", nbins=canvas.TICKS, integer=whole)
     axes.ticklabel_format(axis="x", useOffset=False)
 
 

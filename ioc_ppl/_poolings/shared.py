@@ -100,7 +100,9 @@ def _candidate(mode: PooledMode, settings: Settings, dof: float) -> Candidate:
     lift = block_diag(np.diag(1 / scale), np.eye(len(fit.free)), np.eye(len(levels))[:, mode.likelihood().open])
     root = lift @ mode.uncertainty.root
     found = candidate_at(problem, np.asarray(fit.theta / total), fit.free, root[:size], levels)
-    found = found._replace(level_root=root[size:], variant=int(mode.situation.variant))
+    found = found._replace(
+        level_root=root[size:], variant=int(mode.situation.variant), level_profiles=mode.level_profiles
+    )
     if (region := mode.uncertainty.region) is None:
         return found
     widths = np.array([quantile(level, dof) for level in _LEVELS])

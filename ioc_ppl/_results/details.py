@@ -47,16 +47,27 @@ class Candidate(NamedTuple):
     level_root: Float[np.ndarray, "levels factors"]  # further rows of `root`
     variant: int = 0
     probability: float = 1.0
+    level_profiles: Float[np.ndarray, "nodes 3"] = np.zeros((0, 3))  # a level's position, a height and its value there
     profiled: Profiled | None = None
 
     def levels_moved(
-        self, layout: LevelLayout, shifts: Float[np.ndarray, "... levels"]
+        self, layout: LevelLayout, shifts: Float[np.ndarray, "... levels"], beyond: float | None = None
     ) -> Float[np.ndarray, "... levels"]:
-        """A variance moves on a scale on which its error is about Gaussian: its log, but linear below that error."""
+        """A variance follows its profile, or else the scale of its log, which is made linear below its error.
+
+        Args:
+            beyond: the value above the end of a profile, if that isn't the last.
+        """
         errors = np.linalg.norm(self.level_root, axis=1)
         bent = layout.variances & (errors > 0)
         above = np.where(bent, self.levels + errors, 1.0)
-        return np.where(bent, np.maximum(above * np.exp(bent * shifts / above) - errors, 0.0), self.levels + shifts)
+        moved = np.where(bent, np.maximum(above * np.exp(bent * shifts / above) - errors, 0.0), self.levels + shifts)
+        for index in np.unique(self.level_profiles[:, 0]).astype(int):
+            _, heights, values = self.level_profiles[self.level_profiles[:, 0] == index].T
+            # The cube root of a variance is nearly linear in the height (Wilson and Hilferty).
+            roots = np.interp(shifts[..., index] / errors[index], heights, np.cbrt(values), right=beyond)
+            moved[..., index] = roots**3
+        return moved
 
 
 class Latent(NamedTuple):

@@ -145,8 +145,11 @@ class Estimate:
         ]
         errors = [np.linalg.norm(each.level_root, axis=1) for each in candidates]
         pairs = zip(candidates, errors, strict=True)
-        ends = _spanning([each.levels_moved(layout, np.outer([-width, width], error)).T for each, error in pairs])
-        rows = np.column_stack([candidates[0].levels, candidates[0].levels + errors[0], ends])
+        ends = _spanning([each.levels_moved(layout, np.outer([-width, width], sd), np.inf).T for each, sd in pairs])
+        best = candidates[0]
+        profiled = np.isin(np.arange(len(best.levels)), best.level_profiles[:, 0])
+        above = np.where(profiled, best.levels_moved(layout, errors[0], np.inf), best.levels + errors[0])
+        rows = np.column_stack([best.levels, above, ends])
         estimated = layout.for_ratios(1.0 * self._intervals.open, ratios) > 0
         found = {}
         for index, (quantity, label) in enumerate(layout.entries):

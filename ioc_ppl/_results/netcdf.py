@@ -228,7 +228,7 @@ def _expert_to_json(intervals: Intervals) -> dict[str, object] | None:
 
 def _intervals_from(details: dict[str, Any], held: dict[str, np.ndarray]) -> Intervals:
     shared = [held[name] for name in ("direction", "free", "root", "parameter_spread", "parameters")]
-    best = Candidate._make([*shared, np.zeros(0), held["root"][:0], 0, 1.0, None])
+    best = Candidate._make([*shared, np.zeros(0), held["root"][:0], 0, 1.0, np.zeros((0, 3)), None])
     found = Intervals([best], float(held["dof"]), details["intervals"], slack=float(held["fitted_slack"]))
     if expert := details.get("expert"):
         kinds = expert.get("kinds", {})
@@ -254,11 +254,13 @@ def _intervals_from(details: dict[str, Any], held: dict[str, np.ndarray]) -> Int
 
 
 def _candidate_from(fields: dict[str, Any]) -> Candidate:
-    values = [fields[key] for key in _CANDIDATE_KEYS]
+    values = [({"level_profiles": []} | fields)[key] for key in _CANDIDATE_KEYS]
     candidate = Candidate._make(
         np.array(value, float) if isinstance(value, list) else value for value in [*values, None]
     )
-    return candidate._replace(parameter_rows=candidate.parameter_rows.reshape(-1, 3))
+    return candidate._replace(
+        parameter_rows=candidate.parameter_rows.reshape(-1, 3), level_profiles=candidate.level_profiles.reshape(-1, 3)
+    )
 
 
 def _padded(arrays: Sequence[Float[np.ndarray, "_rows width"]]) -> Float[np.ndarray, "T longest width"]:

@@ -99,7 +99,7 @@ class Feedback:
 def _steps(argument: str, value: object, least: int) -> int | tuple[int, ...]:
     several = isinstance(value, Iterable) and not isinstance(value, str) and bool(getattr(value, "ndim", 1))
     candidates = cast(Iterable[int], value) if several else [value]
-    steps = sorted({whole_number(argument, each, least) for each in candidates})
+    steps = sorted({whole_number(f"{argument}, in steps of dt,", each, least) for each in candidates})
     if not steps:
         raise InputError(f"{argument} is empty. Give a number of steps, or several to choose among.")
     return tuple(steps) if len(steps) > 1 else steps[0]

@@ -30,15 +30,30 @@ def in_question(fit: ScoredFit) -> Bool[np.ndarray, " open"]:
     return np.array([name.partition("[")[0] in fit.likelihood.expert.in_question for name in level_names(fit)], bool)
 
 
-def confusions(fit: ScoredFit, root: Float[np.ndarray, "S k"]) -> Iterator[Finding]:
-    """root·rootᵀ is the covariance of the shares, the free parameters and the open levels."""
+def loosely_known(fit: ScoredFit, root: Float[np.ndarray, "S k"]) -> Bool[np.ndarray, " open"]:
+    """Of the levels in question. root·rootᵀ is the covariance of the shares, the parameters and the open levels."""
+    errors = np.linalg.norm(root, axis=1)[len(fit.theta) + len(fit.free) :]
+    return in_question(fit) & (errors > _WIDE * fit.levels[fit.likelihood.open])
+
+
+def confusions(
+    fit: ScoredFit, root: Float[np.ndarray, "S k"], unbounded: Bool[np.ndarray, " open"]
+) -> Iterator[Finding]:
+    """The levels that have no upper bound, and the others that trade against something."""
     problem = fit.study.problem
     first = len(fit.theta) + len(fit.free)
     names = np.array([*problem.weights, *free_names(problem), *level_names(fit)], dtype=object)
     errors = np.linalg.norm(root, axis=1) + TINY
-    loose = errors[first:] > np.maximum(_WIDE * fit.levels[fit.likelihood.open], _ENTANGLED * fit.resolution)
+    for name in names[first:][unbounded]:
+        yield Finding(
+            "identifiability",
+            (name,),
+            f"The data set no upper bound on {name!r}: an expert who ignores that sense fits about as well.",
+            "Leave the sense out, give its noise as known, or record trials with disturbances that only it reveals.",
+        )
+    loose = loosely_known(fit, root) & ~unbounded & (errors[first:] > _ENTANGLED * fit.resolution)
     told: list[set[str]] = []
-    for index in first + np.flatnonzero(loose & in_question(fit)):
+    for index in first + np.flatnonzero(loose):
         ties = np.abs(root @ root[index]) / errors * (names != "") * (names != names[index])
         partners = list(dict.fromkeys(names[ties >= _PARTNER * ties.max()]))
         if (group := {names[index], *partners}) not in told:

@@ -22,15 +22,17 @@ from ioc_ppl._search.uncertainty import ENOUGH_FOR_JACKKNIFE
 from ioc_ppl._types import Array, Bool, Float
 
 from ..mode import PLAUSIBLE, PooledMode, TrialDensities
-from .confusion import confusions, in_question, level_names
+from .confusion import confusions, in_question, level_names, loosely_known
 from .fit import ScoredFit, fisher_scoring, score_at
+from .level_profile import level_profile
 from .likelihood import TrialLikelihood
-from .uncertainty import Spread, level_spread, modelled_root, spread_of
+from .uncertainty import FISHER, Spread, level_spread, modelled_root, spread_of
 
 if TYPE_CHECKING:
     from ioc_ppl._mcmc.sampler import Sampler
 
 _LEVEL_SD = 10.0  # of the prior on an sd, as a multiple of the fitted one
+_BOUNDED = 1.7  # A profile that stays below this height leaves the 90% interval without an end.
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,7 +114,28 @@ class ScoredMode(PooledMode):
         )
 
     def confusions(self) -> list[Finding]:
-        return list(confusions(self.fit, modelled_root(self.fit))) if in_question(self.fit).any() else []
+        if not in_question(self.fit).any():
+            return []
+        place, height, _ = self.level_profiles.T
+        places = np.flatnonzero(self.fit.likelihood.open)
+        unbounded = np.isin(places, place) & ~np.isin(places, place[height > _BOUNDED])
+        return list(confusions(self.fit, modelled_root(self.fit), unbounded))
+
+    @cached_property
+    def level_profiles(self) -> Float[np.ndarray, "nodes 3"]:
+        fit = self.fit
+        found = [super().level_profiles]
+        if not (fit.solved and in_question(fit).any()):
+            return found[0]
+        root = modelled_root(fit)
+        # The doubt about a level is what its profile shows, so only the jackknife widens that.
+        gaussian = self._spread.gaussian
+        roots = root if gaussian.method == FISHER else gaussian.root, root
+        wide, narrow = (np.linalg.norm(each[len(fit.theta) + len(fit.free) :], axis=1) for each in roots)
+        for index in np.flatnonzero(loosely_known(fit, root)):
+            nodes = level_profile(fit, int(index), max(wide[index] / narrow[index], 1.0))
+            found.append(np.insert(nodes, 0, np.flatnonzero(fit.likelihood.open)[index], axis=1))
+        return np.vstack(found)
 
     def moved_from(self, best: Self) -> list[str]:
         opened = self.fit.likelihood.open
