@@ -32,10 +32,10 @@ from lqg.infer import infer
 trials = numpy.array(json.load(sys.stdin))
 def run(draws):
     start = time.perf_counter()
-    chain = infer(trials, draws, 300, progress_bar=False)
+    chain = infer(trials, draws, 100, progress_bar=False)
     found = {name: numpy.array(own) for name, own in chain.get_samples().items()}
     return found, time.perf_counter() - start
-(_, before), (found, seconds) = run(1), run(1001)
+(_, before), (found, seconds) = run(1), run(201)
 print(json.dumps([min(float(arviz.ess(own[None])) for own in found.values() if own.std() > 0), seconds - before]))
 """
 
