@@ -79,7 +79,7 @@ def test_a_redundant_feature_is_found_without_noise_too():
     "fit",
     [
         ioc.fit_tls,
-        pytest.param(ioc.fit_map, marks=pytest.mark.slow),
+        pytest.param(ioc.fit_map, marks=pytest.mark.extended),
         pytest.param(ioc.sample, marks=pytest.mark.extended),
     ],
 )

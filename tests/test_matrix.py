@@ -21,7 +21,7 @@ ONE_IN_CI = [
 ]
 
 
-@pytest.fixture(scope="module", params=[pytest.param(each, marks=each.expert.marks) for each in variants()], ids=str)
+@pytest.fixture(scope="module", params=[pytest.param(each, marks=each.marks) for each in variants()], ids=str)
 def variant(request):
     return request.param
 

@@ -172,7 +172,7 @@ def test_a_section_of_the_demonstrations_keeps_their_tasks():
     assert each.seen_part(columns)[:, 0, 0, 0].tolist() == each.owner.tolist() == [0, 1, 1]
 
 
-@pytest.mark.slow
+@pytest.mark.extended
 def test_folding_changes_no_estimate_and_no_finding():
     assert not assert_same_fit(ioc.fit_tls, tasks()).findings
     assert "disagree" in repr(assert_same_fit(ioc.fit_tls, tasks(disagree=0.5)))

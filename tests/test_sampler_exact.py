@@ -85,7 +85,7 @@ def assert_moments(draws, values, weights):
     [
         ("line", 0.1),
         pytest.param("line", 2.0, marks=pytest.mark.extended),
-        ("disc", 2.0),
+        pytest.param("disc", 2.0, marks=pytest.mark.extended),
     ],
 )
 def test_chain_matches_quadrature_where_the_active_set_is_uncertain(kind, slack):
@@ -180,6 +180,7 @@ def model_slice(model, sites, **varied):
     return density / density.sum()
 
 
+@pytest.mark.extended
 def test_the_block_of_the_weights_targets_the_model_with_an_active_curved_limit():
     model = ioc.network(one_step("disc"), recordings("disc", 0.7), slack=3.0, noise=ioc.Noise(cov=SD**2 * np.eye(2)))
     drawn, _ = alone(model, [metropolis.WEIGHTS])(0)
@@ -192,6 +193,7 @@ def test_the_block_of_the_weights_targets_the_model_with_an_active_curved_limit(
     assert_moments(drawn["multipliers"].ravel(), top * multiplier, probability)
 
 
+@pytest.mark.extended
 def test_each_move_of_the_tilt_or_the_weights_targets_the_posterior():
     """Alone, a move keeps to a line through the start. Along it the posterior is known in closed form."""
     model = ioc.network(one_step("line"), recordings("line", 0.3), slack=0.5, noise=ioc.Noise(cov=[[SD**2]]))
@@ -241,8 +243,8 @@ def test_the_two_sets_of_coordinates_hold_one_density():
     ("noise", "gaps"),
     [
         (ioc.Noise(), "alike"),
-        (ioc.Noise(heavy_tails=True), "random"),
-        (ioc.Noise(cov="diagonal", autocorrelated=True), "random"),
+        pytest.param(ioc.Noise(heavy_tails=True), "random", marks=pytest.mark.extended),
+        pytest.param(ioc.Noise(cov="diagonal", autocorrelated=True), "random", marks=pytest.mark.extended),
     ],
     ids=["step", "student", "ar1"],
 )

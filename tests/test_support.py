@@ -107,7 +107,7 @@ def test_a_bang_bang_fit_spans_its_flat_stretch_and_scores_as_the_truth_does(tmp
     assert ioc.score(problem, new, estimate).mean() == pytest.approx(best, abs=2)
 
 
-@pytest.mark.slow
+@pytest.mark.extended
 def test_full_matrices_leave_open_only_what_a_flat_direction_moves():
     """Two inputs steer a and b, and a third steers c alone, so nothing sets the scale of one part against the other."""
     problem = ioc.Problem(

@@ -98,6 +98,10 @@ class Variant:
         return EXPERTS[self.expert_name]
 
     @property
+    def marks(self):
+        return (pytest.mark.extended,) if str(self) == "biased, population" else self.expert.marks
+
+    @property
     def keywords(self):
         return {"fix": FIX, "demonstrator": self.expert.fitted}
 
