@@ -254,7 +254,7 @@ def _intervals_from(details: dict[str, Any], held: dict[str, np.ndarray]) -> Int
 
 
 def _candidate_from(fields: dict[str, Any]) -> Candidate:
-    values = [({"level_profiles": []} | fields)[key] for key in _CANDIDATE_KEYS]
+    values = [fields.get(key, []) if key == "level_profiles" else fields[key] for key in _CANDIDATE_KEYS]
     candidate = Candidate._make(
         np.array(value, float) if isinstance(value, list) else value for value in [*values, None]
     )

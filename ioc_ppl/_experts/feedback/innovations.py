@@ -94,7 +94,9 @@ def _refilter(
     rows = len(by_logs.input)
     if makeup.own_weights:
         prior = makeup.own_prior(given.scatter)
-        return with_own_weights(lambda *at: step(*at, NO_GAINS)[:2], first, rows, prior), NO_GAINS
+        return with_own_weights(
+            lambda state, k, delta: step(state, k, delta, NO_GAINS)[:2], first, rows, prior
+        ), NO_GAINS
     return lax.scan(shared, first, (jnp.arange(rows), gains or NO_GAINS))[1]
 
 

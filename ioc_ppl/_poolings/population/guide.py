@@ -89,7 +89,7 @@ def _above_zero(fit: PopulationFit, forms: Float[np.ndarray, "M d+p+1 d+p+1"]) -
     traits = fit.likelihoods.traits
     free = np.r_[: len(traits.signed) - 1, len(traits.loading) : forms.shape[1] - 1]
     variances = np.linalg.inv(forms.sum(0)[np.ix_(free, free)] + NO_INFORMATION * np.eye(len(free))).diagonal()
-    levels = fit.latents.levels
+    levels = np.asarray(fit.latents.levels)
     return levels**2 > _CLEAR_OF_ZERO**2 * variances[len(free) - len(levels) :]
 
 
