@@ -6,7 +6,8 @@ being found by solving, and afterwards on a table of them, where it is cheap and
 States and outputs are taken in first, since the expert's input is then found at the best estimate of the state.
 
 The belief's core holds the state, the last motor error if those are correlated, and for an expert who perceives, the
-error of its own filter in both. The line holds what its senses didn't expect at each step of the delay.
+error of its own filter in both. If it is to be `reweighed`, the last planned inputs and their fresh errors follow. The
+line holds what the expert's senses didn't expect at each step of the delay.
 """
 
 from collections.abc import Callable
@@ -23,6 +24,7 @@ from ioc_ppl._types import Array, Bool, Float, Scalar, Whole
 from .belief import Belief, Gain, Innovations, propagated
 from .makeup import Makeup, OwnScatter
 from .perception import Drift, sensing_gain
+from .proportional import ErrorVariance, reweighed
 from .saturation import positive_parts
 
 Extra = TypeVar("Extra")
@@ -112,16 +114,20 @@ class FilterState(NamedTuple):
 
     belief: Belief
     mind: _Mind | None
+    errors: ErrorVariance | None
 
     @classmethod
     def first(cls, makeup: Makeup, given: Given, told: bool = False) -> "FilterState":
         start = _into_states(makeup, given.scatter)
-        own = len(start) // 2
+        m = len(given.scatter.variances.motor_noise)
+        own = makeup.kept(len(given.x0), m)
+        its = slice(own, 2 * own)
         others = 0, len(start) - len(given.x0)
         cov = matmul(start * given.scatter.variances.start_spread, start.T)
-        mind = None if told or makeup.senses is None else _Mind(cov[own:, own:], jnp.zeros((own, makeup.line)))
+        mind = None if told or makeup.senses is None else _Mind(cov[its, its], jnp.zeros((own, makeup.line)))
         cov += np.eye(len(start)) * jnp.pad(given.vague, others)
-        return cls(Belief.first(jnp.pad(given.x0, others), None if told else cov, makeup.line), mind)
+        errors = ErrorVariance(*jnp.zeros((3, m))) if makeup.reweighs else None
+        return cls(Belief.first(jnp.pad(given.x0, others), None if told else cov, makeup.line), mind, errors)
 
 
 def filter_step(
@@ -139,7 +145,7 @@ def filter_step(
     Args:
         react: it takes our estimates of the state and of what the expert believes it to be.
     """
-    belief, mind = state
+    belief, mind, last = state
     values, seen, mixing, noise = jax.tree.map(lambda rows: row_at(rows, k), given.readings)
     n = len(given.x0)
     sensed = len(channels.angular)
@@ -158,12 +164,14 @@ def filter_step(
         return belief.updated(matvec(mixed, errors), matmul(mixed, slopes), seen[part], noise[part], gain)
 
     before, first, of_sensors = taken_in(belief, slice(sensed), np.zeros((0, len(belief.core))), known.sensors)
-    belief, corrections = before, known.senses
+    belief = before if last is None else reweighed(before, last)
+    corrections = known.senses
     if makeup.senses is not None:
         belief, corrections, mind = _perceived(belief, mind, makeup, given, sensors.senses, corrections)
     reaction, extra = react(belief.core[:n], belief.core[:n] if makeup.senses is None else belief.core[-n:])
     kept = (k > 0) * given.scatter.correlation
-    belief, fresh = _acted(belief, makeup, given.scatter, reaction, kept)
+    belief, errors = _acted(belief, makeup, given.scatter, reaction, kept)
+    fresh = errors.mean
     picks = np.eye(len(belief.core))[np.array(channels.inputs, int) - len(fresh)]
     belief, second, of_inputs = taken_in(belief, slice(sensed, len(values)), picks, known.inputs)
 
@@ -174,7 +182,8 @@ def filter_step(
         drift = Drift.of(reaction.transition, kept, fresh, given.scatter.variances.disturbances)
         mind = _Mind(propagated(mind.cov, *drift), matmul(drift.matrix, mind.pending))
     found = Filtered(Innovations(*map(jnp.concatenate, zip(first, second, strict=True))), means)
-    return FilterState(belief, mind), found, Gains(of_sensors, corrections, of_inputs), extra
+    state = FilterState(belief, mind, None if last is None else errors)
+    return state, found, Gains(of_sensors, corrections, of_inputs), extra
 
 
 def _perceived(
@@ -205,7 +214,7 @@ def _perceived(
 
 def _acted(
     belief: Belief, makeup: Makeup, scatter: OwnScatter, reaction: Reaction, kept: Float[Array, " 0|1"]
-) -> tuple[Belief, Float[Array, " m"]]:
+) -> tuple[Belief, ErrorVariance]:
     """The expert acts. Returns the variances that its motor error gains, too.
 
     The core then has this step's motor error for the last one's, and ends with the input. An expert who perceives has
@@ -225,12 +234,12 @@ def _acted(
         usual = usual[:m] + vecmat(beyond.means, reaction.bends)
         planned = planned[:m] + matmul(reaction.bends.T * beyond.slopes, planned[m:])
         unexplained = matmul(reaction.bends.T, matmul(beyond.rest, reaction.bends))
-    fresh = scatter.variances.motor_noise
+    slope = (1 - kept.sum() ** 2) * scatter.variances.proportional_noise
+    fresh = floor = (1 - kept.sum() ** 2) * scatter.variances.motor_noise
     if makeup.proportional:
         assert belief.cov is not None
-        spread = (matmul(planned, belief.cov.core) * planned).sum(1) + diagonal(unexplained)
-        fresh += scatter.variances.proportional_noise * (usual**2 + spread)
-    fresh *= 1 - kept.sum() ** 2
+        floor = floor + slope * diagonal(unexplained)
+        fresh = floor + slope * (usual**2 + (matmul(planned, belief.cov.core) * planned).sum(1))
 
     def motor_error(first: int) -> Array:
         """What is kept of the last one, and then its slopes in the fresh part."""
@@ -239,12 +248,18 @@ def _acted(
     unmoved = np.eye(len(rows), len(rows) + m)
     parts = [unmoved[:n], motor_error(n)[: own - n]]
     parts += [] if makeup.senses is None else [unmoved[own : own + n], motor_error(own + n)]
-    whole = jnp.vstack([*parts, jnp.pad(planned, ((0, 0), (0, m))) + motor_error(n)])
+    intended = jnp.pad(planned, ((0, 0), (0, m)))
+    parts += [intended, np.eye(m, len(rows) + m, len(rows))] * makeup.reweighs
+    whole = jnp.vstack([*parts, intended + motor_error(n)])
     matrix, by_fresh = jnp.split(whole, [len(rows)], axis=1)
     noise = matmul(by_fresh * fresh, by_fresh.T) + jnp.pad(
         unexplained + np.eye(m) * reaction.doubt, (len(whole) - m, 0)
     )
-    return belief.mapped(matrix, noise, jnp.pad(usual - matvec(planned, belief.core), (len(whole) - m, 0))), fresh
+    offset = usual - matvec(planned, belief.core)
+    shift = jnp.concatenate([offset, 0 * offset] * makeup.reweighs + [offset])
+    return belief.mapped(matrix, noise, jnp.pad(shift, (len(whole) - len(shift), 0))), ErrorVariance(
+        floor, slope, fresh
+    )
 
 
 def _advanced(belief: Belief, makeup: Makeup, scatter: OwnScatter, reaction: Reaction) -> Belief:
@@ -255,6 +270,7 @@ def _advanced(belief: Belief, makeup: Makeup, scatter: OwnScatter, reaction: Rea
     parts = [matmul(reaction.transition, np.vstack([rows[:n], inputs])), rows[n:own]]
     if makeup.senses is not None:
         parts += [matmul(reaction.transition, rows[own : own + width]), rows[own + n : 2 * own]]
+    parts += [rows[2 * (n - width) :]] * makeup.reweighs
     disturbed = _into_states(makeup, scatter)
     shift = jnp.pad(reaction.following - matvec(reaction.transition, reaction.at), (0, len(disturbed) - n))
     noise = matmul(disturbed * scatter.variances.disturbances, disturbed.T)
@@ -264,8 +280,9 @@ def _advanced(belief: Belief, makeup: Makeup, scatter: OwnScatter, reaction: Rea
 def _into_states(makeup: Makeup, scatter: OwnScatter) -> Float[np.ndarray, "c n"]:
     """How the core changes with the state, where the expert doesn't know of that change."""
     n = len(scatter.variances.disturbances)
-    own = makeup.kept(n, len(scatter.variances.motor_noise))
-    return np.vstack([np.eye(own, n)] * (1 + (makeup.senses is not None)))
+    m = len(scatter.variances.motor_noise)
+    knowing = [np.eye(makeup.kept(n, m), n)] * (1 + (makeup.senses is not None))
+    return np.vstack([*knowing, np.zeros((2 * m * makeup.reweighs, n))])
 
 
 def log_density(innovations: Innovations, seen: Bool[Array, "R C"]) -> Scalar:

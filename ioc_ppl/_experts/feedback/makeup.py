@@ -34,6 +34,11 @@ class Makeup(NamedTuple):
         """The most sensed values that may be on their way."""
         return self.longest_delay * len(self.exact)
 
+    @property
+    def reweighs(self) -> bool:
+        """Whether the motor noise is in proportion to inputs that the state doesn't determine."""
+        return self.proportional and self.senses is not None
+
     def kept(self, n: int, m: int) -> int:
         """How many values a step passes on: the state, and the motor error if those are correlated."""
         return n + m * self.correlated
