@@ -30,6 +30,14 @@ def test_the_optimum_is_ipopts(name):
         np.testing.assert_allclose(getattr(ours, field), getattr(theirs, field), atol=1e-6)
 
 
+@pytest.mark.parametrize("name", [pytest.param(name, marks=[EXTENDED] * bool(i)) for i, name in enumerate(MODELS)])
+def test_it_is_found_whatever_the_price_of_time(name):
+    model = MODELS[name]
+    spread = 1 if name == "bicycle" else 4
+    for factors in np.exp(spread * np.random.default_rng(0).standard_normal((30, len(model.theta)))):
+        assert ioc.solve(model.problem, model.theta * factors, model.x0, model.horizon).converged
+
+
 @EXTENDED
 def test_a_guess_brings_its_duration_and_a_given_one_is_the_sum_of_the_steps():
     first = solved(REST_TO_REST)

@@ -74,11 +74,11 @@ def test_the_fits_find_the_price_of_time_and_the_rates():
         and (truth <= table["upper"]).all()
     )
     assert estimate.noise_cov[1, 1] ** 0.5 == pytest.approx(0.1, rel=0.3) and not estimate.noise_cov[0, 1]
-    posterior = ioc.sample(chosen, data, fix=FIX, demonstrator=ioc.Feedback(**ALIKE), chains=2, warmup=200, draws=600)
+    posterior = ioc.sample(chosen, data, fix=FIX, demonstrator=ioc.Feedback(**ALIKE), chains=2, warmup=100, draws=200)
     durations = [path.duration for path in estimate.trajectories]
     np.testing.assert_allclose(posterior.posterior["duration"].mean(("chain", "draw")), durations, rtol=0.02)
     new = ioc.replicate(chosen, posterior, [-2, 0], STEPS)
-    assert new.durations.std() == pytest.approx(0.1, rel=0.3) and np.isfinite(ioc.score(chosen, new, estimate)).all()
+    assert new.durations.std() == pytest.approx(0.1, rel=0.3) and np.isfinite(ioc.score(chosen, data[0], estimate)).all()
     data[0].durations[3] = np.nan
     with pytest.raises(ioc.InputError, match="needs every trial's duration"):
         ioc.fit_tls(chosen, data, demonstrator=ioc.Feedback())

@@ -14,6 +14,9 @@ aside.
 
 Further attempts go on from where the last one ended, in that trajectory's own magnitudes. The estimated scales assume
 that feedback holds an unstable system, and are far too small if its bounded inputs can't.
+
+A chosen duration would collapse while nothing moves yet, or while a broken limit saves time. So it is held until μ
+first falls, and the attempt with less regularisation comes first.
 """
 
 from functools import partial
@@ -31,7 +34,8 @@ from .fusion import one_kernel
 from .linalg import choose
 from .newton import System, assemble, blank_system, newton_step
 from .phases import UNBOUNDED_STEP, Solution, State, active_set_step, interior_step
-from .problem import Problem
+from .pace import CHOICE, CHOSEN
+from .problem import Problem, pace_of
 from .scales import Scales, compliance, estimate_scales, gradient_norm, limit_scales, magnitudes
 from .stages import Expansion, Point, Task, evaluate, expand, limit_count, limit_kinds, stationarity
 from .structure import has_affine_outputs, is_linear_quadratic
@@ -147,7 +151,7 @@ def _minimize(problem: Problem, strict: bool, task: Task, start: Start) -> Solut
             settling=fresh.settling & ~again,
             resume=origin,
             barrier=choose(again, interior.blank_barrier(_FIRST_LEVEL, 1.0, inequality, equality), fresh.barrier),
-            lenient=~again,
+            lenient=count == bool(pace_of(problem)),
             yielding=again & (False if task.soft is None else task.soft),
             stale=(fresh.stale | again) & ~onward,
             fixed_scales=onward,
@@ -199,7 +203,11 @@ def _iterate(problem: Problem, strict: bool, task: Task, state: State) -> State:
 
     def assembled() -> tuple[System, Array]:
         judged = quadratic | state.offered  # A linear-quadratic problem's factorisation serves up to the verdict.
-        return one_kernel(assemble, expansion, stiffness, scales, task.horizon, state.damping, ~settling, judged)
+        terms = expansion
+        if pace_of(problem):
+            hold = _ACTIVE_STIFFNESS * scales.cost * (~settling & (barrier.level >= barrier.first_level))
+            terms = terms._replace(hessian=jnp.asarray(terms.hessian).at[0, -1, -1].add(hold))
+        return one_kernel(assemble, terms, stiffness, scales, task.horizon, state.damping, ~settling, judged)
 
     if quadratic:  # Its matrices are the same at every point.
         system, damping = lax.cond(state.factored, lambda: (state.solution.system, jnp.array(0.0)), assembled)
@@ -238,9 +246,15 @@ def _scales_at(problem: Problem, task: Task, state: State, expansion: Expansion)
     active = barrier.inequality & (state.solution.point.multipliers > 0) & ~state.begun
     values_at = None if is_linear_quadratic(problem) else partial(evaluate, problem, task)
     # Full Newton steps hardly depend on the scales, so only the interior phase pays for probing the dynamics.
-    return estimate_scales(
-        expansion, state.solution.point.variables, active, barrier.equality, task.horizon, values_at, ~state.settling
-    )
+    rest = state.solution.point.variables, active, barrier.equality, task.horizon, values_at, ~state.settling
+    if not pace_of(problem):
+        return estimate_scales(expansion, *rest)
+    # The duration's log has no unit, and the other scales are those of a given duration.
+    own = ~np.isin(problem.states + problem.inputs, (CHOSEN, CHOICE))
+    values, gradient, transition, normals, hessian = expansion
+    given = Expansion(values, gradient * own, transition * own, normals * own, hessian * np.outer(own, own))
+    cost, sizes = estimate_scales(given, *rest)
+    return Scales(cost, jnp.where(own, sizes, 1.0))
 
 
 def _symmetry_breaking(point: Point, barrier: interior.Barrier, scales: Scales, task: Task) -> Float[Array, "R n+m"]:
