@@ -11,8 +11,9 @@ import numpy as np
 import pandas as pd
 
 import ioc_ppl as ioc
+from ioc_ppl._results.arviz_compat import Posterior
 
-from .designs import SHORT_CHAINS, holds, joined, posterior_interval, print_table, quietly
+from .designs import holds, joined, posterior_interval, print_table, quietly
 from .models import BICYCLE, Model
 from .reference import Optimum, Reference
 
@@ -92,28 +93,28 @@ def recorded(sds: dict[str, float], seed: int, distances: tuple[float, ...] = DI
     return list(map(task, distances))
 
 
-def held(sds: dict[str, float], seed: int, method: str) -> np.ndarray:
+def held(result: ioc.Estimate | Posterior, seed: int) -> np.ndarray:
     """Whether the 90% intervals hold the two free weights, and the duration of a distance that was left out."""
-    problem = REST_TO_REST.problem
-    options = {"fit_tls": {}, "fit_map": {"seed": seed}, "sample": {"seed": seed, **SHORT_CHAINS}}[method]
-    with quietly():
-        result = getattr(ioc, method)(problem, recorded(sds, seed), fix=FIX, **options)
-    weights = posterior_interval(result) if method == "sample" else result.interval()
-    durations = ioc.predict(
-        problem, result, [0, 0], REST_TO_REST.horizon, context={"c": [LEFT_OUT]}, seed=seed
-    ).durations
+    weights = result.interval() if isinstance(result, ioc.Estimate) else posterior_interval(result)
+    task = {"x0": [0, 0], "horizon": REST_TO_REST.horizon, "context": {"c": [LEFT_OUT]}}
+    durations = ioc.predict(REST_TO_REST.problem, result, **task, seed=seed).durations
     intervals = np.vstack([weights[1:], np.quantile(durations, [0.05, 0.95])])
     return holds(intervals, [*REST_TO_REST.theta[1:], optimum(LEFT_OUT).duration])
 
 
 def calibration(seeds: int = 200) -> None:
-    methods = "fit_tls", "fit_map", "sample"
+    def fitted(sds: dict[str, float], seed: int) -> list[np.ndarray]:
+        given = REST_TO_REST.problem, recorded(sds, seed)
+        with quietly():
+            posterior = ioc.sample(*given, fix=FIX, seed=seed, chains=1, warmup=100, draws=300)
+            results = ioc.fit_tls(*given, fix=FIX), ioc.fit_map(*given, posterior=posterior), posterior
+        return [held(result, seed) for result in results]
 
     def row(name: str, sds: dict[str, float]) -> list[str]:
-        shares = (np.mean([held(sds, seed, method) for seed in range(seeds)], axis=0) for method in methods)
+        shares = np.mean([fitted(sds, seed) for seed in range(seeds)], axis=0)
         return [name, *(joined(100 * each, ".0f") for each in shares)]
 
-    print_table(["recorded", *(f"`{method}`" for method in methods)], map(row, RECORDED, RECORDED.values()))
+    print_table(["recorded", "`fit_tls`", "`fit_map`", "`sample`"], map(row, RECORDED, RECORDED.values()))
 
 
 def walker(bouts: pd.DataFrame) -> tuple[ioc.Estimate, float, float, float]:

@@ -94,7 +94,7 @@ def test_inputs_saturated_throughout(fit):
 def test_a_horizon_too_short():
     data = ioc.simulate(trolley(), TROLLEY_THETA, [1, 0], 2, noise_sd={"force": 0.001})
     estimate, found = fitted(trolley(), data, fix=TROLLEY_FIX)
-    assert "too few steps" in found["identifiability"][0].advice and (widths(estimate)[1:] > 0.5).all()
+    assert "too few values" in found["identifiability"][0].advice and (widths(estimate)[1:] > 0.5).all()
 
 
 def test_fix_on_a_weight_that_may_be_zero():

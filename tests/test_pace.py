@@ -2,6 +2,7 @@
 
 import pickle
 from dataclasses import replace
+from functools import partial
 
 import arviz as az
 import jax
@@ -13,7 +14,7 @@ from scipy import optimize
 
 import ioc_ppl as ioc
 from benchmarks import pace
-from benchmarks.designs import quietly
+from benchmarks.designs import SHORT_CHAINS, quietly
 from benchmarks.pace import FIX, MODELS, RECORDED, REST_TO_REST, recorded, solved
 from benchmarks.reference import Reference
 from ioc_ppl._cli import main
@@ -75,17 +76,19 @@ def test_durations_alone_give_the_least_squares_around_ipopt():
 @EXTENDED
 @pytest.mark.parametrize("kind", RECORDED)
 def test_intervals_hold_the_weights_and_a_new_duration(kind):
-    assert 0.8 < np.mean([pace.held(RECORDED[kind], seed, "fit_tls") for seed in range(60)]) < 0.98
+    with quietly():
+        fits = [ioc.fit_tls(PROBLEM, recorded(RECORDED[kind], seed), fix=FIX) for seed in range(60)]
+    assert 0.8 < np.mean(list(map(pace.held, fits, range(60)))) < 0.98
 
 
 @EXTENDED
 @pytest.mark.parametrize(("sds", "distances"), [({"duration": 0.25}, (4.0,) * 4), ({"x0": 0.05}, pace.DISTANCES)])
-@pytest.mark.parametrize("fit", [ioc.fit_tls, ioc.sample])
+@pytest.mark.parametrize("fit", [ioc.fit_tls, partial(ioc.sample, **SHORT_CHAINS)])
 def test_one_distance_or_positions_alone_leave_a_weight_open(sds, distances, fit):
     data = recorded(sds, 0, distances)
     with pytest.warns(ioc.FitWarning) as caught:
         fit(PROBLEM, data, fix=FIX)
-    assert any("don't determine" in str(each.message) and "'w1'" in str(each.message) for each in caught)
+    assert any("don't determine 'w0'" in str(each.message) for each in caught)
 
 
 @EXTENDED
