@@ -59,7 +59,8 @@ def test_the_durations_derivatives_are_exact_under_jit_and_vmap():
     prices, distances = np.array([0.5, 3.0, 1e-6]), np.array([1.0, 4.0, 4.0])
     values, slopes = jax.jit(jax.vmap(jax.value_and_grad(duration, (0, 1))))(prices, distances)
     np.testing.assert_allclose(values, np.minimum((36 * distances**2 / prices / (1 - 1 / 400)) ** 0.25, 30), rtol=1e-8)
-    np.testing.assert_allclose(slopes, np.array([-values / prices / 4, values / distances / 2]) * [1, 1, 0], atol=1e-7)
+    powers = np.array(slopes) * [prices, distances] / values
+    np.testing.assert_allclose(powers, np.outer([-1 / 4, 1 / 2], [1, 1, 0]), atol=1e-7)
 
 
 @EXTENDED
@@ -172,6 +173,31 @@ def test_what_cant_be_a_duration_is_refused():
     assert pickle.loads(pickle.dumps(data)).horizon == 20
 
 
+def test_timedeltas_are_seconds():
+    spans = pd.to_timedelta([1200, None], unit="ms")
+    for given in spans, pd.Series(spans), spans.to_numpy().astype("timedelta64[ms]"):
+        np.testing.assert_array_equal(ioc.Demonstrations(durations=given, horizon=5).durations, [1.2, np.nan])
+
+
+@EXTENDED
+def test_an_interval_follows_a_curved_valley_beside_a_plateau():
+    """One duration fits (time, miss) = (1, 5) as well as the truth. A little more for time, and the expert gives up."""
+    problem = ioc.Problem(
+        states=["angle", "rate"],
+        inputs=["torque"],
+        dynamics=ioc.discretize(lambda x, u: [x[1], u[0] - jax.numpy.sin(x[0]) - 0.3 * x[1]]),
+        duration=(0.4, 4),
+        features=lambda x, u, dt: {"time": dt, "effort": u[0] ** 2 * dt},
+        terminal_features=lambda x: {"miss": (x[0] - 0.8) ** 2 + x[1] ** 2},
+        constraints=lambda x, u: [u[0] - 1.5, -u[0] - 1.5],
+    )
+    middle = ioc.solve(problem, [1, 1, 5], [0, 0], 10).duration
+    data = ioc.Demonstrations(durations=middle + np.linspace(-0.05, 0.05, 6), horizon=10, x0=[0, 0])
+    with pytest.warns(ioc.FitWarning, match="don't determine"):
+        table = ioc.fit_tls(problem, data, fix={"effort": 1}).summary()
+    assert (table["lower"] <= [1, 1, 5]).all() and table.loc["time", "sd"] > 0.1
+
+
 def timed_table(unit=1.0):
     spans = {(2, 1): 2.0, (2, 2): 2.5, (5, 1): 4.0}
     times = {key: np.linspace(0, span, 101) for key, span in spans.items()}
@@ -185,6 +211,10 @@ def test_a_tasks_trials_stay_its_repeats_each_with_its_duration():
         assert list(data) == [2, 5] and data[2].context == {"distance": 2}
         np.testing.assert_allclose([*data[2].durations, *data[5].durations], [2, 2.5, 4])
         np.testing.assert_allclose(data[2].states[..., 0], np.tile(np.linspace(0, 2, 11), (2, 1)), atol=1e-12)
+    empty = pd.DataFrame({"distance": 2, "trial": 1, "time": np.arange(2.02, 5, 0.02)})
+    for table, window in (pd.concat([timed_table(), empty]), None), (timed_table(), (0, 5)):
+        data = ioc.read_table(table, WALK, task="distance", steps=10, window=window)
+        np.testing.assert_allclose(data[2].durations, [2, 2.5])
     with pytest.raises(ioc.InputError, match="give steps"):
         ioc.read_table(timed_table(), WALK)
     with pytest.raises(ioc.InputError, match="spans 2.5, but its column 'duration' says 2"):

@@ -78,7 +78,9 @@ def test_the_fits_find_the_price_of_time_and_the_rates():
     durations = [path.duration for path in estimate.trajectories]
     np.testing.assert_allclose(posterior.posterior["duration"].mean(("chain", "draw")), durations, rtol=0.02)
     new = ioc.replicate(chosen, posterior, [-2, 0], STEPS)
-    assert new.durations.std() == pytest.approx(0.1, rel=0.3) and np.isfinite(ioc.score(chosen, data[0], estimate)).all()
+    assert (
+        new.durations.std() == pytest.approx(0.1, rel=0.3) and np.isfinite(ioc.score(chosen, data[0], estimate)).all()
+    )
     data[0].durations[3] = np.nan
     with pytest.raises(ioc.InputError, match="needs every trial's duration"):
         ioc.fit_tls(chosen, data, demonstrator=ioc.Feedback())

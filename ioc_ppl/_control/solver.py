@@ -33,8 +33,8 @@ from .certificate import TOLERANCE, is_minimum
 from .fusion import one_kernel
 from .linalg import choose
 from .newton import System, assemble, blank_system, newton_step
-from .phases import UNBOUNDED_STEP, Solution, State, active_set_step, interior_step
 from .pace import CHOICE, CHOSEN
+from .phases import UNBOUNDED_STEP, Solution, State, active_set_step, interior_step
 from .problem import Problem, pace_of
 from .scales import Scales, compliance, estimate_scales, gradient_norm, limit_scales, magnitudes
 from .stages import Expansion, Point, Task, evaluate, expand, limit_count, limit_kinds, stationarity

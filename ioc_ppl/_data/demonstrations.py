@@ -25,7 +25,8 @@ class Demonstrations(Described):
         inputs: (D, N, m). Without the first axis, any of the three is one repeat.
         states: (D, N+1, n).
         outputs: (D, N+1, p).
-        durations: (D,), for a problem whose duration is chosen. Each repeat is recorded at N even parts of its own.
+        durations: (D,), for a problem whose duration is chosen; timedeltas become seconds. Each repeat is recorded at
+            N even parts of its own.
         horizon: N, which is needed only if durations alone were recorded.
         x0: (n,), the start. What is None or NaN is estimated.
         context: this task's values for the problem's context keys, and for `dt`.
@@ -158,6 +159,8 @@ def _recording(kind: str, values: object, axes: str) -> np.ndarray | None:
 
 
 def _durations(values: object) -> Float[np.ndarray, " D"]:
+    if np.asarray(values).dtype.kind == "m":
+        values = np.asarray(values) / np.timedelta64(1, "s")
     array = np.atleast_1d(np.asarray(labelled("durations", values, missing=True)))
     if array.ndim != 1:
         raise InputError(f"durations must have one value for each repeat, but has shape {array.shape}.")

@@ -74,7 +74,8 @@ def _cause(fit: LocalFit, names: tuple[str, ...]) -> str:
     if round(fit.active_share * inputs) > inputs - 2 * size > 0:
         return "The inputs are at their limits nearly throughout, so record a task in which they aren't."
     if min(inputs, int(np.count_nonzero(study.recordings.repeats))) <= 2 * size:
-        return "There are too few values for so many unknowns, so record more steps or other tasks (starts or goals)."
+        cure = "give x0 if you know it, or " * bool(study.start_count)
+        return f"There are too few values for so many unknowns, so {cure}record more steps or other starts or goals."
     alone = fit.calibration.essential.sum(1) == 1
     if needed := [name for name in names if name in np.array(study.problem.weights, dtype=object)[alone]]:
         return (

@@ -117,6 +117,9 @@ class Estimate:
         candidates = self._intervals.candidates
         sd = self._error([self._weight_moments(each) for each in candidates])
         ends = _spanning([self._weight_ends(each, width) for each in candidates])
+        if candidates[0].profiled is not None:  # A flat direction that bends has no slope to go by.
+            near = self._weight_ends(candidates[0], 1.0)
+            sd = np.maximum(sd, np.diff(np.where(np.isfinite(near).all(1, keepdims=True), near, 0.0))[:, 0] / 2)
         sd = self._with_fixed(sd, dict.fromkeys([*(self.fix or {}), *self.without], 0.0))
         return np.column_stack([self.theta, sd, self._with_fixed(ends, dict.fromkeys(self.without, 0.0))])
 

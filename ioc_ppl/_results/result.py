@@ -224,7 +224,7 @@ class Estimated(Result):
         theta = np.where(self.details.signed, theta, np.maximum(theta, 0.0))
         theta = np.where(theta.any(1, keepdims=True), theta, centre.direction)
         if layout.of_weights.any():
-            shifts = without_negative(centre.levels, centre.level_root, shifts, layout.of_weights)
+            shifts = without_negative(centre.levels, centre.level_root, shifts, layout.variances)
         levels = centre.levels_moved(layout, shifts)
         levels[:, layout.recording] = levels[:, layout.recording].clip(_LEAST_NOISE * centre.levels[layout.recording])
         return self._values(theta, free, levels, np.full(count, centre.variant))

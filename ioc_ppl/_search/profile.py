@@ -164,15 +164,17 @@ def follow(fit: LocalFit, chart: Chart, axis: Axis, side: int, widening: float) 
     places = [(0.0, 0.0, chart.centre)]
     here = best = fit
     last, height = 0.0, 0.0
-    too_far = np.inf
+    too_far, leap = np.inf, np.inf  # a place that was too high, and the stride that went there
     ended = True
     for count in range(_MOST_PLACES):
-        wanted = min(last + stride, (last + too_far) / 2)
+        # A long stride may have left a curved valley, so from much nearer it is tried again.
+        again = _GROWTH**2 * (too_far - last) < leap < np.inf
+        wanted = too_far if again else min(last + stride, (last + too_far) / 2)
         found, value, promised = walker.fitted(here, wanted)
         if found is None:
             return _arm(places, ended=True, holds=firm and not count, best=best)
         if not np.isfinite(value):
-            too_far = wanted
+            too_far, leap = wanted, wanted - last if again or np.isinf(too_far) else leap
         else:
             best = min(best, found, key=lambda each: each.value)
             place = walker.place(found)
@@ -182,9 +184,16 @@ def follow(fit: LocalFit, chart: Chart, axis: Axis, side: int, widening: float) 
                 return _arm(places, ended=False, holds=True, best=best)
             places.append((place, max(reached, 0.0), _point(found)))
             if reached > max(height, 0.0) + _LARGEST_RISE:
+                leap = wanted - last if again or np.isinf(too_far) else leap
                 too_far = min(wanted, max(place, last))
                 ended = False
             else:
+                if again:
+                    places, too_far, ended = (
+                        [each for each in places[:-1] if each[1] <= height] + places[-1:],
+                        np.inf,
+                        True,
+                    )
                 moved = np.abs((_point(found) - _point(here)) / prior_sds(fit)).max()
                 level = reached - height < _LARGEST_RISE / _GROWTH
                 if reached > _HIGHEST or (

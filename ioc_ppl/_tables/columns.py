@@ -129,19 +129,18 @@ def _check_complete(
     present = f"The columns are: {quoted(name[:LETTERS_SHOWN] for name in names[:_COLUMNS_SHOWN] if name)}."
     patterns = Counter(re.sub(r"[\d.,]+", "0", name) for name in names if re.search(r"\d", name))
     wide = _MELT * (not has_signal and max(patterns.values(), default=0) >= _SERIES)
+    alone = f" For durations alone, a column {DURATION!r} is enough." * bool(request.pace and not has_signal)
     if not absent:
         raise InputError(
             f"{place}: no column is an input, state or output ({quoted(request.signals)}). {present} "
-            f"Map the problem's names to the table's with columns.{wide}"
+            f"Map the problem's names to the table's with columns.{wide}{alone}"
         )
     name, role = absent[0]
     advice = {"start": "x0 names it.", "event": "window names it."}.get(
         role, "Give the table's names with time, trial, task and columns."
     )
-    if TIME not in numbers and request.pace and not has_signal:
-        advice += f" For durations alone, a column {DURATION!r} is enough."
-    elif TIME not in numbers:
-        advice += " If there is no header, give the columns' numbers, from 0."
+    if TIME not in numbers:
+        advice += alone or " If there is no header, give the columns' numbers, from 0."
     raise InputError(f"{place}: there is no column {name!r}. {present} {advice}{wide}")
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._errors import InputError
-from .request import MOVING, Edge, Request
+from .request import DURATIONS, MOVING, Edge, Request
 from .trials import Trials
 
 SAMPLED = 100_000  # values, from which the noise is estimated
@@ -116,7 +116,21 @@ class Spans(NamedTuple):
 
 
 def trial_spans(trials: Trials, request: Request) -> Spans:
-    """The windows; without one, each trial's first and last time."""
+    """The windows; without one, each trial's first and last time.
+
+    Where a span is the trial's duration, it ends with the last recorded value, unless a column says when it ends.
+    """
+    spans = _as_told(trials, request)
+    if not request.pace or request.window == MOVING:
+        return spans
+    recorded = np.any([~np.isnan(trials.values(key)) for key in trials.table.numbers if key[0] == "signal"], axis=0)
+    times = np.where(recorded, trials.time, np.nan)
+    last = np.fmax.reduceat(times, trials.first)
+    told = (request.window is not None and isinstance(request.window[1], str)) or DURATIONS in trials.table.numbers
+    return spans if told else spans._replace(end=np.where((spans.start < last) & (last < spans.end), last, spans.end))
+
+
+def _as_told(trials: Trials, request: Request) -> Spans:
     if request.window is None:
         for d in np.flatnonzero(trials.size == 1)[:1]:
             raise trials.error(
