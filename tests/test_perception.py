@@ -214,6 +214,26 @@ def test_a_bound_that_binds_often_doesnt_bias_a_tracker():
 
 
 @pytest.mark.extended
+def test_noise_in_proportion_to_an_unseen_plan_doesnt_bias_the_weights():
+    """Giving each error its mean variance would put the effort weight five sds too high."""
+    problem = ioc.Problem(
+        states=["place", "speed"],
+        inputs=["force"],
+        dynamics=lambda x, u: [x[0] + 0.05 * x[1], x[1] + 0.05 * u[0]],
+        features=lambda x, u: {"effort": u[0] ** 2},
+        terminal_features=lambda x: {"miss": (x[0] - 1) ** 2, "haste": x[1] ** 2},
+    )
+    known = {"senses": ["speed"], "motor_noise": False, "start_spread": False, "weight_spread": False}
+    true = ioc.Feedback(**known, proportional_noise={"force": 1.0}, sensory_noise={"speed": 0.2})
+    theta, noise_sd = [0.001, 1, 0.1], {"place": 0.001, "speed": 0.001}
+    data = ioc.simulate(problem, theta, [0, 0], 25, count=3000, noise_sd=noise_sd, demonstrator=true)
+    sought = ioc.Feedback(**known, proportional_noise=True, sensory_noise=True)
+    with quietly():
+        found = ioc.fit_tls(problem, data, fix={"miss": 1}, noise=ioc.Noise(cov=1e-6 * np.eye(2)), demonstrator=sought)
+    assert (np.abs(found.theta - theta) <= 3 * found.summary()["sd"][:3]).all()
+
+
+@pytest.mark.extended
 def test_own_weights_in_long_trials_have_the_likelihood_of_a_quadrature():
     system = ioc.systems.tracking()
     own = replace(system.demonstrator, start_spread=False, weight_spread={"effort": 0.4})
@@ -289,7 +309,7 @@ def test_a_profile_is_stored_and_a_best_delay_at_an_end_is_named(tmp_path):
     estimate.save(tmp_path / "weak.nc")
     table = ioc.load(tmp_path / "weak.nc").summary()
     assert table.equals(estimate.summary()) and 30 < table.loc["sensory_noise[cursor]", "lower"] < 60
-    assert np.isfinite(ioc.replicate(problem, data, estimate).states).all()
+    assert np.isfinite(ioc.replicate(problem, estimate, [0, 0], 600).states).all()
     findings = tracking_fit(watched(10, 600), delay=[30, 31])[1]
     assert any("The best delay, 30, is the shortest that was tried" in finding.message for finding in findings)
 

@@ -23,7 +23,12 @@ STEPS = 12
 STARTS = {"a": [0.0, 0.0], "b": [1.0, -1.0], "c": [3.5, 0.5], "d": [0.5, 1.0], "e": [3.0, -0.5]}
 REPEATS = 4
 NOISE_SD = {"force": 0.03, "position": 0.01}
-SENSING = {"senses": ["position"], "disturbances": {"position": 0.03}, "start_spread": False}
+SENSING = {
+    "senses": ["position"],
+    "disturbances": {"position": 0.1},
+    "motor_noise": {"force": 0.05},
+    "start_spread": False,
+}
 
 CART = ioc.Problem(
     states=["position", "speed"],
@@ -64,9 +69,9 @@ EXPERTS = {
         draws=1200,
     ),
     "perceiving": Expert(
-        true=ioc.Feedback(motor_noise={"force": 0.05}, sensory_noise={"position": 0.06}, delay=2, **SENSING),
+        true=ioc.Feedback(sensory_noise={"position": 0.1}, delay=2, **SENSING),
         fitted=ioc.Feedback(weight_spread=False, sensory_noise=True, delay=[0, 2, 5], **SENSING),
-        unknowns={"motor_noise[force]": 0.05, "sensory_noise[position]": 0.06},
+        unknowns={"sensory_noise[position]": 0.1},
         refuses={},
         marks=(pytest.mark.extended,),
     ),

@@ -59,7 +59,7 @@ class _Estimates(NamedTuple):
 
         drift = Drift.of(jax.jacfwd(following)(point(self.by_delay[0])), kept, fresh, disturbances)
         states = jax.vmap(lambda state: following(point(state)))(self.by_delay)
-        return _Estimates(jnp.hstack([states, kept.sum() * self.by_delay[:, n:]]), propagated(self.cov, *drift))
+        return _Estimates(jnp.hstack([states, kept.sum() * self.by_delay[:, n:]]), propagated(self.cov, *drift[:2]))
 
 
 class _Now(NamedTuple):

@@ -107,6 +107,7 @@ NO_GAINS = Gains()
 class _Mind(NamedTuple):
     cov: Float[Array, "e e"]  # of the undelayed estimate's error, as the expert reckons it
     pending: Float[Array, "e line"]
+    by_errors: Float[Array, "e m"]  # that of the last step's `Drift`
 
 
 class FilterState(NamedTuple):
@@ -124,7 +125,11 @@ class FilterState(NamedTuple):
         its = slice(own, 2 * own)
         others = 0, len(start) - len(given.x0)
         cov = matmul(start * given.scatter.variances.start_spread, start.T)
-        mind = None if told or makeup.senses is None else _Mind(cov[its, its], jnp.zeros((own, makeup.line)))
+        mind = (
+            None
+            if told or makeup.senses is None
+            else _Mind(cov[its, its], jnp.zeros((own, makeup.line)), jnp.zeros((own, m)))
+        )
         cov += np.eye(len(start)) * jnp.pad(given.vague, others)
         errors = ErrorVariance(*jnp.zeros((3, m))) if makeup.reweighs else None
         return cls(Belief.first(jnp.pad(given.x0, others), None if told else cov, makeup.line), mind, errors)
@@ -164,7 +169,11 @@ def filter_step(
         return belief.updated(matvec(mixed, errors), matmul(mixed, slopes), seen[part], noise[part], gain)
 
     before, first, of_sensors = taken_in(belief, slice(sensed), np.zeros((0, len(belief.core))), known.sensors)
-    belief = before if last is None else reweighed(before, last)
+    belief = before
+    if last is not None and mind is not None:
+        belief, changes = reweighed(before, last)
+        # The expert knew its plan, and so how large an error to expect.
+        mind = mind._replace(cov=mind.cov + matmul(mind.by_errors * changes, mind.by_errors.T))
     corrections = known.senses
     if makeup.senses is not None:
         belief, corrections, mind = _perceived(belief, mind, makeup, given, sensors.senses, corrections)
@@ -180,7 +189,7 @@ def filter_step(
     belief = belief._replace(core=jnp.where(k < given.horizon, belief.core, before.core))
     if mind is not None:
         drift = Drift.of(reaction.transition, kept, fresh, given.scatter.variances.disturbances)
-        mind = _Mind(propagated(mind.cov, *drift), matmul(drift.matrix, mind.pending))
+        mind = _Mind(propagated(mind.cov, *drift[:2]), matmul(drift.matrix, mind.pending), drift.by_errors)
     found = Filtered(Innovations(*map(jnp.concatenate, zip(first, second, strict=True))), means)
     state = FilterState(belief, mind, None if last is None else errors)
     return state, found, Gains(of_sensors, corrections, of_inputs), extra
@@ -202,7 +211,7 @@ def _perceived(
     if mind is not None:
         gain, cov = sensing_gain(mind.cov, senses, noise, np.array(makeup.exact, bool))
         waiting = np.arange(makeup.line) < count * given.delay
-        mind = _Mind(cov, waiting * jnp.hstack([gain, mind.pending])[:, : makeup.line])
+        mind = mind._replace(cov=cov, pending=waiting * jnp.hstack([gain, mind.pending])[:, : makeup.line])
         corrections = _Corrections(gain, mind.pending)
     assert corrections is not None
     rows = np.eye(len(belief.core))

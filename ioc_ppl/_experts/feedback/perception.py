@@ -22,6 +22,7 @@ class Drift(NamedTuple):
 
     matrix: Float[Array, "e e"]
     noise: Float[Array, "e e"]
+    by_errors: Float[Array, "e m"]  # the slopes of that noise in the fresh motor errors
 
     @classmethod
     def of(
@@ -37,7 +38,7 @@ class Drift(NamedTuple):
         whole = jnp.vstack([transition, np.eye(width)[n : n + remembered]])
         matrix = jnp.hstack([whole[:, :n], kept.sum() * whole[:, n : n + remembered]])
         disturbed = np.eye(n + remembered) * jnp.pad(disturbances, (0, remembered))
-        return cls(matrix, matmul(whole[:, n:] * fresh, whole[:, n:].T) + disturbed)
+        return cls(matrix, matmul(whole[:, n:] * fresh, whole[:, n:].T) + disturbed, whole[:, n:])
 
 
 def sensing_gain(

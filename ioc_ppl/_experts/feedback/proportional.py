@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax, nn
 
 from ioc_ppl._control.linalg import matmul, matvec, vecmat
-from ioc_ppl._types import Array, Float
+from ioc_ppl._types import Array, Float, Scalar
 
 from .belief import Belief, Covariance
 
@@ -29,18 +29,21 @@ class ErrorVariance(NamedTuple):
     mean: Float[Array, " m"]
 
 
-def reweighed(belief: Belief, variances: ErrorVariance) -> Belief:
-    """The core ends with the last step's planned inputs and then its fresh errors, and loses both."""
+def reweighed(belief: Belief, variances: ErrorVariance) -> tuple[Belief, Float[Array, " m"]]:
+    """The core ends with the last step's planned inputs and then its fresh errors, and loses both.
+
+    Also returns the change of each error's mean variance.
+    """
     m = len(variances.mean)
     rows = np.eye(len(belief.core))
-    belief = lax.scan(_for_one, belief, (np.stack([rows[-2 * m : -m], rows[-m:]], axis=1), variances))[0]
+    belief, changes = lax.scan(_for_one, belief, (np.stack([rows[-2 * m : -m], rows[-m:]], axis=1), variances))
     assert belief.cov is not None
     kept = slice(-2 * m)
     cov = belief.cov._replace(core=belief.cov.core[kept, kept], cross=belief.cov.cross[kept])
-    return Belief(belief.core[kept], belief.line, cov)
+    return Belief(belief.core[kept], belief.line, cov), changes
 
 
-def _for_one(belief: Belief, row: tuple[Float[Array, "2 c"], ErrorVariance]) -> tuple[Belief, None]:
+def _for_one(belief: Belief, row: tuple[Float[Array, "2 c"], ErrorVariance]) -> tuple[Belief, Scalar]:
     """By quadrature over the input. Given that, the error is Gaussian."""
     picks, (floor, slope, taken) = row
     cov = belief.cov
@@ -69,4 +72,5 @@ def _for_one(belief: Belief, row: tuple[Float[Array, "2 c"], ErrorVariance]) -> 
     core, line = matmul(axes, cov.core), matmul(axes, cov.cross)
     pairs = (core, core), (core, line), (line, line)
     moved = (block + matmul(left.T, matmul(change, right)) for block, (left, right) in zip(cov, pairs, strict=True))
-    return Belief(belief.core + vecmat(shift, core), belief.line + vecmat(shift, line), Covariance(*moved)), None
+    after = Belief(belief.core + vecmat(shift, core), belief.line + vecmat(shift, line), Covariance(*moved))
+    return after, taken * ((chances * ratios).sum() - 1)
