@@ -148,8 +148,9 @@ def test_check_finds_nothing_wrong_with_the_right_model(variant, result):
 @pytest.mark.parametrize("call", ["fit_tls", "fit_map", "sample"])
 def test_check_repeats_the_findings_of_the_fit(variant, call):
     keywords = variant.keywords | {"without": "speed"} | ({"draws": 20, "warmup": 20} if call == "sample" else {})
-    found, said = with_findings(getattr(ioc, call), CART, variant.data, **keywords)
-    report = ioc.check(CART, variant.data, found)
+    data = variant.simulate(seed=0, theta=THETA * [1, 4, 1])
+    found, said = with_findings(getattr(ioc, call), CART, data, **keywords)
+    report = ioc.check(CART, data, found)
     assert said and list(map(str, report.findings)) == said
 
 
@@ -195,7 +196,7 @@ def test_the_plots_show_the_fit(variant, result):
     figure = ioc.plot.trajectories(CART, variant.data, result, trials=True)
     curves = [line.get_ydata() for line in figure.axes[1].lines if line.get_linestyle() == "-"]
     recorded = [task.states[..., 0].mean(0) for task in tasks_of(variant.data).values()]
-    np.testing.assert_allclose(curves, recorded, atol=0.06)
+    np.testing.assert_allclose(curves, recorded, atol=0.06 + variant.expert.wander)
     assert len(figure.axes[1].collections) == len(STARTS)
     assert len(ioc.plot.residuals(CART, variant.data, result).axes) == 4
     names = [label.get_text() for axes in ioc.plot.weights(result).axes for label in axes.get_yticklabels()]
@@ -235,10 +236,11 @@ def test_numpyros_own_driver_and_tools_take_the_model(variant):
     model = ioc.network(CART, variant.data, **variant.keywords)
     mcmc = MCMC(ioc.NetworkGibbs(model), num_warmup=300, num_samples=1500, progress_bar=False)
     mcmc.run(jax.random.key(0))
-    theirs, ours = (each.posterior["theta"][..., 1:] for each in (ioc.to_arviz(mcmc), variant.posterior))
+    driven, _ = with_findings(ioc.to_arviz, mcmc)
+    theirs, ours = (each.posterior["theta"][..., 1:] for each in (driven, variant.posterior))
     draws = "chain", "draw"
     assert (abs(theirs.median(draws) - ours.median(draws)) < 0.3 * ours.std(draws)).all()
     few = {name: values[::300] for name, values in mcmc.get_samples().items()}
     new = np.asarray(Predictive(model, few)(jax.random.key(1))["recordings"])[:, :, : STEPS + 1]
     real = np.nan_to_num(variant.posterior.observed_data["recordings"].values)
-    assert 0.01 < np.sqrt(((new - real) ** 2).mean()) < 0.15
+    assert 0.01 < np.sqrt(((new - real) ** 2).mean()) < 0.15 + variant.expert.wander

@@ -50,6 +50,7 @@ class Expert:
     refuses: dict  # {a word of the error: keywords of `sample`}
     marks: tuple = ()
     draws: int = 500  # for one cost; a population repeats its moves until it mixes
+    wander: float = 0.0  # how far disturbances may take the mean of a task's positions
 
 
 EXPERTS = {
@@ -74,6 +75,8 @@ EXPERTS = {
         unknowns={"sensory_noise[position]": 0.1},
         refuses={},
         marks=(pytest.mark.extended,),
+        draws=1500,
+        wander=0.2,
     ),
     "biased": Expert(
         true=Biased(bias={"force": 0.1}),
