@@ -152,7 +152,9 @@ def test_so_have_exact_senses_and_correlated_motor_noise(case):
 @pytest.mark.extended
 @pytest.mark.parametrize(("noise", "bound"), [(0.0, 0.4), (1e-7, None)])
 def test_all_states_sensed_exactly_and_at_once_are_plain_feedback(noise, bound):
-    sources = {"proportional_noise": {"push": 0.3}, "weight_spread": {"effort": 0.2}, "motor_correlation": 0.4}
+    """A noisy sense turns on the reweighing of proportional errors, which is a finer approximation."""
+    sources = {"weight_spread": {"effort": 0.2}, "motor_correlation": 0.4}
+    sources |= {} if noise else {"proportional_noise": {"push": 0.3}}
     both = [ALL._replace(noise=(noise, 0, 0)).expert(**sources), ALL.expert(senses=None, **sources)]
     sensing, knowing = (
         ioc.simulate(chasing(bound), THETA, X0, STEPS, noise_sd={"push": 0.1}, demonstrator=each) for each in both

@@ -200,7 +200,7 @@ def new_trials(
         return in_batches(lambda part, _: _record(problem, observations, part), rows)
 
     late = noisy(np.zeros((count, *recorded.shape)))[:, task.horizon, -1] if template.timed else np.zeros(count)
-    played = play_draws(problem, result, task, guess, drawn, Chance(acting, late))
+    played = play_draws(problem, result, task, guess, drawn, Chance(acting, np.asarray(late)))
     values = np.where(played.complete[:, None, None], played.signals, np.nan)
     channels = template.channels
     values[..., channels] = np.where(recorded[:, channels], noisy(values), values[..., channels])

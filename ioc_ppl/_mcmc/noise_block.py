@@ -196,6 +196,7 @@ def _proposed_correlation(
     if data.noise_prior is None:
         return noise._replace(correlation=new), log_jacobian
     growth = (1 - old**2) / (1 - new**2)
+    assert data.evidence.observations.gap is not None
     carried = jnp.any(data.evidence.observations.gap, axis=(0, 1))  # A channel with one value in a trial has no memory.
     factors = jnp.where(carried, jnp.sqrt(growth), 1.0)
     partners = 1 if data.diagonal else len(noise.cov) - data.apart

@@ -102,7 +102,7 @@ def plan_variables(
     found: arviz_compat.Variables = {}
     if pace := pace_of(model.problem):
         logs = model.study.folding.first(np.moveaxis(plans["inputs"][:, :, :, 0, -1], 2, 0))
-        durations = np.moveaxis(pace.duration(logs), 0, 2)
+        durations = np.moveaxis(np.asarray(pace.duration(logs)), 0, 2)
         level(durations, SOLVER_ERROR * pace.longest)
         found[DURATION] = ("task",), durations
         plans = {name: values[..., : -2 if name == "multipliers" else -1] for name, values in plans.items()}

@@ -158,7 +158,7 @@ def _from_posterior(study: Study, draws: Draws) -> tuple[np.ndarray, ...]:
     states = draws["states"]
     inputs = draws["inputs"]
     if pace := pace_of(problem):
-        states, inputs = pace.widened(states, inputs, draws[DURATION])
+        states, inputs = map(np.asarray, pace.widened(states, inputs, draws[DURATION]))
     values = {name: draws[name] for name in problem.parameters}
     per_draw = study.recordings.live.size * len(signal_names(problem))
     most = np.clip(_MOST_VALUES // per_draw, _FEWEST_DRAWS, _MOST_DRAWS)

@@ -87,8 +87,8 @@ def closed_loop(problem: Problem, makeup: Makeup, planning: PlanningWindow, dela
         by_delay = jnp.tile(jnp.pad(task.x0, remembered), (1 + makeup.longest_delay, 1))
         estimates = _Estimates(by_delay, np.eye(by_delay.shape[1]) * jnp.pad(variances.start_spread, remembered))
 
-    guessed = ~jnp.isnan(setup.guess[0, 0])
-    guess = jnp.where(guessed, setup.guess, jnp.pad(x, (0, m)))
+    guessed: Array = ~jnp.isnan(setup.guess[0, 0])
+    guess: Array = jnp.where(guessed, setup.guess, jnp.pad(x, (0, m)))
     chosen: tuple[Array, Flag] = jnp.zeros(()), True
     if pace := pace_of(problem):
         believed = x if estimates is None else task.x0

@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax, nn
 
 from ioc_ppl._control.linalg import matmul, matvec, vecmat
-from ioc_ppl._types import Array, Float, Scalar
+from ioc_ppl._types import Array, Float
 
 from .belief import Belief, Covariance
 
@@ -43,7 +43,7 @@ def reweighed(belief: Belief, variances: ErrorVariance) -> tuple[Belief, Float[A
     return Belief(belief.core[kept], belief.line, cov), changes
 
 
-def _for_one(belief: Belief, row: tuple[Float[Array, "2 c"], ErrorVariance]) -> tuple[Belief, Scalar]:
+def _for_one(belief: Belief, row: tuple[Float[Array, "2 c"], ErrorVariance]) -> tuple[Belief, Float[Array, ""]]:
     """By quadrature over the input. Given that, the error is Gaussian."""
     picks, (floor, slope, taken) = row
     cov = belief.cov
