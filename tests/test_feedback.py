@@ -247,7 +247,7 @@ def test_the_command_line(tmp_path, capsys):
 @pytest.mark.parametrize(
     ("call", "cause"),
     [
-        (lambda: ioc.Feedback(lookahead=0), "lookahead must be a whole number"),
+        (lambda: ioc.Feedback(lookahead=0), "lookahead, in steps of dt, must be a whole number"),
         (lambda: ioc.Feedback(lookahead=[]), "lookahead is empty"),
         (lambda: ioc.Feedback(motor_noise=0.1), "a dict such as"),
         (lambda: ioc.Feedback(disturbances="x0"), "a list of names"),

@@ -1,6 +1,7 @@
 """A duration that the expert chooses: the solve, the fits to durations, and tables of them."""
 
 import pickle
+import re
 from dataclasses import replace
 from functools import partial
 
@@ -89,7 +90,7 @@ def test_one_distance_or_positions_alone_leave_a_weight_open(sds, distances, fit
     data = recorded(sds, 0, distances)
     with pytest.warns(ioc.FitWarning) as caught:
         fit(PROBLEM, data, fix=FIX)
-    assert any("don't determine 'w0'" in str(each.message) for each in caught)
+    assert any(re.search("don't determine 'w0'|may not show the time scale", str(each.message)) for each in caught)
 
 
 @EXTENDED

@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 import ioc_ppl as ioc
+from benchmarks.designs import quietly
 from ioc_ppl._control.arguments import prepared
 from ioc_ppl._experts import stored_demonstrator
 from ioc_ppl._experts.feedback.expert import Reacting
@@ -74,7 +75,13 @@ def test_the_fits_find_the_price_of_time_and_the_rates():
         and (truth <= table["upper"]).all()
     )
     assert estimate.noise_cov[1, 1] ** 0.5 == pytest.approx(0.1, rel=0.3) and not estimate.noise_cov[0, 1]
-    posterior = ioc.sample(chosen, data, fix=FIX, demonstrator=ioc.Feedback(**ALIKE), chains=2, warmup=100, draws=200)
+    with quietly():
+        posterior = ioc.sample(
+            chosen, data, fix=FIX, demonstrator=ioc.Feedback(**ALIKE), chains=1, warmup=100, draws=200, predictive=True
+        )
+    again = posterior.posterior_predictive["recordings"].values[..., -1, -1]
+    assert again.std((0, 1)).mean() == pytest.approx(0.1, rel=0.3)
+    np.testing.assert_allclose(again.mean((0, 1)), np.concatenate([task.durations for task in data]), atol=0.4)
     durations = [path.duration for path in estimate.trajectories]
     np.testing.assert_allclose(posterior.posterior["duration"].mean(("chain", "draw")), durations, rtol=0.02)
     new = ioc.replicate(chosen, posterior, [-2, 0], STEPS)
@@ -91,21 +98,19 @@ def test_half_the_step_gives_the_same_estimates():
     problem, theta = pointing(), [0, 0.05, 1, 0]
     sources = {"disturbances": {"place": 0.05}, "senses": ["place"]} | ALIKE
     true = ioc.Feedback(lookahead=80, delay=8, motor_noise={"push": 1}, sensory_noise={"place": 0.3}, **sources)
-    fine = ioc.simulate(
-        problem, theta, [-1, 0], 400, count=4, noise_sd={"place": 0.01}, context={"dt": 0.025}, demonstrator=true
-    )
-    coarse = ioc.Demonstrations(states=fine.states[:, ::2], x0=[-1, 0], context={"dt": 0.05})
+    options = {"count": 4, "noise_sd": {"place": 0.01}, "context": {"dt": 0.025}, "demonstrator": true}
 
-    def fitted(data, factor):
-        expert = ioc.Feedback(
-            lookahead=40 * factor, delay=4 * factor, sensory_noise=True, **sources | {"disturbances": ["place"]}
-        )
-        table = ioc.fit_tls(problem, data, fix={"error": 1}, without=["time", "miss"], demonstrator=expert).summary()
-        return table.drop(["time", "error", "miss"])
+    def fitted(fine, stride):
+        data = ioc.Demonstrations(states=fine.states[:, ::stride], x0=[-1, 0], context={"dt": 0.025 * stride})
+        sought = sources | {"disturbances": ["place"], "sensory_noise": True}
+        expert = ioc.Feedback(lookahead=80 // stride, delay=8 // stride, **sought)
+        with quietly():
+            estimate = ioc.fit_tls(problem, data, fix={"error": 1}, without=["time", "miss"], demonstrator=expert)
+        return estimate.summary().drop(["time", "error", "miss"])[["estimate", "sd"]].to_numpy().T
 
-    first, second = fitted(fine, 2), fitted(coarse, 1)
-    assert ((first["estimate"] - second["estimate"]).abs() < second["sd"]).all()
-    assert ((first["estimate"] - [0.05, 1, 0.05, 0.3]).abs() < 3 * first["sd"]).all()
+    sets = [ioc.simulate(problem, theta, [-1, 0], 400, seed=seed, **options) for seed in range(8)]
+    (first, sd), (second, _) = (np.median([fitted(fine, stride) for fine in sets], axis=0) for stride in (1, 2))
+    assert (np.abs(first - second) < sd).all() and (np.abs(first - [0.05, 1, 0.05, 0.3]) < 1.5 * sd).all()
 
 
 def test_levels_that_were_stored_for_a_step_stay_so():

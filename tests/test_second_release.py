@@ -45,7 +45,9 @@ def test_an_estimate_opens_whole(folder, kind, tmp_path):
     assert estimate.converged and estimate.fix == program.FIX and estimate.without == ("rate",) * (kind == "without")
     assert (estimate.demonstrator is None) == (kind != "feedback")
     estimate.save(tmp_path / "again.nc")
-    xarray.testing.assert_allclose(xarray.load_dataset(tmp_path / "again.nc"), xarray.load_dataset(file))
+    again = xarray.load_dataset(tmp_path / "again.nc")
+    assert again["duration"].isnull().all()
+    xarray.testing.assert_allclose(again.drop_vars("duration"), xarray.load_dataset(file))
 
 
 @pytest.mark.quick
@@ -93,4 +95,6 @@ def test_a_store_is_fitted_again_with_the_same_results(tmp_path, monkeypatch):
     fitted, sampled = program.cohorts(store)
     assert not fitted.failures and not sampled.failures and sorted(file.name for file in store.glob("*.nc")) == names
     assert len(list((store / "earlier").iterdir())) == len(names)
-    assert_same_table(fitted.table(), released(folder)["store"], rtol=1e-3)
+    table = released(folder)["store"]
+    assert_same_table(fitted.table(), table, rtol=0.05)  # Intervals now widen with the scatter of the steps' scores.
+    np.testing.assert_allclose(fitted.table()["estimate"], np.array(table["values"])[:, 0], rtol=1e-3)

@@ -86,7 +86,9 @@ def test_intervals_hold_the_truth_and_are_no_wider_than_that_needs(count, dofs):
 
 
 def test_learning_the_slack_restores_the_coverage():
-    found = calibration.intervals(SPRING, partial(SPRING.suboptimal_data, slack=20), 20, slack="learn")
+    found = calibration.intervals(
+        SPRING, partial(SPRING.suboptimal_data, slack=20), 20, slack="learn", noise=ioc.Noise()
+    )
     for method in "sample", "fit_map":
         # The slack is estimated from the eight inputs that aren't at their limit, less the two free weights.
         assert not calibration.interval_faults(found[method], SPRING.theta[1:], dof=6), method

@@ -100,6 +100,7 @@ def _add_fit_arguments(fit: argparse.ArgumentParser) -> None:
     expert.add_argument("--feedback", action="store_true", default=None, help="the expert plans again at each step")
     _add_list(expert, "--lookahead", "N", "steps in a plan, or several to choose among (default: to the end)")
     expert.add_argument("--no-preview", action="store_true", default=None, help="it plans as if the context stayed")
+    expert.add_argument("--per-step", action="store_true", default=None, help="its noise is per step, and no rate")
     _add_list(expert, "--senses", "NAME", "the states and outputs that it senses (default: all states)")
     _add_list(expert, "--delay", "N", "steps that its senses lag, or several to choose among, such as 8..16")
     for name, about in [

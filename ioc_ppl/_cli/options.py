@@ -19,7 +19,16 @@ from .._tables.cells import as_labels
 from .._tables.read import Tasks, read_groups
 from .._tables.request import FIRST, MOVING, Column, Headers, Starts, TableOptions, Window, is_word
 
-_OF_FEEDBACK = "feedback", "lookahead", "no_preview", "motor_correlation", "senses", "delay", *Sources._fields
+_OF_FEEDBACK = (
+    "feedback",
+    "lookahead",
+    "no_preview",
+    "per_step",
+    "motor_correlation",
+    "senses",
+    "delay",
+    *Sources._fields,
+)
 _METHODS_OF = {
     **dict.fromkeys(["noise", "autocorrelated", "heavy_tails", *_OF_FEEDBACK], ("tls", "map", "sample")),
     "slack": ("map", "sample"),
@@ -80,6 +89,7 @@ def _feedback(given: dict[str, Any]) -> Feedback:
         **{name: _steps(f"--{name}", given[name]) for name in ("lookahead", "delay") if name in given},
         **{name: _source(f"--{name.replace('_', '-')}", given[name]) for name in Sources._fields if name in given},
         "preview": "no_preview" not in given,
+        "per_step": "per_step" in given,
         "motor_correlation": given.get("motor_correlation", False),
         "senses": names(given["senses"]) if "senses" in given else None,
     }

@@ -53,5 +53,7 @@ def at_bounds(study: Study, courses: Played, variance: float) -> Iterator[Findin
                 study.weights,
                 f"The fitted duration is at its {name} bound of {bound:g}{in_tasks(study, held)}, where it no longer "
                 f"depends on {quoted(study.weights)}. Either {cause}.",
-                "Widen duration if the expert isn't held to that bound, and check that a feature is dt itself.",
+                "Widen duration if the expert isn't held to that bound, and check that a feature is dt itself."
+                if recordings.timed
+                else "Record the durations: positions alone may not show the time scale, and then no weight is known.",
             )

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from numpyro import distributions as dist
 
-from ioc_ppl._control.problem import Problem
+from ioc_ppl._control.problem import Problem, pace_of, signal_names
 from ioc_ppl._mcmc.randomness import normals
 from ioc_ppl._model.distributions import Recorded
 from ioc_ppl._model.network import ExpertSites, NetworkData, PoolingSites
@@ -80,7 +80,12 @@ class Trials(dist.Distribution):
             acting, recording = jax.random.split(key)
             scatter = normals(acting, (*trials.guess.shape[:2], width), trials.task.theta.shape)
             variants = jnp.full(count, self.at.variant)
-            setups = Setup(trials.task, variants, trials.guess, levels[:, : layout.own], *scatter)
+            late: Array = np.zeros(count)
+            if pace_of(self.problem):
+                blank = jnp.zeros((*trials.guess.shape[:2], len(signal_names(self.problem))))
+                errors = Recorded(each, whitener, blank, factors).sample(recording)
+                late = errors[np.arange(count), trials.task.horizon, -1]
+            setups = Setup(trials.task, variants, trials.guess, levels[:, : layout.own], scatter[0], scatter[1], late)
             played = play_batch(self.problem, self.data.expert.model, setups, np.ones(count, bool))
             values = Recorded(each, whitener, played.signals, factors).sample(recording)
             return jnp.where(jnp.all(played.solved, 1)[:, None, None], values, jnp.nan)

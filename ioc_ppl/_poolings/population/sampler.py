@@ -139,7 +139,9 @@ class PopulationSampler(Sampler):
         """It takes the mean noise level, as Σ_U does."""
         if (between := super().trial_cov(sites)) is None:
             return None
-        return between * (self.hierarchy(sites)[1] / self.expert_variables(sites)["noise_cov"][1])[..., :1, :1]
+        return (
+            between * self.hierarchy(sites)[1][..., :1, :1] / self.expert_variables(sites)["noise_cov"][1][..., :1, :1]
+        )
 
     def prior_variables(self, sites: dict[str, np.ndarray]) -> Variables:
         """A prior on the typical weights is a factor of the density, which these draws would leave out."""
