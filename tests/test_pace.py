@@ -243,6 +243,7 @@ def test_a_table_may_hold_durations_alone(text, options, tmp_path):
         ({"duration": [2, 0]}, "row 1.*above zero"),
         ({"duration": [2, 3], "trial": [1, 1]}, "another row"),
         ({"duration": [2, 3], "distance": [1, 2]}, "tell such trials apart with task"),
+        ({"duration": [2, 3], "trial": [1, None]}, "nothing in column 'trial'"),
         ({"lasted": [2, 3]}, "a column 'duration' is enough"),
     ],
 )

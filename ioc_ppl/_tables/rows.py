@@ -169,8 +169,9 @@ def _interpret(stem: Hashable, sheet: Sheet, request: Request) -> _Part:
     labels = {name: as_labels(cells[i], mark) for name, i in columns.labels.items()}
     blank_hidden_markers(numbers, [codes for codes, _ in labels.values()], sheet, units, mark, request)
 
-    # A row that only names a trial, or only gives a time, holds nothing that could be lost.
-    has_values = np.any([~np.isnan(values) for key, values in numbers.items() if key != TIME], axis=0)
+    # A row that only names a trial, or only gives a time that is no duration, holds nothing that could be lost.
+    held = [values for key, values in numbers.items() if key != TIME or not columns.has_signals]
+    has_values = np.any([~np.isnan(values) for values in held], axis=0)
     absent = {columns.numbers[TIME]: np.isnan(numbers[TIME])}
     for name, (codes, distinct) in labels.items():
         absent[columns.labels[name]] = np.array([label is None for label in distinct])[codes]
