@@ -14,7 +14,7 @@ from scipy import special
 from ioc_ppl._data.arrays import TINY, finite_part
 from ioc_ppl._model.levels import without_negative
 from ioc_ppl._search.region import Gaussian
-from ioc_ppl._search.tangent import NO_INFORMATION, ROUNDING, damp
+from ioc_ppl._search.tangent import NO_INFORMATION, ROUNDING, Tangent, damp
 from ioc_ppl._search.uncertainty import (
     ENOUGH_FOR_JACKKNIFE,
     shifts_without,
@@ -33,6 +33,7 @@ _MOST_SHRINKAGE = 4.0  # of a level from one node to the next
 _NO_MATTER = 0.03  # An axis is left out if a stride changes the weights' log variance by less.
 _LEAST_DOF = 4.0
 _RIDGE_DRAWS = 200
+_HELD = 1e8  # a precision, in units of the prior's
 _UNCLIPPED = 1.7  # a Gaussian's sd, over what is left of that when half of it is clipped
 
 FISHER = "Fisher's information"
@@ -228,13 +229,24 @@ def spread_of(fit: ScoredFit) -> Spread:
     elif count >= ENOUGH_FOR_JACKKNIFE:
         own = model.lift.T @ fit.scored.information @ model.lift
         scores = fit.scored.score @ model.lift
-        steps = shifts_without(model, fit.study.recordings.owner, own, scores[..., None])
-        excess = _widening(np.linalg.solve(modelled, steps.T).T[:, :size])[1]
+        # A variance at zero would mostly stay there, so it mustn't take the weights along.
+        at_zero = (fit.likelihood.variances & (fit.levels <= 0))[fit.likelihood.open]
+        held = model._replace(
+            prior_curvature=model.prior_curvature + np.diag(np.pad(at_zero, (size, 0)) * _HELD / scale**2)
+        )
+
+        def shifts_in(root: np.ndarray, model: Tangent, information: np.ndarray) -> Float[np.ndarray, "D d"]:
+            steps = shifts_without(model, fit.study.recordings.owner, information, scores[..., None])
+            return np.linalg.solve(root, steps.T).T
+
+        # Where a few trials hold most of the information the jackknife is cautious, which is no sign of a fault.
+        excess = _widening(shifts_in(modelled, held, 0 * own)[:, :size])[1]
+        dof = count - 1.0 if _widening(shifts_in(modelled, held, own)[:, :size])[1] > 1 else dof
         root = _by_steps(fit, modelled)
-        (first, _), (second, _) = map(_widening, np.split(np.linalg.solve(root, steps.T).T, [size], axis=1))
+        first = _widening(shifts_in(root, held, own)[:, :size])[0]
+        second = _widening(shifts_in(root, model, own)[:, size:])[0]
         root = np.hstack([root[:, :size] @ first, root[:, size:] @ second])
         method = WIDENED
-        dof = count - 1.0 if excess > 1 else dof
     elif fit.solved and fit.likelihood.open.any() and (firm := scale[:size, None] * axes[:, information >= 1]).size:
         doubt = level_doubt(fit, firm)
         back = np.linalg.pinv(firm / scale[:size, None]) / scale[:size]
