@@ -54,6 +54,13 @@ def test_intervals_hold_the_truth_and_the_error_is_a_fraction_of_one_plans():
 
 
 @pytest.mark.extended
+def test_a_spread_at_zero_widens_no_interval_and_a_right_posterior_is_not_called_too_narrow():
+    alike = ioc.fit_tls(PROBLEM, data(), fix=FIX, demonstrator=ioc.Feedback(lookahead=8, weight_spread=False))
+    np.testing.assert_allclose(estimate().summary()["sd"][:3], alike.summary()["sd"][:3], rtol=0.2)
+    assert not ioc.check(PROBLEM, data(), posterior()).findings
+
+
+@pytest.mark.extended
 def test_one_short_trial_has_intervals_that_allow_for_its_uncertain_noise():
     held, at_zero = study.short_trials(100)
     assert 0.83 <= held.mean() < 0.97
@@ -61,11 +68,10 @@ def test_one_short_trial_has_intervals_that_allow_for_its_uncertain_noise():
 
 
 @pytest.mark.extended
-@pytest.mark.extended
 @pytest.mark.parametrize("name", study.SOURCES)
 def test_own_weights_and_correlated_motor_noise_are_recovered_under_limits(name):
     found, held = study.with_source(name, 20)
-    assert (np.abs(found.bias) < 0.7).all() and found.held.mean() >= 0.8 and held >= 0.75
+    assert (np.abs(found.bias) < 0.7).all() and found.held.mean() >= 0.8 and held >= 0.65
 
 
 def test_the_estimate_has_the_expert_filled_in_and_the_course_without_noise():

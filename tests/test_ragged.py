@@ -226,7 +226,7 @@ def test_a_task_that_fails_is_left_out():
 @pytest.mark.extended
 @pytest.mark.parametrize("slack", [0.1, 2.0])
 def test_the_posterior_is_the_same(slack):
-    data, options = tasks(start=False), {"fix": TROLLEY_FIX, "slack": slack}
+    data, options = tasks(start=False), {"fix": TROLLEY_FIX, "slack": slack, "noise": ioc.Noise()}
     with quietly():
         padded = ioc.sample(trolley(), data, **options)
         with folded():

@@ -189,11 +189,8 @@ def follow(fit: LocalFit, chart: Chart, axis: Axis, side: int, widening: float) 
                 ended = False
             else:
                 if again:
-                    places, too_far, ended = (
-                        [each for each in places[:-1] if each[1] <= height] + places[-1:],
-                        np.inf,
-                        True,
-                    )
+                    places = [places[0], *(each for each in places[1:-1] if each[0] <= last), places[-1]]
+                    too_far, ended = np.inf, True
                 moved = np.abs((_point(found) - _point(here)) / prior_sds(fit)).max()
                 level = reached - height < _LARGEST_RISE / _GROWTH
                 if reached > _HIGHEST or (

@@ -118,7 +118,7 @@ class TrialModel(ABC):
     ) -> Setup:
         """One with no scatter."""
         normals = np.zeros((*guess.shape[:-1], guess.shape[-1] + self.more_normals))
-        return Setup(task, variant, guess, levels, normals, np.zeros(task.theta.shape), np.zeros(guess.shape[:-2]))
+        return Setup(task, variant, guess, levels, normals, np.zeros(task.theta.shape), np.zeros(task.theta.shape[:-1]))
 
     @abstractmethod
     def play(self, problem: Problem, setup: Setup) -> Played:
