@@ -206,7 +206,9 @@ def _iterate(problem: Problem, strict: bool, task: Task, state: State) -> State:
         terms = expansion
         if pace_of(problem):
             hold = _ACTIVE_STIFFNESS * scales.cost * (~settling & (barrier.level >= barrier.first_level))
-            terms = terms._replace(hessian=jnp.asarray(terms.hessian).at[0, -1, -1].add(hold))
+            of_choice = np.zeros(terms.hessian.shape)  # An indexed update would end the kernel.
+            of_choice[0, -1, -1] = 1.0
+            terms = terms._replace(hessian=terms.hessian + hold * of_choice)
         return one_kernel(assemble, terms, stiffness, scales, task.horizon, state.damping, ~settling, judged)
 
     if quadratic:  # Its matrices are the same at every point.
