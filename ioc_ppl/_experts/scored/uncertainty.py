@@ -22,7 +22,7 @@ from ioc_ppl._search.uncertainty import (
     spare_values,
     without_starts,
 )
-from ioc_ppl._types import Bool, Float
+from ioc_ppl._types import Array, Bool, Float
 
 from .fit import ScoredFit
 
@@ -235,7 +235,7 @@ def spread_of(fit: ScoredFit) -> Spread:
             prior_curvature=model.prior_curvature + np.diag(np.pad(at_zero, (size, 0)) * _HELD / scale**2)
         )
 
-        def shifts_in(root: np.ndarray, model: Tangent, information: np.ndarray) -> Float[np.ndarray, "D d"]:
+        def shifts_in(root: np.ndarray, model: Tangent, information: Array) -> Float[np.ndarray, "D d"]:
             steps = shifts_without(model, fit.study.recordings.owner, information, scores[..., None])
             return np.linalg.solve(root, steps.T).T
 
