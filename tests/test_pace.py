@@ -216,6 +216,8 @@ def test_a_tasks_trials_stay_its_repeats_each_with_its_duration():
     for table, window in (pd.concat([timed_table(), empty]), None), (timed_table(), (0, 5)):
         data = ioc.read_table(table, WALK, task="distance", steps=10, window=window)
         np.testing.assert_allclose(data[2].durations, [2, 2.5])
+    pushes = pd.DataFrame({"time": np.arange(6.0), "acceleration": [1, 1, -1, -1, None, None]})
+    assert ioc.read_table(pushes, WALK, steps=4)["all"].durations == [4]
     with pytest.raises(ioc.InputError, match="give steps"):
         ioc.read_table(timed_table(), WALK)
     with pytest.raises(ioc.InputError, match="spans 2.5, but its column 'duration' says 2"):

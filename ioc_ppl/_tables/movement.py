@@ -123,8 +123,9 @@ def trial_spans(trials: Trials, request: Request) -> Spans:
     spans = _as_told(trials, request)
     if not request.pace or request.window == MOVING:
         return spans
-    recorded = np.any([~np.isnan(trials.values(key)) for key in trials.table.numbers if key[0] == "signal"], axis=0)
-    times = np.where(recorded, trials.time, np.nan)
+    seen = {key[1]: ~np.isnan(trials.values(key)) for key in trials.table.numbers if key[0] == "signal"}
+    lasting = [np.roll(rows, 1) for name, rows in seen.items() if name in request.problem.inputs]  # to the next row
+    times = np.where(np.any([*seen.values(), *lasting], axis=0), trials.time, np.nan)
     last = np.fmax.reduceat(times, trials.first)
     told = (request.window is not None and isinstance(request.window[1], str)) or DURATIONS in trials.table.numbers
     return spans if told else spans._replace(end=np.where((spans.start < last) & (last < spans.end), last, spans.end))
