@@ -20,7 +20,7 @@ from benchmarks.experts import PROTOTYPE, SPRING
 from ioc_ppl._cli import main
 
 PROBLEM, EXPERT, FIX = SPRING.problem, ioc.Feedback(lookahead=8), {"w0": 1}
-ALIKE = ioc.Feedback(lookahead=8, weight_spread=False)  # With that spread, chains this short don't mix.
+ALIKE = ioc.Feedback(lookahead=8, weight_spread=False)
 NOISY = ioc.Feedback(lookahead=8, motor_noise={"u0": 0.2}, start_spread={"x0": 1, "x1": 1})
 
 
@@ -36,7 +36,7 @@ def estimate():
 
 @cache
 def posterior():
-    return ioc.sample(PROBLEM, data(), fix=FIX, demonstrator=ALIKE, chains=2, warmup=200, draws=600, predictive=True)
+    return ioc.sample(PROBLEM, data(), fix=FIX, demonstrator=EXPERT, chains=2, warmup=200, draws=600, predictive=True)
 
 
 def simulated(expert=NOISY, count=10, x0=SPRING.x0, sd=0.02, seed=0):
@@ -120,6 +120,14 @@ def test_the_posterior_agrees_with_the_estimate_and_is_inherited():
         np.testing.assert_allclose(fit(PROBLEM, data(), posterior=posterior()).theta, estimate().theta, rtol=0.01)
     with quietly():
         assert ioc.fit_tls(PROBLEM, data(), posterior=posterior(), demonstrator=None).demonstrator is None
+
+
+@pytest.mark.extended
+@pytest.mark.parametrize("seed", [1, 2])
+def test_chains_mix_where_the_data_say_little_about_the_weights_spread(seed):
+    drawn = ioc.sample(PROBLEM, data(seed), fix=FIX, demonstrator=EXPERT, chains=2, warmup=200, draws=600).posterior
+    for name in ("theta", "weight_spread"):
+        assert min(az.ess(drawn[name].values[..., index]) for index in (1, 2)) > 100
 
 
 @pytest.mark.extended

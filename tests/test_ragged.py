@@ -3,6 +3,7 @@
 import pickle
 from contextlib import contextmanager
 
+import arviz as az
 import numpy as np
 import pytest
 import xarray
@@ -239,5 +240,7 @@ def test_the_posterior_is_the_same(slack):
         one, other = (result[group][name].values.reshape(4000, -1) for result in (ours, padded))
         assert np.array_equal(np.isnan(one), np.isnan(other))
         varies = np.nan_to_num(other.std(0)) > 1e-3
-        assert (np.abs(one.mean(0) - other.mean(0)) < 0.3 * other.std(0))[varies].all()
+        for pair in zip(one.T[varies], other.T[varies], strict=True):
+            chance = np.hypot(*(az.mcse(values.reshape(4, -1)).item() for values in pair))
+            assert abs(pair[0].mean() - pair[1].mean()) < 4.5 * chance
         assert np.median(one.std(0)[varies] / other.std(0)[varies]) == pytest.approx(1, abs=0.06)

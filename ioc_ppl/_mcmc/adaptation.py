@@ -132,6 +132,7 @@ def adapt(
     logs: Float[Array, " q+f"] | None,
     sweep: Whole,
     warmup: Whole,
+    jumps_wanted: float = _JUMPS_WANTED,
 ) -> Tuning:
     """One update of the steps, and of the moments of the draws. After warm-up it changes nothing."""
 
@@ -140,7 +141,7 @@ def adapt(
         counts = is_settled(sweep, warmup)
         count = tuning.draws + counts
         jumps = tuning.jumps + counts * acceptance.get("independence", 1.0)
-        rounds = jnp.clip(jnp.ceil(_JUMPS_WANTED * (count + _PRIOR_JUMPS) / (jumps + _PRIOR_JUMPS)), 1, _MOST_ROUNDS)
+        rounds = jnp.clip(jnp.ceil(jumps_wanted * (count + _PRIOR_JUMPS) / (jumps + _PRIOR_JUMPS)), 1, _MOST_ROUNDS)
         of_logs = None if tuning.logs is None or logs is None else tuning.logs.joined_by(logs, counts)
         return Tuning(steps, tuning.white.joined_by(white, counts), of_logs, count, jumps, rounds.astype(int))
 

@@ -285,3 +285,7 @@ class Replanning(TrialModel):
             affine and unlimited and self.makeup.line > 0 and not (self.makeup.proportional or self.makeup.own_weights)
         )
         return replace(self, shares_tables=affine and (clear or unlimited), shares_gains=shares_gains)
+
+    def with_weights_alike(self, study: Study) -> Self | None:
+        alike = replace(self, makeup=self.makeup._replace(own_weights=())).for_study(study, clear=False)
+        return alike if alike.shares_gains and not self.shares_gains else None

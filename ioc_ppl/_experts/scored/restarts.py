@@ -35,9 +35,41 @@ class SearchStart(NamedTuple):
 
 def fit_variants(model: TrialLikelihood, with_priors: bool, guess: SearchStart | None = None) -> list[ScoredFit]:
     """A fit for each variant, in one calibration, with the best first."""
-    model, surveyed = survey(model, model.study.parameter_prior.centre if guess is None else guess.free)
+    alike = _with_weights_alike(model)
+    searched, surveyed = survey(alike or model, model.study.parameter_prior.centre if guess is None else guess.free)
     goal = Goal(calibration_of(surveyed, planned=False), with_priors=with_priors)
-    starts_from = partial(_starts, model, goal, surveyed.unknowns)
+    fits = _from_starts(searched, goal, surveyed.unknowns, guess)
+    if alike:
+        fits = _released(replace(model, trials=searched.trials), fits)
+    fits.sort(key=_rank)
+    if not fits[0].solved:
+        return fits[:1]
+    goal = goal._replace(calibration=calibration_of(fits[0], planned=True))
+    return [fit.recalibrated(goal) for fit in fits if fit.solved]
+
+
+def _with_weights_alike(model: TrialLikelihood) -> TrialLikelihood | None:
+    if (cheaper := model.model.with_weights_alike(model.study)) is None:
+        return None
+    kept = ~model.layout.of_weights
+    columns = model.columns[kept[model.columns]]
+    return replace(model, model=cheaper, known=model.known * kept, open=model.open & kept, columns=columns)
+
+
+def _released(model: TrialLikelihood, alike: list[ScoredFit]) -> list[ScoredFit]:
+    """From the optima at which all trials have the same weights."""
+    fits: list[ScoredFit] = []
+    for fit in sorted(alike, key=_rank):
+        levels = np.where(model.layout.of_weights, (fits[-1].levels if fits else model.first), fit.levels)
+        unknowns = fit.unknowns._replace(free=np.concatenate([fit.free, levels[model.open]]))
+        first = score_at(model, fit.goal, unknowns, fit.variant)
+        far_behind = any(first.value > other.value + _FAR_BEHIND for other in fits)
+        fits.append(fisher_scoring(first, ROUGH if far_behind else TOLERANCE))
+    return fits
+
+
+def _from_starts(model: TrialLikelihood, goal: Goal, surveyed: Unknowns, guess: SearchStart | None) -> list[ScoredFit]:
+    starts_from = partial(_starts, model, goal, surveyed)
     fits: list[ScoredFit] = []
     starts = []
     for variant in sorted(model.expert.variants, reverse=True):
@@ -56,11 +88,7 @@ def fit_variants(model: TrialLikelihood, with_priors: bool, guess: SearchStart |
         if sound := next((other for other in fits if other is not fit and not _doubtful(other)), None):
             starts[index] = islice(starts_from(fit.variant, _guess_at(sound)), _FEW_STARTS)
         fits[index] = _best_of_starts(fit, starts[index])
-    fits.sort(key=_rank)
-    if not fits[0].solved:
-        return fits[:1]
-    goal = goal._replace(calibration=calibration_of(fits[0], planned=True))
-    return [fit.recalibrated(goal) for fit in fits if fit.solved]
+    return fits
 
 
 def held_at(model: TrialLikelihood, values: Draw, with_priors: bool) -> ScoredFit:

@@ -10,20 +10,17 @@ from scipy import special
 
 from ioc_ppl._control.problem import functions_of
 from ioc_ppl._control.stages import Task
-from ioc_ppl._data.arrays import entries_at, inverse_roots
+from ioc_ppl._data.arrays import entries_at
 from ioc_ppl._errors import InputError
 from ioc_ppl._mcmc.adaptation import initial_tuning
 from ioc_ppl._mcmc.posterior import plan_variables
 from ioc_ppl._mcmc.sampler import Sampler, network_data
-from ioc_ppl._mcmc.shares import acting_part, prior_precision, signs_of
-from ioc_ppl._model.levels import LevelMap
 from ioc_ppl._model.network import ExpertSites, NetworkData, OneCost
 from ioc_ppl._model.settings import Settings
 from ioc_ppl._results.arviz_compat import Variables
-from ioc_ppl._search.tangent import ROUNDING
 from ioc_ppl._types import Array, Float
 
-from .fit import ScoredFit
+from .guide import gaussian_at
 from .mode import ScoredMode
 from .sweep import Gaussians, ScoredScheme, ScoredState, TrialDensity, WhitePosition
 from .trials import play_all
@@ -31,7 +28,6 @@ from .uncertainty import level_spread
 
 _TEMPERING = 2.0  # of the variants' chances, which Laplace's method gives only roughly
 _LEAST_CHANCE = 1e-6
-_LOG_REACH = 1.5  # It bounds the proposals of an sd's log where the data say nothing.
 _ROWS_AT_ONCE = 200_000  # of the courses, which bounds their working memory
 
 
@@ -54,7 +50,7 @@ class ScoredSampler(Sampler):
         data = network_data(self.study, settings, OneCost(), expert, calibration, noise, None, own.layout, level_map)
         self.data = data.observing(own.observations)
         errors = level_spread(best.fit).errors
-        each = [_gaussian(fit, level_map, errors) for fit in fits]
+        each = [gaussian_at(fit, level_map, errors) for fit in fits]
         guide = jax.tree.map(lambda *parts: np.array(parts), *each)
         chance = special.softmax((guide.log_volume - [fit.value for fit in fits]) / _TEMPERING) + _LEAST_CHANCE
         self.guide: Gaussians = guide._replace(chance=chance / chance.sum())
@@ -117,39 +113,3 @@ class ScoredSampler(Sampler):
         return recordings.folding.map(play, *by_task, self.study.zero_tilt(), self._likelihood.task_guesses)
 
 
-def _gaussian(fit: ScoredFit, level_map: LevelMap, errors: Float[np.ndarray, " open"]) -> Gaussians:
-    """One variant's, without its chance."""
-    quadratic = fit.quadratic
-    shares = np.asarray(fit.unknowns.shares)
-    squared = level_map.squared
-    size = len(quadratic.prior_gradient)
-    first = len(shares) + len(fit.free)
-    units = level_map.units.sum(1)
-    spread = level_spread(fit)
-    above = (spread.centre - level_map.base[fit.likelihood.open]) / units
-    softness = np.sqrt(errors / units)
-    centre = np.concatenate([shares, fit.free, np.where(squared, np.arcsinh(np.sqrt(np.abs(above)) / softness), above)])
-    # The slope of a square vanishes at zero, so it is taken where a variance near zero usually lies.
-    usual = np.abs(above) + softness**2 / 3
-    slopes = units * np.where(squared, 2 * np.sqrt(usual * (usual + softness**2)), 1.0)
-    signs = np.asarray(signs_of(fit.study.beliefs, shares))
-    tangent = acting_part(shares, signs, size)
-    basis = np.append(np.ones(first), slopes)[:, None] * tangent
-    information = np.asarray(quadratic.information)
-    _, inverse = inverse_roots(information[:, size:, size:] + np.eye(fit.study.start_count))
-    coupling = inverse @ information[:, size:, :size] @ basis
-    seen = (basis.T @ information[:, :size, :size] @ basis - coupling.mT @ coupling).sum(0)
-
-    slope = (quadratic.descent[:, :size].sum(0) + quadratic.prior_gradient) @ tangent
-    pressed = np.pad(shares == 0, (0, size - len(shares)))
-    precision = prior_precision(fit, basis, signs, pressed * slope, np.where(squared, _LOG_REACH * slopes, np.inf))
-    # A variance that the data press against its floor has an exponential posterior, so its root has a Gaussian one.
-    precision += np.diag(np.pad(2 * squared * errors * np.maximum(-slope[first:], 0.0), (first, 0)))
-    precision += np.diag(np.pad(spread.precision * slopes**2, (first, 0)))
-    scale = np.sqrt(precision.diagonal() + np.abs(seen.diagonal()))
-    eigenvalues, axes = np.linalg.eigh(seen / scale / scale[:, None])
-    seen = (axes * np.maximum(eigenvalues, 10 * ROUNDING)) @ axes.T * scale * scale[:, None]
-    root = inverse_roots(seen + precision)[1].T
-    volume = np.log(root.diagonal()).sum() + np.log(np.diagonal(inverse, axis1=1, axis2=2)).sum()
-    start = fit.study.evidence.start_offset(fit.calibration, fit.unknowns.x0)
-    return Gaussians(signs, centre, root, start, -inverse.mT @ coupling, inverse.mT, softness, volume, np.zeros(()))

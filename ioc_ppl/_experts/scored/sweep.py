@@ -1,6 +1,6 @@
 """One sweep for an expert who states a likelihood.
 
-Each density costs a pass over all trials, so a sweep makes few moves, and most are independent proposals from the
+Each density costs a pass over all trials, so a sweep makes few moves, and all are shaped by the
 Gaussian fit. A position is in that fit's whitened coordinates, in which every variant has its mode at zero.
 """
 
@@ -18,11 +18,12 @@ from ioc_ppl._mcmc.shares import have_their_signs, log_radius_prior
 from ioc_ppl._model import parameters
 from ioc_ppl._model.network import NetworkData, Sites, Trace, drawn_values, log_terms, log_total, run_model
 from ioc_ppl._model.weights import normalized
-from ioc_ppl._types import Array, Flag, Float, Scalar, Whole
+from ioc_ppl._types import Array, Float, Scalar, Whole
 
 _DOF = 10  # of the independent proposal. In the many dimensions of the noise, heavier tails would seldom land.
 _OFFERS = 128  # The first within all bounds is proposed. Several variances may each be at zero.
-_WALK_EVERY = 4  # sweeps, as long as the independent proposals land
+_WALK_DOF, _LONGEST_WALK = 2, 0.45  # Its step is Crank and Nicolson's.
+_JUMPS_WANTED = 0.55  # in a sweep. Where fewer land, the posterior has tails in which they stick.
 _DISPERSAL_TURNS = 4
 _DISPERSE, _INDEPENDENCE, _START, _WALK = range(4)
 _MOVES = {"independence": _INDEPENDENCE, "start": _START, "walk": _WALK}
@@ -141,8 +142,13 @@ def _propose(
         return now._replace(start=start), (start**2 - now.start**2).sum(1) / 2
 
     def walk() -> tuple[WhitePosition, Array]:
-        step = tuning.steps["walk"] * matvec(moments.root, offers[0, : len(now.white)])
-        return now._replace(white=now.white + step), jnp.zeros(count)
+        """It keeps a Student-t with heavier tails, so it soon leads out of one in which independent proposals stick."""
+        fresh = jnp.minimum(tuning.steps["walk"], _LONGEST_WALK)
+        old = moments.whiten(now.white)
+        width = jnp.sqrt((_WALK_DOF + (old**2).sum()) / (offers[1, : len(old) + _WALK_DOF] ** 2).sum())
+        new = jnp.sqrt(1 - fresh**2) * old + fresh * width * offers[0, : len(old)]
+        white = moments.centre + matvec(moments.root, new)
+        return now._replace(white=white), jnp.full(count, log_tail_ratio(new, old, _WALK_DOF) / count)
 
     return lax.switch(move, [lambda: independence(DISPERSAL_WIDTH), lambda: independence(1.0), crank_nicolson, walk])
 
@@ -166,7 +172,6 @@ class ScoredScheme(NamedTuple):
         tuning = state.tuning
         count = len(state.position.start)
         first = jnp.where(state.sweeps == 0, _DISPERSAL_TURNS, 0)
-        walks: Flag = (tuning.rounds > 1) | (state.sweeps % _WALK_EVERY == 0)
         cycle = jnp.array([_INDEPENDENCE, *[_START] * self.has_starts, _WALK])
         Carry = tuple[WhitePosition, TrialDensity, Tally]
 
@@ -188,11 +193,11 @@ class ScoredScheme(NamedTuple):
             return position._replace(start=start), TrialDensity(shared, tasks, trials), tally
 
         carry: Carry = state.position, state.density, Tally.blank(_WALK + 1, count)
-        total = first + tuning.rounds * len(cycle) - ~walks
+        total = first + tuning.rounds * len(cycle)
         position, density, (chances, turns, failures) = lax.fori_loop(0, total, take_turn, carry)
         rates = {name: chances[move] / turns[move] for name, move in _MOVES.items()}
         report = rates | {name: rates[name][0] for name in ("independence", "walk")}
         report["failed"] = failures[_INDEPENDENCE:].sum() / turns[_INDEPENDENCE:].sum()
-        tuning = adapt(tuning, report, position.white, None, state.sweeps, state.warmup)
+        tuning = adapt(tuning, report, position.white, None, state.sweeps, state.warmup, _JUMPS_WANTED)
         following = ScoredState(position, density, tuning, state.sweeps + 1, state.warmup)
         return following, {name: report[name].mean() for name in self.reported(data)}

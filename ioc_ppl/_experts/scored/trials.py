@@ -151,6 +151,10 @@ class TrialModel(ABC):
         """Likewise for the likelihood, where the levels that aren't `used` are zero."""
         return self
 
+    def with_weights_alike(self, study: Study) -> Self | None:
+        """The model in which no trial has weights of its own, if that is so much cheaper as to be worth compiling."""
+        return None
+
     def for_study(self, study: Study, clear: bool) -> Self:
         """Likewise for what this study recorded. `clear` says that no inequality will come near to binding."""
         return self

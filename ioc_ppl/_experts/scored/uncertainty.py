@@ -186,7 +186,6 @@ class LevelSpread(NamedTuple):
 
     centre: Float[np.ndarray, " open"]
     errors: Float[np.ndarray, " open"]  # no more than the estimate or its size
-    precision: Float[np.ndarray, " open"]  # that the bounds of the others add
 
 
 def level_spread(fit: ScoredFit) -> LevelSpread:
@@ -201,7 +200,7 @@ def level_spread(fit: ScoredFit) -> LevelSpread:
         errors = np.where(bounded, np.minimum(free, _UNCLIPPED * shifts.std(0) + ROUNDING * free), free)
         levels = levels + (1 - errors / free) * shifts.mean(0)
     largest = np.maximum(fit.levels, fit.likelihood.sizes)[opened]
-    return LevelSpread(levels, np.minimum(errors, largest), errors**-2.0 - free**-2.0)
+    return LevelSpread(levels, np.minimum(errors, largest))
 
 
 def spread_of(fit: ScoredFit) -> Spread:
