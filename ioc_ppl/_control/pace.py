@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._errors import InputError, real_array
-from .._types import Array, Float, Scalar
+from .._types import Array, Bool, Float, Scalar
 from .functions import Known, UserFunction
 from .linalg import namespace
 
@@ -62,6 +62,11 @@ class Pace(NamedTuple):
         log = self.log(durations)[..., None, None]
         kept, chosen = (np.arange(part.shape[-2])[:, None] for part in (states, inputs))
         return xp.concatenate([states, log * (kept > 0)], -1), xp.concatenate([inputs, log * (chosen == 0)], -1)
+
+
+def stated_mask(names: tuple[str, ...]) -> Bool[np.ndarray, " names"]:
+    """Which of these states or inputs are the user's own."""
+    return ~np.isin(names, (CHOSEN, CHOICE))
 
 
 def in_force(known: Known, x: Float[Array, " n"], u: Float[Array, " m"]) -> tuple[Array, Array]:

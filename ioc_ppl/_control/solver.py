@@ -33,7 +33,7 @@ from .certificate import TOLERANCE, is_minimum
 from .fusion import one_kernel
 from .linalg import choose
 from .newton import System, assemble, blank_system, newton_step
-from .pace import CHOICE, CHOSEN
+from .pace import stated_mask
 from .phases import UNBOUNDED_STEP, Solution, State, active_set_step, interior_step
 from .problem import Problem, pace_of
 from .scales import Scales, compliance, estimate_scales, gradient_norm, limit_scales, magnitudes
@@ -252,7 +252,7 @@ def _scales_at(problem: Problem, task: Task, state: State, expansion: Expansion)
     if not pace_of(problem):
         return estimate_scales(expansion, *rest)
     # The duration's log has no unit, and the other scales are those of a given duration.
-    own = ~np.isin(problem.states + problem.inputs, (CHOSEN, CHOICE))
+    own = stated_mask(problem.states + problem.inputs)
     values, gradient, transition, normals, hessian = expansion
     given = Expansion(values, gradient * own, transition * own, normals * own, hessian * np.outer(own, own))
     cost, sizes = estimate_scales(given, *rest)

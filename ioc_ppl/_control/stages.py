@@ -22,7 +22,7 @@ from .._types import Array, Bool, Flag, Float, Int, Scalar, Whole
 from .functions import Known
 from .fusion import one_kernel
 from .linalg import choose, matvec, row_at, vecmat, with_row
-from .pace import CHOICE, in_force
+from .pace import in_force, stated_mask
 from .problem import Problem, functions_of, pace_of, signal_names
 from .roots import true_slopes, usable_curvature
 from .scalars import in_scalars
@@ -139,7 +139,7 @@ def step_length(problem: Problem, known: Known, z: Float[Array, " n+m"]) -> Scal
 
 def acting_inputs(problem: Problem, steps: Int[np.ndarray, "... R"]) -> Bool[np.ndarray, "... R m"]:
     """Which inputs exist at these steps. The choice of a duration is made only once."""
-    return (steps == 0)[..., None] | (np.array(problem.inputs) != CHOICE)
+    return (steps == 0)[..., None] | stated_mask(problem.inputs)
 
 
 def running_features(problem: Problem, known: Known, z: Float[Array, " n+m"]) -> Float[Array, " q"]:
@@ -193,7 +193,7 @@ def _terms(
         limits = _bounded(functions.terminal_constraints.at(known, x))
         limits = jnp.hstack([limits, functions.terminal_equalities.at(known, x)])
     else:
-        tilted = (jnp.asarray(task.tilt)[k] * (in_force(known, x, u)[1] if pace_of(problem) else u)).sum()
+        tilted = (jnp.asarray(task.tilt)[k] * _in_force(problem, known, z)[1]).sum()
         cost = (task.theta * running_features(problem, known, z)).sum() - tilted
         following = functions.dynamics.at(known, x, u)
         limits = _bounded(functions.constraints.at(known, x, u))

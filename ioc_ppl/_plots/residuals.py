@@ -31,6 +31,8 @@ def draw(fitted: Fitted) -> Figure:
         _over_time(axes, fitted, errors[:, :, channel])
         canvas.label_over_time(axes, recordings.names[channel], fitted.times.max())
         axes.set_title("recorded − fitted" if fitted.innovations is None else "innovation / its sd", fontsize="small")
+    if recordings.timed:
+        panels[-1].set_xlabel("fitted duration")
     standard = _standardized(fitted, errors)
     _autocorrelation(lags, standard[:, : recordings.horizons.max() + 1])
     _quantiles(quantiles, standard[~np.isnan(standard)])

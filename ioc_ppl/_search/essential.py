@@ -16,7 +16,7 @@ from jax import lax
 
 from .._control.fusion import one_kernel
 from .._control.linalg import diagonal, matmul
-from .._control.pace import CHOICE, CHOSEN
+from .._control.pace import stated_mask
 from .._control.packing import Packed, pack, unpack
 from .._control.problem import Problem
 from .._control.riccati import factorize
@@ -127,8 +127,8 @@ def examine_features(problem: Problem, arguments: Packed) -> Packed:
     n = len(problem.states)
     q = len(absent)
     # A feature is seldom convex in the inputs and the duration together, so that is held.
-    free_inputs = np.array(problem.inputs) != CHOICE
-    moving = np.append(np.array(problem.states) != CHOSEN, free_inputs)
+    free_inputs = stated_mask(problem.inputs)
+    moving = stated_mask(problem.states + problem.inputs)
 
     def bends_of(plan: Linearisations) -> Float[Array, "R q n+m n+m"]:
         task = Task(jnp.zeros(q), jnp.zeros(n), plan.horizon, plan.context, constants, jnp.zeros(0))

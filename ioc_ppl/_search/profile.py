@@ -168,13 +168,14 @@ def follow(fit: LocalFit, chart: Chart, axis: Axis, side: int, widening: float) 
     ended = True
     for count in range(_MOST_PLACES):
         # A long stride may have left a curved valley, so from much nearer it is tried again.
-        again = _GROWTH**2 * (too_far - last) < leap < np.inf
+        again = _GROWTH**2 * (too_far - last) < leap
         wanted = too_far if again else min(last + stride, (last + too_far) / 2)
         found, value, promised = walker.fitted(here, wanted)
         if found is None:
             return _arm(places, ended=True, holds=firm and not count, best=best)
+        leap = wanted - last if again or np.isinf(too_far) else leap
         if not np.isfinite(value):
-            too_far, leap = wanted, wanted - last if again or np.isinf(too_far) else leap
+            too_far = wanted
         else:
             best = min(best, found, key=lambda each: each.value)
             place = walker.place(found)
@@ -184,7 +185,6 @@ def follow(fit: LocalFit, chart: Chart, axis: Axis, side: int, widening: float) 
                 return _arm(places, ended=False, holds=True, best=best)
             places.append((place, max(reached, 0.0), _point(found)))
             if reached > max(height, 0.0) + _LARGEST_RISE:
-                leap = wanted - last if again or np.isinf(too_far) else leap
                 too_far = min(wanted, max(place, last))
                 ended = False
             else:

@@ -3,10 +3,10 @@
 It chooses for the state that the trial starts in. One who perceives chooses before it has sensed anything, for x0.
 """
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ioc_ppl._control.pace import stated_mask
 from ioc_ppl._control.phases import Solution
 from ioc_ppl._control.problem import Problem
 from ioc_ppl._control.replanning import PlanningWindow, Policy, policy_of, policy_slopes, replan, start_along, window
@@ -31,13 +31,10 @@ def with_choice(
     problem: Problem, plan: Task, solution: Solution, policy: Policy, slopes: Policy | None, *, sensed: bool
 ) -> tuple[Policy, Policy | None]:
     """The first step's policy and its slopes, with the last input from the `choice` at the start, if it is `sensed`."""
-    last = len(problem.inputs) - 1
+    own_inputs = stated_mask(problem.inputs)
 
     def replaced(own: Policy, chosen: Policy) -> Policy:
-        inputs, gains = jax.tree.map(jnp.asarray, own)
-        return Policy(
-            inputs.at[..., last].set(chosen.input[..., last]),
-            gains.at[..., last, :].set(sensed * chosen.gain[..., last, :]),
-        )
+        gain = jnp.where(own_inputs[:, None], own.gain, sensed * chosen.gain)
+        return Policy(jnp.where(own_inputs, own.input, chosen.input), gain)
 
     return replaced(policy, policy_of(solution)), slopes and replaced(slopes, policy_slopes(problem, plan, solution))

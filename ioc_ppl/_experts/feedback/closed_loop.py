@@ -119,7 +119,7 @@ def closed_loop(problem: Problem, makeup: Makeup, planning: PlanningWindow, dela
         )
         believed = now.x if estimates is None else row_at(estimates.by_delay, delay)[:n]
         planned, multipliers, start, solved = plan(now.start, k, believed)
-        planned = jnp.asarray(planned).at[-1].set(chosen[0]) if pace else planned
+        planned = jnp.append(planned[:-1], chosen[0]) if pace else planned
         kept = (k > 0) * correlation
         fresh = (1 - kept.sum() ** 2) * (variances.motor_noise + variances.proportional_noise * planned**2)
         error = kept.sum() * now.motor_error + jnp.sqrt(fresh) * own[n : n + m]

@@ -155,8 +155,11 @@ class Reacting(ScoredExpert):
         makeup = self._makeup(problem)
         correlated = makeup.correlated
         weights = np.ones(makeup.has_spreads * len(study.present))
-        timed = recordings.durations / recordings.horizons[recordings.owner]
-        step = np.median(timed if recordings.timed else recordings.context["dt"][recordings.live])
+        step = np.median(
+            recordings.durations / recordings.horizons[recordings.owner]
+            if recordings.timed
+            else recordings.context["dt"][recordings.live]
+        )
         usual = OwnScatter(Sources(inputs**2, inputs**0, states**2, states**2, weights, senses**2), np.zeros(0))
         sizes = [
             *map(np.sqrt, usual.over(problem.context.get("dt", problem.dt) / step if makeup.rates else 1.0).variances)

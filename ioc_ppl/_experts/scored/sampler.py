@@ -111,5 +111,3 @@ class ScoredSampler(Sampler):
 
         by_task = np.arange(len(recordings.labels)), recordings.x0, recordings.horizons, recordings.context
         return recordings.folding.map(play, *by_task, self.study.zero_tilt(), self._likelihood.task_guesses)
-
-

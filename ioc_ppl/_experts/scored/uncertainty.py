@@ -234,16 +234,16 @@ def spread_of(fit: ScoredFit) -> Spread:
             prior_curvature=model.prior_curvature + np.diag(np.pad(at_zero, (size, 0)) * _HELD / scale**2)
         )
 
-        def shifts_in(root: np.ndarray, model: Tangent, information: Array) -> Float[np.ndarray, "D d"]:
-            steps = shifts_without(model, fit.study.recordings.owner, information, scores[..., None])
-            return np.linalg.solve(root, steps.T).T
+        def steps_of(model: Tangent, information: Array) -> Float[Array, "d D"]:
+            return shifts_without(model, fit.study.recordings.owner, information, scores[..., None]).T
 
         # Where a few trials hold most of the information the jackknife is cautious, which is no sign of a fault.
-        excess = _widening(shifts_in(modelled, held, 0 * own)[:, :size])[1]
-        dof = count - 1.0 if _widening(shifts_in(modelled, held, own)[:, :size])[1] > 1 else dof
+        excess = _widening(np.linalg.solve(modelled, steps_of(held, 0 * own))[:size].T)[1]
+        steps = steps_of(held, own)
+        dof = count - 1.0 if _widening(np.linalg.solve(modelled, steps)[:size].T)[1] > 1 else dof
         root = _by_steps(fit, modelled)
-        first = _widening(shifts_in(root, held, own)[:, :size])[0]
-        second = _widening(shifts_in(root, model, own)[:, size:])[0]
+        first = _widening(np.linalg.solve(root, steps)[:size].T)[0]
+        second = _widening(np.linalg.solve(root, steps_of(model, own))[size:].T)[0]
         root = np.hstack([root[:, :size] @ first, root[:, size:] @ second])
         method = WIDENED
     elif fit.solved and fit.likelihood.open.any() and (firm := scale[:size, None] * axes[:, information >= 1]).size:
