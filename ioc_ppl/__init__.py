@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from ._data.population import Population
     from ._errors import ConvergenceWarning, FitWarning, IdentifiabilityWarning, InputError, MisfitWarning
     from ._experts.feedback.arguments import Feedback
+    from ._export.functions import to_casadi
     from ._mcmc.kernel import NetworkGibbs
     from ._model.options import Noise, Priors
     from ._report import Report
@@ -70,6 +71,7 @@ __all__ = [
     "solve",
     "systems",
     "to_arviz",
+    "to_casadi",
 ]
 
 _runtime.configure()
@@ -87,6 +89,7 @@ _PUBLIC = {
     "_api.simulate": ["simulate"],
     "_experts.feedback.arguments": ["Feedback"],
     "_control.controller": ["Controller"],
+    "_export.functions": ["to_casadi"],
     "_api.scores": ["score"],
     "_tables": ["read_table"],
     "_model.options": ["Noise", "Priors"],

@@ -12,7 +12,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from ioc_ppl._control.attempt import start_from
-from ioc_ppl._control.stages import Point, evaluate, rollout, signals
+from ioc_ppl._control.stages import Point, rollout, signals
 from ioc_ppl._data.folding import Folding
 from ioc_ppl._experts.one_plan.plans import differentiate
 from ioc_ppl._experts.scored.expert import OwnLevels, ScoredExpert
@@ -56,8 +56,7 @@ class BiasedTrials(TrialModel):
         found, _ = plan(problem, setup.task)
         variables = rollout(problem, setup.task, found.signals[:, : len(problem.inputs)] + setup.levels)
         point = Point(variables, found.start.point.costates, found.start.point.multipliers)
-        cost = evaluate(problem, setup.task, variables).cost.sum()
-        return Played(point, signals(problem, setup.task, variables), cost, jnp.full(len(variables), found.converged))
+        return Played(point, signals(problem, setup.task, variables), jnp.full(len(variables), found.converged))
 
     def expand(self, problem, batch, columns, vary_x0):
         return jax.lax.map(lambda trial: expand_trial(problem, batch, columns, vary_x0, trial), batch.trials)

@@ -36,7 +36,7 @@ def estimate():
 
 @cache
 def posterior():
-    return ioc.sample(PROBLEM, data(), fix=FIX, demonstrator=EXPERT, chains=2, warmup=200, draws=600, predictive=True)
+    return ioc.sample(PROBLEM, data(), fix=FIX, demonstrator=EXPERT, chains=2, draws=1500, predictive=True)
 
 
 def simulated(expert=NOISY, count=10, x0=SPRING.x0, sd=0.02, seed=0):
@@ -125,9 +125,9 @@ def test_the_posterior_agrees_with_the_estimate_and_is_inherited():
 @pytest.mark.extended
 @pytest.mark.parametrize("seed", [1, 2])
 def test_chains_mix_where_the_data_say_little_about_the_weights_spread(seed):
-    drawn = ioc.sample(PROBLEM, data(seed), fix=FIX, demonstrator=EXPERT, chains=2, warmup=200, draws=600).posterior
+    drawn = ioc.sample(PROBLEM, data(seed), fix=FIX, demonstrator=EXPERT).posterior
     for name in ("theta", "weight_spread"):
-        assert min(az.ess(drawn[name].values[..., index]) for index in (1, 2)) > 100
+        assert min(az.ess(drawn[name].values[..., index]) for index in (1, 2)) > 300
 
 
 @pytest.mark.extended

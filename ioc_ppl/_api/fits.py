@@ -1,13 +1,14 @@
 """The point estimates: `fit_map`, `fit_tls` and `fit_kkt`."""
 
 from collections.abc import Iterable, Mapping
+from functools import partial
 
 import numpy as np
 
 from .._control.arguments import prepared
 from .._control.problem import Problem
 from .._control.stages import Point
-from .._control.trajectory import Trajectory, trim
+from .._control.trajectory import Trajectory, features_of_each, trim
 from .._data.recordings import Data
 from .._errors import whole_number
 from .._experts.feedback.arguments import Feedback
@@ -25,6 +26,7 @@ from .._results.details import Details, Method, named_parameters
 from .._results.draws import Draws
 from .._results.estimate import Estimate, reported
 from .._results.result import digest_of_data
+from .._types import Scalar
 from .settings import INHERITED, settle, warn_of_lost_priors
 
 
@@ -174,15 +176,19 @@ def _trajectories(mode: Mode, settings: Settings) -> list[Trajectory]:
     study = mode.study
     found = []
     is_state = np.arange(len(study.problem.states + study.problem.inputs)) < len(study.problem.states)
-    course_of = study.folding.tasks((mode.courses, study.recordings.context["dt"]))
-    for index, (horizon, theta) in enumerate(zip(study.recordings.horizons, mode.situation.tasks.theta, strict=True)):
-        (point, _, cost, solved), steps = course_of(index)
+    tasks = mode.situation.tasks
+    sums = study.folding.map(partial(features_of_each, study.problem), tasks, mode.courses.point.variables)
+    course_of = study.folding.tasks((mode.courses, study.recordings.context["dt"], np.asarray(sums)))
+    for index, (horizon, theta) in enumerate(zip(study.recordings.horizons, tasks.theta, strict=True)):
+        (point, _, solved), steps, features = course_of(index)
         divisor = denominator(study.problem.weights, settings.fix, theta) @ theta
         # The state from which a plan failed was still reached.
         reached = solved[:, None] | np.outer(np.append(True, solved[:-1]), is_state)
         point = Point(np.where(reached, point.variables, np.nan), point.costates, reported(point.multipliers, divisor))
-        found.append(trim(study.problem, point, steps[:horizon], float(reported(cost, divisor)), bool(solved.all())))
+        cost = float(reported(theta @ features, divisor))
+        found.append(trim(study.problem, point, steps[:horizon], cost, bool(solved.all()), features))
     for position, _, horizon, _ in study.left_out:
         states, inputs, multipliers = (np.full((horizon + 1, np.shape(part)[1]), np.nan) for part in found[0][:3])
-        found.insert(position, Trajectory(states, inputs[1:], multipliers[1:], np.nan, False))
+        unknown: dict[str, Scalar] = dict.fromkeys(study.weights, np.nan)
+        found.insert(position, Trajectory(states, inputs[1:], multipliers[1:], np.nan, False, np.nan, unknown))
     return found

@@ -10,7 +10,7 @@ from .._control.attempt import Guess
 from .._control.forward import pad_guess
 from .._control.problem import Problem, functions_of, pace_of, signal_names
 from .._control.stages import Task
-from .._control.trajectory import Trajectory, steps_of, trim
+from .._control.trajectory import Trajectory, features_of_each, steps_of, trim
 from .._data.arrays import entries_at, in_batches, repeated
 from .._data.demonstrations import Demonstrations, from_signals
 from .._data.observations import Observations
@@ -74,7 +74,9 @@ def predict(
     divisor = np.where(converged, scales, np.nan)
     variables = np.where(converged[:, None, None], point.variables, np.nan)
     point = point._replace(variables=variables, multipliers=reported(point.multipliers, divisor[:, None, None]))
-    return trim(problem, point, steps_of(task), reported(played.cost, divisor), converged)
+    sums = in_batches(lambda own, _: features_of_each(problem, *own), (drawn.tasks(problem, task), variables))
+    features = np.where(converged[:, None], sums, np.nan)
+    return trim(problem, point, steps_of(task), reported((drawn.theta * features).sum(1), divisor), converged, features)
 
 
 def drawn_task(

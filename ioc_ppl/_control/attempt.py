@@ -13,7 +13,7 @@ from .linalg import choose
 from .packing import Layout, pack, unpack
 from .problem import Problem
 from .solver import Start, cold_start, minimize
-from .stages import Point, Task, limit_count, rollout
+from .stages import Point, Task, feature_sums, limit_count, rollout
 from .stiffness import may_be_stiff
 
 Guess: TypeAlias = tuple[Float[Array, "R m"], Float[Array, "R n"] | None, Float[Array, "R constraints"] | None] | None
@@ -29,6 +29,7 @@ class Attempt(NamedTuple):
     cost: np.float64
     converged: np.bool_
     may_be_stiff: np.bool_
+    features: Float[np.ndarray, " q"]
 
 
 def start_from(problem: Problem, task: Task, guess: Guess) -> Start:
@@ -60,20 +61,22 @@ def attempt(problem: Problem, task: Task, guess: Guess) -> Attempt:
     vector, layout = pack((task, guess), np)
     packed = np.array(_solve_packed(problem, vector, layout=layout))
     width = len(problem.states) + len(problem.inputs)
-    point = Point(variables=packed[:, :width], costates=packed[:, :0], multipliers=packed[:, width:-1])
-    return Attempt(point, packed[0, -1], packed[1, -1] > 0, packed[2, -1] > 0)
+    first_row = 3 + len(problem.weights)
+    rows = packed[first_row:].reshape(len(task.tilt), -1)
+    point = Point(variables=rows[:, :width], costates=rows[:, :0], multipliers=rows[:, width:])
+    return Attempt(point, packed[0], packed[1] > 0, packed[2] > 0, packed[3:first_row])
 
 
 @compiled
-def _solve_packed(problem: Problem, vector: Float[Array, " size"], *, layout: Layout) -> Float[Array, "R n+m+limits+1"]:
-    """The variables, the multipliers, and a last column that begins with the other fields of an `Attempt`."""
+def _solve_packed(problem: Problem, vector: Float[Array, " size"], *, layout: Layout) -> Float[Array, " results"]:
+    """The other fields of an `Attempt`, and then each row's variables and multipliers."""
     return one_kernel(partial(_solve, problem, layout), vector)
 
 
-def _solve(problem: Problem, layout: Layout, vector: Float[Array, " size"]) -> Float[Array, "R n+m+limits+1"]:
+def _solve(problem: Problem, layout: Layout, vector: Float[Array, " size"]) -> Float[Array, " results"]:
     task, guess = unpack(vector, layout)
     solution = minimize(problem, task, start_from(problem, task, guess), strict=True)
     variables = solution.point.variables
-    row = jnp.arange(len(task.tilt))
-    flags = jnp.where(row == 1, solution.converged, may_be_stiff(problem, task, variables))
-    return jnp.hstack([variables, solution.point.multipliers, jnp.where(row == 0, solution.cost, flags)[:, None]])
+    verdict = solution.cost, solution.converged, may_be_stiff(problem, task, variables)
+    rows = jnp.hstack([variables, solution.point.multipliers])
+    return jnp.hstack([*verdict, feature_sums(problem, task, variables), rows.ravel()])

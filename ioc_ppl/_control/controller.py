@@ -9,9 +9,9 @@ import numpy as np
 from jax import lax
 
 from .._display import Described, counted
-from .._errors import ConvergenceWarning, Numbers, whole_number
+from .._errors import ConvergenceWarning, Numbers, real_array, whole_number
 from .._runtime import compiled
-from .._types import Array, Bool, Flag, Float, Int, Scalar
+from .._types import Array, Bool, Flag, Float, Int, Scalar, Whole
 from .._warnings import warn
 from .arguments import check_problem, make_task, named_vector
 from .attempt import OVERFLOW, start_from, start_variables
@@ -22,7 +22,7 @@ from .packing import Packed, pack, unpack
 from .problem import Problem, functions_of
 from .replanning import Yielded, replan_exactly, shifted
 from .solver import Start, cold_start
-from .stages import Point, Task, known_at
+from .stages import Point, Task, feature_sums, known_at
 from .structure import is_linear_quadratic
 from .trajectory import Trajectory, steps_of, trim
 
@@ -73,8 +73,11 @@ class _Planned(NamedTuple):
     """One solve of a step's plan."""
 
     point: Point
+    features: Float[Array, " q"]
     cost: Scalar
     solved: Flag  # whether it is a minimum, with the limits that had to give way taken as soft
+    capped: Flag  # whether it is on its way to one
+    iterations: Whole
     yielded: Yielded
     following: Start  # for the next step's plan
     input: Float[Array, " m"]  # to apply now
@@ -85,18 +88,25 @@ def _plan(problem: Problem, arguments: Packed) -> Packed:
     def run(task: Task, start: Start, warm: Flag, spare: Float[Array, " m"]) -> _Planned:
         solution, yielded = replan_exactly(problem, task, choose(warm, start, start_from(problem, task, None)))
         solved = solution.converged
-        planned = solution.point.variables[0, len(problem.states) :]
-        stopped = jnp.where(jnp.abs(planned) < OVERFLOW, planned, 0.0)  # A solve that failed may have run away.
-        wanted = jnp.where(solved, planned, jnp.where(jnp.isnan(spare), stopped, spare))
-        now = within_limits(problem, task, wanted, ~solved | yielded.at_end)
+        variables = solution.point.variables
         following = shifted(solution, task.horizon, jnp.array(True))
-        return _Planned(solution.point, solution.cost, solved, yielded, following, now)
+        capped: Flag = False
+        if solution.phase is not None:
+            capped = ~solved & (solution.iterations >= cast(Whole, task.budget)) & (jnp.abs(variables) < OVERFLOW).all()
+            following = choose(capped, Start(*following[:2], *solution.phase), following)
+        planned = variables[0, len(problem.states) :]
+        stopped = jnp.where(jnp.abs(planned) < OVERFLOW, planned, 0.0)  # A solve that failed may have run away.
+        wanted = jnp.where(solved | capped, planned, jnp.where(jnp.isnan(spare), stopped, spare))
+        now = within_limits(problem, task, wanted, ~solved | yielded.at_end)
+        features = feature_sums(problem, task, variables)
+        cost = (task.theta * features).sum()
+        return _Planned(solution.point, features, cost, solved, capped, solution.iterations, yielded, following, now)
 
     return Packed(*pack(one_kernel(run, *unpack(arguments.vector, arguments.layout)), jnp))
 
 
-def _rank(planned: _Planned) -> tuple[Flag, Flag, Flag, Scalar]:
-    return not planned.solved, planned.yielded.at_end, planned.yielded.anywhere, planned.cost
+def _rank(planned: _Planned) -> tuple[Flag, Flag, Flag, Flag, Scalar]:
+    return not planned.solved, not planned.capped, planned.yielded.at_end, planned.yielded.anywhere, planned.cost
 
 
 class Controller(Described):
@@ -109,6 +119,8 @@ class Controller(Described):
     Args:
         theta, parameters: as for `solve`.
         lookahead: the steps in each plan. The terminal terms apply at their end.
+        iterations: the most that the solver may take in a call. A plan that needs more is applied as it stands, within
+            the inputs' limits, and the next call goes on from it. Its `converged` is false, and nothing warns.
 
     Attributes:
         plan: the last plan as a `Trajectory`, or None before the first call.
@@ -126,12 +138,14 @@ class Controller(Described):
         lookahead: int | np.integer,
         *,
         parameters: Mapping[str, Numbers] | None = None,
+        iterations: int | np.integer | None = None,
     ) -> None:
         check_problem(problem)
         self._problem = problem
         self._lookahead = whole_number("lookahead", lookahead, 1)
         at_rest = np.zeros(len(problem.states))
         self._task = make_task(problem, theta, at_rest, lookahead, None, parameters)
+        self._budget = None if iterations is None else np.array(whole_number("iterations", iterations, 1))
         self.reset()
 
     def reset(self) -> None:
@@ -148,7 +162,8 @@ class Controller(Described):
         """The input to apply now.
 
         Args:
-            context: each of the default's shape, or with a row for each of the plan's `lookahead` + 1 steps.
+            context: each of the default's shape, or with a row for each of the plan's `lookahead` + 1 steps. One
+                with more rows is a whole reference: the plan reads it from row `k` on, and its last row holds after it.
 
         Raises:
             InputError: x or the context is malformed or isn't finite. The controller stays as it was.
@@ -160,25 +175,39 @@ class Controller(Described):
         problem = self._problem
         known = self._task
         x0 = named_vector("x", x, problem.states, "states")
-        task = make_task(problem, known.theta, x0, known.horizon, context, known.parameters)
-        task = task._replace(context=task.context | {"k": self.k + np.arange(len(task.tilt))})
+        task = make_task(problem, known.theta, x0, known.horizon, self._ahead(context), known.parameters)
+        task = task._replace(context=task.context | {"k": self.k + np.arange(len(task.tilt))}, budget=self._budget)
         start = self._start_for(task.x0)
         planned = self._solve(task, start)
-        if start is not None and not (planned.solved and self._began_near(start, planned)):
-            planned = min(planned, self._solve(task, None), key=_rank)
+        left = self._budget and np.array(self._budget - planned.iterations)
+        if start is not None and left != 0 and not (planned.solved and self._began_near(start, planned)):
+            planned = min(planned, self._solve(task._replace(budget=left), None), key=_rank)
         had_spare = len(self._spare) > 0
         self._adopt(task, planned, start)
-        if not planned.solved:
+        if not (planned.solved or planned.capped):
             cause = why_unsolved(problem, task, start_variables(problem, task, None), planned.point.variables)
             source = "the next one of the last plan that succeeded" if had_spare else "where the solver stopped"
             warn(f"The plan at k = {self.k - 1} failed, so the input is {source}. {cause}", ConvergenceWarning)
-        elif planned.yielded.at_end:
+        elif planned.solved and planned.yielded.at_end:
             warn(
                 f"The plan at k = {self.k - 1} can't meet the limits on the states by its end, so it breaks them "
                 "as little as it can. Loosen them, or use a longer lookahead.",
                 ConvergenceWarning,
             )
         return np.array(planned.input)
+
+    def _ahead(self, context: Mapping[str, Numbers] | None) -> Mapping[str, Numbers] | None:
+        """The context, with this plan's rows of each reference."""
+        if not isinstance(context, Mapping):
+            return context
+        found = dict(context)
+        for name in found.keys() & self._task.context.keys():
+            value = found[name]
+            if not isinstance(value, np.ndarray):  # Of an array, only the rows that are read need a check.
+                value = real_array(f"context[{name!r}]", value, infinite=True)
+            if value.ndim == self._task.context[name].ndim and len(value) > self._lookahead + 1:
+                found[name] = value[np.minimum(self.k + np.arange(self._lookahead + 1), len(value) - 1)]
+        return found
 
     def _start_for(self, x: Float[Array, " n"]) -> Start | None:
         """The last plan, unless the reading shows that it was made for a wild one."""
@@ -203,12 +232,12 @@ class Controller(Described):
 
     def _adopt(self, task: Task, planned: _Planned, start: Start | None) -> None:
         converged = bool(planned.solved and not planned.yielded.at_end)
-        self.plan = trim(self._problem, planned.point, steps_of(task), float(planned.cost), converged)
+        self.plan = trim(self._problem, planned.point, steps_of(task), float(planned.cost), converged, planned.features)
         self.relaxed = bool(planned.solved and planned.yielded.anywhere)
         self.k += 1
-        if converged:
-            cast(np.ndarray, self.plan.inputs)[0] = planned.input  # They differ by the solver's tolerance at most.
-        if planned.solved:
+        if converged or planned.capped:
+            cast(np.ndarray, self.plan.inputs)[0] = planned.input
+        if planned.solved or planned.capped:
             self._starts = [planned.following] if start is None else [planned.following, start]
             self._spare = np.array(self.plan.inputs)
         if len(self._spare) > 1:

@@ -61,7 +61,7 @@ def _forward(equation: JaxprEqn) -> JaxprEqn:
     filled = _of(lambda *slopes: list(slopes), zeros, real)  # Whole numbers get an empty tangent.
 
     def push_forward(operands: Sequence[Array], tangents: dict[int, Array]) -> list[Array]:
-        values, pull_back = jax.vjp(_of(_alone(equation), operands, list(tangents)), [operands[i] for i in tangents])
+        values, pull_back = jax.vjp(_of(alone(equation), operands, list(tangents)), [operands[i] for i in tangents])
         # The pull-back is linear, so pulling back through it gives its transpose.
         _, transposed = jax.vjp(lambda slopes: pull_back(filled(slopes))[0], [zeros[i] for i in real])
         return [*values, *transposed(list(tangents.values()))[0]]
@@ -112,7 +112,7 @@ def _failing_alone(program: ClosedJaxpr) -> list[tuple[str, str]]:
     return [
         (equation.primitive.name, reason)
         for (_, _, *shapes), equation in suspects.items()
-        if (reason := _failure(_alone(equation), shapes, range(len(shapes))))
+        if (reason := _failure(alone(equation), shapes, range(len(shapes))))
     ]
 
 
@@ -140,7 +140,7 @@ def _failure(function: Callable[..., list[Array]], shapes: Sequence[Shape], vary
     return None
 
 
-def _alone(equation: JaxprEqn) -> Callable[..., list[Array]]:
+def alone(equation: JaxprEqn) -> Callable[..., list[Array]]:
     def function(*operands: Array) -> list[Array]:
         results = equation.primitive.bind(*operands, **equation.primitive.get_bind_params(equation.params))
         return list(results) if equation.primitive.multiple_results else [results]

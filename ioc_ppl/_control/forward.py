@@ -22,7 +22,7 @@ from .newton import newton_step
 from .phases import Solution
 from .problem import Problem, functions_of, pace_of, stated
 from .solver import minimize
-from .stages import Point, Task, evaluate, kkt_residual
+from .stages import Point, Task, feature_sums, kkt_residual
 from .trajectory import Trajectory, steps_of, trim
 
 
@@ -107,8 +107,8 @@ def solve(
     horizon = int(task.horizon)
     padded = pad_guess(problem, guess, horizon, len(task.tilt))
     if tracing():
-        point, cost, converged = _solve_differentiably(problem, task, padded)
-        return trim(problem, point, steps_of(task), cost, converged)
+        point, features, converged = _solve_differentiably(problem, task, padded)
+        return trim(problem, point, steps_of(task), (task.theta * features).sum(), converged, features)
     trajectory, cause = solve_task(problem, task, padded)
     if cause is not None:
         lead = "The solve converged, but can't be trusted." if trajectory.converged else "The solve failed."
@@ -122,14 +122,14 @@ def solve_task(problem: Problem, task: Task, guess: Guess = None) -> tuple[Traje
     Raises:
         InputError: the solver failed on a function's NaN or infinite slope.
     """
-    point, cost, converged, may_be_stiff = attempt(problem, task, guess)
+    point, cost, converged, may_be_stiff, features = attempt(problem, task, guess)
     if converged:
         cause = why_stiff(problem, task, point.variables) if may_be_stiff else None
     else:
         cause = why_unsolved(problem, task, start_variables(problem, task, guess), point.variables)
         if cause.kind == "undefined":
             raise InputError(str(cause))
-    return trim(problem, point, steps_of(task), cost, converged), cause
+    return trim(problem, point, steps_of(task), cost, converged, features), cause
 
 
 def pad_guess(problem: Problem, guess: object, horizon: int, rows: int) -> Guess:
@@ -162,8 +162,8 @@ def pad_guess(problem: Problem, guess: object, horizon: int, rows: int) -> Guess
 @compiled
 def _solve_differentiably(
     problem: Problem, task: Task, guess: Guess
-) -> tuple[Point, Float[Array, ""], Bool[Array, ""]]:
+) -> tuple[Point, Float[Array, " q"], Bool[Array, ""]]:
     frozen, guess = lax.stop_gradient((task, guess))
     solution = minimize(problem, frozen, start_from(problem, frozen, guess), strict=True)
     point = differentiable(problem, task, solution)
-    return point, evaluate(problem, task, point.variables).cost.sum(), solution.converged
+    return point, feature_sums(problem, task, point.variables), solution.converged

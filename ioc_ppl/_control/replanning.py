@@ -110,7 +110,8 @@ def replan_exactly(problem: Problem, plan: Task, start: Start) -> tuple[Solution
 
     def solve(carry: Carry) -> Carry:
         last, start, soft, _, before = carry
-        found = minimize(problem, plan._replace(soft=soft), start)
+        left = None if plan.budget is None else plan.budget - last.iterations
+        found = minimize(problem, plan._replace(soft=soft, budget=left), start)
         expansion = expand(problem, plan, found.point)
         yielding = (found.system.stiffness > 0) & (expansion.normals[..., : len(plan.x0)] != 0).any(-1)
         broken = yielding * jnp.abs(expansion.values.limits) / limit_scales(expansion, found.scales)
@@ -118,11 +119,14 @@ def replan_exactly(problem: Problem, plan: Task, start: Start) -> tuple[Solution
         at_end = ((broken > _NEARLY_MET).any(1) & (np.arange(len(broken)) >= plan.horizon - 1)).any()
         unmet = Yielded(~found.converged, before.at_end & ~found.converged)
         yielded = choose(soft, Yielded(yielding.any(), at_end), unmet)
-        return choose(soft | found.converged, found, last), warm_start(found), ~again, again, yielded
+        kept = choose(soft | found.converged, found, last)._replace(iterations=last.iterations + found.iterations)
+        if left is not None:
+            kept = kept._replace(converged=kept.converged & (found.converged | (found.iterations < left)))
+        return kept, warm_start(found), ~again, again, yielded
 
     yes = jnp.array(True)
     no = jnp.array(False)
-    first: Carry = blank_solution(start), start, yes, yes, Yielded(no, no)
+    first: Carry = blank_solution(plan, start), start, yes, yes, Yielded(no, no)
     found, *_, yielded = lax.while_loop(lambda carry: carry[3], solve, first)
     return found, yielded
 

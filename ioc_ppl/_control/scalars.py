@@ -11,17 +11,16 @@ import math
 from collections import Counter
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import partial, reduce
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var
 
-from .._types import Array, Float, Int
+from .._types import Array, Float
+from .entries import Nodes, paired, rearranged
 from .programs import Program, opened
-
-Nodes: TypeAlias = Int[np.ndarray, "..."]
 
 # Operations in all, and for each of the program's own. Dense algebra needs more, and compiles far sooner as arrays.
 _MOST_OPERATIONS = (1000, 3)
@@ -114,12 +113,14 @@ class _Graph:
         if name == "reduce_sum":
             return [self._sum(operands[0], settings["axes"], dtype)]
         if name == "dot_general" and all(_dtype(atom) == dtype for atom in equation.invars):
-            products, axes = _paired(operands[0], operands[1], settings["dimension_numbers"])
+            products, axes = paired(operands[0], operands[1], settings["dimension_numbers"])
             return [self._sum(self._each("mul", lax.mul, {}, *products), axes, dtype).reshape(shape)]
         if name == "dynamic_slice":
             starts = np.clip([self._index(start) for start in operands[1:]], 0, np.subtract(operands[0].shape, shape))
             return [operands[0][tuple(map(slice, starts, starts + shape))]]
-        return _rearranged(name, settings, operands, shape)
+        if (moved := rearranged(name, settings, operands, shape)) is None:
+            raise _Unsuitable
+        return moved
 
     def _call(self, program: Program, arguments: list[Nodes]) -> list[Nodes]:
         jaxpr = opened(program)
@@ -194,52 +195,6 @@ def _shape(atom: Any) -> tuple[int, ...]:
 
 def _dtype(atom: Any) -> np.dtype:
     return atom.aval.dtype
-
-
-def _paired(left: Nodes, right: Nodes, dimensions: Any) -> tuple[list[Nodes], range]:
-    """The factors of a `dot_general`, with the axes (summed, batch, left's own, right's own); and the summed axes."""
-    (summed_left, summed_right), (batch_left, batch_right) = dimensions
-    shared = len(summed_left) + len(batch_left)
-    left = np.moveaxis(left, [*summed_left, *batch_left], range(shared))
-    right = np.moveaxis(right, [*summed_right, *batch_right], range(shared))
-    own_left = left.shape[shared:]
-    own_right = right.shape[shared:]
-    left = left.reshape(left.shape + (1,) * len(own_right))
-    return [left, right.reshape(right.shape[:shared] + (1,) * len(own_left) + own_right)], range(len(summed_left))
-
-
-def _rearranged(name: str, settings: Mapping[str, Any], operands: list[Nodes], shape: tuple[int, ...]) -> list[Nodes]:
-    """The results of an operation that only moves entries."""
-    match name:
-        case "reshape" | "squeeze" | "copy" | "stop_gradient" if name != "reshape" or settings["dimensions"] is None:
-            return [operands[0].reshape(shape)]
-        case "broadcast_in_dim":
-            new = [axis for axis in range(len(shape)) if axis not in settings["broadcast_dimensions"]]
-            return [np.broadcast_to(np.expand_dims(operands[0], new), shape)]
-        case "transpose":
-            return [operands[0].transpose(settings["permutation"])]
-        case "rev":
-            return [np.flip(operands[0], settings["dimensions"])]
-        case "slice":
-            strides = settings["strides"] or [1] * len(shape)
-            return [operands[0][tuple(map(slice, settings["start_indices"], settings["limit_indices"], strides))]]
-        case "concatenate":
-            return [np.concatenate(operands, settings["dimension"])]
-        case "stack":
-            return [np.stack(operands, settings["axis"])]
-        case "split":
-            return np.split(operands[0], np.cumsum(settings["sizes"])[:-1], settings["axis"])
-        case "unstack":
-            return [np.asarray(part) for part in np.moveaxis(operands[0], settings["axis"], 0)]
-        case "pad":
-            padded = np.full(shape, operands[1])
-            sides = settings["padding_config"]
-            for place in np.ndindex(operands[0].shape):
-                target = tuple(low + i * (gap + 1) for i, (low, _, gap) in zip(place, sides, strict=True))
-                if all(0 <= i < size for i, size in zip(target, shape, strict=True)):
-                    padded[target] = operands[0][place]
-            return [padded]
-    raise _Unsuitable
 
 
 def _leading_to(results: Sequence[Var | Literal], equations: Sequence[JaxprEqn]) -> list[JaxprEqn]:

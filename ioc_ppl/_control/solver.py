@@ -27,7 +27,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._types import Array, Flag, Float, Scalar
+from .._types import Array, Flag, Float, Scalar, Whole
 from . import barrier as interior
 from .certificate import TOLERANCE, is_minimum
 from .fusion import one_kernel
@@ -52,6 +52,7 @@ _INPUT_SHIFT = 0.1
 _FIRST_LEVEL = 1e-1  # from an arbitrary start
 _NEAR_LEVEL = 1e-3  # from a guess, which a larger μ would push far from its limits
 
+_LEAST_FORCE = 1e-100
 _EARLY_SHARE = 0.1  # of the certificate's tolerance, for a point that is offered early
 _PERTURBATION = 1e-2  # of the gradient, for each unit of damping and μ: small beside the barrier's own terms
 # An active limit is a quadratic penalty with this much more curvature than the cost. Repeated steps remove the
@@ -83,14 +84,15 @@ def warm_start(solution: Solution) -> Start:
     return Start(solution.point, solution.scales, converged | ~converged, _NEAR_LEVEL + 0.0 * converged)
 
 
-def blank_solution(start: Start) -> Solution:
+def blank_solution(task: Task, start: Start) -> Solution:
     """Where no step has been taken yet."""
     point = jax.tree.map(jnp.asarray, start.point)
     no = jnp.array(False)
     rows, width = point.variables.shape
     ones = jnp.ones(point.multipliers.shape)
     system = blank_system(rows, width, point.costates.shape[1], ones.shape[1])
-    return Solution(point, start.scales, system, jnp.array(0.0), ones, no, jnp.array(0), no, no)
+    phase = None if task.budget is None else (jnp.asarray(start.settle), jnp.asarray(start.level))
+    return Solution(point, start.scales, system, jnp.array(0.0), ones, no, jnp.array(0), no, no, phase)
 
 
 def minimize(problem: Problem, task: Task, start: Start, *, strict: bool = False, fuse: bool = True) -> Solution:
@@ -112,7 +114,7 @@ def _minimize(problem: Problem, strict: bool, task: Task, start: Start) -> Solut
     inequality, equality = limit_kinds(problem, jnp.asarray(task.horizon), len(point.variables))
     no = jnp.array(False)
     fresh = State(
-        solution=blank_solution(start),
+        solution=blank_solution(task, start),
         active=equality | inequality & (point.multipliers > 0),
         settling=jnp.asarray(start.settle),
         setbacks=jnp.array(0),
@@ -136,6 +138,9 @@ def _minimize(problem: Problem, strict: bool, task: Task, start: Start) -> Solut
         done=no,
     )
 
+    def affordable(spent: Whole) -> Flag:
+        return True if task.budget is None else spent < task.budget
+
     def attempt(carry: tuple[Solution, Array]) -> tuple[Solution, Array]:
         before, count = carry
         again = count > 0
@@ -156,7 +161,12 @@ def _minimize(problem: Problem, strict: bool, task: Task, start: Start) -> Solut
             stale=(fresh.stale | again) & ~onward,
             fixed_scales=onward,
         )
-        found = lax.while_loop(lambda state: ~state.done, partial(_iterate, problem, strict, task), state).solution
+        state = lax.while_loop(
+            lambda state: ~state.done & affordable(before.iterations + state.solution.iterations),
+            partial(_iterate, problem, strict, task),
+            state,
+        )
+        found = state.solution if task.budget is None else _resumable(state)
         saddle = jnp.where(again, before.saddle, found.saddle)
         iterations = before.iterations + found.iterations
         indefinite = before.indefinite | found.indefinite
@@ -168,11 +178,19 @@ def _minimize(problem: Problem, strict: bool, task: Task, start: Start) -> Solut
 
     def unfinished(carry: tuple[Solution, Array]) -> Array:
         solution, attempts = carry
-        return ~solution.converged & (attempts < _ATTEMPTS)
+        return ~solution.converged & (attempts < _ATTEMPTS) & affordable(solution.iterations)
 
     untried: tuple[Solution, Array] = fresh.solution, jnp.array(0)
     solution, _ = lax.while_loop(unfinished, attempt, untried)
     return solution
+
+
+def _resumable(state: State) -> Solution:
+    """A limit that has only just become active has no multiplier yet, and a start knows them by that alone."""
+    solution = state.solution
+    entered = state.settling & ~state.done & state.active & state.barrier.inequality & (solution.point.multipliers <= 0)
+    point = solution.point._replace(multipliers=jnp.where(entered, _LEAST_FORCE, solution.point.multipliers))
+    return solution._replace(point=point, phase=(state.settling, jnp.maximum(state.barrier.level, _NEAR_LEVEL)))
 
 
 def _iterate(problem: Problem, strict: bool, task: Task, state: State) -> State:
@@ -223,8 +241,9 @@ def _iterate(problem: Problem, strict: bool, task: Task, state: State) -> State:
     saddle = state.solution.saddle | (count == 1) & ~system.factor.definite
     indefinite = state.solution.indefinite | ~system.factor.definite | (damping > 0)
     cost = expansion.values.cost.sum()
+    phase = state.solution.phase
     state = state._replace(
-        solution=Solution(point, scales, system, cost, limits, converged, count, saddle, indefinite),
+        solution=Solution(point, scales, system, cost, limits, converged, count, saddle, indefinite, phase),
         barrier=barrier,
         damping=jnp.where(damping > 0, damping, state.damping),
         gradient_norm=jnp.where(state.stale, gradient_norm(expansion, scales), state.gradient_norm),

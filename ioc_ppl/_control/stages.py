@@ -52,6 +52,7 @@ class Task(NamedTuple):
     tilt: Float[Array, "R m"]  # the cost loses Σ tilt·u
     tracking: Tracking | None = None
     soft: Flag | None = None  # whether the limits on the states give way where they can't be met
+    budget: Whole | None = None  # the most iterations that the solver may take
 
 
 class Point(NamedTuple):
@@ -155,6 +156,15 @@ def terminal_features(problem: Problem, known: Known, z: Float[Array, " n+m"]) -
     return jnp.where(owner, values[:, None], 0.0).sum(0)
 
 
+def feature_sums(problem: Problem, task: Task, variables: Float[Array, "R n+m"]) -> Float[Array, " q"]:
+    """What each weight multiplies in the cost."""
+
+    def row(terminal: bool, k: Whole, z: Array) -> Array:
+        return (terminal_features if terminal else running_features)(problem, known_at(task, k), z)
+
+    return over_rows(row, task.horizon, variables).sum(0)
+
+
 def _idle_limits(problem: Problem, task: Task, variables: Float[Array, "R n+m"]) -> Bool[Array, " constraints"]:
     """The constraints that no input can affect at step 0. They don't bind there, since x0 is already a fact.
 
@@ -173,7 +183,7 @@ def _idle_limits(problem: Problem, task: Task, variables: Float[Array, "R n+m"])
     return jnp.isfinite(here) & (same | jnp.isnan(probed)).all(0) & same.any(0)
 
 
-def _bounded(constraints: Float[Array, " size"]) -> Float[Array, " size"]:
+def bounded(constraints: Float[Array, " size"]) -> Float[Array, " size"]:
     """The constraints, with a negative constant for each whose bound is infinite."""
     return jnp.where(constraints == -jnp.inf, -1.0, constraints)
 
@@ -190,13 +200,13 @@ def _terms(
     if terminal:
         cost = (task.theta * terminal_features(problem, known, z)).sum()
         following = jnp.zeros_like(x)
-        limits = _bounded(functions.terminal_constraints.at(known, x))
+        limits = bounded(functions.terminal_constraints.at(known, x))
         limits = jnp.hstack([limits, functions.terminal_equalities.at(known, x)])
     else:
         tilted = (jnp.asarray(task.tilt)[k] * _in_force(problem, known, z)[1]).sum()
         cost = (task.theta * running_features(problem, known, z)).sum() - tilted
         following = functions.dynamics.at(known, x, u)
-        limits = _bounded(functions.constraints.at(known, x, u))
+        limits = bounded(functions.constraints.at(known, x, u))
         # A constant negative value disables a limit. This one is in the limit's own units.
         limits = jnp.where(idle & (k == 0), -jax.lax.stop_gradient(jnp.abs(limits) + (limits == 0)), limits)
     if task.tracking is not None:

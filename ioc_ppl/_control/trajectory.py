@@ -1,13 +1,17 @@
 """What the forward solver returns."""
 
 import math
+from collections import OrderedDict
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
+from .._runtime import compiled
 from .._types import Array, Flag, Float, Scalar
 from .problem import Problem, functions_of, pace_of
-from .stages import Point, Task
+from .stages import Point, Task, feature_sums
 
 
 class Trajectory(NamedTuple):
@@ -20,6 +24,7 @@ class Trajectory(NamedTuple):
         cost: θ·φ, summed.
         converged: whether it meets the KKT conditions and is a local minimum.
         duration: the sum of the steps' lengths, whether chosen or given. It is NaN if a stored result lacks it.
+        features: {weight's name: its feature, summed over the trajectory}, or NaN if a stored result lacks them.
     """
 
     states: Float[Array, "... N+1 n"]
@@ -28,6 +33,7 @@ class Trajectory(NamedTuple):
     cost: Scalar
     converged: Flag
     duration: Scalar = math.nan
+    features: dict[str, Scalar] = {}
 
     @property
     def durations(self) -> Scalar:
@@ -35,7 +41,14 @@ class Trajectory(NamedTuple):
         return self.duration
 
 
-def trim(problem: Problem, point: Point, steps: Float[Array, " N"], cost: Scalar, converged: Flag) -> Trajectory:
+def trim(
+    problem: Problem,
+    point: Point,
+    steps: Float[Array, " N"],
+    cost: Scalar,
+    converged: Flag,
+    features: Float[Array, "... q"],
+) -> Trajectory:
     """The solver's padded rows, as a trajectory. `steps` are the task's `dt`."""
     n = len(problem.states)
     horizon = len(steps)
@@ -43,9 +56,18 @@ def trim(problem: Problem, point: Point, steps: Float[Array, " N"], cost: Scalar
     multipliers = point.multipliers[..., :horizon, : functions_of(problem).constraints.size]
     if pace := pace_of(problem):
         duration = pace.duration(states[..., -1, -1])
-        return Trajectory(states[..., :-1], inputs[..., :-1], multipliers[..., :-2], cost, converged, duration)
-    duration = steps.sum() if states.ndim == 2 else np.full(len(states), steps.sum())
-    return Trajectory(states, inputs, multipliers, cost, converged, duration)
+        states, inputs, multipliers = states[..., :-1], inputs[..., :-1], multipliers[..., :-2]
+    else:
+        duration = steps.sum() if states.ndim == 2 else np.full(len(states), steps.sum())
+    in_order = dict if isinstance(features, np.ndarray) else OrderedDict  # JAX would sort a plain one.
+    named = in_order(zip(problem.weights, features.T, strict=True))
+    return Trajectory(states, inputs, multipliers, cost, converged, duration, named)
+
+
+@compiled
+def features_of_each(problem: Problem, tasks: Task, variables: Float[Array, "T R n+m"]) -> Float[Array, "T q"]:
+    """The `features` for `trim`."""
+    return jax.vmap(partial(feature_sums, problem))(tasks, variables)
 
 
 def steps_of(task: Task) -> Float[Array, " N"]:

@@ -70,7 +70,6 @@ class Played(NamedTuple):
 
     point: Point  # its multipliers are those of the plan that each input came from
     signals: Float[Array, "... R signals"]
-    cost: Float[Array, "..."]
     solved: Bool[Array, "... R"]
 
     @property

@@ -104,7 +104,7 @@ def to_dataset(
     intervals = estimate.details.intervals
     best = intervals.candidates[0]
     shapes = {name: np.shape(value) for name, value in estimate.parameters.items()}
-    states, inputs, multipliers, costs, converged, durations = zip(*estimate.trajectories, strict=True)
+    states, inputs, multipliers, costs, converged, durations, features = zip(*estimate.trajectories, strict=True)
     variables: dict[str, tuple[object, ...]] = {
         "theta": ("weight", theta),
         "interval": (("weight", "end"), interval, {"level": LEVEL}),
@@ -115,6 +115,7 @@ def to_dataset(
         "horizon": ("task", [len(rows) for rows in inputs]),
         "cost": ("task", np.array(costs, float)),
         "duration": ("task", np.array(durations, float)),
+        "features": (("task", "weight"), [[own.get(name, np.nan) for name in estimate.weights] for own in features]),
         "task_converged": ("task", np.array(converged, bool)),
         "converged": ((), estimate.converged),
         "noise_cov": (("channel", "other_channel"), estimate.noise_cov),
@@ -182,6 +183,7 @@ def from_dataset(table: "xarray.Dataset", source: str) -> Contents:
 
     held = {str(name): np.array(variable) for name, variable in table.data_vars.items()}
     details = json.loads(table.attrs["details"])
+    features = held.get("features", np.full((len(held["cost"]), len(details["weights"])), np.nan))
     return Contents(
         method=table.attrs["method"],
         weights=tuple(details["weights"]),
@@ -194,6 +196,7 @@ def from_dataset(table: "xarray.Dataset", source: str) -> Contents:
                 float(held["cost"][task]),
                 bool(held["task_converged"][task]),
                 float(held["duration"][task]) if "duration" in held else np.nan,
+                dict(zip(details["weights"], features[task], strict=True)),
             )
             for task, horizon in enumerate(held["horizon"])
         ],

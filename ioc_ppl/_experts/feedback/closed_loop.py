@@ -11,7 +11,7 @@ from ioc_ppl._control.linalg import matvec, row_at
 from ioc_ppl._control.problem import Problem, functions_of, pace_of, signal_names
 from ioc_ppl._control.replanning import PlanningWindow, replan_exactly, shifted, start_along, window
 from ioc_ppl._control.solver import Start
-from ioc_ppl._control.stages import Point, Task, evaluate, known_at, limit_count, signals, signals_at, wrap_angles
+from ioc_ppl._control.stages import Point, Task, known_at, limit_count, signals, signals_at, wrap_angles
 from ioc_ppl._model.situation import Played
 from ioc_ppl._types import Array, Flag, Float, Whole
 
@@ -139,6 +139,4 @@ def closed_loop(problem: Problem, makeup: Makeup, planning: PlanningWindow, dela
     rows: tuple[Array, Array, Array] = jnp.arange(len(guess)), setup.normals, jnp.roll(setup.normals, -1, axis=0)
     variables, multipliers, solved = lax.scan(step, now, rows)[1]
     point = Point(variables, variables[:, :0], multipliers)
-    return Played(
-        point, signals(problem, task, variables), evaluate(problem, task, variables).cost.sum(), jnp.asarray(solved)
-    )
+    return Played(point, signals(problem, task, variables), jnp.asarray(solved))

@@ -62,7 +62,7 @@ class OnePlan(Expert):
         variables = np.hstack([pad_rows(part, rows) for part in widened(problem, *optimum[:2], optimum.duration)])
         point = Point(variables, variables[:, :0], optimum.multipliers)
         course = np.asarray(_signals(problem, task, variables))
-        return repeated(Played(point, course, np.array(optimum.cost), np.full(rows, optimum.converged)), 1), cause
+        return repeated(Played(point, course, np.full(rows, optimum.converged)), 1), cause
 
     def play(self, problem: Problem, task: Task, guess: Guess, drawn: Draw, chance: Chance | None) -> Played:
         """A trial's own weights move its signals along their slopes, as they do in the fit."""

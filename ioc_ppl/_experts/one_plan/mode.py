@@ -83,12 +83,8 @@ class PlanMode(PooledMode):
 
     @cached_property
     def courses(self) -> Played:
-        """They keep their tilt, but their cost doesn't."""
-        folding = self.study.folding
-        played = self.fit.behaviour.played(folding)
-        tilts = self.fit.unknowns.tilt * folding.repeat(self.fit.calibration.tilt_scale)[:, None]
-        work = folding.gather((tilts * played.signals[:, :, : tilts.shape[2]]).sum((1, 2)))
-        return played._replace(cost=played.cost + work)
+        """They keep their tilt."""
+        return self.fit.behaviour.played(self.study.folding)
 
     @property
     def pure_noise(self) -> NoiseState:

@@ -51,7 +51,7 @@ class Behaviour(NamedTuple):
     def played(self, folding: Folding) -> Played:
         """The same, in the form that every expert gives."""
         solved = namespace(self.signals).broadcast_to(folding.repeat(self.converged)[:, None], self.signals.shape[:2])
-        return Played(Point(*self.start.point), self.signals, self.cost, solved)
+        return Played(Point(*self.start.point), self.signals, solved)
 
 
 class Derivatives(NamedTuple):

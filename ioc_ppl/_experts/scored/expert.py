@@ -191,7 +191,7 @@ class ScoredExpert(Expert):
         return self.model(problem).quiet_setup(drawn.tasks(problem, task), drawn.variant, starts, drawn.own)
 
     def _first_fault(self, problem: Problem, setups: Setup, played: Played) -> Cause | None:
-        setup, (point, _, _, solved) = entries_at((setups, played), int(played.complete.argmin()))
+        setup, (point, _, solved) = entries_at((setups, played), int(played.complete.argmin()))
         if solved.all():
             return why_stiff(problem, setup.task, point.variables)
         k = int(solved.argmin())

@@ -1,0 +1,1 @@
+"""A learned cost, in the form that other solvers take."""

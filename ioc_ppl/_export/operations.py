@@ -1,0 +1,121 @@
+"""JAX's operations on single numbers and on matrices, in CasADi's symbols. Truth values are 0 and 1."""
+
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import casadi
+from casadi import SX
+from jax import lax
+
+
+def select(which: SX, *cases: SX) -> SX:
+    """The case at this position. A NaN in another doesn't spread."""
+    if which.is_constant():
+        return cases[int(float(which))]
+    chosen = cases[0]
+    for position, case in enumerate(cases[1:], 1):
+        chosen = chosen if casadi.is_equal(case, chosen) else casadi.if_else(which == position, case, chosen)
+    return chosen
+
+
+def truncated(x: SX) -> SX:
+    """Rounded towards zero."""
+    return casadi.sign(x) * casadi.floor(casadi.fabs(x))
+
+
+def _logistic(x: SX) -> SX:
+    small = casadi.exp(casadi.if_else(x < 0, x, -x))
+    return casadi.if_else(x < 0, small, 1) / (1 + small)
+
+
+def _rounded(x: SX, rounding_method: int) -> SX:
+    size = casadi.floor(casadi.fabs(x) + 0.5)
+    if rounding_method == lax.RoundingMethod.TO_NEAREST_EVEN:
+        size -= (size - casadi.fabs(x) == 0.5) * casadi.fmod(size, 2)
+    return casadi.sign(x) * size
+
+
+_NAMESAKES = """
+    acos acosh asin asinh atan atan2 atanh ceil cos cosh erf exp expm1 floor log log1p sign sin sinh sqrt tan tanh
+"""
+
+ARITHMETIC: dict[str, Callable[..., Any]] = {
+    **{name: getattr(casadi, name) for name in _NAMESAKES.split()},
+    **{
+        name: getattr(operator, name)
+        for name in ("add", "sub", "mul", "neg", "pow", "eq", "ne", "lt", "le", "gt", "ge")
+    },
+    "abs": casadi.fabs,
+    "add_any": operator.add,
+    "cbrt": lambda x: casadi.sign(x) * casadi.fabs(x) ** (1 / 3),
+    "clamp": lambda low, x, high: casadi.fmin(casadi.fmax(x, low), high),
+    "div": operator.truediv,
+    "erf_inv": casadi.erfinv,
+    "erfc": lambda x: 1 - casadi.erf(x),
+    "exp2": lambda x: 2**x,
+    "integer_pow": lambda x, y: x**y,
+    "is_finite": lambda x: casadi.fabs(x) < math.inf,
+    "le_to": operator.le,
+    "logistic": _logistic,
+    "lt_to": operator.lt,
+    "max": casadi.fmax,
+    "min": casadi.fmin,
+    "rem": casadi.fmod,
+    "round": _rounded,
+    "rsqrt": lambda x: 1 / casadi.sqrt(x),
+    "select_n": select,
+    "square": lambda x: x * x,
+}
+SETTINGS = {"integer_pow": "y", "round": "rounding_method"}
+"""The one that such an operation takes after its operands."""
+
+LOGIC: dict[str, Callable[..., SX]] = {
+    "and": operator.mul,
+    "or": lambda a, b: 1 - (1 - a) * (1 - b),
+    "xor": operator.ne,
+    "not": lambda a: 1 - a,
+}
+"""As products, which CasADi simplifies if one side is known."""
+
+
+def _cholesky(matrix: SX, **_: Any) -> list[SX]:
+    return [casadi.chol(casadi.tril2symm(casadi.tril(matrix))).T]
+
+
+def _triangular_solve(
+    matrix: SX, right: SX, *, left_side: bool, lower: bool, transpose_a: bool, unit_diagonal: bool, **_: Any
+) -> list[SX]:
+    triangle = (casadi.tril if lower else casadi.triu)(matrix, not unit_diagonal)
+    triangle = triangle + SX.eye(matrix.size1()) if unit_diagonal else triangle
+    triangle = triangle.T if transpose_a == left_side else triangle
+    return [casadi.solve(triangle, right) if left_side else casadi.solve(triangle, right.T).T]
+
+
+def _lu(matrix: SX, **_: Any) -> list[SX]:
+    """The factors, the pivots and the permutation, with partial pivoting."""
+    rows = [casadi.horzcat(matrix[index, :], index) for index in range(matrix.size1())]
+    pivots = []
+    for column in range(min(matrix.shape)):
+        pivot, largest = SX(0), casadi.fabs(rows[column][column])
+        for offset, row in enumerate(rows[column + 1 :], 1):
+            size = casadi.fabs(row[column])
+            pivot, largest = select(size > largest, pivot, SX(offset)), casadi.fmax(size, largest)
+        pivots.append(column + pivot)
+        lead = select(pivot, *rows[column:])
+        for index in range(column + 1, len(rows)):
+            row = select(pivot == index - column, rows[index], rows[column])
+            ratio = row[column] / lead[column]
+            rest = row[:, column + 1 : -1] - ratio * lead[:, column + 1 : -1]
+            rows[index] = casadi.horzcat(row[:, :column], ratio, rest, row[:, -1])
+        rows[column] = lead
+    table = casadi.vertcat(*rows)
+    return [table[:, :-1], casadi.vertcat(*pivots), table[:, -1]]
+
+
+OF_MATRICES: dict[str, Callable[..., list[SX]]] = {
+    "cholesky": _cholesky,
+    "triangular_solve": _triangular_solve,
+    "lu": _lu,
+}
