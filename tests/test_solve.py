@@ -36,7 +36,7 @@ def test_random_problems(name):
             continue
         if name in ("curved", "obstacle", "swing", "fuel") and ours.converged:
             # These have several minima, so IPOPT is asked whether it stays at ours.
-            theirs = reference.solve(**draw._asdict(), guess=Optimum(*ours, duals=0.0))
+            theirs = reference.solve(**draw._asdict(), guess=Optimum(*ours[:6], duals=0.0))
         assert_same(ours, theirs)
         solved += 1
     assert solved >= 14
@@ -63,7 +63,7 @@ def test_padding_changes_nothing():
     draw = OBSTACLE.draw(np.random.default_rng(3))
     ours = ioc.solve(OBSTACLE.model.problem, draw.theta, draw.x0, 17, context={"c": draw.constants})
     shorter = Reference(replace(OBSTACLE.model, horizon=17))
-    assert_same(ours, shorter.solve(**draw._asdict(), guess=Optimum(*ours, duals=0.0)))
+    assert_same(ours, shorter.solve(**draw._asdict(), guess=Optimum(*ours[:6], duals=0.0)))
 
 
 @pytest.mark.parametrize("zero", range(6))

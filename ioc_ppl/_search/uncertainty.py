@@ -33,16 +33,23 @@ def without_starts(
     return information[..., :size, :size] - coupling.mT @ regression, regression
 
 
-def shifts_without(
+def without_each(
     model: Tangent, owner: Int[Array, " D"], own: Float[Array, "D K K"], scores: Float[Array, "D K 1"]
-) -> Float[Array, "D d"]:
-    """The shared part of the step that leaving out each demonstration calls for, from its information and score."""
+) -> tuple[Float[Array, "D d d"], Float[Array, "D d 1"]]:
+    """The shared unknowns' precision and descent once each demonstration is left out, from its own share of them."""
     d = model.size
     by_task = model.information
     whole, _ = without_starts(by_task, d)
     rest, regression = without_starts(by_task[owner] - own, d, by_task[owner])
     pulls = regression.mT @ scores[:, d:] - scores[:, :d]
-    return solve_positive(_total(model, whole) - whole[owner] + rest, pulls)[..., 0]
+    return _total(model, whole) - whole[owner] + rest, pulls
+
+
+def shifts_without(
+    model: Tangent, owner: Int[Array, " D"], own: Float[Array, "D K K"], scores: Float[Array, "D K 1"]
+) -> Float[Array, "D d"]:
+    """The steps that `without_each` calls for."""
+    return solve_positive(*without_each(model, owner, own, scores))[..., 0]
 
 
 def shifts_without_clusters(fit: LocalFit, clusters: Clusters) -> Float[np.ndarray, "sets d"]:

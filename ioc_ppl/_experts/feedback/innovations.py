@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 
 from ioc_ppl._control.fusion import one_kernel
-from ioc_ppl._control.linalg import row_at, vecmat
+from ioc_ppl._control.linalg import row_at
 from ioc_ppl._control.problem import Problem, pace_of
 from ioc_ppl._control.replanning import Policy
 from ioc_ppl._data.arrays import diagonal, inverse_roots, zeros_like_result
@@ -37,8 +37,7 @@ from .kalman import (
     filter_step,
     log_density,
 )
-from .makeup import Makeup
-from .own_weights import with_own_weights
+from .own_weights import reaction_at, with_own_weights
 from .table import Observer, Table, channel_order, filter_channels, table_of
 
 Outcome = TypeVar("Outcome")
@@ -73,19 +72,19 @@ def _given(problem: Problem, observer: Observer, trial: Trial, levels: Array, mi
 
 def _refilter(
     channels: Channels,
-    makeup: Makeup,
+    observer: Observer,
     table: tuple[Sensors, Reaction],
     by_logs: Policy,
     given: Given,
     gains: Gains | None,
 ) -> tuple[Filtered, Gains]:
     """The second run."""
+    makeup = observer.makeup
 
     def step(state: FilterState, k: Array, delta: Array | None, known: Gains) -> tuple[FilterState, Filtered, Gains]:
         sensors, reaction, slopes = jax.tree.map(lambda rows: row_at(rows, k), (*table, by_logs))
         if delta is not None:
-            gain = reaction.gain + (delta[:, None, None] * slopes.gain).sum(0)
-            reaction = reaction._replace(input=reaction.input + vecmat(delta, slopes.input), gain=gain)
+            reaction = reaction_at(delta, reaction, slopes, observer.sensing.state_size)
         return filter_step(channels, makeup, given, state, k, sensors, lambda *_: (reaction, None), known)[:3]
 
     def shared(state: FilterState, row: tuple[Array, Gains]) -> tuple[FilterState, tuple[Filtered, Gains]]:
@@ -170,7 +169,7 @@ def filter_trials(problem: Problem, observer: Observer, batch: Batch) -> Evaluat
         observer: Observer, trial: Trial, table: Table, noise: _Noise, gains: Gains | None
     ) -> tuple[Evaluation, Gains]:
         given = _given(problem, observer, trial, *noise.values)
-        filtered, gains = _refilter(channels, observer.makeup, table[:2], table.by_logs, given, gains)
+        filtered, gains = _refilter(channels, observer, table[:2], table.by_logs, given, gains)
         return _evaluation(problem, observer, trial, table, filtered), gains
 
     noise = _Noise((batch.levels, *_decorrelation(problem, observer, batch.levels)))
@@ -190,7 +189,7 @@ def score_trials(
     ) -> tuple[tuple[Evaluation, tuple[Array, ...]], Moving]:
         def refilter(rows: tuple[Sensors, Reaction], noise: tuple, x0: Array, gains: Gains | None) -> tuple:
             given = _given(problem, observer, trial, *noise)._replace(x0=x0)
-            return _refilter(channels, observer.makeup, rows, table.by_logs, given, gains)
+            return _refilter(channels, observer, rows, table.by_logs, given, gains)
 
         def placed(group: int, columns: Outcome) -> Outcome:
             around = sizes[:group].sum(), sizes[group + 1 :].sum()

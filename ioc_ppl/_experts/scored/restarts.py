@@ -23,6 +23,7 @@ from .survey import calibration_of, survey
 _SAME_MINIMUM, _FAR_BEHIND = 1.0, 30.0  # in log density; a variant that far behind is fitted only roughly
 _ALIKE = 0.25  # of each weight
 _FEW_STARTS = 2
+_RELEASED = 0.5  # the first variance of a weight's log. From less, one odd trial may pull all the weights along.
 
 
 class SearchStart(NamedTuple):
@@ -60,7 +61,7 @@ def _released(model: TrialLikelihood, alike: list[ScoredFit]) -> list[ScoredFit]
     """From the optima at which all trials have the same weights."""
     fits: list[ScoredFit] = []
     for fit in sorted(alike, key=_rank):
-        levels = np.where(model.layout.of_weights, (fits[-1].levels if fits else model.first), fit.levels)
+        levels = np.where(model.layout.of_weights, (fits[-1].levels if fits else _RELEASED), fit.levels)
         unknowns = fit.unknowns._replace(free=np.concatenate([fit.free, levels[model.open]]))
         first = score_at(model, fit.goal, unknowns, fit.variant)
         far_behind = any(first.value > other.value + _FAR_BEHIND for other in fits)

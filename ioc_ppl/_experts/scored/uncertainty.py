@@ -11,15 +11,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ioc_ppl._data.arrays import TINY, finite_part
+from ioc_ppl._data.arrays import TINY, finite_part, inverse_roots, solve_positive
 from ioc_ppl._model.levels import without_negative
 from ioc_ppl._search.region import Gaussian
 from ioc_ppl._search.tangent import NO_INFORMATION, ROUNDING, Tangent, damp
 from ioc_ppl._search.uncertainty import (
     ENOUGH_FOR_JACKKNIFE,
-    shifts_without,
     shifts_without_clusters,
     spare_values,
+    without_each,
     without_starts,
 )
 from ioc_ppl._types import Array, Bool, Float
@@ -230,12 +230,20 @@ def spread_of(fit: ScoredFit) -> Spread:
         scores = fit.scored.score @ model.lift
         # A variance at zero would mostly stay there, so it mustn't take the weights along.
         at_zero = (fit.likelihood.variances & (fit.levels <= 0))[fit.likelihood.open]
+        room = np.pad(fit.levels[fit.likelihood.open], (size, 0))
+        bounded = np.pad(fit.likelihood.variances[fit.likelihood.open] & ~at_zero, (size, 0))
         held = model._replace(
             prior_curvature=model.prior_curvature + np.diag(np.pad(at_zero, (size, 0)) * _HELD / scale**2)
         )
 
         def steps_of(model: Tangent, information: Array) -> Float[Array, "d D"]:
-            return shifts_without(model, fit.study.recordings.owner, information, scores[..., None]).T
+            """A trial that alone supports a variance takes it to zero and no further, nor the weights with it."""
+            precisions, pulls = without_each(model, fit.study.recordings.owner, information, scores[..., None])
+            steps = np.array(solve_positive(precisions, pulls)[..., 0])
+            for trial in np.flatnonzero((steps < -room)[:, bounded].any(1)):
+                root = inverse_roots(precisions[trial])[1].T
+                steps[trial] = without_negative(room, root, steps[None, trial], bounded)[0]
+            return steps.T
 
         # Where a few trials hold most of the information the jackknife is cautious, which is no sign of a fault.
         excess = _widening(np.linalg.solve(modelled, steps_of(held, 0 * own))[:size].T)[1]
