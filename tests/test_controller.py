@@ -191,3 +191,48 @@ def test_a_fit_that_rests_on_failed_plans_is_not_converged():
             demonstrator=ioc.Feedback(lookahead=10, disturbances=["place"]),
         )
     assert any("No plan was found" in str(warning.message) for warning in seen) and not estimate.converged
+
+
+def test_a_long_reference_is_read_at_k_and_its_last_row_holds():
+    reference, x = 0.5 * np.sin(np.arange(15) / 3), np.zeros(2)
+    whole, by_hand = (ioc.Controller(cart(), THETA, 10) for _ in "ab")
+    for k in range(20):
+        u = whole(x, {"goal": reference if k % 2 else reference.tolist()})
+        np.testing.assert_array_equal(u, by_hand(x, {"goal": reference[np.minimum(k + np.arange(11), 14)]}))
+        x = np.array(advance(x, u))
+    with pytest.raises(ioc.InputError, match="shape"):
+        whole(x, {"goal": reference[:5]})
+
+
+@cache
+def swing():
+    return ioc.Problem(
+        states=["angle", "speed"],
+        inputs=["torque"],
+        dynamics=lambda x, u: [x[0] + 0.1 * x[1], x[1] + 0.1 * (u[0] - 3 * jnp.sin(x[0]))],
+        features=lambda x, u: {"error": 1 - jnp.cos(x[0] - 2.5) + 0.1 * x[1] ** 2, "effort": u[0] ** 2},
+        constraints=lambda x, u: [u[0] - 4, -4 - u[0], x[1] - 1.5],
+    )
+
+
+def closed_loop(iterations, steps=60):
+    controller, x, rows = ioc.Controller(swing(), THETA, 10, iterations=iterations), np.zeros(2), []
+    with warnings.catch_warnings(action="error"):
+        for _ in range(steps):
+            u = controller(x)
+            assert u == controller.plan.inputs[0]
+            rows.append([*x, *u, controller.plan.converged])
+            x = np.array([x[0] + 0.1 * x[1], x[1] + 0.1 * (u[0] - 3 * np.sin(x[0]))])
+    return np.array(rows).T
+
+
+@pytest.mark.parametrize("iterations", [1, 2, 5])
+def test_capped_plans_keep_the_inputs_bounds_and_catch_up(iterations):
+    (angle, _, torque, converged), exact = closed_loop(iterations), closed_loop(1000)
+    assert not converged[0] and exact[3].all() and converged[-1] == (iterations > 2)
+    assert np.abs(torque).max() == pytest.approx(4, abs=1e-8) and angle[-1] == pytest.approx(exact[0, -1], abs=1e-3)
+
+
+@pytest.mark.extended
+def test_a_cap_that_is_never_reached_changes_nothing():
+    np.testing.assert_allclose(closed_loop(1000), closed_loop(None), atol=1e-10)

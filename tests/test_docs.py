@@ -10,6 +10,7 @@ import matplotlib
 import pytest
 
 import ioc_ppl as ioc
+from tests.exporting import assert_compiles, assert_same_functions
 
 matplotlib.use("agg")
 ROOT, PACKAGE = Path(__file__).parent.parent, Path(ioc.__file__).parent
@@ -39,10 +40,15 @@ def test_the_readmes_example_finds_the_weights():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.frax. CPU backend")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_manuals_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    assert "ioc" in run_examples(page)
+    namespace = run_examples(page)
+    assert "ioc" in namespace
+    if page.name == "robots.md":
+        assert_same_functions(namespace["problem"], namespace["estimate"].theta, points=2)
+        assert_compiles(namespace["exported"], tmp_path / "arm.c", namespace["start"], namespace["most"])
 
 
 def test_the_docstrings_examples_run():
@@ -81,7 +87,7 @@ def imports(tree):
 
 @pytest.mark.parametrize("layer", LAYERS)
 def test_a_layer_imports_only_from_those_before_it(layer):
-    later = set(LAYERS[LAYERS.index(layer) + 1 :]) | {"casadi"}
+    later = set(LAYERS[LAYERS.index(layer) + 1 :]) | ({"casadi"} if layer != "_export" else set())
     files = {path: tree for path, tree in TREES.items() if path.parts[0] == layer}
     assert files
     for path, tree in files.items():

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import jax
 import numpy as np
 import pytest
 
@@ -92,3 +93,19 @@ def test_fatrop_finds_the_same_cost(model):
     ours = ioc.solve(model.problem, model.theta, model.x0, model.horizon)
     assert ours.converged and ours.multipliers.any()
     assert Fatrop(model).cost() == pytest.approx(ours.cost, rel=1e-6)
+
+
+def test_the_features_add_up_to_the_cost_in_every_trajectory():
+    system = ioc.systems.spring_damper()
+    problem, task = system.problem, (system.x0, system.horizon)
+    estimate = ioc.fit_tls(problem, system.demonstrations(), fix={problem.weights[0]: 1})
+    controller = ioc.Controller(problem, estimate.theta, system.horizon)
+    controller(system.x0)
+    solved = ioc.solve(problem, estimate.theta, *task)
+    traced = jax.jit(lambda theta: ioc.solve(problem, theta, *task))(estimate.theta)
+    assert solved.features[problem.weights[-1]] == pytest.approx((solved.inputs**2).sum())
+    for found in solved, traced, controller.plan, estimate.trajectories[0]:
+        assert tuple(found.features) == problem.weights
+        assert estimate.theta @ np.array([*found.features.values()]) == pytest.approx(found.cost)
+    ahead = ioc.predict(problem, estimate, *task, draws=5)
+    np.testing.assert_allclose(ahead.features[problem.weights[-1]], (ahead.inputs**2).sum((1, 2)))
