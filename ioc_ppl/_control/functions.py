@@ -89,6 +89,10 @@ def _flatten(value: object) -> Float[Array, " size"]:
     return jnp.ravel(jnp.asarray(value, dtype=float))
 
 
+def _typed(value: Scalar, dtype: np.dtype) -> Array:
+    return cast(Array, value) if getattr(value, "dtype", "") == dtype else jnp.asarray(value, dtype)
+
+
 def _size(value: object) -> int:
     """The length of `_flatten(value)`, without adding to the program that is being traced."""
     return sum(np.size(leaf) for leaf in jax.tree.leaves(value))
@@ -165,9 +169,17 @@ class UserFunction:
         if self._unsettled is not None:
             self._trace()  # It refuses if anything has changed.
             return _flatten(self._run(point, {name: known[name] for name in self._known}))
-        given = zip([*point, *(known[name] for name in self._known)], self.lifted.in_avals, strict=True)
-        arguments = [a if getattr(a, "dtype", "") == aval.dtype else jnp.asarray(a, aval.dtype) for a, aval in given]
-        return jax.core.eval_jaxpr(self.lifted.jaxpr, self.lifted.consts, *arguments)[0]
+        leading = (_typed(part, np.dtype(float)) for part in point)
+        return jax.core.eval_jaxpr(self.lifted.jaxpr, self.lifted.consts, *leading, *self.further(known))[0]
+
+    def further(self, known: Known) -> list[Array]:
+        """The arguments of its program that follow the point."""
+        return [_typed(known[name], dtype) for name, (_, dtype) in self._known.items()]
+
+    @property
+    def replays(self) -> bool:
+        """Whether `at` is no more than the program `lifted`."""
+        return type(self) is UserFunction and self._unsettled is None
 
     @cached_property
     def program(self) -> ClosedJaxpr:

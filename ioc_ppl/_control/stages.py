@@ -19,6 +19,7 @@ import numpy as np
 
 from .._runtime import may_fuse
 from .._types import Array, Bool, Flag, Float, Int, Scalar, Whole
+from .blocks import by_blocks, is_large
 from .functions import Known
 from .fusion import one_kernel
 from .linalg import choose, matvec, row_at, vecmat, with_row
@@ -189,7 +190,14 @@ def bounded(constraints: Float[Array, " size"]) -> Float[Array, " size"]:
 
 
 def _terms(
-    problem: Problem, task: Task, idle: Bool[Array, " constraints"], terminal: bool, k: Whole, z: Float[Array, " n+m"]
+    problem: Problem,
+    task: Task,
+    idle: Bool[Array, " constraints"],
+    terminal: bool,
+    k: Whole,
+    z: Float[Array, " n+m"],
+    *,
+    moves: bool = True,
 ) -> _Terms:
     """One row of the paper's eq:optimizationproblem: the cost θ·φ, the next state f and the limits g."""
     known = known_at(task, k)
@@ -205,7 +213,7 @@ def _terms(
     else:
         tilted = (jnp.asarray(task.tilt)[k] * _in_force(problem, known, z)[1]).sum()
         cost = (task.theta * running_features(problem, known, z)).sum() - tilted
-        following = functions.dynamics.at(known, x, u)
+        following = functions.dynamics.at(known, x, u) if moves else jnp.zeros_like(x)
         limits = bounded(functions.constraints.at(known, x, u))
         # A constant negative value disables a limit. This one is in the limit's own units.
         limits = jnp.where(idle & (k == 0), -jax.lax.stop_gradient(jnp.abs(limits) + (limits == 0)), limits)
@@ -294,20 +302,26 @@ def expand(problem: Problem, task: Task, point: Point, *, final: bool = False) -
 
     `final` promises that they won't be differentiated again, which allows much faster code.
     """
-    if final and may_fuse():
-        return one_kernel(partial(_expand, problem, _row_by_row), task, point)
-    return _expand(problem, over_rows, task, point)
+    apart = is_large(functions_of(problem).dynamics)
+    if final and may_fuse() and not apart:
+        return one_kernel(partial(_expand, problem, _row_by_row, False), task, point)
+    return _expand(problem, over_rows, apart, task, point)
 
 
-def _expand(problem: Problem, stack: Callable[..., Any], task: Task, point: Point) -> Expansion:
-    terms_at = partial(_terms, problem, task, _idle_limits(problem, task, point.variables))
+def _expand(problem: Problem, stack: Callable[..., Any], apart: bool, task: Task, point: Point) -> Expansion:
+    """If the dynamics are `apart`, they are differentiated `by_blocks`."""
+    terms_at = partial(_terms, problem, task, _idle_limits(problem, task, point.variables), moves=not apart)
 
     def row(terminal: bool, k: Whole, z: Array, costate: Array, multipliers: Array) -> tuple[tuple[Array, ...], _Terms]:
         def first_order(z: Array) -> tuple[tuple[Array, ...], _Terms]:
             terms, pull_back = jax.vjp(partial(terms_at, terminal, k), z)
             return (*terms, *pull_back((1.0, costate, multipliers))), terms
 
-        return jax.jacfwd(first_order, has_aux=True)(z)
+        (gradient, transition, normals, hessian), (cost, following, limits) = jax.jacfwd(first_order, has_aux=True)(z)
+        if apart and not terminal:
+            following, transition, bends = by_blocks(functions_of(problem).dynamics, known_at(task, k), z, costate)
+            hessian += bends
+        return (gradient, transition, normals, hessian), (cost, following, limits)
 
     derivatives, terms = stack(row, task.horizon, point.variables, of_next_row(point.costates), point.multipliers)
     *slopes, hessian = derivatives
