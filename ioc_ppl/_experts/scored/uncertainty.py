@@ -252,7 +252,10 @@ def spread_of(fit: ScoredFit) -> Spread:
         root = _by_steps(fit, modelled)
         first = _widening(np.linalg.solve(root, steps)[:size].T)[0]
         second = _widening(np.linalg.solve(root, steps_of(model, own))[size:].T)[0]
-        root = np.hstack([root[:, :size] @ first, root[:, size:] @ second])
+        # The weights' spread is known only from the trials' count, and their mean has used up one of those.
+        between = _share_between_trials(fit, np.asarray(model.basis @ modelled))
+        dof = min(dof, (count - 1) / (between**2 + TINY))
+        root = np.hstack([root[:, :size] @ first * np.sqrt(1 + between / (count - 1)), root[:, size:] @ second])
         method = WIDENED
     elif fit.solved and fit.likelihood.open.any() and (firm := scale[:size, None] * axes[:, information >= 1]).size:
         doubt = level_doubt(fit, firm)
@@ -262,6 +265,18 @@ def spread_of(fit: ScoredFit) -> Spread:
         root = np.hstack([modelled * np.append(np.ones(size), doubt.widening)[:, None], added])
         dof = min(dof, doubt.dof)
     return Spread(Gaussian(np.asarray(model.basis @ root), dof, method), excess)
+
+
+def _share_between_trials(fit: ScoredFit, root: Float[np.ndarray, "S k"]) -> float:
+    """The share of the variance of the weights' ratios that comes from the trials' own weights, on average."""
+    shares = np.asarray(fit.unknowns.shares)
+    spreads = fit.levels[fit.likelihood.layout.of_weights]
+    if not spreads.any() or np.count_nonzero(shares) < 2:
+        return 0.0
+    ratios = np.diff(np.diag(1 / np.where(shares, shares, 1.0))[shares != 0], axis=0)
+    errors = ratios @ root[: len(shares)]
+    between = (ratios * shares**2 * spreads) @ ratios.T / len(fit.evaluation.log_likelihood)
+    return min(np.trace(np.linalg.lstsq(errors @ errors.T, between)[0]) / len(ratios), 1.0)
 
 
 def _by_steps(fit: ScoredFit, modelled: Float[np.ndarray, "d d"]) -> Float[np.ndarray, "d d"]:
