@@ -1,9 +1,14 @@
-"""A seven-joint arm from its URDF, for ioc-ppl through frax and for Crocoddyl through Pinocchio."""
+"""A seven-joint arm from its URDF, for ioc-ppl through frax and for Crocoddyl through Pinocchio.
 
+Crocoddyl is no dependency of the tests: `pip install crocoddyl`.
+"""
+
+import time
 import warnings
 from functools import cache
 from importlib.resources import files
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -13,6 +18,7 @@ with warnings.catch_warnings(action="ignore"):  # It recommends settings for its
     import frax
 
 URDF = str(files("frax") / "assets/franka_panda/panda.urdf")
+ROBOT = frax.Robot(URDF)
 DT, HORIZON = 0.04, 25
 REST = np.array([0, -0.52, 0, -2.36, 0, 1.75, 0])
 X0 = np.append(REST, np.zeros(7))
@@ -25,15 +31,14 @@ def goal(seed: int) -> np.ndarray:
     return REST + np.random.default_rng(seed).uniform(-0.9, 0.9, 7)
 
 
+def dynamics(x, u, dt):
+    q, v = x[:7], x[7:]
+    v += dt * jnp.linalg.solve(ROBOT.mass_matrix(q), u - ROBOT.centrifugal_coriolis_vector(q, v))
+    return jnp.concatenate([q + dt * v, v])
+
+
 @cache
 def problem() -> ioc.Problem:
-    robot = frax.Robot(URDF)
-
-    def dynamics(x, u, dt):
-        q, v = x[:7], x[7:]
-        v += dt * jnp.linalg.solve(robot.mass_matrix(q), u - robot.centrifugal_coriolis_vector(q, v))
-        return jnp.concatenate([q + dt * v, v])
-
     def features(x, u, goal):
         parts = {"goal": x[:7] - goal, "speed": x[7:], "shoulder": u[:4], "wrist": u[4:]}
         return {name: jnp.sum(part**2) for name, part in parts.items()}
@@ -57,6 +62,22 @@ def recordings(seed: int = 0) -> list[ioc.Demonstrations]:
         ioc.simulate(problem(), THETA, X0, HORIZON, context={"goal": goal(own)}, count=3, noise_sd=noise_sd, seed=own)
         for own in range(3 * seed, 3 * seed + 3)
     ]
+
+
+def controller_steps(iterations: int | None, count: int = 1000) -> list[float]:
+    """The seconds of each call, with noisy readings and a goal that jumps every 50 steps."""
+    controller, x, seconds = ioc.Controller(problem(), THETA, HORIZON, iterations=iterations), X0, []
+    controller(x)
+    controller.reset()
+    advance, rng = jax.jit(dynamics), np.random.default_rng(0)
+    for step in range(count):
+        reading, target = x + 0.002 * rng.standard_normal(14), goal(step // 50)
+        start = time.perf_counter()
+        torques = controller(reading, {"goal": target})
+        seconds.append(time.perf_counter() - start)
+        x = np.asarray(advance(x, torques, DT))
+        assert step % 50 < 49 or np.abs(x[:7] - target).max() < 0.02
+    return seconds
 
 
 class Crocoddyl:

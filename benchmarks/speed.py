@@ -132,6 +132,27 @@ def draws(design: Design) -> Row:
     return versus(f"`sample`, {design.name}: 1,000 effective draws", *costs, unit="s")
 
 
+def seven_joints() -> Iterator[Row]:
+    """Each is against Crocoddyl's cold solve of one goal, averaged over three."""
+    from . import arm
+
+    problem, times = arm.problem(), []
+    for goal in map(arm.goal, range(3)):
+        ours, theirs = (
+            partial(ioc.solve, problem, arm.THETA, arm.X0, arm.HORIZON, context={"goal": goal}),
+            arm.Crocoddyl(goal),
+        )
+        np.testing.assert_allclose(ours().inputs, theirs.solve(), atol=1e-5)
+        times.append(race(ours, theirs.solve, repeats=10, burst=2))
+    ours, theirs = np.mean(times, axis=0)
+    yield versus("`solve`, the arm, against Crocoddyl", ours, theirs)
+    for iterations in (None, 2, 1):
+        steps = arm.controller_steps(iterations)
+        for name, seconds in ("median", np.median(steps)), ("worst", max(steps)):
+            yield versus(f"the {name} step of `Controller`, `iterations={iterations}`", seconds, theirs)
+    yield versus("`fit_tls`, three goals", race(partial(ioc.fit_tls, problem, arm.recordings()), repeats=3)[0], theirs)
+
+
 def fresh_processes() -> Iterator[Row]:
     def run(script: str, cache: str) -> float:
         environment = os.environ | {"IOC_PPL_CACHE": cache}
@@ -149,6 +170,7 @@ STUDIES: dict[str, Callable[[], Iterable[Row]]] = {
     "first": fresh_processes,
     "ipopt": solves,
     "fatrop": solves_by_stages,
+    "arm": seven_joints,
     "fits": all_fits,
     "cohorts": lambda: map(cohort, (SPRING, BICYCLE, GLUCOSE)),
     "draws": lambda: map(draws, (SPRING, BICYCLE, GLUCOSE)),

@@ -13,6 +13,7 @@ _PREFERRED_OPTIONS: dict[str, str | bool] = {
     # On deeply nested loops the first pass takes a quarter of the compile time, and makes nothing faster. The second
     # spreads large operations over threads, which the chains already occupy, and which a fused kernel can't do.
     "xla_disable_hlo_passes": "while-loop-invariant-code-motion,cpu-parallel-task-assigner",
+    "xla_cpu_multi_thread_eigen": False,  # Likewise for the products of a large model's matrices.
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_use_fusion_emitters": False,
 }
