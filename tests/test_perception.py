@@ -236,9 +236,10 @@ def test_noise_in_proportion_to_an_unseen_plan_doesnt_bias_the_weights():
 
 
 @pytest.mark.extended
-def test_own_weights_in_long_trials_have_the_likelihood_of_a_quadrature():
+@pytest.mark.parametrize(("spread", "tolerance"), [(0.4, 4), (1.0, 10)])
+def test_own_weights_in_long_trials_have_the_likelihood_of_a_quadrature(spread, tolerance):
     system = ioc.systems.tracking()
-    own = replace(system.demonstrator, start_spread=False, weight_spread={"effort": 0.4})
+    own = replace(system.demonstrator, start_spread=False, weight_spread={"effort": spread})
     noise_sd = {"target": 0.1, "cursor": 0.1}
     data = ioc.simulate(system.problem, system.theta, system.x0, 600, count=16, noise_sd=noise_sd, demonstrator=own)
     study = Study(system.problem, data, ioc.Noise(cov=0.01 * np.eye(2)), ioc.Priors())
@@ -250,11 +251,11 @@ def test_own_weights_in_long_trials_have_the_likelihood_of_a_quadrature():
         )
         return fit.evaluation.log_likelihood
 
-    grid = np.linspace(-2, 2, 41)
+    grid = np.linspace(-4, 4, 81)
     given = np.array([densities(replace(own, weight_spread=False), shift) for shift in grid])
     for shift in -0.3, 0.0, 0.3:
-        exact = special.logsumexp(given + stats.norm.logpdf(grid, shift, 0.4)[:, None], axis=0) + np.log(0.1)
-        assert densities(own, shift).sum() == pytest.approx(exact.sum(), abs=4)
+        exact = special.logsumexp(given + stats.norm.logpdf(grid, shift, spread)[:, None], axis=0) + np.log(0.1)
+        assert densities(own, shift).sum() == pytest.approx(exact.sum(), abs=tolerance)
 
 
 def test_outliers_are_found_among_more_values_than_an_integers_fourth_root():
@@ -275,6 +276,29 @@ def tracking_fit(data, **changes):
     with quietly():
         estimate = ioc.fit_tls(problem, data, fix={"error": 1}, demonstrator=observer)
     return estimate.summary(), ioc.check(problem, data, estimate).findings
+
+
+@pytest.mark.extended
+def test_one_odd_trial_widens_the_intervals_about_as_refits_without_each_trial_would():
+    system = ioc.systems.tracking()
+    expert = replace(system.demonstrator, start_spread=False, weight_spread=False, delay=3)
+    task = {"x0": [0, 0], "horizon": 300, "noise_sd": {"target": 0.1, "cursor": 0.1}, "demonstrator": expert}
+    efforts = 3.5 * np.exp([0.1, -0.1, 0, 0.05, -0.05, 0.1, -0.1, -1.2])
+    states = np.array(
+        [ioc.simulate(system.problem, [1, e], **task, count=1, seed=s).states[0] for s, e in enumerate(efforts)]
+    )
+
+    def fitted(kept):
+        data = ioc.Demonstrations(states=kept, x0=[0, 0])
+        return ioc.fit_tls(
+            system.problem, data, fix={"error": 1}, demonstrator=replace(expert, weight_spread=None)
+        ).summary()
+
+    with quietly():
+        table, refits = fitted(states), [fitted(np.delete(states, index, 0)) for index in range(8)]
+    jackknife = np.sqrt(7) * np.std([refit.loc["effort", "estimate"] for refit in refits])
+    assert 0.8 < table.loc["effort", "sd"] / jackknife < 1.7
+    assert table.loc["weight_spread[effort]", "estimate"] == pytest.approx(np.log(efforts).std(), rel=0.4)
 
 
 @pytest.mark.extended
