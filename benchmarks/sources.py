@@ -1,4 +1,4 @@
-"""One three-joint arm, as it comes from other tools. Run `python -m benchmarks.sources [SOURCE ...]` with the cache off.
+"""One three-joint arm, from other tools. Run `python -m benchmarks.sources [SOURCE ...]` with the cache off.
 
 They need `pip install mujoco-mjx sympy jaxadi`.
 """

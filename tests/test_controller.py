@@ -221,6 +221,7 @@ def closed_loop(iterations, steps=60):
         for _ in range(steps):
             u = controller(x)
             assert u == controller.plan.inputs[0]
+            assert controller.plan.features["effort"] == pytest.approx((controller.plan.inputs**2).sum())
             rows.append([*x, *u, controller.plan.converged])
             x = np.array([x[0] + 0.1 * x[1], x[1] + 0.1 * (u[0] - 3 * np.sin(x[0]))])
     return np.array(rows).T

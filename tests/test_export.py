@@ -72,6 +72,7 @@ OPERATIONS = {
     "batches": lambda x, k: jax.vmap(lambda y: jnp.linalg.solve(matrix(y), y))(jnp.stack([x, x**2])),
     "branches": lambda x, k: [lax.cond(x[0] > 0, jnp.sin, jnp.exp, x), lax.switch(k, [jnp.sin, jnp.cos, jnp.tanh], x)],
     "loops": lambda x, k: [*lax.scan(lambda c, y: (c * y + 1, c), x[0], x, reverse=True), jax.checkpoint(jnp.sin)(x)],
+    "tails": lambda x, k: jnp.log(jax.scipy.special.erfc(x + np.array([0, 2, 4, 9]))),
     "a search": lambda x, k: bounded_search(x),
     "gradients": lambda x, k: jax.hessian(lambda y: jnp.sin(y).prod())(x),
 }
@@ -104,6 +105,7 @@ rounded_straight_through.defjvps(lambda change, *_: change)
         (lambda x, k: jnp.linalg.eigvalsh(definite(x)), "'eigh'"),
         (lambda x, k: jax.scipy.special.gammaln(x), "'lgamma'"),
         (lambda x, k: x.astype("float32"), "float32"),
+        (lambda x, k: x * (k & 1), "'and'"),
         (lambda x, k: x * lax.fori_loop(0, k, lambda _, y: 2 * y, 1.0), "while loop"),
         (lambda x, k: rounded_straight_through(x), "custom derivative"),
     ],
@@ -111,6 +113,22 @@ rounded_straight_through.defjvps(lambda change, *_: change)
 def test_what_casadi_cant_express_is_named(terms, words):
     with pytest.raises(ioc.InputError, match=f"can't express constraints.*{words}"):
         ioc.to_casadi(with_terms(terms), [1.0])
+
+
+def test_tests_for_nan_hold_and_smooth_functions_keep_their_curvature_at_zero():
+    def terms(x, k):
+        return [
+            jnp.nan_to_num(jnp.sqrt(x[0] - 1), nan=3),
+            jax.nn.softplus(x[1]),
+            jnp.logaddexp(x[2], -x[2]),
+            jnp.hypot(x[3], 0.1),
+        ]
+
+    exported, x = ioc.to_casadi(with_terms(terms), [1.0]), casadi.SX.sym("x", 4)
+    values = exported.constraints(x, 0, exported.pack())
+    bends, slopes = casadi.hessian(casadi.sum1(values[1:]), x)
+    found = casadi.Function("found", [x], [casadi.vertcat(values[0], slopes[1:], casadi.diag(bends)[1:])])(np.zeros(4))
+    np.testing.assert_allclose(found.full().ravel(), [3, 0.5, 0, 0, 0.25, 1, 10], atol=1e-12)
 
 
 def test_a_norm_at_rest_has_finite_slopes():

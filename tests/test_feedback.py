@@ -20,7 +20,7 @@ from benchmarks.experts import PROTOTYPE, SPRING
 from ioc_ppl._cli import main
 
 PROBLEM, EXPERT, FIX = SPRING.problem, ioc.Feedback(lookahead=8), {"w0": 1}
-ALIKE = ioc.Feedback(lookahead=8, weight_spread=False)
+ALIKE = ioc.Feedback(lookahead=8, weight_spread=False)  # A posterior averages over that spread, where a fit finds none.
 NOISY = ioc.Feedback(lookahead=8, motor_noise={"u0": 0.2}, start_spread={"x0": 1, "x1": 1})
 
 
@@ -36,7 +36,7 @@ def estimate():
 
 @cache
 def posterior():
-    return ioc.sample(PROBLEM, data(), fix=FIX, demonstrator=EXPERT, chains=2, draws=1500, predictive=True)
+    return ioc.sample(PROBLEM, data(), fix=FIX, demonstrator=ALIKE, chains=2, warmup=200, draws=600, predictive=True)
 
 
 def simulated(expert=NOISY, count=10, x0=SPRING.x0, sd=0.02, seed=0):

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 
 from .._display import Described, counted
-from .._errors import ConvergenceWarning, Numbers, real_array, whole_number
+from .._errors import ConvergenceWarning, InputError, Numbers, real_array, whole_number
 from .._runtime import compiled
 from .._types import Array, Bool, Flag, Float, Int, Scalar, Whole
 from .._warnings import warn
@@ -98,9 +98,13 @@ def _plan(problem: Problem, arguments: Packed) -> Packed:
         stopped = jnp.where(jnp.abs(planned) < OVERFLOW, planned, 0.0)  # A solve that failed may have run away.
         wanted = jnp.where(solved | capped, planned, jnp.where(jnp.isnan(spare), stopped, spare))
         now = within_limits(problem, task, wanted, ~solved | yielded.at_end)
+        is_first = np.outer(np.arange(len(variables)) == 0, np.arange(variables.shape[1]) >= len(task.x0))
+        applied = jnp.concatenate([task.x0, now])
+        variables = jnp.where(is_first & (solved & ~yielded.at_end | capped), applied, variables)
+        point = solution.point._replace(variables=variables)
         features = feature_sums(problem, task, variables)
         cost = (task.theta * features).sum()
-        return _Planned(solution.point, features, cost, solved, capped, solution.iterations, yielded, following, now)
+        return _Planned(point, features, cost, solved, capped, solution.iterations, yielded, following, now)
 
     return Packed(*pack(one_kernel(run, *unpack(arguments.vector, arguments.layout)), jnp))
 
@@ -119,8 +123,8 @@ class Controller(Described):
     Args:
         theta, parameters: as for `solve`.
         lookahead: the steps in each plan. The terminal terms apply at their end.
-        iterations: the most that the solver may take in a call. A plan that needs more is applied as it stands, within
-            the inputs' limits, and the next call goes on from it. Its `converged` is false, and nothing warns.
+        iterations: the most that the solver may take in a call. A plan that needs more has `converged` false, and
+            nothing warns. Its first input is applied, within the inputs' limits, and the next call goes on from it.
 
     Attributes:
         plan: the last plan as a `Trajectory`, or None before the first call.
@@ -145,7 +149,7 @@ class Controller(Described):
         self._lookahead = whole_number("lookahead", lookahead, 1)
         at_rest = np.zeros(len(problem.states))
         self._task = make_task(problem, theta, at_rest, lookahead, None, parameters)
-        self._budget = None if iterations is None else np.array(whole_number("iterations", iterations, 1))
+        self._budget = None if iterations is None else np.array(min(whole_number("iterations", iterations, 1), 2**31))
         self.reset()
 
     def reset(self) -> None:
@@ -205,7 +209,12 @@ class Controller(Described):
             value = found[name]
             if not isinstance(value, np.ndarray):  # Of an array, only the rows that are read need a check.
                 value = real_array(f"context[{name!r}]", value, infinite=True)
-            if value.ndim == self._task.context[name].ndim and len(value) > self._lookahead + 1:
+            if value.ndim == self._task.context[name].ndim and len(value) != self._lookahead + 1:
+                if len(value) <= self._lookahead:
+                    raise InputError(
+                        f"context[{name!r}] has shape {value.shape}, but needs at least lookahead + 1 = "
+                        f"{self._lookahead + 1} rows, or the default's shape."
+                    )
                 found[name] = value[np.minimum(self.k + np.arange(self._lookahead + 1), len(value) - 1)]
         return found
 
@@ -235,8 +244,6 @@ class Controller(Described):
         self.plan = trim(self._problem, planned.point, steps_of(task), float(planned.cost), converged, planned.features)
         self.relaxed = bool(planned.solved and planned.yielded.anywhere)
         self.k += 1
-        if converged or planned.capped:
-            cast(np.ndarray, self.plan.inputs)[0] = planned.input
         if planned.solved or planned.capped:
             self._starts = [planned.following] if start is None else [planned.following, start]
             self._spare = np.array(self.plan.inputs)

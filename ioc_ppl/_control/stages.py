@@ -195,8 +195,7 @@ def _terms(
     idle: Bool[Array, " constraints"],
     terminal: bool,
     k: Whole,
-    z: Float[Array, " n+m"],
-    *,
+    z: Array,
     moves: bool = True,
 ) -> _Terms:
     """One row of the paper's eq:optimizationproblem: the cost θ·φ, the next state f and the limits g."""

@@ -109,6 +109,10 @@ class Expert(ABC):
     def fit(self, study: Study, settings: Settings, method: Method, start: Draws | None, seed: int) -> list[PooledMode]:
         """One cost for all tasks: a mode for each variant that can be solved, with the best first."""
 
+    def pilots(self, study: Study, settings: Settings) -> list[PooledMode]:
+        """The modes from which a pooling goes on to search in a model of its own."""
+        return self.fit(study, settings, "tls", None, 0)
+
     def fit_for_chains(self, study: Study, settings: Settings) -> list[PooledMode]:
         """The modes that are to guide the sampler."""
         return self.fit(study, settings, "map", None, 0)

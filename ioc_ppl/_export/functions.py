@@ -15,13 +15,13 @@ from .._control.functions import Known, UserFunction
 from .._control.problem import Problem, check_bounded, functions_of
 from .._control.programs import nested_equations
 from .._control.stages import bounded, running_features, terminal_features
-from .._errors import InputError, Numbers, check_names, real_array, whole_number
+from .._errors import InputError, Numbers, check_names, positive_number, real_array, whole_number
 from .._types import Array, Float
 
 if TYPE_CHECKING:
     import casadi
 
-_PROBES = 0.1, 1.0  # the sizes of the points at which slopes are compared
+_PROBES = 0.01, 0.1, -0.1, 1.0, -1.0, 10.0, -10.0, 100.0  # the sizes of the points at which slopes are compared
 _SAME_SLOPE = 1e-6
 
 
@@ -57,6 +57,7 @@ class Exported:
                     f"has shape {shape}."
                 )
             values[name] = value
+        positive_number("dt", values["dt"].item())
         return np.concatenate([[k], *map(np.ravel, values.values())])
 
 

@@ -25,6 +25,28 @@ def truncated(x: SX) -> SX:
     return casadi.sign(x) * casadi.floor(casadi.fabs(x))
 
 
+def _larger(a: SX, b: SX) -> SX:
+    """At a tie this and `abs` take one side's derivatives, so a smooth function that is made of both keeps its own."""
+    return select(a < b, a, b)
+
+
+def _smaller(a: SX, b: SX) -> SX:
+    return select(b < a, a, b)
+
+
+def _equal(a: SX, b: SX) -> SX:
+    """CasADi would take x == x for true, though it is JAX's test for NaN."""
+    return a <= math.inf if casadi.is_equal(a, b) else a == b
+
+
+def _erfc(x: SX) -> SX:
+    """In its tail by Laplace's continued fraction, since 1 − erf has no digits left there."""
+    fraction = x
+    for term in range(40, 0, -1):
+        fraction = x + term / 2 / fraction
+    return casadi.if_else(x > 3, casadi.exp(-x * x) / math.sqrt(math.pi) / fraction, 1 - casadi.erf(x))
+
+
 def _logistic(x: SX) -> SX:
     small = casadi.exp(casadi.if_else(x < 0, x, -x))
     return casadi.if_else(x < 0, small, 1) / (1 + small)
@@ -43,25 +65,24 @@ _NAMESAKES = """
 
 ARITHMETIC: dict[str, Callable[..., Any]] = {
     **{name: getattr(casadi, name) for name in _NAMESAKES.split()},
-    **{
-        name: getattr(operator, name)
-        for name in ("add", "sub", "mul", "neg", "pow", "eq", "ne", "lt", "le", "gt", "ge")
-    },
-    "abs": casadi.fabs,
+    **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "pow", "lt", "le", "gt", "ge")},
+    "abs": lambda x: select(x < 0, x, -x),
     "add_any": operator.add,
     "cbrt": lambda x: casadi.sign(x) * casadi.fabs(x) ** (1 / 3),
-    "clamp": lambda low, x, high: casadi.fmin(casadi.fmax(x, low), high),
+    "clamp": lambda low, x, high: _smaller(_larger(x, low), high),
     "div": operator.truediv,
+    "eq": _equal,
     "erf_inv": casadi.erfinv,
-    "erfc": lambda x: 1 - casadi.erf(x),
+    "erfc": _erfc,
     "exp2": lambda x: 2**x,
     "integer_pow": lambda x, y: x**y,
     "is_finite": lambda x: casadi.fabs(x) < math.inf,
     "le_to": operator.le,
     "logistic": _logistic,
     "lt_to": operator.lt,
-    "max": casadi.fmax,
-    "min": casadi.fmin,
+    "max": _larger,
+    "min": _smaller,
+    "ne": lambda a, b: 1 - _equal(a, b),
     "rem": casadi.fmod,
     "round": _rounded,
     "rsqrt": lambda x: 1 / casadi.sqrt(x),

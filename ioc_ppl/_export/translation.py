@@ -25,6 +25,7 @@ from .operations import ARITHMETIC, LOGIC, OF_MATRICES, SETTINGS, select, trunca
 _MOST_TURNS = 200  # of a loop whose end depends on the arguments
 _MOST_CHOICES = 100_000  # for indices that do
 
+_TYPES = bool, np.int32, np.uint32, np.int64, np.uint64, np.float64  # The rest round or wrap at ordinary values.
 _CALLS = frozenset({"jit", "closed_call", "custom_jvp_call", "remat2", "checkpoint"})
 # For the operations that take indices, which operands hold the entries.
 _MOVES = {"gather": [0], "dynamic_slice": [0], "dynamic_update_slice": [0, 1], "scatter": [0, 2], "scatter-add": [0, 2]}
@@ -114,7 +115,7 @@ class Translation:
     def _computed(self, equation: JaxprEqn, values: list[Value]) -> Sequence[Nodes]:
         name = equation.primitive.name
         settings = equation.params
-        if (kind := _dtype(equation.outvars[0])).kind not in "biu" and kind != np.float64:
+        if (kind := _dtype(equation.outvars[0])) not in _TYPES:
             raise Inexpressible(f"numbers of the type {kind}")
         operands = [*map(self._nodes, values)]
         if (moved := rearranged(name, settings, operands, _shape(equation.outvars[0]))) is not None:
@@ -124,9 +125,9 @@ class Translation:
         if name == "dot_general":
             factors, axes = paired(operands[0], operands[1], settings["dimension_numbers"])
             return [self._folded("add", self._each(ARITHMETIC["mul"], *factors), axes)]
-        if fold := _FOLDS.get(name.removeprefix("reduce_")):
+        if name.startswith("reduce_") and (fold := _FOLDS.get(name.removeprefix("reduce_"))):
             return [self._folded(fold, operands[0], settings["axes"])]
-        if fold := _FOLDS.get(name.removeprefix("cum")):
+        if name.startswith("cum") and (fold := _FOLDS.get(name.removeprefix("cum"))):
             order = slice(None, None, -1 if settings["reverse"] else 1)
             along = np.moveaxis(operands[0], settings["axis"], 0)[order]
             return [np.stack([*accumulate(along, partial(self._each, ARITHMETIC[fold]))][order], settings["axis"])]

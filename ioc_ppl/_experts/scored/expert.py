@@ -199,7 +199,6 @@ class ScoredExpert(Expert):
 
     def fit(self, study: Study, settings: Settings, method: Method, start: Draws | None, seed: int) -> list[PooledMode]:
         """TLS and MAP differ only in the priors on the weights, and neither runs a chain."""
-        self.check_horizon(study.horizon)
         guess = None
         if start is not None:
             likelihood = self.on(study)
@@ -208,10 +207,17 @@ class ScoredExpert(Expert):
             if start.settings.demonstrator == settings.demonstrator and start.is_of(study):
                 centre = start.centre(study.problem)
                 guess = guess._replace(levels=likelihood.layout.joined(centre.own, centre.noise.cov))
-        fits = without_failing_tasks(
-            study, lambda part: fit_variants(self.on(part), method == "map", guess), itemgetter(0)
-        )
-        return [ScoredMode(fits[0]).lowest(), *map(ScoredMode, fits[1:])]
+        best, *others = self._modes(study, method == "map", guess)
+        return [best.lowest(), *others]
+
+    def pilots(self, study: Study, settings: Settings) -> list[PooledMode]:
+        """Their profiles are left out, each place of which costs passes over all trials."""
+        return [*self._modes(study, False, None)]
+
+    def _modes(self, study: Study, with_priors: bool, guess: SearchStart | None) -> list[ScoredMode]:
+        self.check_horizon(study.horizon)
+        fits = without_failing_tasks(study, lambda part: fit_variants(self.on(part), with_priors, guess), itemgetter(0))
+        return [*map(ScoredMode, fits)]
 
     def hold(self, study: Study, values: Draw, with_priors: bool = False) -> ScoredMode:
         return ScoredMode(held_at(self.on(study), values, with_priors))

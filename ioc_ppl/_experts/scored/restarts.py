@@ -59,13 +59,16 @@ def _with_weights_alike(model: TrialLikelihood) -> TrialLikelihood | None:
 
 def _released(model: TrialLikelihood, alike: list[ScoredFit]) -> list[ScoredFit]:
     """From the optima at which all trials have the same weights."""
-    fits: list[ScoredFit] = []
-    for fit in sorted(alike, key=_rank):
-        levels = np.where(model.layout.of_weights, (fits[-1].levels if fits else _RELEASED), fit.levels)
-        unknowns = fit.unknowns._replace(free=np.concatenate([fit.free, levels[model.open]]))
-        first = score_at(model, fit.goal, unknowns, fit.variant)
-        far_behind = any(first.value > other.value + _FAR_BEHIND for other in fits)
-        fits.append(fisher_scoring(first, ROUGH if far_behind else TOLERANCE))
+    best, *others = sorted(alike, key=_rank)
+    levels = np.where(model.layout.of_weights, _RELEASED, best.levels)
+    unknowns = best.unknowns._replace(free=np.concatenate([best.free, levels[model.open]]))
+    fits = [best := fisher_scoring(score_at(model, best.goal, unknowns, best.variant))]
+    for other in others:
+        fit = score_at(model, best.goal, best.unknowns, other.variant)
+        # A variant is left where it stands once its steps no longer promise to close half of the gap.
+        behind = fit.value - best.value - _FAR_BEHIND
+        fit = fisher_scoring(fit, max(behind / 2, ROUGH))
+        fits.append(fisher_scoring(fit) if fit.value < best.value + _FAR_BEHIND else fit)
     return fits
 
 

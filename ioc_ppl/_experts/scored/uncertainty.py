@@ -241,7 +241,7 @@ def spread_of(fit: ScoredFit) -> Spread:
             precisions, pulls = without_each(model, fit.study.recordings.owner, information, scores[..., None])
             steps = np.array(solve_positive(precisions, pulls)[..., 0])
             for trial in np.flatnonzero((steps < -room)[:, bounded].any(1)):
-                root = inverse_roots(precisions[trial])[1].T
+                root = np.asarray(inverse_roots(precisions[trial])[1].T)
                 steps[trial] = without_negative(room, root, steps[None, trial], bounded)[0]
             return steps.T
 

@@ -131,7 +131,7 @@ class Hierarchical(Pooling):
 
 def _modes(study: Study, settings: Settings, start: Draws | None) -> list[PopulationMode]:
     design = _checked_design(study.problem, cast(Population, study.origin), settings)
-    pilots = settings.expert.fit(study, settings, "tls", None, 0)
+    pilots = settings.expert.pilots(study, settings)
     if not pilots[0].solved:
         raise InputError(f"There is nothing to fit. {next(pilots[0].faults(True))}")
     fits = fit_population(pilots, design, settings.fix, _guess_from(start, study, design))
