@@ -72,6 +72,7 @@ OPERATIONS = {
     "batches": lambda x, k: jax.vmap(lambda y: jnp.linalg.solve(matrix(y), y))(jnp.stack([x, x**2])),
     "branches": lambda x, k: [lax.cond(x[0] > 0, jnp.sin, jnp.exp, x), lax.switch(k, [jnp.sin, jnp.cos, jnp.tanh], x)],
     "loops": lambda x, k: [*lax.scan(lambda c, y: (c * y + 1, c), x[0], x, reverse=True), jax.checkpoint(jnp.sin)(x)],
+    "rarer": lambda x, k: [jnp.log2(x**2), jnp.sinc(x), jnp.exp2(x), jnp.arccos(x / 9), x.at[1].subtract(x[0])],
     "tails": lambda x, k: jnp.log(jax.scipy.special.erfc(x + np.array([0, 2, 4, 9]))),
     "a search": lambda x, k: bounded_search(x),
     "gradients": lambda x, k: jax.hessian(lambda y: jnp.sin(y).prod())(x),
@@ -86,6 +87,7 @@ def with_terms(terms, **more):
     return ioc.Problem(states=list("abcd"), inputs=["u"], **parts | more)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("name", OPERATIONS)
 def test_each_kind_of_operation_has_our_values_and_slopes(name):
     assert_same_functions(with_terms(OPERATIONS[name]), [1.0])

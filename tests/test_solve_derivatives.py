@@ -11,6 +11,10 @@ import pytest
 from numpyro.infer.util import log_density
 
 import ioc_ppl as ioc
+from ioc_ppl._control.arguments import make_task
+from ioc_ppl._control.blocks import is_large
+from ioc_ppl._control.problem import functions_of
+from ioc_ppl._control.stages import Point, _expand, over_rows
 
 HORIZON = 8
 POINT = np.array([5.0, 0.7, 0.1, -0.2, 1.5, 1.1, 0.9, 0.3])
@@ -104,3 +108,24 @@ def test_inside_a_numpyro_model():
     value, gradient = jax.value_and_grad(density)(POINT)
     assert value == pytest.approx(density(POINT))
     np.testing.assert_allclose(gradient, differences(density, POINT), rtol=1e-5, atol=1e-5)
+
+
+@pytest.mark.quick
+def test_large_dynamics_have_the_same_expansion_by_blocks():
+    rng = np.random.default_rng(0)
+    mixing = rng.standard_normal((40, 3)) / 5
+
+    def dynamics(x, u, dt):
+        place, speed = jnp.split(x, 2)
+        hidden = jnp.tanh(jnp.outer(mixing @ place, mixing @ x[1:4]))
+        speed += dt * jnp.linalg.solve(np.eye(3) + mixing.T @ hidden**2 @ mixing / 99, u * speed[0] - x[3:] ** 3)
+        return jnp.concatenate([place + dt * speed, speed]) + x[::-1] / 9
+
+    problem = ioc.Problem(
+        states=list("abcdef"), inputs=list("uvw"), dynamics=dynamics, features=lambda x, u: [x @ x, u @ u]
+    )
+    assert is_large(functions_of(problem).dynamics)
+    task = make_task(problem, [1, 2], np.ones(6), 7, None, None)
+    point = Point(*(rng.standard_normal((len(task.tilt), width)) for width in (9, 6, 0)))
+    apart, whole = jax.jit(lambda: [_expand(problem, over_rows, flag, task, point) for flag in (True, False)])()
+    jax.tree.map(lambda *pair: np.testing.assert_allclose(*pair, atol=1e-11), apart, whole)

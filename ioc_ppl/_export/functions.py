@@ -143,6 +143,7 @@ def _translated(
 
 
 def _own_rules(program: ClosedJaxpr) -> list[str]:
-    names = {"custom_jvp_call": "a custom derivative", "stop_gradient": "stop_gradient"}
+    names = dict.fromkeys(["custom_jvp_call", "call_hi_primitive"], "a custom derivative")
+    names["stop_gradient"] = "stop_gradient"
     used = {equation.primitive.name for equation in nested_equations(program)}
-    return [words for name, words in names.items() if name in used]
+    return sorted({words for name, words in names.items() if name in used})

@@ -3,6 +3,7 @@
 import math
 import operator
 from collections.abc import Callable
+from functools import reduce
 from typing import Any
 
 import casadi
@@ -70,23 +71,29 @@ ARITHMETIC: dict[str, Callable[..., Any]] = {
     "add_any": operator.add,
     "cbrt": lambda x: casadi.sign(x) * casadi.fabs(x) ** (1 / 3),
     "clamp": lambda low, x, high: _smaller(_larger(x, low), high),
+    "cospi": lambda x: casadi.cos(math.pi * x),
     "div": operator.truediv,
     "eq": _equal,
     "erf_inv": casadi.erfinv,
     "erfc": _erfc,
     "exp2": lambda x: 2**x,
+    **dict.fromkeys(["fma", "fmuladd"], lambda a, b, c: a * b + c),
     "integer_pow": lambda x, y: x**y,
     "is_finite": lambda x: casadi.fabs(x) < math.inf,
     "le_to": operator.le,
+    "log2": lambda x: casadi.log(x) / math.log(2),
     "logistic": _logistic,
     "lt_to": operator.lt,
     "max": _larger,
     "min": _smaller,
     "ne": lambda a, b: 1 - _equal(a, b),
+    "one_minus_square": lambda x: (1 - x) * (1 + x),
+    "polynomial": lambda x, *coefficients: reduce(lambda total, own: total * x + own, coefficients[::-1]),
     "rem": casadi.fmod,
     "round": _rounded,
     "rsqrt": lambda x: 1 / casadi.sqrt(x),
     "select_n": select,
+    "sinpi": lambda x: casadi.sin(math.pi * x),
     "square": lambda x: x * x,
 }
 SETTINGS = {"integer_pow": "y", "round": "rounding_method"}

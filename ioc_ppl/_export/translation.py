@@ -26,11 +26,18 @@ _MOST_TURNS = 200  # of a loop whose end depends on the arguments
 _MOST_CHOICES = 100_000  # for indices that do
 
 _TYPES = bool, np.int32, np.uint32, np.int64, np.uint64, np.float64  # The rest round or wrap at ordinary values.
-_CALLS = frozenset({"jit", "closed_call", "custom_jvp_call", "remat2", "checkpoint"})
+_CALLS = frozenset({"jit", "closed_call", "eval_jaxpr", "custom_jvp_call", "remat2", "checkpoint"})
 # For the operations that take indices, which operands hold the entries.
-_MOVES = {"gather": [0], "dynamic_slice": [0], "dynamic_update_slice": [0, 1], "scatter": [0, 2], "scatter-add": [0, 2]}
-_COPIES = frozenset({"copy", "device_put", "optimization_barrier", "reshape", "tile"})
-_AFFINE = frozenset({"scatter-add", "reduce_window_sum", "conv_general_dilated"})
+_MOVES = {
+    "gather": [0],
+    "dynamic_slice": [0],
+    "dynamic_update_slice": [0, 1],
+    "scatter": [0, 2],
+    "scatter-add": [0, 2],
+    "scatter-sub": [0, 2],
+}
+_COPIES = frozenset({"copy", "device_put", "optimization_barrier", "reshape", "stage", "tile"})
+_AFFINE = frozenset({"scatter-add", "scatter-sub", "reduce_window_sum", "conv_general_dilated"})
 _FOLDS = {"sum": "add", "prod": "mul", "max": "max", "min": "min", "and": "mul", "or": "max"}
 
 
@@ -104,6 +111,9 @@ class Translation:
             return alone(equation)(*operands)
         if name in _CALLS:
             return self.run(settings.get("jaxpr") or settings["call_jaxpr"], *operands)
+        if name == "call_hi_primitive":  # Newer releases of JAX keep some functions whole, with their rules.
+            parts = partial(equation.primitive.to_lojax, **settings)
+            return self.run(jax.make_jaxpr(parts)(*(atom.aval for atom in equation.invars)), *operands)
         if name == "custom_linear_solve":
             first = sum(settings["const_lengths"][:2])
             own = operands[first : first + settings["const_lengths"].solve]
@@ -195,9 +205,7 @@ class Translation:
         holding = _MOVES[name]
 
         def at(values: list[Value]) -> Nodes:
-            return (
-                self._affine(equation, values) if name == "scatter-add" else self._moved(equation, values, holding)
-            )[0]
+            return (self._affine(equation, values) if name in _AFFINE else self._moved(equation, values, holding))[0]
 
         places = [position for position in range(len(values)) if position not in holding]
         if not any(isinstance(values[position], Symbolic) for position in places):
@@ -209,7 +217,7 @@ class Translation:
         ]
         if math.prod(map(len, options)) > _MOST_CHOICES:
             raise Inexpressible(f"the operation {name!r}, with too many indices that depend on the arguments")
-        if name != "scatter-add":
+        if name not in _AFFINE:
             values = [Symbolic(self._nodes(value)) if at in holding else value for at, value in enumerate(values)]
         cases = []
         for chosen in product(*options):
