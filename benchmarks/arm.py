@@ -107,7 +107,7 @@ class Crocoddyl:
         running = stage([THETA["goal"], THETA["speed"]], np.repeat([THETA["shoulder"], THETA["wrist"]], [4, 3]), DT)
         last = stage([THETA["end"], 0.1 * THETA["end"]], None, 0.0)
         self.solver = crocoddyl.SolverBoxFDDP(crocoddyl.ShootingProblem(X0, [running] * HORIZON, last))
-        self.solver.problem.nthreads = 1  # A second makes it far slower on a machine that does anything else.
+        self.solver.problem.nthreads = 1  # as `solve` has
         self.solver.th_stop = 1e-10
 
     def solve(self) -> np.ndarray:

@@ -59,7 +59,7 @@ def race(*calls: Callable[[], Any], repeats: int, burst: int = 1) -> np.ndarray:
 
 def versus(what: str, ours: float, theirs: float, unit: str = "ms") -> Row:
     scale = 1e3 if unit == "ms" else 1
-    return [what, f"{scale * ours:.3g} {unit}", f"{scale * theirs:.3g} {unit}", f"{theirs / ours:.1f}×"]
+    return [what, f"{scale * ours:.3g} {unit}", f"{scale * theirs:.3g} {unit}", f"{theirs / ours:.2g}×"]
 
 
 def solves() -> Iterator[Row]:
