@@ -1,5 +1,6 @@
 """The point estimates and what they report."""
 
+import jax
 import numpy as np
 import pytest
 from numpyro import distributions as dist
@@ -25,7 +26,7 @@ def test_tls_is_the_least_squares_fit_and_exactly_optimal():
     np.testing.assert_allclose(estimate.theta[1:], best.x, rtol=1e-5)
     (fitted,), solved = estimate.trajectories, ioc.solve(trolley(), estimate.theta, [0, 0], 20)
     assert estimate.converged and solved.multipliers.max() > 0
-    for ours, theirs in zip(fitted, solved, strict=True):
+    for ours, theirs in zip(jax.tree.leaves(fitted), jax.tree.leaves(solved), strict=True):
         np.testing.assert_allclose(ours, theirs, atol=1e-7)
     np.testing.assert_allclose(estimate.noise_cov, [[np.mean((data.inputs - fitted.inputs) ** 2)]], rtol=0.02)
 

@@ -1,5 +1,6 @@
 """Behaviour in a new task."""
 
+import jax
 import numpy as np
 import pytest
 
@@ -30,7 +31,7 @@ def test_draws_come_in_the_results_scale():
         ioc.predict(trolley(), estimate, **NEW_TASK, draws=7),
         ioc.solve(trolley(), TROLLEY_THETA, **NEW_TASK),
     )
-    for ours, theirs in zip(ahead, truth, strict=True):
+    for ours, theirs in zip(jax.tree.leaves(ahead), jax.tree.leaves(truth), strict=True):
         assert ours.shape == (7, *np.shape(theirs))
         np.testing.assert_allclose(ours[3], theirs, rtol=2e-3, atol=2e-3)
 

@@ -4,6 +4,7 @@ import pickle
 from contextlib import contextmanager
 
 import arviz as az
+import jax
 import numpy as np
 import pytest
 import xarray
@@ -61,7 +62,7 @@ def assert_same_fit(fit, data, rtol=1e-4, **options):
     np.testing.assert_allclose(ours.summary(), padded.summary(), rtol=rtol)
     np.testing.assert_allclose(ours.noise_cov, padded.noise_cov, rtol=1e-4)
     for one, other in zip(ours.trajectories, padded.trajectories, strict=True):
-        for part, expected in zip(one, other, strict=True):
+        for part, expected in zip(jax.tree.leaves(one), jax.tree.leaves(other), strict=True):
             np.testing.assert_allclose(part, expected, rtol=1e-4, atol=1e-5)
     assert repr(report) == repr(ioc.check(trolley(), data, padded))
     return report

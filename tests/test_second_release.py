@@ -46,8 +46,8 @@ def test_an_estimate_opens_whole(folder, kind, tmp_path):
     assert (estimate.demonstrator is None) == (kind != "feedback")
     estimate.save(tmp_path / "again.nc")
     again = xarray.load_dataset(tmp_path / "again.nc")
-    assert again["duration"].isnull().all()
-    xarray.testing.assert_allclose(again.drop_vars("duration"), xarray.load_dataset(file))
+    assert again["duration"].isnull().all() and again["features"].isnull().all()
+    xarray.testing.assert_allclose(again.drop_vars(["duration", "features"]), xarray.load_dataset(file))
 
 
 @pytest.mark.quick

@@ -24,8 +24,8 @@ FIXTURE = Path(__file__).parent / "fixtures" / "estimate-v1.nc"
 SYSTEM = ioc.systems.spring_damper()
 
 
-def made_up(weights=("distance", "effort"), constraints=1):
-    """An estimate in which every field has a value of its own. The version-1 fixture holds it."""
+def made_up(weights=("distance", "effort"), constraints=1, features=(2.0, 3.0)):
+    """An estimate in which every field has a value of its own. The version-1 fixture holds it, but for its features."""
 
     def ramp(start, *shape):
         return start + np.arange(float(np.prod(shape))).reshape(shape) / 8
@@ -39,7 +39,15 @@ def made_up(weights=("distance", "effort"), constraints=1):
         weights=weights,
         parameters={"mass": 1.5, "goal": ramp(2, 2, 2), "gain": np.array([7.0])},
         trajectories=[
-            ioc.Trajectory(ramp(n, n + 1, 2), ramp(-n, n, 1), ramp(0, n, constraints), n / 2, n == 3) for n in (3, 5)
+            ioc.Trajectory(
+                ramp(n, n + 1, 2),
+                ramp(-n, n, 1),
+                ramp(0, n, constraints),
+                n / 2,
+                n == 3,
+                features=dict(zip(weights, n * np.array(features), strict=True)),
+            )
+            for n in (3, 5)
         ],
         noise_cov=np.array([[2.0, 0.5], [0.5, 1.0]]),
         converged=False,
@@ -113,7 +121,7 @@ def test_importing_an_estimate_loads_no_slow_library():
 
 
 def test_version_1_stays_readable():
-    assert_same(ioc.load(FIXTURE), made_up())
+    assert_same(ioc.load(FIXTURE), made_up(features=(np.nan, np.nan)))
 
 
 def test_xarray_reads_the_file_and_may_add_notes(saved, tmp_path):
