@@ -6,7 +6,6 @@ It chooses for the state that the trial starts in. One who perceives chooses bef
 import jax.numpy as jnp
 import numpy as np
 
-from ioc_ppl._control.pace import stated_mask
 from ioc_ppl._control.phases import Solution
 from ioc_ppl._control.problem import Problem
 from ioc_ppl._control.replanning import PlanningWindow, Policy, policy_of, policy_slopes, replan, start_along, window
@@ -31,10 +30,11 @@ def with_choice(
     problem: Problem, plan: Task, solution: Solution, policy: Policy, slopes: Policy | None, *, sensed: bool
 ) -> tuple[Policy, Policy | None]:
     """The first step's policy and its slopes, with the last input from the `choice` at the start, if it is `sensed`."""
-    own_inputs = stated_mask(problem.inputs)
+    last = len(problem.inputs) - 1
 
     def replaced(own: Policy, chosen: Policy) -> Policy:
-        gain = jnp.where(own_inputs[:, None], own.gain, sensed * chosen.gain)
-        return Policy(jnp.where(own_inputs, own.input, chosen.input), gain)
+        kept = np.arange(own.input.shape[-1]) != last  # Overshoots of the limits may follow the inputs.
+        gain = jnp.where(kept[:, None], own.gain, sensed * chosen.gain[..., last : last + 1, :])
+        return Policy(jnp.where(kept, own.input, chosen.input[..., last : last + 1]), gain)
 
     return replaced(policy, policy_of(solution)), slopes and replaced(slopes, policy_slopes(problem, plan, solution))
