@@ -27,6 +27,7 @@ _STEPS = {
     "correlation": _Step(0.44, first=0.2, most=3.0),
     "walk": _Step(0.3, first=2.0),
     "walk_in_logs": _Step(0.3, first=2.0),
+    "heavy_walk": _Step(0.3, first=0.45, most=0.45),  # Crank and Nicolson's. A longer one would stick in a tail too.
     "tilt": _Step(0.5, most=1.0, per_task=True),
     "prior_tilt": _Step(0.3, most=1.0, per_task=True),
     "start": _Step(0.5, most=1.0, per_task=True),

@@ -58,7 +58,7 @@ def _with_weights_alike(model: TrialLikelihood) -> TrialLikelihood | None:
 
 
 def _released(model: TrialLikelihood, alike: list[ScoredFit]) -> list[ScoredFit]:
-    """From the optima at which all trials have the same weights."""
+    """The best fit without a spread of the weights goes on with one. The other variants start where it ends."""
     best, *others = sorted(alike, key=_rank)
     levels = np.where(model.layout.of_weights, _RELEASED, best.levels)
     unknowns = best.unknowns._replace(free=np.concatenate([best.free, levels[model.open]]))

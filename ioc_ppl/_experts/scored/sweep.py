@@ -22,7 +22,7 @@ from ioc_ppl._types import Array, Float, Scalar, Whole
 
 _DOF = 10  # of the independent proposal. In the many dimensions of the noise, heavier tails would seldom land.
 _OFFERS = 128  # The first within all bounds is proposed. Several variances may each be at zero.
-_WALK_DOF, _LONGEST_WALK = 2, 0.45  # Its step is Crank and Nicolson's.
+_WALK_DOF = 2
 _JUMPS_WANTED = 0.55  # in a sweep. Where fewer land, the posterior has tails in which they stick.
 _DISPERSAL_TURNS = 4
 _DISPERSE, _INDEPENDENCE, _START, _WALK = range(4)
@@ -143,7 +143,7 @@ def _propose(
 
     def walk() -> tuple[WhitePosition, Array]:
         """It keeps a Student-t with heavier tails, so it soon leads out of one in which independent proposals stick."""
-        fresh = jnp.minimum(tuning.steps["walk"], _LONGEST_WALK)
+        fresh = tuning.steps["heavy_walk"]
         old = moments.whiten(now.white)
         width = jnp.sqrt((_WALK_DOF + (old**2).sum()) / (offers[1, : len(old) + _WALK_DOF] ** 2).sum())
         new = jnp.sqrt(1 - fresh**2) * old + fresh * width * offers[0, : len(old)]
@@ -198,6 +198,7 @@ class ScoredScheme(NamedTuple):
         rates = {name: chances[move] / turns[move] for name, move in _MOVES.items()}
         report = rates | {name: rates[name][0] for name in ("independence", "walk")}
         report["failed"] = failures[_INDEPENDENCE:].sum() / turns[_INDEPENDENCE:].sum()
-        tuning = adapt(tuning, report, position.white, None, state.sweeps, state.warmup, _JUMPS_WANTED)
+        acceptance = report | {"heavy_walk": report["walk"]}
+        tuning = adapt(tuning, acceptance, position.white, None, state.sweeps, state.warmup, _JUMPS_WANTED)
         following = ScoredState(position, density, tuning, state.sweeps + 1, state.warmup)
         return following, {name: report[name].mean() for name in self.reported(data)}
