@@ -120,9 +120,14 @@ def named_vector(argument: str, value: object, names: tuple[str, ...], what: str
     return vector.reshape(-1)
 
 
+def context_defaults(problem: Problem) -> dict[str, np.ndarray]:
+    """With `dt` first."""
+    return {"dt": np.asarray(problem.dt), **problem.context}
+
+
 def context_rows(problem: Problem, context: Mapping[str, Numbers] | None, horizon: int, rows: int) -> dict[str, Array]:
     """Each context value, and `dt`, with a row for every step."""
-    defaults = {"dt": np.asarray(problem.dt), **problem.context}
+    defaults = context_defaults(problem)
     if context is not None:
         check_type("context", context, Mapping, "a dict")
         check_names("context", context, defaults, "context keys")

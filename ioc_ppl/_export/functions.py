@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr
 
-from .._control.arguments import check_problem, make_task
+from .._control.arguments import check_problem, context_defaults, make_task
 from .._control.functions import Known, UserFunction
 from .._control.problem import Problem, check_bounded, functions_of
 from .._control.programs import nested_equations
@@ -43,7 +43,7 @@ class Exported:
         What isn't given has its default. A value with a row for each step is read at row k, or at its last.
         """
         k = whole_number("k", k, 0)
-        values = _defaults(self._problem)
+        values = context_defaults(self._problem)
         check_names("pack", context, values, "context keys")
         for name, given in context.items():
             value = real_array(name, given, infinite=True)
@@ -59,10 +59,6 @@ class Exported:
             values[name] = value
         positive_number("dt", values["dt"].item())
         return np.concatenate([[k], *map(np.ravel, values.values())])
-
-
-def _defaults(problem: Problem) -> dict[str, np.ndarray]:
-    return {"dt": np.asarray(problem.dt), **problem.context}
 
 
 def to_casadi(
@@ -92,7 +88,7 @@ def to_casadi(
         "terminal_constraints": (own.terminal_constraints, lambda *point: bounded(own.terminal_constraints.at(*point))),
         "terminal_equalities": (own.terminal_equalities, own.terminal_equalities.at),
     }
-    translated = partial(_translated, {"k": np.zeros((), int), **_defaults(problem)}, task.parameters)
+    translated = partial(_translated, {"k": np.zeros((), int), **context_defaults(problem)}, task.parameters)
     return Exported(**{name: translated(name, *pair) for name, pair in functions.items()}, _problem=problem)
 
 

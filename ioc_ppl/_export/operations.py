@@ -21,6 +21,14 @@ def select(which: SX, *cases: SX) -> SX:
     return chosen
 
 
+def greatest_at(sign: int, *values: SX) -> SX:
+    """The position of the first greatest of sign·values."""
+    position, best = SX(0), sign * values[0]
+    for index, value in enumerate(values[1:], 1):
+        position, best = select(sign * value > best, position, SX(index)), casadi.fmax(sign * value, best)
+    return position
+
+
 def truncated(x: SX) -> SX:
     """Rounded towards zero."""
     return casadi.sign(x) * casadi.floor(casadi.fabs(x))
@@ -126,10 +134,7 @@ def _lu(matrix: SX, **_: Any) -> list[SX]:
     rows = [casadi.horzcat(matrix[index, :], index) for index in range(matrix.size1())]
     pivots = []
     for column in range(min(matrix.shape)):
-        pivot, largest = SX(0), casadi.fabs(rows[column][column])
-        for offset, row in enumerate(rows[column + 1 :], 1):
-            size = casadi.fabs(row[column])
-            pivot, largest = select(size > largest, pivot, SX(offset)), casadi.fmax(size, largest)
+        pivot = greatest_at(1, *(casadi.fabs(row[column]) for row in rows[column:]))
         pivots.append(column + pivot)
         lead = select(pivot, *rows[column:])
         for index in range(column + 1, len(rows)):

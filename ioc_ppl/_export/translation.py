@@ -20,7 +20,7 @@ from .._control.derivatives import alone
 from .._control.entries import Nodes, paired, rearranged
 from .._control.programs import Program, opened
 from .._types import Array
-from .operations import ARITHMETIC, LOGIC, OF_MATRICES, SETTINGS, select, truncated
+from .operations import ARITHMETIC, LOGIC, OF_MATRICES, SETTINGS, greatest_at, select, truncated
 
 _MOST_TURNS = 200  # of a loop whose end depends on the arguments
 _MOST_CHOICES = 100_000  # for indices that do
@@ -143,7 +143,7 @@ class Translation:
             return [np.stack([*accumulate(along, partial(self._each, ARITHMETIC[fold]))][order], settings["axis"])]
         if name in ("argmax", "argmin"):
             along = np.moveaxis(operands[0], settings["axes"][0], 0)
-            return [self._each(partial(_position, 1 if name == "argmax" else -1), *along)]
+            return [self._each(partial(greatest_at, 1 if name == "argmax" else -1), *along)]
         if name == "sort" and settings["num_keys"] == 1:
             return self._sorted(operands, settings["dimension"])
         if name in OF_MATRICES:
@@ -218,7 +218,7 @@ class Translation:
         if math.prod(map(len, options)) > _MOST_CHOICES:
             raise Inexpressible(f"the operation {name!r}, with too many indices that depend on the arguments")
         if name not in _AFFINE:
-            values = [Symbolic(self._nodes(value)) if at in holding else value for at, value in enumerate(values)]
+            values = [Symbolic(self._nodes(own)) if slot in holding else own for slot, own in enumerate(values)]
         cases = []
         for chosen in product(*options):
             given = dict(zip(places, _index_operands(equation, chosen, places), strict=True))
@@ -301,14 +301,6 @@ def _scalar_function(equation: JaxprEqn) -> Callable[..., SX] | None:
     if name in SETTINGS:
         return lambda x: ARITHMETIC[name](x, equation.params[SETTINGS[name]])
     return ARITHMETIC.get(name) or (LOGIC.get(name) if result == "b" else None)
-
-
-def _position(sign: int, *values: SX) -> SX:
-    """That of the first greatest of sign·values."""
-    position, best = SX(0), sign * values[0]
-    for index, value in enumerate(values[1:], 1):
-        position, best = select(sign * value > best, position, SX(index)), casadi.fmax(sign * value, best)
-    return position
 
 
 def _next_digit(size: int, number: SX, index: SX) -> SX:

@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 
 from ioc_ppl._control.problem import Problem, pace_of, signal_names
-from ioc_ppl._control.stages import Task, evaluate, limit_kinds, rollout
+from ioc_ppl._control.stages import Task, evaluate, feature_sums, limit_kinds, rollout
 from ioc_ppl._data.arrays import BATCH, TINY, entries_at, in_batches
 from ioc_ppl._data.recordings import Recordings
 from ioc_ppl._errors import InputError, quoted
@@ -51,9 +51,8 @@ def _regressors(
     def one(task: Task, inputs: Array) -> _Regressors:
         def terms(flat: Array) -> tuple[tuple[Array, Array], Array]:
             variables = rollout(problem, task, flat.reshape(inputs.shape))
-            features = jax.grad(lambda theta: evaluate(problem, task._replace(theta=theta), variables).cost.sum())
             limits = evaluate(problem, task, variables).limits.ravel()
-            return (features(task.theta), limits), limits
+            return (feature_sums(problem, task, variables), limits), limits
 
         (features, normals), limits = jax.jacfwd(terms, has_aux=True)(inputs.ravel())
         reached = jnp.abs(limits) <= _ON_LIMIT * jnp.abs(normals) @ unit + _ON_CONSTANT_LIMIT

@@ -179,6 +179,10 @@ class ScoredFit(LocalFit):
     def moved(self, *, unknowns: Unknowns) -> "ScoredFit":
         return score_at(self.likelihood, self.goal, unknowns, self.variant)
 
+    def with_levels(self, levels: Float[np.ndarray, " open"]) -> "ScoredFit":
+        """At the same weights, parameters and starts."""
+        return self.moved(unknowns=self.unknowns._replace(free=np.concatenate([self.free, levels])))
+
     @cached_property
     def room_of_free(self) -> Float[np.ndarray, " free"]:
         """A variance that the data can tell from zero keeps a part."""

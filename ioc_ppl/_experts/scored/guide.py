@@ -13,9 +13,8 @@ from ioc_ppl._model.levels import LevelMap
 from ioc_ppl._search.tangent import ROUNDING
 from ioc_ppl._types import Float
 
-from .fit import ScoredFit
+from .mode import ScoredMode
 from .sweep import Gaussians
-from .uncertainty import level_spread
 
 _LOG_REACH = 1.5  # It bounds the proposals of an sd's log where the data say nothing.
 _LEAST_DOF = 8.0  # of a variance's likelihood
@@ -39,8 +38,9 @@ def _moments(likeliest: Variances, error: Variances, softness: Variances, prior_
     return mean, np.sqrt((chances * (grid - mean) ** 2).sum(0))
 
 
-def gaussian_at(fit: ScoredFit, level_map: LevelMap, errors: Float[np.ndarray, " open"]) -> Gaussians:
+def gaussian_at(mode: ScoredMode, level_map: LevelMap, errors: Float[np.ndarray, " open"]) -> Gaussians:
     """Without its chance. The levels' `errors` set the coordinates, which all variants share."""
+    fit = mode.fit
     shares = np.asarray(fit.unknowns.shares)
     squared = np.asarray(level_map.squared)
     opened = fit.likelihood.open
@@ -52,14 +52,14 @@ def gaussian_at(fit: ScoredFit, level_map: LevelMap, errors: Float[np.ndarray, "
 
     units = np.asarray(level_map.units).sum(1)
     softness = np.sqrt(errors / units)
-    spread = level_spread(fit)
+    spread = mode.level_spread
     levels = (spread.centre - level_map.base[opened]) / units
     # A variance that the data press against its floor would be likeliest beneath it.
     likeliest = levels + np.minimum(slope[first:], 0.0) * spread.errors**2 / units
     of_each = likeliest, spread.errors / units, softness, np.asarray(level_map.prior_sd)
     levels[squared], sd = _moments(*(values[squared] for values in of_each))
     usual = level_map.levels(np.where(squared, softness * np.sinh(levels), levels))[opened]
-    there = fit.moved(unknowns=fit.unknowns._replace(free=np.concatenate([fit.free, usual])))
+    there = fit.with_levels(usual)
     information = np.asarray((there if there.solved else fit).quadratic.information)
 
     slopes = units * np.where(squared, softness**2 * np.sinh(2 * levels), 1.0)

@@ -26,7 +26,7 @@ from .confusion import confusions, in_question, level_names, loosely_known
 from .fit import ScoredFit, fisher_scoring, score_at
 from .level_profile import level_profile
 from .likelihood import TrialLikelihood
-from .uncertainty import FISHER, Spread, level_spread, modelled_root, spread_of
+from .uncertainty import FISHER, LevelSpread, Spread, level_spread, modelled_root, spread_of
 
 if TYPE_CHECKING:
     from ioc_ppl._mcmc.sampler import Sampler
@@ -65,6 +65,10 @@ class ScoredMode(PooledMode):
     @cached_property
     def _spread(self) -> Spread:
         return spread_of(self.fit)
+
+    @cached_property
+    def level_spread(self) -> LevelSpread:
+        return level_spread(self.fit)
 
     @cached_property
     def uncertainty(self) -> Uncertainty:
@@ -167,7 +171,7 @@ class ScoredMode(PooledMode):
         """The prior of the levels. That of an sd is half-Gaussian, and nearly flat wherever the data allow it."""
         own = self.fit.likelihood
         squared = own.variances[own.open]
-        sizes = np.where(squared, self.fit.levels[own.open] + level_spread(self.fit).errors, own.sizes[own.open])
+        sizes = np.where(squared, self.fit.levels[own.open] + self.level_spread.errors, own.sizes[own.open])
         widest = np.where(own.have_priors, np.sqrt(own.sizes), np.inf)[own.open]
         return LevelMap(
             base=own.known + np.where(own.variances & own.open, floors, 0.0),

@@ -24,7 +24,6 @@ from .guide import gaussian_at
 from .mode import ScoredMode
 from .sweep import Gaussians, ScoredScheme, ScoredState, TrialDensity, WhitePosition
 from .trials import play_all
-from .uncertainty import level_spread
 
 _TEMPERING = 2.0  # of the variants' chances, which Laplace's method gives only roughly
 _LEAST_CHANCE = 1e-6
@@ -49,8 +48,7 @@ class ScoredSampler(Sampler):
         noise = best.situation.noise
         data = network_data(self.study, settings, OneCost(), expert, calibration, noise, None, own.layout, level_map)
         self.data = data.observing(own.observations)
-        errors = level_spread(best.fit).errors
-        each = [gaussian_at(fit, level_map, errors) for fit in fits]
+        each = [gaussian_at(mode, level_map, best.level_spread.errors) for mode in modes]
         guide = jax.tree.map(lambda *parts: np.array(parts), *each)
         chance = special.softmax((guide.log_volume - [fit.value for fit in fits]) / _TEMPERING) + _LEAST_CHANCE
         self.guide: Gaussians = guide._replace(chance=chance / chance.sum())

@@ -103,7 +103,7 @@ def _axis(
             levels = np.maximum(levels, fit.likelihood.floors(fit.levels)[fit.likelihood.open])
             if levels[index] == node.level:
                 return
-            other = fit.moved(unknowns=fit.unknowns._replace(free=np.concatenate([fit.free, levels])))
+            other = fit.with_levels(levels)
             if not other.solved or other.failures > fit.failures:
                 return
             yield (node := _node(other, firm, index, free))
