@@ -119,6 +119,24 @@ def cohort(design: Design, count: int = 1000) -> Row:
     return versus(f"`fit_each`, {count:,} fits of {design.name}", ours, theirs, "s")
 
 
+def stores(count: int = 200) -> Iterator[Row]:
+    """A fit's share of the time, against the same estimate through xarray."""
+    estimate = ioc.fit_tls(SPRING.problem, SPRING.data(0))
+    datasets = {seed: SPRING.data(seed) for seed in range(count)}
+
+    def fitted(problem: ioc.Problem, data: Any) -> ioc.Estimate:
+        return estimate
+
+    with tempfile.TemporaryDirectory() as folder:
+        cohort = partial(ioc.fit_each, fitted, SPRING.problem, datasets, store=folder, fit_version=1)
+        written, read = timed(cohort)[0], timed(cohort)[0]
+        estimate.save(path := f"{folder}/one.nc")
+        table = xarray.load_dataset(path, engine="h5netcdf")
+        calls = partial(table.to_netcdf, path, engine="h5netcdf"), partial(xarray.load_dataset, path, engine="h5netcdf")
+        for what, ours, theirs in zip(("write", "read"), (written, read), race(*calls, repeats=5), strict=True):
+            yield versus(f"a store's {what}, against xarray", ours / count, theirs)
+
+
 def draws(design: Design) -> Row:
     """Seconds for each thousand effective draws of the slowest weight, warm-up included."""
     data, walk = design.data(0), RandomWalk(BUILT_IN[design.name])
@@ -173,6 +191,7 @@ STUDIES: dict[str, Callable[[], Iterable[Row]]] = {
     "arm": seven_joints,
     "fits": all_fits,
     "cohorts": lambda: map(cohort, (SPRING, BICYCLE, GLUCOSE)),
+    "store": stores,
     "draws": lambda: map(draws, (SPRING, BICYCLE, GLUCOSE)),
 }
 

@@ -8,17 +8,19 @@ from collections.abc import Collection, Hashable
 from pathlib import Path, PurePath
 from typing import cast
 
+import h5netcdf
 import numpy as np
 import xarray
 
-from .._results import arviz_compat, netcdf
-from .._results.estimate import Estimate, dataset_of
-from .._results.files import checksum_matches, writable_folder, write_atomically
+from .._results import arviz_compat, hdf, netcdf
+from .._results.estimate import Estimate, file_of
+from .._results.files import checksum_matches, with_checksum, writable_folder, write_atomically
 from .._runtime import require_memory
 from .._runtime.recipe import PACKAGE_DIGEST
 from .fingerprint import number_text
 from .outcome import Outcome
 
+_ADDED = "cohort_name", "cohort_key", "cohort_package", "cohort_warnings"
 _COPIES = 3  # of a file's values: the padded trajectories, its bytes, and those with their checksum
 
 
@@ -58,27 +60,25 @@ class Store:
     def read(self, name: Hashable, key: str) -> Outcome | None:
         """The stored fit, unless it is missing, damaged or for another key."""
         try:
-            with _opened(self._path(name).read_bytes()) as tree:
-                added = {part: tree.attrs.pop(f"cohort_{part}") for part in ("name", "key", "package", "warnings")}
-                if added["key"] != key:
-                    return None
-                tree.load()
-            return Outcome(_result(tree), None, tuple(map(tuple, json.loads(added["warnings"]))))
+            found = _attributes(content := self._path(name).read_bytes())
+            if found["cohort_key"] != key:
+                return None
+            is_estimate = found.get("format") == netcdf.FORMAT
+            result = Estimate(*netcdf.from_bytes(content, "The file")) if is_estimate else _posterior(content)
+            return Outcome(result, None, tuple(map(tuple, json.loads(found["cohort_warnings"]))))
         except (OSError, KeyError, ValueError):
             return None
 
     def write(self, name: Hashable, key: str, outcome: Outcome) -> None:
         """Raises TypeError for a result that is neither an `Estimate` nor a posterior."""
-        added = {"name": ascii(name), "key": key, "package": str(PACKAGE_DIGEST), "warnings": json.dumps(outcome.notes)}
-        content = result_bytes(outcome.result, {f"cohort_{part}": text for part, text in added.items()})
+        added = ascii(name), key, str(PACKAGE_DIGEST), json.dumps(outcome.notes)
+        content = result_bytes(outcome.result, dict(zip(_ADDED, added, strict=True)))
         self._keep_earlier(self._path(name))
         write_atomically(self._path(name), content)
 
     def _keep_earlier(self, path: Path) -> None:
         try:
-            content = path.read_bytes()
-            with _opened(content) as tree:
-                package = tree.attrs.get("cohort_package", "unknown")
+            package = _attributes(content := path.read_bytes()).get("cohort_package", "unknown")
         except (FileNotFoundError, ValueError):  # There is nothing whole to keep.
             return
         if package != PACKAGE_DIGEST:
@@ -86,11 +86,18 @@ class Store:
             write_atomically(earlier / f"{path.stem}-{hashlib.sha256(content).hexdigest():.8}.nc", content)
 
 
-def _opened(content: bytes) -> xarray.DataTree:
+def _attributes(content: bytes) -> dict[str, str]:
     """Raises ValueError for damaged bytes, on which HDF5 might hang."""
     if not checksum_matches(content):
         raise ValueError("The file is damaged.")
-    return xarray.open_datatree(io.BytesIO(content), engine="h5netcdf")
+    return hdf.attributes(content, ("format", *_ADDED))
+
+
+def _posterior(content: bytes) -> arviz_compat.Posterior:
+    with xarray.open_datatree(io.BytesIO(content), engine="h5netcdf") as tree:
+        tree.load()
+    tree.attrs = {name: value for name, value in tree.attrs.items() if name not in _ADDED}
+    return arviz_compat.from_tree(tree)
 
 
 def result_bytes(result: object, attrs: dict[str, str], dropped: Collection[str] = ()) -> bytes:
@@ -103,18 +110,16 @@ def result_bytes(result: object, attrs: dict[str, str], dropped: Collection[str]
         InputError: a posterior's file can't be made in memory.
     """
     if isinstance(result, Estimate):
-        return netcdf.to_bytes(dataset_of(result).assign_attrs(attrs))
+        return file_of(result, attrs)
     if arviz_compat.group(result, "posterior") is None:
         raise TypeError(f"only an Estimate or a posterior can be stored, not a {type(result).__name__}")
     posterior = cast(arviz_compat.Posterior, result)
     groups = {name: arviz_compat.group(posterior, name).drop_vars(dropped, errors="ignore") for name in posterior}
     values = sum(variable.size for group in groups.values() for variable in group.data_vars.values())
     require_memory(values, "values of the posterior's file", _COPIES, "Ask for fewer draws.")
-    return netcdf.to_bytes(xarray.Dataset(attrs={**posterior.attrs, **attrs}), groups)
-
-
-def _result(tree: xarray.DataTree) -> Estimate | arviz_compat.Posterior:
-    """Only a posterior's file has groups."""
-    if tree.children:
-        return arviz_compat.from_tree(tree)
-    return Estimate(*netcdf.from_dataset(tree.to_dataset(), "The file"))
+    content = io.BytesIO()
+    # `to_netcdf` would ask any open Dask client for a lock, which fails for a file in memory.
+    with h5netcdf.File(content, "w") as file:
+        for name, table in [(None, xarray.Dataset(attrs={**posterior.attrs, **attrs})), *groups.items()]:
+            table.dump_to_store(xarray.backends.H5NetCDFStore(file, group=name, mode="w"))
+    return with_checksum(content.getvalue())

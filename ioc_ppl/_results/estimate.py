@@ -23,7 +23,6 @@ from .intervals import shared_tables, summary_rows
 
 if TYPE_CHECKING:
     import pandas as pd
-    import xarray
 
     from .._experts.feedback.arguments import Feedback
 
@@ -207,7 +206,7 @@ class Estimate:
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write a netCDF file that `load` reads back. An older file is replaced only once the new one is whole."""
-        write_atomically(as_path("path", path), netcdf.to_bytes(dataset_of(self)))
+        write_atomically(as_path("path", path), file_of(self, {}))
 
     def _title(self) -> str:
         subject = counted(len(self.trajectories), "task")
@@ -238,10 +237,10 @@ def details_of(estimate: Estimate) -> Details:
     return estimate._details
 
 
-def dataset_of(estimate: Estimate) -> "xarray.Dataset":
-    """The estimate as its file holds it."""
+def file_of(estimate: Estimate, attributes: dict[str, str]) -> bytes:
+    """The estimate's file, with these further attributes."""
     contents = netcdf.Contents(*(getattr(estimate, field.name) for field in fields(Estimate)))
-    return netcdf.to_dataset(contents, estimate.theta, estimate.interval(netcdf.LEVEL))
+    return netcdf.to_bytes(contents, estimate.theta, estimate.interval(netcdf.LEVEL), attributes)
 
 
 def reported(values: Array, divisor: Scalar) -> Float[np.ndarray, "..."]:

@@ -1,18 +1,14 @@
-"""The netCDF file of an estimate. docs/storage.md describes the format.
-
-xarray and h5netcdf are imported on first use: every fit imports this module, and they take a second to load.
-"""
+"""The netCDF file of an estimate. docs/storage.md describes the format."""
 
 import hashlib
-import io
 import json
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict
-from numbers import Integral
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._control.trajectory import Trajectory
 from .._errors import InputError
@@ -20,6 +16,7 @@ from .._model.levels import LevelLayout, Quantity
 from .._model.settings import Settings
 from .._report import Finding
 from .._types import Float
+from . import hdf
 from .details import (
     Candidate,
     Details,
@@ -32,11 +29,8 @@ from .details import (
     named_parameters,
     parameter_entries,
 )
-from .files import checksum_matches, with_checksum
+from .files import checksum_matches
 from .intervals import Table
-
-if TYPE_CHECKING:
-    import xarray
 
 FORMAT = "ioc-ppl estimate"
 VERSION = 3
@@ -61,8 +55,6 @@ class Contents(NamedTuple):
 
 def read(path: Path) -> Contents:
     """Raises InputError if the file is missing, damaged, of another kind, or of a newer format."""
-    import xarray
-
     try:
         with path.open("rb") as file:
             content = file.read(len(_HDF5))
@@ -74,7 +66,7 @@ def read(path: Path) -> Contents:
     try:
         if checksum_matches(content) is False:
             raise ValueError("its checksum doesn't match")
-        return from_dataset(xarray.load_dataset(io.BytesIO(content), engine="h5netcdf"), str(path))
+        return from_bytes(content, str(path))
     except InputError:
         raise
     except Exception as error:  # HDF5 has no one class for what it can't parse.
@@ -82,48 +74,33 @@ def read(path: Path) -> Contents:
         raise InputError(f"{path} is damaged ({cause}). Restore it from a copy, or fit again.") from None
 
 
-def to_bytes(root: "xarray.Dataset", groups: "Mapping[str, xarray.Dataset] | None" = None) -> bytes:
-    """The whole file."""
-    import h5netcdf
-    import xarray
-
-    content = io.BytesIO()
-    # `to_netcdf` would ask any open Dask client for a lock, which fails for a file in memory.
-    with h5netcdf.File(content, "w") as file:
-        for name, table in [(None, root), *(groups or {}).items()]:
-            table.dump_to_store(xarray.backends.H5NetCDFStore(file, group=name, mode="w"))
-    return with_checksum(content.getvalue())
-
-
-def to_dataset(
-    estimate: Contents, theta: Float[np.ndarray, " q"], interval: Float[np.ndarray, "q 2"]
-) -> "xarray.Dataset":
+def to_bytes(
+    estimate: Contents, theta: Float[np.ndarray, " q"], interval: Float[np.ndarray, "q 2"], added: Mapping[str, str]
+) -> bytes:
     """Every field. The reported weights and their intervals are there for readers without this library."""
-    import xarray
-
     intervals = estimate.details.intervals
     best = intervals.candidates[0]
     shapes = {name: np.shape(value) for name, value in estimate.parameters.items()}
     states, inputs, multipliers, costs, converged, durations, features = zip(*estimate.trajectories, strict=True)
-    variables: dict[str, tuple[object, ...]] = {
-        "theta": ("weight", theta),
-        "interval": (("weight", "end"), interval, {"level": LEVEL}),
-        "parameters": ("parameter", parameter_entries(estimate.parameters)),
+    variables: dict[str, tuple[tuple[str, ...], ArrayLike]] = {
+        "theta": (("weight",), theta),
+        "interval": (("weight", "end"), interval),
+        "parameters": (("parameter",), parameter_entries(estimate.parameters)),
         "states": (("task", "time", "state"), _padded(states)),
         "inputs": (("task", "step", "input"), _padded(inputs)),
         "multipliers": (("task", "step", "constraint"), _padded(multipliers)),
-        "horizon": ("task", [len(rows) for rows in inputs]),
-        "cost": ("task", np.array(costs, float)),
-        "duration": ("task", np.array(durations, float)),
+        "horizon": (("task",), [len(rows) for rows in inputs]),
+        "cost": (("task",), np.array(costs, float)),
+        "duration": (("task",), np.array(durations, float)),
         "features": (("task", "weight"), [[own.get(name, np.nan) for name in estimate.weights] for own in features]),
-        "task_converged": ("task", np.array(converged, bool)),
+        "task_converged": (("task",), np.array(converged, bool)),
         "converged": ((), estimate.converged),
         "noise_cov": (("channel", "other_channel"), estimate.noise_cov),
         "noise_correlation": ((), estimate.details.noise_correlation),
         "fitted_slack": ((), float(intervals.slack)),
-        "direction": ("weight", best.direction),
-        "signed": ("weight", estimate.details.signed),
-        "free": ("free_parameter", best.free),
+        "direction": (("weight",), best.direction),
+        "signed": (("weight",), estimate.details.signed),
+        "free": (("free_parameter",), best.free),
         "root": (("unknown", "factor"), best.root),
         "dof": ((), float(intervals.dof)),
         "parameter_spread": (("parameter", "statistic"), best.parameter_rows),
@@ -155,37 +132,38 @@ def to_dataset(
         rows = {part: np.hstack([getattr(table, part) for table in tables.values()]) for part in ("draws", "estimate")}
         for name, values in (intervals.latent.draws | rows).items():
             variables[_OF_MEMBERS + name] = tuple(f"{_OF_MEMBERS}{name}_{axis}" for axis in range(values.ndim)), values
-    attrs = {
+    attrs: dict[str, str | int] = {
         "format": FORMAT,
         "format_version": VERSION,
         "method": estimate.method,
         "details": json.dumps(details),
         "settings": estimate.details.settings.to_json(),
     }
-    table = xarray.Dataset(variables, coords, attrs)
-    return table.assign_attrs(checksum=_checksum(table))
+    attrs["checksum"] = _checksum(attrs, {name: values for name, (_, values) in variables.items()})
+    return hdf.to_bytes(hdf.Arrays(variables, coords, {**attrs, **added}, {"interval": {"level": LEVEL}}))
 
 
-def from_dataset(table: "xarray.Dataset", source: str) -> Contents:
-    """The inverse of `to_dataset`. `source` names the file in errors."""
-    version = table.attrs.get("format_version")
-    if str(table.attrs.get("format")) != FORMAT:
+def from_bytes(content: bytes, source: str) -> Contents:
+    """The inverse of `to_bytes`. `source` names the file in errors."""
+    attrs = hdf.attributes(content, ("format", "format_version", "checksum", *_TEXTS))
+    version = attrs.get("format_version")
+    if attrs.get("format") != FORMAT:
         raise InputError(f"{source} is a netCDF file, but no saved Estimate. Read a posterior with arviz.from_netcdf.")
-    if isinstance(version, Integral) and int(version) > VERSION:
+    if isinstance(version, int) and version > VERSION:
         raise InputError(
             f"{source} has format version {version}, which is newer than this ioc-ppl can read "
             f"(version {VERSION}). Upgrade ioc-ppl."
         )
     if version not in range(1, VERSION + 1):
         raise ValueError(f"its format version is {version!r}")
-    if table.attrs["checksum"] != _checksum(table):
+    held = hdf.variables(content)
+    if attrs["checksum"] != _checksum(attrs, held):
         raise ValueError("its values aren't those that were saved")
 
-    held = {str(name): np.array(variable) for name, variable in table.data_vars.items()}
-    details = json.loads(table.attrs["details"])
+    details = json.loads(attrs["details"])
     features = held.get("features", np.full((len(held["cost"]), len(details["weights"])), np.nan))
     return Contents(
-        method=table.attrs["method"],
+        method=attrs["method"],
         weights=tuple(details["weights"]),
         parameters=named_parameters(details["parameters"], held["parameters"]),
         trajectories=[
@@ -204,9 +182,9 @@ def from_dataset(table: "xarray.Dataset", source: str) -> Contents:
         converged=bool(held["converged"]),
         details=Details(
             intervals=_intervals_from(details, held),
-            signed=held["signed"],
+            signed=held["signed"].astype(bool),
             noise_correlation=float(held["noise_correlation"]),
-            settings=Settings.from_json(table.attrs["settings"]),
+            settings=Settings.from_json(attrs["settings"]),
             findings=[Finding(**fields | {"weights": tuple(fields["weights"])}) for fields in details["findings"]],
             channels=tuple(details.get("channels", ())),
             digest=details.get("digest"),
@@ -275,16 +253,16 @@ def _padded(arrays: Sequence[Float[np.ndarray, "_rows width"]]) -> Float[np.ndar
     return stacked
 
 
-def _labels(names: Iterable[str]) -> np.ndarray:
+def _labels(names: Iterable[str]) -> list[str]:
     """Names as HDF5 can hold them: no NUL and no lone surrogate. The exact ones are in `details`."""
-    return np.array([name.replace("\0", "\\0").encode(errors="backslashreplace").decode() for name in names], str)
+    return [name.replace("\0", "\\0").encode(errors="backslashreplace").decode() for name in names]
 
 
-def _checksum(table: "xarray.Dataset") -> str:
+def _checksum(attrs: Mapping[str, object], variables: Mapping[str, ArrayLike]) -> str:
     """Of the values, not the bytes, so that it outlasts copying with netCDF tools."""
-    digest = hashlib.sha256(json.dumps([table.attrs[name] for name in _TEXTS]).encode())
-    for name in sorted(map(str, table.data_vars)):
-        values = np.asarray(table[name], float)
+    digest = hashlib.sha256(json.dumps([attrs[name] for name in _TEXTS]).encode())
+    for name in sorted(variables):
+        values = np.asarray(variables[name], float)
         digest.update(f"{name}{values.shape}".encode())
         digest.update(np.where(np.isnan(values), np.nan, values).astype("<f8").tobytes())
     return digest.hexdigest()
