@@ -17,6 +17,7 @@ _PREFERRED_OPTIONS: dict[str, str | bool] = {
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_use_fusion_emitters": False,
 }
+_FUSING_OPTIONS = {(0, 10): 4, (0, 11): 3, (0, 12): 3}  # how many of those each release of JAX knows
 _PROBING = threading.Lock()
 
 
@@ -49,7 +50,7 @@ def _accepted_options() -> dict[str, str | bool]:
 
 
 def fusion_is_safe() -> bool:
-    """Fusing relies on XLA's internals, so it is kept to the release that needs it: later ones fuse loops unasked."""
+    """Fusing relies on XLA's internals, so it is kept to the releases on which it has been tested."""
     hoists_constants = jax.config.values.get("jax_use_simplified_jaxpr_constants")
-    suitable = jax.__version_info__[:2] == (0, 10) and jax.default_backend() == "cpu"
-    return suitable and not hoists_constants and compiler_options() == _PREFERRED_OPTIONS
+    needed = _FUSING_OPTIONS.get(jax.__version_info__[:2])
+    return jax.default_backend() == "cpu" and not hoists_constants and len(compiler_options()) == needed
