@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import ioc_ppl as ioc
+from ioc_ppl._control.problem import functions_of
 
 THETA, WALL = {"error": 10.0, "effort": 0.1}, 1.0
 
@@ -232,6 +233,26 @@ def test_capped_plans_keep_the_inputs_bounds_and_catch_up(iterations):
     (angle, _, torque, converged), exact = closed_loop(iterations), closed_loop(1000)
     assert not converged[0] and exact[3].all() and converged[-1] == (iterations > 2)
     assert np.abs(torque).max() == pytest.approx(4, abs=1e-8) and angle[-1] == pytest.approx(exact[0, -1], abs=1e-3)
+
+
+@pytest.mark.parametrize("iterations", [1, 2, 3])
+def test_capped_plans_keep_a_limit_on_the_states_without_chatter(iterations):
+    (_, speed, torque, _), (_, exact_speed, exact_torque, _) = closed_loop(iterations), closed_loop(1000)
+    assert exact_speed.max() == pytest.approx(1.5) and speed.max() < 1.501
+    assert np.abs(np.diff(torque)).sum() < 1.5 * np.abs(np.diff(exact_torque)).sum()
+
+
+@pytest.mark.extended
+@pytest.mark.parametrize("iterations", [1, 2, 3])
+def test_capped_plans_swing_up_with_no_bound_to_hold_them(iterations):
+    system = ioc.systems.cart_pole()
+    controller, x = ioc.Controller(system.problem, system.theta, system.horizon, iterations=iterations), system.x0
+    most = 5 * np.abs(ioc.solve(system.problem, system.theta, x, system.horizon).inputs).max()
+    for _ in range(120):
+        u = controller(x)
+        assert np.abs(u) < most
+        x = np.array(functions_of(system.problem).dynamics.at({"dt": system.problem.dt}, x, u))
+    np.testing.assert_allclose(x, [0, np.pi, 0, 0], atol=0.02)
 
 
 @pytest.mark.extended

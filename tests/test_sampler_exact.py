@@ -140,14 +140,14 @@ def sites_at(problem, data, chain):
     return drawn_values(chains.trace_at(problem, data, chain))
 
 
-def repeat(move, chain):
+def repeat(move, chain, sweeps=SWEEPS):
     """The chains after each of many applications of move(key, chain)."""
 
     def step(chain, key):
         chain = move(key, chain)
         return chain, chain
 
-    return jax.lax.scan(step, jax.tree.map(jnp.asarray, chain), jax.random.split(jax.random.key(0), SWEEPS))[1]
+    return jax.lax.scan(step, jax.tree.map(jnp.asarray, chain), jax.random.split(jax.random.key(0), sweeps))[1]
 
 
 def alone(model, moves):
@@ -279,8 +279,8 @@ def test_noise_moves_target_the_model(noise, gaps):
         assert_moments(drawn[:, column], grid[:, column], probability / probability.sum())
 
 
-@pytest.mark.parametrize("count", [5, pytest.param(40, marks=pytest.mark.extended)])
-def test_the_moves_of_the_default_noise_target_the_model(count):
+@pytest.mark.parametrize(("count", "sweeps"), [(5, SWEEPS), pytest.param(40, 30 * SWEEPS, marks=pytest.mark.extended)])
+def test_the_moves_of_the_default_noise_target_the_model(count, sweeps):
     """Σ_U, the AR(1) coefficient and Λ, each of them one number. Many repeats are condensed in another way than few."""
     rng = np.random.default_rng(0)
     ratios = np.exp(0.3 * rng.standard_normal(count))
@@ -293,7 +293,8 @@ def test_the_moves_of_the_default_noise_target_the_model(count):
     def move(key, chain):
         return sweep.move_noise(model.problem, numbers, scheme, tuning, jax.random.split(key), chain)[0]
 
-    cov, correlation, root = map(np.ravel, jax.jit(lambda: repeat(move, model.initial_state(0).chain).noise[:3])())
+    noise = jax.jit(lambda: repeat(move, model.initial_state(0).chain, sweeps).noise)()
+    cov, correlation, root = map(np.ravel, noise[:3])
     most = most_correlation(4)
     drawn = np.stack([np.log(cov * (1 - correlation**2)), np.arcsin(np.sqrt(correlation / most)), np.log(root**2)], 1)
     axes = [np.linspace(m - 7 * s, m + 7 * s, 31) for m, s in zip(drawn.mean(0), drawn.std(0), strict=True)]

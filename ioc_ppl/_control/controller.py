@@ -15,6 +15,7 @@ from .._types import Array, Bool, Flag, Float, Int, Scalar, Whole
 from .._warnings import warn
 from .arguments import check_problem, make_task, named_vector
 from .attempt import OVERFLOW, start_from, start_variables
+from .capped import replan_capped
 from .diagnose import why_unsolved
 from .fusion import one_kernel
 from .linalg import choose
@@ -85,15 +86,15 @@ class _Planned(NamedTuple):
 
 @compiled
 def _plan(problem: Problem, arguments: Packed) -> Packed:
-    def run(task: Task, start: Start, warm: Flag, spare: Float[Array, " m"]) -> _Planned:
-        solution, yielded = replan_exactly(problem, task, choose(warm, start, start_from(problem, task, None)))
+    def run(task: Task, start: Start, warm: Flag, spare: Float[Array, " m"], cap: Whole | None) -> _Planned:
+        start = choose(warm, start, start_from(problem, task, None))
+        solution, yielded, capped = (
+            (*replan_exactly(problem, task, start), False) if cap is None else replan_capped(problem, task, start, cap)
+        )
         solved = solution.converged
         variables = solution.point.variables
         following = shifted(solution, task.horizon, jnp.array(True))
-        capped: Flag = False
-        if solution.phase is not None:
-            capped = ~solved & (solution.iterations >= cast(Whole, task.budget)) & (jnp.abs(variables) < OVERFLOW).all()
-            following = choose(capped, Start(*following[:2], *solution.phase), following)
+        capped &= (jnp.abs(variables) < OVERFLOW).all()
         planned = variables[0, len(problem.states) :]
         stopped = jnp.where(jnp.abs(planned) < OVERFLOW, planned, 0.0)  # A solve that failed may have run away.
         wanted = jnp.where(solved | capped, planned, jnp.where(jnp.isnan(spare), stopped, spare))
@@ -123,7 +124,7 @@ class Controller(Described):
     Args:
         theta, parameters: as for `solve`.
         lookahead: the steps in each plan. The terminal terms apply at their end.
-        iterations: the most that the solver may take in a call. A plan that needs more has `converged` false, and
+        iterations: how often a call may linearise the problem. A plan that needs more has `converged` false, and
             nothing warns. Its first input is applied, within the inputs' limits, and the next call goes on from it.
 
     Attributes:
@@ -149,7 +150,7 @@ class Controller(Described):
         self._lookahead = whole_number("lookahead", lookahead, 1)
         at_rest = np.zeros(len(problem.states))
         self._task = make_task(problem, theta, at_rest, lookahead, None, parameters)
-        self._budget = None if iterations is None else np.array(min(whole_number("iterations", iterations, 1), 2**31))
+        self._cap = None if iterations is None else np.array(min(whole_number("iterations", iterations, 1), 2**31))
         self.reset()
 
     def reset(self) -> None:
@@ -180,12 +181,12 @@ class Controller(Described):
         known = self._task
         x0 = named_vector("x", x, problem.states, "states")
         task = make_task(problem, known.theta, x0, known.horizon, self._ahead(context), known.parameters)
-        task = task._replace(context=task.context | {"k": self.k + np.arange(len(task.tilt))}, budget=self._budget)
+        task = task._replace(context=task.context | {"k": self.k + np.arange(len(task.tilt))})
         start = self._start_for(task.x0)
-        planned = self._solve(task, start)
-        left = self._budget and np.array(self._budget - planned.iterations)
+        planned = self._solve(task, start, self._cap)
+        left = self._cap and np.array(self._cap - planned.iterations)
         if start is not None and left != 0 and not (planned.solved and self._began_near(start, planned)):
-            planned = min(planned, self._solve(task._replace(budget=left), None), key=_rank)
+            planned = min(planned, self._solve(task, None, left), key=_rank)
         had_spare = len(self._spare) > 0
         self._adopt(task, planned, start)
         if not (planned.solved or planned.capped):
@@ -207,7 +208,7 @@ class Controller(Described):
         found = dict(context)
         for name in found.keys() & self._task.context.keys():
             value = found[name]
-            if not isinstance(value, np.ndarray):  # Of an array, only the rows that are read need a check.
+            if not (isinstance(value, np.ndarray) and self.k):  # A long array is checked whole only at the start.
                 value = real_array(f"context[{name!r}]", value, infinite=True)
             if value.ndim == self._task.context[name].ndim and len(value) != self._lookahead + 1:
                 if len(value) <= self._lookahead:
@@ -230,19 +231,19 @@ class Controller(Described):
         before, after = (np.abs(point.variables).max(0) for point in (start.point, planned.point))
         return is_linear_quadratic(self._problem) or bool((before / _WILD <= after)[: len(self._problem.states)].all())
 
-    def _solve(self, task: Task, start: Start | None) -> _Planned:
+    def _solve(self, task: Task, start: Start | None, cap: Whole | None) -> _Planned:
         problem = self._problem
         m = len(self._problem.inputs)
         unused = np.zeros((len(task.tilt), len(problem.states) + m))
         spare = self._spare[0] if len(self._spare) else np.full(m, np.nan)
-        arguments = task, start or cold_start(problem, unused, guessed=False), start is not None, spare
+        arguments = task, start or cold_start(problem, unused, guessed=False), start is not None, spare, cap
         found = _plan(problem, Packed(*pack(arguments, np)))
         return cast(_Planned, unpack(np.array(found.vector), found.layout))
 
     def _adopt(self, task: Task, planned: _Planned, start: Start | None) -> None:
         converged = bool(planned.solved and not planned.yielded.at_end)
         self.plan = trim(self._problem, planned.point, steps_of(task), float(planned.cost), converged, planned.features)
-        self.relaxed = bool(planned.solved and planned.yielded.anywhere)
+        self.relaxed = bool((planned.solved or planned.capped) and planned.yielded.anywhere)
         self.k += 1
         if planned.solved or planned.capped:
             self._starts = [planned.following] if start is None else [planned.following, start]

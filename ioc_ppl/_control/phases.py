@@ -76,7 +76,6 @@ class Solution(NamedTuple):
     iterations: Int[Array, ""]
     saddle: Bool[Array, ""]  # whether the start's own Hessian had the wrong inertia
     indefinite: Bool[Array, ""]  # whether any Hessian on the way had, so that it may have passed into another valley
-    phase: tuple[Flag, Scalar] | None = None  # under a budget, a `Start`'s last two fields, to go on where it ran out
 
 
 class State(NamedTuple):

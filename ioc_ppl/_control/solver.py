@@ -52,7 +52,6 @@ _INPUT_SHIFT = 0.1
 _FIRST_LEVEL = 1e-1  # from an arbitrary start
 _NEAR_LEVEL = 1e-3  # from a guess, which a larger μ would push far from its limits
 
-_LEAST_FORCE = 1e-100
 _EARLY_SHARE = 0.1  # of the certificate's tolerance, for a point that is offered early
 _PERTURBATION = 1e-2  # of the gradient, for each unit of damping and μ: small beside the barrier's own terms
 # An active limit is a quadratic penalty with this much more curvature than the cost. Repeated steps remove the
@@ -91,8 +90,7 @@ def blank_solution(task: Task, start: Start) -> Solution:
     rows, width = point.variables.shape
     ones = jnp.ones(point.multipliers.shape)
     system = blank_system(rows, width, point.costates.shape[1], ones.shape[1])
-    phase = None if task.budget is None else (jnp.asarray(start.settle), jnp.asarray(start.level))
-    return Solution(point, start.scales, system, jnp.array(0.0), ones, no, jnp.array(0), no, no, phase)
+    return Solution(point, start.scales, system, jnp.array(0.0), ones, no, jnp.array(0), no, no)
 
 
 def minimize(problem: Problem, task: Task, start: Start, *, strict: bool = False, fuse: bool = True) -> Solution:
@@ -166,7 +164,9 @@ def _minimize(problem: Problem, strict: bool, task: Task, start: Start) -> Solut
             partial(_iterate, problem, strict, task),
             state,
         )
-        found = state.solution if task.budget is None else _resumable(state)
+        found = state.solution
+        if task.budget is not None:  # A step that changed the active set may have led anywhere.
+            found = found._replace(point=choose(state.done | state.factored, found.point, state.resume))
         saddle = jnp.where(again, before.saddle, found.saddle)
         iterations = before.iterations + found.iterations
         indefinite = before.indefinite | found.indefinite
@@ -185,19 +185,12 @@ def _minimize(problem: Problem, strict: bool, task: Task, start: Start) -> Solut
     return solution
 
 
-def _resumable(state: State) -> Solution:
-    """A limit that has only just become active has no multiplier yet, and a start knows them by that alone."""
-    solution = state.solution
-    entered = state.settling & ~state.done & state.active & state.barrier.inequality & (solution.point.multipliers <= 0)
-    point = solution.point._replace(multipliers=jnp.where(entered, _LEAST_FORCE, solution.point.multipliers))
-    return solution._replace(point=point, phase=(state.settling, jnp.maximum(state.barrier.level, _NEAR_LEVEL)))
-
-
 def _iterate(problem: Problem, strict: bool, task: Task, state: State) -> State:
     """Evaluate and factorise at the point. Unless it is the answer, let the current phase take a Newton step."""
     point = state.solution.point
     settling = state.settling
     quadratic = is_linear_quadratic(problem) and (task.tracking is None or has_affine_outputs(problem))
+    quadratic |= task.model is not None
     expansion = expand(problem, task, point, final=True)
     limits = expansion.values.limits
     scales = lax.cond(state.stale, lambda: _scales_at(problem, task, state, expansion), lambda: state.solution.scales)
@@ -241,9 +234,8 @@ def _iterate(problem: Problem, strict: bool, task: Task, state: State) -> State:
     saddle = state.solution.saddle | (count == 1) & ~system.factor.definite
     indefinite = state.solution.indefinite | ~system.factor.definite | (damping > 0)
     cost = expansion.values.cost.sum()
-    phase = state.solution.phase
     state = state._replace(
-        solution=Solution(point, scales, system, cost, limits, converged, count, saddle, indefinite, phase),
+        solution=Solution(point, scales, system, cost, limits, converged, count, saddle, indefinite),
         barrier=barrier,
         damping=jnp.where(damping > 0, damping, state.damping),
         gradient_norm=jnp.where(state.stale, gradient_norm(expansion, scales), state.gradient_norm),
@@ -265,7 +257,7 @@ def _iterate(problem: Problem, strict: bool, task: Task, state: State) -> State:
 def _scales_at(problem: Problem, task: Task, state: State, expansion: Expansion) -> Scales:
     barrier = state.barrier
     active = barrier.inequality & (state.solution.point.multipliers > 0) & ~state.begun
-    values_at = None if is_linear_quadratic(problem) else partial(evaluate, problem, task)
+    values_at = None if is_linear_quadratic(problem) or task.model else partial(evaluate, problem, task)
     # Full Newton steps hardly depend on the scales, so only the interior phase pays for probing the dynamics.
     rest = state.solution.point.variables, active, barrier.equality, task.horizon, values_at, ~state.settling
     if not pace_of(problem):

@@ -54,6 +54,7 @@ class Task(NamedTuple):
     tracking: Tracking | None = None
     soft: Flag | None = None  # whether the limits on the states give way where they can't be met
     budget: Whole | None = None  # the most iterations that the solver may take
+    model: "tuple[Array, Expansion] | None" = None  # variables, and terms there that stand in for the problem's own
 
 
 class Point(NamedTuple):
@@ -290,8 +291,23 @@ def extent(variables: Float[Array, "R n+m"], horizon: Whole) -> Float[Array, " n
     return choose(jnp.arange(len(variables)) <= horizon, jnp.abs(variables - variables[0]), 0.0).max(0)
 
 
+def _modelled(origin: Float[Array, "R n+m"], model: Expansion, variables: Float[Array, "R n+m"]) -> Expansion:
+    """A quadratic cost under linear dynamics and limits."""
+    change = variables - origin
+    cost, defects, limits = model.values
+    gradient = model.gradient + matvec(model.hessian, change)
+    values = Values(
+        cost + ((model.gradient + gradient) * change).sum(1) / 2,
+        defects + arrivals(model.transition, change) - change[:, : defects.shape[1]],
+        limits + matvec(model.normals, change),
+    )
+    return model._replace(values=values, gradient=gradient)
+
+
 def evaluate(problem: Problem, task: Task, variables: Float[Array, "R n+m"]) -> Values:
     """The cost, the defects and the limits."""
+    if task.model is not None:
+        return _modelled(*task.model, variables).values
     terms = over_rows(partial(_terms, problem, task, _idle_limits(problem, task, variables)), task.horizon, variables)
     return _values(task, variables, *terms)
 
@@ -301,6 +317,8 @@ def expand(problem: Problem, task: Task, point: Point, *, final: bool = False) -
 
     `final` promises that they won't be differentiated again, which allows much faster code.
     """
+    if task.model is not None:
+        return _modelled(*task.model, point.variables)
     apart = is_large(functions_of(problem).dynamics)
     if final and may_fuse() and not apart:
         return one_kernel(partial(_expand, problem, _row_by_row, False), task, point)
