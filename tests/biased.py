@@ -16,7 +16,7 @@ from ioc_ppl._control.stages import Point, rollout, signals
 from ioc_ppl._data.folding import Folding
 from ioc_ppl._experts.one_plan.plans import differentiate
 from ioc_ppl._experts.scored.expert import OwnLevels, ScoredExpert
-from ioc_ppl._experts.scored.trials import Evaluation, Scored, TrialModel
+from ioc_ppl._experts.scored.trials import Evaluation, Scored, TrialModel, Whitened
 from ioc_ppl._model.levels import Quantity, recording_cov
 from ioc_ppl._model.situation import Played
 
@@ -91,4 +91,5 @@ def expand_trial(problem, batch, columns, vary_x0, trial):
     failed = ~found.converged & (np.arange(len(seen)) < task.horizon)
     active = (found.system.stiffness > 0).sum()
     evaluation = Evaluation(density, white, means, failed, failed.sum(), active, clear=jnp.array(False))
-    return evaluation, Scored.of_innovations(white, seen, *(jnp.moveaxis(each, -1, 0) for each in slopes))
+    whitened = Whitened(white, seen, *(jnp.moveaxis(each, -1, 0) for each in slopes))
+    return evaluation, Scored.of(whitened.slopes, whitened.residuals)

@@ -236,8 +236,8 @@ def test_noise_in_proportion_to_an_unseen_plan_doesnt_bias_the_weights():
 
 
 @pytest.mark.extended
-@pytest.mark.parametrize(("spread", "tolerance"), [(0.4, 4), (1.0, 10)])
-def test_own_weights_in_long_trials_have_the_likelihood_of_a_quadrature(spread, tolerance):
+@pytest.mark.parametrize("spread", [0.4, 1.0])
+def test_own_weights_in_long_trials_have_the_likelihood_of_a_quadrature(spread):
     system = ioc.systems.tracking()
     own = replace(system.demonstrator, start_spread=False, weight_spread={"effort": spread})
     noise_sd = {"target": 0.1, "cursor": 0.1}
@@ -253,9 +253,9 @@ def test_own_weights_in_long_trials_have_the_likelihood_of_a_quadrature(spread, 
 
     grid = np.linspace(-4, 4, 81)
     given = np.array([densities(replace(own, weight_spread=False), shift) for shift in grid])
-    for shift in -0.3, 0.0, 0.3:
+    for shift in -1.0, 0.0, 1.0:
         exact = special.logsumexp(given + stats.norm.logpdf(grid, shift, spread)[:, None], axis=0) + np.log(0.1)
-        assert densities(own, shift).sum() == pytest.approx(exact.sum(), abs=tolerance)
+        assert densities(own, shift).sum() == pytest.approx(exact.sum(), abs=0.5)
 
 
 def test_outliers_are_found_among_more_values_than_an_integers_fourth_root():

@@ -37,7 +37,8 @@ def replan_capped(problem: Problem, plan: Task, start: Start, cap: Whole) -> tup
         return solution._replace(point=point, converged=jnp.array(False), iterations=jnp.asarray(cap)), given_way
 
     reached = ~found.converged & (found.iterations >= cap - 1)
-    return *lax.cond(reached, finished, lambda: (found, yielded)), reached
+    solution, given_way = lax.cond(reached, finished, lambda: (found, yielded))
+    return solution, given_way, reached
 
 
 def _convex_model(problem: Problem, plan: Task, point: Point, scales: Scales) -> tuple[Expansion, Scales]:

@@ -107,7 +107,7 @@ class Reacting(ScoredExpert):
         knows = not self._perceives or (not given.delay and all(map(exact.get, stated(problem, "states"))))
         return Makeup(
             has_spreads=bool(given.weight_spread),
-            own_weights=(),
+            own_weights=False,
             correlated=given.motor_correlation is not False,
             proportional=bool(given.proportional_noise),
             senses=None if knows else tuple(map(signal_names(problem).index, names)),
@@ -274,9 +274,8 @@ class Replanning(TrialModel):
         return replace(self, scheduled=all(has_schedule(problem, receding, bool(self.preview), own) for own in classes))
 
     def for_levels(self, problem: Problem, used: Bool[np.ndarray, " own"]) -> Self:
-        spreading = np.flatnonzero(self.makeup.split(problem, used)[0].variances.weight_spread)
-        own = spreading[1:] if len(spreading) == len(problem.weights) else spreading
-        return replace(self, makeup=self.makeup._replace(own_weights=tuple(own.tolist())))
+        spreading = self.makeup.split(problem, used)[0].variances.weight_spread.any()
+        return replace(self, makeup=self.makeup._replace(own_weights=bool(spreading)))
 
     def for_study(self, study: Study, clear: bool) -> Self:
         problem = study.problem
@@ -290,5 +289,5 @@ class Replanning(TrialModel):
         return replace(self, shares_tables=affine and (clear or unlimited), shares_gains=shares_gains)
 
     def with_weights_alike(self, study: Study) -> Self | None:
-        alike = replace(self, makeup=self.makeup._replace(own_weights=())).for_study(study, clear=False)
+        alike = replace(self, makeup=self.makeup._replace(own_weights=False)).for_study(study, clear=False)
         return alike if alike.shares_gains and not self.shares_gains else None

@@ -31,7 +31,7 @@ class Makeup(NamedTuple):
     """All the expert's variants share it."""
 
     has_spreads: bool  # whether the levels have an entry for each weight
-    own_weights: tuple[int, ...]  # those that may differ between trials; if all may, all but the first
+    own_weights: bool  # whether any of those entries may be above zero
     correlated: bool
     proportional: bool
     senses: tuple[int, ...] | None  # their positions among the signals; None if it knows the state, and needs no filter
@@ -59,12 +59,6 @@ class Makeup(NamedTuple):
         xp = namespace(steps, task.horizon)
         relative = steps[xp.minimum(np.arange(len(steps)), task.horizon - 1)] / problem.context.get("dt", problem.dt)
         return relative if self.rates else xp.ones(len(steps))
-
-    def own_prior(self, scatter: OwnScatter) -> Float[Array, "own own"]:
-        """The covariance of the logs of the `own_weights`. Only ratios matter, so the others' variance is shared."""
-        variances = scatter.variances.weight_spread
-        own = np.array(self.own_weights, int)
-        return np.eye(len(own)) * variances[own] + variances.sum() - variances[own].sum()
 
     def split(self, problem: Problem, levels: Float[Array, " levels"]) -> tuple[OwnScatter, Float[Array, " rest"]]:
         """Its own levels, and those that follow them."""

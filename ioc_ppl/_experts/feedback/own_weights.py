@@ -1,90 +1,147 @@
-"""The filter of a trial whose weights are its own, θ·exp(δ), by the recursive prediction-error method.
+"""The likelihood of a trial whose weights are its own, θ·exp(δ), by Laplace's method.
 
-δ changes the policy's gains, and with them the filter's own gains and variances. A filter that had δ among its states
-would miss that, though in a long trial it is much of what the recordings say. So the filter runs at the latest estimate
-of δ, beside one more for each of its entries, and δ follows both the innovations and their squares.
+Fisher's scoring finds the trial's likeliest δ, and each of its passes plans and filters at those weights. A filter at θ
+that only allowed for δ would explain a trial the worse the farther it lies, which would pass for knowledge of θ.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from ioc_ppl._control.linalg import matvec, vecmat
-from ioc_ppl._control.replanning import Policy
-from ioc_ppl._data.arrays import TINY
-from ioc_ppl._types import Array, Float
+from ioc_ppl._control.fusion import one_kernel
+from ioc_ppl._control.linalg import choose, diagonal, matmul, matvec, vecmat
+from ioc_ppl._data.arrays import TINY, small_inverse_root, zeros_like_result
+from ioc_ppl._types import Array, Flag, Float, Scalar, Whole
 
-from .belief import Innovations
-from .kalman import Filtered, FilterState, Reaction
+from ..scored.trials import Evaluation, OwnWeights, Scored, Whitened
 
-_STEP = 0.01  # in a weight's log. Differences need only a batch of filters, where derivatives would nest.
-_MOST_GROWTH = 1.0  # of a gain's log. A real one levels off.
-_GLITCH = 4.0  # sds. A larger innovation would throw δ far off, and leave it sure of that for the rest of the trial.
-
-
-def _slopes(runs: Float[Array, "1+q size"]) -> Float[Array, "q size"]:
-    return (runs[1:] - runs[0]) / _STEP
+_MOST_PASSES = 12
+_LONGEST, _SHORTENING = 1.0, 3.0  # of a step in a weight's log, and after one that failed
+_FARTHEST = 5.0  # in a weight's log, from where an earlier result is taken to hold
+_NEGLIGIBLE = 0.02  # in log density. The linear model's error is about a step's gain times its length.
 
 
-def reaction_at(delta: Float[Array, " q"], usual: Reaction, slopes: Policy, size: Float[Array, " n"]) -> Reaction:
-    """The policy under these weights, with each input's gain taken as a power of them.
+class _Laplace(NamedTuple):
+    """The posterior of δ, if the innovations are linear in it. Forces are δ over its prior variance, which may be 0."""
 
-    Along a straight line it would change its sign, and the loop would become unstable, at weights that experts do have.
-    """
-    gain = usual.gain * size**2
-    powers = (slopes.gain * gain).sum(2) / ((usual.gain * gain).sum(1) + TINY**0.25)
-    growth = jnp.minimum(vecmat(delta, jnp.clip(powers, -1.0, 1.0)), _MOST_GROWTH)
-    small = jnp.abs(growth) < 1e-6
-    way = delta[:, None] * jnp.where(small, 1.0, jnp.expm1(growth) / jnp.where(small, 1.0, growth))
-    moved = usual.input + (way * slopes.input).sum(0), usual.gain + (way[..., None] * slopes.gain).sum(0)
-    return usual._replace(input=moved[0], gain=moved[1])
+    forces: Float[Array, " q"]  # at its mean
+    cov: Float[Array, "q q"]
+    log_volume: Scalar  # as a share of the prior's
 
 
-def _taken_in(now: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[tuple[Array, Array], Innovations]:
-    """δ's change so far in this step and its covariance, after one more innovation."""
-    change, cov = now
-    value, spread, of_value, of_spread = row
-    value += (of_value * change).sum()
-    shared = matvec(cov, of_value)
-    variance = spread + jnp.maximum((of_value * shared).sum(), 0.0)
-    doubted = jnp.maximum(variance, (value / _GLITCH) ** 2)
-    change -= shared * (value / doubted)
-    cov -= shared * shared[:, None] / doubted
-    # The square has a mean of one and a variance of two. However large, it moves the variance's log by less than one.
-    square = value**2 / doubted
-    shared = matvec(cov, of_spread / variance)
-    doubt = (of_spread / variance * shared).sum()
-    change += shared * ((square - 1) / (2 + doubt * (1 + square)))
-    return (change, cov - shared * shared[:, None] / (2 + doubt)), Innovations(value, variance)
+class Search(NamedTuple):
+    """The best pass so far, and the step from it."""
+
+    found: Evaluation
+    whitened: Whitened
+    forces: Float[Array, " q"]
+    value: Scalar  # the log density of the recordings and of δ
+    step: Float[Array, " q"]  # in the forces
+    share: Scalar  # of it, to try next
+    gain: Scalar  # that all of it promises
+    log_volume: Scalar
+    passes: Whole
 
 
-def with_own_weights(
-    step: Callable[[FilterState, Array, Float[Array, " q"]], tuple[FilterState, Filtered]],
-    first: FilterState,
-    rows: int,
-    prior: Float[Array, "q q"],
-) -> Filtered:
-    """Filter a trial by step(state, k, δ), where δ has this covariance."""
-    q = len(prior)
-    Carry = tuple[FilterState, Array, Array]
+def _logs(theta: Float[Array, " q"]) -> Float[Array, " q"]:
+    return jnp.log(jnp.abs(theta) / jnp.abs(theta).sum() + TINY)
 
-    def advance(carry: Carry, k: Array) -> tuple[Carry, Filtered]:
-        states, delta, cov = carry
-        states, ((values, spreads), means) = jax.vmap(step, (0, None, 0))(
-            states, k, delta + _STEP * np.eye(1 + q, q, -1)
-        )
-        recorded = values[0], spreads[0], _slopes(values).T, _slopes(spreads).T
-        (change, cov), innovations = lax.scan(_taken_in, (0 * delta, cov), recorded)
 
-        def moved(runs: Array) -> Array:
-            return runs + vecmat(change, _slopes(runs))
+def _laplace(own: OwnWeights, delta: Float[Array, " q"], variances: Float[Array, " q"]) -> _Laplace:
+    """`own` holds at `delta`."""
+    scale = jnp.sqrt(variances * variances[:, None])
+    root = small_inverse_root(np.eye(len(delta)) + scale * own.information)
+    cov = scale * matmul(root.T, root)
+    pull = own.score + matvec(own.information, delta)
+    return _Laplace(pull - matvec(own.information, matvec(cov, pull)), cov, jnp.log(diagonal(root)).sum())
 
-        belief = states.belief._replace(core=moved(states.belief.core), line=moved(states.belief.line))
-        return (states._replace(belief=belief), delta + change, cov), Filtered(innovations, moved(means)[0])
 
-    states = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (1 + q, *leaf.shape)), first)
-    start: Carry = states, jnp.zeros(q), prior
-    return lax.scan(advance, start, jnp.arange(rows))[1]
+def likeliest(
+    run: Callable[[Array], tuple[Evaluation, Whitened]], theta: Array, variances: Array, earlier: OwnWeights
+) -> Search:
+    """run(weights) filters the trial. With what an `earlier` search found, one pass is mostly enough."""
+
+    def begun(theta: Array, variances: Array, earlier: OwnWeights) -> Array:
+        forces = _laplace(earlier, jnp.clip(earlier.logs - _logs(theta), -_FARTHEST, _FARTHEST), variances).forces
+        return jnp.where(jnp.isfinite(forces), forces, 0.0)
+
+    def judged(found: Evaluation, whitened: Whitened, forces: Array, theta: Array, variances: Array) -> Search:
+        delta = variances * forces
+        weights = theta * jnp.exp(delta)
+        slopes = whitened.slopes[: len(theta)].reshape(len(theta), -1) * weights[:, None]
+        own = OwnWeights(_logs(weights), matvec(slopes, whitened.residuals.ravel()), matmul(slopes, slopes.T))
+        posterior = _laplace(own, delta, variances)
+        step = posterior.forces - forces
+        gain = ((own.score - forces) * variances * step).sum() / 2
+        value = jnp.where(jnp.isfinite(gain), found.log_likelihood - (forces * delta).sum() / 2, -jnp.inf)
+        share = jnp.minimum(_LONGEST / (jnp.abs(variances * step).max() + TINY), 1.0)
+        return Search(found._replace(own=own), whitened, forces, value, step, share, gain, posterior.log_volume, 0)
+
+    @jax.jit
+    def at(forces: Array) -> Search:
+        return one_kernel(judged, *run(theta * jnp.exp(variances * forces)), forces, theta, variances)
+
+    def advance(best: Search) -> Search:
+        tried = at(best.forces + best.share * best.step)
+        found = choose(best.value > -jnp.inf, best.found, tried.found)  # A failure says where it lies.
+        shorter = best._replace(found=found, share=best.share / _SHORTENING)
+        return lax.cond(tried.value > best.value, lambda: tried, lambda: shorter)._replace(passes=best.passes + 1)
+
+    def unfinished(best: Search) -> Flag:
+        length = best.share * jnp.abs(variances * best.step).max()
+        return (best.passes == 0) | (best.passes < _MOST_PASSES) & (best.share * best.gain * length > _NEGLIGIBLE)
+
+    step = one_kernel(begun, theta, variances, earlier)
+    blank = zeros_like_result(at, step)
+    return lax.while_loop(unfinished, advance, blank._replace(value=-jnp.inf, step=step, share=1.0, gain=jnp.inf))
+
+
+def integrated(
+    search: Search, theta: Array, variances: Array, changes: Float[Array, "K q"]
+) -> tuple[Evaluation, Scored]:
+    """With δ integrated out. `changes` are those of its variances, along each column of the derivatives."""
+    found, (white, seen, by_mean, by_log_variance) = search[:2]
+    q = len(theta)
+    delta = variances * search.forces
+    assert found.own is not None
+    forces, cov, _ = _laplace(found.own, delta, variances)
+    stretch = jnp.pad(jnp.exp(delta), (0, len(changes) - q), constant_values=1.0)[:, None, None]
+    whitened = Whitened(white, seen, stretch * by_mean, stretch * by_log_variance)
+    of_means, of_logs = (part[:q] * theta[:, None, None] for part in whitened[2:])
+    own = whitened.slopes[:q] * theta[:, None, None]
+
+    step = variances * search.step
+    moved = whitened._replace(white=white - jnp.tensordot(step, of_means, 1))
+    # The variances have a share in δ's volume, which keeps their estimates from shrinking with each δ that is fitted.
+    leverage = (of_means * jnp.tensordot(cov, of_means, 1)).sum(0)
+    residuals = moved.residuals + jnp.hstack([0 * white, leverage - jnp.tensordot(step, of_logs, 1)]) / np.sqrt(2)
+    coupling = jnp.tensordot(whitened.slopes, own, ((1, 2), (1, 2)))
+    left = whitened.slopes - jnp.tensordot(coupling @ cov, own, 1)
+    within = Scored.of(left, residuals)
+    between = coupling @ (cov - cov @ found.own.information @ cov) @ coupling.T
+    precision = found.own.information - found.own.information @ cov @ found.own.information
+    between += changes @ precision**2 @ changes.T / 2
+    score = (whitened.slopes * residuals).sum((1, 2)) + changes @ (forces**2 - diagonal(precision)) / 2
+
+    value = search.value + search.share * (2 - search.share) * search.gain + search.log_volume
+    standardized = _one_by_one(white + jnp.tensordot(delta, of_means, 1), of_means, variances)
+    found = found._replace(log_likelihood=jnp.where(jnp.isnan(value), -jnp.inf, value), standardized=standardized)
+    return found, Scored(score, within.information + between, within.scatter + between)
+
+
+def _one_by_one(white: Float[Array, "R C"], slopes: Float[Array, "q R C"], variances: Array) -> Float[Array, "R C"]:
+    """Each innovation, given only what those before it say of δ. So they stay independent."""
+
+    def take_in(now: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
+        (mean, cov), (value, slope) = now, row
+        shared = vecmat(slope, cov)
+        sd = jnp.sqrt(1 + jnp.maximum((slope * shared).sum(), 0.0))
+        surprise, shared = (value - (slope * mean).sum()) / sd, shared / sd
+        return (mean + shared * surprise, cov - shared * shared[:, None]), surprise
+
+    prior: tuple[Array, Array] = 0 * variances, jnp.diag(variances)
+    return lax.scan(take_in, prior, (white.ravel(), slopes.reshape(len(slopes), -1).T))[1].reshape(white.shape)

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
 
-from ioc_ppl._control.linalg import choose, matmul
+from ioc_ppl._control.linalg import choose
 from ioc_ppl._control.problem import Problem, functions_of, pace_of
 from ioc_ppl._control.replanning import (
     PlanningWindow,
@@ -33,7 +33,6 @@ from .makeup import Makeup
 from .saturation import with_overshoots
 from .schedule import schedule_of
 
-_PERSISTENCE = 4.0  # steps of white noise that stand for one of a lasting change of the input
 _CLEAR = 0.5  # A plan is well away from a limit if it never comes nearer than this share of its greatest distance.
 
 
@@ -56,7 +55,6 @@ class Table(NamedTuple):
 
     sensors: Sensors
     reactions: Reaction
-    by_logs: Policy  # the derivatives in the logs of the weights that differ between trials, after the axis of the rows
     failed: Bool[Array, " R"]
     active: Bool[Array, "R limits"]
     clear: Bool[Array, " R"]
@@ -76,8 +74,8 @@ def filter_channels(problem: Problem, channels: tuple[int, ...]) -> Channels:
     return Channels(tuple(c for c in channels if c < m), angular)
 
 
-def table_of(problem: Problem, with_slopes: bool, observer: Observer, trial: Trial, given: Given) -> Table:
-    """`with_slopes` asks for its derivatives in θ and the parameters."""
+def table_of(problem: Problem, sloped: bool, observer: Observer, trial: Trial, given: Given) -> Table:
+    """`sloped` asks for its derivatives in θ and the parameters."""
     task = trial.task
     planning = observer.planning
     n = len(problem.states)
@@ -105,8 +103,6 @@ def table_of(problem: Problem, with_slopes: bool, observer: Observer, trial: Tri
 
     bending = (observer.makeup.senses is not None) * functions_of(problem).constraints.size
     no_policy = Policy(jnp.zeros(m + bending), jnp.zeros((m + bending, n)))
-    spreading = np.array(observer.makeup.own_weights, int)
-    sloped = with_slopes or bool(spreading.size)
     no_slopes = jax.tree.map(lambda leaf: jnp.zeros((len(known), *leaf.shape)), no_policy) if sloped else None
     nothing = no_policy, no_slopes, jnp.zeros((bending, m))
     Planned = tuple[Start | None, Array, Policy, Policy | None, Array, Array, Array]
@@ -160,15 +156,10 @@ def table_of(problem: Problem, with_slopes: bool, observer: Observer, trial: Tri
             solved, policy, slopes = lax.cond(wanted & (k == 0), choosing, lambda _, *same: same, *arguments)
         z = jnp.concatenate([x, jnp.where(solved, policy.input[:m], trial.guess[k, n:])])
         moved = advance(k, z)
-        by_logs = slopes or jax.tree.map(lambda leaf: leaf[None], policy)
-        by_logs = jax.tree.map(lambda leaf: (leaf[spreading].T * task.theta[spreading]).T, by_logs)
         doubt = ~solved * observer.sensing.input_size**2
-        pushes = by_logs.input[:, :m]
-        # In this run the trial's own weights count as noise, so that the linearisations follow the recordings.
-        wider = doubt + _PERSISTENCE * (pushes * matmul(observer.makeup.own_prior(given.scatter), pushes)).sum(0)
         reaction = Reaction(believed, jnp.concatenate([z[n:], policy.input[m:]]), policy.gain, bends, doubt, z, *moved)
-        row = Table(sensors, reaction, by_logs, live & ~solved, active, clear, None)
-        return reaction._replace(doubt=wider), ((start, solved), row, slopes)
+        row = Table(sensors, reaction, live & ~solved, active, clear, None)
+        return reaction, ((start, solved), row, slopes)
 
     def step(
         carry: tuple[FilterState, Memory], k: Array
@@ -183,7 +174,7 @@ def table_of(problem: Problem, with_slopes: bool, observer: Observer, trial: Tri
     channels = filter_channels(problem, observer.sensing.channels)
     steps = jnp.arange(len(trial.guess))
     table, policy = lax.scan(step, (FilterState.first(observer.makeup, given), unplanned), steps)[1]
-    if policy is None or not with_slopes:
+    if policy is None:
         return table
 
     def slopes_at(k: Array, sensors: Sensors, reaction: Reaction, policy: Policy) -> tuple[Sensors, Reaction]:

@@ -179,7 +179,7 @@ class ScoredFit(LocalFit):
     def moved(self, *, unknowns: Unknowns) -> "ScoredFit":
         return score_at(self.likelihood, self.goal, unknowns, self.variant)
 
-    def with_levels(self, levels: Float[np.ndarray, " open"]) -> "ScoredFit":
+    def with_levels(self, levels: Float[Array, " open"]) -> "ScoredFit":
         """At the same weights, parameters and starts."""
         return self.moved(unknowns=self.unknowns._replace(free=np.concatenate([self.free, levels])))
 
@@ -216,6 +216,8 @@ def score_at(model: TrialLikelihood, goal: Goal, unknowns: Unknowns, variant: in
     scales = np.ones((len(tasks.x0), model.layout.own + 1))
     situation = Situation(tasks, levels, variant, NoiseState(model.layout.cov(levels), 0.0), scales)
     evaluation, scored = model.expand_trials(situation)
+    if evaluation.own is not None:
+        model = replace(model, trials=model.trials._replace(own=evaluation.own))
     slopes = parameters.values_and_slopes(study.problem, free)[1]
     chain = block_diag(
         # The weights' scale has no effect, so it doesn't matter how the strength changes.

@@ -39,6 +39,14 @@ class Setup(NamedTuple):
     late: Scalar  # by how much it lasts longer than the duration that it chooses
 
 
+class OwnWeights(NamedTuple):
+    """What a trial says of the logs of its own weights, near these."""
+
+    logs: Float[Array, "... q"]
+    score: Float[Array, "... q"]
+    information: Float[Array, "... q q"]
+
+
 class Trial(NamedTuple):
     """One demonstration, or many along a first axis."""
 
@@ -48,6 +56,7 @@ class Trial(NamedTuple):
     guess: Float[Array, "R n+m"]  # it picks the branch of the first plan, and of any after a failure
     unknown_start: Bool[Array, " n"]
     level_factors: Float[Array, " levels"]  # by which its own levels differ from the batch's
+    own: OwnWeights  # from an earlier `Evaluation`, to start from
 
 
 @jax.tree_util.register_dataclass
@@ -71,6 +80,25 @@ class Evaluation(NamedTuple):
     failures: Int[Array, "..."]  # how many they are
     active: Int[Array, "..."]  # how many limits bind on the steps that were taken
     clear: Bool[Array, "..."]  # whether every plan stays well away from all inequalities
+    own: OwnWeights | None = None
+
+
+class Whitened(NamedTuple):
+    """Standardised innovations, with the slopes of their means in those sds, and of their variances' logs."""
+
+    white: Float[Array, "R C"]
+    seen: Bool[Array, "R C"]
+    by_mean: Float[Array, "K R C"]
+    by_log_variance: Float[Array, "K R C"]
+
+    @property
+    def residuals(self) -> Float[Array, "R 2C"]:
+        """Of a least-squares problem with the same score and information: the innovations, and then their squares."""
+        return jnp.hstack([self.white, (self.white**2 - self.seen) / np.sqrt(2)])
+
+    @property
+    def slopes(self) -> Float[Array, "K R 2C"]:
+        return jnp.concatenate([self.by_mean, self.by_log_variance / np.sqrt(2)], axis=2)
 
 
 class Scored(NamedTuple):
@@ -81,12 +109,9 @@ class Scored(NamedTuple):
     scatter: Float[Array, "K K"]  # of the steps' scores, which is the information on average if they are Gaussian
 
     @classmethod
-    def of_innovations(
-        cls, white: Float[Array, "R C"], seen: Array, by_mean: Float[Array, "K R C"], by_log_variance: Array
-    ) -> "Scored":
-        """From standardised innovations, with the slopes of their means in those sds, and of their variances' logs."""
-        slopes = jnp.concatenate([by_mean, by_log_variance / np.sqrt(2)], axis=2)
-        steps = (slopes * jnp.hstack([white, (white**2 - seen) / np.sqrt(2)])).sum(2)
+    def of(cls, slopes: Float[Array, "K R 2C"], residuals: Float[Array, "R 2C"]) -> "Scored":
+        """From those of `Whitened`."""
+        steps = (slopes * residuals).sum(2)
         flat = slopes.reshape(len(slopes), -1)
         return cls(steps.sum(1), flat @ flat.T, steps @ steps.T)
 
@@ -203,6 +228,7 @@ class TrialData(NamedTuple):
     guess: Float[Array, "D R n+m"]
     unknown_start: Bool[Array, "D n"]
     scale_of: Int[Array, " levels"]  # which of the `noise_scales` each level has, or −1 for none
+    own: OwnWeights
 
     @classmethod
     def of(cls, study: Study, layout: LevelLayout) -> "TrialData":
@@ -215,11 +241,12 @@ class TrialData(NamedTuple):
         owner = recordings.owner
         places = owner, recordings.piece, recordings.trial_folding
         scale_of = np.where(layout.variances, np.minimum(np.arange(len(layout.variances)), layout.own), -1)
-        return cls(sensing, *places, each.values, each.pattern, guess, study.unknown_start[owner], scale_of)
+        own = OwnWeights(*(np.zeros((len(owner), *[len(study.problem.weights)] * axes)) for axes in (1, 1, 2)))
+        return cls(sensing, *places, each.values, each.pattern, guess, study.unknown_start[owner], scale_of, own)
 
     def at(self, at: Situation) -> Trial:
         """The trials of these tasks."""
         tasks = jax.tree.map(lambda leaf: leaf[self.owner if len(leaf) == len(at.tasks.x0) else self.piece], at.tasks)
         xp = namespace(self.owner, at.noise_scales)
         factors = xp.where(self.scale_of < 0, 1.0, xp.asarray(at.noise_scales)[self.owner][:, self.scale_of] ** 2)
-        return Trial(tasks, self.values, self.pattern, self.guess, self.unknown_start, factors)
+        return Trial(tasks, self.values, self.pattern, self.guess, self.unknown_start, factors, self.own)
