@@ -178,7 +178,8 @@ def test_the_papers_moves_alone_keep_the_active_set_on_a_nonlinear_system():
         found = ioc.to_arviz(mcmc)
     active = found.posterior["multipliers"].values[0] > 0
     assert active.any() and (active == active[0]).all()
-    assert set(found.sample_stats.data_vars) == {"acceptance_weights", "acceptance_inputs", "acceptance_noise"}
+    moves = "weights", "inputs", "noise", "correlation"
+    assert set(found.sample_stats.data_vars) == {f"acceptance_{move}" for move in moves}
     assert 0.25 < found.sample_stats["acceptance_inputs"].mean() < 0.55
     assert found.sample_stats["acceptance_weights"].mean() > 0.1
 
