@@ -133,8 +133,9 @@ def test_tests_for_nan_hold_and_smooth_functions_keep_their_curvature_at_zero():
     np.testing.assert_allclose(found.full().ravel(), [3, 0.5, 0, 0, 0.25, 1, 10], atol=1e-12)
 
 
-def test_a_norm_at_rest_has_finite_slopes():
-    exported = ioc.to_casadi(with_terms(lambda x, k: jnp.linalg.norm(x) * x), [1.0])
+@pytest.mark.parametrize("terms", [lambda x, k: jnp.linalg.norm(x) * x, lambda x, k: x ** (1.0 * k)])
+def test_a_norm_at_rest_and_a_power_of_zero_have_finite_slopes(terms):
+    exported = ioc.to_casadi(with_terms(terms), [1.0])
     x = casadi.SX.sym("x", 4)
     slopes = casadi.Function("slopes", [x], [casadi.jacobian(exported.constraints(x, 0, exported.pack()), x)])
     np.testing.assert_allclose(slopes(np.zeros(4)).full(), 0, atol=1e-40)

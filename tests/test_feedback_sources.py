@@ -1,10 +1,11 @@
 """Weights of each trial's own and correlated motor noise, against the dense Gaussian of a linear problem."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import ioc_ppl as ioc
 from ioc_ppl._experts.feedback.expert import Reacting
@@ -29,9 +30,9 @@ def leaning():
     )
 
 
-def policies():
+def policies(theta):
     """The gain and the offset at each step, by Riccati's recursion for the cost to go bend·x² + slope·x."""
-    error, effort, lean = THETA
+    error, effort, lean = theta
     bend, slope, found = 0.0, 0.0, []
     for _ in range(STEPS):
         found.append((-0.9 * bend / (effort + bend), -slope / 2 / (effort + bend)))
@@ -40,11 +41,11 @@ def policies():
     return found[::-1]
 
 
-def dense_gaussian(spread, correlation):
+def dense_gaussian(spread, correlation, theta=THETA):
     """Of (u₀, x₁, u₁, …), as a linear function of δ, the motor errors and a constant one."""
     own, *errors, one = np.eye(STEPS + 2)
     x, rows = X0 * one, []
-    for (gain, offset), error in zip(policies(), errors, strict=True):
+    for (gain, offset), error in zip(policies(theta), errors, strict=True):
         u = gain * x + offset * (one + own) + error
         x = 0.9 * x + u
         rows += [u, x]
@@ -69,6 +70,18 @@ def test_the_filter_gives_the_dense_gaussians_density(case):
     model = Reacting(expert).on(Study(leaning(), data, ioc.Noise(cov=np.diag(SD**2)), ioc.Priors()))
     fit = score_at(model, Goal(Calibration.neutral(leaning(), X0[None])), Unknowns(THETA, np.zeros(0), X0[None]), 0)
     np.testing.assert_allclose(fit.evaluation.log_likelihood, dense_gaussian(*case).logpdf(values), rtol=1e-8)
+
+
+def test_a_trial_far_from_the_typical_weights_has_the_density_of_a_quadrature():
+    expert, data, values = simulated(*CASES[2], count=3)
+    expert = replace(expert, weight_spread={"effort": 1.0})
+    model = Reacting(expert).on(Study(leaning(), data, ioc.Noise(cov=np.diag(SD**2)), ioc.Priors()))
+    goal, logs = Goal(Calibration.neutral(leaning(), X0[None])), np.linspace(-6, 6, 241)
+    given = np.array([dense_gaussian(0, CASES[2][1], THETA * [1, np.exp(log), 1]).logpdf(values) for log in logs])
+    for typical in -1.5, 0.0, 1.5:
+        fit = score_at(model, goal, Unknowns(THETA * [1, np.exp(typical), 1], np.zeros(0), X0[None]), 0)
+        exact = special.logsumexp(given + stats.norm.logpdf(logs, typical)[:, None], axis=0, b=0.05)
+        np.testing.assert_allclose(fit.evaluation.log_likelihood, exact, atol=0.25)
 
 
 def test_simulated_trials_have_its_moments():

@@ -352,7 +352,8 @@ def test_a_source_may_be_partly_known():
 
 
 @pytest.mark.extended
-def test_a_glitch_is_found_where_it_lies():
+@pytest.mark.parametrize(("end", "size"), [(None, 8), (251, 500)])
+def test_a_glitch_is_found_where_it_lies(end, size):
     data = watched(10, 600)
-    data.states[7, 250:, 1] += 8
+    data.states[7, 250:end, 1] += size
     assert any("'cursor' at step 250 of repeat 7" in finding.message for finding in tracking_fit(data)[1])

@@ -43,6 +43,11 @@ def _smaller(a: SX, b: SX) -> SX:
     return select(b < a, a, b)
 
 
+def _power(x: SX, y: SX) -> SX:
+    """CasADi's slope of 0⁰ is NaN."""
+    return x**y if y.is_constant() else select((x == 0) * (y == 0), x**y, SX(1))
+
+
 def _equal(a: SX, b: SX) -> SX:
     """CasADi would take x == x for true, though it is JAX's test for NaN."""
     return a <= math.inf if casadi.is_equal(a, b) else a == b
@@ -74,7 +79,7 @@ _NAMESAKES = """
 
 ARITHMETIC: dict[str, Callable[..., Any]] = {
     **{name: getattr(casadi, name) for name in _NAMESAKES.split()},
-    **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "pow", "lt", "le", "gt", "ge")},
+    **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "lt", "le", "gt", "ge")},
     "abs": lambda x: select(x < 0, x, -x),
     "add_any": operator.add,
     "cbrt": lambda x: casadi.sign(x) * casadi.fabs(x) ** (1 / 3),
@@ -97,6 +102,7 @@ ARITHMETIC: dict[str, Callable[..., Any]] = {
     "ne": lambda a, b: 1 - _equal(a, b),
     "one_minus_square": lambda x: (1 - x) * (1 + x),
     "polynomial": lambda x, *coefficients: reduce(lambda total, own: total * x + own, coefficients[::-1]),
+    "pow": _power,
     "rem": casadi.fmod,
     "round": _rounded,
     "rsqrt": lambda x: 1 / casadi.sqrt(x),
