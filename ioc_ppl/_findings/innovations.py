@@ -21,6 +21,7 @@ _LAGS = 4
 _EXACT = 0.3  # A channel with innovations of a smaller RMS is at its noise floor, and holds nothing to test.
 _NOTABLE_MISS = 1.3  # standard errors RMS
 _NOTABLE_CORRELATION, _NOTABLE_SIZE, _NOTABLE_KURTOSIS = 0.15, 1.3, 5.0
+_GROSS = 4.0  # sds
 LEAST_FOR_KURTOSIS = 20  # values, below which the test's approximation fails
 
 
@@ -106,6 +107,8 @@ def largest(study: Study, standardized: Float[Array, "D R C"], channels: Collect
     recordings = study.recordings
     sizes = np.abs(np.nan_to_num(standardized)) * recordings.seen * np.isin(recordings.names, list(channels))
     entry, row, channel = np.unravel_index(sizes.argmax(), sizes.shape)
+    while row and sizes[entry, row - 1, channel] > max(sizes.max() / 3, _GROSS):
+        row -= 1  # The filter followed that value, and so missed the next.
     trial = recordings.trial[entry]
     task = recordings.owner[trial]
     return (
