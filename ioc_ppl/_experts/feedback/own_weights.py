@@ -66,8 +66,11 @@ def likeliest(
     """run(weights) filters the trial. With what an `earlier` search found, one pass is mostly enough."""
 
     def begun(theta: Array, variances: Array, earlier: OwnWeights) -> Array:
-        forces = _laplace(earlier, jnp.clip(earlier.logs - _logs(theta), -_FARTHEST, _FARTHEST), variances).forces
-        return jnp.where(jnp.isfinite(forces), forces, 0.0)
+        delta = jnp.clip(earlier.logs - _logs(theta), -_FARTHEST, _FARTHEST)
+        forces = _laplace(earlier, delta, variances).forces
+        # It holds only near its own weights, and between those and θ.
+        reach = jnp.min((jnp.abs(delta) + _LONGEST) / (jnp.abs(variances * forces) + TINY), initial=1.0)
+        return jnp.where(jnp.isfinite(forces).all(), reach * forces, 0.0)
 
     def judged(found: Evaluation, whitened: Whitened, forces: Array, theta: Array, variances: Array) -> Search:
         delta = variances * forces

@@ -270,6 +270,8 @@ def _propose(frozen: bool, fit: ScoredFit, length: float = 1.0, damping: float =
         held = np.zeros_like(varies)
         held[varies] = pushes[len(shares.offsets) :] > 0
         estimated = np.where(held, least, np.maximum(moved.free[len(fit.free) :], least))
+        # Far from θ's optimum all trials pull one way, and that would seem to call for a vast spread.
+        estimated = np.minimum(estimated, np.where(fit.likelihood.layout.of_weights[opened], 1 + 2 * levels, np.inf))
         moved = moved._replace(free=np.concatenate([moved.free[: len(fit.free)], estimated]))
     pressed = pushes[len(shares.offsets) - q : len(shares.offsets)] > 0
     return _Step(moved, change, float(model.gain(step)), fit.calibration.essential[pressed].sum(0) > 0)
