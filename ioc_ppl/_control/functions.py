@@ -179,7 +179,7 @@ class UserFunction:
     @property
     def replays(self) -> bool:
         """Whether `at` is no more than the program `lifted`."""
-        return type(self) is UserFunction and self._unsettled is None
+        return self._unsettled is None
 
     @cached_property
     def program(self) -> ClosedJaxpr:

@@ -88,6 +88,10 @@ class PacedFunction(UserFunction):
         self.names = (*plain.names, *added) if plain.names else None
         self.size += len(added)
 
+    @property
+    def replays(self) -> bool:
+        return False
+
     def at(self, known: Known, *point: Array) -> Array:
         log = (in_force(known, *point) if point[1:] else point)[0][-1:]
         values = super().at({**known, "dt": self._pace.step(known, log[0])}, *(part[:-1] for part in point))
