@@ -283,3 +283,12 @@ def test_the_command_line(tmp_path, capsys):
 def test_what_doesnt_apply_is_refused_by_name(call, cause):
     with pytest.raises(ioc.InputError, match=cause):
         call()
+
+
+@pytest.mark.extended
+@pytest.mark.parametrize("seed", [17, 24, 26])
+def test_a_small_weight_that_may_be_zero_leaves_the_others_determined(seed):
+    expert = study.RECEDING["bicycle", "ten trials"]
+    recorded = study.recorded(expert, seed)
+    findings = ioc.check(expert.model.problem, recorded, study.fitted(expert, recorded)).findings
+    assert {name for finding in findings for name in finding.weights} <= {"w3"}

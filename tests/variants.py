@@ -49,7 +49,8 @@ class Expert:
     unknowns: dict  # the true value of each of its own rows in a summary
     refuses: dict  # {a word of the error: keywords of `sample`}
     marks: tuple = ()
-    draws: int = 500  # for one cost; a population repeats its moves until it mixes
+    draws: int = 500  # for one cost
+    pooled_draws: int = 500  # A population repeats its moves until it mixes.
     wander: float = 0.0  # how far disturbances may take the mean of a task's positions
 
 
@@ -68,6 +69,7 @@ EXPERTS = {
         refuses={},
         marks=(pytest.mark.extended,),
         draws=1200,
+        pooled_draws=800,
     ),
     "perceiving": Expert(
         true=ioc.Feedback(sensory_noise={"position": 0.1}, delay=2, **SENSING),
@@ -139,7 +141,7 @@ class Variant:
 
     @cached_property
     def posterior(self):
-        draws = self.expert.draws if self.pooling_name == "one cost" else Expert.draws
+        draws = self.expert.draws if self.pooling_name == "one cost" else self.expert.pooled_draws
         return ioc.sample(CART, self.data, draws=draws, warmup=300, chains=2, predictive=True, **self.keywords)
 
     def answers(self):

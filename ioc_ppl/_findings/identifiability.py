@@ -11,10 +11,9 @@ from .._report import Finding
 from .._results.intervals import quantile
 from .._search.local_fit import LocalFit
 from .._search.support import Uncertainty
-from .._search.ties import steady_weights
+from .._search.ties import STEADY_PARAMETER, steady_weights
 from .._search.uncertainty import spare_values
 
-_STEADY_PARAMETER = 0.3  # of its prior's spread, by which the weak directions may move it
 # A weight may be zero if its 95% interval holds zero; it isn't if it lies this many standard errors away.
 _SIGN_LEVEL, _SURE = 0.95, 3.0
 
@@ -106,7 +105,7 @@ def _undetermined(fit: LocalFit, uncertainty: Uncertainty) -> Iterator[Finding]:
     if not weak.size:
         return
     loose = np.array(study.weights, dtype=object)[_loose_weights(fit, weak)]
-    open_parameters = np.linalg.norm(weak[len(shares) :], axis=1) > _STEADY_PARAMETER * study.parameter_prior.spread
+    open_parameters = np.linalg.norm(weak[len(shares) :], axis=1) > STEADY_PARAMETER * study.parameter_prior.spread
     names = tuple(dict.fromkeys([*loose, *np.array(free_names(problem), dtype=object)[open_parameters]])) or everything
     message = f"The data don't determine {quoted(names)}: very different values fit about equally well."
     yield Finding("identifiability", names, message, _cause(fit, names))

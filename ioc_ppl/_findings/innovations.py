@@ -76,6 +76,11 @@ class InnovationTests:
         return self._failing(p_values, (kurtosis > _NOTABLE_KURTOSIS) & (self._count >= LEAST_FOR_KURTOSIS), kurtosis)
 
     @property
+    def gross(self) -> bool:
+        """Whether one value is so far out that it alone may fail the other tests."""
+        return bool(self.heavy_tails and np.abs(self._values).max() > 2 * _GROSS)
+
+    @property
     def suspicious(self) -> bool:
         """Whether a better fit may exist."""
         return bool(self.mean or self.autocorrelation or self.size)

@@ -193,9 +193,8 @@ def follow(fit: LocalFit, chart: Chart, axis: Axis, side: int, widening: float) 
                     too_far, ended = np.inf, True
                 moved = np.abs((_point(found) - _point(here)) / prior_sds(fit)).max()
                 level = reached - height < _LARGEST_RISE / _GROWTH
-                if reached > _HIGHEST or (
-                    level and np.isinf(too_far) and moved < _AT_REST and _has_vanished(fit, found)
-                ):
+                resting = moved < _AT_REST and vanished(fit.unknowns.shares, found.unknowns.shares).any()
+                if reached > _HIGHEST or (level and np.isinf(too_far) and resting):
                     return _arm(places, ended=reached <= _HIGHEST, holds=False, best=best)
                 stride = max(place - last, stride / _GROWTH) * (_GROWTH if level else 1.0)
                 here, last, height = found, place, reached
@@ -211,8 +210,9 @@ def _point(fit: LocalFit) -> Float[np.ndarray, " q+f"]:
     return np.concatenate([fit.unknowns.shares, fit.free])
 
 
-def _has_vanished(fit: LocalFit, other: LocalFit) -> bool:
-    return bool((np.abs(other.unknowns.shares) < _GROWTH**2 * VANISHED * np.abs(fit.unknowns.shares)).any())
+def vanished(shares: Float[Array, " q"], later: Float[Array, " q"]) -> Bool[np.ndarray, " q"]:
+    """The weights that have come near to zero."""
+    return np.abs(later) < _GROWTH**2 * VANISHED * np.abs(shares)
 
 
 def _arm(places: list[tuple[float, float, np.ndarray]], *, ended: bool, holds: bool, best: LocalFit) -> Arm:

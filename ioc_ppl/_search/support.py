@@ -11,10 +11,10 @@ import numpy as np
 from .._model.study import Unknowns
 from .._types import Float
 from .local_fit import LocalFit
-from .profile import Arm, Axis, Chart, follow, may_bend, principal_axes, prior_sds
+from .profile import Arm, Axis, Chart, follow, may_bend, principal_axes, prior_sds, vanished
 from .region import Gaussian, Region, in_shares
 from .tangent import NO_INFORMATION
-from .ties import steady_weights
+from .ties import STEADY_PARAMETER, steady_weights
 
 UNBOUNDED = 30.0
 """The width, in prior sds, of a direction that the data leave open."""
@@ -101,5 +101,15 @@ def _open_ways(fit: LocalFit, arms: list[Arm], axis: Axis, widening: float) -> l
         prior_sd = 1 / np.sqrt(max(axis.precision - axis.information, 1.0))  # A user's own prior is narrower.
         wide = np.linalg.norm((within[1] - within[0]) / units) > _WIDE * prior_sd
         return [axis.direction] if unbounded or wide else []
-    ways = [in_shares(arm.points[-1], q) - arm.points[0] for arm in unbounded]
+    ways = [_way_along(fit, arm) for arm in unbounded]
     return [way / np.linalg.norm(way / units) for way in ways if way.any()]
+
+
+def _way_along(fit: LocalFit, arm: Arm) -> Float[np.ndarray, " q+f"]:
+    """What is still moving at its end. Where a small weight has reached zero, the others can go no further."""
+    q = len(fit.unknowns.shares)
+    way = in_shares(arm.points[-1], q) - arm.points[0]
+    of_parameters = np.abs(way / prior_sds(fit))[q:] > STEADY_PARAMETER
+    loose = np.append(fit.study.present & ~steady_weights(fit, way[:, None]), of_parameters)
+    gone = np.append(vanished(arm.points[0, :q], arm.points[-1, :q]), np.zeros_like(of_parameters))
+    return way * loose if gone.any() and not (loose & ~gone).any() else way

@@ -8,6 +8,7 @@ from .tangent import ROUNDING
 
 _SMALL_SHARE = 0.02  # A share that may be zero counts as this large at least: its ratios swing at the slightest move.
 _STEADY = 0.25  # A ratio is steady if one prior sd along the open axes moves it by less than this share of itself.
+STEADY_PARAMETER = 0.3  # of its prior's spread, by which the weak directions may move it
 _STRICTER = 8.0  # times, along a direction that the data say nothing of: there no move is owed to noise
 _FELT = 3.0  # standard errors, by which a weight moves the recordings
 

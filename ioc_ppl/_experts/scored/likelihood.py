@@ -155,7 +155,7 @@ class TrialLikelihood(Likelihood):
                 f"Look at plot.residuals. {self.expert.misfit_advice}A feature may be missing, or the expert may "
                 "follow one plan. score compares such models on data that were left out."
             )
-            if tests.heavy_tails:  # One gross outlier spoils the filter's next steps, and the noise levels.
+            if tests.gross:
                 message += f" They have outliers too. {largest(self.study, standardized, tests.heavy_tails)}"
                 advice = f"If that is a bad value, set it to NaN and fit again. {advice}"
             return with_shifts([Finding("misfit", weights, message, advice)], self.study)
