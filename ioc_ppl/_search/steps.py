@@ -60,7 +60,8 @@ class Steps:
         normals = np.pad(normals, ((0, len(room) - len(normals)), (0, 0)))
         for _ in range(len(room)):
             step = self._newton + self.cheapest(normals, amounts - self.change(self._newton) @ normals)
-            overshoot = -self.change(step) / (room + TINY)
+            with np.errstate(over="ignore"):
+                overshoot = -self.change(step) / (room + TINY)
             worst = np.argmax(overshoot)
             if overshoot[worst] <= 1:
                 break
