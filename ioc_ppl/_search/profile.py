@@ -267,7 +267,7 @@ class _Walker(NamedTuple):
         step = steps.best(slope, np.array([length]))
         found, value = self._settled(here.moved(unknowns=steps.taken(step)))
         # The reported Gaussian is linear in the chart, and a step in the shares.
-        stretch = (self.place(found) - self.place(here)) / length
+        stretch = (self.place(found) - self.place(here)) / (length or 1.0)
         return found, value, here.value - steps.gain(step) * stretch**2
 
     def _settled(self, fit: LocalFit) -> tuple[LocalFit, float]:
