@@ -25,7 +25,6 @@ from ioc_ppl._runtime import memory
 from tests.models import TROLLEY_FIX, TROLLEY_THETA, changed, trolley
 
 REACTING = ioc.Feedback(lookahead=6)
-ALIKE = ioc.Feedback(lookahead=6, weight_spread=False)
 HORIZONS = [8, 47, 10, 5, 60, 9, 7, 10]
 
 
@@ -204,9 +203,8 @@ def test_a_population():
 
 
 @pytest.mark.extended
-@pytest.mark.parametrize(("members", "expert"), [(True, None), (False, ALIKE), (True, REACTING)])
+@pytest.mark.parametrize(("members", "expert"), [(True, None), (False, REACTING), (True, REACTING)])
 def test_their_chains(members, expert):
-    """Draw by draw. The search for a trial's own weights ends within a tolerance, which could flip an acceptance."""
     data = tasks(disagree=0.3 * members)
     data = ioc.Population({i: data[i::4] for i in range(4)}) if members else data
     options = {"fix": TROLLEY_FIX, "demonstrator": expert, "chains": 1, "warmup": 0, "draws": 5}
