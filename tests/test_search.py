@@ -64,13 +64,15 @@ def test_other_numbers_of_demonstrations_and_kinds_of_covariance_compile_nothing
     def count(event, *_, **__):
         events.append(event)
 
-    ioc.fit_tls(trolley(), trolley_data())
+    for noise in ("auto", ioc.Noise()):
+        ioc.fit_tls(trolley(), trolley_data(), noise=noise)
     many = trolley_data(count=600)
     jax.monitoring.register_event_duration_secs_listener(count)
     try:
         with quietly():
             for repeats, cov in [(2, "step"), (37, "diagonal"), (600, [[0.01]])]:
-                estimate = ioc.fit_tls(trolley(), changed(many, inputs=many.inputs[:repeats]), noise=ioc.Noise(cov=cov))
+                for noise in ("auto", ioc.Noise(cov=cov)):
+                    estimate = ioc.fit_tls(trolley(), changed(many, inputs=many.inputs[:repeats]), noise=noise)
     finally:
         jax.monitoring.unregister_event_duration_listener(count)
     assert not [event for event in events if "compile" in event]

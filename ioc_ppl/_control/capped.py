@@ -17,7 +17,7 @@ from .scales import Scales, estimate_scales
 from .solver import Start
 from .stages import Expansion, Point, Task, evaluate, expand, limit_kinds
 
-_PROGRAMME_STEPS = 50  # Most take two to four.
+_PROGRAMME_STEPS = 50  # at most
 _LEAST_SHARE = 1e-3  # of the step to its solution
 _HARMLESS = 1e-2  # of the cost's scale. Near a minimum a good step may raise the merit a little.
 

@@ -43,7 +43,6 @@ class Search(NamedTuple):
     step: Float[Array, " q"]  # in the forces
     share: Scalar  # of it, to try next
     gain: Scalar  # that all of it promises
-    log_volume: Scalar
     passes: Whole
 
 
@@ -77,12 +76,11 @@ def likeliest(
         weights = theta * jnp.exp(delta)
         slopes = whitened.slopes[: len(theta)].reshape(len(theta), -1) * weights[:, None]
         own = OwnWeights(_logs(weights), matvec(slopes, whitened.residuals.ravel()), matmul(slopes, slopes.T))
-        posterior = _laplace(own, delta, variances)
-        step = posterior.forces - forces
+        step = _laplace(own, delta, variances).forces - forces
         gain = ((own.score - forces) * variances * step).sum() / 2
         value = jnp.where(jnp.isfinite(gain), found.log_likelihood - (forces * delta).sum() / 2, -jnp.inf)
         share = jnp.minimum(_LONGEST / (jnp.abs(variances * step).max() + TINY), 1.0)
-        return Search(found._replace(own=own), whitened, forces, value, step, share, gain, posterior.log_volume, 0)
+        return Search(found._replace(own=own), whitened, forces, value, step, share, gain, 0)
 
     @jax.jit
     def at(forces: Array) -> Search:
@@ -111,26 +109,27 @@ def integrated(
     q = len(theta)
     delta = variances * search.forces
     assert found.own is not None
-    forces, cov, _ = _laplace(found.own, delta, variances)
+    forces, cov, log_volume = _laplace(found.own, delta, variances)
     stretch = jnp.pad(jnp.exp(delta), (0, len(changes) - q), constant_values=1.0)[:, None, None]
     whitened = Whitened(white, seen, stretch * by_mean, stretch * by_log_variance)
     of_means, of_logs = (part[:q] * theta[:, None, None] for part in whitened[2:])
-    own = whitened.slopes[:q] * theta[:, None, None]
+    slopes = whitened.slopes
+    own = slopes[:q] * theta[:, None, None]
 
     step = variances * search.step
     moved = whitened._replace(white=white - jnp.tensordot(step, of_means, 1))
     # The variances have a share in δ's volume, which keeps their estimates from shrinking with each δ that is fitted.
     leverage = (of_means * jnp.tensordot(cov, of_means, 1)).sum(0)
     residuals = moved.residuals + jnp.hstack([0 * white, leverage - jnp.tensordot(step, of_logs, 1)]) / np.sqrt(2)
-    coupling = jnp.tensordot(whitened.slopes, own, ((1, 2), (1, 2)))
-    left = whitened.slopes - jnp.tensordot(coupling @ cov, own, 1)
+    coupling = jnp.tensordot(slopes, own, ((1, 2), (1, 2)))
+    left = slopes - jnp.tensordot(coupling @ cov, own, 1)
     within = Scored.of(left, residuals)
     between = coupling @ (cov - cov @ found.own.information @ cov) @ coupling.T
     precision = found.own.information - found.own.information @ cov @ found.own.information
     between += changes @ precision**2 @ changes.T / 2
-    score = (whitened.slopes * residuals).sum((1, 2)) + changes @ (forces**2 - diagonal(precision)) / 2
+    score = (slopes * residuals).sum((1, 2)) + changes @ (forces**2 - diagonal(precision)) / 2
 
-    value = search.value + search.share * (2 - search.share) * search.gain + search.log_volume
+    value = search.value + search.share * (2 - search.share) * search.gain + log_volume
     standardized = _one_by_one(white + jnp.tensordot(delta, of_means, 1), of_means, variances)
     found = found._replace(log_likelihood=jnp.where(jnp.isnan(value), -jnp.inf, value), standardized=standardized)
     return found, Scored(score, within.information + between, within.scatter + between)

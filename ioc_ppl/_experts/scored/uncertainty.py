@@ -173,7 +173,9 @@ def _fisher(fit: ScoredFit) -> tuple[Float[np.ndarray, "d d"], ...]:
     least = NO_INFORMATION + ROUNDING * data.diagonal()
     prior = np.asarray(model.prior_curvature) * scale * scale[:, None] + np.diag(least)
     precisions, axes = np.linalg.eigh(data + prior)
-    return data, prior, scale[:, None] * np.linalg.qr((axes / np.sqrt(np.maximum(precisions, NO_INFORMATION))).T).R.T
+    root = np.linalg.qr((axes / np.sqrt(np.maximum(precisions, NO_INFORMATION))).T).R.T
+    # Rounding would else choose the columns' signs, and with them the draws that a seed gives.
+    return data, prior, scale[:, None] * root * np.sign(root.diagonal())
 
 
 def modelled_root(fit: ScoredFit) -> Float[np.ndarray, "S k"]:
