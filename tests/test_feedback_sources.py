@@ -94,3 +94,13 @@ def test_simulated_trials_have_its_moments():
 def test_a_value_of_the_wrong_form_is_refused_by_name(wrong):
     with pytest.raises(ioc.InputError, match=next(iter(wrong))):
         ioc.Feedback(**wrong)
+
+
+@pytest.mark.extended
+def test_the_interval_of_a_spread_is_the_chi_squared_one_where_each_trial_shows_its_weights():
+    sources = {"motor_noise": {"u": 0.003}, "start_spread": False}
+    expert = ioc.Feedback(weight_spread={"lean": 0.3}, **sources)
+    data = ioc.simulate(leaning(), THETA, X0, STEPS, count=10, noise_sd={"x": 0.002}, demonstrator=expert)
+    found = ioc.fit_tls(leaning(), data, fix={"error": 0.5}, demonstrator=replace(expert, weight_spread=["lean"]))
+    estimate, _, *ends = found.summary().loc["weight_spread[lean]"]
+    np.testing.assert_allclose(ends, estimate * np.sqrt(10 / stats.chi2(9).ppf([0.95, 0.05])), rtol=0.12)

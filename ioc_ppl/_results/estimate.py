@@ -146,8 +146,12 @@ class Estimate:
             for each in self._intervals.candidates
         ]
         errors = [np.linalg.norm(each.level_root, axis=1) for each in candidates]
-        pairs = zip(candidates, errors, strict=True)
-        ends = _spanning([each.levels_moved(layout, np.outer([-width, width], sd), np.inf).T for each, sd in pairs])
+
+        def ends_of(each: Candidate, sd: Float[np.ndarray, " levels"]) -> Float[np.ndarray, "levels 2"]:
+            moved = each.levels_moved(layout, np.outer([-width, width], sd), np.inf).T
+            return np.where(layout.of_weights[:, None], intervals.of_scatter(each.levels, sd, width), moved)
+
+        ends = _spanning(list(map(ends_of, candidates, errors)))
         best = candidates[0]
         profiled = np.isin(np.arange(len(best.levels)), best.level_profiles[:, 0])
         above = np.where(profiled, best.levels_moved(layout, errors[0], np.inf), best.levels + errors[0])

@@ -7,10 +7,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from .._data.arrays import TINY
 from .._types import Float
 from .arviz_compat import Variables
 
 _NORMAL_DOF = 1e9  # Student's t is normal to nine digits here, and SciPy's quantile needs a finite number.
+_LEAST_DOF = 8.0  # of a variance between trials
 
 
 def quantile(level: float, dof: float) -> float:
@@ -67,6 +69,19 @@ def bounded(
         kinds = [np.isfinite(below + above), np.isfinite(below), np.isfinite(above)]
         ends = np.select(kinds, [between, below * np.expm1(change / below), -above * np.expm1(-change / above)], change)
     return value[:, None] + np.where(np.isnan(ends), 0.0, ends)
+
+
+def of_scatter(
+    variance: Float[np.ndarray, " p"], error: Float[np.ndarray, " p"], width: float
+) -> Float[np.ndarray, "p 2"]:
+    """For variances between a few trials. Each, with what the noise adds to it, is a scaled χ² value.
+
+    The likelihood is then nearly Gaussian in that sum's inverse cube root (Sprott), and reaches far above the estimate.
+    """
+    total = np.maximum(variance, error * np.sqrt(_LEAST_DOF / 2))[:, None] + TINY
+    with np.errstate(divide="ignore"):
+        ends = total / np.maximum(1 - np.outer(error, [-width, width]) / (3 * total), 0.0) ** 3
+    return np.maximum(variance[:, None] + ends - total, 0.0)
 
 
 class Table(NamedTuple):

@@ -21,10 +21,7 @@ from ioc_ppl._types import Array, Bool, Float
 
 from ..scored.trials import Batch, Evaluation, Scored, Trial, Whitened
 from .choice import lasting
-from .kalman import (
-    Given,
-    Reading,
-)
+from .kalman import Given, Reading
 from .own_weights import Search, integrated, likeliest
 from .table import Observer, Table, channel_order, table_of
 
