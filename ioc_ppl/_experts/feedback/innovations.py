@@ -70,7 +70,7 @@ def _as_recorded(problem: Problem, observer: Observer, found: Evaluation) -> Eva
 def filter_trials(problem: Problem, observer: Observer, batch: Batch) -> Evaluation:
     """Filter the wanted trials."""
     if observer.makeup.own_weights:
-        return score_trials(problem, observer, batch, np.zeros(0, int), False)[0]
+        return score_trials(problem, observer, batch, np.zeros(0, int), False, scored=False)[0]
     channels = filter_channels(problem, observer.sensing.channels)
 
     def run(
@@ -85,9 +85,9 @@ def filter_trials(problem: Problem, observer: Observer, batch: Batch) -> Evaluat
 
 
 def score_trials(
-    problem: Problem, observer: Observer, batch: Batch, columns: Array, vary_x0: bool
+    problem: Problem, observer: Observer, batch: Batch, columns: Array, vary_x0: bool, scored: bool = True
 ) -> tuple[Evaluation, Scored]:
-    """Filter the wanted trials, with derivatives."""
+    """Filter the wanted trials, with derivatives. Unless they are `scored`, those serve only to find own weights."""
     channels = filter_channels(problem, observer.sensing.channels)
     n = len(problem.states)
     known = len(problem.weights) + sum(math.prod(leaf.shape[1:]) for leaf in batch.trials.task.parameters.values())
@@ -122,9 +122,9 @@ def score_trials(
     changes = jax.vmap(lambda unit: jax.jvp(values, (batch.levels,), (unit,))[1])(jnp.eye(len(batch.levels))[columns])
     noise = NoiseLevels(values(batch.levels), changes)
     if observer.makeup.own_weights:
-        found, scored = with_own_weights(problem, observer, batch, noise, run, placed(1, changes[0]))
+        found, scores = with_own_weights(problem, observer, batch, noise, run, placed(1, changes[0]), scored)
     else:
         found, whitened = over_trials(problem, observer, batch, noise, run)
         # Its matrix products would end the trials' kernel.
-        scored = jax.vmap(lambda own: Scored.of(own.slopes, own.residuals))(whitened)
-    return _as_recorded(problem, observer, found), scored
+        scores = jax.vmap(lambda own: Scored.of(own.slopes, own.residuals))(whitened)
+    return _as_recorded(problem, observer, found), scores

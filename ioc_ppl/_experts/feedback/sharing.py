@@ -120,6 +120,7 @@ def with_own_weights(
     noise: NoiseLevels,
     run: Callable[[Observer, Trial, Table, NoiseLevels, None], tuple[tuple[Evaluation, Whitened], object]],
     changes: Float[Array, "K levels"],
+    sloped: bool,
 ) -> tuple[Evaluation, Scored]:
     """As `over_trials`, where no two share a table. `changes` are the levels', along each derivative's column."""
 
@@ -135,7 +136,7 @@ def with_own_weights(
         def at(theta: Array) -> tuple[Evaluation, Whitened]:
             return one_kernel(filtered, observer, trial._replace(task=trial.task._replace(theta=theta)), noise)
 
-        return likeliest(at, trial.task.theta, spreads(trial, batch.levels), trial.own)
+        return likeliest(at, trial.task.theta, spreads(trial, batch.levels), trial.own, sloped)
 
     def finish(trial: Trial, found: Search) -> tuple[Evaluation, Scored]:
         of_spreads = jax.vmap(partial(spreads, trial))(changes)
