@@ -69,7 +69,8 @@ def test_the_filter_gives_the_dense_gaussians_density(case):
     expert, data, values = simulated(*case, count=3)
     model = Reacting(expert).on(Study(leaning(), data, ioc.Noise(cov=np.diag(SD**2)), ioc.Priors()))
     fit = score_at(model, Goal(Calibration.neutral(leaning(), X0[None])), Unknowns(THETA, np.zeros(0), X0[None]), 0)
-    np.testing.assert_allclose(fit.evaluation.log_likelihood, dense_gaussian(*case).logpdf(values), rtol=1e-8)
+    # That Gaussian is linear in δ, and the weight is exp(δ).
+    np.testing.assert_allclose(fit.evaluation.log_likelihood, dense_gaussian(*case).logpdf(values), 1e-8, case[0] ** 2)
 
 
 def test_a_trial_far_from_the_typical_weights_has_the_density_of_a_quadrature():
@@ -82,6 +83,23 @@ def test_a_trial_far_from_the_typical_weights_has_the_density_of_a_quadrature():
         fit = score_at(model, goal, Unknowns(THETA * [1, np.exp(typical), 1], np.zeros(0), X0[None]), 0)
         exact = special.logsumexp(given + stats.norm.logpdf(logs, typical)[:, None], axis=0, b=0.05)
         np.testing.assert_allclose(fit.evaluation.log_likelihood, exact, atol=0.25)
+
+
+@pytest.mark.extended
+def test_the_score_has_no_bias_where_all_weights_vary():
+    problem = ioc.Problem(
+        states=["x", "v"],
+        inputs=["u"],
+        dynamics=lambda x, u: [x[0] + 0.2 * x[1], 0.9 * x[1] + 0.2 * u[0]],
+        features=lambda x, u: {"error": x[0] ** 2, "speed": x[1] ** 2, "effort": u[0] ** 2},
+    )
+    theta, x0 = np.array([0.85, 0.1, 0.05]), np.array([1.0, 0.0])
+    expert = ioc.Feedback(motor_noise={"u": 0.3}, start_spread=False, weight_spread=dict.fromkeys(problem.weights, 0.6))
+    data = ioc.simulate(problem, theta, x0, 15, count=2000, noise_sd={"x": 0.01}, demonstrator=expert)
+    model = Reacting(replace(expert, motor_noise=True)).on(Study(problem, data, ioc.Noise(cov=[[1e-4]]), ioc.Priors()))
+    fit = score_at(model, Goal(Calibration.neutral(problem, x0[None])), Unknowns(theta, np.array([0.09]), x0[None]), 0)
+    scores = fit.scored.score
+    assert (np.abs(scores.mean(0)) < 0.07 * scores.std(0)).all(), scores.mean(0) / scores.std(0)
 
 
 def test_simulated_trials_have_its_moments():

@@ -15,14 +15,16 @@ from jax import lax
 from ioc_ppl._control.fusion import one_kernel
 from ioc_ppl._control.linalg import choose, diagonal, matmul, matvec, row_at, vecmat
 from ioc_ppl._data.arrays import TINY, small_inverse_root, zeros_like_result
-from ioc_ppl._types import Array, Flag, Float, Scalar, Whole
+from ioc_ppl._types import Array, Bool, Flag, Float, Scalar, Whole
 
 from ..scored.trials import Evaluation, OwnWeights, Scored, Whitened
 
 _MOST_PASSES = 12
 _LONGEST, _SHORTENING = 1.0, 3.0  # of a step in a weight's log, and after one that failed
 _FARTHEST = 5.0  # in a weight's log, from where an earlier result is taken to hold
-_NEGLIGIBLE = 0.02  # in log density. The linear model's error is about a step's gain times its length.
+# In log density. The linear model's error is about a step's gain times its length. A fit begins each search where the
+# last one ended, so its errors differ from step to step, and must be smaller than a chain's.
+_NEGLIGIBLE, _NEGLIGIBLE_IN_A_FIT = 0.02, 0.002
 _PROBE = 0.2  # in δ's standard deviations. A shorter step would magnify a change of the active set.
 _UNSEEN = 0.01  # degrees of freedom, which aren't worth a probe
 
@@ -115,7 +117,8 @@ def likeliest(
 
     def searching(best: Search) -> Flag:
         length = best.share * jnp.abs(variances * best.step).max()
-        return (best.passes == 0) | (best.passes < _MOST_PASSES) & (best.share * best.gain * length > _NEGLIGIBLE)
+        inexact = best.share * best.gain * length > (_NEGLIGIBLE_IN_A_FIT if sloped else _NEGLIGIBLE)
+        return (best.passes == 0) | (best.passes < _MOST_PASSES) & inexact
 
     def one_pass(best: Search) -> Search:
         delta = variances * (best.forces + best.share * best.step)
@@ -160,7 +163,7 @@ def _shrinking_along(here: Whitened, probed: Whitened, change: Float[Array, " q"
 
 
 def integrated(
-    search: Search, theta: Array, variances: Array, changes: Float[Array, "K q"]
+    search: Search, theta: Array, variances: Array, present: Bool[Array, " q"], changes: Float[Array, "K q"]
 ) -> tuple[Evaluation, Scored]:
     """With δ integrated out. `changes` are those of its variances, along each column of the derivatives."""
     found, whitened = search[:2]
@@ -182,20 +185,27 @@ def integrated(
     precision = information - information @ cov @ information
     between += changes @ precision**2 @ changes.T / 2
     score = (slopes * residuals).sum((1, 2)) + changes @ (forces**2 - diagonal(precision)) / 2
-    # The volume changes with each unknown, and with the likeliest δ that follows it.
-    by_delta = search.shrinking[:q] * theta
-    score += (
-        coupling @ cov @ by_delta - search.shrinking - changes @ (forces * (by_delta - information @ cov @ by_delta))
-    )
+    # A weight acts about linearly, so its log seems larger by half its variance. Else θ would be a mean, not a median.
+    centred = np.eye(q) - present / present.sum()
+    skew = (centred @ cov * centred).sum(1) / 2
+    left = np.eye(q) - information @ cov
+    # The volume and the skew change with each unknown, and with the likeliest δ that follows it.
+    by_delta = search.shrinking[:q] * theta + information @ skew
+    score += coupling @ (cov @ by_delta - skew) - search.shrinking
+    score += changes @ ((left @ centred.T) ** 2 @ forces / 2 - forces * (left @ by_delta))
 
-    value = search.value + search.share * (2 - search.share) * search.gain + log_volume
-    standardized = _one_by_one(whitened.white + jnp.tensordot(delta, of_means, 1), of_means, variances)
+    rest = search.share * ((2 - search.share) * search.gain - search.shrinking[:q] * theta @ step)  # of the search
+    value = search.value + rest + log_volume + forces @ skew
+    standardized = _one_by_one(whitened.white, of_means, variances)
     found = found._replace(log_likelihood=jnp.where(jnp.isnan(value), -jnp.inf, value), standardized=standardized)
     return found, Scored(score, within.information + between, within.scatter + between)
 
 
 def _one_by_one(white: Float[Array, "R C"], slopes: Float[Array, "q R C"], variances: Array) -> Float[Array, "R C"]:
-    """Each innovation, given only what those before it say of δ. So they stay independent."""
+    """Each innovation, given only what those before it say of δ, so that they stay independent.
+
+    δ starts from its likeliest value. Carried back to zero along their slopes, those of all trials would miss alike.
+    """
 
     def take_in(now: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
         (mean, cov), (value, slope) = now, row

@@ -140,7 +140,7 @@ def with_own_weights(
 
     def finish(trial: Trial, found: Search) -> tuple[Evaluation, Scored]:
         of_spreads = jax.vmap(partial(spreads, trial))(changes)
-        return integrated(found, trial.task.theta, spreads(trial, batch.levels), of_spreads)
+        return integrated(found, trial.task.theta, spreads(trial, batch.levels), batch.sensing.present, of_spreads)
 
     trials = _timed(problem, batch.trials)
     nothing = zeros_like_result(search, jax.tree.map(lambda leaf: leaf[0], trials))

@@ -67,6 +67,7 @@ class Sensing:
     patterns: Bool[Array, "P C"]  # of the channels that a step may have recorded
     input_size: Float[Array, " m"]
     state_size: Float[Array, " n"]
+    present: Bool[Array, " q"]  # the weights that aren't held at zero
     channels: tuple[int, ...] = field(metadata={"static": True})  # their positions among the signals
 
 
@@ -236,7 +237,7 @@ class TrialData(NamedTuple):
         recordings = study.recordings
         each = study.noise.each
         channels = tuple(map(int, recordings.channels))
-        sensing = Sensing(each.patterns, study.input_sizes.usual, study.state_sizes, channels)
+        sensing = Sensing(each.patterns, study.input_sizes.usual, study.state_sizes, study.present, channels)
         guess = np.zeros((*each.values.shape[:2], len(study.problem.states) + len(study.problem.inputs)))
         owner = recordings.owner
         places = owner, recordings.piece, recordings.trial_folding
