@@ -12,9 +12,8 @@ from numpyro.infer.util import log_density
 
 import ioc_ppl as ioc
 from ioc_ppl._control.arguments import make_task
-from ioc_ppl._control.blocks import is_large
 from ioc_ppl._control.problem import functions_of
-from ioc_ppl._control.stages import Point, _expand, over_rows
+from ioc_ppl._control.stages import Point, expand
 
 HORIZON = 8
 POINT = np.array([5.0, 0.7, 0.1, -0.2, 1.5, 1.1, 0.9, 0.3])
@@ -110,10 +109,9 @@ def test_inside_a_numpyro_model():
     np.testing.assert_allclose(gradient, differences(density, POINT), rtol=1e-5, atol=1e-5)
 
 
-@pytest.mark.quick
-def test_large_dynamics_have_the_same_expansion_by_blocks():
-    rng = np.random.default_rng(0)
-    mixing = rng.standard_normal((40, 3)) / 5
+def dense_pair(**more):
+    """A problem with large dynamics, and the same one taken as small."""
+    mixing = np.random.default_rng(0).standard_normal((40, 3)) / 5
 
     def dynamics(x, u, dt):
         place, speed = jnp.split(x, 2)
@@ -121,11 +119,31 @@ def test_large_dynamics_have_the_same_expansion_by_blocks():
         speed += dt * jnp.linalg.solve(np.eye(3) + mixing.T @ hidden**2 @ mixing / 99, u * speed[0] - x[3:] ** 3)
         return jnp.concatenate([place + dt * speed, speed]) + x[::-1] / 9
 
-    problem = ioc.Problem(
-        states=list("abcdef"), inputs=list("uvw"), dynamics=dynamics, features=lambda x, u: [x @ x, u @ u]
-    )
-    assert is_large(functions_of(problem).dynamics)
-    task = make_task(problem, [1, 2], np.ones(6), 7, None, None)
+    parts = {"states": list("abcdef"), "inputs": list("uvw"), "features": lambda x, u: [x @ x, u @ u]} | more
+    large, small = (ioc.Problem(dynamics=dynamics, **parts) for _ in range(2))
+    assert functions_of(large).dynamics.is_large
+    functions_of(small).dynamics.is_large = False
+    return large, small
+
+
+@pytest.mark.quick
+def test_large_dynamics_have_the_same_expansion_by_blocks():
+    problems, rng = dense_pair(), np.random.default_rng(0)
+    task = make_task(problems[0], [1, 2], np.ones(6), 7, None, None)
     point = Point(*(rng.standard_normal((len(task.tilt), width)) for width in (9, 6, 0)))
-    apart, whole = jax.jit(lambda: [_expand(problem, over_rows, flag, task, point) for flag in (True, False)])()
+    apart, whole = jax.jit(lambda: [expand(problem, task, point)[:5] for problem in problems])()
     jax.tree.map(lambda *pair: np.testing.assert_allclose(*pair, atol=1e-11), apart, whole)
+
+
+@pytest.mark.slow
+def test_steps_that_keep_an_old_curvature_end_at_the_same_minimum_with_the_same_slopes():
+    def solved(problem):
+        def first_input(theta):
+            return ioc.solve(problem, theta, np.full(6, 0.5), 12).inputs[0]
+
+        return jax.jit(lambda theta: jax.jvp(first_input, (theta,), (jnp.array([1.0, 0.0]),)))
+
+    large, small = dense_pair(constraints=lambda x, u: -u - 0.6, dt=0.2)
+    ours, exact = solved(large), solved(small)
+    for effort in 0.05, 1.0, 20.0:
+        np.testing.assert_allclose(*(each(jnp.array([1.0, effort])) for each in (ours, exact)), rtol=1e-6, atol=1e-8)

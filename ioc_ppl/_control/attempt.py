@@ -77,6 +77,6 @@ def _solve(problem: Problem, layout: Layout, vector: Float[Array, " size"]) -> F
     task, guess = unpack(vector, layout)
     solution = minimize(problem, task, start_from(problem, task, guess), strict=True)
     variables = solution.point.variables
-    verdict = solution.cost, solution.converged, may_be_stiff(problem, task, variables)
+    verdict = solution.cost, solution.converged, may_be_stiff(problem, task, solution)
     rows = jnp.hstack([variables, solution.point.multipliers])
     return jnp.hstack([*verdict, feature_sums(problem, task, variables), rows.ravel()])

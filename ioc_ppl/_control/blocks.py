@@ -4,27 +4,22 @@ A robot's mass matrix depends on its angles alone, and the torques enter last of
 are separate arguments, so the slices that the dynamics take of x and u are made so.
 """
 
-import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import pairwise
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn
 
-from .._types import Array, Float
+from .._types import Array, Flag, Float
 from .functions import Known, UserFunction
-from .programs import nested_equations, rebuilt
+from .fusion import announce
+from .programs import rebuilt
 
-_LARGE = 4000  # entries that the dynamics compute. Below this, tracing each part costs more than it saves.
 _SHORTEST = 3  # of a part
-
-
-def is_large(dynamics: UserFunction) -> bool:
-    """Whether `by_blocks` pays."""
-    results = (atom for equation in nested_equations(dynamics.program) for atom in equation.outvars)
-    return dynamics.replays and sum(math.prod(getattr(atom.aval, "shape", ())) for atom in results) > _LARGE
 
 
 def _ranges(equation: JaxprEqn) -> list[tuple[int, int]]:
@@ -68,23 +63,29 @@ def _in_parts(program: ClosedJaxpr, n: int, m: int) -> tuple[list[int], Callable
 
 
 def by_blocks(
-    dynamics: UserFunction, known: Known, z: Float[Array, " n+m"], costate: Float[Array, " n"]
+    dynamics: UserFunction, known: Known, z: Float[Array, " n+m"], costate: Float[Array, " n"], rough: Flag
 ) -> tuple[Float[Array, " n"], Float[Array, "n n+m"], Float[Array, "n+m n+m"]]:
-    """The next state, its Jacobian, and the Hessian of costate·next state. Symmetry gives half of that."""
+    """The next state, its Jacobian, and the Hessian of costate·next state, or zeros for that if `rough`."""
+    announce(dynamics.lifted)
     cuts, run = _in_parts(dynamics.lifted, *dynamics.point)
     further = dynamics.further(known)
     parts = jnp.split(z, cuts[1:-1])
-    slopes, bends = [], []
-    for index, start in enumerate(cuts[:-1]):
 
-        def first_order(part: Array, index: int = index) -> tuple[tuple[Array, Array], Array]:
-            value, pull_back = jax.vjp(
-                lambda later: run([*parts[:index], *later], *further), [part, *parts[index + 1 :]]
-            )
-            return (value, jnp.concatenate(pull_back(costate)[0])), value
+    def first_order(bent: bool, index: int, part: Array) -> tuple[tuple[Array, Array], Array]:
+        """Symmetry gives the Hessian's entries for the earlier parts."""
 
-        (slope, bend), value = jax.jacfwd(first_order, has_aux=True)(parts[index])
-        slopes.append(slope)
-        bends.append(jnp.pad(bend, ((start, 0), (0, 0))))
-    lower = jnp.hstack(bends)
-    return value, jnp.hstack(slopes), jnp.where(np.tri(len(z), dtype=bool), lower, lower.T)
+        def following(later: list[Array]) -> Array:
+            return run([*parts[:index], *later], *further)
+
+        later = [part, *parts[index + 1 :]]
+        value, pull_back = jax.vjp(following, later) if bent else (following(later), lambda _: [[0 * z[cuts[index] :]]])
+        return (value, jnp.pad(jnp.concatenate(pull_back(costate)[0]), (cuts[index], 0))), value
+
+    def derivatives(bent: bool) -> tuple[Array, Array, Array]:
+        each = [jax.jacfwd(partial(first_order, bent, index), has_aux=True)(part) for index, part in enumerate(parts)]
+        slopes, lower = map(jnp.hstack, zip(*(found for found, _ in each), strict=True))
+        return each[0][1], slopes, jnp.where(np.tri(len(z), dtype=bool), lower, lower.T)
+
+    if isinstance(rough, bool):
+        return derivatives(not rough)
+    return lax.cond(rough, partial(derivatives, False), partial(derivatives, True))

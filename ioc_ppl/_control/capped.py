@@ -28,11 +28,13 @@ def replan_capped(problem: Problem, plan: Task, start: Start, cap: Whole) -> tup
 
     def finished() -> tuple[Solution, Yielded]:
         point = _towards(problem, plan, start.point, found)
-        model, scales = _convex_model(problem, plan, point, found.scales)
+        model, scales = _convex_model(problem, plan, point, found)
         programme = plan._replace(model=(point.variables, model), budget=_PROGRAMME_STEPS)
-        solution, given_way = replan_exactly(problem, programme, Start(point, scales, jnp.array(True), start.level))
+        solution, given_way = replan_exactly(
+            problem, programme, Start(point, scales, jnp.array(True), start.level, found.bends)
+        )
         point = _towards(problem, plan, point, solution)
-        defined = jnp.isfinite(sum(part.sum() for part in (*model.values, *model[1:])))
+        defined = jnp.isfinite(sum(part.sum() for part in jax.tree.leaves(model)))
         point = point._replace(variables=jnp.where(defined, point.variables, jnp.nan))
         return solution._replace(point=point, converged=jnp.array(False), iterations=jnp.asarray(cap)), given_way
 
@@ -41,12 +43,12 @@ def replan_capped(problem: Problem, plan: Task, start: Start, cap: Whole) -> tup
     return solution, given_way, reached
 
 
-def _convex_model(problem: Problem, plan: Task, point: Point, scales: Scales) -> tuple[Expansion, Scales]:
+def _convex_model(problem: Problem, plan: Task, point: Point, last: Solution) -> tuple[Expansion, Scales]:
     """The expansion, damped until it has one minimum. Far from the point, negative curvature would mean nothing."""
-    model = expand(problem, plan, point, final=True)
+    model = expand(problem, plan, point, final=True, rough=True, bends=last.bends)
     inequality, equality = limit_kinds(problem, plan.horizon, len(point.variables))
     known = model, point.variables, inequality & (point.multipliers > 0), equality, plan.horizon, None, False
-    scales = lax.cond(scales.cost == 0, lambda: estimate_scales(*known), lambda: scales)
+    scales = lax.cond(last.scales.cost == 0, lambda: estimate_scales(*known), lambda: last.scales)
     _, damping = assemble(model, 0 * point.multipliers, scales, plan.horizon, 0.0, True, False)
     return model._replace(hessian=model.hessian + jnp.diag(damping * scales.cost / scales.variables**2)), scales
 

@@ -1,6 +1,7 @@
 """A user's function, traced once: called with the extra arguments that it names, and flattened."""
 
 import inspect
+import math
 import re
 import sys
 import traceback
@@ -18,8 +19,9 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from .._errors import InputError, quoted
 from .._types import Array, Float, Scalar
 from .derivatives import obstacle, with_forward_rules
+from .fusion import announce
 from .next_states import holding, in_order
-from .programs import Contents, OpenRule, contents, refilled, settled, transcript
+from .programs import Contents, OpenRule, contents, nested_equations, refilled, settled, transcript
 from .roots import count_lifted, lift_roots
 
 Function: TypeAlias = Callable[..., object]
@@ -27,6 +29,8 @@ Function: TypeAlias = Callable[..., object]
 
 Known: TypeAlias = Mapping[str, Scalar]
 """What a function may ask for by name: `k`, `dt`, the context and the parameters."""
+
+_LARGE = 4000  # entries that a function computes
 
 Value = TypeVar("Value")
 
@@ -169,17 +173,13 @@ class UserFunction:
         if self._unsettled is not None:
             self._trace()  # It refuses if anything has changed.
             return _flatten(self._run(point, {name: known[name] for name in self._known}))
+        announce(self.lifted)
         leading = (_typed(part, np.dtype(float)) for part in point)
         return jax.core.eval_jaxpr(self.lifted.jaxpr, self.lifted.consts, *leading, *self.further(known))[0]
 
     def further(self, known: Known) -> list[Array]:
         """The arguments of its program that follow the point."""
         return [_typed(known[name], dtype) for name, (_, dtype) in self._known.items()]
-
-    @property
-    def replays(self) -> bool:
-        """Whether `at` is no more than the program `lifted`."""
-        return self._unsettled is None
 
     @cached_property
     def program(self) -> ClosedJaxpr:
@@ -198,6 +198,12 @@ class UserFunction:
     def has_norm(self) -> bool:
         """Whether a derivative of `at` may be finite only thanks to `roots`."""
         return self.function is not None and count_lifted(self.lifted) > 0
+
+    @cached_property
+    def is_large(self) -> bool:
+        """Whether its derivatives take so long that it pays to trace them in `blocks`."""
+        results = (atom for equation in nested_equations(self.program) for atom in equation.outvars)
+        return self._unsettled is None and sum(math.prod(getattr(atom.aval, "shape", ())) for atom in results) > _LARGE
 
     def reads(self, name: str) -> bool:
         """Whether it computes anything from that entry of `Known`."""

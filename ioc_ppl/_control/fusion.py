@@ -5,6 +5,7 @@ A call that is marked as small becomes one kernel instead, but it can't reach LA
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from contextvars import ContextVar
 from typing import TypeVar, TypeVarTuple
 
@@ -36,8 +37,18 @@ _PLAIN = frozenset(
 )
 
 
+class _NotPlain(Exception):
+    """What is being traced can't be one kernel."""
+
+
 def _is_plain(program: ClosedJaxpr) -> bool:
     return all(equation.primitive.name in _PLAIN for equation in nested_equations(program))
+
+
+def announce(program: ClosedJaxpr) -> None:
+    """Say that a user's program is about to run. If that rules out the kernel around it, its trace ends at once."""
+    if _INSIDE.get() and not _is_plain(program):
+        raise _NotPlain
 
 
 def one_kernel(function: Callable[[*Arguments], Result], *arguments: *Arguments) -> Result:
@@ -55,8 +66,8 @@ def one_kernel(function: Callable[[*Arguments], Result], *arguments: *Arguments)
         finally:
             _INSIDE.reset(token)
 
-    result = staged(vector)
-    program = staged.trace(vector).jaxpr
-    if len(program.invars) > 1 or not _is_plain(program):
-        return result
-    return set_xla_metadata(result, xla_cpu_small_call="true", inlineable="false")
+    with suppress(_NotPlain):
+        program = staged.trace(vector).jaxpr
+        if len(program.invars) == 1 and _is_plain(program):
+            return set_xla_metadata(staged(vector), xla_cpu_small_call="true", inlineable="false")
+    return function(*arguments)  # Its parts may still be kernels.

@@ -50,6 +50,7 @@ _HANDOVER_REVISIONS = 3  # the same once that has begun: it reaches a smaller μ
 UNBOUNDED_STEP = 1e8  # A first step this long runs along a direction with no curvature.
 _RADIUS_GROWTH = 2  # Later steps may be this many times the first, ...
 _CONTRACTION = 0.9  # ... and on an unchanged active set each must be at most this share of the one before.
+_ROUGH_CONTRACTION = 0.02  # Where rough steps shrink more slowly, the dynamics' curvature is renewed.
 _INCONSISTENT = 1e-2  # A limit that stays violated by this much, despite its penalty, contradicts the others.
 _SIGN_TOLERANCE = 1e-9  # A multiplier or a limit this near to zero counts as zero.
 
@@ -76,6 +77,7 @@ class Solution(NamedTuple):
     iterations: Int[Array, ""]
     saddle: Bool[Array, ""]  # whether the start's own Hessian had the wrong inertia
     indefinite: Bool[Array, ""]  # whether any Hessian on the way had, so that it may have passed into another valley
+    bends: Float[Array, "R n+m n+m"] | None  # the last curvature of large dynamics
 
 
 class State(NamedTuple):
@@ -84,6 +86,8 @@ class State(NamedTuple):
     solution: Solution
     active: Bool[Array, "R limits"]
     settling: Bool[Array, ""]  # whether this is the active-set phase
+    sparing: Flag  # whether this attempt may keep the dynamics' curvature from one step to the next
+    rough: Flag  # whether this step does
     setbacks: Int[Array, ""]  # revisions of the active set; or stalls in a row, in the interior phase
     changes: Float[Array, ""]  # how many limits the last revision switched
     factored: Bool[Array, ""]  # whether the last factorisation was for this active set
@@ -138,7 +142,8 @@ def active_set_step(
 
     step_size = jnp.abs(_relative(step, solution)).max()
     # Newton's method squares the error, so the next step is this one times the square of its rate of shrinking.
-    error = step_size * jnp.fmax((step_size / state.last_size) ** 2, step_size)
+    rate = step_size / state.last_size
+    error = step_size * jnp.fmax(jnp.where(state.rough, jnp.where(rate > 0, rate, 1.0), rate**2), step_size)
     slow = step_size > _CONTRACTION * state.last_size
     accurate = step_size < _EXACT_STEP if exact else error < _ACCURACY
     settled = accurate | slow & (step_size < _NOISE)
@@ -158,16 +163,18 @@ def active_set_step(
 
     point, active = _without_idle_limits(barrier, point, step, active, offered & (margins <= tolerance))
     kept = (active == state.active).all()
+    rough = state.sparing & ~offered & (rate <= _ROUGH_CONTRACTION)
     clearing = offered & settled & (rejections % 2 == 0)
     point = lax.cond(clearing, partial(_with_exact_zeros, state, step, size), lambda same: same, point)
     return state._replace(
         solution=solution._replace(point=choose(failed, state.resume, point)),
         active=active,
         settling=~failed,
+        rough=rough,
         setbacks=jnp.where(failed, 0, state.setbacks + ~unchanged),
         changes=jnp.where(unchanged, state.changes, changes),
         factored=~failed & kept,
-        last_size=jnp.where(kept & ~first, step_size, jnp.inf),
+        last_size=jnp.where(kept & ~first & (rough | ~state.rough), step_size, jnp.inf),
         radius=radius,
         offered=offered,
         early=early,

@@ -93,7 +93,8 @@ def shifted(solution: Solution, horizon: Whole, receding: Flag) -> Start:
     variables, costates, multipliers = solution.point
     variables = jnp.hstack([moved(variables[:, :n], horizon), moved(variables[:, n:], horizon - 1)])
     advanced = Point(variables, moved(costates, horizon), moved(multipliers, horizon - 1))
-    return warm_start(solution)._replace(point=advanced)
+    bends = None if solution.bends is None else moved(solution.bends, horizon - 1)
+    return warm_start(solution)._replace(point=advanced, bends=bends)
 
 
 def replan(problem: Problem, plan: Task, start: Start) -> Solution:

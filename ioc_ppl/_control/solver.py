@@ -15,6 +15,10 @@ aside.
 Further attempts go on from where the last one ended, in that trajectory's own magnitudes. The estimated scales assume
 that feedback holds an unstable system, and are far too small if its bounded inputs can't.
 
+Large dynamics get an attempt before all these, of the active-set phase alone. Its *rough* steps keep the
+dynamics' curvature from the start, which is zero if that is cold, and renew it only when they shrink slowly. The
+certificate always has the exact Hessian.
+
 A chosen duration would collapse while nothing moves yet, or while a broken limit saves time. So it is held until μ
 first falls, and the attempt with less regularisation comes first.
 """
@@ -35,7 +39,7 @@ from .linalg import choose
 from .newton import System, assemble, blank_system, newton_step
 from .pace import stated_mask
 from .phases import UNBOUNDED_STEP, Solution, State, active_set_step, interior_step
-from .problem import Problem, pace_of
+from .problem import Problem, functions_of, pace_of
 from .scales import Scales, compliance, estimate_scales, gradient_norm, limit_scales, magnitudes
 from .stages import Expansion, Point, Task, evaluate, expand, limit_count, limit_kinds, stationarity
 from .structure import has_affine_outputs, is_linear_quadratic
@@ -66,6 +70,7 @@ class Start(NamedTuple):
     scales: Scales  # with a cost of zero if they are to be estimated
     settle: Flag  # whether to begin in the active-set phase; the limits with a multiplier are then active
     level: Scalar  # the first μ of the interior phase. A small one keeps to the start's side of an obstacle.
+    bends: Float[Array, "R n+m n+m"] | None  # as in a `Solution`
 
 
 def cold_start(problem: Problem, variables: Float[Array, "... R n+m"], *, guessed: bool) -> Start:
@@ -74,13 +79,14 @@ def cold_start(problem: Problem, variables: Float[Array, "... R n+m"], *, guesse
     point = Point(variables, np.zeros((*leading, len(problem.states))), np.zeros((*leading, limit_count(problem))))
     one = np.ones(leading[:-1])
     scales = Scales(0 * one, np.ones((*leading[:-1], variables.shape[-1])))
-    return Start(point, scales, (one > 0) & (not guessed), one * (_NEAR_LEVEL if guessed else _FIRST_LEVEL))
+    bends = np.zeros((*variables.shape, variables.shape[-1])) if functions_of(problem).dynamics.is_large else None
+    return Start(point, scales, (one > 0) & (not guessed), one * (_NEAR_LEVEL if guessed else _FIRST_LEVEL), bends)
 
 
 def warm_start(solution: Solution) -> Start:
     """A start at the solution of a nearby problem."""
     converged = solution.converged
-    return Start(solution.point, solution.scales, converged | ~converged, _NEAR_LEVEL + 0.0 * converged)
+    return Start(solution.point, solution.scales, converged | ~converged, _NEAR_LEVEL + 0.0 * converged, solution.bends)
 
 
 def blank_solution(task: Task, start: Start) -> Solution:
@@ -90,7 +96,7 @@ def blank_solution(task: Task, start: Start) -> Solution:
     rows, width = point.variables.shape
     ones = jnp.ones(point.multipliers.shape)
     system = blank_system(rows, width, point.costates.shape[1], ones.shape[1])
-    return Solution(point, start.scales, system, jnp.array(0.0), ones, no, jnp.array(0), no, no)
+    return Solution(point, start.scales, system, jnp.array(0.0), ones, no, jnp.array(0), no, no, start.bends)
 
 
 def minimize(problem: Problem, task: Task, start: Start, *, strict: bool = False, fuse: bool = True) -> Solution:
@@ -111,10 +117,13 @@ def _minimize(problem: Problem, strict: bool, task: Task, start: Start) -> Solut
     point = jax.tree.map(jnp.asarray, start.point)
     inequality, equality = limit_kinds(problem, jnp.asarray(task.horizon), len(point.variables))
     no = jnp.array(False)
+    large = start.bends is not None and not _is_quadratic(problem, task)
     fresh = State(
         solution=blank_solution(task, start),
         active=equality | inequality & (point.multipliers > 0),
         settling=jnp.asarray(start.settle),
+        sparing=no,
+        rough=no,
         setbacks=jnp.array(0),
         factored=no,
         changes=jnp.array(jnp.inf),
@@ -158,12 +167,15 @@ def _minimize(problem: Problem, strict: bool, task: Task, start: Start) -> Solut
             yielding=again & (False if task.soft is None else task.soft),
             stale=(fresh.stale | again) & ~onward,
             fixed_scales=onward,
+            sparing=count < 0,
+            rough=count < 0,
         )
-        state = lax.while_loop(
-            lambda state: ~state.done & affordable(before.iterations + state.solution.iterations),
-            partial(_iterate, problem, strict, task),
-            state,
-        )
+
+        def going(state: State) -> Flag:
+            spent = before.iterations + state.solution.iterations
+            return ~state.done & (state.settling | ~state.sparing) & affordable(spent)
+
+        state = lax.while_loop(going, partial(_iterate, problem, strict, large, task), state)
         found = state.solution
         if task.budget is not None:  # A step that changed the active set may have led anywhere.
             found = found._replace(point=choose(state.done | state.factored, found.point, state.resume))
@@ -180,18 +192,22 @@ def _minimize(problem: Problem, strict: bool, task: Task, start: Start) -> Solut
         solution, attempts = carry
         return ~solution.converged & (attempts < _ATTEMPTS) & affordable(solution.iterations)
 
-    untried: tuple[Solution, Array] = fresh.solution, jnp.array(0)
+    untried: tuple[Solution, Array] = fresh.solution, jnp.array(-int(large))
     solution, _ = lax.while_loop(unfinished, attempt, untried)
     return solution
 
 
-def _iterate(problem: Problem, strict: bool, task: Task, state: State) -> State:
+def _is_quadratic(problem: Problem, task: Task) -> bool:
+    tracks_affinely = task.tracking is None or has_affine_outputs(problem)
+    return task.model is not None or (is_linear_quadratic(problem) and tracks_affinely)
+
+
+def _iterate(problem: Problem, strict: bool, large: bool, task: Task, state: State) -> State:
     """Evaluate and factorise at the point. Unless it is the answer, let the current phase take a Newton step."""
     point = state.solution.point
     settling = state.settling
-    quadratic = is_linear_quadratic(problem) and (task.tracking is None or has_affine_outputs(problem))
-    quadratic |= task.model is not None
-    expansion = expand(problem, task, point, final=True)
+    quadratic = _is_quadratic(problem, task)
+    expansion = expand(problem, task, point, final=True, rough=large and state.rough, bends=state.solution.bends)
     limits = expansion.values.limits
     scales = lax.cond(state.stale, lambda: _scales_at(problem, task, state, expansion), lambda: state.solution.scales)
     size = limit_scales(expansion, scales)
@@ -235,7 +251,7 @@ def _iterate(problem: Problem, strict: bool, task: Task, state: State) -> State:
     indefinite = state.solution.indefinite | ~system.factor.definite | (damping > 0)
     cost = expansion.values.cost.sum()
     state = state._replace(
-        solution=Solution(point, scales, system, cost, limits, converged, count, saddle, indefinite),
+        solution=Solution(point, scales, system, cost, limits, converged, count, saddle, indefinite, expansion.bends),
         barrier=barrier,
         damping=jnp.where(damping > 0, damping, state.damping),
         gradient_norm=jnp.where(state.stale, gradient_norm(expansion, scales), state.gradient_norm),
@@ -264,7 +280,7 @@ def _scales_at(problem: Problem, task: Task, state: State, expansion: Expansion)
         return estimate_scales(expansion, *rest)
     # The duration's log has no unit, and the other scales are those of a given duration.
     own = stated_mask(problem.states + problem.inputs)
-    values, gradient, transition, normals, hessian = expansion
+    values, gradient, transition, normals, hessian, _ = expansion
     given = Expansion(values, gradient * own, transition * own, normals * own, hessian * np.outer(own, own))
     cost, sizes = estimate_scales(given, *rest)
     return Scales(cost, jnp.where(own, sizes, 1.0))

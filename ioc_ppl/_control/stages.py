@@ -19,7 +19,7 @@ import numpy as np
 
 from .._runtime import may_fuse
 from .._types import Array, Bool, Flag, Float, Int, Scalar, Whole
-from .blocks import by_blocks, is_large
+from .blocks import by_blocks
 from .functions import Known
 from .fusion import one_kernel
 from .linalg import choose, matvec, row_at, vecmat, with_row
@@ -81,6 +81,7 @@ class Expansion(NamedTuple):
     transition: Float[Array, "R n n+m"]  # the Jacobian of the dynamics
     normals: Float[Array, "R limits n+m"]  # the Jacobian of the limits
     hessian: Float[Array, "R n+m n+m"]
+    bends: Float[Array, "R n+m n+m"] | None = None  # the part of that which comes from large dynamics
 
 
 _Terms: TypeAlias = tuple[Float[Array, ""], Float[Array, " n"], Float[Array, " limits"]]
@@ -276,9 +277,9 @@ def _values(
     return Values(cost, choose(jnp.arange(len(cost)) <= task.horizon, defects, 0.0), limits)
 
 
-def of_next_row(values: Float[Array, "R n"]) -> Float[Array, "R n"]:
+def of_next_row(values: Float[Array, "R ..."]) -> Float[Array, "R ..."]:
     """Each row's successor, and zeros after the last."""
-    return jnp.pad(values[1:], ((0, 1), (0, 0)))
+    return jnp.pad(values[1:], [(0, 1)] + [(0, 0)] * (values.ndim - 1))
 
 
 def arrivals(transition: Float[Array, "R n n+m"], variables: Float[Array, "*R n+m"]) -> Float[Array, "R n"]:
@@ -312,42 +313,54 @@ def evaluate(problem: Problem, task: Task, variables: Float[Array, "R n+m"]) -> 
     return _values(task, variables, *terms)
 
 
-def expand(problem: Problem, task: Task, point: Point, *, final: bool = False) -> Expansion:
+def expand(
+    problem: Problem, task: Task, point: Point, *, final: bool = False, rough: Flag = False, bends: Array | None = None
+) -> Expansion:
     """The values with their exact derivatives, from one forward-over-reverse pass.
 
-    `final` promises that they won't be differentiated again, which allows much faster code.
+    `final` promises that they won't be differentiated again, which allows much faster code. The curvature of
+    large dynamics takes most of the time, so if `rough`, the `bends` of an earlier expansion stand in for it.
     """
     if task.model is not None:
         return _modelled(*task.model, point.variables)
-    apart = is_large(functions_of(problem).dynamics)
-    if final and may_fuse() and not apart:
-        return one_kernel(partial(_expand, problem, _row_by_row, False), task, point)
-    return _expand(problem, over_rows, apart, task, point)
+    dynamics = functions_of(problem).dynamics
+    apart = dynamics.is_large
+    if final and may_fuse():
+        derivatives, terms = one_kernel(partial(_derivatives, problem, _row_by_row, not apart), task, point)
+    else:
+        derivatives, terms = _derivatives(problem, over_rows, not apart, task, point)
+    (gradient, transition, normals, hessian), (cost, following, limits) = derivatives, terms
+    if apart:
+        steps = jnp.minimum(jnp.arange(len(cost)), task.horizon - 1)
+        found = jax.vmap(lambda k, z, costate: by_blocks(dynamics, known_at(task, k), z, costate, rough))(
+            steps, jnp.asarray(point.variables)[steps], jnp.asarray(point.costates)[steps + 1]
+        )
+        found = *found[:2], found[2] if bends is None else jnp.where(rough, bends, found[2])
+        following, transition, bends = choose(jnp.arange(len(cost)) < task.horizon, found, (0.0, 0.0, 0.0))
+        hessian += bends
+    if functions_of(problem).has_norm:
+        given = (np.arange(len(hessian)) == 0)[:, None] & (np.arange(hessian.shape[1]) < len(problem.states))
+        gradient, transition, normals = map(true_slopes, (gradient, transition, normals))
+        hessian = usable_curvature(hessian, given)
+    return Expansion(
+        _values(task, point.variables, cost, following, limits), gradient, transition, normals, hessian, bends
+    )
 
 
-def _expand(problem: Problem, stack: Callable[..., Any], apart: bool, task: Task, point: Point) -> Expansion:
-    """If the dynamics are `apart`, they are differentiated `by_blocks`."""
-    terms_at = partial(_terms, problem, task, _idle_limits(problem, task, point.variables), moves=not apart)
+def _derivatives(
+    problem: Problem, stack: Callable[..., Any], moves: bool, task: Task, point: Point
+) -> tuple[tuple[Array, ...], _Terms]:
+    """An `Expansion`'s derivatives, and each row's terms. Unless it `moves`, the dynamics are left out."""
+    terms_at = partial(_terms, problem, task, _idle_limits(problem, task, point.variables), moves=moves)
 
     def row(terminal: bool, k: Whole, z: Array, costate: Array, multipliers: Array) -> tuple[tuple[Array, ...], _Terms]:
         def first_order(z: Array) -> tuple[tuple[Array, ...], _Terms]:
             terms, pull_back = jax.vjp(partial(terms_at, terminal, k), z)
             return (*terms, *pull_back((1.0, costate, multipliers))), terms
 
-        (gradient, transition, normals, hessian), (cost, following, limits) = jax.jacfwd(first_order, has_aux=True)(z)
-        if apart and not terminal:
-            following, transition, bends = by_blocks(functions_of(problem).dynamics, known_at(task, k), z, costate)
-            hessian += bends
-        return (gradient, transition, normals, hessian), (cost, following, limits)
+        return jax.jacfwd(first_order, has_aux=True)(z)
 
-    derivatives, terms = stack(row, task.horizon, point.variables, of_next_row(point.costates), point.multipliers)
-    *slopes, hessian = derivatives
-    if functions_of(problem).has_norm:
-        given = (np.arange(len(hessian)) == 0)[:, None] & (np.arange(hessian.shape[1]) < len(problem.states))
-        slopes = [true_slopes(part) for part in slopes]
-        hessian = usable_curvature(hessian, given)
-    gradient, transition, normals = slopes
-    return Expansion(_values(task, point.variables, *terms), gradient, transition, normals, hessian)
+    return stack(row, task.horizon, point.variables, of_next_row(point.costates), point.multipliers)
 
 
 def stationarity(expansion: Expansion, point: Point) -> Float[Array, "R n+m"]:

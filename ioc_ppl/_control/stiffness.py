@@ -15,6 +15,7 @@ from .._runtime import compiled
 from .._types import Array, Bool, Flag, Float
 from .cause import Cause
 from .linalg import matmul
+from .phases import Solution
 from .problem import Problem, functions_of
 from .stages import Task, known_at, step_length
 
@@ -60,11 +61,12 @@ def _beyond_bound(problem: Problem, modes: Float[Array, "R n n"]) -> Bool[Array,
     return jax.lax.while_loop(lambda last: last[1].any() & (last[2] <= _SQUARINGS), square, first)[1]
 
 
-def may_be_stiff(problem: Problem, task: Task, variables: Float[Array, "R n+m"]) -> Flag:
-    """A screen for compiled code. Where it is false, `stiffness` finds nothing."""
-    if _method(problem) == "backward_euler":
+def may_be_stiff(problem: Problem, task: Task, solution: Solution) -> Flag:
+    """A screen for compiled code. Where it is false for a minimum, `stiffness` finds nothing."""
+    if (method := _method(problem)) == "backward_euler":
         return jnp.array(False)
-    return _beyond_bound(problem, _modes(problem, task, variables)).any()
+    known = solution.system.factor.transition[..., : len(problem.states)]
+    return _beyond_bound(problem, _modes(problem, task, solution.point.variables) if method else known).any()
 
 
 @compiled

@@ -25,9 +25,9 @@ _STEPS = {
     "weights": _Step(0.35, most=1.0),
     "inputs": _Step(0.4, first=2.0, most=100.0, per_task=True),  # The Gaussian draw ignores it, and would drive it up.
     "correlation": _Step(0.44, first=0.2, most=3.0),
-    "walk": _Step(0.3, first=2.0),
+    "walk": _Step(0.3, most=1.0),
     "walk_in_logs": _Step(0.3, first=2.0),
-    "heavy_walk": _Step(0.3, first=0.45, most=0.45),  # Crank and Nicolson's. A longer one would stick in a tail too.
+    "heavy_walk": _Step(0.3, first=0.45, most=0.45),  # A longer one would stick in a tail too.
     "tilt": _Step(0.5, most=1.0, per_task=True),
     "prior_tilt": _Step(0.3, most=1.0, per_task=True),
     "start": _Step(0.5, most=1.0, per_task=True),
@@ -107,7 +107,7 @@ def initial_tuning(size: int, tasks: int, logs: Moments | None = None) -> Tuning
     """For `size` shared unknowns, before warm-up."""
     steps: dict[str, Array] = {name: first_step(name, *[tasks] * step.per_task) for name, step in _STEPS.items()}
     zero = np.zeros(())
-    steps |= {name: np.array(steps[name] / np.sqrt(size)) for name in ("walk", "walk_in_logs")}
+    steps["walk_in_logs"] = np.array(steps["walk_in_logs"] / np.sqrt(size))
     return Tuning(steps, first_moments(np.zeros(size), np.eye(size)), logs, zero, zero, np.ones((), int))
 
 

@@ -80,6 +80,21 @@ def log_tail_ratio(new: Float[Array, " q+f"], old: Float[Array, " q+f"], dof: in
     return (dof + len(new)) / 2 * (jnp.log(dof + (new**2).sum()) - jnp.log(dof + (old**2).sum()))
 
 
+def renewed(
+    white: Float[Array, "... k"], fresh: Float[Array, "..."], draws: Float[Array, "... 2k+dof"], width: Scalar = 1.0
+) -> tuple[Float[Array, "... k"], Float[Array, "..."]]:
+    """A Crank–Nicolson step that keeps a standard Student-t, and its log ratio.
+
+    A short one is a random walk. With `fresh` at one, only the scale of the new draw depends on the old.
+    """
+    size = white.shape[-1]
+    dof = draws.shape[-1] - 2 * size
+    length = (white**2).sum(-1)
+    scale = width * jnp.sqrt((dof + length) / (draws[..., size:] ** 2).sum(-1))
+    new = jnp.sqrt(1 - fresh**2)[..., None] * white + (fresh * scale)[..., None] * draws[..., :size]
+    return new, (dof + size) / 2 * (jnp.log(dof + (new**2).sum(-1)) - jnp.log(dof + length))
+
+
 def decide_by_task(
     deciders: Float[Array, " T"], each: Float[Array, " T"], shared: Scalar, *, apart: Flag, forced: Flag
 ) -> tuple[jax.Array, jax.Array]:

@@ -149,7 +149,7 @@ def examine_features(problem: Problem, arguments: Packed) -> Packed:
     signed = np.array([name in problem.signed for name in problem.weights])
     unit_bends = _convex_part(bends, signed) / (extents.max((0, 1, 3))[:, None, None] + TINY)
 
-    def pivots(present: Bool[Array, " q"], plan: Linearisations, bends: Array) -> Float[Array, "R m"]:
+    def pivots(sizes: Array, present: Bool[Array, " q"], plan: Linearisations, bends: Array) -> Float[Array, "R m"]:
         held = plan.active | limit_kinds(problem, plan.horizon, len(plan.variables))[1]
         normals = held[..., None] * plan.normals * sizes
         normals /= jnp.sqrt((normals**2).sum(-1, keepdims=True)) + TINY
@@ -159,12 +159,14 @@ def examine_features(problem: Problem, arguments: Packed) -> Packed:
         return jnp.where(plan.counts & (softness > 0), 1 / softness, 0.0)
 
     def trials(
-        folding: Folding, plans: Linearisations, unit_bends: Array, kept: Array, absent: Array
+        folding: Folding, plans: Linearisations, unit_bends: Array, sizes: Array, kept: Array, absent: Array
     ) -> tuple[Array, Array, Array]:
         def trial(index: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             flat, full, freed = carry
             present = (index < 0) | jnp.where(index < q, absent == (np.arange(q) == index), flat[:q])
-            found = folding.map(partial(each_task, partial(pivots, present & (kept | (index < -1)))), plans, unit_bends)
+            found = folding.map(
+                partial(each_task, partial(pivots, sizes, present & (kept | (index < -1)))), plans, unit_bends
+            )
             vanished = ((found < _VANISHED * full) & (full > _NO_CURVATURE)).any((0, 1))
             flat |= vanished.any() & (np.arange(q + 1) == index)
             return flat, jnp.where(index < 0, found, full), freed | vanished & (index < 0)
@@ -172,7 +174,7 @@ def examine_features(problem: Problem, arguments: Packed) -> Packed:
         blank = jnp.zeros(q + 1, bool), jnp.zeros_like(plans.variables[..., n:]), jnp.zeros(len(sizes) - n, bool)
         return lax.fori_loop(jnp.where(kept.all(), -1, -2), q + 1, trial, blank)
 
-    flat, full, freed = one_kernel(trials, folding, plans, unit_bends, kept, absent)
+    flat, full, freed = one_kernel(trials, folding, plans, unit_bends, sizes, kept, absent)
     live = (folding.steps(full.shape[1]) < folding.repeat(plans.counts * plans.horizon)[:, None])[..., None]
     loose = (live & (full <= _NO_CURVATURE)).any()
     return Packed(*pack((flat, extents.sum((0, 1, 3)) / plans.counts.sum(), loose, freed), jnp))

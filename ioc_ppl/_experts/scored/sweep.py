@@ -13,7 +13,15 @@ from jax import lax
 from ioc_ppl._control.linalg import choose, matvec
 from ioc_ppl._control.problem import Problem
 from ioc_ppl._mcmc.adaptation import Tally, Tuning, adapt
-from ioc_ppl._mcmc.randomness import DISPERSAL_WIDTH, decide_by_task, heavy_tailed, log_tail_ratio, normals, uniform
+from ioc_ppl._mcmc.randomness import (
+    DISPERSAL_WIDTH,
+    decide_by_task,
+    heavy_tailed,
+    log_tail_ratio,
+    normals,
+    renewed,
+    uniform,
+)
 from ioc_ppl._mcmc.shares import have_their_signs, log_radius_prior
 from ioc_ppl._model import parameters
 from ioc_ppl._model.network import NetworkData, Sites, Trace, drawn_values, log_terms, log_total, run_model
@@ -143,12 +151,9 @@ def _propose(
 
     def walk() -> tuple[WhitePosition, Array]:
         """It keeps a Student-t with heavier tails, so it soon leads out of one in which independent proposals stick."""
-        fresh = tuning.steps["heavy_walk"]
-        old = moments.whiten(now.white)
-        width = jnp.sqrt((_WALK_DOF + (old**2).sum()) / (offers[1, : len(old) + _WALK_DOF] ** 2).sum())
-        new = jnp.sqrt(1 - fresh**2) * old + fresh * width * offers[0, : len(old)]
-        white = moments.centre + matvec(moments.root, new)
-        return now._replace(white=white), jnp.full(count, log_tail_ratio(new, old, _WALK_DOF) / count)
+        draws = jnp.append(offers[0, : len(now.white)], offers[1, : len(now.white) + _WALK_DOF])
+        new, log_ratio = renewed(moments.whiten(now.white), tuning.steps["heavy_walk"], draws)
+        return now._replace(white=moments.centre + matvec(moments.root, new)), jnp.full(count, log_ratio / count)
 
     return lax.switch(move, [lambda: independence(DISPERSAL_WIDTH), lambda: independence(1.0), crank_nicolson, walk])
 

@@ -12,7 +12,7 @@ from ioc_ppl._control.fusion import one_kernel
 from ioc_ppl._control.linalg import choose, matvec
 from ioc_ppl._data.arrays import TINY
 from ioc_ppl._mcmc.adaptation import Moments, first_step, is_settled, tuned_steps
-from ioc_ppl._mcmc.randomness import decide, normals, uniform
+from ioc_ppl._mcmc.randomness import decide, normals, renewed, uniform
 from ioc_ppl._types import Array, Flag, Float, Scalar, Whole
 
 from .guide import NestedGuide, NestedPosition
@@ -111,20 +111,8 @@ def _draw_shape(white: Array) -> tuple[int, ...]:
     return *white.shape[:-1], 3 * white.shape[-1] + _DOF
 
 
-def _renewed(
-    white: Float[Array, "... k"], fresh: Float[Array, "..."], width: Scalar, draws: Float[Array, "... 3k+dof"]
-) -> tuple[Float[Array, "... k"], Float[Array, "..."]]:
-    """A Crank–Nicolson step that keeps a Student-t, and its log ratio. With `fresh` at one it is a new draw."""
-    size = white.shape[-1]
-    length = (white**2).sum(-1)
-    dof = _DOF + size
-    scale = width * jnp.sqrt((dof + length) / (draws[..., size:] ** 2).sum(-1))
-    new = jnp.sqrt(1 - fresh**2)[..., None] * white + (fresh * scale)[..., None] * draws[..., :size]
-    return new, (dof + size) / 2 * (jnp.log(dof + (new**2).sum(-1)) - jnp.log(dof + length))
-
-
 def _renewed_around(moments: Moments, point: Array, fresh: Array, width: Scalar, draws: Array) -> tuple[Array, Array]:
-    new, log_ratio = _renewed(moments.whiten(point), fresh, width, draws)
+    new, log_ratio = renewed(moments.whiten(point), fresh, draws, width)
     return moments.centre + matvec(moments.root, new), log_ratio
 
 
@@ -174,19 +162,19 @@ def propose(data: PopulationData, guide: NestedGuide, turn: Turn, now: NestedPos
     still = Proposed(now, jnp.zeros(()), jnp.zeros(len(white.groups)), jnp.zeros(count), deciders)
 
     def of_members() -> tuple[Blocks, NestedFactor, Proposed]:
-        traits, log_ratio = _renewed(white.members, turn.step("members"), turn.width, members)
+        traits, log_ratio = renewed(white.members, turn.step("members"), members, turn.width)
         fresh = turn.step("members")[data.pooling.member, None]
         own = jnp.sqrt(1 - fresh**2) * white.starts + fresh * starts
         log_ratio += jax.ops.segment_sum((own**2 - white.starts**2).sum(1) / 2, data.pooling.member, count)
         return white._replace(members=traits, starts=own), factor, still._replace(members=log_ratio)
 
     def of_groups() -> tuple[Blocks, NestedFactor, Proposed]:
-        offsets, log_ratio = _renewed(white.groups, turn.step("groups"), turn.width, groups)
+        offsets, log_ratio = renewed(white.groups, turn.step("groups"), groups, turn.width)
         return white._replace(groups=offsets), factor, still._replace(groups=log_ratio)
 
     def of_shared() -> tuple[Blocks, NestedFactor, Proposed]:
         position, found, log_ratio = _spreads(data, guide, turn, now, factor, spreads)
-        new, own = _renewed(white.top, turn.step("shared"), turn.width, top)
+        new, own = renewed(white.top, turn.step("shared"), top, turn.width)
         return white._replace(top=new), found, still._replace(position=position, shared=log_ratio + own)
 
     moved, found, new = lax.switch(turn.move, [of_members, of_groups, of_shared])

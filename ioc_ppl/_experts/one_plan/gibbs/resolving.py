@@ -7,7 +7,7 @@ be undone.
 import jax.numpy as jnp
 
 from ioc_ppl._control.linalg import matvec, vecmat
-from ioc_ppl._mcmc.randomness import DISPERSAL_WIDTH, heavy_tailed, log_tail_ratio
+from ioc_ppl._mcmc.randomness import DISPERSAL_WIDTH, heavy_tailed, log_tail_ratio, renewed
 from ioc_ppl._mcmc.shares import have_their_signs
 from ioc_ppl._types import Array, Float
 
@@ -16,6 +16,7 @@ from .sites import GibbsData
 from .state import Proposal, Setting
 
 PROPOSAL_DOF = 4  # of the independent proposal, whose tails must be heavier than the posterior's
+_WALK_DOF = 20  # of the Student-t that a walk keeps
 _CANDIDATES = 16  # The first that has no negative weight is proposed, so mass near a bound isn't wasted.
 _SLACK_STEP = 1.7  # 2.4 standard deviations of log(slack) given n values of the tilt, times √n
 
@@ -99,10 +100,12 @@ def disperse(setting: Setting) -> Proposal:
 
 
 def walk(setting: Setting) -> Proposal:
-    """A random walk of the shared unknowns."""
-    now = whiten_shared(setting.frame, setting.chain.position)
-    step = setting.tuning.steps["walk"] * matvec(setting.tuning.white.root, setting.draws.shared[0, : len(now)])
-    return shifted(setting, now + step, jnp.zeros(()), carry_tilt=False)
+    """A random walk of the shared unknowns, whose steps grow into new draws where the posterior is nearly Gaussian."""
+    moments = setting.tuning.white
+    now = moments.whiten(whiten_shared(setting.frame, setting.chain.position))
+    draws = setting.draws.shared.ravel()[: 2 * len(now) + _WALK_DOF]
+    new, log_ratio = renewed(now, setting.tuning.steps["walk"], draws)
+    return shifted(setting, moments.centre + matvec(moments.root, new), log_ratio, carry_tilt=False)
 
 
 def crank_nicolson(setting: Setting) -> Proposal:
