@@ -86,7 +86,7 @@ def test_a_trial_far_from_the_typical_weights_has_the_density_of_a_quadrature():
 
 
 @pytest.mark.extended
-def test_the_score_has_no_bias_where_all_weights_vary():
+def test_neither_the_score_nor_the_innovations_have_a_bias_where_all_weights_vary():
     problem = ioc.Problem(
         states=["x", "v"],
         inputs=["u"],
@@ -100,6 +100,7 @@ def test_the_score_has_no_bias_where_all_weights_vary():
     fit = score_at(model, Goal(Calibration.neutral(problem, x0[None])), Unknowns(theta, np.array([0.09]), x0[None]), 0)
     scores = fit.scored.score
     assert (np.abs(scores.mean(0)) < 0.07 * scores.std(0)).all(), scores.mean(0) / scores.std(0)
+    assert not model.misfit_of(fit.evaluation.standardized)
 
 
 def test_simulated_trials_have_its_moments():

@@ -64,7 +64,8 @@ def _evaluation(problem: Problem, observer: Observer, trial: Trial, table: Table
 def _as_recorded(problem: Problem, observer: Observer, found: Evaluation) -> Evaluation:
     """With the channels in the recordings' order."""
     back = np.argsort(channel_order(problem, observer.sensing.channels))
-    return found._replace(standardized=found.standardized[..., back])
+    standardized, explained = jax.tree.map(lambda part: part[..., back], (found.standardized, found.explained))
+    return found._replace(standardized=standardized, explained=explained)
 
 
 def filter_trials(problem: Problem, observer: Observer, batch: Batch) -> Evaluation:

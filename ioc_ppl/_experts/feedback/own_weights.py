@@ -194,18 +194,18 @@ def integrated(
     score += coupling @ (cov @ by_delta - skew) - search.shrinking
     score += changes @ ((left @ centred.T) ** 2 @ forces / 2 - forces * (left @ by_delta))
 
-    rest = search.share * ((2 - search.share) * search.gain - search.shrinking[:q] * theta @ step)  # of the search
-    value = search.value + rest + log_volume + forces @ skew
-    standardized = _one_by_one(whitened.white, of_means, variances)
-    found = found._replace(log_likelihood=jnp.where(jnp.isnan(value), -jnp.inf, value), standardized=standardized)
+    to_come = search.share * ((2 - search.share) * search.gain - search.shrinking[:q] * theta @ step)
+    value = search.value + to_come + log_volume + forces @ skew
+    rest, explained = (
+        _one_by_one(part, of_means, variances) for part in (whitened.white, jnp.tensordot(delta, of_means, 1))
+    )
+    value = jnp.where(jnp.isnan(value), -jnp.inf, value)
+    found = found._replace(log_likelihood=value, standardized=rest, explained=explained)
     return found, Scored(score, within.information + between, within.scatter + between)
 
 
 def _one_by_one(white: Float[Array, "R C"], slopes: Float[Array, "q R C"], variances: Array) -> Float[Array, "R C"]:
-    """Each innovation, given only what those before it say of δ, so that they stay independent.
-
-    δ starts from its likeliest value. Carried back to zero along their slopes, those of all trials would miss alike.
-    """
+    """Each innovation, given only what those before it say of δ. So they stay independent."""
 
     def take_in(now: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
         (mean, cov), (value, slope) = now, row

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, TypeVar
 import numpy as np
 from scipy.linalg import block_diag
 
-from ioc_ppl._data.arrays import in_batches, repeated
+from ioc_ppl._data.arrays import finite_part, in_batches, repeated
 from ioc_ppl._errors import quoted
 from ioc_ppl._findings.innovations import InnovationTests, largest, listed
 from ioc_ppl._findings.shifts import with_shifts
@@ -90,13 +90,23 @@ class TrialLikelihood(Likelihood):
 
     def evaluate(self, at: Situation) -> Evaluation:
         """Of each trial."""
-        return self._over_trials(partial(evaluate_batch, self.study.problem, self.model), at)
+        return self._restored(self._over_trials(partial(evaluate_batch, self.study.problem, self.model), at))
 
     def expand_trials(self, at: Situation) -> tuple[Evaluation, Scored]:
         """The same, with derivatives in the `columns`."""
         vary_x0 = self.study.start_count > 0
         expand = partial(expand_batch, self.study.problem, self.model, vary_x0=vary_x0)
-        return self._over_trials(lambda batch: expand(batch, self.columns), at)
+        found, scored = self._over_trials(lambda batch: expand(batch, self.columns), at)
+        return self._restored(found), scored
+
+    def _restored(self, found: Evaluation) -> Evaluation:
+        """With what own weights explained. That is linearised, so all trials of a task would miss alike by its mean."""
+        if found.explained is None:
+            return found
+        recordings = self.study.recordings
+        explained = finite_part(found.explained) * recordings.seen
+        common = (recordings.pooled(explained) / np.maximum(recordings.repeats, 1))[recordings.piece]
+        return found._replace(standardized=found.standardized + explained - common * recordings.seen, explained=None)
 
     def _by_task(self, found: Evaluation) -> Float[np.ndarray, " T"]:
         return self.study.recordings.by_task(np.where(found.failures > self.tolerated, -np.inf, found.log_likelihood))

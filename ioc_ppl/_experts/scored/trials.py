@@ -82,6 +82,7 @@ class Evaluation(NamedTuple):
     active: Int[Array, "..."]  # how many limits bind on the steps that were taken
     clear: Bool[Array, "..."]  # whether every plan stays well away from all inequalities
     own: OwnWeights | None = None
+    explained: Float[Array, "R C"] | None = None  # by own weights, and so missing from `standardized`
 
 
 class Whitened(NamedTuple):
