@@ -8,11 +8,13 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 from . import _runtime
+from ._version import __version__ as __version__
 
 # Type checkers and editors read these imports. At run time `_PUBLIC` takes their place.
 if TYPE_CHECKING:
     from . import plot, systems
     from ._api.checking import check
+    from ._api.comparison import compare
     from ._api.fits import fit_kkt, fit_map, fit_tls
     from ._api.predict import predict, replicate
     from ._api.sampling import network, sample, to_arviz
@@ -33,7 +35,7 @@ if TYPE_CHECKING:
     from ._model.options import Noise, Priors
     from ._report import Report
     from ._results.estimate import Estimate, load
-    from ._tables import read_table
+    from ._tables import read_population, read_table
 
 __all__ = [
     "Cohort",
@@ -54,6 +56,7 @@ __all__ = [
     "Report",
     "Trajectory",
     "check",
+    "compare",
     "discretize",
     "fit_each",
     "fit_kkt",
@@ -63,6 +66,7 @@ __all__ = [
     "network",
     "plot",
     "predict",
+    "read_population",
     "read_table",
     "replicate",
     "sample",
@@ -91,7 +95,8 @@ _PUBLIC = {
     "_control.controller": ["Controller"],
     "_export.functions": ["to_casadi"],
     "_api.scores": ["score"],
-    "_tables": ["read_table"],
+    "_api.comparison": ["compare"],
+    "_tables": ["read_table", "read_population"],
     "_model.options": ["Noise", "Priors"],
     "_mcmc.kernel": ["NetworkGibbs"],
     "_report": ["Report"],

@@ -5,16 +5,21 @@ Each is a pyplot figure, so `plt.show()` shows it and `plt.close(figure)` frees 
 
 from matplotlib.figure import Figure
 
+from ._control.arguments import prepared as _prepared
 from ._control.problem import Problem
+from ._control.problem import stated as _stated
+from ._data.demonstrations import KINDS as _KINDS
 from ._data.recordings import Data as _Data
+from ._errors import check_names as _check_names
 from ._plots import fitted as _fitted
+from ._plots import paths as _paths
 from ._plots import residuals as _residuals
 from ._plots import trajectories as _trajectories
 from ._plots import weights as _weights
 from ._results.arviz_compat import Posterior
 from ._results.estimate import Estimate
 
-__all__ = ["residuals", "trajectories", "weights"]
+__all__ = ["paths", "residuals", "trajectories", "weights"]
 
 
 def weights(result: Estimate | Posterior) -> Figure:
@@ -42,6 +47,17 @@ def trajectories(problem: Problem, data: _Data, result: Estimate | Posterior, *,
         InputError: the result or the data don't belong to the problem.
     """
     return _trajectories.draw(_fitted.read(problem, data, result, band=True, trials=trials))
+
+
+def paths(problem: Problem, data: _Data, result: Estimate | Posterior, x: str, y: str) -> Figure:
+    """The recorded paths and the fitted ones, in the plane of the two inputs, states or outputs named `x` and `y`.
+
+    The other arguments and the errors are those of `trajectories`.
+    """
+    names = [name for kind in _KINDS for name in _stated(_prepared(problem), kind)]
+    for argument, name in ("x", x), ("y", y):
+        _check_names(argument, [name], names, "inputs, states and outputs")
+    return _paths.draw(_fitted.read(problem, data, result, band=False), x, y)
 
 
 def residuals(problem: Problem, data: _Data, result: Estimate | Posterior) -> Figure:

@@ -216,3 +216,15 @@ def test_stated_units_reach_the_terminal(capsys):
     Path("data.csv").write_text("time,force\nms,N\n" + "".join(f"{k},1\n" for k in range(501)))
     assert main([*FIT, "--context", "dt=0.5"]) == 2
     assert "time_scale: 0.001" in capsys.readouterr().err
+
+
+def test_compare_prints_and_writes_what_the_library_gives(capsys):
+    speed = SYSTEM.problem.weights[1]
+    models = ["--model", "=all=", "--model", f"lazy=--without {speed}", "--model", "bad=--without none"]
+    assert main(["compare", *FIT[1:], "--folds", "3", "--out", "out", *models]) == 2
+    assert "In --model ''" in capsys.readouterr().err
+    assert main(["compare", *FIT[1:], "--folds", "3", "--out", "out", "--model", "all=", *models[2:]]) == 0
+    expected = ioc.compare(SYSTEM.problem, SYSTEM.demonstrations(), {"all": {}, "lazy": {"without": speed}}, folds=3)
+    table = pd.read_csv("out/comparison.csv", index_col="model")
+    np.testing.assert_allclose(table.iloc[:2, :5], expected.iloc[:, :5], rtol=1e-5)
+    assert "- bad: failed:" in capsys.readouterr().out and table.index[2] == "bad"

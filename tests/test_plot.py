@@ -298,3 +298,16 @@ def test_bad_arguments_are_refused_before_a_figure_opens(data, estimate, wheel, 
     with pytest.raises(ioc.InputError, match="must be a Problem"):
         ioc.plot.residuals(SPRING, data, estimate)
     assert not plt.get_fignums()
+
+
+def test_paths_show_each_recording_and_the_optimum_in_the_plane(wheel, wheel_results):
+    (problem, data), result = wheel, wheel_results["estimate"]
+    figure = ioc.plot.paths(problem, data, result, TORQUE, ANGLE)
+    figure.savefig(io.BytesIO())
+    axes = figure.axes[0]
+    assert len(axes.collections[0].get_segments()) == 8
+    assert (axes.get_xlabel(), axes.get_ylabel()) == (TORQUE, ANGLE)
+    for line, path in zip(axes.lines, result.trajectories, strict=True):
+        np.testing.assert_allclose(line.get_xydata()[: len(path.inputs)], np.hstack([path.inputs, path.states[:-1]]))
+    with pytest.raises(ioc.InputError, match="height"):
+        ioc.plot.paths(problem, data, result, TORQUE, "height")

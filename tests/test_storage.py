@@ -83,6 +83,7 @@ def test_a_saved_fit_predicts_and_checks_as_the_original(tmp_path):
     estimate = ioc.fit_tls(SYSTEM.problem, data, fix={"distance": 10})
     estimate.save(str(tmp_path / "fit.nc"))
     loaded = ioc.load(tmp_path / "fit.nc")
+    assert loaded.version == ioc.__version__ == "0.2.0"
     assert_same(loaded, estimate)
     assert ioc.check(SYSTEM.problem, data, loaded) == ioc.check(SYSTEM.problem, data, estimate)
     ours, theirs = (ioc.predict(SYSTEM.problem, result, [0, 0], 10, draws=5) for result in (loaded, estimate))

@@ -3,6 +3,7 @@
 import os
 import sys
 from collections.abc import Sequence
+from importlib import import_module
 
 from .._errors import InputError
 from .arguments import parse
@@ -17,11 +18,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         arguments = parse(sys.argv[1:] if argv is None else argv)
         # The commands are imported late, so that --help doesn't wait for pandas and the solvers.
-        if arguments.command == "demo":
-            from .demo import run
-        else:
-            from .fit import run
-        run(arguments)
+        import_module(f".{arguments.command}", __name__).run(arguments)
         sys.stdout.flush()
     except InputError as error:
         complain("error", error)

@@ -2,13 +2,15 @@
 
 import argparse
 import re
-from argparse import _ArgumentGroup
+import shlex
+from argparse import _ActionsContainer, _SubParsersAction
 from collections.abc import Sequence
-from importlib.metadata import version
+from copy import copy
 from itertools import takewhile
 from typing import NoReturn
 
 from .._errors import InputError
+from .._version import __version__
 
 _NEGATIVE = re.compile(r"-([\d.]|inf|nan)", re.I)
 
@@ -21,44 +23,65 @@ class _Parser(argparse.ArgumentParser):
 def parse(argv: Sequence[str]) -> argparse.Namespace:
     """The command and its flags, from the words after `ioc-ppl`."""
     parser = _Parser(prog="ioc-ppl", description="Find the cost that recorded behaviour was minimising.")
-    parser.add_argument("--version", action="version", version=f"%(prog)s {version('ioc-ppl')}")
+    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
     about = "simulate the spring-damper, sample its posterior, and compare the fits with the truth"
     demo = commands.add_parser("demo", help=about, description=about)
     demo.add_argument("--seed", type=int, default=0, help="of the simulated noise and the chains (default: 0)")
-    fit = commands.add_parser(
-        "fit",
-        help="fit a model to a table of recordings",
-        usage="%(prog)s MODEL.py DATA.csv [DATA.csv ...] [options]",
-        prog="ioc-ppl fit",
-        description="Fit a model to a table with a row for each trial and time. Print the weights and the findings.",
-        epilog="Separate a list's values by spaces or commas. Bad input gives exit status 2.",
-    )
-    _add_fit_arguments(fit)
-    # argparse takes -1e-3 and -1,2 for flags, unless they start with a space.
-    words = [f" {word}" if _NEGATIVE.match(word) else word for word in _files_first(list(argv))]
-    arguments = parser.parse_args(words)
-    if arguments.command == "fit":
+    fit = _command(commands, "fit", "fit a model to a table of recordings, and print the weights and the findings")
+    _add_list(fit, "--by", "COLUMN", "fit each label of this column, such as each person, on its own")
+    fit.add_argument("--level", type=float, default=0.9, help="of the tables' intervals (default: 0.9)")
+    compare = _command(commands, "compare", "compare models on recordings that were left out of their fits")
+    about = "one model, with the flags of the fit or the expert that it adds to the others; repeat it for each"
+    compare.add_argument("--model", dest="models", action="append", required=True, metavar="LABEL=FLAGS", help=about)
+    compare.add_argument("--folds", type=int, default=5, metavar="N", help="the fits of each model (default: 5)")
+    arguments = parser.parse_args(_shielded(_files_first(list(argv))))
+    if arguments.command != "demo":
         arguments.together = any(getattr(arguments, flag) for flag in ("members", "effects", "groups", "varying"))
         arguments.method = arguments.method or ("map" if arguments.together else "tls")
     return arguments
 
 
+def of_model(common: argparse.Namespace, word: str) -> tuple[str, argparse.Namespace]:
+    """The label in one --model, and all the flags of its fit."""
+    label, _, flags = word.partition("=")
+    parser = _Parser(prog="ioc-ppl compare", add_help=False)
+    _add_model_arguments(parser)
+    try:
+        return label.strip(), parser.parse_args(_shielded(shlex.split(flags)), copy(common))
+    except ValueError as error:
+        raise InputError(f"In --model {label!r}: {error}") from None
+
+
+def _shielded(words: list[str]) -> list[str]:
+    """argparse takes -1e-3 and -1,2 for flags, unless they start with a space."""
+    return [f" {word}" if _NEGATIVE.match(word) else word for word in words]
+
+
 def _files_first(words: list[str]) -> list[str]:
     """A flag with a list of values would swallow the files that follow it."""
     model = next((index for index, word in enumerate(words) if word.endswith(".py") and word[0] != "-"), None)
-    if words[:1] != ["fit"] or model is None or "--" in words:
+    if words[:1] not in (["fit"], ["compare"]) or model is None or "--" in words:
         return words
     files = list(takewhile(lambda word: not word.startswith("-"), words[model:]))
-    return ["fit", *files, *words[1:model], *words[model + len(files) :]]
+    return [words[0], *files, *words[1:model], *words[model + len(files) :]]
 
 
-def _add_list(group: _ArgumentGroup, flags: str, metavar: str, about: str) -> None:
+def _add_list(group: _ActionsContainer, flags: str, metavar: str, about: str) -> None:
     """A flag that takes several values, and may be repeated."""
     group.add_argument(*flags.split(), nargs="+", action="extend", metavar=metavar, help=about)
 
 
-def _add_fit_arguments(fit: argparse.ArgumentParser) -> None:
+def _command(commands: "_SubParsersAction[_Parser]", name: str, summary: str) -> argparse.ArgumentParser:
+    """One that reads a model and a table."""
+    fit = commands.add_parser(
+        name,
+        help=summary,
+        usage="%(prog)s MODEL.py DATA.csv [DATA.csv ...] [options]",
+        prog=f"ioc-ppl {name}",
+        description=f"{summary.capitalize()}. The table has a row for each trial and time.",
+        epilog="Separate a list's values by spaces or commas. Bad input gives exit status 2.",
+    )
     fit.add_argument("model", metavar="MODEL.py", help="a Python file that defines `problem`; it is run")
     fit.add_argument("data", metavar="DATA.csv", nargs="+", help="delimited text, xlsx or Parquet files")
 
@@ -75,11 +98,22 @@ def _add_fit_arguments(fit: argparse.ArgumentParser) -> None:
     about = "`first`; or for each state a number, `first`, a column, or nan if unknown; or STATE=VALUE; or TASK=VALUES"
     _add_list(table, "--x0", "VALUE", about)
     _add_list(table, "--context", "NAME=VALUE", "values of the model's context, or of dt")
-    _add_list(table, "--by", "COLUMN", "fit each label of this column, such as each person, on its own")
+    _add_model_arguments(fit)
 
-    method = fit.add_argument_group("the fit")
+    together = fit.add_argument_group("a population", "Its members have their own weights, and are fitted together.")
+    _add_list(together, "--members", "COLUMN", "tells members apart (default: the columns of --groups and --effects)")
+    _add_list(together, "--effects", "COLUMN", "shifts the weights; COLUMN=LEVEL compares other levels with that one")
+    _add_list(together, "--groups", "COLUMN", "its members resemble each other, such as a person's conditions")
+    _add_list(together, "--varying", "NAME", "a parameter that differs between members too, or the only noises that do")
+
     about = "(default: tls, or map for a population)"
-    method.add_argument("--method", type=str.lower, choices=["tls", "map", "kkt", "sample"], help=about)
+    fit.add_argument("--method", type=str.lower, choices=["tls", "map", "kkt", "sample"], help=about)
+    fit.add_argument("--out", metavar="DIR", help="write the tables here, and a fit's saved result and plots")
+    return fit
+
+
+def _add_model_arguments(fit: argparse.ArgumentParser) -> None:
+    method = fit.add_argument_group("the fit")
     method.add_argument("--fix", action="append", metavar="NAME=VALUE", help="report with this weight at this value")
     method.add_argument("--without", action="append", metavar="NAME", help="hold this weight at zero; repeatable")
     method.add_argument(
@@ -114,13 +148,3 @@ def _add_fit_arguments(fit: argparse.ArgumentParser) -> None:
         expert.add_argument(f"--{name}", nargs="*", action="extend", metavar="NAME", help=about)
     about = "the motor noise is AR(1): no value to estimate its coefficient, or a known one"
     expert.add_argument("--motor-correlation", nargs="?", const=True, type=float, metavar="R", help=about)
-
-    together = fit.add_argument_group("a population", "Its members have their own weights, and are fitted together.")
-    _add_list(together, "--members", "COLUMN", "tells members apart (default: the columns of --groups and --effects)")
-    _add_list(together, "--effects", "COLUMN", "shifts the weights; COLUMN=LEVEL compares other levels with that one")
-    _add_list(together, "--groups", "COLUMN", "its members resemble each other, such as a person's conditions")
-    _add_list(together, "--varying", "NAME", "a parameter that differs between members too, or the only noises that do")
-
-    output = fit.add_argument_group("the output")
-    output.add_argument("--level", type=float, default=0.9, help="of the tables' intervals (default: 0.9)")
-    output.add_argument("--out", metavar="DIR", help="write the summary table, the saved result and the plots here")

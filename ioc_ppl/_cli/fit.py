@@ -5,7 +5,8 @@ import textwrap
 import traceback
 import warnings
 from argparse import Namespace
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from importlib import import_module
 from pathlib import Path
@@ -19,17 +20,16 @@ from .._cohort.outcome import attempt, summarize
 from .._cohort.store import file_stem
 from .._control.problem import Problem
 from .._data.demonstrations import size_of
+from .._data.population import Population
 from .._data.recordings import labelled_tasks
 from .._display import counted
 from .._errors import FitWarning, InputError, check_level
 from .._report import LINE_WIDTH
 from .._results.arviz_compat import Posterior
 from .._results.estimate import Estimate
-from .._tables import read_table
 from .._tables.read import read_groups
-from .._tables.request import TableOptions
 from .folder import Folder
-from .options import columns_of, fit_options, names, read_population, table_options
+from .options import columns_of, fit_options, names, read_data, table_options
 from .text import complain, printable, say
 
 _Fit: TypeAlias = Callable[..., Estimate | Posterior]
@@ -61,29 +61,41 @@ def read_problem(name: str) -> Problem:
     return module.problem
 
 
-def run(arguments: Namespace) -> None:
-    """Read the model and the table, fit, and print or write the result."""
-    check_level(arguments.level)
-    # Warnings wait, so that bad input gets its one line and no more.
+@contextmanager
+def held_warnings() -> Iterator[None]:
+    """Warnings wait, so that bad input gets its one line and no more."""
     with warnings.catch_warnings(record=True) as held:
-        warnings.simplefilter("ignore", FitWarning)  # The findings are printed with the weights.
-        problem = read_problem(arguments.model)
-        fit = getattr(import_module("ioc_ppl"), "sample" if arguments.method == "sample" else f"fit_{arguments.method}")
-        options = checked_options(fit, problem, fit_options(arguments, problem))
-        command = _fit_cohort if arguments.by and not arguments.together else _fit_one
-        command(arguments, partial(fit, **options), problem, table_options(arguments, problem))
+        warnings.simplefilter("ignore", FitWarning)  # The findings are printed with the result.
+        yield
     for message in dict.fromkeys(str(warning.message) for warning in held):
         complain("warning", message)
 
 
-def _folder(arguments: Namespace) -> Folder | None:
+def fit_of(arguments: Namespace) -> _Fit:
+    """The one that --method names."""
+    return getattr(import_module("ioc_ppl"), "sample" if arguments.method == "sample" else f"fit_{arguments.method}")
+
+
+def output_folder(arguments: Namespace) -> Folder | None:
+    """The one that --out names, if any."""
     return None if arguments.out is None else Folder(arguments.out, [arguments.model, *arguments.data])
 
 
-def _fit_one(arguments: Namespace, fit: _Fit, problem: Problem, reading: TableOptions) -> None:
-    population = read_population(arguments, problem, reading) if arguments.together else None
-    data = population or read_table(arguments.data, problem, **reading._asdict())
-    folder = _folder(arguments)
+def run(arguments: Namespace) -> None:
+    """Read the model and the table, fit, and print or write the result."""
+    check_level(arguments.level)
+    with held_warnings():
+        problem = read_problem(arguments.model)
+        fit = fit_of(arguments)
+        options = checked_options(fit, problem, fit_options(arguments, problem))
+        if arguments.by and arguments.together:
+            raise InputError("--by fits each label on its own, and --members fits them together. Use one of the two.")
+        (_fit_cohort if arguments.by else _fit_one)(arguments, partial(fit, **options), problem)
+
+
+def _fit_one(arguments: Namespace, fit: _Fit, problem: Problem) -> None:
+    data = read_data(arguments, problem)
+    folder = output_folder(arguments)
     returned, error, notes = attempt(fit, problem, data, {})
     if error is not None:
         raise error
@@ -95,7 +107,7 @@ def _fit_one(arguments: Namespace, fit: _Fit, problem: Problem, reading: TableOp
         folder.table("summary.csv", ["name", *table.columns], table.itertuples())
         folder.table("findings.csv", ["finding"], zip(findings))
     tasks = labelled_tasks(data)
-    members = f" and {counted(len(population.datasets), 'member')}" if population else ""
+    members = f" and {counted(len(data.datasets), 'member')}" if isinstance(data, Population) else ""
     trials = counted(sum(size_of(task)[0] for task in tasks.values()), "trial")
     say(f"{_title(arguments)} from {trials} of {counted(len(tasks), 'task')}{members}")
     say(f"{100 * arguments.level:g}% intervals from {table.attrs['intervals']}")
@@ -104,12 +116,12 @@ def _fit_one(arguments: Namespace, fit: _Fit, problem: Problem, reading: TableOp
         folder.plots(problem, data, result)
 
 
-def _fit_cohort(arguments: Namespace, fit: _Fit, problem: Problem, reading: TableOptions) -> None:
+def _fit_cohort(arguments: Namespace, fit: _Fit, problem: Problem) -> None:
     by = names(arguments.by)
     if not by:
         raise InputError("--by must name a column.")
-    groups = read_groups(arguments.data, problem, columns_of(arguments.by), reading)
-    folder = _folder(arguments)
+    groups = read_groups(arguments.data, problem, columns_of(arguments.by), table_options(arguments, problem))
+    folder = output_folder(arguments)
     readable = {name: data for name, data in groups.items() if not isinstance(data, InputError)}
     store = folder.path / "results" if folder else None
     cohort = fit_each(fit, problem, readable, store=store)

@@ -14,7 +14,7 @@ from .._results.estimate import Estimate
 from .._results.files import writable_folder, write_atomically
 from .text import cell, complain
 
-_TABLES = ("summary.csv", "findings.csv", "failures.csv")
+_TABLES = ("summary.csv", "findings.csv", "failures.csv", "comparison.csv")
 _DPI = 150  # sharp on a screen, and small enough for a cohort's hundreds of files
 
 

@@ -4,19 +4,19 @@ import csv
 import math
 import re
 from argparse import Namespace
-from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._control.problem import Problem
-from .._data.population import Population, text_of
+from .._data.population import Population
 from .._errors import InputError, check_names, positive_number, whole_number
 from .._experts.feedback.arguments import Feedback, Source, Sources
 from .._model.options import Noise
+from .._tables import read_population, read_table
 from .._tables.cells import as_labels
-from .._tables.read import Tasks, read_groups
+from .._tables.read import Tasks
 from .._tables.request import FIRST, MOVING, Column, Headers, Starts, TableOptions, Window, is_word
 
 _OF_FEEDBACK = (
@@ -221,46 +221,16 @@ def _context_value(name: str, words: list[str], problem: Problem) -> np.ndarray:
     return values.reshape(-1, *shape) if size and values.size % size == 0 else values
 
 
-def read_population(arguments: Namespace, problem: Problem, reading: TableOptions) -> Population:
-    """Without --members, each combination of the groups and the effects is one."""
-    if arguments.by:
-        raise InputError("--by fits each label on its own, and --members fits them together. Use one of the two.")
+def read_data(arguments: Namespace, problem: Problem) -> Tasks | Population:
+    """Without --members, each combination of the groups and the effects is one member."""
+    reading = table_options(arguments, problem)._asdict()
+    if not arguments.together:
+        return read_table(arguments.data, problem, **reading)
     listed = [word.partition("=") for word in names(arguments.effects or [])]
-    firsts = {columns_of([f'"{column}"'])[0]: first.strip() for column, _, first in listed if column.strip()}
+    effects = {columns_of([f'"{column}"'])[0]: first.strip() or None for column, _, first in listed if column.strip()}
     groups = columns_of(arguments.groups or [])
-    members = list(dict.fromkeys(columns_of(arguments.members or []) or [*groups, *firsts]))
-    if not members:
-        raise InputError("--members must name the column that tells the members apart, such as the person.")
-    columns = list(dict.fromkeys([*members, *groups, *firsts]))
-    datasets = dict[Hashable, Tasks]()
-    rows = dict[Hashable, tuple[Hashable, ...]]()
-    for label, data in read_groups(arguments.data, problem, columns, reading).items():
-        if isinstance(data, InputError):
-            raise data
-        row = label if isinstance(label, tuple) else (label,)
-        member = row[0] if len(members) == 1 else row[: len(members)]
-        if member in rows:
-            changing = next(c for c, *pair in zip(columns, row, rows[member], strict=True) if pair[0] != pair[1])
-            raise InputError(
-                f"The column {changing!r} changes within the member {member!r}. Add it to --members, and name the "
-                "person in --groups."
-            )
-        datasets[member] = data
-        rows[member] = row
-    index = pd.Index(list(rows), dtype=object, tupleize_cols=False)
-    table = pd.DataFrame(list(rows.values()), index, list(map(str, columns)), dtype=object)
-    for column, first in firsts.items():
-        table[str(column)] = _effect(column, table[str(column)], first)
-    effects = list(map(str, firsts))
+    members = columns_of(arguments.members or []) or [*groups, *effects]
     varying = names(arguments.varying or [])
-    return Population(datasets, table, effects=effects, groups=list(map(str, groups)), varying=varying)
-
-
-def _effect(column: Column, labels: pd.Series, first: str) -> pd.Series:
-    """Numbers, unless a first level is named or some label is no number."""
-    texts = labels.map(text_of)
-    if not first:
-        numbers = pd.to_numeric(texts, errors="coerce")
-        return labels if numbers.isna().any() else numbers
-    check_names("--effects", [first], dict.fromkeys(texts), f"levels of {column!r}")
-    return texts.astype(pd.CategoricalDtype(list(dict.fromkeys([first, *texts]))))
+    return read_population(
+        arguments.data, problem, members=members, effects=effects, groups=groups, varying=varying, **reading
+    )

@@ -335,8 +335,9 @@ def expand(
         found = jax.vmap(lambda k, z, costate: by_blocks(dynamics, known_at(task, k), z, costate, rough))(
             steps, jnp.asarray(point.variables)[steps], jnp.asarray(point.costates)[steps + 1]
         )
-        found = *found[:2], found[2] if bends is None else jnp.where(rough, bends, found[2])
-        following, transition, bends = choose(jnp.arange(len(cost)) < task.horizon, found, (0.0, 0.0, 0.0))
+        running = jnp.arange(len(cost)) < task.horizon
+        following, transition = (choose(running, part, 0.0) for part in found[:2])
+        bends = choose(running, found[2] if bends is None else jnp.where(rough, bends, found[2]), 0.0)
         hessian += bends
     if functions_of(problem).has_norm:
         given = (np.arange(len(hessian)) == 0)[:, None] & (np.arange(hessian.shape[1]) < len(problem.states))

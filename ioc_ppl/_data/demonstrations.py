@@ -9,7 +9,7 @@ from .._control.labels import axes_of, by_name, has_labels, labelled
 from .._control.problem import Problem, pace_of, stated
 from .._display import Described, counted
 from .._errors import InputError, Numbers, check_type, real_array, whole_number
-from .._types import Array, Float
+from .._types import Array, Float, Int
 
 KINDS = "inputs", "states", "outputs"
 """Of signals, in their order."""
@@ -171,10 +171,10 @@ def _durations(values: object) -> Float[np.ndarray, " D"]:
     return array
 
 
-def one_repeat(task: Demonstrations, repeat: int) -> Demonstrations:
+def some_repeats(task: Demonstrations, repeats: Int[np.ndarray, " chosen"] | int) -> Demonstrations:
     """Of a task that is `in_order`."""
     parts = {kind: getattr(task, kind) for kind in (*KINDS, "durations")}
-    own = {kind: values[repeat] for kind, values in parts.items() if values is not None}
+    own = {kind: values[repeats] for kind, values in parts.items() if values is not None}
     return Demonstrations(**own, horizon=task.horizon, x0=task.x0, context=task.context)
 
 

@@ -19,6 +19,7 @@ from .._results.result import digest_of_data
 from .._results.rounding import SOLVER_ERROR, level, solver_errors
 from .._runtime import compiled
 from .._types import Array, Float
+from .._version import __version__
 from .driver import Chains
 from .randomness import as_key
 from .sampler import Sampler
@@ -52,7 +53,8 @@ def to_posterior(model: Sampler, chains: Chains, predictive_seed: int | None = N
         "log_likelihood": model.log_likelihoods(sites),
     }
     left_out = [task.position for task in study.left_out]
-    attrs = {"inference_library": "ioc_ppl", arviz_compat.SETTINGS: model.settings.to_json()}
+    attrs = {"inference_library": "ioc_ppl", "inference_library_version": __version__}
+    attrs[arviz_compat.SETTINGS] = model.settings.to_json()
     if latent := model.latent(sites):
         attrs[arviz_compat.POPULATION] = json.dumps(latent.frame)
         groups[arviz_compat.LATENT] = {

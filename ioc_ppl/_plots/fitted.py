@@ -70,6 +70,17 @@ class Fitted(NamedTuple):
         difference = recordings.values - self.centre[:, :, recordings.channels][recordings.owner]
         return np.asarray(wrap_angles(recordings.angular, difference))
 
+    @property
+    def recorded(self) -> np.ndarray:
+        """(D, R, signals): the recordings, with each angle shifted by whole turns to lie nearest to the fit."""
+        recordings = self.recordings
+        unwrapped = self.centre[:, :, recordings.channels][recordings.owner] + self.residuals
+        values = np.full((*unwrapped.shape[:2], self.centre.shape[2]), np.nan)
+        values[..., recordings.channels] = np.where(
+            recordings.angular & np.isfinite(unwrapped), unwrapped, recordings.values
+        )
+        return values
+
 
 def read(problem: Problem, data: Data, result: object, *, band: bool, trials: bool = False) -> Fitted:
     """Check the arguments of a plot.

@@ -28,8 +28,7 @@ def draw(fitted: Fitted) -> Figure:
     shown = np.union1d(np.arange(len(problem.inputs) + len(problem.states)), recordings.channels)
     if pace_of(problem):
         shown = shown[~np.isin(np.array(signal_names(problem))[shown], [CHOICE, CHOSEN, DURATION])]
-    values = np.full((*recordings.values.shape[:2], len(signal_names(problem))), np.nan)
-    values[:, :, recordings.channels] = _recorded(fitted)
+    values = fitted.recorded
     figure, panels = canvas.panels(len(shown) + bool(pace_of(problem)))
     for axes, signal in zip(panels, shown, strict=False):
         _panel(axes, fitted, signal, values[:, :, signal])
@@ -49,13 +48,6 @@ def draw(fitted: Fitted) -> Figure:
         keys["constraint active"] = Line2D([], [], **_ACTIVE, markersize=_KEY_MARK)
     canvas.add_legend(figure, keys, recordings.labels, fitted.converged)
     return figure
-
-
-def _recorded(fitted: Fitted) -> Float[np.ndarray, "D R C"]:
-    """The recordings, with each angle shifted by a multiple of 2π to lie nearest to the fit."""
-    recordings = fitted.recordings
-    unwrapped = fitted.centre[:, :, recordings.channels][recordings.owner] + fitted.residuals
-    return np.where(recordings.angular & np.isfinite(unwrapped), unwrapped, recordings.values)
 
 
 def _panel(axes: Axes, fitted: Fitted, signal: int, values: Float[np.ndarray, "D R"]) -> None:

@@ -12,6 +12,7 @@ from .._model.levels import LevelLayout, Quantity
 from .._model.settings import Settings
 from .._report import Finding
 from .._types import Array, Bool, Float
+from .._version import __version__
 from .intervals import Table
 
 Method: TypeAlias = Literal["map", "tls", "kkt"]
@@ -106,6 +107,7 @@ class Details(NamedTuple):
     channels: tuple[str, ...] = ()  # the rows of the noise covariance; format version 1 may lack them
     digest: str | None = None  # of the data that were fitted; format versions 1 and 2 lack it
     trial_root: Float[np.ndarray, "q+f k"] | None = None  # as `Result.noise_at` gives a noise's `spread`
+    version: str | None = __version__  # of the package that fitted it; format versions 1 and 2 lack it
 
 
 def candidate_at(

@@ -59,6 +59,11 @@ class Estimate:
         return "auto" if isinstance(noise, AutoNoise) else noise
 
     @property
+    def version(self) -> str | None:
+        """Of the ioc-ppl that fitted it, or None before 0.2.0."""
+        return self._details.version
+
+    @property
     def slack(self) -> float | str:
         return self._details.settings.slack
 

@@ -124,6 +124,7 @@ def to_bytes(
         "findings": [asdict(finding) for finding in estimate.details.findings],
         "channels": estimate.details.channels,
         "digest": estimate.details.digest,
+        "version": estimate.details.version,
         "expert": _expert_to_json(intervals),
     }
     if intervals.latent is not None:
@@ -189,6 +190,7 @@ def from_bytes(content: bytes, source: str) -> Contents:
             channels=tuple(details.get("channels", ())),
             digest=details.get("digest"),
             trial_root=held.get("trial_root"),
+            version=details.get("version"),
         ),
     )
 

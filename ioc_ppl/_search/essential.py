@@ -151,7 +151,7 @@ def examine_features(problem: Problem, arguments: Packed) -> Packed:
 
     def pivots(sizes: Array, present: Bool[Array, " q"], plan: Linearisations, bends: Array) -> Float[Array, "R m"]:
         held = plan.active | limit_kinds(problem, plan.horizon, len(plan.variables))[1]
-        normals = held[..., None] * plan.normals * sizes
+        normals: Array = held[..., None] * plan.normals * sizes
         normals /= jnp.sqrt((normals**2).sum(-1, keepdims=True)) + TINY
         hessian = (present[:, None, None] * bends).sum(1) + matmul(normals.mT, normals)
         hessian += np.diag(np.pad(np.where(free_inputs, _RIDGE, 1 / _RIDGE), (n, 0)))

@@ -140,7 +140,7 @@ def likeliest(
         return searching(best) | unprobed
 
     step = one_kernel(begun, theta, variances, earlier)
-    blank = zeros_like_result(lambda: judged(*at(step), step, theta, variances))
+    blank = zeros_like_result(judged, *zeros_like_result(at, step), step, theta, variances)
     return lax.while_loop(unfinished, one_pass, blank._replace(value=-jnp.inf, step=step, share=1.0, gain=jnp.inf))
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from ioc_ppl._control.problem import Problem
 from ioc_ppl._data.arrays import entries_at
-from ioc_ppl._data.demonstrations import in_order, one_repeat, size_of
+from ioc_ppl._data.demonstrations import in_order, size_of, some_repeats
 from ioc_ppl._data.population import Population, members_of, text_of
 from ioc_ppl._data.recordings import Data
 from ioc_ppl._model.levels import LevelLayout, LevelMap
@@ -64,7 +64,7 @@ def typical_draws(
 def _each_alone(study: Study) -> Study:
     """With a task for each demonstration."""
     tasks = (in_order(study.problem, task) for task in study.tasks.values())
-    singles = [one_repeat(task, repeat) for task in tasks for repeat in range(size_of(task)[0])]
+    singles = [some_repeats(task, repeat) for task in tasks for repeat in range(size_of(task)[0])]
     return Study(study.problem, singles, study.noise.options, Priors())
 
 
