@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from ._api.comparison import compare
     from ._api.fits import fit_kkt, fit_map, fit_tls
     from ._api.predict import predict, replicate
+    from ._api.ranking import rank_tasks
     from ._api.sampling import network, sample, to_arviz
     from ._api.scores import score
     from ._api.simulate import simulate
@@ -66,6 +67,7 @@ __all__ = [
     "network",
     "plot",
     "predict",
+    "rank_tasks",
     "read_population",
     "read_table",
     "replicate",
@@ -95,6 +97,7 @@ _PUBLIC = {
     "_control.controller": ["Controller"],
     "_export.functions": ["to_casadi"],
     "_api.scores": ["score"],
+    "_api.ranking": ["rank_tasks"],
     "_api.comparison": ["compare"],
     "_tables": ["read_table", "read_population"],
     "_model.options": ["Noise", "Priors"],

@@ -244,3 +244,11 @@ def test_numpyros_own_driver_and_tools_take_the_model(variant):
     new = np.asarray(Predictive(model, few)(jax.random.key(1))["recordings"])[:, :, : STEPS + 1]
     real = np.nan_to_num(variant.posterior.observed_data["recordings"].values)
     assert 0.01 < np.sqrt(((new - real) ** 2).mean()) < 0.15 + variant.expert.wander
+
+
+def test_more_trials_of_a_task_promise_a_smaller_sd(variant, result):
+    candidates = {"near": {"x0": STARTS["b"], "horizon": STEPS}}
+    few, many = (ioc.rank_tasks(CART, result, candidates, count=count).iloc[0] for count in (1, 20))
+    free = [name for name in CART.weights if name not in FIX]
+    assert 0 < few["gain"] < many["gain"] < np.inf and (many[free] < few[free]).all()
+    assert (few[free] < 1.3 * variant.estimate.summary().loc[free, "sd"]).all()

@@ -30,7 +30,7 @@ from .._results.estimate import Estimate, reported
 from .._results.paths import Course
 from .._results.result import Result
 from .._runtime import compiled, require_memory
-from .._types import Array, Float
+from .._types import Array, Bool, Float
 from .._warnings import warn
 
 _COPIES = 4  # of each plan, with its costates: in its batch, joined with the others, and as it is reported
@@ -67,7 +67,7 @@ def predict(
     """
     problem = prepared(problem)
     known, task, drawn = drawn_task(problem, result, x0, horizon, context, member, draws, seed)
-    played = play_draws(problem, known, task, _guess_for(problem, known, task, guess, drawn, member), drawn)
+    played = play_draws(problem, known, task, guess_for(problem, known, task, guess, drawn, member), drawn)
     point = played.point
     converged = played.complete
     scales = (denominator(problem.weights, known.settings.fix, drawn.theta) * drawn.theta).sum(1)
@@ -100,7 +100,7 @@ def drawn_task(
     return known, make_task(problem, middle.theta, x0, horizon, context, named_values(problem, middle.free)), drawn
 
 
-def _guess_for(problem: Problem, result: Result, task: Task, given: object, drawn: Draw, member: object) -> Guess:
+def guess_for(problem: Problem, result: Result, task: Task, given: object, drawn: Draw, member: object) -> Guess:
     """The user's; or the fitted local minimum, where a solve from rest would find another."""
     horizon = int(task.horizon)
     if given is not None or not (paths := pooling_of(result).paths(result, member)):
@@ -177,7 +177,7 @@ def replicate(
     known, task, drawn = drawn_task(problem, result, x0, horizon, context, member, draws, seed)
     warn_of_slack(known)
     values, recorded = new_trials(
-        problem, known, task, _guess_for(problem, known, task, guess, drawn, member), drawn, seed
+        problem, known, task, guess_for(problem, known, task, guess, drawn, member), drawn, seed
     )
     if np.isnan(values).all():
         raise InputError("No trial of this task could be solved, so there is nothing to record.")
@@ -190,10 +190,7 @@ def new_trials(
     """A trial for each draw, or NaN; and which values (R, signals) are recorded. Only those have recording noise."""
     result.check_noise()
     acting, recording = np.random.default_rng(seed).spawn(2)
-    recorded = _recorded_values(problem, result, task)
-    blank = np.where(recorded, 1.0, np.nan)[None, : task.horizon + 1]
-    template = stack(problem, from_signals(problem, blank, task.x0, None))
-    observations = NoiseModel(result.noise_shape(problem), template).each
+    recorded, observations = blank_trial(problem, result, task)
     count = len(drawn.theta)
     keys = recording.integers(2**32, size=(count, 2), dtype=np.uint32)
 
@@ -201,12 +198,25 @@ def new_trials(
         rows = courses, NoiseState(*drawn.noise[:2]), keys
         return in_batches(lambda part, _: _record(problem, observations, part), rows)
 
-    late = noisy(np.zeros((count, *recorded.shape)))[:, task.horizon, -1] if template.timed else np.zeros(count)
+    late = (
+        noisy(np.zeros((count, *recorded.shape)))[:, task.horizon, -1]
+        if pace_of(problem) and recorded[task.horizon, -1]
+        else np.zeros(count)
+    )
     played = play_draws(problem, result, task, guess, drawn, Chance(acting, np.asarray(late)))
     values = np.where(played.complete[:, None, None], played.signals, np.nan)
-    channels = template.channels
+    channels = np.flatnonzero(recorded.any(0))
     values[..., channels] = np.where(recorded[:, channels], noisy(values), values[..., channels])
     return values, recorded
+
+
+def blank_trial(problem: Problem, result: Result, task: Task) -> tuple[Bool[np.ndarray, "R signals"], Observations]:
+    """Which values a new trial records, and how their noise is laid out."""
+    recorded = _recorded_values(problem, result, task)
+    blank = np.where(recorded, 1.0, np.nan)[None, : task.horizon + 1]
+    return recorded, NoiseModel(
+        result.noise_shape(problem), stack(problem, from_signals(problem, blank, task.x0, None))
+    ).each
 
 
 def _recorded_values(problem: Problem, result: Result, task: Task) -> np.ndarray:

@@ -100,6 +100,11 @@ def inverse_roots(matrices: Float[Array, "... W W"]) -> tuple[Float[Array, "... 
     return root * size, jax.scipy.linalg.solve_triangular(root, unit, lower=True) / size.mT
 
 
+def scatter_root(points: Float[np.ndarray, "count k"]) -> Float[np.ndarray, "k k"]:
+    """A root of their covariance."""
+    return np.linalg.qr((points - points.mean(0)) / np.sqrt(len(points))).R.T
+
+
 def small_inverse_root(matrices: Float[Array, "... k k"]) -> Float[Array, "... k k"]:
     """The second of `inverse_roots` in plain arithmetic, so that it can be part of one kernel."""
     xp = namespace(matrices)

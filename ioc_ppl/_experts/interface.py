@@ -1,10 +1,12 @@
 """All that the rest of the package asks of an expert."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from itertools import product
 from typing import ClassVar, Self
+
+import numpy as np
 
 from .._control.attempt import Guess
 from .._control.cause import Cause
@@ -19,6 +21,7 @@ from .._model.variants import variant_of
 from .._results.details import Method
 from .._results.draws import Draws
 from .._results.result import Estimated
+from .._types import Float
 from .mode import PooledMode
 
 
@@ -104,6 +107,16 @@ class Expert(ABC):
     @abstractmethod
     def fault_in(self, problem: Problem, task: Task, guess: Guess, drawn: Draw, played: Played) -> Cause | None:
         """Why the first of those trials that failed did so or, if none did, why they can't be trusted."""
+
+    def course_slopes(
+        self, problem: Problem, tasks: list[Task], guess: Callable[[Task], Guess]
+    ) -> Float[np.ndarray, "T R signals K"] | None:
+        """In θ and the parameters' entries, or NaN with no plan. None unless its recordings are its course plus noise.
+
+        Args:
+            guess: finds the start for a task that may have several minima.
+        """
+        return None
 
     @abstractmethod
     def fit(self, study: Study, settings: Settings, method: Method, start: Draws | None, seed: int) -> list[PooledMode]:

@@ -9,10 +9,12 @@ import numpy as np
 
 from .._control.arguments import pad_rows
 from .._control.problem import Problem
+from .._data.arrays import scatter_root
 from .._experts.mode import Mode, PooledMode
 from .._model.settings import Settings
 from .._model.situation import Draw, Played, Situation
 from .._model.study import Study
+from .._model.weights import normalized
 from .._model.whitening import NoiseState
 from .._report import Finding
 from .._results.details import Intervals, Method
@@ -20,6 +22,8 @@ from .._results.draws import Draws
 from .._results.paths import Course, FittedPaths
 from .._results.result import Estimated, Result
 from .._types import Array, Bool, Float
+
+DRAWS_FOR_DOUBT = 2000
 
 
 class Answer(NamedTuple):
@@ -29,6 +33,21 @@ class Answer(NamedTuple):
     noise: NoiseState  # of a typical task
     intervals: Intervals
     remarks: Sequence[Finding]  # on the chains that it ran, if any
+
+
+class Doubt(NamedTuple):
+    """A result's uncertainty, in θ with absolute values that sum to one and in the free parameters."""
+
+    centre: Draw
+    root: Float[np.ndarray, "q+f factors"]
+    between: Float[np.ndarray, "q+f k"] | None = None  # a root of the covariance of new members around it
+
+    @classmethod
+    def of(cls, drawn: Draw) -> "Doubt":
+        """The middle and the scatter of these draws."""
+        middle = drawn.middle()
+        centre = middle._replace(theta=np.asarray(normalized(middle.theta)))
+        return cls(centre, scatter_root(np.hstack([drawn.theta, drawn.free])))
 
 
 class Placement(ABC):
@@ -93,6 +112,10 @@ class Pooling(ABC):
     @abstractmethod
     def draws(self, problem: Problem, result: Result, count: int, seed: int, member: object = None) -> Draw:
         """Joint draws for one expert, who is named as in `predict`."""
+
+    @abstractmethod
+    def doubt(self, problem: Problem, result: Result) -> Doubt:
+        """About the weights that all tasks share, or the typical ones."""
 
     def paths(self, result: Result, member: object = None) -> FittedPaths:
         """Those that show which local minima that expert takes."""

@@ -25,7 +25,7 @@ from .._results.result import Estimated, Result
 from .._search.local_fit import without_failing_tasks
 from .._search.region import Region
 from .._types import Array, Bool, Float
-from .interface import Answer, Placement, Pooling, held_on_fitted_minima
+from .interface import DRAWS_FOR_DOUBT, Answer, Doubt, Placement, Pooling, held_on_fitted_minima
 
 _LEVELS = 0.0, 0.25, 0.5, 0.68, 0.8, 0.9, 0.95, 0.99, 0.999, 0.99999  # of the intervals that a profile keeps
 
@@ -65,6 +65,11 @@ class SharedCost(Pooling):
         if member is not None:
             raise InputError("member needs a result of sample or fit_map for a Population. This one has no members.")
         return result.draws(problem, count, np.random.default_rng(seed))
+
+    def doubt(self, problem: Problem, result: Result) -> Doubt:
+        if isinstance(result, Estimated):
+            return Doubt(result.centre(problem), result.details.intervals.candidates[0].root)
+        return Doubt.of(self.draws(problem, result, DRAWS_FOR_DOUBT, 0))
 
     def place(self, study: Study, result: Result, count: int, *, singly: bool = False) -> Placement:
         # A course needs no noise, so it can be shown beside channels that the result never saw.

@@ -21,13 +21,13 @@ def quantile(level: float, dof: float) -> float:
 
 
 def ratio_sd(
-    values: Float[np.ndarray, " q"], root: Float[np.ndarray, "q factors"], denominator: Float[np.ndarray, " q"]
-) -> Float[np.ndarray, " q"]:
+    values: Float[np.ndarray, " q"], root: Float[np.ndarray, "... q factors"], denominator: Float[np.ndarray, " q"]
+) -> Float[np.ndarray, "... q"]:
     """The standard errors of values / (denominator·values), by the delta method."""
     divisor = denominator @ values
     if divisor == 0:
-        return np.full(len(values), np.inf)
-    return np.sqrt(((root - np.outer(values / divisor, denominator @ root)) ** 2).sum(1)) / abs(divisor)
+        return np.full(root.shape[:-1], np.inf)
+    return np.sqrt(((root - (values / divisor)[:, None] * (denominator[None] @ root)) ** 2).sum(-1)) / abs(divisor)
 
 
 def fieller(

@@ -1,6 +1,6 @@
 """The paper's expert, as the public calls reach it."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 
@@ -23,6 +23,7 @@ from ioc_ppl._results.details import Method
 from ioc_ppl._results.draws import Draws
 from ioc_ppl._results.result import Estimated
 from ioc_ppl._runtime import compiled
+from ioc_ppl._types import Float
 
 from ..interface import Expert
 from ..mode import PooledMode
@@ -33,7 +34,7 @@ from .mpec.fit import SHARED
 from .mpec.map_problem import freeze, mode_given
 from .mpec.own_weights import of_typical_weights
 from .mpec.restarts import search_from
-from .plans import fault_in_plans, plans_for
+from .plans import fault_in_plans, plans_for, slopes_of_plans
 
 _NUDGE = 1e-3  # of the difference that gives the plan's slopes, in standard deviations
 
@@ -77,6 +78,11 @@ class OnePlan(Expert):
 
     def fault_in(self, problem: Problem, task: Task, guess: Guess, drawn: Draw, played: Played) -> Cause | None:
         return fault_in_plans(problem, task, guess, drawn, played)
+
+    def course_slopes(
+        self, problem: Problem, tasks: list[Task], guess: Callable[[Task], Guess]
+    ) -> Float[np.ndarray, "T R signals K"]:
+        return slopes_of_plans(problem, tasks, guess)
 
     def fit(self, study: Study, settings: Settings, method: Method, start: Draws | None, seed: int) -> list[PooledMode]:
         if method == "kkt":

@@ -18,7 +18,7 @@ from ioc_ppl._control.linalg import choose, matvec, namespace
 from ioc_ppl._control.newton import System, newton_step
 from ioc_ppl._control.phases import Solution
 from ioc_ppl._control.problem import Problem
-from ioc_ppl._control.solver import Start, minimize, warm_start
+from ioc_ppl._control.solver import Start, cold_start, minimize, warm_start
 from ioc_ppl._control.stages import Point, Task, kkt_residual, limit_kinds, signal_jacobians, signals
 from ioc_ppl._control.stiffness import stiffness
 from ioc_ppl._data.arrays import each_task, entries_at, in_batches
@@ -124,6 +124,31 @@ def plans_for(problem: Problem, task: Task, guess: Guess, drawn: Draw) -> Played
     """Each draw's plan, on the branch that `guess` leads to at the task's own weights."""
     tasks = drawn.tasks(problem, task)
     return in_batches(lambda draws, _: _follow(problem, task, guess, draws), (tasks.theta, tasks.parameters), _BATCH)
+
+
+def slopes_of_plans(
+    problem: Problem, tasks: list[Task], guess: Callable[[Task], Guess]
+) -> Float[np.ndarray, "T R signals K"]:
+    """`Expert.course_slopes`. Only a solve that meets negative curvature may have missed the fitted minimum."""
+
+    def solved(own: list[Task], starts: Start) -> tuple[Array, Array]:
+        stacked = jax.tree.map(lambda *leaves: np.array(leaves), *own)
+        return in_batches(lambda part, _: _slopes(problem, *part), (stacked, starts), _BATCH)
+
+    still = np.pad([task.x0 for task in tasks], ((0, 0), (0, len(problem.inputs))))[:, None]
+    live = np.arange(len(tasks[0].tilt))[:, None] <= tasks[0].horizon
+    slopes, doubtful = map(np.asarray, solved(tasks, cold_start(problem, live * still, guessed=False)))
+    guesses = {index: found for index in np.flatnonzero(doubtful) if (found := guess(tasks[index])) is not None}
+    if guesses:
+        variables = np.array([start_variables(problem, tasks[index], found) for index, found in guesses.items()])
+        slopes[list(guesses)] = solved([tasks[i] for i in guesses], cold_start(problem, variables, guessed=True))[0]
+    return slopes
+
+
+@compiled
+def _slopes(problem: Problem, tasks: Task, start: Start) -> tuple[Array, Bool[Array, " T"]]:
+    behaviour, derivatives = differentiate(problem, Folding(), tasks, start, vary_x0=False)
+    return choose(behaviour.converged, derivatives.jacobian, jnp.nan), behaviour.indefinite
 
 
 def fault_in_plans(problem: Problem, task: Task, guess: Guess, drawn: Draw, played: Played) -> Cause | None:

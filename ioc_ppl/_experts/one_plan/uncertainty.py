@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ioc_ppl._data.arrays import inner
+from ioc_ppl._data.arrays import inner, scatter_root
 from ioc_ppl._data.observations import Observations
 from ioc_ppl._model.whitening import block_weights, whiten_motion, whitened_residuals
 from ioc_ppl._search.region import Gaussian
@@ -133,8 +133,7 @@ def with_tilt(untilted: Gaussian, fit: Fit, exact: Curvature, tilted: Curvature)
 
 def from_draws(points: Float[np.ndarray, "draws q+f"]) -> Gaussian:
     """The covariance of posterior draws."""
-    root = np.linalg.qr((points - points.mean(0)) / np.sqrt(len(points))).R.T
-    return Gaussian(root, np.inf, FROM_DRAWS)
+    return Gaussian(scatter_root(points), np.inf, FROM_DRAWS)
 
 
 def trial_products(fit: Fit, *, unshrunk: bool) -> Float[Array, "D K K+1"]:

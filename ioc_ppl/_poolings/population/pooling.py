@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from ioc_ppl._control.problem import Problem
+from ioc_ppl._data.arrays import scatter_root
 from ioc_ppl._data.population import NOISE, Population, members_of
 from ioc_ppl._data.recordings import Data
 from ioc_ppl._errors import InputError, check_names, quoted
@@ -31,7 +32,7 @@ from ioc_ppl._results.paths import FittedPaths
 from ioc_ppl._results.result import Estimated, Result
 from ioc_ppl._search.local_fit import without_failing_tasks
 
-from ..interface import Answer, Placement, Pooling
+from ..interface import DRAWS_FOR_DOUBT, Answer, Doubt, Placement, Pooling
 from .design import Design, design_of
 from .hierarchy import Hierarchy, safe_name, varying_names
 from .mode import PopulationMode, named_members
@@ -113,6 +114,13 @@ class Hierarchical(Pooling):
             own=np.asarray(layout.scaled(typical.own, scales)),
             noise=noise._replace(cov=noise.cov * scale[:, None, None] ** 2),
         )
+
+    def doubt(self, problem: Problem, result: Result) -> Doubt:
+        typical = typical_draws(problem, result, DRAWS_FOR_DOUBT, np.random.default_rng(0))[2]
+        new = self.draws(problem, result, DRAWS_FOR_DOUBT, 0)  # Each is around the same draw of the typical member.
+        found = Doubt.of(typical)
+        between = scatter_root(np.hstack([new.theta - typical.theta, new.free - typical.free]))
+        return Doubt(found.centre._replace(own=new.middle().own, noise=new.middle().noise), found.root, between)
 
     def paths(self, result: Result, member: object = None) -> FittedPaths:
         hierarchy = Hierarchy.of(result)
