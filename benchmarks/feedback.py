@@ -120,7 +120,7 @@ def with_source(name: str, seeds: int, **options: Any) -> tuple[Tally, float]:
     return tally(expert, estimates), holds(np.array(ends), truth).mean()
 
 
-def sources(seeds: int = 100) -> None:
+def sources(seeds: int = 300) -> None:
     def row(name: str) -> list[str]:
         found, held = with_source(name, seeds)
         without, _ = with_source(name, seeds, demonstrator=ioc.Feedback(lookahead=8, weight_spread=False))

@@ -28,7 +28,7 @@ def replan_capped(problem: Problem, plan: Task, start: Start, cap: Whole) -> tup
 
     def finished() -> tuple[Solution, Yielded]:
         point = _towards(problem, plan, start.point, found)
-        model, scales = _convex_model(problem, plan, point, found)
+        model, scales = _convex_model(problem, plan, point, found.scales)
         programme = plan._replace(model=(point.variables, model), budget=_PROGRAMME_STEPS)
         solution, given_way = replan_exactly(
             problem, programme, Start(point, scales, jnp.array(True), start.level, found.bends)
@@ -43,12 +43,15 @@ def replan_capped(problem: Problem, plan: Task, start: Start, cap: Whole) -> tup
     return solution, given_way, reached
 
 
-def _convex_model(problem: Problem, plan: Task, point: Point, last: Solution) -> tuple[Expansion, Scales]:
-    """The expansion, damped until it has one minimum. Far from the point, negative curvature would mean nothing."""
-    model = expand(problem, plan, point, final=True, rough=True, bends=last.bends)
+def _convex_model(problem: Problem, plan: Task, point: Point, scales: Scales) -> tuple[Expansion, Scales]:
+    """The expansion, damped until it has one minimum. Far from the point, negative curvature would mean nothing.
+
+    Large dynamics have no curvature here. An old one may call for so much damping that the plans never catch up.
+    """
+    model = expand(problem, plan, point, final=True, rough=True)
     inequality, equality = limit_kinds(problem, plan.horizon, len(point.variables))
     known = model, point.variables, inequality & (point.multipliers > 0), equality, plan.horizon, None, False
-    scales = lax.cond(last.scales.cost == 0, lambda: estimate_scales(*known), lambda: last.scales)
+    scales = lax.cond(scales.cost == 0, lambda: estimate_scales(*known), lambda: scales)
     _, damping = assemble(model, 0 * point.multipliers, scales, plan.horizon, 0.0, True, False)
     return model._replace(hessian=model.hessian + jnp.diag(damping * scales.cost / scales.variables**2)), scales
 
