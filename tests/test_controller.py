@@ -3,6 +3,7 @@
 import warnings
 from functools import cache
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -258,3 +259,36 @@ def test_capped_plans_swing_up_with_no_bound_to_hold_them(iterations):
 @pytest.mark.extended
 def test_a_cap_that_is_never_reached_changes_nothing():
     np.testing.assert_allclose(closed_loop(1000), closed_loop(None), atol=1e-10)
+
+
+@pytest.mark.extended
+def test_no_cap_leaves_a_large_model_behind_in_a_swing_up():
+    masses = np.repeat(np.linspace(1, 0.5, 4), 16) / 16
+    levers = np.clip(np.arange(1, 65)[:, None] / 16 - np.arange(4), 0, 1) / 2  # of each mass, along each link
+
+    def ode(x, u):
+        angle, speed = x[:4], x[4:]
+        along = jnp.stack([levers * jnp.cos(angle), levers * jnp.sin(angle)])
+        whirl = (levers.T * masses @ levers * jnp.sin(angle[:, None] - angle)) @ speed**2
+        forces = u - jnp.append(u[1:], 0) - whirl - 9.81 * masses @ along[1] - 0.1 * speed
+        return jnp.append(speed, jnp.linalg.solve(jnp.einsum("api,p,apj->ij", along, masses, along), forces))
+
+    def errors(x):
+        return jnp.sum((x[:4] - np.pi) ** 2)
+
+    step, most = ioc.discretize(ode), np.array([22, 12, 6, 2.5])
+    chain = ioc.Problem(
+        states=list("abcdefgh"),
+        inputs=list("tuvw"),
+        dynamics=step,
+        dt=0.05,
+        features=lambda x, u: {"error": errors(x), "speed": x[4:] @ x[4:], "effort": u @ u},
+        terminal_features=lambda x: {"end": errors(x) + 0.1 * x[4:] @ x[4:]},
+        constraints=lambda x, u: jnp.concatenate([u - most, -u - most, x[4:] - 3, -x[4:] - 3]),
+    )
+    advance = jax.jit(lambda x, u: step(x, u, dt=0.05))
+    for cap in 1, 4, 5, 6:
+        controller, x = ioc.Controller(chain, [10, 0.2, 0.03, 30], 20, iterations=cap), np.zeros(8)
+        for _ in range(40):
+            x = advance(x, controller(x))
+        assert np.abs(x[:4] - np.pi).max() < 0.1, cap

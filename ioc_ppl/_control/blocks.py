@@ -78,7 +78,9 @@ def by_blocks(
             return run([*parts[:index], *later], *further)
 
         later = [part, *parts[index + 1 :]]
-        value, pull_back = jax.vjp(following, later) if bent else (following(later), lambda _: [[0 * z[cuts[index] :]]])
+        if not bent:
+            return (value := following(later), jnp.zeros_like(z)), value
+        value, pull_back = jax.vjp(following, later)
         return (value, jnp.pad(jnp.concatenate(pull_back(costate)[0]), (cuts[index], 0))), value
 
     def derivatives(bent: bool) -> tuple[Array, Array, Array]:

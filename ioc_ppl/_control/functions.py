@@ -214,7 +214,8 @@ class UserFunction:
         return any(atom is argument for equation in program.eqns for atom in equation.invars)
 
     def __getstate__(self) -> dict[str, object]:
-        state = {name: value for name, value in vars(self).items() if name not in ("program", "lifted", "has_norm")}
+        derived = "program", "lifted", "has_norm", "is_large"
+        state = {name: value for name, value in vars(self).items() if name not in derived}
         if self.function is not None and self._pickled is None and self._unsettled is None:
             state["_pickled"] = original = contents(self.program)
             self._retrace(original)  # It is better to refuse here than in another process.

@@ -81,13 +81,17 @@ class PacedFunction(UserFunction):
 
     def __init__(self, plain: UserFunction, pace: Pace, *, is_ode: bool = False) -> None:
         vars(self).update(vars(plain))
-        self.is_large = False  # Its program isn't all that `at` does, so it can't be taken in blocks.
         self._pace = pace
         self._is_ode = is_ode
         self.ode = plain.ode and PacedFunction(plain.ode, pace, is_ode=True)
         added = {"dynamics": (CHOSEN,), "constraints": _BOUNDS, "outputs": (DURATION,)}.get(self.role, ())
         self.names = (*plain.names, *added) if plain.names else None
         self.size += len(added)
+
+    @property
+    def is_large(self) -> bool:
+        """Its program isn't all that `at` does, so it can't be taken in blocks."""
+        return False
 
     def at(self, known: Known, *point: Array) -> Array:
         log = (in_force(known, *point) if point[1:] else point)[0][-1:]

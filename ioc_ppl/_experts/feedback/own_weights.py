@@ -131,9 +131,8 @@ def likeliest(
             shrinking = best.shrinking + one_kernel(_shrinking_along, best.whitened, whitened, theta * axis)
             return best._replace(unprobed=best.unprobed - axis * axis[:, None], shrinking=shrinking)
 
-        return lax.cond(searching(best), lambda: advanced(best, found, whitened), probed)._replace(
-            passes=best.passes + 1
-        )
+        following = lax.cond(searching(best), lambda: advanced(best, found, whitened), probed)
+        return following._replace(passes=best.passes + 1)
 
     def unfinished(best: Search) -> Flag:
         unprobed = sloped and (best.passes < _MOST_PASSES + q) & ((best.unprobed * best.information).sum() > _UNSEEN)
