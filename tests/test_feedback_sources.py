@@ -103,6 +103,16 @@ def test_neither_the_score_nor_the_innovations_have_a_bias_where_all_weights_var
     assert not model.misfit_of(fit.evaluation.standardized)
 
 
+@pytest.mark.extended
+def test_replicates_keep_the_sum_of_two_noises_that_the_data_confuse():
+    system, expert = ioc.systems.spring_damper(), ioc.Feedback(start_spread=False, weight_spread=False)
+    task = system.problem, system.theta, system.x0, system.horizon
+    options = {"noise_sd": {"force": 0.03}, "demonstrator": replace(expert, motor_noise={"force": 0.1})}
+    estimate = ioc.fit_tls(system.problem, ioc.simulate(*task, count=16, seed=1, **options), demonstrator=expert)
+    new = ioc.replicate(system.problem, estimate, *task[2:], draws=1000)
+    assert new.inputs[:, 0].std() == pytest.approx(ioc.simulate(*task, count=1000, **options).inputs[:, 0].std(), 0.15)
+
+
 def test_simulated_trials_have_its_moments():
     dense, values = dense_gaussian(*CASES[2]), simulated(*CASES[2], count=4000)[2]
     white = np.linalg.solve(np.linalg.cholesky(dense.cov), (values - dense.mean).T)

@@ -169,7 +169,7 @@ def without_negative(
 ) -> Float[np.ndarray, "draws size"]:
     """Each of a Gaussian's shifts, moved by the fewest standard errors that keep the `bounded` levels at zero or above.
 
-    The data fix only sums of the weights' variances, which clipping them one by one would break.
+    The data may fix only sums of variances, which clipping them one by one would break.
     """
     from scipy.optimize import nnls
 

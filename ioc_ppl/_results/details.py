@@ -52,15 +52,16 @@ class Candidate(NamedTuple):
     profiled: Profiled | None = None
 
     def levels_moved(
-        self, layout: LevelLayout, shifts: Float[np.ndarray, "... levels"], beyond: float | None = None
+        self, shifts: Float[np.ndarray, "... levels"], in_logs: Bool[np.ndarray, " levels"], beyond: float | None = None
     ) -> Float[np.ndarray, "... levels"]:
-        """A variance follows its profile, or else the scale of its log, which is made linear below its error.
+        """A level follows its profile, if it has one.
 
         Args:
+            in_logs: the variances to move on the scale of their log, which is made linear below their error.
             beyond: the value above the end of a profile, if that isn't the last.
         """
         errors = np.linalg.norm(self.level_root, axis=1)
-        bent = layout.variances & (errors > 0)
+        bent = in_logs & (errors > 0)
         above = np.where(bent, self.levels + errors, 1.0)
         moved = np.where(bent, np.maximum(above * np.exp(bent * shifts / above) - errors, 0.0), self.levels + shifts)
         for index in np.unique(self.level_profiles[:, 0]).astype(int):

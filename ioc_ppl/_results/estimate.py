@@ -153,13 +153,13 @@ class Estimate:
         errors = [np.linalg.norm(each.level_root, axis=1) for each in candidates]
 
         def ends_of(each: Candidate, sd: Float[np.ndarray, " levels"]) -> Float[np.ndarray, "levels 2"]:
-            moved = each.levels_moved(layout, np.outer([-width, width], sd), np.inf).T
+            moved = each.levels_moved(np.outer([-width, width], sd), layout.variances, np.inf).T
             return np.where(layout.of_weights[:, None], intervals.of_scatter(each.levels, sd, width), moved)
 
         ends = _spanning(list(map(ends_of, candidates, errors)))
         best = candidates[0]
         profiled = np.isin(np.arange(len(best.levels)), best.level_profiles[:, 0])
-        above = np.where(profiled, best.levels_moved(layout, errors[0], np.inf), best.levels + errors[0])
+        above = np.where(profiled, best.levels_moved(errors[0], layout.variances, np.inf), best.levels + errors[0])
         rows = np.column_stack([best.levels, above, ends])
         estimated = layout.for_ratios(1.0 * self._intervals.open, ratios) > 0
         found = {}

@@ -223,9 +223,10 @@ class Estimated(Result):
         theta, free, shifts = np.split(drawn, [q, q + len(centre.free)], axis=1)
         theta = np.where(self.details.signed, theta, np.maximum(theta, 0.0))
         theta = np.where(theta.any(1, keepdims=True), theta, centre.direction)
-        if layout.of_weights.any():
-            shifts = without_negative(centre.levels, centre.level_root, shifts, layout.variances)
-        levels = centre.levels_moved(layout, shifts)
+        if (variances := layout.variances).any():
+            shifts = without_negative(centre.levels, centre.level_root, shifts, variances)
+        # The data may fix only a sum of variances, which moving them in their logs would inflate.
+        levels = centre.levels_moved(shifts, np.zeros_like(variances)).clip(np.where(variances, 0.0, -np.inf))
         levels[:, layout.recording] = levels[:, layout.recording].clip(_LEAST_NOISE * centre.levels[layout.recording])
         return self._values(theta, free, levels, np.full(count, centre.variant))
 
