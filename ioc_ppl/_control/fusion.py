@@ -32,7 +32,7 @@ _PLAIN = frozenset(
     is_finite jit le le_to log log1p logistic lt lt_to max min mul ne neg not or pad pow reduce_and reduce_max
     reduce_min reduce_or reduce_prod reduce_sum rem reshape rev round rsqrt scan select_n sign sin sinh slice
     split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose unstack while xor
-    bitcast_convert_type erf_inv random_bits random_wrap shift_right_logical
+    bitcast_convert_type erf_inv one_minus_square random_bits random_wrap shift_right_logical
     """.split()  # noqa: SIM905
 )
 

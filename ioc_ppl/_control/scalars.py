@@ -33,8 +33,8 @@ _WORTH_KEEPING = 8
 _CALLS = frozenset({"jit", "closed_call", "custom_jvp_call"})
 _CHEAP = frozenset(
     """
-    abs add and ceil clamp convert_element_type eq floor ge gt integer_pow is_finite le lt max min mul ne neg not or
-    round select_n sign square sub xor
+    abs add and ceil clamp convert_element_type eq floor ge gt integer_pow is_finite le lt max min mul ne neg not
+    one_minus_square or round select_n sign square sub xor
     """.split()  # noqa: SIM905
 )
 _COSTLY = frozenset(
