@@ -14,13 +14,13 @@ from ._version import __version__ as __version__
 if TYPE_CHECKING:
     from . import plot, systems
     from ._api.checking import check
-    from ._api.comparison import compare
     from ._api.fits import fit_kkt, fit_map, fit_tls
     from ._api.predict import predict, replicate
     from ._api.ranking import rank_tasks
     from ._api.sampling import network, sample, to_arviz
     from ._api.scores import score
     from ._api.simulate import simulate
+    from ._cohort.comparison import compare
     from ._cohort.fit_each import Cohort, fit_each
     from ._control.controller import Controller
     from ._control.discretize import discretize
@@ -98,7 +98,7 @@ _PUBLIC = {
     "_export.functions": ["to_casadi"],
     "_api.scores": ["score"],
     "_api.ranking": ["rank_tasks"],
-    "_api.comparison": ["compare"],
+    "_cohort.comparison": ["compare"],
     "_tables": ["read_table", "read_population"],
     "_model.options": ["Noise", "Priors"],
     "_mcmc.kernel": ["NetworkGibbs"],

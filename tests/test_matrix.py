@@ -252,4 +252,5 @@ def test_more_trials_of_a_task_promise_a_smaller_sd(variant, result):
     few, many = (ioc.rank_tasks(CART, result, candidates, count=count).iloc[0] for count in (1, 20))
     free = [name for name in CART.weights if name not in FIX]
     assert 0 < few["gain"] < many["gain"] < np.inf and (many[free] < few[free]).all()
-    assert (few[free] < 1.3 * variant.estimate.summary().loc[free, "sd"]).all()
+    before = ioc.fit_each(lambda *_: result, CART, {"own": variant.data}).table().loc["own", "sd"]
+    assert (few[free] < 1.15 * before[free]).all()

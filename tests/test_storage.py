@@ -122,7 +122,8 @@ def test_importing_an_estimate_loads_no_slow_library():
 
 
 def test_version_1_stays_readable():
-    assert_same(ioc.load(FIXTURE), made_up(features=(np.nan, np.nan)))
+    saved = made_up(features=(np.nan, np.nan))
+    assert_same(ioc.load(FIXTURE), dataclasses.replace(saved, _details=saved._details._replace(version=None)))
 
 
 def test_xarray_reads_the_file_and_may_add_notes(saved, tmp_path):

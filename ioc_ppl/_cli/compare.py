@@ -3,7 +3,7 @@
 import textwrap
 from argparse import Namespace
 
-from .._api.comparison import compare
+from .._cohort.comparison import compare
 from .._errors import InputError
 from .._report import LINE_WIDTH
 from .arguments import of_model

@@ -20,7 +20,7 @@ from .._cohort.outcome import attempt, summarize
 from .._cohort.store import file_stem
 from .._control.problem import Problem
 from .._data.demonstrations import size_of
-from .._data.population import Population
+from .._data.population import members_of
 from .._data.recordings import labelled_tasks
 from .._display import counted
 from .._errors import FitWarning, InputError, check_level
@@ -107,7 +107,7 @@ def _fit_one(arguments: Namespace, fit: _Fit, problem: Problem) -> None:
         folder.table("summary.csv", ["name", *table.columns], table.itertuples())
         folder.table("findings.csv", ["finding"], zip(findings))
     tasks = labelled_tasks(data)
-    members = f" and {counted(len(data.datasets), 'member')}" if isinstance(data, Population) else ""
+    members = f" and {counted(members_of(data, list(tasks)).max() + 1, 'member')}" if arguments.together else ""
     trials = counted(sum(size_of(task)[0] for task in tasks.values()), "trial")
     say(f"{_title(arguments)} from {trials} of {counted(len(tasks), 'task')}{members}")
     say(f"{100 * arguments.level:g}% intervals from {table.attrs['intervals']}")

@@ -9,7 +9,7 @@ from .._control.problem import Problem
 from .._errors import InputError
 from .._types import Bool, Int
 from .demonstrations import Demonstrations, in_order, size_of, some_repeats
-from .population import Population, clusters_of, members_of
+from .population import Population, clusters_of, columns_of, members_of
 from .recordings import Data, labelled_tasks
 
 
@@ -56,3 +56,12 @@ def _part(problem: Problem, data: Data, kept: Bool[np.ndarray, " D"]) -> Data:
         if own.any():
             found[label] = some_repeats(in_order(problem, task), np.flatnonzero(own))
     return found
+
+
+def new_members(held: Data, labels: list[Hashable]) -> list[dict[str, object] | None]:
+    """The effects and groups of each task, as `replicate` takes them."""
+    if not isinstance(held, Population):
+        return [None] * len(labels)
+    effects, groups = (columns_of(held, getattr(held, role), role) for role in ("effects", "groups"))
+    values = {name: own.numbers or own.texts for name, own in effects.items()} | {n: groups[n].texts for n in groups}
+    return [{name: own[member] for name, own in values.items()} for member in members_of(held, labels)]

@@ -8,13 +8,15 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 import pandas as pd
 
-from .._cohort.outcome import FitFunction, Outcome, attempt
+from .._api.fits import fit_map, fit_tls
+from .._api.predict import replicate
+from .._api.scores import score
 from .._control.arguments import prepared
 from .._control.problem import Problem, stated
 from .._control.stages import wrap_angles
-from .._data.folds import Fold, folds_of, units_of
-from .._data.population import Population, columns_of, members_of
-from .._data.recordings import Data, stack
+from .._data.folds import Fold, folds_of, new_members, units_of
+from .._data.population import clusters_of
+from .._data.recordings import Data, labelled_tasks, stack
 from .._display import label_index, progress_bar
 from .._errors import InputError, check_type, whole_number
 from .._model.options import Priors
@@ -25,9 +27,7 @@ from .._results.draws import read_result
 from .._results.estimate import Estimate
 from .._runtime import notice
 from .._types import Float, Int
-from .fits import fit_map, fit_tls
-from .predict import replicate
-from .scores import score
+from .outcome import FitFunction, Outcome, attempt
 
 _TAILS = 0.05, 0.95
 _COLUMNS = ["score", "difference", "difference_se", "inside", "rms", "findings"]
@@ -76,7 +76,7 @@ def compare(
         raise InputError("models is empty. Give {label: the fit's keywords} for each.")
     for label, options in models.items():
         check_type(f"models[{label!r}]", options, Mapping, "a dict of the fit's keywords")
-    fit = (fit_map if isinstance(data, Population) else fit_tls) if fit is None else fit
+    fit = (fit_map if clusters_of(data, list(labelled_tasks(data))) else fit_tls) if fit is None else fit
     if not callable(fit):
         raise InputError(f"fit must be a function, such as ioc_ppl.fit_tls, but is {fit!r}.")
     stack(problem, data)
@@ -97,7 +97,7 @@ def _tried(fit: FitFunction, problem: Problem, fold: Fold, options: Mapping[str,
     study = Study(problem, fold.held, known.noise_shape(problem, fold.held), Priors(), fold=False)
     recordings = study.recordings
     starts = pooling_of(known).place(study, known, 1).situation.tasks.x0 if study.start_count else recordings.x0
-    members = _new_members(fold.held, recordings.labels) if known.latent else [None] * len(starts)
+    members = new_members(fold.held, recordings.labels) if known.latent else [None] * len(starts)
     sums = []
     for index, (task, member) in enumerate(zip(study.tasks.values(), members, strict=True)):
         horizon = int(recordings.horizons[index])
@@ -111,15 +111,6 @@ def _tried(fit: FitFunction, problem: Problem, fold: Fold, options: Mapping[str,
         each = ~np.isnan(values), (lower <= values) & (values <= upper), (values - median) ** 2
         sums.append(np.nansum(each, axis=(2, 3)))
     return _Held(score(problem, fold.held, result), *np.hstack(sums))
-
-
-def _new_members(held: Data, labels: list[Hashable]) -> list[dict[str, object] | None]:
-    """The effects and groups of each task, as `replicate` takes them."""
-    if not isinstance(held, Population):
-        return [None] * len(labels)
-    effects, groups = (columns_of(held, getattr(held, role), role) for role in ("effects", "groups"))
-    values = {name: own.numbers or own.texts for name, own in effects.items()} | {n: groups[n].texts for n in groups}
-    return [{name: own[member] for name, own in values.items()} for member in members_of(held, labels)]
 
 
 def _table(outcomes: dict[Hashable, list[Outcome]], splits: list[Fold], units: Int[np.ndarray, " D"]) -> pd.DataFrame:
